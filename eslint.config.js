@@ -1,0 +1,59 @@
+import js from '@eslint/js';
+import { defineConfig } from 'eslint/config';
+import typescript from 'typescript-eslint';
+
+/** From the top down. A folder imports only from the rows below its own. */
+const layers = [
+  ['cli'],
+  ['node', 'browser', 'testing', 'internals'],
+  ['api'],
+  ['jobs'],
+  ['files'],
+  ['transaction'],
+  ['space'],
+  ['tree'],
+  ['volume'],
+  ['work'],
+  ['format'],
+  ['device', 'codec'],
+  ['platform'],
+  ['base'],
+];
+const mayUseNode = ['node', 'cli', 'platform'];
+
+const layerRules = layers.flatMap((row, depth) =>
+  row.map((folder) => {
+    const above = layers.slice(0, depth + 1).flatMap((names) => names.filter((name) => name !== folder));
+    const patterns = [{ regex: '^(?!\\.|node:|#)', message: 'There are no runtime dependencies.' }];
+    if (above.length > 0) {
+      patterns.push({ regex: `^(\\.\\./)+(${above.join('|')})/`, message: 'Imports point down the layers.' });
+    }
+    const portable = !mayUseNode.includes(folder);
+    if (portable) patterns.push({ regex: '^node:', message: 'Platform services enter through #platform.' });
+    return {
+      files: [`src/${folder}/**`],
+      rules: {
+        'no-restricted-imports': ['error', { patterns }],
+        'no-restricted-globals': portable ? ['error', 'Buffer', 'process', 'setImmediate'] : 'off',
+      },
+    };
+  }),
+);
+
+export default defineConfig(
+  { ignores: ['dist'] },
+  js.configs.recommended,
+  typescript.configs.recommended,
+  { rules: { 'no-undef': 'off' } },
+  {
+    files: ['src/**'],
+    languageOptions: { parserOptions: { projectService: true } },
+    rules: {
+      'no-console': 'error',
+      '@typescript-eslint/explicit-module-boundary-types': 'error',
+      '@typescript-eslint/no-floating-promises': 'error',
+      '@typescript-eslint/no-misused-promises': 'error',
+    },
+  },
+  layerRules,
+);

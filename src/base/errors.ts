@@ -1,0 +1,110 @@
+/** Linux's number and Node's wording for each error code. */
+const SYSTEM_ERRORS = {
+  EPERM: [1, 'operation not permitted'],
+  ENOENT: [2, 'no such file or directory'],
+  EIO: [5, 'i/o error'],
+  ENXIO: [6, 'no such device or address'],
+  EBADF: [9, 'bad file descriptor'],
+  EACCES: [13, 'permission denied'],
+  EBUSY: [16, 'resource busy or locked'],
+  EEXIST: [17, 'file already exists'],
+  EXDEV: [18, 'cross-device link not permitted'],
+  ENODEV: [19, 'no such device'],
+  ENOTDIR: [20, 'not a directory'],
+  EISDIR: [21, 'illegal operation on a directory'],
+  EINVAL: [22, 'invalid argument'],
+  EFBIG: [27, 'file too large'],
+  ENOSPC: [28, 'no space left on device'],
+  EROFS: [30, 'read-only file system'],
+  EMLINK: [31, 'too many links'],
+  ERANGE: [34, 'result too large'],
+  ENAMETOOLONG: [36, 'name too long'],
+  ENOTEMPTY: [39, 'directory not empty'],
+  ELOOP: [40, 'too many symbolic links encountered'],
+  ENODATA: [61, 'no data available'],
+  EOVERFLOW: [75, 'value too large for defined data type'],
+  ENOTSUP: [95, 'operation not supported'],
+  ETIMEDOUT: [110, 'connection timed out'],
+  EUCLEAN: [117, 'structure needs cleaning'],
+  EDQUOT: [122, 'disk quota exceeded'],
+  E2BIG: [7, 'argument list too long'],
+} as const;
+
+/** What a {@link BtrfsError} may say beside its code and cause. @public */
+export interface ErrorDetails {
+  /** The system call that Linux would have failed in. */
+  syscall?: string;
+  /** The path that the call was given. */
+  path?: string;
+  /** The second path of a call that takes two. */
+  dest?: string;
+  /** The failure underneath, such as a device's own error. */
+  cause?: unknown;
+}
+
+/** Every failure of this library. `code` is Linux's error code, or Node's `ERR_*` code where Node has one. @public */
+export class BtrfsError extends Error {
+  /** Such as `ENOENT`, `ENOSPC`, `EIO` (bad checksum or device) or `EUCLEAN` (inconsistent metadata). */
+  readonly code: string;
+  /** The negated Linux error number, as in Node. */
+  readonly errno?: number;
+  /** The cause in words, without the code, the call and the path. */
+  readonly reason: string;
+  /** The system call that Linux would have failed in. */
+  readonly syscall?: string;
+  /** The path that the call was given. */
+  readonly path?: string;
+  /** The second path of a call that takes two. */
+  readonly dest?: string;
+
+  constructor(code: string, reason?: string, details: ErrorDetails = {}) {
+    const system = (SYSTEM_ERRORS as Record<string, readonly [number, string] | undefined>)[code];
+    const { syscall, path, dest, cause } = details;
+    const words = reason ?? system?.[1] ?? code;
+    const paths = (path === undefined ? '' : ` '${path}'`) + (dest === undefined ? '' : ` -> '${dest}'`);
+    const call = syscall === undefined ? '' : `, ${syscall}${paths}`;
+    super(system ? `${code}: ${words}${call}` : words, cause === undefined ? undefined : { cause });
+    this.code = code;
+    this.reason = words;
+    if (system) this.errno = -system[0];
+    if (syscall !== undefined) this.syscall = syscall;
+    if (path !== undefined) this.path = path;
+    if (dest !== undefined) this.dest = dest;
+  }
+
+  static {
+    this.prototype.name = 'BtrfsError';
+  }
+}
+
+/** The error of a cancelled call; `cause` is the signal's reason. @public */
+export class AbortError extends BtrfsError {
+  constructor(cause?: unknown) {
+    super('ABORT_ERR', 'The operation was aborted', { cause });
+  }
+
+  static {
+    this.prototype.name = 'AbortError';
+  }
+}
+
+/** Throws an {@link AbortError} once `signal` has fired. */
+export function throwIfAborted(signal: AbortSignal | undefined): void {
+  if (signal?.aborted) throw new AbortError(signal.reason);
+}
+
+/** The error for metadata that contradicts itself. */
+export function corrupt(reason: string): BtrfsError {
+  return new BtrfsError('EUCLEAN', reason);
+}
+
+/** Whether `error` is ours and has the given code. */
+export function hasCode(error: unknown, code: string): error is BtrfsError {
+  return error instanceof BtrfsError && error.code === code;
+}
+
+/** The words of any thrown value, for use inside another message. */
+export function reasonOf(error: unknown): string {
+  if (error instanceof BtrfsError) return error.reason;
+  return error instanceof Error ? error.message : String(error);
+}

@@ -1,0 +1,2 @@
+// What `#platform` is on Node. `portable.ts` exports the same names for every other host.
+export * from './node/host.js';

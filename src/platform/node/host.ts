@@ -1,0 +1,31 @@
+/** Bytes to hand to a caller, not cleared: a `Buffer`, as callers of `node:fs` expect. */
+export function allocateBytes(length: number): Uint8Array {
+  return Buffer.allocUnsafe(length);
+}
+
+/** Lets timers and I/O callbacks run. */
+export function yieldToEventLoop(): Promise<void> {
+  return new Promise((resolve) => setImmediate(resolve));
+}
+
+/** Runs `callback` once after a delay, without keeping the process alive. Returns a way to cancel it. */
+export function startIdleTimer(callback: () => void, milliseconds: number): () => void {
+  const timer = setTimeout(callback, milliseconds).unref();
+  return () => clearTimeout(timer);
+}
+
+const exitCallbacks = new Set<() => void>();
+
+function runExitCallbacks(): void {
+  for (const callback of [...exitCallbacks]) callback();
+}
+
+/** Calls `callback` whenever the process has nothing left to do. Returns a way to stop that. */
+export function onBeforeExit(callback: () => void): () => void {
+  // One listener for all volumes: Node prints a warning at the eleventh.
+  if (exitCallbacks.size === 0) process.on('beforeExit', runExitCallbacks);
+  exitCallbacks.add(callback);
+  return () => {
+    if (exitCallbacks.delete(callback) && exitCallbacks.size === 0) process.off('beforeExit', runExitCallbacks);
+  };
+}

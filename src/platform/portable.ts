@@ -1,0 +1,2 @@
+// What `#platform` is outside Node. `node.ts` exports the same names.
+export * from './portable/host.js';
