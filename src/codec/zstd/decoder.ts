@@ -1,0 +1,36 @@
+import { BlockDecoder, readBlockHeader } from './block-decoder.js';
+import { BLOCK_HEADER_SIZE, damaged, MAX_BLOCK_SIZE } from './format.js';
+import { readFrameHeader, readNumber } from './frame-header.js';
+import { lazily } from './workspace.js';
+
+const extentDecoder = lazily(() => new BlockDecoder(MAX_BLOCK_SIZE));
+
+/**
+ * Decodes the first frame of `input` into `output`, and returns the bytes produced. Whatever follows the frame is
+ * ignored, and a frame that holds more than `output` does is cut there. Damaged input throws `EIO`.
+ */
+export function decompressZstd(input: Uint8Array, output: Uint8Array): number {
+  const frame = readFrameHeader(input);
+  const decoder = output.length <= MAX_BLOCK_SIZE ? extentDecoder() : new BlockDecoder(output.length);
+  decoder.startFrame();
+  let at = frame.size;
+  let complete = false;
+  while (!complete && decoder.position <= output.length) {
+    const start = at + BLOCK_HEADER_SIZE;
+    if (start > input.length) throw damaged('the frame is cut short');
+    const block = readBlockHeader(input, at);
+    at = start + block.storedSize;
+    if (at > input.length) throw damaged('the frame is cut short');
+    decoder.decode(block, input.subarray(start, at));
+    complete = block.last;
+  }
+
+  const content = decoder.memory.bytes.subarray(0, decoder.position);
+  if (complete && (frame.contentSize ?? content.length) !== content.length) {
+    throw damaged(`the frame holds ${content.length} bytes and declares ${frame.contentSize}`);
+  }
+  if (complete && frame.hasChecksum) readNumber(input, at, 4);
+  const produced = Math.min(content.length, output.length);
+  output.set(content.subarray(0, produced));
+  return produced;
+}
