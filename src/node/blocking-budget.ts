@@ -1,0 +1,45 @@
+/** Larger requests take longer than a trip to the thread pool, and gain from running beside JavaScript. */
+const LARGEST_REQUEST = 256 * 1024;
+/** Times are in milliseconds. A call served from the page cache stays under this, plus its copying. */
+const FAST_CALL = 0.03;
+const COPY_BYTES_PER_MILLISECOND = 1_000_000;
+/** Calls may run this far over, in sum, before the file counts as slow. */
+const TOLERATED_EXCESS = 2;
+/** One call of up to this length may be the scheduler's doing, so it alone does not make the file slow. */
+const HICCUP = 20;
+/** A slow file is tried again after this multiple of the time that it cost. */
+const PAUSE_FACTOR = 30;
+const LONGEST_PAUSE = 30_000;
+/** A chain of synchronous requests lets the event loop turn this often. */
+const LONGEST_TURN = 8;
+
+/**
+ * Decides which requests may block the thread. A cached read costs an eighth as much that way, but a request that
+ * waits for a disk must not.
+ */
+export class BlockingBudget {
+  #excess = 0;
+  #pausedUntil = 0;
+  #turnStart: number | undefined;
+  readonly #endTurn = (): void => {
+    this.#turnStart = undefined;
+  };
+
+  /** Whether a request of `length` bytes that starts at `now` may be synchronous. */
+  allows(length: number, now: number): boolean {
+    if (length > LARGEST_REQUEST || now < this.#pausedUntil) return false;
+    if (this.#turnStart !== undefined) return now - this.#turnStart < LONGEST_TURN;
+    this.#turnStart = now;
+    setImmediate(this.#endTurn);
+    return true;
+  }
+
+  /** Learns from a synchronous request. */
+  record(length: number, start: number, end: number): void {
+    const over = end - start - FAST_CALL - length / COPY_BYTES_PER_MILLISECOND;
+    this.#excess = Math.max(0, this.#excess + (over > HICCUP ? over : Math.min(over, TOLERATED_EXCESS * 0.6)));
+    if (this.#excess <= TOLERATED_EXCESS) return;
+    this.#pausedUntil = end + Math.min(LONGEST_PAUSE, PAUSE_FACTOR * Math.max(this.#excess, over));
+    this.#excess = TOLERATED_EXCESS / 2;
+  }
+}

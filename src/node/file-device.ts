@@ -1,0 +1,191 @@
+import { read, readSync, write, writeSync } from 'node:fs';
+import { performance } from 'node:perf_hooks';
+import { fileURLToPath } from 'node:url';
+import { BtrfsError, reasonOf } from '../base/errors.js';
+import { GiB, parseSize, type Size } from '../base/size.js';
+import type { BlockDevice } from '../device/block-device.js';
+import { checkRange } from '../device/requests.js';
+import { BlockingBudget } from './blocking-budget.js';
+import { Flusher } from './flusher.js';
+import { hostError } from './host-error.js';
+import { createImageFile, type ImageFile, openImageFile } from './image-file.js';
+
+/** Node takes a request's length as a signed 32-bit number. */
+const LARGEST_CALL = GiB;
+
+type Direction = 'read' | 'write';
+type Request = [fd: number, bytes: Uint8Array, start: number, length: number, position: number];
+type SyncCall = (...request: Request) => number;
+type AsyncCall = (...request: [...Request, done: (error: Error | null, count: number) => void]) => void;
+
+/** An image file or a real block device. Only one `FileDevice` at a time can have it open for writing. @public */
+export class FileDevice implements BlockDevice {
+  /** The path that the device was opened by. */
+  readonly path: string;
+  /** Whether writes are refused with `EROFS`. */
+  readonly readOnly: boolean;
+  readonly #file: ImageFile;
+  readonly #flusher: Flusher;
+  // Reads may wait for the disk while writes only fill the cache, so each is judged alone.
+  readonly #budgets = { read: new BlockingBudget(), write: new BlockingBudget() };
+  readonly #inFlight = new Set<Promise<void>>();
+  #size: number;
+  #closing: Promise<void> | undefined;
+
+  private constructor(path: string, file: ImageFile, readOnly: boolean) {
+    this.path = path;
+    this.readOnly = readOnly;
+    this.#file = file;
+    this.#size = file.size;
+    this.#flusher = new Flusher(() =>
+      file.handle.datasync().catch((error: unknown) => Promise.reject(hostError(error, 'fdatasync', path))),
+    );
+  }
+
+  /** Opens what is at `path`. A writable open fails with `EBUSY` if it has a writer or Linux has it mounted. */
+  static async open(path: string | URL, options: { readOnly?: boolean } = {}): Promise<FileDevice> {
+    const name = toPath(path);
+    const readOnly = Boolean(options.readOnly);
+    return new FileDevice(name, await openImageFile(name, readOnly), readOnly);
+  }
+
+  /** Makes a sparse file of zeros. Without `force`, a file that exists and is not empty is refused with `EEXIST`. */
+  static async create(path: string | URL, size: Size, options: { force?: boolean } = {}): Promise<FileDevice> {
+    const name = toPath(path);
+    return new FileDevice(name, await createImageFile(name, parseSize(size), Boolean(options.force)), false);
+  }
+
+  /** In bytes. */
+  get size(): number {
+    return this.#size;
+  }
+
+  /** Fills `into` from `offset`. */
+  async read(into: Uint8Array, offset: number): Promise<void> {
+    this.#checkOpen('read');
+    checkRange(this, 'read', offset, into.length);
+    if (!this.#transferNow('read', into, offset)) await this.#track(this.#transferLater('read', into, offset));
+  }
+
+  /** Writes all of `data` at `offset`. */
+  async write(data: Uint8Array, offset: number): Promise<void> {
+    this.#checkWritable('write');
+    checkRange(this, 'write', offset, data.length);
+    if (!this.#transferNow('write', data, offset)) await this.#track(this.#transferLater('write', data, offset));
+    if (!this.#closing) this.#flusher.wrote(data.length);
+  }
+
+  /** Makes every finished write durable. After one failure, every later flush fails too. */
+  async flush(): Promise<void> {
+    this.#checkOpen('fdatasync');
+    if (!this.readOnly) await this.#track(this.#flusher.flush());
+  }
+
+  /** Grows or shrinks an image file. A block device keeps its size, and only refuses one that it cannot hold. */
+  async resize(size: Size): Promise<void> {
+    this.#checkWritable('ftruncate');
+    const bytes = parseSize(size);
+    if (this.#file.isBlockDevice) {
+      if (bytes <= this.#size) return;
+      throw this.#error('ENOSPC', `a block device of ${this.#size} bytes cannot grow to ${bytes}`, 'ftruncate');
+    }
+    await this.#track(this.#file.handle.truncate(bytes)).catch((error: unknown) => {
+      throw hostError(error, 'ftruncate', this.path);
+    });
+    this.#size = bytes;
+  }
+
+  /** Waits for requests in flight, then closes the file and gives up the lock. It does not flush. */
+  close(): Promise<void> {
+    return (this.#closing ??= this.#close());
+  }
+
+  /** The same as {@link FileDevice.close}. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  async #close(): Promise<void> {
+    await Promise.allSettled(this.#inFlight);
+    try {
+      await this.#flusher.finish();
+    } finally {
+      await this.#file.close().catch((error: unknown) => Promise.reject(hostError(error, 'close', this.path)));
+    }
+  }
+
+  /** Does the request on this thread, if the budget allows it. */
+  #transferNow(direction: Direction, bytes: Uint8Array, offset: number): boolean {
+    const budget = this.#budgets[direction];
+    const start = performance.now();
+    if (!budget.allows(bytes.length, start)) return false;
+    const { fd } = this.#file.handle;
+    const call: SyncCall = direction === 'read' ? readSync : writeSync;
+    try {
+      for (let done = 0; done < bytes.length;) {
+        done += this.#progress(direction, call(fd, bytes, done, bytes.length - done, offset + done), offset + done);
+      }
+    } catch (error) {
+      throw hostError(error, direction, this.path);
+    } finally {
+      budget.record(bytes.length, start, performance.now());
+    }
+    return true;
+  }
+
+  async #transferLater(direction: Direction, bytes: Uint8Array, offset: number): Promise<void> {
+    const { fd } = this.#file.handle;
+    const call: AsyncCall = direction === 'read' ? read : write;
+    try {
+      for (let done = 0; done < bytes.length;) {
+        const count = await new Promise<number>((resolve, reject) => {
+          const length = Math.min(LARGEST_CALL, bytes.length - done);
+          call(fd, bytes, done, length, offset + done, (error, moved) => (error ? reject(error) : resolve(moved)));
+        });
+        done += this.#progress(direction, count, offset + done);
+      }
+    } catch (error) {
+      throw hostError(error, direction, this.path);
+    }
+  }
+
+  /** A short read or write is continued, but one that moves nothing would never end. */
+  #progress(direction: Direction, count: number, offset: number): number {
+    if (count > 0) return count;
+    const what = direction === 'read' ? 'the image was cut short: it has no byte' : 'the image takes no more bytes';
+    throw this.#error('EIO', `${what} at ${offset}`, direction);
+  }
+
+  /** The descriptor must stay open under a request: its number could go to another file. */
+  async #track(request: Promise<void>): Promise<void> {
+    this.#inFlight.add(request);
+    try {
+      await request;
+    } finally {
+      this.#inFlight.delete(request);
+    }
+  }
+
+  #checkOpen(syscall: string): void {
+    if (this.#closing) throw this.#error('EBADF', 'the device is closed', syscall);
+  }
+
+  #checkWritable(syscall: string): void {
+    this.#checkOpen(syscall);
+    if (this.readOnly) throw this.#error('EROFS', 'the device was opened read-only', syscall);
+  }
+
+  #error(code: string, reason: string, syscall: string): BtrfsError {
+    return new BtrfsError(code, reason, { syscall, path: this.path });
+  }
+}
+
+function toPath(path: string | URL): string {
+  try {
+    return typeof path === 'string' ? path : fileURLToPath(path);
+  } catch (cause) {
+    throw new BtrfsError('ERR_INVALID_ARG_TYPE', `a path must be a string or a file URL: ${reasonOf(cause)}`, {
+      cause,
+    });
+  }
+}

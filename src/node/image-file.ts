@@ -1,0 +1,118 @@
+import { type BigIntStats, constants } from 'node:fs';
+import { type FileHandle, open, stat, unlink } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import { BtrfsError, hasCode } from '../base/errors.js';
+import { DEVICE_SECTOR } from '../device/requests.js';
+import { hostCode, hostError } from './host-error.js';
+import { busy, lockForWriting, type Unlock } from './writer-lock.js';
+
+const { O_CREAT, O_EXCL, O_RDONLY, O_RDWR } = constants;
+
+/** An open image file or block device, which holds the writer's lock unless it is read-only. */
+export interface ImageFile {
+  readonly handle: FileHandle;
+  readonly size: number;
+  readonly isBlockDevice: boolean;
+  /** Closes the handle and gives the lock back. */
+  close(): Promise<void>;
+}
+
+/** Opens an image file or block device that exists. */
+export async function openImageFile(path: string, readOnly: boolean): Promise<ImageFile> {
+  try {
+    // Look first: opening a FIFO would wait for its other end.
+    const exclusive = checkKind(path, await stat(path, { bigint: true })).isBlockDevice() ? O_EXCL : 0;
+    return await adopt(path, await open(path, readOnly ? O_RDONLY : O_RDWR | exclusive), readOnly);
+  } catch (error) {
+    if (error instanceof BtrfsError || hostCode(error) !== 'EBUSY') throw hostError(error, 'open', path);
+    throw busy(path, 'the device is mounted or has another writer: release it first, or open it read-only');
+  }
+}
+
+/** Makes a sparse file of zeros. A failure leaves no new file, and a size that the host refuses harms no old one. */
+export async function createImageFile(path: string, size: number, force: boolean): Promise<ImageFile> {
+  const fresh = await open(path, O_RDWR | O_CREAT | O_EXCL).catch((error: unknown) => {
+    if (hostCode(error) !== 'EEXIST') throw hostError(error, 'open', path);
+  });
+  let file: ImageFile | undefined;
+  try {
+    file = await (fresh ? adopt(path, fresh, false) : openImageFile(path, false));
+    await makeEmpty(path, file, size, force);
+    if (fresh) await syncDirectory(dirname(path));
+    return { ...file, size };
+  } catch (error) {
+    // The first error is the one to report. After EBUSY, the new file belongs to whoever locked it first.
+    await file?.close().catch(() => undefined);
+    if (fresh && !hasCode(error, 'EBUSY')) await unlink(path).catch(() => undefined);
+    throw hostError(error, 'open', path);
+  }
+}
+
+async function makeEmpty(path: string, file: ImageFile, size: number, force: boolean): Promise<void> {
+  const details = { syscall: 'open', path };
+  if (file.isBlockDevice) throw new BtrfsError('EINVAL', 'a block device cannot be created: open it instead', details);
+  if (file.size > 0) {
+    if (!force) throw new BtrfsError('EEXIST', 'the file exists and is not empty: use force to replace it', details);
+    if (size > file.size) await file.handle.truncate(size);
+    await file.handle.truncate(0);
+  }
+  await file.handle.truncate(size);
+}
+
+/** Flushing a new file does not make its name durable. */
+async function syncDirectory(path: string): Promise<void> {
+  let directory: FileHandle | undefined;
+  try {
+    directory = await open(path, O_RDONLY);
+    await directory.sync();
+  } catch (error) {
+    // Windows and some network file systems cannot sync a directory, and we may not be allowed to read it.
+    if (!['EACCES', 'EPERM', 'EISDIR', 'EINVAL', 'ENOTSUP'].includes(hostCode(error) ?? '')) throw error;
+  } finally {
+    await directory?.close();
+  }
+}
+
+async function adopt(path: string, handle: FileHandle, readOnly: boolean): Promise<ImageFile> {
+  let unlock: Unlock | undefined;
+  // Unlock first: once the handle is closed, a new file may get this one's inode number.
+  const close = async (): Promise<void> => {
+    await unlock?.();
+    await handle.close();
+  };
+  try {
+    const stats = checkKind(path, await handle.stat({ bigint: true }));
+    if (!readOnly) unlock = await lockForWriting(path, stats);
+    const isBlockDevice = stats.isBlockDevice();
+    // The size is taken under the lock, as the last writer may have changed it.
+    const size = isBlockDevice ? await measureDevice(handle) : (await handle.stat()).size;
+    if (!Number.isSafeInteger(size)) {
+      throw new BtrfsError('EOVERFLOW', 'the image has more than 2^53 - 1 bytes', { syscall: 'open', path });
+    }
+    return { handle, size, isBlockDevice, close };
+  } catch (error) {
+    await close();
+    throw error;
+  }
+}
+
+function checkKind(path: string, stats: BigIntStats): BigIntStats {
+  if (stats.isFile() || stats.isBlockDevice()) return stats;
+  const code = stats.isDirectory() ? 'EISDIR' : 'EINVAL';
+  throw new BtrfsError(code, 'an image must be a regular file or a block device', { syscall: 'open', path });
+}
+
+/** `stat` gives a block device no size and Node has neither `lseek` nor `ioctl`, so search for its last sector. */
+async function measureDevice(handle: FileHandle): Promise<number> {
+  const sector = new Uint8Array(DEVICE_SECTOR);
+  let sectors = 0;
+  for (let step = 2 ** 43; step >= 1; step /= 2) {
+    const exists = await handle.read(sector, 0, DEVICE_SECTOR, (sectors + step - 1) * DEVICE_SECTOR).then(
+      ({ bytesRead }) => bytesRead > 0,
+      // On Linux only a sector that exists can fail, and a disk with bad sectors must still open.
+      () => process.platform === 'linux',
+    );
+    if (exists) sectors += step;
+  }
+  return sectors * DEVICE_SECTOR;
+}

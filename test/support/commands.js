@@ -1,0 +1,29 @@
+import { execFile } from 'node:child_process';
+import { existsSync } from 'node:fs';
+import { delimiter, join } from 'node:path';
+
+const PATH = [process.env.PATH, '/usr/sbin', '/sbin'].join(delimiter);
+// An empty cache makes btrfs-progs look at the devices as they are now.
+const env = { ...process.env, PATH, LC_ALL: 'C', BLKID_FILE: '/dev/null' };
+
+/** Whether a program is installed. */
+export function hasCommand(name) {
+  return PATH.split(delimiter).some((directory) => existsSync(join(directory, name)));
+}
+
+/** Runs a program to its end, and gives `{ status, stdout, stderr }` whether or not it succeeds. */
+export function attempt(command, args, options = {}) {
+  return new Promise((resolve) => {
+    const settings = { env, maxBuffer: 1 << 28, timeout: 600_000, ...options };
+    execFile(command, args.map(String), settings, (error, stdout, stderr) =>
+      resolve({ status: error ? (error.code ?? error.signal) : 0, stdout, stderr }),
+    );
+  });
+}
+
+/** Runs a program and gives its standard output. A failure throws with all that it printed. */
+export async function run(command, args, options) {
+  const { status, stdout, stderr } = await attempt(command, args, options);
+  if (status !== 0) throw new Error(`${command} ${args.join(' ')} ended with ${status}:\n${stderr}${stdout}`);
+  return stdout;
+}

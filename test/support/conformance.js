@@ -1,0 +1,16 @@
+import { describe, it } from 'vitest';
+import { deviceConformance } from '../../src/testing/device-conformance.js';
+
+/** Runs the device conformance suite as a group of tests. */
+export function describeConformance(title, factory) {
+  describe(title, () => {
+    for (const { name, run } of deviceConformance(factory)) it(name, run);
+  });
+}
+
+/** The bytes of a device at `offset`, as a `Buffer`. */
+export async function readBytes(device, offset = 0, length = device.size - offset) {
+  const bytes = Buffer.alloc(length, 0xee);
+  await device.read(bytes, offset);
+  return bytes;
+}
