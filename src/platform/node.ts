@@ -1,2 +1,3 @@
 // What `#platform` is on Node. `portable.ts` exports the same names for every other host.
 export * from './node/host.js';
+export * from './node/codecs.js';

@@ -1,2 +1,3 @@
 // What `#platform` is outside Node. `node.ts` exports the same names.
 export * from './portable/host.js';
+export * from './portable/codecs.js';

@@ -1,7 +1,120 @@
-import { expect, test } from 'vitest';
+import { execFileSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
+import fc from 'fast-check';
+import { describe, expect, test } from 'vitest';
 import { crc32cRaw } from '../../src/codec/checksum/crc32c.js';
+import { checksumByName } from '../../src/codec/checksum/index.js';
+import { portableSha256 } from '../../src/codec/checksum/sha256.js';
+import { holds } from '../support/property.js';
+import { expectSameBytes, hasCommand, misplaced, noise } from './samples.js';
 
-test('CRC32C gives the published check value and the hash of a known name', () => {
-  expect(~crc32cRaw(-1, Buffer.from('123456789'), 0, 9) >>> 0).toBe(0xe3069283);
-  expect(crc32cRaw(0xfffffffe, Buffer.from('default'), 0, 7)).toBe(2378154706);
+const data = noise(70_000);
+const lengths = [...Array(260).keys(), 4096, 16_352, 65_504];
+
+function hex(checksum, bytes) {
+  const out = Buffer.alloc(checksum.size);
+  checksum.digest(bytes, 0, bytes.length, out, 0);
+  return out.toString('hex');
+}
+
+function crcByBits(seed, bytes) {
+  let crc = seed;
+  for (const byte of bytes) {
+    crc ^= byte;
+    for (let bit = 0; bit < 8; bit++) crc = crc & 1 ? (crc >>> 1) ^ 0x82f63b78 : crc >>> 1;
+  }
+  return crc >>> 0;
+}
+
+describe('CRC32C', () => {
+  test('gives the published values and the hashes of known names', () => {
+    const crc32c = checksumByName('crc32c');
+    expect(hex(crc32c, Buffer.from('123456789'))).toBe('839206e3');
+    expect(hex(crc32c, Buffer.alloc(32))).toBe('aa36918a');
+    expect(hex(crc32c, Buffer.alloc(32, 255))).toBe('43aba862');
+    expect(crc32cRaw(0xfffffffe, Buffer.from('default'), 0, 7)).toBe(2378154706);
+    expect(crc32cRaw(0xfffffffe, Buffer.from('vrsvxkqp'), 0, 8)).toBe(388736494);
+  });
+
+  test('agrees with the definition for any seed, start and length', () => {
+    const length = fc.oneof(fc.nat(40), fc.integer({ min: 1260, max: 1320 }), fc.nat(69_000), fc.constant(16_384));
+    holds(
+      fc.property(fc.nat(0xffffffff), fc.nat(99), length, (seed, start, count) => {
+        expect(crc32cRaw(seed, data, start, start + count)).toBe(crcByBits(seed, data.subarray(start, start + count)));
+      }),
+      200,
+    );
+  });
+});
+
+describe('xxhash64', () => {
+  const xxhash = checksumByName('xxhash');
+
+  test('gives the published values, little-endian', () => {
+    expect(hex(xxhash, Buffer.alloc(0))).toBe('99e9d85137db46ef');
+    expect(hex(xxhash, Buffer.from('abc'))).toBe('990977adf52cbc44');
+  });
+
+  test.skipIf(!hasCommand('zstd'))(
+    'agrees with the zstd command (if installed), whose frames end in its low half',
+    () => {
+      const inputs = [1, 4, 7, 8, 15, 31, 32, 33, 63, 64, 95, 4096, 16_352].map((length) => data.subarray(0, length));
+      for (const input of [...inputs, Buffer.alloc(4096), Buffer.alloc(4096, 255)]) {
+        const frame = execFileSync('zstd', ['-1', '--check'], { input });
+        expect(hex(xxhash, input).slice(0, 8)).toBe(frame.subarray(-4).toString('hex'));
+      }
+    },
+  );
+});
+
+test('SHA-256, ours and the host’s, agrees with node:crypto', () => {
+  for (const input of lengths.map((length) => data.subarray(0, length))) {
+    const expected = createHash('sha256').update(input).digest('hex');
+    expect(hex(portableSha256, input)).toBe(expected);
+    expect(hex(checksumByName('sha256'), input)).toBe(expected);
+  }
+});
+
+describe('BLAKE2b-256', () => {
+  const blake2 = checksumByName('blake2');
+
+  test('gives the published value', () => {
+    expect(hex(blake2, Buffer.from('abc'))).toBe('bddd813c634239723171ef3fee98579b94964e3bb1cb3e427262c8c068d52319');
+  });
+
+  test.skipIf(!hasCommand('python3'))('agrees with Python’s hashlib (if installed)', () => {
+    const script = `import hashlib, sys
+data = sys.stdin.buffer.read()
+for n in [${lengths}]: print(hashlib.blake2b(data[:n], digest_size=32).hexdigest())`;
+    const expected = execFileSync('python3', ['-c', script], { input: data, encoding: 'utf8' }).trim().split(/\s+/);
+    expect(lengths.map((length) => hex(blake2, data.subarray(0, length)))).toEqual(expected);
+  });
+});
+
+describe.each([...['crc32c', 'xxhash', 'sha256', 'blake2'].map(checksumByName), portableSha256])(
+  '$name',
+  (checksum) => {
+    test('digests a range into the same unaligned, shared buffer', () => {
+      const block = misplaced(data.subarray(0, 5000));
+      const expected = Buffer.from(block);
+      expected.write(hex(checksum, data.subarray(33, 4990)), 1, 'hex');
+      checksum.digest(block, 33, 4990, block, 1);
+      expectSameBytes(block, expected);
+    });
+
+    test('digests each block of a buffer', () => {
+      const out = Buffer.alloc(2 + 3 * checksum.size);
+      checksum.digestBlocks(misplaced(data.subarray(0, 3 * 4096)), 4096, out, 1);
+      const digests = [0, 4096, 8192].map((start) => hex(checksum, data.subarray(start, start + 4096)));
+      expect(out.toString('hex')).toBe(`00${digests.join('')}00`);
+    });
+  },
+);
+
+test('names take any case, spaces and aliases, and a wrong one lists the choices', () => {
+  const names = [' CRC32C ', 'XXHash64', 'Blake2b'].map((name) => checksumByName(name).name);
+  expect(names).toEqual(['crc32c', 'xxhash', 'blake2']);
+  for (const name of ['md5', '', 'constructor', undefined, 4]) {
+    expect(() => checksumByName(name)).toThrow(/^EINVAL: unknown checksum .*crc32c, xxhash, sha256, blake2$/);
+  }
 });

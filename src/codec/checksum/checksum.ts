@@ -11,3 +11,17 @@ export interface Checksum {
 
 /** The checksums that a volume can use. @public */
 export type ChecksumName = 'crc32c' | 'xxhash' | 'sha256' | 'blake2';
+
+/** A checksum that digests the blocks of a buffer one after another. */
+export function defineChecksum(name: ChecksumName, size: number, digest: Checksum['digest']): Checksum {
+  return {
+    name,
+    size,
+    digest,
+    digestBlocks(data, blockSize, out, at) {
+      for (let start = 0; start < data.length; start += blockSize, at += size) {
+        digest(data, start, start + blockSize, out, at);
+      }
+    },
+  };
+}

@@ -1,6 +1,15 @@
-import type { Checksum } from './checksum.js';
+// Long inputs are first folded: x^209 + x^144 + x^54 + x^39 + x^14 + 1 is a multiple of the CRC's polynomial, and so
+// is its 32nd power, which has the same terms counted in words. Hence a word can be dropped if it is XORed into the
+// words 65, 155, 170, 195 and 209 places on. Only the last few hundred words are left for the tables.
+import { storeWord } from '../words.js';
+import { defineChecksum, type Checksum } from './checksum.js';
 
 const POLYNOMIAL = 0x82f63b78;
+/** The longest lag, rounded up so that both unrolled loops divide it and the copy stays aligned. */
+const TAIL_WORDS = 212;
+const MIN_FOLD_BYTES = 1280;
+/** Longer inputs go in pieces that stay in the first-level cache. */
+const MAX_FOLD_BYTES = 16384;
 
 /** Row `n` advances a byte's remainder over `n` further zero bytes. */
 const table = new Int32Array(8 * 256);
@@ -10,38 +19,69 @@ for (let byte = 0; byte < 256; byte++) {
   table[byte] = crc;
 }
 for (let i = 256; i < table.length; i++) table[i] = (table[i - 256] >>> 8) ^ table[table[i - 256] & 255];
+const row = (index: number): Int32Array => table.subarray(256 * index, 256 * (index + 1));
+const [row0, row1, row2, row3, row4, row5, row6, row7] = [0, 1, 2, 3, 4, 5, 6, 7].map(row);
+
+// Constant views of equal length, one for each lag, share one index and one bounds check. Zeros precede the data.
+const scratch = new ArrayBuffer(4 * TAIL_WORDS + MAX_FOLD_BYTES);
+const scratchBytes = new Uint8Array(scratch, 4 * TAIL_WORDS);
+const lagged = (lag: number): Int32Array => new Int32Array(scratch, 4 * (TAIL_WORDS - lag), MAX_FOLD_BYTES / 4);
+const [words, lag65, lag155, lag170, lag195, lag209] = [0, 65, 155, 170, 195, 209].map(lagged);
+const littleEndian = new Uint8Array(Uint16Array.of(1).buffer)[0] === 1;
+
+function foldedWord(i: number): number {
+  return words[i] ^ lag65[i] ^ lag155[i] ^ lag170[i] ^ lag195[i] ^ lag209[i];
+}
+
+function foldHead(count: number): void {
+  for (let i = 0; i < count; i += 4) {
+    words[i] = foldedWord(i);
+    words[i + 1] = foldedWord(i + 1);
+    words[i + 2] = foldedWord(i + 2);
+    words[i + 3] = foldedWord(i + 3);
+  }
+}
+
+function reduceTail(first: number): number {
+  let crc = 0;
+  for (let i = first; i < first + TAIL_WORDS; i += 2) {
+    const low = foldedWord(i) ^ crc;
+    const high = foldedWord(i + 1);
+    // The tables have taken these words, so they must not be folded into later ones as well.
+    words[i] = words[i + 1] = 0;
+    const ahead = row3[high & 255] ^ row2[(high >>> 8) & 255] ^ row1[(high >>> 16) & 255] ^ row0[high >>> 24];
+    crc = ahead ^ row7[low & 255] ^ row4[low >>> 24] ^ (row6[(low >>> 8) & 255] ^ row5[(low >>> 16) & 255]);
+  }
+  return crc;
+}
+
+function sliceBy8(crc: number, data: Uint8Array, at: number, end: number): number {
+  for (; at + 8 <= end; at += 8) {
+    const ahead = row3[data[at + 4]] ^ row2[data[at + 5]] ^ row1[data[at + 6]] ^ row0[data[at + 7]];
+    const low = row7[(crc ^ data[at]) & 255] ^ row6[((crc >>> 8) ^ data[at + 1]) & 255];
+    crc = ahead ^ low ^ (row5[((crc >>> 16) ^ data[at + 2]) & 255] ^ row4[(crc >>> 24) ^ data[at + 3]]);
+  }
+  for (; at < end; at++) crc = (crc >>> 8) ^ row0[(crc ^ data[at]) & 255];
+  return crc;
+}
 
 /** CRC32C of `data[start, end)` from `seed`, with no inversion at either end. The result is unsigned. */
 export function crc32cRaw(seed: number, data: Uint8Array, start: number, end: number): number {
   let crc = seed | 0;
-  let at = start;
-  for (; at + 8 <= end; at += 8) {
-    crc =
-      table[0x700 + ((crc ^ data[at]) & 255)] ^
-      table[0x600 + (((crc >>> 8) ^ data[at + 1]) & 255)] ^
-      table[0x500 + (((crc >>> 16) ^ data[at + 2]) & 255)] ^
-      table[0x400 + ((crc >>> 24) ^ data[at + 3])] ^
-      table[0x300 + data[at + 4]] ^
-      table[0x200 + data[at + 5]] ^
-      table[0x100 + data[at + 6]] ^
-      table[data[at + 7]];
+  while (end - start >= MIN_FOLD_BYTES && littleEndian) {
+    const length = Math.min(end - start, MAX_FOLD_BYTES) & ~15;
+    // Not `subarray`, which is slow on a `Buffer`.
+    scratchBytes.set(new Uint8Array(data.buffer, data.byteOffset + start, length));
+    words[0] ^= crc;
+    const headWords = (length >> 2) - TAIL_WORDS;
+    foldHead(headWords);
+    crc = reduceTail(headWords);
+    start += length;
   }
-  for (; at < end; at++) crc = (crc >>> 8) ^ table[(crc ^ data[at]) & 255];
-  return crc >>> 0;
-}
-
-function digest(data: Uint8Array, start: number, end: number, out: Uint8Array, at: number): void {
-  const crc = ~crc32cRaw(-1, data, start, end);
-  for (let i = 0; i < 4; i++) out[at + i] = crc >>> (8 * i);
+  return sliceBy8(crc, data, start, end) >>> 0;
 }
 
 /** CRC32C, stored little-endian: btrfs's default. */
-export const crc32c: Checksum = {
-  name: 'crc32c',
-  size: 4,
-  digest,
-  digestBlocks(data, blockSize, out, at) {
-    for (let start = 0; start < data.length; start += blockSize, at += 4)
-      digest(data, start, start + blockSize, out, at);
-  },
-};
+export const crc32c: Checksum = defineChecksum('crc32c', 4, (data, start, end, out, at) =>
+  storeWord(out, at, ~crc32cRaw(-1, data, start, end)),
+);

@@ -1,0 +1,34 @@
+import type * as Crypto from 'node:crypto';
+import { createRequire } from 'node:module';
+import type * as Zlib from 'node:zlib';
+
+// Loaded on first use: most volumes need neither, and together they add milliseconds to every start.
+let crypto: typeof Crypto | undefined;
+let zlib: typeof Zlib | undefined;
+
+function loadBuiltin<Module>(name: string): Module {
+  // Any absolute path finds a built-in, and a bundle may have no `import.meta.url`.
+  return createRequire(process.execPath)(name) as Module;
+}
+
+/** The host's SHA-256, if it has a synchronous one. */
+export const nativeSha256: ((data: Uint8Array) => Uint8Array) | undefined = (data) => {
+  crypto ??= loadBuiltin<typeof Crypto>('node:crypto');
+  return crypto.createHash('sha256').update(data).digest();
+};
+
+/** The host's zlib decoder, if it has a synchronous one. Gives nothing for a stream that is damaged or too long. */
+export const nativeInflate:
+  ((stream: Uint8Array, likelyLength: number, maxLength: number) => Uint8Array | undefined) | undefined = (
+  stream,
+  likelyLength,
+  maxLength,
+) => {
+  zlib ??= loadBuiltin<typeof Zlib>('node:zlib');
+  try {
+    // With room to spare in the first chunk, Node neither allocates a second one nor joins them.
+    return zlib.inflateSync(stream, { chunkSize: likelyLength + 64, maxOutputLength: maxLength });
+  } catch {
+    return undefined;
+  }
+};
