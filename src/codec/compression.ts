@@ -24,12 +24,11 @@ interface Compressor {
 }
 
 const DEFAULT_LEVEL = 3;
-/** Below this, setting up the host's decoder costs more than it saves. */
-const MIN_NATIVE_INFLATE_BYTES = 16 * 1024;
 
 function inflate(input: Uint8Array, output: Uint8Array): number {
-  const isWorthIt = output.length >= MIN_NATIVE_INFLATE_BYTES;
-  const data = isWorthIt ? nativeInflate?.(input, output.length, MAX_EXTENT_BYTES) : undefined;
+  // The host's decoder is faster, but only ours can stop after a short prefix.
+  const wantsPrefix = output.length < input.length;
+  const data = wantsPrefix ? undefined : nativeInflate?.(input, output.length, MAX_EXTENT_BYTES);
   // Our decoder has the last word on whatever the host's refuses, so every host gives the same answer.
   if (!data) return decompressZlib(input, output);
   output.set(data.length > output.length ? data.subarray(0, output.length) : data);

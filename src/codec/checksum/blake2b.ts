@@ -32,51 +32,58 @@ function carry(sum: number, addend: number): number {
   return +(sum >>> 0 < addend >>> 0);
 }
 
-/** The function G, on the words of `work` at `a`, `b`, `c` and `d`. */
-function mix(a: number, b: number, c: number, d: number, step: number): void {
-  let aLow = work[a];
-  let aHigh = work[a + 1];
-  let bLow = work[b];
-  let bHigh = work[b + 1];
-  let cLow = work[c];
-  let cHigh = work[c + 1];
+/** Each round applies the function G to four columns of `work`, then to four diagonals. G is too long to be inlined. */
+function mixRounds(): void {
+  for (let step = 0; step < 16 * ROUNDS; step += 2) {
+    const slant = (step >> 2) & 2;
+    const a = step & 6;
+    const b = 8 | ((a + slant) & 6);
+    const c = 16 | ((a + 2 * slant) & 6);
+    const d = 24 | ((a + 3 * slant) & 6);
+    let aLow = work[a];
+    let aHigh = work[a + 1];
+    let bLow = work[b];
+    let bHigh = work[b + 1];
+    let cLow = work[c];
+    let cHigh = work[c + 1];
 
-  const x = messageOrder[step];
-  let partial = (aLow + message[x]) | 0;
-  aHigh = (aHigh + message[x + 1] + carry(partial, aLow)) | 0;
-  aLow = (partial + bLow) | 0;
-  aHigh = (aHigh + bHigh + carry(aLow, partial)) | 0;
-  let dLow = work[d + 1] ^ aHigh;
-  let dHigh = work[d] ^ aLow;
-  cLow = (cLow + dLow) | 0;
-  cHigh = (cHigh + dHigh + carry(cLow, dLow)) | 0;
-  let low = bLow ^ cLow;
-  let high = bHigh ^ cHigh;
-  bLow = (low >>> 24) | (high << 8);
-  bHigh = (high >>> 24) | (low << 8);
+    const x = messageOrder[step];
+    let partial = (aLow + message[x]) | 0;
+    aHigh = (aHigh + message[x + 1] + carry(partial, aLow)) | 0;
+    aLow = (partial + bLow) | 0;
+    aHigh = (aHigh + bHigh + carry(aLow, partial)) | 0;
+    let dLow = work[d + 1] ^ aHigh;
+    let dHigh = work[d] ^ aLow;
+    cLow = (cLow + dLow) | 0;
+    cHigh = (cHigh + dHigh + carry(cLow, dLow)) | 0;
+    let low = bLow ^ cLow;
+    let high = bHigh ^ cHigh;
+    bLow = (low >>> 24) | (high << 8);
+    bHigh = (high >>> 24) | (low << 8);
 
-  const y = messageOrder[step + 1];
-  partial = (aLow + message[y]) | 0;
-  aHigh = (aHigh + message[y + 1] + carry(partial, aLow)) | 0;
-  aLow = (partial + bLow) | 0;
-  aHigh = (aHigh + bHigh + carry(aLow, partial)) | 0;
-  low = dLow ^ aLow;
-  high = dHigh ^ aHigh;
-  dLow = (low >>> 16) | (high << 16);
-  dHigh = (high >>> 16) | (low << 16);
-  cLow = (cLow + dLow) | 0;
-  cHigh = (cHigh + dHigh + carry(cLow, dLow)) | 0;
-  low = bLow ^ cLow;
-  high = bHigh ^ cHigh;
+    const y = messageOrder[step + 1];
+    partial = (aLow + message[y]) | 0;
+    aHigh = (aHigh + message[y + 1] + carry(partial, aLow)) | 0;
+    aLow = (partial + bLow) | 0;
+    aHigh = (aHigh + bHigh + carry(aLow, partial)) | 0;
+    low = dLow ^ aLow;
+    high = dHigh ^ aHigh;
+    dLow = (low >>> 16) | (high << 16);
+    dHigh = (high >>> 16) | (low << 16);
+    cLow = (cLow + dLow) | 0;
+    cHigh = (cHigh + dHigh + carry(cLow, dLow)) | 0;
+    low = bLow ^ cLow;
+    high = bHigh ^ cHigh;
 
-  work[a] = aLow;
-  work[a + 1] = aHigh;
-  work[b] = (low << 1) | (high >>> 31);
-  work[b + 1] = (high << 1) | (low >>> 31);
-  work[c] = cLow;
-  work[c + 1] = cHigh;
-  work[d] = dLow;
-  work[d + 1] = dHigh;
+    work[a] = aLow;
+    work[a + 1] = aHigh;
+    work[b] = (low << 1) | (high >>> 31);
+    work[b + 1] = (high << 1) | (low >>> 31);
+    work[c] = cLow;
+    work[c + 1] = cHigh;
+    work[d] = dLow;
+    work[d + 1] = dHigh;
+  }
 }
 
 function compress(view: DataView, at: number, bytesSoFar: number, isLast: boolean): void {
@@ -91,12 +98,7 @@ function compress(view: DataView, at: number, bytesSoFar: number, isLast: boolea
     work[28] = ~work[28];
     work[29] = ~work[29];
   }
-  // Four columns, then four diagonals. One call site, so that the compiler inlines it.
-  for (let step = 0; step < 16 * ROUNDS; step += 2) {
-    const column = step & 6;
-    const slant = (step >> 2) & 2;
-    mix(column, 8 | ((column + slant) & 6), 16 | ((column + 2 * slant) & 6), 24 | ((column + 3 * slant) & 6), step);
-  }
+  mixRounds();
   for (let i = 0; i < 16; i++) state[i] ^= work[i] ^ work[16 + i];
 }
 

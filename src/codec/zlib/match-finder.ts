@@ -97,14 +97,19 @@ export function parseBlock(end: number, level: number): number {
   const { depth, enough, lazyBelow, remembered } = EFFORTS[level - 1];
   tokenCounts.fill(0);
   distanceCounts.fill(0);
+  // After a long run without a match, the search looks at fewer and fewer positions, so that noise passes quickly.
+  const skipShift = level < 6 ? 6 : 31;
+  let misses = 0;
   let count = 0;
   let at = blockEnd | 0;
   while (at < end && count < MAX_BLOCK_TOKENS) {
     let match = search(remember(at), at, end, MIN_MATCH - 1, depth, enough);
     if (match === 0) {
-      tokenCounts[(tokens[count++] = input[at++])]++;
+      const next = Math.min(at + 1 + (misses++ >> skipShift), end, at + MAX_BLOCK_TOKENS - count);
+      while (at < next) tokenCounts[(tokens[count++] = input[at++])]++;
       continue;
     }
+    misses = 0;
     let unseen = at + 1;
     while ((match & 511) < lazyBelow && count < MAX_BLOCK_TOKENS) {
       const next = search(remember(unseen++), at + 1, end, match & 511, depth >> 1, enough);
