@@ -5,8 +5,9 @@ import { describe, expect, test } from 'vitest';
 import { crc32cRaw } from '../../src/codec/checksum/crc32c.js';
 import { checksumByName } from '../../src/codec/checksum/index.js';
 import { portableSha256 } from '../../src/codec/checksum/sha256.js';
+import { itWith } from '../support/judges.js';
 import { holds } from '../support/property.js';
-import { expectSameBytes, hasCommand, misplaced, noise } from './samples.js';
+import { expectSameBytes, misplaced, noise } from './samples.js';
 
 const data = noise(70_000);
 const lengths = [...Array(260).keys(), 4096, 16_352, 65_504];
@@ -55,16 +56,13 @@ describe('xxhash64', () => {
     expect(hex(xxhash, Buffer.from('abc'))).toBe('990977adf52cbc44');
   });
 
-  test.skipIf(!hasCommand('zstd'))(
-    'agrees with the zstd command (if installed), whose frames end in its low half',
-    () => {
-      const inputs = [1, 4, 7, 8, 15, 31, 32, 33, 63, 64, 95, 4096, 16_352].map((length) => data.subarray(0, length));
-      for (const input of [...inputs, Buffer.alloc(4096), Buffer.alloc(4096, 255)]) {
-        const frame = execFileSync('zstd', ['-1', '--check'], { input });
-        expect(hex(xxhash, input).slice(0, 8)).toBe(frame.subarray(-4).toString('hex'));
-      }
-    },
-  );
+  itWith('zstd')('agrees with the zstd command, whose frames end in its low half', () => {
+    const inputs = [1, 4, 7, 8, 15, 31, 32, 33, 63, 64, 95, 4096, 16_352].map((length) => data.subarray(0, length));
+    for (const input of [...inputs, Buffer.alloc(4096), Buffer.alloc(4096, 255)]) {
+      const frame = execFileSync('zstd', ['-1', '--check'], { input });
+      expect(hex(xxhash, input).slice(0, 8)).toBe(frame.subarray(-4).toString('hex'));
+    }
+  });
 });
 
 test('SHA-256, ours and the host’s, agrees with node:crypto', () => {
@@ -82,7 +80,7 @@ describe('BLAKE2b-256', () => {
     expect(hex(blake2, Buffer.from('abc'))).toBe('bddd813c634239723171ef3fee98579b94964e3bb1cb3e427262c8c068d52319');
   });
 
-  test.skipIf(!hasCommand('python3'))('agrees with Python’s hashlib (if installed)', () => {
+  itWith('python3')('agrees with Python’s hashlib', () => {
     const script = `import hashlib, sys
 data = sys.stdin.buffer.read()
 for n in [${lengths}]: print(hashlib.blake2b(data[:n], digest_size=32).hexdigest())`;

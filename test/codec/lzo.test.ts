@@ -2,8 +2,9 @@ import { execFileSync } from 'node:child_process';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { compressLzo, decompressLzo } from '../../src/codec/lzo/framing.js';
+import { describeWith } from '../support/judges.js';
 import { holds } from '../support/property.js';
-import { anyData, EXTENT, expectSameBytes, hasCommand, noise, prose, repetitive } from './samples.js';
+import { anyData, EXTENT, expectSameBytes, noise, prose, repetitive } from './samples.js';
 
 const END_MARK = [0x11, 0, 0];
 const LARGEST_SECTOR = 65_536;
@@ -26,7 +27,7 @@ function frame(segment) {
   return extent;
 }
 
-describe.skipIf(!hasCommand('lzop'))('lzop (if installed)', () => {
+describeWith('lzop')('lzop', () => {
   // Without checksums, its file is a header, then each block under two big-endian lengths, then a zero.
   const lzop = (input, option) => execFileSync('lzop', ['--no-checksum', option], { input });
   const header = () => lzop(Buffer.alloc(0), '-1').subarray(0, -4);

@@ -1,21 +1,12 @@
-import { spawnSync } from 'node:child_process';
 import fc from 'fast-check';
 import { expect } from 'vitest';
+import { SeededRandom } from '../../src/base/random.js';
 
 export const EXTENT = 128 * 1024;
 
-/** Whether a judge is installed. */
-export const hasCommand = (name) => spawnSync(name, ['--version']).status === 0;
-
-/** A seeded source of whole numbers below a limit. */
-export function randomSource(seed) {
-  let state = Math.imul(seed + 1, 0x9e3779b1) || 1;
-  return (limit) => {
-    state ^= state << 13;
-    state ^= state >>> 17;
-    state ^= state << 5;
-    return (state >>> 4) % limit;
-  };
+function randomSource(seed) {
+  const random = new SeededRandom(seed);
+  return (limit) => random.uint32() % limit;
 }
 
 /** Bytes that do not compress. */
