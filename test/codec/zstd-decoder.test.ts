@@ -116,6 +116,7 @@ describe('damaged data', () => {
     ['the frame needs dictionary 7', Buffer.from([...MAGIC, 0x01, 0, 7, ...block(0, [])])],
     ['the frame holds 1 bytes and declares 2', Buffer.from([...MAGIC, 0x20, 2, ...block(0, [1])])],
     ['the frame is cut short', frameOf(block(0, [1], { last: false }))],
+    ['the content does not match its checksum', Buffer.from([...MAGIC, 0x24, 1, ...block(0, [1]), 1, 2, 3, 4])],
     ['a block has the reserved type', frameOf(block(3, []))],
     ['a block is larger than 128 KiB', frameOf(block(1, [0], { size: EXTENT + 1 }))],
     ['the literals run past their block', frameOf(block(2, [9 << 3, 1, 0]))],

@@ -43,16 +43,19 @@ describe('the zstd command decodes, within a window of 128 KiB,', () => {
   test('the extremes of each field', (context) => {
     needsZstd(context);
     const random = noise(70_000);
-    const words = noise(1024, 3);
-    const fourByteMatches = Buffer.concat(
-      Array.from(noise(EXTENT / 4, 4), (word) => words.subarray(word * 4, word * 4 + 4)),
-    );
+    const words = noise(3 * 512, 3);
+    const picks = noise(EXTENT, 4);
+    const threeByteMatches = Buffer.alloc(EXTENT).map((_, at) => {
+      const word = picks.readUInt16LE(at - (at % 3)) % 512;
+      return words[3 * word + (at % 3)];
+    });
     const extremes = [
       // Over 65,536 literals before a far match of over 32,768 bytes.
       Buffer.concat([random, random], EXTENT),
-      fourByteMatches,
-      // Literals that are all one byte, between matches.
-      Buffer.concat([Buffer.alloc(40), Buffer.alloc(1), Buffer.alloc(40)]),
+      // Over 32,511 sequences.
+      threeByteMatches,
+      // Literals that are all one byte.
+      Buffer.alloc(8, 1),
       // Huffman trees: too deep, with two leaves, with equal weights, and with all 256 symbols.
       noise(EXTENT, 6, (fraction) => -Math.log2(fraction)),
       noise(3000, 7, (fraction) => fraction * 2),
@@ -62,7 +65,7 @@ describe('the zstd command decodes, within a window of 128 KiB,', () => {
       // Each width of the literal count and of the content size.
       ...[1023, 1024, 16_383, 16_384, 65_791, 65_792].map((length) => noise(length, 11, (fraction) => fraction * 100)),
     ];
-    for (const level of [1, 3, 5])
+    for (const level of [1, 3, 5, 13])
       expectBothDecoders(
         extremes,
         extremes.map((input) => compress(input, level)),
@@ -93,8 +96,13 @@ test('level 3 stores at most 1.05 of what the zstd command does', (context) => {
 });
 
 test('higher levels store less', () => {
-  const sizes = [1, 2, 3, 6, 9, 15].map((level) => compress(prose.subarray(0, 50_000), level).length);
+  const sizes = [1, 2, 3, 6, 9, 12, 15].map((level) => compress(prose.subarray(0, 50_000), level).length);
   sizes.slice(1).forEach((size, i) => expect(size).toBeLessThan(sizes[i]));
+});
+
+test('the highest level does not spell out runs of a common byte', () => {
+  const sparse = noise(50_000, 2, (fraction) => (fraction < 1 / 128 ? fraction * 128 * 256 : 0));
+  expect(compress(sparse, 15).length).toBeLessThan(compress(sparse, 3).length);
 });
 
 test('a frame does not depend on earlier calls', () => {

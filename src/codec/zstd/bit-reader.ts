@@ -3,8 +3,8 @@
 import { damaged, highestBit, MAX_BLOCK_SIZE } from './format.js';
 import { lazily, Memory } from './workspace.js';
 
-/** Where the block starts in {@link blockMemory}. The padding exceeds what one sequence can read. */
-export const BLOCK_START = 32;
+/** Where the block starts in {@link blockMemory}. The padding exceeds what is read between two checks. */
+export const BLOCK_START = 256;
 
 /** The copy of the block that is being decoded. */
 export const blockMemory = lazily(() => new Memory(MAX_BLOCK_SIZE + 2 * BLOCK_START));

@@ -1,7 +1,14 @@
 import { BLOCK_START, blockMemory } from './bit-reader.js';
 import { BlockType, damaged, LiteralsType, LONG_SEQUENCE_COUNT, MAX_BLOCK_SIZE } from './format.js';
 import { decodeFourStreams, decodeOneStream, newHuffmanTable, readHuffmanTable } from './huffman-decoder.js';
-import { type BlockTarget, COPY_SLACK, readSequenceTables, runSequences, SequenceState } from './sequence-decoder.js';
+import {
+  type BlockTarget,
+  COPY_SLACK,
+  readSequenceTables,
+  sequenceRunner,
+  type SequenceRunner,
+  SequenceState,
+} from './sequence-decoder.js';
 import { Memory } from './workspace.js';
 
 /** What the three bytes before a block say. */
@@ -36,6 +43,7 @@ export class BlockDecoder implements BlockTarget {
   literalsEnd = 0;
   private readonly literalsArea: number;
   private readonly sequences = new SequenceState();
+  private readonly runSequences: SequenceRunner;
   private readonly huffmanTable = newHuffmanTable();
   private hasHuffmanTable = false;
 
@@ -43,6 +51,7 @@ export class BlockDecoder implements BlockTarget {
   constructor(capacity: number) {
     this.literalsArea = capacity + MAX_BLOCK_SIZE + COPY_SLACK;
     this.memory = new Memory(this.literalsArea + MAX_BLOCK_SIZE + COPY_SLACK);
+    this.runSequences = sequenceRunner(this.sequences, this.memory);
   }
 
   /** Forgets the previous frame. */
@@ -75,7 +84,7 @@ export class BlockDecoder implements BlockTarget {
       count = ((count - 128) << 8) + bytes[at++];
     }
     if (at > end) throw damaged('a block ends before its sequences');
-    if (count > 0) runSequences(this.sequences, readSequenceTables(this.sequences, at, end), end, count, this, limit);
+    if (count > 0) this.runSequences(readSequenceTables(this.sequences, at, end), end, count, this, limit);
     else if (at < end) throw damaged('bytes are left over in a block without sequences');
 
     const rest = this.literalsEnd - this.literalsStart;

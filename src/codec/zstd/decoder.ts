@@ -1,9 +1,16 @@
+import { xxhash } from '../checksum/xxhash.js';
 import { BlockDecoder, readBlockHeader } from './block-decoder.js';
 import { BLOCK_HEADER_SIZE, damaged, MAX_BLOCK_SIZE } from './format.js';
 import { readFrameHeader, readNumber } from './frame-header.js';
 import { lazily } from './workspace.js';
 
 const extentDecoder = lazily(() => new BlockDecoder(MAX_BLOCK_SIZE));
+
+function verifyChecksum(content: Uint8Array, stored: number): void {
+  const digest = new Uint8Array(xxhash.size);
+  xxhash.digest(content, 0, content.length, digest, 0);
+  if (readNumber(digest, 0, 4) !== stored) throw damaged('the content does not match its checksum');
+}
 
 /**
  * Decodes the first frame of `input` into `output`, and returns the bytes produced. Whatever follows the frame is
@@ -29,7 +36,7 @@ export function decompressZstd(input: Uint8Array, output: Uint8Array): number {
   if (complete && (frame.contentSize ?? content.length) !== content.length) {
     throw damaged(`the frame holds ${content.length} bytes and declares ${frame.contentSize}`);
   }
-  if (complete && frame.hasChecksum) readNumber(input, at, 4);
+  if (complete && frame.hasChecksum) verifyChecksum(content, readNumber(input, at, 4));
   const produced = Math.min(content.length, output.length);
   output.set(content.subarray(0, produced));
   return produced;

@@ -5,7 +5,7 @@ import { lazily } from './workspace.js';
 // V8 folds a module's own constants into its loops, but loads imported ones at every use.
 const { addMatch, matchEnd, matchStart, mix, sequenceStore } = store;
 
-const SHORT_LOG = 14;
+const SHORT_LOG = 15;
 const LONG_LOG = 15;
 /** The step grows by one with every `2 ** SKIP_LOG` bytes that had no match. */
 const SKIP_LOG = 7;
@@ -21,7 +21,7 @@ function keyMask(keyBytes: number): number {
 }
 
 /** Finds matches in the first `length` bytes with one table, and returns the size of the list. */
-export function findWithOneHash(length: number, keyBytes: number, minStep: number): number {
+export function findWithOneHash(length: number, keyBytes: number): number {
   const { source, matches } = sequenceStore();
   const { view } = source;
   const { shortTable } = workspace();
@@ -42,7 +42,7 @@ export function findWithOneHash(length: number, keyBytes: number, minStep: numbe
     } else if (view.getInt32(candidate, true) === word) {
       offset = (at - candidate) | 0;
     } else {
-      at = (at + minStep + ((at - anchor) >> SKIP_LOG)) | 0;
+      at = (at + 1 + ((at - anchor) >> SKIP_LOG)) | 0;
       continue;
     }
     const start = matchStart(view, at, offset, anchor);

@@ -1,16 +1,20 @@
-import { bitsAt, blockMemory, endMarkOf } from './bit-reader.js';
+import { bitsAt, BLOCK_START, blockMemory, endMarkOf } from './bit-reader.js';
 import { damaged, highestBit, JUMP_TABLE_SIZE, MAX_CODE_LENGTH, MAX_WEIGHT_LOG, newDistribution } from './format.js';
 import { buildDecodingTable, readDistribution } from './fse-decoder.js';
 import { lazily } from './workspace.js';
 
 const INDEX_SHIFT = 32 - MAX_CODE_LENGTH;
 const MAX_STORED_WEIGHTS = 255;
+/** The literals that one call takes from each of four streams. */
+const BATCH = 128;
 
 const workspace = lazily(() => ({
   weights: new Uint8Array(256),
   distribution: newDistribution(),
   weightTable: new Int32Array(1 << MAX_WEIGHT_LOG),
   nextIndex: new Int32Array(MAX_CODE_LENGTH + 1),
+  /** Where each of four streams is, between batches. */
+  positions: new Int32Array(4),
 }));
 
 /** Room for a decoding table: `symbol << 8 | code length`, indexed by as many bits as the longest possible code. */
@@ -139,31 +143,42 @@ export function decodeFourStreams(
   count: number,
 ): void {
   const { view } = blockMemory();
-  const start1 = start + JUMP_TABLE_SIZE;
-  const start2 = start1 + view.getUint16(start, true);
-  const start3 = start2 + view.getUint16(start + 2, true);
-  const start4 = start3 + view.getUint16(start + 4, true);
+  const { positions } = workspace();
+  const starts = [start + JUMP_TABLE_SIZE];
+  for (let i = 0; i < 3; i++) starts.push(starts[i] + view.getUint16(start + 2 * i, true));
+  starts.push(end);
   const quarter = (count + 3) >> 2;
-  if (start4 >= end || 3 * quarter > count) throw damaged('four Huffman streams do not fit their section');
-  let position1 = endMarkOf(start1, start2);
-  let position2 = endMarkOf(start2, start3);
-  let position3 = endMarkOf(start3, start4);
-  let position4 = endMarkOf(start4, end);
-  const lastPair = at + count - 3 * quarter - 2;
+  if (starts[3] >= end || 3 * quarter > count) throw damaged('four Huffman streams do not fit their section');
+  for (let i = 0; i < 4; i++) positions[i] = endMarkOf(starts[i], starts[i + 1]);
+  const pairsEnd = at + ((count - 3 * quarter) & ~1);
   let next = at;
   // A stream that overruns is stopped before it leaves the padding, and is reported when it is finished.
-  for (
-    ;
-    next <= lastPair && ((position1 - 64) | (position2 - 64) | (position3 - 64) | (position4 - 64)) >= 0;
-    next += 2
-  ) {
+  while (next < pairsEnd && Math.min(positions[0], positions[1], positions[2], positions[3]) >= BLOCK_START * 8) {
+    const batchEnd = Math.min(next + BATCH, pairsEnd);
+    decodeBatch(table, target, next, batchEnd, quarter);
+    next = batchEnd;
+  }
+  for (let i = 0; i < 4; i++) {
+    finishStream(table, starts[i], positions[i], target, next + i * quarter, at + Math.min((i + 1) * quarter, count));
+  }
+}
+
+/** Decodes the literals `at` to `atEnd` from the first stream, and as many from the others, each `quarter` further on. */
+function decodeBatch(table: Uint16Array, target: DataView, at: number, atEnd: number, quarter: number): void {
+  const { view } = blockMemory();
+  const { positions } = workspace();
+  let position1 = positions[0];
+  let position2 = positions[1];
+  let position3 = positions[2];
+  let position4 = positions[3];
+  for (let next = at | 0; next < atEnd; next = (next + 2) | 0) {
     position1 = decodePair(view, table, position1, target, next);
     position2 = decodePair(view, table, position2, target, (next + quarter) | 0);
     position3 = decodePair(view, table, position3, target, (next + (quarter << 1)) | 0);
     position4 = decodePair(view, table, position4, target, (next + quarter + (quarter << 1)) | 0);
   }
-  finishStream(table, start1, position1, target, next, at + quarter);
-  finishStream(table, start2, position2, target, next + quarter, at + 2 * quarter);
-  finishStream(table, start3, position3, target, next + 2 * quarter, at + 3 * quarter);
-  finishStream(table, start4, position4, target, next + 3 * quarter, at + count);
+  positions[0] = position1;
+  positions[1] = position2;
+  positions[2] = position3;
+  positions[3] = position4;
 }
