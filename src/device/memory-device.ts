@@ -15,9 +15,9 @@ export class MemoryDevice implements BlockDevice {
 
   /** A device that holds a copy of `image`. */
   static from(image: Uint8Array): MemoryDevice {
-    if (!ArrayBuffer.isView(image)) throw new BtrfsError('ERR_INVALID_ARG_TYPE', 'the image must be a Uint8Array');
-    const device = new MemoryDevice(image.byteLength);
-    device.#bytes.writeSparse(new Uint8Array(image.buffer, image.byteOffset, image.byteLength), 0);
+    const device = new MemoryDevice(0);
+    device.#bytes = SparseBytes.from(image);
+    device.#size = image.byteLength;
     return device;
   }
 

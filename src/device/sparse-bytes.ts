@@ -1,3 +1,5 @@
+import { BtrfsError } from '../base/errors.js';
+
 const PAGE_SIZE = 64 * 1024;
 
 /** A run of bytes on a device. @public */
@@ -18,6 +20,17 @@ interface Page {
 export class SparseBytes {
   #pages = new Map<number, Page>();
   #token = Symbol();
+
+  /** A copy of `image`, in which a page of zeros takes no memory. */
+  static from(image: Uint8Array): SparseBytes {
+    if (!ArrayBuffer.isView(image)) throw new BtrfsError('ERR_INVALID_ARG_TYPE', 'the image must be a Uint8Array');
+    const bytes = new SparseBytes();
+    for (let at = 0; at < image.byteLength; at += PAGE_SIZE) {
+      const part = new Uint8Array(image.buffer, image.byteOffset + at, Math.min(PAGE_SIZE, image.byteLength - at));
+      if (!isZero(part)) bytes.write(part, at);
+    }
+    return bytes;
+  }
 
   /** Memory held, counting shared pages in full. */
   get allocated(): number {
@@ -48,16 +61,6 @@ export class SparseBytes {
       else if (length === PAGE_SIZE) this.#adopt(index, new Uint8Array(part));
       else this.#ownPage(index).set(part, start);
       done += length;
-    }
-  }
-
-  /** Like `write`, but a page of zeros takes no memory. */
-  writeSparse(data: Uint8Array, offset: number): void {
-    for (let done = 0; done < data.length;) {
-      const part = data.subarray(done, done + PAGE_SIZE - ((offset + done) % PAGE_SIZE));
-      if (isZero(part)) this.clear(offset + done, part.length);
-      else this.write(part, offset + done);
-      done += part.length;
     }
   }
 
