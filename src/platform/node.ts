@@ -1,3 +1,4 @@
 // What `#platform` is on Node. `portable.ts` exports the same names for every other host.
 export * from './node/host.js';
 export * from './node/codecs.js';
+export * from './node/workers.js';

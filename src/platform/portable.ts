@@ -1,3 +1,4 @@
 // What `#platform` is outside Node. `node.ts` exports the same names.
 export * from './portable/host.js';
 export * from './portable/codecs.js';
+export * from './portable/workers.js';

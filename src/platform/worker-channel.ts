@@ -1,0 +1,17 @@
+/** Sends a message to another thread, which takes over the buffers in `transfer`. */
+export type Post = (message: unknown, transfer: ArrayBuffer[]) => void;
+
+/** A worker, as the thread that started it sees it. */
+export interface WorkerChannel {
+  post: Post;
+  /** Whether the process must wait for this worker. It must at first. */
+  keepAlive(keep: boolean): void;
+  /** Ends the worker. Never rejects. */
+  stop(): Promise<void>;
+}
+
+/** Starts the pool's worker, or throws if the host has none. `onDeath` may be called more than once. */
+export type StartWorker = (onMessage: (message: unknown) => void, onDeath: (cause: unknown) => void) => WorkerChannel;
+
+/** Inside a worker: listens to the thread that started it, and gives the way to answer. */
+export type ConnectToParent = (onMessage: (message: unknown) => void) => Post;

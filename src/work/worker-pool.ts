@@ -1,0 +1,295 @@
+import { coreCount, startWorker, yieldToEventLoop } from '#platform';
+import { BtrfsError, reasonOf } from '../base/errors.js';
+import { alignUp } from '../base/size.js';
+import type { StartWorker } from '../platform/worker-channel.js';
+import { Fifo } from './fifo.js';
+import { taskError } from './messages.js';
+import { ARENA_SIZE, type PoolItem, PoolThread, type ThreadEvents } from './pool-thread.js';
+import {
+  type ChecksumOptions,
+  type CompressOptions,
+  type CompressResult,
+  type DecompressOptions,
+  estimateCost,
+  runTask,
+  type Task,
+  type TaskResult,
+} from './tasks.js';
+
+const MOST_AUTOMATIC_THREADS = 8;
+const MOST_THREADS = 256;
+/** Enough that a worker has its next batch at hand while the main thread is busy. */
+const BATCHES_FOR_EACH_THREAD = 3;
+const MOST_DEATHS = 3;
+
+// Costs are estimated microseconds and not measured ones, so that without threads every run is scheduled alike.
+/** Sending one more item in a batch. */
+const ITEM_COST = 8;
+/** Waking a worker and hearing back from it. */
+const TRIP_COST = 200;
+const BATCH_COST = 2000;
+/** Inline work lets the event loop turn after this much. */
+const SLICE_COST = 2000;
+/** Less work than this, in all, is done before a worker would have started. */
+const START_COST = 10_000;
+
+/** A {@link WorkerPool} at one moment. */
+export interface WorkerPoolStats {
+  /** Workers that are starting or running. */
+  threads: number;
+  /** Tasks that no thread has taken yet. */
+  waiting: number;
+  /** Tasks finished on the caller's thread. */
+  inline: number;
+  /** Tasks finished on workers. */
+  threaded: number;
+  /** Messages that carried those. */
+  batches: number;
+  /** Workers that died after they had started. */
+  deaths: number;
+  /** Why a worker could not start. No other is tried until the next `resize`. */
+  startFailure?: string;
+}
+
+/** The number of threads that a `threadPool` setting asks for. */
+export function parsePoolSize(size: number | 'auto'): number {
+  if (size === 'auto') return Math.min(MOST_AUTOMATIC_THREADS, coreCount());
+  if (Number.isInteger(size) && size >= 0 && size <= MOST_THREADS) return size;
+  throw new BtrfsError('EINVAL', `threadPool must be 'auto' or a whole number from 0 to ${MOST_THREADS}, not ${size}`);
+}
+
+/**
+ * Runs CPU-heavy tasks on worker threads, or inline where that is cheaper or the only way. A task borrows its input
+ * until its promise settles, and the result is the caller's. Nothing here bounds the tasks that wait: a `WorkQueue` does.
+ */
+export class WorkerPool {
+  readonly #start: StartWorker;
+  readonly #waiting = new Fifo<PoolItem>();
+  readonly #counts = { inline: 0, threaded: 0, batches: 0, deaths: 0 };
+  /** Those past `#size` take no more work, and stop when they have finished what they hold. */
+  readonly #threads: PoolThread[] = [];
+  readonly #stopping = new Set<Promise<void>>();
+  readonly #watchers: (() => void)[] = [];
+  #size: number;
+  #startFailure: string | undefined;
+  #waitingCost = 0;
+  /** The cost of what ran inline for want of a worker. */
+  #missedCost = 0;
+  #sliceCost = 0;
+  #dispatchIsDue = false;
+  #yielding = false;
+
+  /** No worker starts before there is work for it. */
+  constructor(size: number | 'auto' = 'auto', start: StartWorker = startWorker) {
+    this.#size = parsePoolSize(size);
+    this.#start = start;
+  }
+
+  /** The most workers that run. With 0, all work is inline. */
+  get size(): number {
+    return this.#size;
+  }
+
+  /** Compresses up to 128 KiB into fewer sectors, or gives up, and checksums what is to be stored. */
+  compress(data: Uint8Array, { compression, sectorSize, force, checksum }: CompressOptions): Promise<CompressResult> {
+    return this.#submit(
+      { kind: 'compress', compression, sectorSize, force, checksum },
+      data,
+    ) as Promise<CompressResult>;
+  }
+
+  /** Decodes an extent into `length` new bytes. Damage is `EIO`. */
+  decompress(data: Uint8Array, { compressor, sectorSize, length }: DecompressOptions): Promise<Uint8Array> {
+    return this.#submit({ kind: 'decompress', compressor, sectorSize, length }, data) as Promise<Uint8Array>;
+  }
+
+  /** One digest for each block, the last padded with zeros. A long input is shared out among the workers. */
+  async checksum(data: Uint8Array, { checksum, blockSize }: ChecksumOptions): Promise<Uint8Array> {
+    const submit = (part: Uint8Array) =>
+      this.#submit({ kind: 'checksum', checksum, blockSize }, part) as Promise<Uint8Array>;
+    const step = alignUp(ARENA_SIZE / 2, blockSize);
+    if (data.length <= step) return submit(data);
+    const count = Math.ceil(data.length / step);
+    const parts = Array.from({ length: count }, (_, i) => submit(data.subarray(i * step, (i + 1) * step)));
+    await Promise.allSettled(parts);
+    const digests = await Promise.all(parts);
+    const all = new Uint8Array(digests.reduce((sum, part) => sum + part.length, 0));
+    for (const [i, part] of digests.entries()) all.set(part, i * digests[0].length);
+    return all;
+  }
+
+  /** Changes the number of workers. Those that must go first finish what they hold. */
+  resize(size: number | 'auto'): void {
+    this.#size = parsePoolSize(size);
+    this.#startFailure = undefined;
+    this.#dispatchSoon();
+  }
+
+  /** Starts all the workers now, and resolves when each is ready or has failed. */
+  async warmUp(): Promise<void> {
+    this.#startThreads(this.#size);
+    await this.#until(() => this.#threads.every((thread) => thread.isReady));
+  }
+
+  /** Finishes all tasks and ends the workers. Any later task runs inline. */
+  async close(): Promise<void> {
+    await this.#until(() => this.#waiting.length === 0);
+    this.resize(0);
+    await this.#until(() => this.#waiting.length === 0 && this.#threads.length <= this.#size);
+    await Promise.all(this.#stopping);
+  }
+
+  /** The pool's counters now. */
+  stats(): WorkerPoolStats {
+    const { length: threads } = this.#threads;
+    return { threads, waiting: this.#waiting.length, ...this.#counts, startFailure: this.#startFailure };
+  }
+
+  #submit(task: Task, input: Uint8Array): Promise<TaskResult> {
+    return new Promise((resolve, reject) => {
+      const item = { task, input, cost: Math.ceil(estimateCost(task, input.length)), deaths: 0, resolve, reject };
+      if (item.cost <= ITEM_COST && this.#sliceCost < SLICE_COST) return this.#runInline(item);
+      this.#enqueue(item);
+      this.#dispatchSoon();
+    });
+  }
+
+  #enqueue(item: PoolItem): void {
+    this.#waiting.push(item);
+    this.#waitingCost += item.cost;
+  }
+
+  #dequeue(): PoolItem {
+    const item = this.#waiting.shift()!;
+    this.#waitingCost -= item.cost;
+    return item;
+  }
+
+  /** Not at once, so that tasks submitted together travel together. */
+  #dispatchSoon(): void {
+    if (this.#dispatchIsDue) return;
+    this.#dispatchIsDue = true;
+    void Promise.resolve().then(() => {
+      this.#dispatchIsDue = false;
+      this.#dispatch();
+    });
+  }
+
+  #dispatch(): void {
+    this.#growForWaitingWork();
+    while (this.#waiting.length > 0) {
+      const ready = this.#threads.filter((thread, i) => thread.isReady && i < this.#size);
+      const tookSome = this.#isBetterInline(ready) ? this.#runNextInline() : this.#sendBatch(ready);
+      if (!tookSome) break;
+    }
+    for (const thread of this.#threads.slice(this.#size)) if (thread.batchCount === 0) this.#remove(thread);
+    for (const wake of this.#watchers.splice(0)) wake();
+  }
+
+  #growForWaitingWork(): void {
+    if (this.#waitingCost < TRIP_COST || this.#threads.length >= this.#size) return;
+    if (this.#threads.length === 0 && this.#waitingCost + this.#missedCost < START_COST) return;
+    const busy = this.#threads.filter((thread) => thread.batchCount > 0).length;
+    this.#startThreads(
+      Math.min(this.#size, busy + Math.min(this.#waiting.length, Math.ceil(this.#waitingCost / BATCH_COST))),
+    );
+  }
+
+  #startThreads(count: number): void {
+    try {
+      while (this.#threads.length < count && this.#startFailure === undefined) {
+        this.#threads.push(new PoolThread(this.#start, this.#events));
+      }
+    } catch (cause) {
+      this.#startFailure = reasonOf(cause);
+    }
+  }
+
+  #isBetterInline(ready: PoolThread[]): boolean {
+    if (ready.length > 0) return this.#waitingCost < TRIP_COST;
+    return this.#size === 0 || this.#threads.length === 0 || this.#waitingCost < START_COST;
+  }
+
+  /** Runs the next task inline, unless the event loop is due a turn. */
+  #runNextInline(): boolean {
+    if (this.#sliceCost >= SLICE_COST) {
+      if (!this.#yielding) void this.#yield();
+      return false;
+    }
+    if (this.#waitingCost >= TRIP_COST) this.#missedCost += this.#waiting.peek()!.cost;
+    this.#runInline(this.#dequeue());
+    return true;
+  }
+
+  async #yield(): Promise<void> {
+    this.#yielding = true;
+    await yieldToEventLoop();
+    this.#yielding = false;
+    this.#sliceCost = 0;
+    this.#dispatch();
+  }
+
+  #runInline({ task, input, cost, resolve, reject }: PoolItem): void {
+    this.#sliceCost += cost;
+    this.#counts.inline++;
+    try {
+      resolve(runTask(task, input));
+    } catch (cause) {
+      reject(taskError(task, cause));
+    }
+  }
+
+  /** Sends the least busy worker its share of what waits, unless every worker is full. */
+  #sendBatch(ready: PoolThread[]): boolean {
+    const [thread] = ready.filter((each) => each.batchCount < BATCHES_FOR_EACH_THREAD).sort((a, b) => a.load - b.load);
+    if (!thread) return false;
+    const share = Math.min(BATCH_COST, Math.max(TRIP_COST, this.#waitingCost / ready.length));
+    const batch = [this.#dequeue()];
+    let { cost } = batch[0];
+    let bytes = batch[0].input.length;
+    // A task that may have killed a worker travels alone, so that it takes no other with it.
+    for (let next; batch[0].deaths === 0 && (next = this.#waiting.peek()); batch.push(this.#dequeue())) {
+      bytes += next.input.length;
+      if (cost >= share || bytes > ARENA_SIZE || next.deaths > 0) break;
+      cost += next.cost;
+    }
+    this.#counts.batches++;
+    thread.send(batch);
+    return true;
+  }
+
+  readonly #events: ThreadEvents = {
+    progressed: (finished) => {
+      this.#counts.threaded += finished;
+      this.#dispatch();
+    },
+    idled: (thread) => {
+      this.#missedCost = 0;
+      this.#remove(thread);
+    },
+    died: (thread, batches, cause) => {
+      this.#remove(thread);
+      if (thread.isReady) this.#counts.deaths++;
+      else this.#startFailure = reasonOf(cause);
+      for (const item of batches[0] ?? []) item.deaths++;
+      for (const item of batches.flat()) this.#retry(item, cause);
+      this.#dispatchSoon();
+    },
+  };
+
+  #retry(item: PoolItem, cause: unknown): void {
+    if (item.deaths < MOST_DEATHS) return this.#enqueue(item);
+    const reason = `${MOST_DEATHS} workers died on one ${item.task.kind} task (${reasonOf(cause)})`;
+    item.reject(new BtrfsError('EIO', `${reason}: threadPool 0 runs without workers`, { cause }));
+  }
+
+  #remove(thread: PoolThread): void {
+    this.#threads.splice(this.#threads.indexOf(thread), 1);
+    const stopped: Promise<void> = thread.stop().then(() => void this.#stopping.delete(stopped));
+    this.#stopping.add(stopped);
+  }
+
+  async #until(condition: () => boolean): Promise<void> {
+    while (!condition()) await new Promise<void>((resolve) => this.#watchers.push(resolve));
+  }
+}
