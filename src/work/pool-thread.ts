@@ -1,8 +1,8 @@
 import { startIdleTimer } from '#platform';
 import { BtrfsError } from '../base/errors.js';
-import { KiB } from '../base/size.js';
+import { alignUp, KiB } from '../base/size.js';
 import type { StartWorker, WorkerChannel } from '../platform/worker-channel.js';
-import { READY, type Reply, type Request } from './messages.js';
+import { allocateArena, isShared, READY, type Reply, type Request } from './messages.js';
 import type { Task, TaskResult } from './tasks.js';
 
 /** The input of one batch, unless a single task has more. */
@@ -35,8 +35,9 @@ export interface ThreadEvents {
   died(thread: PoolThread, batches: PoolItem[][], cause: unknown): void;
 }
 
-function isShared(bytes: Uint8Array): boolean {
-  return typeof SharedArrayBuffer === 'function' && bytes.buffer instanceof SharedArrayBuffer;
+/** The room that an input takes in an arena. V8 copies shared memory a byte at a time unless it is aligned. */
+export function arenaSpace(input: Uint8Array): number {
+  return isShared(input.buffer) ? 0 : alignUp(input.length, 8);
 }
 
 /** One worker, and the batches that it has been sent. */
@@ -47,7 +48,7 @@ export class PoolThread {
   readonly #channel: WorkerChannel;
   readonly #events: ThreadEvents;
   readonly #batches: PoolItem[][] = [];
-  readonly #spareArenas: ArrayBuffer[] = [];
+  readonly #spareArenas: ArrayBufferLike[] = [];
   #cancelTimer: (() => void) | undefined;
   #stopped: Promise<void> | undefined;
 
@@ -71,7 +72,7 @@ export class PoolThread {
     if (this.#batches.length === 1) this.#watch();
     try {
       const request = this.#pack(batch);
-      this.#channel.post(request, [request.arena]);
+      this.#channel.post(request, isShared(request.arena) ? [] : [request.arena]);
     } catch (cause) {
       this.#die(cause);
     }
@@ -83,16 +84,16 @@ export class PoolThread {
   }
 
   #pack(batch: PoolItem[]): Request {
-    const needed = batch.reduce((sum, { input }) => sum + (isShared(input) ? 0 : input.length), 0);
-    const arena =
-      needed > ARENA_SIZE ? new ArrayBuffer(needed) : (this.#spareArenas.pop() ?? new ArrayBuffer(ARENA_SIZE));
-    const bytes = new Uint8Array(arena);
+    const needed = batch.reduce((sum, { input }) => sum + arenaSpace(input), 0);
+    const spare = needed > ARENA_SIZE ? undefined : this.#spareArenas.pop();
+    const arena = spare ?? allocateArena(Math.max(needed, ARENA_SIZE));
     let used = 0;
     const items = batch.map(({ task, input }) => {
-      if (isShared(input)) return { task, input };
-      bytes.set(input, used);
-      used += input.length;
-      return { task, input: input.length };
+      if (isShared(input.buffer)) return { task, input };
+      const copy = new Uint8Array(arena, used, input.length);
+      copy.set(input);
+      used += arenaSpace(input);
+      return { task, input: copy };
     });
     return { items, arena };
   }

@@ -4,7 +4,7 @@ import { alignUp } from '../base/size.js';
 import type { StartWorker } from '../platform/worker-channel.js';
 import { Fifo } from './fifo.js';
 import { taskError } from './messages.js';
-import { ARENA_SIZE, type PoolItem, PoolThread, type ThreadEvents } from './pool-thread.js';
+import { ARENA_SIZE, arenaSpace, type PoolItem, PoolThread, type ThreadEvents } from './pool-thread.js';
 import {
   type ChecksumOptions,
   type CompressOptions,
@@ -246,10 +246,10 @@ export class WorkerPool {
     const share = Math.min(BATCH_COST, Math.max(TRIP_COST, this.#waitingCost / ready.length));
     const batch = [this.#dequeue()];
     let { cost } = batch[0];
-    let bytes = batch[0].input.length;
+    let bytes = arenaSpace(batch[0].input);
     // A task that may have killed a worker travels alone, so that it takes no other with it.
     for (let next; batch[0].deaths === 0 && (next = this.#waiting.peek()); batch.push(this.#dequeue())) {
-      bytes += next.input.length;
+      bytes += arenaSpace(next.input);
       if (cost >= share || bytes > ARENA_SIZE || next.deaths > 0) break;
       cost += next.cost;
     }

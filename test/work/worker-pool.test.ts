@@ -224,10 +224,11 @@ it('bundles for the browser with a worker that answers', async () => {
     Object.assign(this, { postMessage: deliver(self), terminate() {} });
     new Function('self', readFileSync(join(outDir, worker), 'utf8'))(self);
   });
+  vi.stubGlobal('crossOriginIsolated', false);
   onTestFinished(() => void vi.unstubAllGlobals());
   const pool = new WorkerPool(1, (await import('../../src/platform/portable/workers.js')).startWorker);
   await pool.warmUp();
-  await compressTexts(pool, 2);
-  expect(pool.stats().threaded).toBe(2);
+  await compressTexts(pool, 10);
+  expect(pool.stats().threaded).toBe(10);
   await pool.close();
 });
