@@ -1,5 +1,5 @@
 import { BtrfsError } from '../base/errors.js';
-import { settleAll } from '../base/settle.js';
+import { allFinished } from '../base/promises.js';
 import { formatSize } from '../base/size.js';
 import type { BlockDevice } from './block-device.js';
 import { MemoryDevice } from './memory-device.js';
@@ -44,7 +44,7 @@ export class OverlayDevice implements BlockDevice {
       if (end - start === into.length) return source.read(into, offset);
       parts.push(source.read(into.subarray(start, end), offset + start));
     }
-    await settleAll(parts);
+    await allFinished(parts);
   }
 
   /** Writes to the device for changes. */

@@ -1,6 +1,6 @@
 import { reasonOf } from '../base/errors.js';
 import { SeededRandom } from '../base/random.js';
-import { settleAll } from '../base/settle.js';
+import { allFinished } from '../base/promises.js';
 import { GiB, KiB, MiB } from '../base/size.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { DEVICE_SECTOR } from '../device/requests.js';
@@ -94,7 +94,7 @@ const CHECKS: Record<string, Check> = {
     await trial.verify();
     await trial.verify(SIZE - DEVICE_SECTOR, DEVICE_SECTOR);
     for (let i = 0; i < 20; i++) await trial.verify(...trial.pickRange());
-    await settleAll(Array.from({ length: 32 }, () => trial.verify(...trial.pickRange())));
+    await allFinished(Array.from({ length: 32 }, () => trial.verify(...trial.pickRange())));
   },
 
   async 'rejects a request past its end, and goes on working'(trial) {
@@ -129,7 +129,7 @@ const CHECKS: Record<string, Check> = {
       requests.push(trial.write(i * 3 * DEVICE_SECTOR, 3 * DEVICE_SECTOR), trial.verify(MiB + i * BLOCK, BLOCK));
       if (i % 16 === 0) requests.push(trial.device.flush());
     }
-    await settleAll(requests);
+    await allFinished(requests);
     await trial.verify();
   },
 

@@ -1,0 +1,100 @@
+interface Waiter {
+  readonly exclusive: boolean;
+  readonly grant: () => void;
+  readonly refuse?: (error: unknown) => void;
+  next?: Waiter;
+}
+
+/**
+ * A fair lock for many readers or one writer. Taking it returns nothing when it was free, so the common case costs
+ * no promise.
+ */
+export class ReadWriteLock {
+  private readers = 0;
+  private writing = false;
+  private first?: Waiter;
+  private last?: Waiter;
+
+  /** Whether anyone is waiting. */
+  get contended(): boolean {
+    return this.first !== undefined;
+  }
+
+  lockShared(): Promise<void> | undefined {
+    if (this.writing || this.first) return new Promise((grant) => this.enqueue({ exclusive: false, grant }));
+    this.readers++;
+    return undefined;
+  }
+
+  unlockShared(): void {
+    if (--this.readers === 0) this.wake();
+  }
+
+  /** An `impatient` caller can be turned away by {@link ReadWriteLock.refuseImpatient}. */
+  lock(impatient = false): Promise<void> | undefined {
+    if (this.writing || this.readers > 0 || this.first) {
+      return new Promise((grant, refuse) =>
+        this.enqueue({ exclusive: true, grant, refuse: impatient ? refuse : undefined }),
+      );
+    }
+    this.writing = true;
+    return undefined;
+  }
+
+  unlock(): void {
+    this.writing = false;
+    this.wake();
+  }
+
+  /** Fails the wait of each impatient caller. Call it only while the lock is held exclusively. */
+  refuseImpatient(error: () => unknown): void {
+    let waiter = this.first;
+    this.first = this.last = undefined;
+    while (waiter) {
+      const { next } = waiter;
+      waiter.next = undefined;
+      if (waiter.refuse) waiter.refuse(error());
+      else this.enqueue(waiter);
+      waiter = next;
+    }
+  }
+
+  private enqueue(waiter: Waiter): void {
+    if (this.last) this.last.next = waiter;
+    else this.first = waiter;
+    this.last = waiter;
+  }
+
+  private wake(): void {
+    for (let waiter = this.first; waiter && !this.writing; waiter = this.first) {
+      if (waiter.exclusive && this.readers > 0) return;
+      if (waiter.exclusive) this.writing = true;
+      else this.readers++;
+      this.first = waiter.next;
+      if (!this.first) this.last = undefined;
+      waiter.grant();
+    }
+  }
+}
+
+/** Counts work in flight, and lets others wait until there is none. */
+export class InFlight {
+  private count = 0;
+  private waiters: (() => void)[] = [];
+
+  get idle(): boolean {
+    return this.count === 0;
+  }
+
+  enter(): void {
+    this.count++;
+  }
+
+  leave(): void {
+    if (--this.count === 0 && this.waiters.length > 0) for (const wake of this.waiters.splice(0)) wake();
+  }
+
+  async settled(): Promise<void> {
+    if (this.count > 0) await new Promise<void>((wake) => this.waiters.push(wake));
+  }
+}

@@ -1,0 +1,28 @@
+/** A result that is ready at once when no I/O is needed, so that a hot path can skip its `await`. */
+export type MaybePromise<T> = T | Promise<T>;
+
+/** Like `Promise.all`, but a failure is reported only once every request has let go of its buffer. */
+export async function allFinished(requests: readonly Promise<unknown>[]): Promise<void> {
+  if (requests.length === 1) return void (await requests[0]);
+  for (const result of await Promise.allSettled(requests)) if (result.status === 'rejected') throw result.reason;
+}
+
+/** Runs `work` on each item, at most `limit` at a time. The first failure stops it, once the others have finished. */
+export async function forEachLimited<T>(
+  items: readonly T[],
+  limit: number,
+  work: (item: T) => Promise<void>,
+): Promise<void> {
+  let next = 0;
+  const lane = async (): Promise<void> => {
+    try {
+      while (next < items.length) await work(items[next++]);
+    } finally {
+      next = items.length;
+    }
+  };
+  await allFinished(Array.from({ length: Math.min(limit, items.length) }, lane));
+}
+
+/** For a promise whose failure is reported elsewhere. */
+export function ignore(): void {}

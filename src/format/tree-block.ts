@@ -1,0 +1,54 @@
+import type { Checksum } from '../codec/checksum/checksum.js';
+
+/** Offsets in the header of a tree block. */
+export const Header = {
+  FSID: 32,
+  ADDRESS: 48,
+  FLAGS: 56,
+  BACKREF_REVISION: 63,
+  CHUNK_TREE_UUID: 64,
+  GENERATION: 80,
+  OWNER: 88,
+  COUNT: 96,
+  LEVEL: 100,
+} as const;
+
+export const HeaderFlag = { WRITTEN: 1, RELOC: 2 } as const;
+export const MIXED_BACKREF_REVISION = 1;
+export const HEADER_SIZE = 101;
+/** A leaf's entry: a key, then the offset and the size of the item's data. */
+export const ITEM_ENTRY_SIZE = 25;
+/** A node's entry: a key, then the address and the generation of the child. */
+export const POINTER_ENTRY_SIZE = 33;
+
+/** Tree blocks and superblocks begin with a field of this size, for the checksum of the rest. */
+const CHECKSUM_FIELD_SIZE = 32;
+
+/** What a parent, a root item or the superblock knows of a tree block. @beta */
+export interface BlockPointer {
+  /** Its logical address. */
+  readonly address: number;
+  /** The transaction that wrote it. */
+  readonly generation: number;
+  /** 0 for a leaf. */
+  readonly level: number;
+}
+
+/** The most data that one item can have. */
+export function maxItemSize(nodeSize: number): number {
+  return nodeSize - HEADER_SIZE - ITEM_ENTRY_SIZE;
+}
+
+/** Fills in the checksum of a tree block or superblock. */
+export function writeChecksum(block: Uint8Array, checksum: Checksum): void {
+  checksum.digest(block, CHECKSUM_FIELD_SIZE, block.length, block, 0);
+}
+
+const digest = new Uint8Array(CHECKSUM_FIELD_SIZE);
+
+/** Whether a tree block or superblock has the right checksum. */
+export function checksumMatches(block: Uint8Array, checksum: Checksum): boolean {
+  checksum.digest(block, CHECKSUM_FIELD_SIZE, block.length, digest, 0);
+  for (let i = 0; i < checksum.size; i++) if (digest[i] !== block[i]) return false;
+  return true;
+}

@@ -1,0 +1,132 @@
+import { BtrfsError, corrupt } from '../base/errors.js';
+import type { MaybePromise } from '../base/promises.js';
+import type { Range } from '../base/range-list.js';
+import { RangeSet } from '../base/range-set.js';
+import { alignUp, MiB } from '../base/size.js';
+import { ItemType, LAST_OFFSET, LAST_TYPE, ObjectId } from '../format/constants.js';
+import { Key } from '../format/key.js';
+import { scan } from '../tree/cursor.js';
+import { Tree } from '../tree/tree.js';
+import type { BlockGroup, Pool } from './block-group.js';
+import type { ChunkAllocator } from './chunk-allocator.js';
+import { GroupFreeSpace } from './free-space-tree.js';
+import type { Holds } from './holds.js';
+
+/** A new chunk is better than cutting file data into pieces smaller than this. */
+const SMALLEST_WELCOME_PIECE = MiB;
+/** How many groups keep their free ranges in memory across a commit. */
+const LOADED_GROUPS = 16;
+
+/**
+ * Finds free space. It loads a group's free ranges from the last commit, so it reads no tree that is being changed
+ * and needs no lock.
+ */
+export class Allocator {
+  /** The free-space tree as last committed, or without one the extent tree. */
+  private committed?: Tree;
+  private readonly loaded = new Set<BlockGroup>();
+
+  constructor(
+    private readonly chunks: ChunkAllocator,
+    private readonly holds: Holds,
+    private readonly sectorSize: number,
+    private readonly nodeSize: number,
+  ) {}
+
+  /** Call it whenever the live trees equal the committed ones, and nothing is allocated that they do not show. */
+  noteCommitted(source: Tree): void {
+    this.committed = new Tree(source.id, { ...source.item }, source.store);
+    for (const group of this.loaded) {
+      if (this.loaded.size <= LOADED_GROUPS) break;
+      if (group === group.pool.current) continue;
+      group.free = undefined;
+      this.loaded.delete(group);
+    }
+  }
+
+  /** The address for a tree block, or nothing if there is no space and no room for a chunk. */
+  allocateBlock(pool: Pool): MaybePromise<number | undefined> {
+    const { nodeSize } = this;
+    return pool.current?.take(nodeSize, nodeSize, nodeSize)?.start ?? this.searchBlock(pool);
+  }
+
+  /** Space for `length` bytes of reserved file data, or for as many as fit in one piece, but at least `least`. */
+  async allocateData(pool: Pool, length: number, least = this.sectorSize): Promise<Range> {
+    const { sectorSize } = this;
+    let mayGrow = true;
+    for (let wanted = length; ;) {
+      const range =
+        pool.current?.take(wanted, length, sectorSize) ?? (await this.search(pool, wanted, length, sectorSize));
+      if (range) return range;
+      const largest = pool.groups.reduce((most, group) => Math.max(most, Math.min(group.largest, group.available)), 0);
+      if (mayGrow && largest < Math.min(length, SMALLEST_WELCOME_PIECE)) {
+        mayGrow = false;
+        if ((largest < least || this.chunks.hasAmpleRoom(pool)) && this.grow(pool)) continue;
+      }
+      if (wanted === least) throw new BtrfsError('ENOSPC', `no free piece of ${least} bytes is left for file data`);
+      wanted = Math.max(least, alignUp(Math.min(wanted, largest) / 2, sectorSize));
+    }
+  }
+
+  /** Adds a chunk to a pool, if the devices have room. */
+  grow(pool: Pool, wanted = 0): boolean {
+    const group = this.chunks.create(pool, wanted);
+    if (group) this.loaded.add(group);
+    return group !== undefined;
+  }
+
+  /** Makes sure that the group's free ranges are in memory. */
+  async load(group: BlockGroup): Promise<void> {
+    if (!group.free) await (group.loading ??= this.read(group).finally(() => (group.loading = undefined)));
+  }
+
+  private async searchBlock(pool: Pool): Promise<number | undefined> {
+    const { nodeSize } = this;
+    do {
+      const range = await this.search(pool, nodeSize, nodeSize, nodeSize);
+      if (range) return range.start;
+    } while (this.grow(pool));
+    return undefined;
+  }
+
+  private async search(pool: Pool, least: number, most: number, alignment: number): Promise<Range | undefined> {
+    for (const group of [...pool.groups]) {
+      if (group.available < least || group.largest < least) continue;
+      if (!group.free) await this.load(group);
+      const range = group.take(least, most, alignment);
+      if (!range) continue;
+      pool.current = group;
+      return range;
+    }
+    return undefined;
+  }
+
+  private async read(group: BlockGroup): Promise<void> {
+    const tree = this.committed;
+    if (!tree) throw new Error('a block group was loaded before any commit');
+    const free = await (tree.id === ObjectId.EXTENT_TREE
+      ? this.readGaps(tree, group)
+      : new GroupFreeSpace(tree, group.chunk).read());
+    // Handing out space that is in use would destroy data, so a tree that disagrees with the count is not trusted.
+    if (free.size > group.length - group.committedUsed) {
+      throw corrupt(`the block group at ${group.start} lists more free space than it has`);
+    }
+    for (const { start, end } of this.holds.within(group.start, group.end)) free.remove(start, end);
+    group.setFree(free);
+    this.loaded.add(group);
+  }
+
+  private async readGaps(extentTree: Tree, group: BlockGroup): Promise<RangeSet> {
+    const free = new RangeSet();
+    let position = group.start;
+    await scan(extentTree, Key.of(group.start, 0, 0), Key.of(group.end - 1, LAST_TYPE, LAST_OFFSET), (leaf, slot) => {
+      const type = leaf.type(slot);
+      if (type !== ItemType.EXTENT_ITEM && type !== ItemType.METADATA_ITEM) return;
+      const start = leaf.objectId(slot);
+      free.add(position, start);
+      position = Math.max(position, start + (type === ItemType.EXTENT_ITEM ? leaf.offset(slot) : this.nodeSize));
+    });
+    free.add(position, group.end);
+    return free;
+  }
+}

@@ -1,0 +1,100 @@
+// Data checksums are keyed by disk address, and go when their extent does. The fsync log stores them the same way.
+
+import { copyOf } from '../base/bytes.js';
+import type { Range } from '../base/range-list.js';
+import { ItemType, ObjectId } from '../format/constants.js';
+import { maxChecksumsInItem } from '../format/file-extent.js';
+import { Key } from '../format/key.js';
+import { ITEM_ENTRY_SIZE } from '../format/tree-block.js';
+import type { Cursor } from '../tree/cursor.js';
+import type { Editor } from '../tree/editor.js';
+
+function checksumKey(address: number): Key {
+  return Key.of(ObjectId.EXTENT_CSUM, ItemType.EXTENT_CSUM, address);
+}
+
+function isOnChecksums(cursor: Cursor): boolean {
+  return cursor.isOn(ObjectId.EXTENT_CSUM, ItemType.EXTENT_CSUM);
+}
+
+/** How many bytes of data each byte of checksum stands for. */
+export function dataPerChecksumByte(cursor: Cursor): number {
+  const { sectorSize, checksum } = cursor.tree.store.volume.superblock;
+  return sectorSize / checksum.size;
+}
+
+/** Copies the checksums of `[start, end)` to `into`, from `at`. Returns the ranges that have none, usually nothing. */
+export async function readChecksums(
+  cursor: Cursor,
+  start: number,
+  end: number,
+  into: Uint8Array,
+  at = 0,
+): Promise<Range[] | undefined> {
+  const ratio = dataPerChecksumByte(cursor);
+  let gaps: Range[] | undefined;
+  let position = start;
+  let more = (await cursor.seekAtMost(checksumKey(start))) || (await cursor.settle());
+  if (more && !isOnChecksums(cursor)) more = cursor.step() || (await cursor.nextLeaf());
+  for (; more && isOnChecksums(cursor) && cursor.offset < end; more = cursor.step() || (await cursor.nextLeaf())) {
+    const itemStart = cursor.offset;
+    const stop = Math.min(end, itemStart + cursor.dataSize * ratio);
+    if (stop <= position) continue;
+    if (itemStart > position) (gaps ??= []).push({ start: position, end: (position = itemStart) });
+    const from = cursor.dataAt + (position - itemStart) / ratio;
+    const target = at + (position - start) / ratio;
+    const count = (stop - position) / ratio;
+    const { bytes } = cursor.leaf;
+    if (count > 32) into.set(bytes.subarray(from, from + count), target);
+    else for (let i = 0; i < count; i++) into[target + i] = bytes[from + i];
+    position = stop;
+    if (position === end) return gaps;
+  }
+  (gaps ??= []).push({ start: position, end });
+  return gaps;
+}
+
+/** Stores the checksums of the data from `address` on, which must have none yet. */
+export async function insertChecksums(editor: Editor, address: number, sums: Uint8Array): Promise<void> {
+  const { nodeSize, checksum } = editor.tree.store.volume.superblock;
+  const ratio = dataPerChecksumByte(editor);
+  const limit = maxChecksumsInItem(nodeSize, checksum.size) * checksum.size;
+  for (let done = 0; done < sums.length;) {
+    const start = address + done * ratio;
+    const key = checksumKey(start);
+    const follows =
+      (await editor.seekAtMost(key)) && isOnChecksums(editor) && editor.offset + editor.dataSize * ratio === start;
+    // Filling the leaf at hand first keeps leaves full, which large items alone would not.
+    const room = editor.leaf.freeBytes - (follows ? 0 : ITEM_ENTRY_SIZE);
+    const fitting = room - (room % checksum.size);
+    let size = follows ? Math.min(sums.length - done, limit - editor.dataSize, fitting) : 0;
+    if (size > 0) await editor.splice(editor.dataSize, size);
+    else {
+      size = Math.min(sums.length - done, limit, !follows && fitting > limit / 8 ? fitting : limit);
+      await editor.insert(key, size);
+    }
+    editor.leaf.bytes.set(sums.subarray(done, done + size), editor.dataAt + editor.dataSize - size);
+    done += size;
+  }
+}
+
+/** Removes whatever checksums `[start, end)` has. */
+export async function deleteChecksums(editor: Editor, start: number, end: number): Promise<void> {
+  const ratio = dataPerChecksumByte(editor);
+  while ((await editor.seekAtMost(checksumKey(end - 1))) && isOnChecksums(editor)) {
+    const itemStart = editor.offset;
+    const size = editor.dataSize;
+    const head = (start - itemStart) / ratio;
+    const tail = (end - itemStart) / ratio;
+    if (head >= size) return;
+    if (head > 0) {
+      const rest = tail < size ? copyOf(editor.data, tail) : undefined;
+      await editor.splice(head, head - size);
+      if (rest) await editor.put(checksumKey(end), rest);
+    } else if (tail < size) {
+      await editor.splice(0, -tail);
+      editor.rekey(checksumKey(end));
+    } else await editor.remove();
+    if (head >= 0) return;
+  }
+}

@@ -1,0 +1,168 @@
+import { RangeSet } from '../base/range-set.js';
+import { alignDown, alignUp, GiB, MiB } from '../base/size.js';
+import { blockGroupKey } from '../format/block-group-item.js';
+import {
+  type Chunk,
+  chunkItemSize,
+  chunkKey,
+  ChunkType,
+  deviceExtentKey,
+  encodeChunk,
+  encodeDeviceExtent,
+  stripeSize,
+} from '../format/chunk.js';
+import { deviceItemKey, encodeDeviceItem } from '../format/device-item.js';
+import { KEY_SIZE } from '../format/key.js';
+import { DEVICE_RESERVED_BYTES, SYSTEM_CHUNK_ARRAY_SIZE } from '../format/superblock.js';
+import { Editor } from '../tree/editor.js';
+import type { Member } from '../volume/member.js';
+import type { Volume } from '../volume/volume.js';
+import type { BlockGroup, Pool } from './block-group.js';
+import { type BlockGroups, saveBlockGroupItem } from './block-groups.js';
+import { GroupFreeSpace } from './free-space-tree.js';
+import type { SpaceTrees } from './space-trees.js';
+
+const GRANULE = MiB;
+
+function clamp(value: number, least: number, most: number): number {
+  return Math.min(Math.max(alignDown(value, GRANULE), least), most);
+}
+
+/**
+ * Turns device space into chunks and back. A new chunk can be used at once; its items are written later, by `save`,
+ * because the need for it may arise in the middle of a change to those very trees.
+ */
+export class ChunkAllocator {
+  /** Whether a chunk was made or removed since the last commit. */
+  changed = false;
+  private readonly unsaved: BlockGroup[] = [];
+  private readonly unallocated = new Map<Member, RangeSet>();
+  /** Addresses are not used twice, so nothing that remembers a removed chunk can mistake a new one for it. */
+  private nextAddress: number;
+
+  constructor(
+    private readonly volume: Volume,
+    private readonly groups: BlockGroups,
+  ) {
+    this.nextAddress = alignUp(volume.chunks.all.at(-1)?.end ?? DEVICE_RESERVED_BYTES, GRANULE);
+    for (const member of volume.members.values()) {
+      const space = new RangeSet();
+      space.add(DEVICE_RESERVED_BYTES, member.item.totalBytes);
+      this.unallocated.set(member, space);
+      member.item.bytesUsed = 0;
+    }
+    for (const chunk of volume.chunks.all) this.occupy(chunk, true);
+  }
+
+  get unsavedCount(): number {
+    return this.unsaved.length;
+  }
+
+  /** How many more bytes a pool could hold if it took all the unallocated space. */
+  room(pool: Pool): number {
+    let raw = 0;
+    for (const space of this.unallocated.values()) {
+      for (const { start, end } of space.ranges()) raw += alignDown(end - start, GRANULE);
+    }
+    return alignDown(raw / pool.profile.copies, GRANULE);
+  }
+
+  /** Whether a pool can take a chunk that it does not strictly need, without starving the others. */
+  hasAmpleRoom(pool: Pool): boolean {
+    return this.room(pool) >= 4 * this.usualLength(pool);
+  }
+
+  /** Makes a chunk and its block group. `wanted` is how much the caller lacks. */
+  create(pool: Pool, wanted: number): BlockGroup | undefined {
+    if (pool.type === ChunkType.SYSTEM && !this.fitsInSuperblock(pool)) return undefined;
+    // The last of the space is handed out by halves, so that neither data nor metadata takes what the other will need.
+    const share = Math.max(alignUp(wanted, GRANULE), alignDown(this.room(pool) / 2, GRANULE), GRANULE);
+    const chunk = this.place(pool, Math.min(this.usualLength(pool), share));
+    if (!chunk) return undefined;
+    this.nextAddress = chunk.end;
+    this.volume.chunks.add(chunk);
+    this.occupy(chunk, true);
+    const group = this.groups.add(chunk, 0);
+    const free = new RangeSet();
+    free.add(chunk.start, chunk.end);
+    group.setFree(free);
+    this.unsaved.push(group);
+    this.changed = true;
+    return group;
+  }
+
+  /** Writes the items of the chunks that were made since the last call. */
+  async save(trees: SpaceTrees): Promise<void> {
+    const { sectorSize } = this.volume.superblock;
+    for (let group = this.unsaved.shift(); group; group = this.unsaved.shift()) {
+      const { chunk } = group;
+      await new Editor(trees.chunk).put(chunkKey(chunk), encodeChunk(chunk, sectorSize));
+      const deviceExtent = encodeDeviceExtent(chunk, trees.chunk.store.chunkTreeUuid ?? new Uint8Array());
+      for (const stripe of chunk.stripes) await new Editor(trees.device).put(deviceExtentKey(stripe), deviceExtent);
+      await this.saveDeviceItems(trees, chunk);
+      await saveBlockGroupItem(trees.blockGroups, group);
+      if (trees.freeSpace) await new GroupFreeSpace(trees.freeSpace, chunk).write([chunk]);
+    }
+  }
+
+  /** Removes a vacant group, whose items have been saved. Nothing committed lies in it, so its space is free at once. */
+  async remove(trees: SpaceTrees, group: BlockGroup): Promise<void> {
+    const { chunk } = group;
+    this.groups.remove(group);
+    this.volume.chunks.remove(chunk);
+    this.changed = true;
+    await new Editor(trees.blockGroups).delete(blockGroupKey(chunk));
+    if (trees.freeSpace) await new GroupFreeSpace(trees.freeSpace, chunk).erase();
+    for (const stripe of chunk.stripes) await new Editor(trees.device).delete(deviceExtentKey(stripe));
+    await new Editor(trees.chunk).delete(chunkKey(chunk));
+    this.occupy(chunk, false);
+    await this.saveDeviceItems(trees, chunk);
+  }
+
+  private usualLength({ type }: Pool): number {
+    const { totalBytes } = this.volume.superblock;
+    if (type === ChunkType.SYSTEM) return clamp(totalBytes / 64, GRANULE, 8 * MiB);
+    if (type === ChunkType.METADATA) return clamp(totalBytes / 16, 8 * MiB, totalBytes > 50 * GiB ? GiB : 256 * MiB);
+    return clamp(totalBytes / 10, 8 * MiB, GiB);
+  }
+
+  private fitsInSuperblock(system: Pool): boolean {
+    const entry = (stripes: number): number => KEY_SIZE + chunkItemSize(stripes);
+    const taken = system.groups.reduce((total, { chunk }) => total + entry(chunk.stripes.length), 0);
+    return taken + entry(system.profile.copies * this.volume.members.size) <= SYSTEM_CHUNK_ARRAY_SIZE;
+  }
+
+  /** Finds device space for a chunk of up to `length` bytes. All its copies go on the one device. */
+  private place({ type, profile }: Pool, length: number): Chunk | undefined {
+    const [[member, space]] = this.unallocated;
+    const holes = space.ranges();
+    for (; length >= GRANULE; length -= Math.max(GRANULE, alignDown(length / 8, GRANULE))) {
+      const offsets: number[] = [];
+      for (const hole of holes) {
+        for (let at = hole.start; at + length <= hole.end && offsets.length < profile.copies; at += length)
+          offsets.push(at);
+      }
+      if (offsets.length < profile.copies) continue;
+      const stripes = offsets.map((offset) => ({ deviceId: member.item.id, offset, deviceUuid: member.item.uuid }));
+      return { start: this.nextAddress, end: this.nextAddress + length, type, profile, stripes };
+    }
+    return undefined;
+  }
+
+  private occupy(chunk: Chunk, taken: boolean): void {
+    const size = stripeSize(chunk);
+    for (const { deviceId, offset } of chunk.stripes) {
+      const member = this.volume.member(deviceId);
+      const space = this.unallocated.get(member);
+      if (taken) space?.remove(offset, offset + size);
+      else space?.add(Math.max(offset, DEVICE_RESERVED_BYTES), offset + size);
+      member.item.bytesUsed += taken ? size : -size;
+    }
+  }
+
+  private async saveDeviceItems(trees: SpaceTrees, chunk: Chunk): Promise<void> {
+    for (const id of new Set(chunk.stripes.map(({ deviceId }) => deviceId))) {
+      await new Editor(trees.chunk).put(deviceItemKey(id), encodeDeviceItem(this.volume.member(id).item));
+    }
+  }
+}

@@ -1,0 +1,160 @@
+import { getI64, set64 } from '../base/bytes.js';
+import { corrupt } from '../base/errors.js';
+import { ItemType } from '../format/constants.js';
+import {
+  type Backref,
+  backrefKey,
+  compareInlineRefs,
+  EXTENT_ITEM_SIZE,
+  ExtentField,
+  ExtentFlag,
+  inlineRefSize,
+  inlineRefsStart,
+  keyedRefSize,
+  maxExtentItemSize,
+  readInlineRef,
+  readKeyedRef,
+  readRefCount,
+  sameHolder,
+  TREE_BLOCK_INFO_SIZE,
+  writeInlineRef,
+  writeKeyedRef,
+} from '../format/extent-item.js';
+import { Incompat } from '../format/features.js';
+import { Key, KEY_SIZE } from '../format/key.js';
+import { Editor } from '../tree/editor.js';
+import type { Tree } from '../tree/tree.js';
+import { DATA_LEVEL, type RefHead } from './delayed-refs.js';
+import { seekExtentItem } from './extent-lookup.js';
+
+/** Applies delayed refs to the extent tree. It keeps its place, so extents in address order need few searches. */
+export class ExtentEditor {
+  private readonly editor: Editor;
+  private readonly skinny: boolean;
+
+  constructor(tree: Tree) {
+    this.editor = new Editor(tree);
+    this.skinny = (tree.store.volume.superblock.incompat & Incompat.SKINNY_METADATA) !== 0;
+  }
+
+  /** Inserts the item of a new extent, with its first backref. */
+  async create(head: RefHead, ref: Backref, generation: number): Promise<void> {
+    const { editor } = this;
+    const { address, level } = head;
+    const isData = level === DATA_LEVEL;
+    const withInfo = !isData && !this.skinny;
+    const headerSize = EXTENT_ITEM_SIZE + (withInfo ? TREE_BLOCK_INFO_SIZE : 0);
+    const key =
+      isData || withInfo
+        ? Key.of(address, ItemType.EXTENT_ITEM, head.length)
+        : Key.of(address, ItemType.METADATA_ITEM, level);
+    await editor.insert(key, headerSize + inlineRefSize(ref.type));
+    const { view } = editor.leaf;
+    const at = editor.dataAt;
+    set64(view, at + ExtentField.REFS, ref.count);
+    set64(view, at + ExtentField.GENERATION, generation);
+    set64(view, at + ExtentField.FLAGS, isData ? ExtentFlag.DATA : ExtentFlag.TREE_BLOCK);
+    if (withInfo) {
+      head.firstKey?.write(view, at + EXTENT_ITEM_SIZE);
+      view.setUint8(at + EXTENT_ITEM_SIZE + KEY_SIZE, level);
+    }
+    writeInlineRef(view, at + headerSize, ref);
+  }
+
+  async setFullBackref(head: RefHead): Promise<void> {
+    await this.open(head);
+    const { view } = this.editor.leaf;
+    const at = this.editor.dataAt + ExtentField.FLAGS;
+    view.setUint32(at, view.getUint32(at, true) | ExtentFlag.FULL_BACKREF, true);
+  }
+
+  /** Adds or drops references. If they were the last, the item is deleted and its generation returned. */
+  async change(head: RefHead, change: Backref): Promise<number | undefined> {
+    const { editor } = this;
+    await this.open(head);
+    const { view, bytes } = editor.leaf;
+    const { dataAt, dataSize } = editor;
+    const before = readRefCount(view, dataAt);
+    const generation = getI64(view, dataAt + ExtentField.GENERATION);
+    const remaining = before + change.count;
+    set64(view, dataAt + ExtentField.REFS, remaining);
+
+    const first = inlineRefsStart(view, dataAt, editor.type);
+    const end = dataAt + dataSize;
+    let inlineCount = 0;
+    let at = first;
+    for (; at < end; at += inlineRefSize(bytes[at])) {
+      const stored = readInlineRef(view, at);
+      inlineCount += stored.count;
+      if (!sameHolder(stored, change)) continue;
+      if (this.addTo(stored, change, head) > 0) writeInlineRef(view, at, stored);
+      else if (remaining > 0) await editor.splice(at - dataAt, -inlineRefSize(stored.type));
+      break;
+    }
+    if (at === end) {
+      const size = inlineRefSize(change.type);
+      // Once any ref is keyed, new ones are too: the same holder must not be listed both ways.
+      const inline = inlineCount === before && dataSize + size < maxExtentItemSize(editor.tree.store.nodeSize);
+      if (inline && change.count > 0) await this.insertInline(first - dataAt, change, head);
+      else await this.changeKeyed(head, change);
+      if (remaining === 0) await this.open(head);
+    }
+    if (remaining > 0) return undefined;
+    if (remaining < 0) throw this.miscounted(head);
+    await editor.remove();
+    return generation;
+  }
+
+  private async open(head: RefHead): Promise<void> {
+    const { editor } = this;
+    if (!(await seekExtentItem(editor, head.address))) throw corrupt(`the extent at ${head.address} has no item`);
+    const isData = (editor.leaf.bytes[editor.dataAt + ExtentField.FLAGS] & ExtentFlag.DATA) !== 0;
+    if (isData !== (head.level === DATA_LEVEL) || (isData && editor.offset !== head.length)) {
+      throw corrupt(`the extent at ${head.address} is not what a reference to it says`);
+    }
+    if (!editor.leaf.dirty) await editor.modify();
+  }
+
+  private addTo(stored: Backref, change: Backref, head: RefHead): number {
+    stored.count += change.count;
+    if (stored.count < 0 || (stored.count > 1 && head.level !== DATA_LEVEL)) throw this.miscounted(head);
+    return stored.count;
+  }
+
+  private async insertInline(offset: number, ref: Backref, head: RefHead): Promise<void> {
+    const { editor } = this;
+    this.addTo({ ...ref, count: 0 }, ref, head);
+    while (offset < editor.dataSize) {
+      const stored = readInlineRef(editor.leaf.view, editor.dataAt + offset);
+      if (compareInlineRefs(ref, stored) < 0) break;
+      offset += inlineRefSize(stored.type);
+    }
+    await editor.splice(offset, inlineRefSize(ref.type));
+    writeInlineRef(editor.leaf.view, editor.dataAt + offset, ref);
+  }
+
+  private async changeKeyed(head: RefHead, change: Backref): Promise<void> {
+    const { editor } = this;
+    const read = (): Backref => readKeyedRef(editor.leaf.view, editor.dataAt, editor.type, editor.offset);
+    // A data ref whose hash is taken has the next free offset, and a deletion may since have left a gap before it.
+    let vacant = backrefKey(head.address, change);
+    for (let more = await editor.seekAtLeast(vacant); more; more = editor.step() || (await editor.nextLeaf())) {
+      if (!editor.isOn(head.address, change.type)) break;
+      const stored = read();
+      if (sameHolder(stored, change)) {
+        if (this.addTo(stored, change, head) === 0) return editor.remove();
+        await editor.modify();
+        return writeKeyedRef(editor.leaf.view, editor.dataAt, stored);
+      }
+      if (editor.leaf.compare(editor.slot, vacant) === 0) vacant = vacant.nextOffset();
+      else if (change.count > 0) break;
+    }
+    this.addTo({ ...change, count: 0 }, change, head);
+    await editor.insert(vacant, keyedRefSize(change.type));
+    writeKeyedRef(editor.leaf.view, editor.dataAt, change);
+  }
+
+  private miscounted(head: RefHead): Error {
+    return corrupt(`the references to the extent at ${head.address} do not match its backrefs`);
+  }
+}

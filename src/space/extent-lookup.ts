@@ -1,0 +1,66 @@
+import { getI64 } from '../base/bytes.js';
+import { corrupt } from '../base/errors.js';
+import type { MaybePromise } from '../base/promises.js';
+import { ItemType, LAST_OFFSET } from '../format/constants.js';
+import {
+  type Backref,
+  ExtentField,
+  ExtentFlag,
+  inlineRefSize,
+  inlineRefsStart,
+  readInlineRef,
+  readRefCount,
+} from '../format/extent-item.js';
+import { Key } from '../format/key.js';
+import { Cursor } from '../tree/cursor.js';
+import type { Tree } from '../tree/tree.js';
+import type { DelayedRefs } from './delayed-refs.js';
+
+function isOnExtentItem(cursor: Cursor, address: number): boolean {
+  return cursor.isOn(address, ItemType.METADATA_ITEM) || cursor.isOn(address, ItemType.EXTENT_ITEM);
+}
+
+/** Goes to the extent item, of either type, of the extent that starts at `address`. Tells whether there is one. */
+export function seekExtentItem(cursor: Cursor, address: number): MaybePromise<boolean> {
+  const found = cursor.seekAtMost(Key.of(address, ItemType.METADATA_ITEM, LAST_OFFSET));
+  if (typeof found === 'boolean') return found && isOnExtentItem(cursor, address);
+  return found.then((any) => any && isOnExtentItem(cursor, address));
+}
+
+/** What COW and subvolume deletion must know of a tree block. */
+export interface BlockSharing {
+  readonly refs: number;
+  /** Whether the references that it holds name the block itself, and not its owner. */
+  readonly fullBackref: boolean;
+}
+
+/** How a tree block that is in use is referenced, delayed refs included. */
+export async function blockSharing(extentTree: Tree, delayed: DelayedRefs, address: number): Promise<BlockSharing> {
+  const head = delayed.find(address);
+  let refs = head?.change ?? 0;
+  let fullBackref = head?.fullBackref ?? false;
+  const cursor = new Cursor(extentTree);
+  if (!head?.created && (await seekExtentItem(cursor, address))) {
+    const { view } = cursor.leaf;
+    refs += readRefCount(view, cursor.dataAt);
+    fullBackref ||= (view.getUint32(cursor.dataAt + ExtentField.FLAGS, true) & ExtentFlag.FULL_BACKREF) !== 0;
+  }
+  if (refs < 1) throw corrupt(`the tree block at ${address} is in use but has no references`);
+  return { refs, fullBackref };
+}
+
+/** The one holder of a data extent and the extent's generation, if it has just one. Delayed refs are not counted. */
+export async function soleHolder(
+  extentTree: Tree,
+  address: number,
+): Promise<{ ref: Backref; generation: number } | 'shared' | 'absent'> {
+  const cursor = new Cursor(extentTree);
+  if (!(await seekExtentItem(cursor, address))) return 'absent';
+  const { dataAt, dataSize } = cursor;
+  const { view, bytes } = cursor.leaf;
+  const at = inlineRefsStart(view, dataAt, cursor.type);
+  if (at === dataAt + dataSize || at + inlineRefSize(bytes[at]) !== dataAt + dataSize) return 'shared';
+  const ref = readInlineRef(view, at);
+  if (ref.count !== readRefCount(view, dataAt)) return 'shared';
+  return { ref, generation: getI64(view, dataAt + ExtentField.GENERATION) };
+}

@@ -1,0 +1,165 @@
+import { corrupt } from '../base/errors.js';
+import { RangeSet } from '../base/range-set.js';
+import type { BlockStore } from '../tree/block-store.js';
+import { Editor } from '../tree/editor.js';
+import { Allocator } from './allocator.js';
+import { BlockGroups, readUsedBytes, saveBlockGroupItem } from './block-groups.js';
+import { deleteChecksums } from './checksum-tree.js';
+import { ChunkAllocator } from './chunk-allocator.js';
+import { DATA_LEVEL, DelayedRefs, type RefHead } from './delayed-refs.js';
+import { ExtentEditor } from './extent-editor.js';
+import { GroupFreeSpace } from './free-space-tree.js';
+import type { Holds } from './holds.js';
+import { Ledger } from './ledger.js';
+import type { SpaceTrees } from './space-trees.js';
+
+/** All that a writable mount knows of its space beyond the last commit. A rollback drops it whole. */
+export class Space {
+  /** The running transaction. */
+  generation: number;
+  /** Set by the owner as soon as the trees exist, which themselves need `ledger`. */
+  trees!: SpaceTrees;
+  readonly ledger = new Ledger(this);
+  readonly delayed = new DelayedRefs();
+  readonly groups: BlockGroups;
+  readonly chunks: ChunkAllocator;
+  readonly allocator: Allocator;
+  /** How many extents were pinned in this transaction. Only a commit frees the memory that they take. */
+  pinnedCount = 0;
+  /** Freed in this transaction, and not to be reused before it commits. */
+  private pinned = new RangeSet();
+  /** Pinned too, but also allocated in this transaction, so no commit knows them. */
+  private fleetingBlocks = new RangeSet();
+  private fleetingData = new RangeSet();
+
+  constructor(
+    readonly store: BlockStore,
+    readonly holds: Holds,
+  ) {
+    const { volume } = store;
+    this.generation = volume.superblock.generation + 1;
+    this.groups = new BlockGroups(volume);
+    this.chunks = new ChunkAllocator(volume, this.groups);
+    this.allocator = new Allocator(this.chunks, holds, volume.superblock.sectorSize, store.nodeSize);
+  }
+
+  get pinnedBytes(): number {
+    return this.pinned.size + this.fleetingBlocks.size + this.fleetingData.size;
+  }
+
+  /** Whether the trees that record space are up to date. */
+  get settled(): boolean {
+    return this.delayed.empty && this.chunks.unsavedCount === 0 && this.groups.changed.size === 0;
+  }
+
+  /** Reads the block groups of the last commit. */
+  async load(): Promise<void> {
+    const chunks = this.store.volume.chunks.all;
+    const used = await readUsedBytes(this.trees.blockGroups, chunks);
+    chunks.forEach((chunk, index) => {
+      const group = this.groups.add(chunk, used[index]);
+      for (const { start, end } of this.holds.within(chunk.start, chunk.end)) {
+        group.setAvailable(group.available - (end - start));
+      }
+    });
+    this.noteCommitted();
+  }
+
+  /** Begins the next transaction, once the superblock of this one is durable. */
+  afterCommit(): void {
+    this.generation++;
+    this.chunks.changed = false;
+    for (const group of this.groups.within()) group.committedUsed = group.used;
+    this.noteCommitted();
+    const freed = this.pinned;
+    for (const { start, end } of [...this.fleetingBlocks.ranges(), ...this.fleetingData.ranges()])
+      freed.add(start, end);
+    this.pinned = new RangeSet();
+    this.fleetingBlocks = new RangeSet();
+    this.fleetingData = new RangeSet();
+    this.pinnedCount = 0;
+    this.holds.retire(freed);
+  }
+
+  /** Keeps an allocated range from reuse until the transaction has committed. */
+  pin(start: number, end: number): void {
+    this.pinned.add(start, end);
+  }
+
+  /** Frees the tree blocks that no commit knows. It is the last resort, as a lost write could then go unnoticed. */
+  recycleBlocks(): boolean {
+    const freed = this.fleetingBlocks;
+    this.fleetingBlocks = new RangeSet();
+    this.groups.giveBack(freed);
+    return freed.size > 0;
+  }
+
+  /** Frees the data that no commit knows. No read may be in flight, and no fsync log may exist. */
+  recycleData(): void {
+    this.groups.giveBack(this.fleetingData);
+    this.fleetingData = new RangeSet();
+  }
+
+  /**
+   * One round of bringing the trees up to date: the refs that wait now, in address order, then chunks and block groups.
+   * That changes trees, and so queues more. `between` is called after each extent, when no editor is at work.
+   */
+  async runRound(between?: () => Promise<void> | undefined): Promise<void> {
+    const { trees, groups } = this;
+    const extents = new ExtentEditor(trees.extent);
+    const checksums = new Editor(trees.checksum);
+    for (const head of this.delayed.inOrder()) {
+      if (!this.delayed.take(head)) continue;
+      await this.runHead(head, extents, checksums);
+      const pause = between?.();
+      if (pause) await pause;
+    }
+    await this.chunks.save(trees);
+    for (const group of [...groups.changed]) {
+      const { becameUsed, becameFree } = group;
+      groups.changed.delete(group);
+      group.becameUsed = new RangeSet();
+      group.becameFree = new RangeSet();
+      await saveBlockGroupItem(trees.blockGroups, group);
+      if (!trees.freeSpace) continue;
+      await new GroupFreeSpace(trees.freeSpace, group.chunk).update(becameUsed.ranges(), becameFree.ranges());
+    }
+  }
+
+  /** Returns the device space of block groups that hold nothing, as far as each pool keeps `spare` bytes. */
+  async removeVacantGroups(spare: (poolType: number) => number): Promise<void> {
+    await this.chunks.save(this.trees);
+    for (const group of this.groups.within()) {
+      const { pool } = group;
+      // The last group of a type stays, since it is the only record of that type's profile.
+      if (!group.vacant || pool.groups.length === 1 || pool.unreserved - group.available < spare(pool.type)) continue;
+      await this.chunks.remove(this.trees, group);
+    }
+  }
+
+  private noteCommitted(): void {
+    this.allocator.noteCommitted(this.trees.freeSpace ?? this.trees.extent);
+    this.holds.onRelease = (freed) => this.groups.giveBack(freed);
+  }
+
+  private async runHead(head: RefHead, extents: ExtentEditor, checksums: Editor): Promise<void> {
+    const { address, length, refs } = head;
+    // Adds go first, or the count could touch 0 on the way and free an extent that is in use.
+    if (refs.length > 1) refs.sort((first, second) => second.count - first.count);
+    let next = 0;
+    let freedGeneration = head.created && refs.length === 0 ? this.generation : undefined;
+    if (head.created && refs.length > 0) {
+      if (refs[0].count < 0) throw corrupt(`the new extent at ${address} lost a reference that it never had`);
+      await extents.create(head, refs[next++], this.generation);
+      this.groups.account(address, length, true);
+    }
+    for (; next < refs.length; next++) freedGeneration = await extents.change(head, refs[next]);
+    if (freedGeneration === undefined) return head.fullBackref ? extents.setFullBackref(head) : undefined;
+
+    if (refs.length > 0) this.groups.account(address, length, false);
+    const fleeting = head.level === DATA_LEVEL ? this.fleetingData : this.fleetingBlocks;
+    (freedGeneration === this.generation ? fleeting : this.pinned).add(address, address + length);
+    this.pinnedCount++;
+    if (head.level === DATA_LEVEL) await deleteChecksums(checksums, address, address + length);
+  }
+}

@@ -1,0 +1,101 @@
+import { corrupt } from '../base/errors.js';
+import type { MaybePromise } from '../base/promises.js';
+import { ItemType, LAST_OFFSET, ObjectId } from '../format/constants.js';
+import { CompatRo } from '../format/features.js';
+import { FIRST_KEY, Key } from '../format/key.js';
+import { decodeRootItem, encodeRootItem, newRootItem, type RootItem } from '../format/root-item.js';
+import type { Superblock } from '../format/superblock.js';
+import type { SpaceTrees } from '../space/space-trees.js';
+import type { TreeBlock } from '../tree/block.js';
+import type { BlockStore } from '../tree/block-store.js';
+import { Cursor } from '../tree/cursor.js';
+import { Editor } from '../tree/editor.js';
+import { type BlockLedger, Tree } from '../tree/tree.js';
+
+function rootKey(tree: Tree): Key {
+  return Key.of(tree.id, ItemType.ROOT_ITEM, tree.keyOffset);
+}
+
+/** The trees of a volume: those of one commit, or with a ledger the live ones that grow from it. */
+export class Forest {
+  readonly root: Tree;
+  readonly chunk: Tree;
+  private readonly trees = new Map<number, Tree>();
+
+  constructor(
+    readonly store: BlockStore,
+    /** The commit that the trees start from. */
+    readonly superblock: Superblock,
+    private readonly ledger?: BlockLedger,
+  ) {
+    this.root = this.adopt(ObjectId.ROOT_TREE, newRootItem(ObjectId.ROOT_TREE, superblock.root, 0));
+    this.chunk = this.adopt(ObjectId.CHUNK_TREE, newRootItem(ObjectId.CHUNK_TREE, superblock.chunkRoot, 0));
+  }
+
+  /** The tree with this id, also if it is a deleted subvolume that has not been dropped yet. */
+  find(id: number): MaybePromise<Tree | undefined> {
+    return this.trees.get(id) ?? this.load(id);
+  }
+
+  /** A tree that must exist. */
+  tree(id: number): MaybePromise<Tree> {
+    return (
+      this.trees.get(id) ??
+      this.load(id).then((tree) => {
+        if (!tree) throw corrupt(`the root tree has no item for tree ${id}`);
+        return tree;
+      })
+    );
+  }
+
+  async spaceTrees(): Promise<SpaceTrees> {
+    const has = (flag: number): boolean => (this.superblock.compatRo & BigInt(flag)) !== 0n;
+    const extent = await this.tree(ObjectId.EXTENT_TREE);
+    const freeSpaceValid = has(CompatRo.FREE_SPACE_TREE) && has(CompatRo.FREE_SPACE_TREE_VALID);
+    return {
+      chunk: this.chunk,
+      device: await this.tree(ObjectId.DEV_TREE),
+      extent,
+      checksum: await this.tree(ObjectId.CSUM_TREE),
+      blockGroups: has(CompatRo.BLOCK_GROUP_TREE) ? await this.tree(ObjectId.BLOCK_GROUP_TREE) : extent,
+      freeSpace: freeSpaceValid ? await this.tree(ObjectId.FREE_SPACE_TREE) : undefined,
+    };
+  }
+
+  /** Makes a tree: an empty one, or one whose top block has the entries of `original`. Its item is saved later. */
+  async create(id: number, keyOffset = 0, original?: TreeBlock): Promise<Tree> {
+    const tree = this.trees.get(id) ?? this.adopt(id, newRootItem(id, this.superblock.root, 0), keyOffset);
+    tree.setTop(await tree.createBlock(original?.level ?? 0, original?.key(0) ?? FIRST_KEY, original));
+    return tree;
+  }
+
+  /** Writes a tree's item to the root tree. The two trees that the superblock names have none. */
+  async save(tree: Tree): Promise<void> {
+    if (tree === this.root || tree === this.chunk || this.trees.get(tree.id) !== tree) return;
+    await new Editor(this.root).put(rootKey(tree), encodeRootItem(tree.item, this.store.nodeSize));
+  }
+
+  /** Removes the item of a tree whose blocks have all been dropped. */
+  async remove(tree: Tree): Promise<void> {
+    this.trees.delete(tree.id);
+    await new Editor(this.root).delete(rootKey(tree));
+  }
+
+  private async load(id: number): Promise<Tree | undefined> {
+    const cursor = new Cursor(this.root);
+    const found = await cursor.seekAtMost(Key.of(id, ItemType.ROOT_ITEM, LAST_OFFSET));
+    if (!found || !cursor.isOn(id, ItemType.ROOT_ITEM)) return undefined;
+    const item = decodeRootItem(cursor.data);
+    if (item.top.generation > (this.ledger?.generation ?? this.superblock.generation)) {
+      throw corrupt(`tree ${id} is newer than the superblock`);
+    }
+    // Another reader may have loaded it meanwhile.
+    return this.trees.get(id) ?? this.adopt(id, item, cursor.offset);
+  }
+
+  private adopt(id: number, item: RootItem, keyOffset = 0): Tree {
+    const tree = new Tree(id, item, this.store, this.ledger, keyOffset);
+    this.trees.set(id, tree);
+    return tree;
+  }
+}

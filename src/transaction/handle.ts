@@ -1,0 +1,197 @@
+import { type Timestamp, timestampOf } from '../base/environment.js';
+import type { MaybePromise } from '../base/promises.js';
+import { itemCost } from '../space/costs.js';
+import { Reservation } from '../space/reservation.js';
+import type { Space } from '../space/space.js';
+import type { Forest } from './forest.js';
+import type { Tenant, Transactions } from './transactions.js';
+import type { RunningTransaction } from './running.js';
+import { Purpose, SpaceNeed } from './space-need.js';
+
+/** The record of pinned extents takes memory that only a commit frees. */
+const MAX_PINNED_EXTENTS = 1 << 18;
+
+/**
+ * One call's share in the running transaction: it holds the tree lock, and carries the call's reservation.
+ * A call validates, reserves, and only then changes trees. If it fails after that, the transaction is aborted.
+ */
+export class Handle<T extends Tenant<T>> {
+  readonly space: Space;
+  readonly forest: Forest;
+  readonly reservation: Reservation;
+  private time?: Timestamp;
+  /** The count of changes when the trees last showed no half of this call's work. */
+  private baseline: number;
+  private broken = false;
+  /** Within `upkeep`, whether the trees were whole when it began. */
+  private wholeBeforeUpkeep?: boolean;
+
+  constructor(
+    private readonly owner: Transactions<T>,
+    readonly running: RunningTransaction,
+    /** What the layer above keeps about the live trees. */
+    readonly state: T,
+    /** Inside a user transaction nothing becomes durable, and nothing committed is overwritten. */
+    readonly inUserTransaction: boolean,
+  ) {
+    this.space = running.space;
+    this.forest = running.forest;
+    this.reservation = new Reservation(this.space.groups);
+    this.baseline = running.store.changes;
+  }
+
+  get generation(): number {
+    return this.space.generation;
+  }
+
+  /** The time of this call. */
+  get now(): Timestamp {
+    return (this.time ??= timestampOf(this.owner.environment.now()));
+  }
+
+  /** Whether a failure now would leave half a change. */
+  get halfway(): boolean {
+    return this.broken || this.running.store.changes !== this.baseline;
+  }
+
+  /** Declares that the changes so far stand by themselves: readers may see them, and a failure need not abort. */
+  markWhole(): void {
+    this.baseline = this.running.store.changes;
+  }
+
+  /**
+   * Reserves for changing this many items, and the given bytes beside, in place of any earlier reservation; or fails
+   * with ENOSPC. It may write back, run delayed refs and commit, so cursors do not outlive it.
+   */
+  reserve(items: number, purpose: number = Purpose.GROW, data = 0, metadata = 0): MaybePromise<void> {
+    this.reservation.release();
+    const need = new SpaceNeed(this.space, data, metadata + items * itemCost(this.space), purpose);
+    if (!this.untidy && this.space.pinnedCount < MAX_PINNED_EXTENTS && need.met) {
+      return this.reservation.add(need.data, need.metadata);
+    }
+    return this.upkeep(() => this.makeRoom(need, true)).then((met) => {
+      if (!met) throw need.refusal();
+      this.reservation.add(need.data, need.metadata);
+    });
+  }
+
+  /**
+   * Between the steps of a long change, where the trees are valid though the call is not done: keeps memory in bounds
+   * and makes room for more items. It cannot refuse, so if it finds none, the change goes on in what space is left.
+   */
+  checkpoint(items: number): MaybePromise<void> {
+    const need = new SpaceNeed(
+      this.space,
+      0,
+      items * itemCost(this.space) - this.reservation.metadata,
+      Purpose.DROP_TREE,
+    );
+    if (!this.untidy && this.space.pinnedCount < MAX_PINNED_EXTENTS && need.met) return this.owner.pacer.pace();
+    return this.upkeep(async () => void (await this.makeRoom(need, false)));
+  }
+
+  /** Keeps delayed refs and dirty blocks within their budgets. It neither writes back nor commits. */
+  tidy(): Promise<void> | undefined {
+    return this.untidy ? this.upkeep(() => this.runAndWrite()) : this.owner.pacer.pace();
+  }
+
+  /** Runs work that is the transaction's and not this call's. Its changes stand by themselves, and its failure aborts. */
+  async upkeep<R>(work: () => Promise<R>): Promise<R> {
+    if (this.wholeBeforeUpkeep !== undefined) return work();
+    const whole = (this.wholeBeforeUpkeep = !this.halfway);
+    try {
+      const result = await work();
+      if (whole) this.markWhole();
+      return result;
+    } catch (error) {
+      this.broken = true;
+      throw error;
+    } finally {
+      this.wholeBeforeUpkeep = undefined;
+    }
+  }
+
+  /** Waits for I/O, letting readers in unless they would see half a change. Other writers still wait. */
+  async unlocked<R>(waiting: Promise<R>): Promise<R> {
+    if (!(this.wholeBeforeUpkeep ?? !this.halfway)) return waiting;
+    const { treeLock } = this.owner;
+    treeLock.unlock();
+    try {
+      return await waiting;
+    } finally {
+      await treeLock.lock();
+    }
+  }
+
+  /** Brings the trees up to date with all that was accepted: file data, delayed refs, block groups and roots. */
+  settle(): Promise<void> {
+    return this.upkeep(async () => {
+      await this.state.flush(this);
+      await this.running.settle(this.writeIfOverBudget);
+    });
+  }
+
+  /** Makes everything so far durable. Inside a user transaction it only writes file data back. */
+  commit(): Promise<void> {
+    return this.upkeep(async () => {
+      const { running, state } = this;
+      await state.flush(this);
+      if (this.inUserTransaction || !running.modified) return;
+      const started = this.owner.environment.now();
+      await running.store.volume.requireSoleWriter();
+      await state.beforeCommit(this);
+      await running.removeVacantGroups();
+      await this.unlocked(running.write(await running.prepare(this.writeIfOverBudget)));
+      running.afterCommit();
+      this.owner.noteCommitted(started);
+    });
+  }
+
+  private get untidy(): boolean {
+    return this.running.store.overBudget || this.space.delayed.full;
+  }
+
+  private readonly writeIfOverBudget = (): Promise<void> | undefined =>
+    this.running.store.overBudget ? this.running.store.writeDirty() : this.owner.pacer.pace();
+
+  private async runAndWrite(): Promise<void> {
+    if (this.space.delayed.full) await this.space.runRound(this.writeIfOverBudget);
+    if (this.running.store.overBudget) await this.unlocked(this.running.store.writeDirty());
+  }
+
+  /** Tries ever costlier ways to meet a need. Tells whether one did. */
+  private async makeRoom(need: SpaceNeed, mayReclaim: boolean): Promise<boolean> {
+    const { space } = this;
+    const { data, metadata } = space.groups;
+    const grow = (): boolean => {
+      need.grow(metadata);
+      need.grow(data);
+      return need.met;
+    };
+    await this.runAndWrite();
+    if (space.pinnedCount >= MAX_PINNED_EXTENTS) await this.commit();
+    if (data !== metadata) need.grow(data);
+    if (!need.met && need.metadataNearlyUsed && space.chunks.hasAmpleRoom(metadata)) need.grow(metadata);
+    if (need.met) return true;
+    await this.settle();
+    if (grow()) return true;
+    do {
+      await this.freePinned();
+      if (need.met) return true;
+      await this.running.removeVacantGroups();
+      await this.settle();
+      if (grow()) return true;
+    } while (mayReclaim && !this.inUserTransaction && (await this.state.reclaim(this)));
+    return false;
+  }
+
+  private async freePinned(): Promise<void> {
+    const { space } = this;
+    if (space.pinnedBytes > 0 || !space.settled) await this.commit();
+    if (!this.inUserTransaction) return this.unlocked(space.holds.reads.settled());
+    // The tree lock stays held, so no new read can start.
+    await space.holds.reads.settled();
+    space.recycleData();
+    space.recycleBlocks();
+  }
+}

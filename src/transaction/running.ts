@@ -1,0 +1,126 @@
+import { corrupt } from '../base/errors.js';
+import { ChunkType } from '../format/chunk.js';
+import { FIRST_KEY } from '../format/key.js';
+import { BACKUP_TREES, type Superblock, withBackup } from '../format/superblock.js';
+import type { BlockPointer } from '../format/tree-block.js';
+import { globalReserve } from '../space/costs.js';
+import type { Holds } from '../space/holds.js';
+import { Space } from '../space/space.js';
+import type { BlockStore } from '../tree/block-store.js';
+import { Editor } from '../tree/editor.js';
+import { Forest } from './forest.js';
+
+/** Only the first rounds can be large. In later ones, writing blocks out would make as much work as they do. */
+const ROUNDS_THAT_MAY_WRITE = 2;
+const MAX_ROUNDS = 1000;
+
+/** The running transaction: the live trees, and their space. A rollback or an abort drops it whole. */
+export class RunningTransaction {
+  readonly space: Space;
+  readonly forest: Forest;
+  /** Superblock fields that the next commit is to change. */
+  superblockChanges: Partial<Superblock> = {};
+  private changesAtCommit: number;
+
+  constructor(
+    readonly store: BlockStore,
+    holds: Holds,
+  ) {
+    this.space = new Space(store, holds);
+    this.forest = new Forest(store, store.volume.superblock, this.space.ledger);
+    this.changesAtCommit = store.changes;
+  }
+
+  /** Starts from the last commit. */
+  static async load(store: BlockStore, holds: Holds): Promise<RunningTransaction> {
+    const running = new RunningTransaction(store, holds);
+    running.space.trees = await running.forest.spaceTrees();
+    await running.space.load();
+    return running;
+  }
+
+  /** Whether there is anything to commit. */
+  get modified(): boolean {
+    return this.store.changes !== this.changesAtCommit;
+  }
+
+  get incompat(): number {
+    return this.superblockChanges.incompat ?? this.store.volume.superblock.incompat;
+  }
+
+  changeSuperblock(changes: Partial<Superblock>): void {
+    this.superblockChanges = { ...this.superblockChanges, ...changes };
+    this.store.changes++;
+  }
+
+  /** Turns on an incompatible feature that is about to be used. */
+  useFeature(flag: number): void {
+    if (!(this.incompat & flag)) this.changeSuperblock({ incompat: this.incompat | flag });
+  }
+
+  /** Runs delayed refs and saves root items until that changes nothing more. `between` may write blocks out. */
+  async settle(between?: () => Promise<void> | undefined): Promise<void> {
+    const { space, forest } = this;
+    const { touched } = space.ledger;
+    for (let round = 0; !space.settled || touched.size > 0; round++) {
+      if (round === MAX_ROUNDS) throw corrupt('the extent tree does not come to rest');
+      await space.runRound(round < ROUNDS_THAT_MAY_WRITE ? between : undefined);
+      for (const tree of [...touched]) {
+        touched.delete(tree);
+        await forest.save(tree);
+      }
+    }
+  }
+
+  /** Returns the device space of empty block groups. */
+  removeVacantGroups(): Promise<void> {
+    const reserve = globalReserve(this.space);
+    return this.space.removeVacantGroups((type) => (type === ChunkType.DATA ? 0 : 2 * reserve));
+  }
+
+  /** The first half of a commit: finishes the trees, and gives the superblock that points to them. */
+  async prepare(between?: () => Promise<void> | undefined): Promise<Superblock> {
+    const { space, forest } = this;
+    const { volume } = this.store;
+    // The superblock's generation is also that of the root tree's top block.
+    const editor = new Editor(forest.root);
+    await editor.seek(FIRST_KEY);
+    await editor.modify();
+    await this.settle(between);
+
+    const roots: BlockPointer[] = [];
+    for (const id of BACKUP_TREES) roots.push((await forest.tree(id)).item.top);
+    const last = { ...volume.superblock, ...this.superblockChanges };
+    const bytesUsed = space.groups.used;
+    return {
+      ...last,
+      generation: space.generation,
+      root: forest.root.item.top,
+      chunkRoot: forest.chunk.item.top,
+      logRoot: undefined,
+      bytesUsed,
+      // A UUID tree that was stale stays marked so, for Linux to check.
+      uuidTreeGeneration: last.uuidTreeGeneration === last.generation ? space.generation : last.uuidTreeGeneration,
+      systemChunks: space.groups.system.groups.map(({ chunk }) => chunk),
+      backups: withBackup(last.backups, {
+        roots,
+        totalBytes: last.totalBytes,
+        bytesUsed,
+        deviceCount: last.deviceCount,
+      }),
+    };
+  }
+
+  /** The second half: tree blocks, flush, superblocks, flush. It changes no tree, so readers may go on. */
+  async write(superblock: Superblock): Promise<void> {
+    await this.store.writeDirty();
+    await this.store.volume.publish(superblock);
+  }
+
+  /** Begins the next transaction. */
+  afterCommit(): void {
+    this.superblockChanges = {};
+    this.changesAtCommit = this.store.changes;
+    this.space.afterCommit();
+  }
+}

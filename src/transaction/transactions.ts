@@ -1,0 +1,286 @@
+import { onBeforeExit, startIdleTimer } from '#platform';
+import type { Environment } from '../base/environment.js';
+import { BtrfsError, reasonOf } from '../base/errors.js';
+import { ReadWriteLock } from '../base/locks.js';
+import { ignore } from '../base/promises.js';
+import type { Chunk } from '../format/chunk.js';
+import { Holds } from '../space/holds.js';
+import type { Space } from '../space/space.js';
+import type { BlockStore } from '../tree/block-store.js';
+import { Pacer } from '../work/pacer.js';
+import { Forest } from './forest.js';
+import { Handle } from './handle.js';
+import { RunningTransaction } from './running.js';
+import { UserTransaction } from './user-transaction.js';
+
+/** What the layer above keeps about one forest. It is made anew for each, and dropped with it. */
+export interface Tenant<T extends Tenant<T>> {
+  /** Whether it holds changes that no tree shows yet. */
+  readonly dirty: boolean;
+  /** Puts those changes into the trees. */
+  flush(handle: Handle<T>): Promise<void>;
+  /** The trees are about to be finished for a commit. */
+  beforeCommit(handle: Handle<T>): Promise<void>;
+  /** Frees some space that only waits for background work. Tells whether there was any. */
+  reclaim(handle: Handle<T>): Promise<boolean>;
+  /** Its forest is being dropped. Resolves once it has no write in flight. */
+  abandon(): Promise<void>;
+}
+
+/** The way to the trees: of the mount as a whole, or of a user transaction. `work` must not run a caller's code. */
+export interface Access<T extends Tenant<T>> {
+  /** Runs beside other readers, and sees no half of a change. */
+  read<R>(work: (state: T) => Promise<R>): Promise<R>;
+  /** Runs alone among writers. */
+  write<R>(work: (handle: Handle<T>) => Promise<R>): Promise<R>;
+}
+
+/** A committed state. Nothing that it points to is reused until it is closed. */
+export interface View<T> {
+  readonly state: T;
+  close(): void;
+}
+
+export interface TransactionSettings {
+  /** Seconds from a change to its commit; 0 for no timer. */
+  readonly commitInterval: number;
+  /** Milliseconds that a writer waits for a user transaction that is doing nothing. */
+  readonly busyTimeout: number;
+}
+
+/**
+ * Orders the readers and writers of a mount, and owns its running transaction.
+ *
+ * A writer holds `gate` for the whole call, and `treeLock` except while it waits for I/O. Readers need only `treeLock`.
+ * A user transaction holds `gate` from its beginning to its end, and meanwhile other readers see the last commit.
+ */
+export class Transactions<T extends Tenant<T>> implements Access<T> {
+  readonly gate = new ReadWriteLock();
+  readonly treeLock = new ReadWriteLock();
+  readonly holds = new Holds();
+  readonly pacer = new Pacer();
+  readonly commits = { count: 0, lastMilliseconds: 0, longestMilliseconds: 0, totalMilliseconds: 0 };
+  /** Absent while the mount is read-only. */
+  live?: { readonly running: RunningTransaction; readonly state: T };
+  /** What aborted the transaction. */
+  failure?: unknown;
+  user?: UserTransaction<T>;
+  closed = false;
+  private committed?: { readonly generation: number; readonly state: T };
+  private committedChunks: readonly Chunk[];
+  private cancelAutoCommit?: () => void;
+
+  constructor(
+    readonly store: BlockStore,
+    readonly environment: Environment,
+    readonly settings: () => TransactionSettings,
+    private readonly createState: (forest: Forest, space?: Space) => T,
+  ) {
+    this.committedChunks = store.volume.chunks.all;
+  }
+
+  async read<R>(work: (state: T) => Promise<R>): Promise<R> {
+    const pause = this.pacer.pace();
+    if (pause) await pause;
+    if (this.live && !this.user) {
+      const waiting = this.treeLock.lockShared();
+      if (waiting) await waiting;
+      try {
+        if (this.live && !this.user) return await work(this.live.state);
+      } finally {
+        this.treeLock.unlockShared();
+      }
+    }
+    const view = this.openView();
+    try {
+      return await work(view.state);
+    } finally {
+      view.close();
+    }
+  }
+
+  /** `patient` is for background work, which waits for a user transaction however long that takes. */
+  async write<R>(work: (handle: Handle<T>) => Promise<R>, patient = false): Promise<R> {
+    const waiting = this.enterGate(patient);
+    if (waiting) await waiting;
+    try {
+      return await this.change(work, false);
+    } finally {
+      this.gate.unlock();
+    }
+  }
+
+  /** Runs `work` while no writer does, whether the mount is writable or not. */
+  async exclusively<R>(work: () => Promise<R>): Promise<R> {
+    await this.enterGate(false);
+    try {
+      this.requireMounted();
+      return await work();
+    } finally {
+      this.gate.unlock();
+    }
+  }
+
+  openView(): View<T> {
+    this.requireMounted();
+    const { superblock } = this.store.volume;
+    if (this.committed?.generation !== superblock.generation) {
+      this.committed = {
+        generation: superblock.generation,
+        state: this.createState(new Forest(this.store, superblock)),
+      };
+    }
+    const hold = this.holds.take();
+    this.holds.views.enter();
+    const close = (): void => {
+      this.holds.release(hold);
+      this.holds.views.leave();
+    };
+    return { state: this.committed.state, close };
+  }
+
+  /** Makes every accepted change durable. */
+  async sync(): Promise<void> {
+    this.requireMounted();
+    // A user transaction began with a commit, and its own changes are not the caller's to make durable.
+    if (this.user) return;
+    await this.exclusively(async () => {
+      if (this.live || this.failure) await this.change((handle) => handle.commit(), false);
+    });
+  }
+
+  async begin(): Promise<UserTransaction<T>> {
+    await this.enterGate(false);
+    try {
+      return await this.change(async (handle) => {
+        await handle.commit();
+        return (this.user = new UserTransaction(this));
+      }, false);
+    } catch (error) {
+      this.gate.unlock();
+      throw error;
+    }
+  }
+
+  /** Starts a running transaction from the last commit. The caller keeps writers out. */
+  async makeWritable(): Promise<void> {
+    this.requireNoFailure();
+    const running = await RunningTransaction.load(this.store, this.holds);
+    this.live = { running, state: this.createState(running.forest, running.space) };
+  }
+
+  /** Commits, and drops the running transaction. The caller keeps writers out. */
+  async makeReadOnly(): Promise<void> {
+    if (!this.live) return;
+    await this.change(async (handle) => {
+      await handle.commit();
+      await this.dropRunning();
+    }, false);
+  }
+
+  /** Commits, and waits for readers. It reports a transaction that was aborted, but closes in any case. */
+  async close(): Promise<void> {
+    try {
+      await this.makeReadOnly();
+      this.requireNoFailure();
+    } finally {
+      this.closed = true;
+      await this.holds.views.settled();
+      await this.holds.reads.settled();
+    }
+  }
+
+  /** Runs one writer's call. The caller holds the gate, or is the user transaction that does. */
+  async change<R>(work: (handle: Handle<T>) => Promise<R>, inUserTransaction: boolean): Promise<R> {
+    const pause = this.pacer.pace();
+    if (pause) await pause;
+    const { live } = this;
+    if (!live) {
+      this.requireMounted();
+      this.requireNoFailure();
+      throw new BtrfsError('EROFS', 'the volume is mounted read-only');
+    }
+    const waiting = this.treeLock.lock();
+    if (waiting) await waiting;
+    const handle = new Handle(this, live.running, live.state, inUserTransaction);
+    try {
+      return await work(handle);
+    } catch (error) {
+      if (handle.halfway) {
+        this.failure ??= error;
+        await this.dropRunning();
+      }
+      throw error;
+    } finally {
+      handle.reservation.release();
+      this.treeLock.unlock();
+      if (!this.cancelAutoCommit && !inUserTransaction) this.scheduleAutoCommit();
+    }
+  }
+
+  /** Forgets all that the last commit does not hold. The caller holds the tree lock. */
+  async dropRunning(): Promise<void> {
+    const { live } = this;
+    this.stopAutoCommit();
+    await live?.state.abandon();
+    await this.holds.reads.settled();
+    this.live = undefined;
+    this.holds.onRelease = undefined;
+    this.store.dropUncommitted();
+    this.store.volume.chunks.reset(this.committedChunks);
+  }
+
+  noteCommitted(startedAt: number): void {
+    const { commits } = this;
+    commits.count++;
+    commits.lastMilliseconds = this.environment.now() - startedAt;
+    commits.longestMilliseconds = Math.max(commits.longestMilliseconds, commits.lastMilliseconds);
+    commits.totalMilliseconds += commits.lastMilliseconds;
+    this.committedChunks = this.store.volume.chunks.all;
+    this.stopAutoCommit();
+  }
+
+  /** Applies a new commit interval to changes that already wait. */
+  rescheduleAutoCommit(): void {
+    this.stopAutoCommit();
+    this.scheduleAutoCommit();
+  }
+
+  requireMounted(): void {
+    if (this.closed) throw new BtrfsError('EBADF', 'the volume has been unmounted');
+  }
+
+  private requireNoFailure(): void {
+    const cause = this.failure;
+    if (cause === undefined) return;
+    const reason = `the volume turned read-only and went back to its last commit, because ${reasonOf(cause)}`;
+    throw new BtrfsError('EROFS', reason, { cause });
+  }
+
+  private enterGate(patient: boolean): Promise<void> | undefined {
+    const waiting = this.gate.lock(!patient);
+    if (waiting && !patient) this.user?.noteWaiter();
+    return waiting;
+  }
+
+  private scheduleAutoCommit(): void {
+    if (!this.live || !(this.live.running.modified || this.live.state.dirty)) return;
+    // A failure here aborts the transaction, and so reaches the next caller that writes.
+    const commit = (): void => {
+      this.cancelAutoCommit?.();
+      this.write((handle) => handle.commit(), true).catch(ignore);
+    };
+    const { commitInterval } = this.settings();
+    const cancelTimer = commitInterval > 0 ? startIdleTimer(commit, commitInterval * 1000) : undefined;
+    const cancelExit = onBeforeExit(commit);
+    this.cancelAutoCommit = () => {
+      cancelTimer?.();
+      cancelExit();
+    };
+  }
+
+  private stopAutoCommit(): void {
+    this.cancelAutoCommit?.();
+    this.cancelAutoCommit = undefined;
+  }
+}

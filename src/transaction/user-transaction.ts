@@ -1,0 +1,108 @@
+import { BtrfsError } from '../base/errors.js';
+import { ReadWriteLock } from '../base/locks.js';
+import type { Handle } from './handle.js';
+import type { Access, Tenant, Transactions } from './transactions.js';
+
+/** One btrfs transaction that a caller ends. It holds the mount's gate, and orders its own writers with another. */
+export class UserTransaction<T extends Tenant<T>> implements Access<T> {
+  /** Set as soon as the end is asked for. Calls that were made before that still belong to the transaction. */
+  finished = false;
+  private readonly gate = new ReadWriteLock();
+  private writing = false;
+  private writes = 0;
+  private watchdog?: ReturnType<typeof setTimeout>;
+
+  constructor(private readonly owner: Transactions<T>) {
+    if (owner.gate.contended) this.noteWaiter();
+  }
+
+  async read<R>(work: (state: T) => Promise<R>): Promise<R> {
+    this.requireOpen();
+    const { owner } = this;
+    await owner.treeLock.lockShared();
+    try {
+      await owner.pacer.pace();
+      if (!owner.live || owner.user !== this) throw this.ended();
+      return await work(owner.live.state);
+    } finally {
+      owner.treeLock.unlockShared();
+    }
+  }
+
+  async write<R>(work: (handle: Handle<T>) => Promise<R>): Promise<R> {
+    this.requireOpen();
+    await this.gate.lock();
+    this.writing = true;
+    try {
+      return await this.owner.change(work, true);
+    } finally {
+      this.writing = false;
+      this.writes++;
+      this.gate.unlock();
+    }
+  }
+
+  /** Makes all the changes durable at once. */
+  commit(): Promise<void> {
+    return this.end(() => this.owner.change((handle) => handle.commit(), false));
+  }
+
+  /** Drops every piece of uncommitted state, and starts again from the commit that the transaction began with. */
+  rollback(): Promise<void> {
+    const { owner } = this;
+    return this.end(async () => {
+      if (!owner.live || !(owner.live.running.modified || owner.live.state.dirty)) return;
+      await owner.treeLock.lock();
+      try {
+        await owner.dropRunning();
+        await owner.makeWritable();
+      } catch (error) {
+        owner.failure ??= error;
+        throw error;
+      } finally {
+        owner.treeLock.unlock();
+      }
+    });
+  }
+
+  /**
+   * An outside writer has begun to wait. It waits as long as the transaction goes on writing. Once that is idle for the
+   * busy timeout, it is most likely waiting for that very writer, which is then turned away.
+   */
+  noteWaiter(): void {
+    if (this.watchdog !== undefined || this.finished) return;
+    const { busyTimeout } = this.owner.settings();
+    if (busyTimeout === Infinity) return;
+    const { writes } = this;
+    this.watchdog = setTimeout(() => {
+      this.watchdog = undefined;
+      if (this.writing || this.writes !== writes) return this.noteWaiter();
+      const reason =
+        `an open transaction has kept this call waiting, and has written nothing for ${busyTimeout} ms (busyTimeout): ` +
+        'inside a transaction, make changes through its own object, not through the file system';
+      this.owner.gate.refuseImpatient(() => new BtrfsError('EBUSY', reason));
+    }, busyTimeout);
+  }
+
+  requireOpen(): void {
+    if (this.finished) throw this.ended();
+  }
+
+  private ended(): BtrfsError {
+    const cause = this.owner.failure;
+    return new BtrfsError('EBADF', `the transaction has ${cause ? 'been aborted' : 'finished'}`, { cause });
+  }
+
+  private async end(work: () => Promise<void>): Promise<void> {
+    this.requireOpen();
+    this.finished = true;
+    clearTimeout(this.watchdog);
+    await this.gate.lock();
+    try {
+      await work();
+    } finally {
+      this.owner.user = undefined;
+      this.owner.gate.unlock();
+    }
+  }
+}

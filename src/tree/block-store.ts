@@ -1,0 +1,209 @@
+import { copyOf, set64, viewOf } from '../base/bytes.js';
+import { BtrfsError, corrupt } from '../base/errors.js';
+import { forEachLimited, type MaybePromise } from '../base/promises.js';
+import { MiB } from '../base/size.js';
+import { UUID_SIZE } from '../base/uuid.js';
+import { isShareableTree } from '../format/constants.js';
+import { compareStoredKeys } from '../format/key.js';
+import {
+  type BlockPointer,
+  checksumMatches,
+  Header,
+  HeaderFlag,
+  HEADER_SIZE,
+  MIXED_BACKREF_REVISION,
+  writeChecksum,
+} from '../format/tree-block.js';
+import type { Volume } from '../volume/volume.js';
+import { TreeBlock } from './block.js';
+import { BlockCache } from './block-cache.js';
+import { belongsToVolume, findBlockFault } from './validate-block.js';
+
+/** The deepest tree operation must find its blocks still cached. */
+const MIN_CACHED_BLOCKS = 32;
+const LARGEST_WRITE = MiB;
+const WRITES_IN_FLIGHT = 4;
+
+/** The tree blocks of a volume: reads and checks them, caches them, and writes the dirty ones. */
+export class BlockStore {
+  readonly nodeSize: number;
+  readonly cache = new BlockCache(MIN_CACHED_BLOCKS);
+  /** Rises with every change to a tree and never goes back, not even on rollback. Caches compare it. */
+  changes = 0;
+  /** How many blocks were read from the devices. */
+  reads = 0;
+  /** The greatest number of levels seen in any tree. */
+  height = 1;
+  /** Every block carries it. It is learnt from the first block that is read. */
+  chunkTreeUuid?: Uint8Array;
+  private readonly dirty = new Set<TreeBlock>();
+  private readonly loading = new Map<number, Promise<TreeBlock>>();
+  private readonly spareBuffers: Uint8Array[] = [];
+
+  constructor(
+    readonly volume: Volume,
+    cacheSize: number,
+  ) {
+    this.nodeSize = volume.superblock.nodeSize;
+    this.resize(cacheSize);
+  }
+
+  get dirtyCount(): number {
+    return this.dirty.size;
+  }
+
+  /** Whether dirty blocks take so much of the cache that they should be written now. */
+  get overBudget(): boolean {
+    return this.dirty.size > this.cache.capacity / 2;
+  }
+
+  resize(cacheSize: number): void {
+    this.cache.capacity = Math.max(MIN_CACHED_BLOCKS, Math.floor(cacheSize / this.nodeSize));
+    this.cache.sweep();
+  }
+
+  /** The block that `pointer` names in the tree `treeId`. */
+  block(pointer: BlockPointer, treeId: number): MaybePromise<TreeBlock> {
+    const block = this.cache.get(pointer.address);
+    if (block && block.generation === pointer.generation && block.level === pointer.level) return block;
+    return this.load(pointer, treeId);
+  }
+
+  /** The child of a node, checked against what the node says of it. */
+  child(parent: TreeBlock, slot: number): MaybePromise<TreeBlock> {
+    const address = parent.childAddress(slot);
+    const generation = parent.childGeneration(slot);
+    const level = parent.level - 1;
+    const block = this.cache.get(address);
+    if (block && block.generation === generation && block.level === level) return checkFirstKey(parent, slot, block);
+    return this.load({ address, generation, level }, parent.owner).then((read) => checkFirstKey(parent, slot, read));
+  }
+
+  /** A dirty block at a newly allocated address: empty, or with the entries of `original`. */
+  create(pointer: BlockPointer, owner: number, original?: TreeBlock): TreeBlock {
+    const bytes = original ? new Uint8Array(original.bytes) : new Uint8Array(this.nodeSize);
+    const view = viewOf(bytes);
+    bytes.set(this.volume.superblock.metadataUuid, Header.FSID);
+    set64(view, Header.ADDRESS, pointer.address);
+    set64(view, Header.FLAGS, HeaderFlag.WRITTEN);
+    bytes[Header.BACKREF_REVISION] = MIXED_BACKREF_REVISION;
+    if (this.chunkTreeUuid) bytes.set(this.chunkTreeUuid, Header.CHUNK_TREE_UUID);
+    set64(view, Header.GENERATION, pointer.generation);
+    set64(view, Header.OWNER, owner);
+    bytes[Header.LEVEL] = pointer.level;
+    const block = new TreeBlock(bytes);
+    block.dirty = true;
+    this.dirty.add(block);
+    this.loading.delete(block.address);
+    this.cache.add(block);
+    this.height = Math.max(this.height, block.level + 1);
+    return block;
+  }
+
+  /** Drops a block that no live tree holds any longer. A view that still needs it reads it again. */
+  forget(block: TreeBlock): void {
+    if (block.dirty) this.dirty.delete(block);
+    if (!block.writing) this.cache.delete(block.address);
+  }
+
+  /** Drops all that was made since the last commit. */
+  dropUncommitted(): void {
+    this.dirty.clear();
+    this.loading.clear();
+    this.cache.dropNewerThan(this.volume.superblock.generation);
+    this.changes++;
+  }
+
+  /** Writes the dirty blocks, or those that `wanted` picks, neighbours in one request. No tree may change meanwhile. */
+  async writeDirty(wanted?: (block: TreeBlock) => boolean): Promise<void> {
+    const blocks = wanted ? [...this.dirty].filter(wanted) : [...this.dirty];
+    const runs: TreeBlock[][] = [];
+    let end = -1;
+    for (const block of blocks.sort((first, second) => first.address - second.address)) {
+      const run = runs[runs.length - 1];
+      if (block.address === end && run.length * this.nodeSize < LARGEST_WRITE) run.push(block);
+      else runs.push([block]);
+      end = block.address + this.nodeSize;
+    }
+    await forEachLimited(runs, WRITES_IN_FLIGHT, (run) => this.writeRun(run));
+  }
+
+  private async writeRun(run: readonly TreeBlock[]): Promise<void> {
+    for (const block of run) this.seal(block);
+    if (run.length === 1) await this.volume.write(run[0].bytes, run[0].address);
+    else {
+      const buffer = this.spareBuffers.pop() ?? new Uint8Array(LARGEST_WRITE);
+      run.forEach((block, index) => buffer.set(block.bytes, index * this.nodeSize));
+      await this.volume.write(buffer.subarray(0, run.length * this.nodeSize), run[0].address);
+      this.spareBuffers.push(buffer);
+    }
+    for (const block of run) block.writing = false;
+  }
+
+  private seal(block: TreeBlock): void {
+    const { superblock } = this.volume;
+    const fault = findBlockFault(block, superblock);
+    if (fault !== undefined) throw corrupt(`the tree block at ${block.address} was not written, as it ${fault}`);
+    block.clearFreeBytes();
+    writeChecksum(block.bytes, superblock.checksum);
+    block.dirty = false;
+    block.writing = true;
+    this.dirty.delete(block);
+  }
+
+  /** Callers that want the same block share one read. */
+  private async load(pointer: BlockPointer, treeId: number): Promise<TreeBlock> {
+    const { address } = pointer;
+    const shared = await this.loading.get(address)?.catch(() => undefined);
+    if (shared && shared.generation === pointer.generation && shared.level === pointer.level) return shared;
+    const reading = this.read(pointer, treeId);
+    this.loading.set(address, reading);
+    try {
+      const block = await reading;
+      const present = this.cache.get(address);
+      if (this.loading.get(address) === reading && !present?.dirty && !present?.writing) this.cache.add(block);
+      return block;
+    } finally {
+      if (this.loading.get(address) === reading) this.loading.delete(address);
+    }
+  }
+
+  private async read(pointer: BlockPointer, treeId: number): Promise<TreeBlock> {
+    if (pointer.address % this.volume.superblock.sectorSize !== 0) {
+      throw corrupt(`the tree block address ${pointer.address} is not aligned`);
+    }
+    const bytes = new Uint8Array(this.nodeSize);
+    let block!: TreeBlock;
+    const verify = (): BtrfsError | undefined => this.verify((block = new TreeBlock(bytes)), pointer, treeId);
+    await this.volume.read(bytes, pointer.address, { unit: this.nodeSize, verify });
+    this.reads++;
+    this.chunkTreeUuid ??= copyOf(bytes, Header.CHUNK_TREE_UUID, Header.CHUNK_TREE_UUID + UUID_SIZE);
+    this.height = Math.max(this.height, block.level + 1);
+    return block;
+  }
+
+  /** Why `block`, just read, is not the one that `pointer` names in the tree `treeId`; or nothing. */
+  verify(block: TreeBlock, pointer: BlockPointer, treeId: number): BtrfsError | undefined {
+    const { superblock } = this.volume;
+    const bad = (code: string, fault: string): BtrfsError =>
+      new BtrfsError(code, `the tree block at ${pointer.address} ${fault}`);
+    if (!checksumMatches(block.bytes, superblock.checksum)) return bad('EIO', 'has a bad checksum');
+    if (block.address !== pointer.address) return bad('EIO', `holds the block that belongs at ${block.address}`);
+    if (!belongsToVolume(block, superblock)) return bad('EIO', 'belongs to another volume');
+    if (block.generation !== pointer.generation) {
+      return bad('EIO', `has generation ${block.generation}, not ${pointer.generation}`);
+    }
+    if (block.level !== pointer.level) return bad('EUCLEAN', `has level ${block.level}, not ${pointer.level}`);
+    if (block.owner !== treeId && !(isShareableTree(block.owner) && isShareableTree(treeId))) {
+      return bad('EUCLEAN', `belongs to tree ${block.owner}, not ${treeId}`);
+    }
+    const fault = findBlockFault(block, superblock);
+    return fault === undefined ? undefined : bad('EUCLEAN', fault);
+  }
+}
+
+function checkFirstKey(parent: TreeBlock, slot: number, child: TreeBlock): TreeBlock {
+  if (child.count > 0 && compareStoredKeys(parent.view, parent.entryAt(slot), child.view, HEADER_SIZE) === 0)
+    return child;
+  throw corrupt(`the tree block at ${child.address} does not start with the key that its parent gives`);
+}

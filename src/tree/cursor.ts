@@ -1,0 +1,199 @@
+import { corrupt } from '../base/errors.js';
+import type { MaybePromise } from '../base/promises.js';
+import { compareStoredKeys, type Key } from '../format/key.js';
+import { TreeBlock } from './block.js';
+import type { Tree } from './tree.js';
+
+/**
+ * A place in a tree. While the blocks are cached every move is synchronous, and returns its result and not a promise.
+ * After the tree has changed, only a seek is valid. A walk looks like this:
+ *
+ *     for (let more = await cursor.seekAtLeast(key); more; more = cursor.step() || (await cursor.nextLeaf()))
+ */
+export class Cursor {
+  /** The path, by level. Slot 0 is the item, or the place where one would go. */
+  readonly blocks: TreeBlock[] = [];
+  readonly slots: number[] = [0, 0, 0, 0];
+  /** The tree's shape when the path was found. */
+  protected shape = -1;
+
+  constructor(readonly tree: Tree) {}
+
+  get leaf(): TreeBlock {
+    return this.blocks[0];
+  }
+
+  get slot(): number {
+    return this.slots[0];
+  }
+
+  get key(): Key {
+    return this.leaf.key(this.slot);
+  }
+
+  get objectId(): number {
+    return this.leaf.objectId(this.slot);
+  }
+
+  get type(): number {
+    return this.leaf.type(this.slot);
+  }
+
+  /** The offset field of the item's key. */
+  get offset(): number {
+    return this.leaf.offset(this.slot);
+  }
+
+  /** Where the item's data starts in the leaf. */
+  get dataAt(): number {
+    return this.leaf.dataAt(this.slot);
+  }
+
+  get dataSize(): number {
+    return this.leaf.dataSize(this.slot);
+  }
+
+  /** The item's data. It is the cache's memory: copy it before keeping it. */
+  get data(): Uint8Array {
+    return this.leaf.data(this.slot);
+  }
+
+  /** Whether the cursor is on an item with this object id and type. */
+  isOn(objectId: number, type: number): boolean {
+    const { leaf, slot } = this;
+    return slot < leaf.count && leaf.type(slot) === type && leaf.objectId(slot) === objectId;
+  }
+
+  /** Goes to `key`, or to where it would be inserted, which may be past a leaf's end. Tells whether it exists. */
+  seek(key: Key): MaybePromise<boolean> {
+    if (this.shape === this.tree.shape) {
+      const found = this.leaf.search(key);
+      if (found >= 0 || (~found > 0 && ~found < this.leaf.count)) return this.land(found);
+    }
+    return this.seekLevel(key, 0);
+  }
+
+  /** Like `seek`, but stops in the block of the given level, or in the top block if the tree is lower than that. */
+  seekLevel(key: Key, level: number): MaybePromise<boolean> {
+    this.shape = -1;
+    const top = this.tree.top();
+    if (top instanceof TreeBlock) return this.descend(top, key, level);
+    return top.then((block) => this.descend(block, key, level));
+  }
+
+  /** Goes to the first item at or after `key`. Tells whether there is one. */
+  seekAtLeast(key: Key): MaybePromise<boolean> {
+    const found = this.seek(key);
+    return typeof found === 'boolean' ? this.settle() : found.then(() => this.settle());
+  }
+
+  /** Goes to the last item at or before `key`. Tells whether there is one; if not, the cursor is at the tree's start. */
+  seekAtMost(key: Key): MaybePromise<boolean> {
+    // A leaf starts with the key that its parent gives, so the item before is always in the same leaf.
+    const found = this.seek(key);
+    return typeof found === 'boolean' ? found || this.stepBack() : found.then((exact) => exact || this.stepBack());
+  }
+
+  /** From a place that may be past a leaf's end, goes to an item. Tells whether there is one. */
+  settle(): MaybePromise<boolean> {
+    return this.slot < this.leaf.count || this.nextLeaf();
+  }
+
+  /** Goes one slot on. Tells whether that is still in the leaf. */
+  step(): boolean {
+    return ++this.slots[0] < this.leaf.count;
+  }
+
+  /** Goes one slot back, if the leaf has one. */
+  stepBack(): boolean {
+    if (this.slot === 0) return false;
+    this.slots[0]--;
+    return true;
+  }
+
+  /** Goes to the first item of the next leaf, if there is one. */
+  nextLeaf(): MaybePromise<boolean> {
+    return this.crossLeaf(1);
+  }
+
+  /** Goes to the last item of the previous leaf, if there is one. */
+  previousLeaf(): MaybePromise<boolean> {
+    return this.crossLeaf(-1);
+  }
+
+  private land(found: number): boolean {
+    this.slots[0] = found < 0 ? ~found : found;
+    return found >= 0;
+  }
+
+  private descend(block: TreeBlock, key: Key, lowestLevel: number): MaybePromise<boolean> {
+    for (;;) {
+      const found = block.search(key);
+      const { level } = block;
+      this.blocks[level] = block;
+      if (level === 0) {
+        this.shape = this.tree.shape;
+        return this.land(found);
+      }
+      const slot = (this.slots[level] = found >= 0 ? found : Math.max(~found - 1, 0));
+      if (level <= lowestLevel) return found >= 0;
+      const child = this.tree.store.child(block, slot);
+      if (!(child instanceof TreeBlock)) return child.then((read) => this.descend(read, key, lowestLevel));
+      block = child;
+    }
+  }
+
+  private crossLeaf(direction: 1 | -1): MaybePromise<boolean> {
+    for (let level = 1; level <= this.tree.item.top.level; level++) {
+      const slot = this.slots[level] + direction;
+      if (slot < 0 || slot >= this.blocks[level].count) continue;
+      this.slots[level] = slot;
+      this.shape = -1;
+      return this.descendEdge(this.blocks[level], direction);
+    }
+    return false;
+  }
+
+  /** Follows the chosen slot of `block`, and below that the edge nearest to the leaf that is being left. */
+  private descendEdge(block: TreeBlock, direction: 1 | -1): MaybePromise<boolean> {
+    if (block.level === 0) {
+      this.shape = this.tree.shape;
+      return true;
+    }
+    const child = this.tree.store.child(block, this.slots[block.level]);
+    return child instanceof TreeBlock
+      ? this.enter(child, direction)
+      : child.then((read) => this.enter(read, direction));
+  }
+
+  private enter(block: TreeBlock, direction: 1 | -1): MaybePromise<boolean> {
+    if (direction === 1) requireOrder(this.blocks[block.level], block);
+    else requireOrder(block, this.blocks[block.level]);
+    this.blocks[block.level] = block;
+    this.slots[block.level] = direction === 1 ? 0 : block.count - 1;
+    return this.descendEdge(block, direction);
+  }
+}
+
+/** Keys must rise from one block to its neighbour, or a walk might never end. */
+export function requireOrder(left: TreeBlock, right: TreeBlock): void {
+  if (compareStoredKeys(left.view, left.entryAt(left.count - 1), right.view, right.entryAt(0)) < 0) return;
+  throw corrupt(`the keys of the tree blocks at ${left.address} and ${right.address} are out of order`);
+}
+
+/** Calls `visit` for each item from `first` to `last`, both included, until it returns false. */
+export async function scan(
+  tree: Tree,
+  first: Key,
+  last: Key,
+  visit: (leaf: TreeBlock, slot: number) => boolean | void,
+): Promise<void> {
+  const cursor = new Cursor(tree);
+  for (let more = await cursor.seekAtLeast(first); more; more = await cursor.nextLeaf()) {
+    const { leaf } = cursor;
+    const found = leaf.search(last);
+    const end = found < 0 ? ~found : found + 1;
+    for (let slot = cursor.slot; slot < end; slot++) if (visit(leaf, slot) === false) return;
+    if (end < leaf.count || found >= 0) return;
+  }
+}

@@ -1,0 +1,141 @@
+import { copyOf } from '../base/bytes.js';
+import { BtrfsError, corrupt } from '../base/errors.js';
+import type { MaybePromise } from '../base/promises.js';
+import type { Key } from '../format/key.js';
+import { ITEM_ENTRY_SIZE } from '../format/tree-block.js';
+import { Cursor } from './cursor.js';
+import { isSparse, makeRoom, propagateFirstKey, shrink } from './rebalance.js';
+
+/** A cursor that changes its tree. A tree has one editor at work at a time: any other must seek before it goes on. */
+export class Editor extends Cursor {
+  /** Makes the cursor's leaf dirty, copying the path as needed, so that the caller may change item data in place. */
+  modify(): MaybePromise<void> {
+    if (this.shape !== this.tree.shape) throw new Error('an editor was used after its tree had changed');
+    this.tree.store.changes++;
+    return this.leaf.dirty ? undefined : this.copyPath();
+  }
+
+  /** Goes to an item that must exist, and makes it changeable. */
+  async edit(key: Key): Promise<void> {
+    if (!(await this.seek(key))) throw this.missing(key);
+    if (!this.leaf.dirty) await this.modify();
+    this.tree.store.changes++;
+  }
+
+  /** Adds an item of zeros, which must not exist yet, and goes to it. */
+  insert(key: Key, size: number): MaybePromise<void> {
+    return this.insertBatch([key], [size]);
+  }
+
+  /** Adds items of zeros that are neighbours and fit in one leaf, and goes to the first. */
+  insertBatch(keys: readonly Key[], sizes: readonly number[]): MaybePromise<void> {
+    const found = this.seek(keys[0]);
+    return typeof found === 'boolean' ? this.insertHere(keys, sizes) : found.then(() => this.insertHere(keys, sizes));
+  }
+
+  /** Sets an item's data, whether it exists or not, and goes to it. */
+  async put(key: Key, data: Uint8Array): Promise<void> {
+    if (await this.seek(key)) await this.splice(0, data.length - this.dataSize);
+    else await this.insertHere([key], [data.length]);
+    this.leaf.bytes.set(data, this.dataAt);
+  }
+
+  /** Like `insertBatch`, when a seek for the first key has just been made. */
+  insertHere(keys: readonly Key[], sizes: readonly number[]): MaybePromise<void> {
+    const { leaf, slot } = this;
+    if (slot < leaf.count && leaf.compare(slot, keys[keys.length - 1]) <= 0) {
+      throw corrupt(`tree ${this.tree.id} already has the item ${this.key.toString()}`);
+    }
+    let need = keys.length * ITEM_ENTRY_SIZE;
+    for (let i = 0; i < sizes.length; i++) need += sizes[i];
+    if (need > leaf.capacity) throw new BtrfsError('EOVERFLOW', `an item of ${need} bytes does not fit in a leaf`);
+    const copying = this.modify();
+    if (copying || leaf.freeBytes < need) return this.insertSlowly(copying, keys, sizes, need);
+    return this.place(keys, sizes);
+  }
+
+  /** At `offset` in the item's data, inserts `change` zeros, or with a negative `change` removes bytes. */
+  async splice(offset: number, change: number): Promise<void> {
+    await this.modify();
+    if (change <= this.leaf.freeBytes) {
+      if (change !== 0) this.leaf.spliceItem(this.slot, offset, change);
+      return;
+    }
+    const { key, leaf, slot } = this;
+    const data = copyOf(this.data);
+    if (ITEM_ENTRY_SIZE + data.length + change > leaf.capacity) {
+      throw new BtrfsError('EOVERFLOW', `the item ${key.toString()} would not fit in a leaf`);
+    }
+    leaf.removeEntries(slot, slot + 1);
+    if (slot === 0) propagateFirstKey(this, 0);
+    await this.insertHere([key], [data.length + change]);
+    this.leaf.bytes.set(data.subarray(0, offset), this.dataAt);
+    this.leaf.bytes.set(data.subarray(offset), this.dataAt + offset + change);
+  }
+
+  /** Gives the item another key. The leaf must be dirty, and the item must keep its place in the order. */
+  rekey(key: Key): void {
+    this.leaf.setKey(this.slot, key);
+    if (this.slot === 0) propagateFirstKey(this, 0);
+  }
+
+  /** Removes `count` items of the cursor's leaf, from its slot on. Seek again afterwards. */
+  remove(count = 1): MaybePromise<void> {
+    const copying = this.modify();
+    if (copying) return copying.then(() => this.remove(count));
+    const { leaf, slot } = this;
+    leaf.removeEntries(slot, slot + count);
+    if (slot === 0 && leaf.count > 0) propagateFirstKey(this, 0);
+    return isSparse(leaf) && this.tree.item.top.level > 0 ? shrink(this, 0) : undefined;
+  }
+
+  /** Removes an item that must exist. */
+  async delete(key: Key): Promise<void> {
+    if (!(await this.seek(key))) throw this.missing(key);
+    await this.remove();
+  }
+
+  /** Removes every item from `first` to `last`, both included, a leaf at a time. */
+  async deleteRange(first: Key, last: Key): Promise<void> {
+    while (await this.seekAtLeast(first)) {
+      const found = this.leaf.search(last);
+      const end = found < 0 ? ~found : found + 1;
+      const finished = end < this.leaf.count || found >= 0;
+      if (end > this.slot) await this.remove(end - this.slot);
+      if (finished) return;
+    }
+  }
+
+  private missing(key: Key): BtrfsError {
+    return corrupt(`tree ${this.tree.id} lacks the item ${key.toString()}`);
+  }
+
+  private async insertSlowly(
+    copying: MaybePromise<void>,
+    keys: readonly Key[],
+    sizes: readonly number[],
+    need: number,
+  ): Promise<void> {
+    await copying;
+    if (this.leaf.freeBytes < need) await makeRoom(this, keys[0], need);
+    this.shape = this.tree.shape;
+    this.place(keys, sizes);
+  }
+
+  private place(keys: readonly Key[], sizes: readonly number[]): void {
+    this.leaf.insertItems(this.slot, keys, sizes);
+    if (this.slot === 0) propagateFirstKey(this, 0);
+  }
+
+  private async copyPath(): Promise<void> {
+    const { tree, blocks, slots } = this;
+    const topLevel = tree.item.top.level;
+    for (let level = topLevel; level >= 0; level--) {
+      if (blocks[level].dirty) continue;
+      const copy = (blocks[level] = await tree.copyBlock(blocks[level]));
+      if (level === topLevel) tree.setTop(copy);
+      else blocks[level + 1].setChild(slots[level + 1], copy);
+    }
+    this.shape = tree.shape;
+  }
+}

@@ -1,0 +1,182 @@
+// Changes to the shape of a tree, around the path of a cursor. Every block on the path is dirty, and stays so.
+
+import { BtrfsError } from '../base/errors.js';
+import { MAX_LEVEL } from '../format/constants.js';
+import type { Key } from '../format/key.js';
+import { POINTER_ENTRY_SIZE } from '../format/tree-block.js';
+import type { TreeBlock } from './block.js';
+import { type Cursor, requireOrder } from './cursor.js';
+
+type Side = -1 | 1;
+const LEFT = -1;
+const RIGHT = 1;
+
+/** Carries a new first key of the block at `level` up through its ancestors. */
+export function propagateFirstKey({ blocks, slots, tree }: Cursor, level: number): void {
+  const key = blocks[level].key(0);
+  while (++level <= tree.item.top.level) {
+    blocks[level].setKey(slots[level], key);
+    if (slots[level] > 0) break;
+  }
+}
+
+/**
+ * Frees `need` bytes at the cursor's place for items that start with `key`. The cursor may end in another leaf, even an
+ * empty one, and the caller must insert there at once.
+ */
+export async function makeRoom(path: Cursor, key: Key, need: number): Promise<void> {
+  if (await pushRight(path, need)) return;
+  if (await pushLeft(path, need)) return;
+  while (path.leaf.freeBytes < need) await splitLeaf(path, key, need);
+}
+
+/** After entries were removed at `level`: drops an empty block, merges a sparse one, and lowers the tree if it can. */
+export async function shrink(path: Cursor, level: number): Promise<void> {
+  const { tree, blocks, slots } = path;
+  for (; level < tree.item.top.level; level++) {
+    const block = blocks[level];
+    if (block.count > 0 && !(isSparse(block) && (await mergeIntoNeighbour(path, level)))) return;
+    const parent = blocks[level + 1];
+    parent.removeEntries(slots[level + 1], slots[level + 1] + 1);
+    if (slots[level + 1] === 0 && parent.count > 0) propagateFirstKey(path, level + 1);
+    tree.releaseBlock(block);
+  }
+  let top = blocks[level];
+  while (top.level > 0 && top.count <= 1) {
+    // A top block is never shared, so the child is copied before it takes that place.
+    const lower = top.count === 1 ? await dirtyChild(path, top, 0) : await tree.createBlock(0, top.key(0));
+    tree.setTop(lower);
+    tree.releaseBlock(top);
+    top = lower;
+  }
+}
+
+/** Whether a block is worth merging. The gap to a full block keeps a merge and a split from taking turns. */
+export function isSparse(block: TreeBlock): boolean {
+  return block.usedBytes < block.capacity / 4;
+}
+
+async function neighbour({ tree, blocks, slots }: Cursor, level: number, side: Side): Promise<TreeBlock | undefined> {
+  if (level === tree.item.top.level) return undefined;
+  const slot = slots[level + 1] + side;
+  if (slot < 0 || slot >= blocks[level + 1].count) return undefined;
+  const block = await tree.store.child(blocks[level + 1], slot);
+  if (side === LEFT) requireOrder(block, blocks[level]);
+  else requireOrder(blocks[level], block);
+  return block;
+}
+
+async function dirtyChild({ tree }: Cursor, parent: TreeBlock, slot: number): Promise<TreeBlock> {
+  const child = await tree.store.child(parent, slot);
+  tree.shape++;
+  if (child.dirty) return child;
+  const copy = await tree.copyBlock(child);
+  parent.setChild(slot, copy);
+  return copy;
+}
+
+/** How many bytes to push into a neighbour: half of its room, so that it does not push them straight back. */
+function pushGoal(leaf: TreeBlock, other: TreeBlock | undefined, need: number): number {
+  if (!other || other.freeBytes < leaf.capacity / 8) return 0;
+  return Math.max(need - leaf.freeBytes, other.freeBytes / 2);
+}
+
+async function pushRight(path: Cursor, need: number): Promise<boolean> {
+  const { leaf, slot, blocks, slots } = path;
+  const right = await neighbour(path, 0, RIGHT);
+  const goal = pushGoal(leaf, right, need);
+  if (!right || goal === 0) return false;
+  let from = leaf.count;
+  while (from > Math.max(slot, 1) && leaf.bytesOf(from, leaf.count) < goal) {
+    if (leaf.bytesOf(from - 1, leaf.count) > right.freeBytes) break;
+    from--;
+  }
+  const moved = leaf.bytesOf(from, leaf.count);
+  const staysHere = leaf.freeBytes + moved >= need;
+  if (!staysHere && (from !== slot || right.freeBytes - moved < need)) return false;
+  const target = await dirtyChild(path, blocks[1], slots[1] + 1);
+  leaf.moveEntries(from, leaf.count, target, 0);
+  blocks[1].setKey(slots[1] + 1, target.key(0));
+  if (!staysHere) moveTo(path, 0, target, slots[1] + 1, 0);
+  return true;
+}
+
+async function pushLeft(path: Cursor, need: number): Promise<boolean> {
+  const { leaf, slot, blocks, slots } = path;
+  const left = await neighbour(path, 0, LEFT);
+  const goal = pushGoal(leaf, left, need);
+  if (!left || goal === 0) return false;
+  let to = 0;
+  while (to < Math.min(slot, leaf.count - 1) && leaf.bytesOf(0, to) < goal) {
+    if (leaf.bytesOf(0, to + 1) > left.freeBytes) break;
+    to++;
+  }
+  if (leaf.freeBytes + leaf.bytesOf(0, to) < need) return false;
+  const target = await dirtyChild(path, blocks[1], slots[1] - 1);
+  leaf.moveEntries(0, to, target, target.count);
+  propagateFirstKey(path, 0);
+  slots[0] -= to;
+  return true;
+}
+
+async function splitLeaf(path: Cursor, key: Key, need: number): Promise<void> {
+  await makeRoomInParent(path, 0);
+  const { leaf, slot, tree, blocks, slots } = path;
+  let at = leaf.count;
+  // Appended items start a leaf of their own, so that a tree filled in order has full leaves.
+  if (slot < leaf.count) {
+    for (at = 1; at < leaf.count - 1 && leaf.bytesOf(0, at) < leaf.usedBytes / 2;) at++;
+    const neighbours = slot <= at ? leaf.bytesOf(0, at) : leaf.bytesOf(at, leaf.count);
+    if (neighbours + need > leaf.capacity) at = slot;
+  }
+  const firstKey = at === leaf.count ? key : leaf.key(at);
+  const right = await tree.createBlock(0, firstKey);
+  leaf.moveEntries(at, leaf.count, right, 0);
+  blocks[1].insertChild(slots[1] + 1, firstKey, right);
+  if (slot > at || right.count === 0) moveTo(path, 0, right, slots[1] + 1, slot - at);
+}
+
+/** Makes sure that the block at `level` has a parent with room for one more child. */
+async function makeRoomInParent(path: Cursor, level: number): Promise<void> {
+  const { tree, blocks, slots } = path;
+  if (level === tree.item.top.level) {
+    if (level === MAX_LEVEL) throw new BtrfsError('EOVERFLOW', `tree ${tree.id} has as many levels as btrfs allows`);
+    const top = await tree.createBlock(level + 1, blocks[level].key(0));
+    top.insertChild(0, blocks[level].key(0), blocks[level]);
+    tree.setTop(top);
+    blocks[level + 1] = top;
+    slots[level + 1] = 0;
+    return;
+  }
+  const node = blocks[level + 1];
+  if (node.freeBytes >= POINTER_ENTRY_SIZE) return;
+  await makeRoomInParent(path, level + 1);
+  const slot = slots[level + 1];
+  const at = node.count - (slot === node.count - 1 ? node.count >> 3 : node.count >> 1);
+  const right = await tree.createBlock(node.level, node.key(at));
+  node.moveEntries(at, node.count, right, 0);
+  blocks[level + 2].insertChild(slots[level + 2] + 1, right.key(0), right);
+  if (slot >= at) moveTo(path, level + 1, right, slots[level + 2] + 1, slot - at);
+}
+
+/** Empties the block at `level` into a neighbour, if one has ample room. */
+async function mergeIntoNeighbour(path: Cursor, level: number): Promise<boolean> {
+  const block = path.blocks[level];
+  const parent = path.blocks[level + 1];
+  for (const side of [LEFT, RIGHT] as const) {
+    const other = await neighbour(path, level, side);
+    if (!other || other.usedBytes + block.usedBytes > (block.capacity * 7) / 8) continue;
+    const slot = path.slots[level + 1] + side;
+    const target = await dirtyChild(path, parent, slot);
+    block.moveEntries(0, block.count, target, side === LEFT ? target.count : 0);
+    parent.setKey(slot, target.key(0));
+    return true;
+  }
+  return false;
+}
+
+function moveTo(path: Cursor, level: number, block: TreeBlock, parentSlot: number, slot: number): void {
+  path.blocks[level] = block;
+  path.slots[level] = slot;
+  path.slots[level + 1] = parentSlot;
+}

@@ -1,0 +1,91 @@
+import { bytesEqual } from '../base/bytes.js';
+import { BtrfsError } from '../base/errors.js';
+import { allFinished } from '../base/promises.js';
+import { formatSize } from '../base/size.js';
+import type { BlockDevice } from '../device/block-device.js';
+import {
+  decodeSuperblock,
+  encodeSuperblock,
+  hasSuperblockMagic,
+  type Superblock,
+  SUPERBLOCK_OFFSETS,
+  SUPERBLOCK_SIZE,
+  type SuperblockCopy,
+} from '../format/superblock.js';
+import { deviceError, type Member } from './member.js';
+
+/** The superblock that a device was opened by. */
+export interface FoundSuperblock extends SuperblockCopy {
+  /** Why the first copy could not be used, if a later one was. */
+  readonly fallbackReason?: string;
+}
+
+/** The places of the copies on a device of the given size. */
+export function superblockOffsets(deviceSize: number): number[] {
+  return SUPERBLOCK_OFFSETS.filter((offset) => offset + SUPERBLOCK_SIZE < deviceSize);
+}
+
+/** The stored bytes of one copy. */
+export async function readSuperblockBytes(device: BlockDevice, offset: number): Promise<Uint8Array> {
+  const bytes = new Uint8Array(SUPERBLOCK_SIZE);
+  try {
+    await device.read(bytes, offset);
+  } catch (cause) {
+    throw deviceError(`reading the superblock at ${offset}`, cause);
+  }
+  return bytes;
+}
+
+/** Reads the first copy, which alone points to the fsync log, or else the newest of the others. */
+export async function findSuperblock(device: BlockDevice): Promise<FoundSuperblock> {
+  const offsets = superblockOffsets(device.size);
+  if (offsets.length === 0) {
+    throw new BtrfsError('EINVAL', `not a btrfs volume: ${formatSize(device.size)} is too small to hold a superblock`);
+  }
+  let failure: BtrfsError | undefined;
+  let best: SuperblockCopy | undefined;
+  for (const offset of offsets) {
+    try {
+      const bytes = await readSuperblockBytes(device, offset);
+      if (!hasSuperblockMagic(bytes)) continue;
+      const copy = decodeSuperblock(bytes, offset);
+      if (offset === offsets[0]) return copy;
+      if (!best || copy.superblock.generation > best.superblock.generation) best = copy;
+    } catch (error) {
+      if (!(error instanceof BtrfsError)) throw error;
+      // An unknown feature in a copy with a good checksum is no damage, and an older copy is no way around it.
+      if (error.code === 'ENOTSUP' && !error.reason.includes('checksum')) throw error;
+      failure ??= error;
+    }
+  }
+  if (best) return { ...best, fallbackReason: failure?.reason ?? "the first superblock lacks btrfs's signature" };
+  if (!failure) throw new BtrfsError('EINVAL', "not a btrfs volume: no superblock has btrfs's signature");
+  throw new BtrfsError(failure.code, `no valid superblock: ${failure.reason}`, { cause: failure.cause });
+}
+
+/** Writes the copies on one device: all of them, or only the first. */
+export function writeSuperblocks(member: Member, superblock: Superblock, firstOnly: boolean): Promise<void> {
+  const offsets = superblockOffsets(member.item.totalBytes).slice(0, firstOnly ? 1 : undefined);
+  return allFinished(offsets.map((offset) => member.write(encodeSuperblock(superblock, member.item, offset), offset)));
+}
+
+/** Refuses to go on if the first superblock on a device is no longer the one that this mount knows. */
+export async function requireUnchangedSuperblock(member: Member, known: Superblock): Promise<void> {
+  const [offset] = SUPERBLOCK_OFFSETS;
+  let stored: Superblock;
+  try {
+    stored = decodeSuperblock(await readSuperblockBytes(member.device, offset), offset).superblock;
+  } catch {
+    // A damaged copy is no sign of another writer, and the commit mends it.
+    return;
+  }
+  const sameLog = stored.logRoot?.address === known.logRoot?.address;
+  const sameCommit = stored.generation === known.generation && stored.root.address === known.root.address;
+  // An older generation is a write of ours that the device lost.
+  if (bytesEqual(stored.fsid, known.fsid) && ((sameCommit && sameLog) || stored.generation < known.generation)) return;
+  throw new BtrfsError(
+    'EBUSY',
+    `someone else changed the superblock of device ${member.item.id} (its generation is ${stored.generation}, ` +
+      `ours ${known.generation}): mount a volume for writing in one place at a time`,
+  );
+}

@@ -1,0 +1,21 @@
+import { yieldToEventLoop } from '#platform';
+
+const SLICE_MILLISECONDS = 10;
+
+/**
+ * Keeps the event loop alive. Over a cached tree or a device in memory every `await` is a mere microtask, so a long
+ * run of calls would otherwise never let a timer or a socket have its turn.
+ */
+export class Pacer {
+  private since = performance.now();
+  private pause?: Promise<void>;
+
+  /** Something to await, if the work has gone on for a while. */
+  pace(): Promise<void> | undefined {
+    if (this.pause || performance.now() - this.since < SLICE_MILLISECONDS) return this.pause;
+    return (this.pause = yieldToEventLoop().then(() => {
+      this.pause = undefined;
+      this.since = performance.now();
+    }));
+  }
+}
