@@ -21,3 +21,9 @@ export function checkSectors(device: BlockDevice, verb: string, offset: number, 
     throw new BtrfsError('EINVAL', `cannot ${verb} ${length} bytes at ${offset}: both must be multiples of 512`);
   }
 }
+
+/** Gives back the option `name`, if a timer can wait that long. */
+export function checkMilliseconds(name: string, value: number, least: number): number {
+  if (typeof value === 'number' && value >= least && value < 2 ** 31) return value;
+  throw new BtrfsError('EINVAL', `${name} must be from ${least} to 2^31 - 1 milliseconds, not ${value}`);
+}

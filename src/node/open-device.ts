@@ -1,0 +1,33 @@
+import { BtrfsError } from '../base/errors.js';
+import type { BlockDevice } from '../device/block-device.js';
+import { FileDevice } from './file-device.js';
+
+/** The scheme of a URL in lower case, or nothing for a path. A Windows drive letter is no scheme. */
+export function schemeOf(location: string | URL): string | undefined {
+  return /^([a-z][a-z\d+.-]+):\/\//i.exec(String(location))?.[1].toLowerCase();
+}
+
+/**
+ * Opens a path, a `file:` URL, an NBD URL or an HTTP URL. Without `readOnly`, a device that cannot be written is
+ * `EROFS`. The caller closes the device.
+ * @public
+ */
+export async function openDevice(location: string | URL, options: { readOnly?: boolean } = {}): Promise<BlockDevice> {
+  const { readOnly = false } = options;
+  const scheme = schemeOf(location);
+  if (scheme === undefined) return FileDevice.open(location, { readOnly });
+  if (scheme === 'file') return FileDevice.open(new URL(location), { readOnly });
+  if (scheme === 'http' || scheme === 'https') {
+    if (!readOnly) throw new BtrfsError('EROFS', 'an image over HTTP can only be opened read-only');
+    const { HttpDevice } = await import('../device/http-device.js');
+    return HttpDevice.open(location);
+  }
+  if (!scheme.startsWith('nbd')) {
+    throw new BtrfsError('EINVAL', `${scheme}:// is not understood: give a path, or an nbd, nbds, http or https URL`);
+  }
+  const { NbdDevice } = await import('./nbd/nbd-device.js');
+  const device = await NbdDevice.connect(location, { readOnly });
+  if (readOnly || !device.readOnly) return device;
+  await device.close();
+  throw new BtrfsError('EROFS', `the server exports ${device.url} read-only, so it can only be opened read-only`);
+}

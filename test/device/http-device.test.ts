@@ -1,0 +1,142 @@
+import { randomBytes } from 'node:crypto';
+import { expect, it, vi } from 'vitest';
+import { HttpDevice } from '../../src/device/http-device.js';
+import { MemoryDevice } from '../../src/device/memory-device.js';
+import { OverlayDevice } from '../../src/device/overlay-device.js';
+import { describeConformance, expectFailure, readBytes } from '../support/conformance.js';
+import { serveRanges } from '../support/range-server.js';
+
+const [BLOCK, MiB] = [1 << 16, 1 << 20];
+const image = randomBytes(8 * MiB);
+const serveImage = (headers?) => serveRanges(MemoryDevice.from(image), headers);
+const open = async (device, options?) => HttpDevice.open((await serveRanges(device)).url, options);
+const expectImage = async (device, offset, length) =>
+  expect((await readBytes(device, offset, length)).equals(image.subarray(offset, offset + length))).toBe(true);
+
+describeConformance('conformance', { create: (contents) => open(MemoryDevice.from(contents)) });
+describeConformance('with no cache, under an overlay', {
+  create: async (contents) => new OverlayDevice(await open(MemoryDevice.from(contents), { cacheSize: 0 })),
+  createLarge: async (size) => new OverlayDevice(await open(new MemoryDevice(size))),
+});
+
+it('reads past 4 GiB, and an image smaller than a block', async () => {
+  const [large, data] = [new MemoryDevice('5G'), image.subarray(0, 1024)];
+  await large.write(data, large.size - 1024);
+  expect(await readBytes(await open(large), large.size - 1024)).toEqual(data);
+  expect(await readBytes(await open(MemoryDevice.from(data)))).toEqual(data);
+});
+
+it('merges neighbouring and repeated reads into one request, and then needs none', async () => {
+  const site = await serveImage();
+  const device = await HttpDevice.open(site.url);
+  const readAll = () => Promise.all([5, 3, 4, 4, 6, 20].map((block) => expectImage(device, block * BLOCK + 512, 4096)));
+  await readAll();
+  await readAll();
+  const ranges = [
+    [0, 2],
+    [3, 7],
+    [20, 21],
+  ].map(([first, end]) => `bytes=${first * BLOCK}-${end * BLOCK - 1}`);
+  expect(site.requests.map(({ range }) => range).sort()).toEqual(ranges.sort());
+  expect(device.stats).toEqual({ requests: 3, bytes: 7 * BLOCK, cached: 7 * BLOCK });
+});
+
+it('bounds its cache, and keeps what was used last', async () => {
+  const device = await open(MemoryDevice.from(image), { cacheSize: '256K' });
+  for (let block = 2; block < 12; block++) {
+    await expectImage(device, block * BLOCK, 512);
+    await expectImage(device, 0, 512);
+  }
+  expect(device.stats.requests).toBe(11);
+  await expectImage(device, 0, image.length);
+  expect(device.stats.cached).toBe(4 * BLOCK);
+});
+
+it("sends the caller's headers and the URL's password, and keeps secrets out of errors", async () => {
+  const site = await serveImage();
+  const url = `${site.url.replace('//', '//me:hidden%21@')}?signature=hidden`;
+  const device = await HttpDevice.open(url, { headers: { 'X-Token': 't' } });
+  site.intercept = (_, response) => response.writeHead(403).end();
+  await expectFailure(readBytes(device, MiB, 512), 'EACCES', /^(?!.*hidden).*403 Forbidden/);
+  const sent = expect.objectContaining({ 'x-token': 't', authorization: `Basic ${btoa('me:hidden!')}` });
+  expect(site.requests).toEqual([sent, sent]);
+});
+
+const partial = (response, range, body, more = {}) =>
+  response.writeHead(206, { ETag: '"1"', 'Content-Range': `bytes ${range}/${image.length}`, ...more }).end(body);
+
+it.each([
+  ['a busy server', (_, response) => response.writeHead(503).end()],
+  ['a dropped connection', (request) => request.socket.destroy()],
+  ['a short body', (_, response) => partial(response, `${MiB}-${MiB + BLOCK - 1}`, 'short')],
+  ['silence', () => true],
+  ['a part of the range', (_, response) => partial(response, `${MiB}-${MiB + 99}`, image.subarray(MiB, MiB + 100))],
+])('asks again after %s', async (_, fault) => {
+  const site = await serveImage();
+  const device = await HttpDevice.open(site.url, { timeout: 500 });
+  site.intercept = vi.fn().mockImplementationOnce(fault);
+  await expectImage(device, MiB, BLOCK);
+  expect(site.intercept).toHaveBeenCalledTimes(2);
+});
+
+it('backs off, gives up after its retries, and does not remember the failure', async () => {
+  const site = await serveImage();
+  const device = await HttpDevice.open(site.url, { retries: 2 });
+  const times = [];
+  site.intercept = (_, response) => times.push(performance.now()) && response.writeHead(500).end();
+  await expectFailure(readBytes(device, MiB, 512), 'EIO', /try 3.*500/);
+  expect([times.length, times[1] - times[0] > 90, times[2] - times[1] > 190]).toEqual([3, true, true]);
+  site.intercept = undefined;
+  await expectImage(device, MiB, 512);
+});
+
+it.each([
+  ['ENOTSUP', /ignores range requests/, (response) => response.writeHead(200).write('an endless image') || true],
+  ['ENOENT', /404/, (response) => response.writeHead(404).end()],
+  ['EINVAL', /is empty/, (response) => response.writeHead(416).end()],
+  ['EPROTO', /for a request from 0/, (response) => partial(response, '1-2', 'ab')],
+  ['EPROTO', /more bytes than/, (response) => partial(response, '0-1', 'abc')],
+  ['EPROTO', /announced/, (response) => partial(response, `0-${MiB}`, '')],
+  ['EPROTO', /Content-Range/, (response) => response.writeHead(206).end('ab')],
+  ['ETIMEDOUT', /silent/, () => true],
+])('reports %s %s', async (code, words, answer) => {
+  const site = await serveImage();
+  site.intercept = (_, response) => answer(response);
+  await expectFailure(HttpDevice.open(site.url, code === 'ETIMEDOUT' ? { timeout: 50, retries: 0 } : {}), code, words);
+  expect(site.requests.length).toBeLessThan(2);
+});
+
+it.each([
+  [{ ETag: '"1"' }, { headers: { ETag: '"2"' } }],
+  [
+    { 'Last-Modified': 'Mon, 01 Jan 2024 00:00:00 GMT' },
+    { headers: { 'Last-Modified': 'Tue, 02 Jan 2024 00:00:00 GMT' } },
+  ],
+  [{}, { device: new MemoryDevice('9M') }],
+  [{}, { device: new MemoryDevice('1K') }],
+])('notices change %# of the image, and then refuses even cached reads', async (headers, change) => {
+  const site = await serveImage(headers);
+  const device = await HttpDevice.open(site.url);
+  Object.assign(site, change);
+  for (const offset of [MiB, 0]) await expectFailure(readBytes(device, offset, 512), 'ESTALE', /has changed/);
+});
+
+it.each(['ABORT_ERR', 'EBADF'])('ends running and queued reads with %s', async (code) => {
+  const [site, controller] = [await serveImage(), new AbortController()];
+  const device = await HttpDevice.open(site.url, { signal: controller.signal });
+  site.intercept = () => true;
+  const reads = Promise.allSettled(Array.from({ length: 10 }, (_, i) => readBytes(device, (i + 1) * 2 * BLOCK, 512)));
+  await vi.waitUntil(() => site.requests.length === 7, 10_000);
+  if (code === 'EBADF') await device.close();
+  else controller.abort();
+  expect((await reads).map(({ reason }) => reason.code)).toEqual(Array(10).fill(code));
+  expect(device.stats.requests).toBe(7);
+});
+
+it('refuses bad arguments', async () => {
+  const { url } = await serveImage();
+  await expectFailure(HttpDevice.open('disk.img'), 'EINVAL', /not an http/);
+  for (const options of [{ retries: -1 }, { timeout: 0 }, { cacheSize: 'big' }, { headers: { 'a b': '' } }]) {
+    await expectFailure(HttpDevice.open(url, options), 'EINVAL', new RegExp(Object.keys(options)[0]));
+  }
+});

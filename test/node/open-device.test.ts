@@ -1,0 +1,38 @@
+import { pathToFileURL } from 'node:url';
+import { expect, it } from 'vitest';
+import { MemoryDevice } from '../../src/device/memory-device.js';
+import { openDevice } from '../../src/node/open-device.js';
+import { expectFailure } from '../support/conformance.js';
+import { itWith, tempImage } from '../support/judges.js';
+import { serveRanges } from '../support/range-server.js';
+import { serve } from './nbd/serving.js';
+
+async function describeDevice(location, options?) {
+  const device = await openDevice(location, options);
+  await device.close();
+  return [device.constructor.name, device.size, device.readOnly];
+}
+
+it('opens a path or a file URL', async () => {
+  const path = tempImage(4096);
+  for (const location of [path, pathToFileURL(path), pathToFileURL(path).href]) {
+    expect(await describeDevice(location)).toEqual(['FileDevice', 4096, false]);
+  }
+  expect(await describeDevice(path, { readOnly: true })).toEqual(['FileDevice', 4096, true]);
+  await expectFailure(openDevice('gopher://disk'), 'EINVAL', /not understood/);
+});
+
+it('opens an HTTP URL for reading', async () => {
+  const { url } = await serveRanges(new MemoryDevice(4096));
+  expect(await describeDevice(url, { readOnly: true })).toEqual(['HttpDevice', 4096, true]);
+  await expectFailure(openDevice(url), 'EROFS');
+});
+
+itWith('nbdkit')('opens an NBD URL', async () => {
+  const [writable, readOnly] = await Promise.all(
+    [[], ['-r']].map((flags) => serve('nbdkit', [...flags, 'memory', 4096])),
+  );
+  expect(await describeDevice(new URL(writable.url))).toEqual(['NbdDevice', 4096, false]);
+  expect(await describeDevice(readOnly.url, { readOnly: true })).toEqual(['NbdDevice', 4096, true]);
+  await expectFailure(openDevice(readOnly.url), 'EROFS');
+});
