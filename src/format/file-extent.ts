@@ -86,7 +86,12 @@ export function writeFileExtent(view: DataView, at: number, extent: FileExtent):
   set64(view, at + FileExtentField.LENGTH, extent.length);
 }
 
-/** The most checksums that one item may hold. Linux needs the spare room to split an item in two. */
+/** The most checksums that leave Linux the room to split their item in two. */
+export function splittableChecksums(nodeSize: number, checksumSize: number): number {
+  return Math.floor((maxItemSize(nodeSize) - 25) / checksumSize) - 1;
+}
+
+/** The most checksums that we put in one item, as Linux does where a page has 4 KiB. */
 export function maxChecksumsInItem(nodeSize: number, checksumSize: number): number {
-  return Math.min(Math.floor((maxItemSize(nodeSize) - 25) / checksumSize) - 1, 4096);
+  return Math.min(splittableChecksums(nodeSize, checksumSize), 4096);
 }

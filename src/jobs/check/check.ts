@@ -1,0 +1,112 @@
+import { BtrfsError, throwIfAborted } from '../../base/errors.js';
+import { ignore } from '../../base/promises.js';
+import { MiB } from '../../base/size.js';
+import type { BlockDevice } from '../../device/block-device.js';
+import { ItemType, ObjectId } from '../../format/constants.js';
+import { CompatRo } from '../../format/features.js';
+import { decodeRootItem, newRootItem } from '../../format/root-item.js';
+import type { Superblock } from '../../format/superblock.js';
+import type { BlockPointer } from '../../format/tree-block.js';
+import { Forest } from '../../transaction/forest.js';
+import { type OpenVolume, openVolume } from '../../transaction/open-volume.js';
+import type { BlockStore } from '../../tree/block-store.js';
+import { Tree } from '../../tree/tree.js';
+import { BlockGroupItems } from './block-groups.js';
+import { checkChecksumTree } from './checksums.js';
+import { checkChunkTree, checkDeviceTree } from './devices.js';
+import { ExtentItems } from './extents.js';
+import type { Problem } from './findings.js';
+import { checkFreeSpace } from './free-space.js';
+import { Recount } from './references.js';
+import { Roots } from './roots.js';
+import { checkSubvolumes } from './subvolumes.js';
+import { type CheckOptions, Survey } from './survey.js';
+import { walkItems, walkLeaves } from './walker.js';
+
+/** Nearly every block is needed once, so a small cache does. */
+const CACHE_SIZE = 4 * MiB;
+const DAMAGE_CODES = ['EIO', 'EUCLEAN', 'EOVERFLOW'];
+
+/** Checks the last commit on the devices. It rejects only if they hold no volume that we could judge. */
+export async function checkDevices(devices: readonly BlockDevice[], options: CheckOptions): Promise<Problem[]> {
+  throwIfAborted(options.signal);
+  let opened: OpenVolume;
+  try {
+    opened = await openVolume(devices, CACHE_SIZE);
+  } catch (error) {
+    if (!(error instanceof BtrfsError) || !DAMAGE_CODES.includes(error.code)) throw error;
+    const kind = error.reason.includes('superblock') ? 'superblock' : 'block';
+    return [{ kind, message: `the volume cannot be opened: ${error.reason}` }];
+  }
+  const { store, fallbackReason } = opened;
+  const problems = await checkTrees(store, store.volume.superblock, options);
+  if (fallbackReason === undefined) return problems;
+  return [{ kind: 'superblock', message: `a later copy was checked, because ${fallbackReason}` }, ...problems];
+}
+
+/** Checks the trees that `superblock` points to, which must not change meanwhile. */
+export async function checkTrees(store: BlockStore, superblock: Superblock, options: CheckOptions): Promise<Problem[]> {
+  const recount = new Recount();
+  const { findings, incomplete } = await read(new Survey(store, superblock, recount, options));
+  if (!incomplete.has(ObjectId.EXTENT_TREE) && recount.differs()) {
+    await read(new Survey(store, superblock, recount, { signal: options.signal }));
+    recount.report(findings, incomplete.size === 0);
+  }
+  options.onProgress?.({ done: superblock.bytesUsed, total: superblock.bytesUsed });
+  return findings.list();
+}
+
+/** Walks each tree once, in an order in which each needs only what the earlier ones have shown. */
+async function read(survey: Survey): Promise<Survey> {
+  const { store, superblock } = survey;
+  const has = (flag: number): boolean => (superblock.compatRo & BigInt(flag)) !== 0n;
+  const forest = new Forest(store, superblock);
+  await checkChunkTree(survey, forest.chunk);
+  const roots = await Roots.read(survey, forest.root);
+  const withTree = async (id: number, check: (survey: Survey, tree: Tree) => Promise<void>): Promise<void> => {
+    const tree = roots.take(id);
+    if (tree) await check(survey, tree);
+  };
+
+  const extents = new ExtentItems(survey);
+  const groups = new BlockGroupItems(survey);
+  const groupsApart = has(CompatRo.BLOCK_GROUP_TREE);
+  await withTree(ObjectId.EXTENT_TREE, (_, tree) =>
+    walkItems(survey, tree, (leaf, slot) => {
+      extents.visit(leaf, slot);
+      if (!groupsApart) groups.visit(leaf, slot);
+    }),
+  );
+  extents.finish();
+  if (groupsApart) {
+    await withTree(ObjectId.BLOCK_GROUP_TREE, (_, tree) => walkItems(survey, tree, groups.visit.bind(groups)));
+  }
+  groups.finish(extents.used);
+  await withTree(ObjectId.DEV_TREE, checkDeviceTree);
+  await withTree(ObjectId.CSUM_TREE, checkChecksumTree);
+  if (has(CompatRo.FREE_SPACE_TREE) && has(CompatRo.FREE_SPACE_TREE_VALID)) {
+    await withTree(ObjectId.FREE_SPACE_TREE, checkFreeSpace);
+  }
+  for (const tree of roots.remaining.values()) {
+    await (tree.id === ObjectId.UUID_TREE ? roots.checkUuidTree(tree) : walkLeaves(survey, tree, ignore));
+  }
+  await checkSubvolumes(survey, roots);
+  if (superblock.logRoot) await checkLog(survey, superblock.logRoot);
+  return survey;
+}
+
+/** The fsync log must be readable, and lie in space that the last commit leaves free. */
+async function checkLog(survey: Survey, top: BlockPointer): Promise<void> {
+  const items = [newRootItem(ObjectId.TREE_LOG, top, 0)];
+  for (const item of items) {
+    await walkLeaves(survey, new Tree(ObjectId.TREE_LOG, item, survey.store), (leaf) => {
+      const { address, bytes } = leaf;
+      if ([survey.usedByTrees, survey.usedByData].some((used) => used.overlaps(address, address + bytes.length))) {
+        survey.findings.report('extent', { address }, `the fsync log has a block at ${address}, which is in other use`);
+      }
+      for (let slot = 0; item === items[0] && slot < leaf.count; slot++) {
+        if (leaf.type(slot) === ItemType.ROOT_ITEM) items.push(decodeRootItem(leaf.data(slot)));
+      }
+    });
+  }
+}

@@ -1,0 +1,95 @@
+import { bytesEqual } from '../../base/bytes.js';
+import { BtrfsError } from '../../base/errors.js';
+import { MiB } from '../../base/size.js';
+import { ItemType, ObjectId } from '../../format/constants.js';
+import { splittableChecksums } from '../../format/file-extent.js';
+import type { TreeBlock } from '../../tree/block.js';
+import type { Tree } from '../../tree/tree.js';
+import type { Survey } from './survey.js';
+import { walkLeaves } from './walker.js';
+
+const LARGEST_READ = MiB;
+
+function report({ findings }: Survey, address: number, fault: string): void {
+  findings.report('checksum', { address }, `the checksums at ${address} ${fault}`);
+}
+
+/** Reads data, and notes the sectors of which no copy matches its checksum. */
+class DataReader {
+  private readonly buffer = new Uint8Array(LARGEST_READ);
+  private readonly digests: Uint8Array;
+  /** The bytes of data for each byte of checksum. */
+  private readonly ratio: number;
+
+  constructor(private readonly survey: Survey) {
+    this.ratio = survey.superblock.sectorSize / survey.superblock.checksum.size;
+    this.digests = new Uint8Array(LARGEST_READ / this.ratio);
+  }
+
+  async verifyLeaf(leaf: TreeBlock): Promise<void> {
+    const { survey, ratio } = this;
+    for (let slot = 0; slot < leaf.count; slot++) {
+      if (leaf.type(slot) !== ItemType.EXTENT_CSUM) continue;
+      const first = leaf.offset(slot);
+      const sums = leaf.data(slot);
+      for (const { start, end } of survey.usedByData.ranges(first, first + sums.length * ratio)) {
+        for (let at = start; at < end; at += LARGEST_READ) {
+          const stop = Math.min(end, at + LARGEST_READ);
+          await this.verify(at, sums.subarray((at - first) / ratio, (stop - first) / ratio));
+          survey.advance(stop - at);
+          await survey.pace();
+        }
+      }
+    }
+  }
+
+  private async verify(address: number, sums: Uint8Array): Promise<void> {
+    const { survey, ratio, digests } = this;
+    const { sectorSize, checksum } = survey.superblock;
+    const verify = (data: Uint8Array, from: number, to: number): BtrfsError | undefined => {
+      checksum.digestBlocks(data.subarray(from, to), sectorSize, digests, 0);
+      const matches = bytesEqual(sums.subarray(from / ratio, to / ratio), digests.subarray(0, (to - from) / ratio));
+      return matches ? undefined : new BtrfsError('EIO', 'bad checksum');
+    };
+    try {
+      await survey.store.volume.read(this.buffer.subarray(0, sums.length * ratio), address, {
+        unit: sectorSize,
+        verify,
+      });
+    } catch (error) {
+      if (!(error instanceof BtrfsError)) throw error;
+      if (sums.length === checksum.size) return survey.damagedData.add(address, address + sectorSize);
+      for (let at = 0; at < sums.length; at += checksum.size) {
+        await this.verify(address + at * ratio, sums.subarray(at, at + checksum.size));
+      }
+    }
+  }
+}
+
+/** Checks that checksums belong to data, and notes which data has them. With the `data` option it verifies them. */
+export async function checkChecksumTree(survey: Survey, tree: Tree): Promise<void> {
+  const { sectorSize, nodeSize, checksum } = survey.superblock;
+  const most = splittableChecksums(nodeSize, checksum.size);
+  const reader = survey.options.data ? new DataReader(survey) : undefined;
+  let previousEnd = 0;
+  await walkLeaves(survey, tree, (leaf) => {
+    for (let slot = 0; slot < leaf.count; slot++) {
+      if (leaf.type(slot) !== ItemType.EXTENT_CSUM) continue;
+      const start = leaf.offset(slot);
+      const count = leaf.dataSize(slot) / checksum.size;
+      if (count > most) report(survey, start, `are ${count} in one item, more than the ${most} that Linux can split`);
+      if (start < previousEnd) report(survey, start, 'overlap the ones before');
+      previousEnd = start + count * sectorSize;
+      survey.checksummed.add(start, previousEnd);
+    }
+    return reader?.verifyLeaf(leaf);
+  });
+  for (const { start, end } of survey.damagedData.ranges()) {
+    const fault = `the ${end - start} bytes of data at ${start} cannot be read, or do not match their checksums`;
+    survey.findings.report('data', { address: start }, fault);
+  }
+  if (survey.incomplete.has(ObjectId.EXTENT_TREE)) return;
+  for (const { start, end } of survey.checksummed.ranges()) {
+    for (const gap of survey.usedByData.gaps(start, end)) report(survey, gap.start, 'belong to no data extent');
+  }
+}

@@ -1,0 +1,88 @@
+import { bytesEqual, getI64 } from '../../base/bytes.js';
+import { type Chunk, ChunkType, encodeChunk, stripeSize } from '../../format/chunk.js';
+import { ItemType } from '../../format/constants.js';
+import { decodeDeviceItem, type DeviceItem } from '../../format/device-item.js';
+import type { Tree } from '../../tree/tree.js';
+import type { Survey } from './survey.js';
+import { walkItems } from './walker.js';
+
+const DeviceExtentField = { CHUNK: 16, LENGTH: 24 } as const;
+
+function reportDevice({ findings }: Survey, device: number, fault: string): void {
+  findings.report('device', { device }, `device ${device} ${fault}`);
+}
+
+/** Checks the chunk tree against the superblock, and each device's use against its chunks. */
+export async function checkChunkTree(survey: Survey, tree: Tree): Promise<void> {
+  const { superblock, findings, store } = survey;
+  const devices = new Map<number, DeviceItem>();
+  await walkItems(survey, tree, (leaf, slot) => {
+    if (leaf.type(slot) !== ItemType.DEV_ITEM) return;
+    const item = decodeDeviceItem(leaf.data(slot));
+    if (item.id !== leaf.offset(slot)) reportDevice(survey, item.id, `has its item under id ${leaf.offset(slot)}`);
+    devices.set(item.id, item);
+  });
+  if (survey.incomplete.has(tree.id)) return;
+
+  const used = new Map<number, number>();
+  for (const chunk of store.volume.chunks.all) {
+    for (const { deviceId, deviceUuid } of chunk.stripes) {
+      used.set(deviceId, (used.get(deviceId) ?? 0) + stripeSize(chunk));
+      const device = devices.get(deviceId);
+      if (device && bytesEqual(device.uuid, deviceUuid)) continue;
+      reportDevice(survey, deviceId, `is not the one that the chunk at ${chunk.start} names`);
+    }
+  }
+  let totalBytes = 0;
+  for (const device of devices.values()) {
+    const actual = used.get(device.id) ?? 0;
+    totalBytes += device.totalBytes;
+    if (device.bytesUsed === actual) continue;
+    reportDevice(survey, device.id, `counts ${device.bytesUsed} bytes as used, but its chunks take ${actual}`);
+  }
+
+  const report = (fault: string): void => findings.report('superblock', {}, `the superblock ${fault}`);
+  if (devices.size !== superblock.deviceCount) report(`counts ${superblock.deviceCount} devices, not ${devices.size}`);
+  // Linux allows a larger figure, which old versions left after a resize.
+  if (superblock.totalBytes < totalBytes) report(`counts ${superblock.totalBytes} bytes, not ${totalBytes}`);
+  const encode = (chunk: Chunk): Uint8Array => encodeChunk(chunk, superblock.sectorSize);
+  for (const chunk of store.volume.chunks.all.filter(({ type }) => type === ChunkType.SYSTEM)) {
+    const copy = superblock.systemChunks.find(({ start }) => start === chunk.start);
+    if (!copy || !bytesEqual(encode(copy), encode(chunk))) report(`lacks the system chunk at ${chunk.start}`);
+  }
+}
+
+/** Checks that each stripe of each chunk has its device extent, and that those do not overlap. */
+export async function checkDeviceTree(survey: Survey, tree: Tree): Promise<void> {
+  const expected = new Map<string, { chunk: Chunk; deviceId: number; offset: number }>();
+  for (const chunk of survey.store.volume.chunks.all) {
+    for (const { deviceId, offset } of chunk.stripes) {
+      if (expected.has(`${deviceId} ${offset}`)) reportDevice(survey, deviceId, `has two stripes at ${offset}`);
+      expected.set(`${deviceId} ${offset}`, { chunk, deviceId, offset });
+    }
+  }
+  let previous = { device: -1, end: 0 };
+  await walkItems(survey, tree, (leaf, slot) => {
+    if (leaf.type(slot) !== ItemType.DEV_EXTENT) return;
+    const device = leaf.objectId(slot);
+    const offset = leaf.offset(slot);
+    const length = getI64(leaf.view, leaf.dataAt(slot) + DeviceExtentField.LENGTH);
+    const chunk = expected.get(`${device} ${offset}`)?.chunk;
+    expected.delete(`${device} ${offset}`);
+    if (device === previous.device && offset < previous.end) {
+      reportDevice(survey, device, `has an extent at ${offset} that overlaps the one before`);
+    }
+    previous = { device, end: offset + length };
+    if (
+      chunk?.start === getI64(leaf.view, leaf.dataAt(slot) + DeviceExtentField.CHUNK) &&
+      stripeSize(chunk) === length
+    ) {
+      return;
+    }
+    reportDevice(survey, device, `has an extent at ${offset} that matches no chunk`);
+  });
+  if (survey.incomplete.has(tree.id)) return;
+  for (const { chunk, deviceId, offset } of expected.values()) {
+    reportDevice(survey, deviceId, `lacks the extent at ${offset} for the chunk at ${chunk.start}`);
+  }
+}

@@ -1,0 +1,77 @@
+import { bytesEqual, getI64 } from '../../base/bytes.js';
+import { AbortError, BtrfsError } from '../../base/errors.js';
+import { ItemType, ObjectId } from '../../format/constants.js';
+import { DIR_ENTRY_HEADER_SIZE } from '../../format/dir-item.js';
+import { Key } from '../../format/key.js';
+import { Cursor } from '../../tree/cursor.js';
+import type { Tree } from '../../tree/tree.js';
+import { FileFold, type FileSummary } from './file-summary.js';
+import { explainNames } from './names.js';
+import type { Roots, SubvolumeLink } from './roots.js';
+import type { Survey } from './survey.js';
+import { Walker } from './walker.js';
+
+/** Explaining reads a subvolume twice more, and a thousand snapshots may share one fault. */
+const MOST_EXPLAINED = 16;
+
+/** Checks every tree that holds files. What several of them share is read once. */
+export async function checkSubvolumes(survey: Survey, roots: Roots): Promise<void> {
+  const { findings } = survey;
+  const walker = new Walker(survey, new FileFold(survey));
+  let explained = 0;
+  for (const tree of roots.fileTrees) {
+    const summary = await walker.walk(tree);
+    if (tree.item.refs === 0 || tree.id === ObjectId.TREE_RELOC) continue;
+    for (const edge of new Set([summary.head, summary.tail])) edge?.judge(survey, tree.id);
+    if (summary.damaged) continue;
+    const report = (fault: string): void => findings.report('directory', { tree: tree.id }, `tree ${tree.id} ${fault}`);
+    if (summary.head?.id !== ObjectId.FIRST_FREE || summary.head.nlink === 0) report('has no top directory');
+    checkOrphans(survey, tree, summary);
+    try {
+      if (summary.low === 0 && summary.high === 0) await checkLoops(survey, tree, summary.moved);
+      else if (explained++ < MOST_EXPLAINED) await explainNames(survey, tree);
+      else report('has directory entries, inode refs or link counts that disagree');
+      for (const link of roots.linksFrom(tree.id)) await checkLink(survey, tree, link);
+    } catch (error) {
+      if (!(error instanceof BtrfsError) || error instanceof AbortError) throw error;
+      findings.report('block', { tree: tree.id }, `in tree ${tree.id}, ${error.reason}`);
+    }
+  }
+}
+
+/** An orphan item may outlive its inode, but not the other way round. */
+function checkOrphans({ findings }: Survey, tree: Tree, summary: FileSummary): void {
+  const orphans = new Set(summary.orphans);
+  for (const id of summary.unlinked) {
+    if (!orphans.has(id)) findings.reportInode('link-count', tree.id, id, 'has no links and no orphan item');
+  }
+}
+
+/** Every name has its entry, so a directory that the top does not lead to must be in or under a loop. */
+async function checkLoops(survey: Survey, tree: Tree, starts: readonly number[]): Promise<void> {
+  const cursor = new Cursor(tree);
+  const walkOf = new Map<number, number>();
+  for (const start of starts) {
+    let id = start;
+    while (id !== ObjectId.FIRST_FREE && !walkOf.has(id)) {
+      walkOf.set(id, start);
+      const named =
+        (await cursor.seekAtLeast(Key.of(id, ItemType.INODE_REF, 0))) && cursor.isOn(id, ItemType.INODE_REF);
+      if (!named) break;
+      id = cursor.offset;
+      if (walkOf.get(id) === start) survey.findings.reportInode('directory', tree.id, id, 'lies inside itself');
+    }
+  }
+}
+
+async function checkLink({ findings }: Survey, tree: Tree, { child, ref }: SubvolumeLink): Promise<void> {
+  const cursor = new Cursor(tree);
+  const matches =
+    (await cursor.seek(Key.of(ref.directory, ItemType.DIR_INDEX, ref.index))) &&
+    getI64(cursor.leaf.view, cursor.dataAt) === child &&
+    cursor.data[8] === ItemType.ROOT_ITEM &&
+    bytesEqual(cursor.data.subarray(DIR_ENTRY_HEADER_SIZE), ref.name);
+  if (matches) return;
+  const fault = `subvolume ${child} has no entry in directory ${ref.directory} of tree ${tree.id}, where its root ref says`;
+  findings.report('root', { tree: child }, fault);
+}

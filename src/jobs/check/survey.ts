@@ -1,0 +1,56 @@
+import { throwIfAborted } from '../../base/errors.js';
+import type { Job } from '../../base/job.js';
+import { RangeSet } from '../../base/range-set.js';
+import type { Superblock } from '../../format/superblock.js';
+import type { BlockStore } from '../../tree/block-store.js';
+import { Pacer } from '../../work/pacer.js';
+import { Findings } from './findings.js';
+import type { Recount } from './references.js';
+
+/** What `check` accepts. @public */
+export interface CheckOptions extends Job {
+  /** Also reads all file data that has checksums, and verifies it. */
+  data?: boolean;
+}
+
+/** One reading of a whole volume: what the earlier trees have shown, for judging the later ones. */
+export class Survey {
+  readonly findings = new Findings();
+  /** The trees that could not be read in full. Nothing is concluded from what they seem to lack. */
+  readonly incomplete = new Set<number>();
+  /** What the extent tree lists as allocated. */
+  readonly usedByData = new RangeSet();
+  readonly usedByTrees = new RangeSet();
+  /** The reference counts of the tree blocks that have several, by address. */
+  readonly sharedBlocks = new Map<number, number>();
+  /** The tree blocks whose references name the block itself. */
+  readonly fullBackrefs = new Set<number>();
+  readonly checksummed = new RangeSet();
+  /** The data of which no copy matches its checksum. */
+  readonly damagedData = new RangeSet();
+  /** Whether a balance is under way, which suspends some rules of sharing. */
+  relocating = false;
+  private readonly pacer = new Pacer();
+  private done = 0;
+
+  constructor(
+    readonly store: BlockStore,
+    readonly superblock: Superblock,
+    readonly recount: Recount,
+    readonly options: CheckOptions,
+  ) {}
+
+  /** Counts bytes as checked. */
+  advance(bytes: number): void {
+    this.done += bytes;
+  }
+
+  /** Reports progress, heeds cancellation, and now and then gives something to await. */
+  pace(): Promise<void> | undefined {
+    throwIfAborted(this.options.signal);
+    const total = this.superblock.bytesUsed;
+    const pause = this.pacer.pace();
+    if (pause) this.options.onProgress?.({ done: Math.min(this.done, total), total });
+    return pause;
+  }
+}
