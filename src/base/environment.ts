@@ -1,3 +1,5 @@
+import { systemRandom } from './random.js';
+
 /** A point in time, as btrfs stores it. @public */
 export interface Timestamp {
   /** Whole seconds since 1970. */
@@ -17,7 +19,7 @@ export interface Environment {
 /** The host's own clock and random numbers. */
 export const hostEnvironment: Environment = {
   now: () => Date.now(),
-  fillRandom: (bytes) => void crypto.getRandomValues(bytes),
+  fillRandom: (bytes) => systemRandom.fill(bytes),
 };
 
 /** Splits milliseconds since 1970. */

@@ -7,6 +7,7 @@ import { ItemType, LAST_OFFSET, LAST_TYPE, ObjectId } from '../format/constants.
 import { Key } from '../format/key.js';
 import { scan } from '../tree/cursor.js';
 import { Tree } from '../tree/tree.js';
+import type { WorkQueue } from '../work/work-queue.js';
 import type { BlockGroup, Pool } from './block-group.js';
 import type { ChunkAllocator } from './chunk-allocator.js';
 import { GroupFreeSpace } from './free-space-tree.js';
@@ -29,6 +30,7 @@ export class Allocator {
   constructor(
     private readonly chunks: ChunkAllocator,
     private readonly holds: Holds,
+    private readonly caching: WorkQueue,
     private readonly sectorSize: number,
     private readonly nodeSize: number,
   ) {}
@@ -77,7 +79,8 @@ export class Allocator {
 
   /** Makes sure that the group's free ranges are in memory. */
   async load(group: BlockGroup): Promise<void> {
-    if (!group.free) await (group.loading ??= this.read(group).finally(() => (group.loading = undefined)));
+    if (group.free) return;
+    await (group.loading ??= this.caching.submit(() => this.read(group)).finally(() => (group.loading = undefined)));
   }
 
   private async searchBlock(pool: Pool): Promise<number | undefined> {

@@ -2,6 +2,7 @@ import { corrupt } from '../base/errors.js';
 import { RangeSet } from '../base/range-set.js';
 import type { BlockStore } from '../tree/block-store.js';
 import { Editor } from '../tree/editor.js';
+import type { WorkQueue } from '../work/work-queue.js';
 import { Allocator } from './allocator.js';
 import { BlockGroups, readUsedBytes, saveBlockGroupItem } from './block-groups.js';
 import { deleteChecksums } from './checksum-tree.js';
@@ -35,12 +36,13 @@ export class Space {
   constructor(
     readonly store: BlockStore,
     readonly holds: Holds,
+    caching: WorkQueue,
   ) {
     const { volume } = store;
     this.generation = volume.superblock.generation + 1;
     this.groups = new BlockGroups(volume);
     this.chunks = new ChunkAllocator(volume, this.groups);
-    this.allocator = new Allocator(this.chunks, holds, volume.superblock.sectorSize, store.nodeSize);
+    this.allocator = new Allocator(this.chunks, holds, caching, volume.superblock.sectorSize, store.nodeSize);
   }
 
   get pinnedBytes(): number {

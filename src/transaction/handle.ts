@@ -61,12 +61,14 @@ export class Handle<T extends Tenant<T>> {
 
   /**
    * Reserves for changing this many items, and the given bytes beside, in place of any earlier reservation; or fails
-   * with ENOSPC. It may write back, run delayed refs and commit, so cursors do not outlive it.
+   * with ENOSPC. It may write back, run delayed refs and commit, so cursors do not outlive it. A call that is halfway
+   * can no longer be refused, so it must have reserved for all its steps at its start, and this does nothing.
    */
   reserve(items: number, purpose: number = Purpose.GROW, data = 0, metadata = 0): MaybePromise<void> {
+    if (this.halfway) return;
     this.reservation.release();
     const need = new SpaceNeed(this.space, data, metadata + items * itemCost(this.space), purpose);
-    if (!this.untidy && this.space.pinnedCount < MAX_PINNED_EXTENTS && need.met) {
+    if (!this.untidy && !this.commitDue && need.met) {
       return this.reservation.add(need.data, need.metadata);
     }
     return this.upkeep(() => this.makeRoom(need, true)).then((met) => {
@@ -86,7 +88,7 @@ export class Handle<T extends Tenant<T>> {
       items * itemCost(this.space) - this.reservation.metadata,
       Purpose.DROP_TREE,
     );
-    if (!this.untidy && this.space.pinnedCount < MAX_PINNED_EXTENTS && need.met) return this.owner.pacer.pace();
+    if (!this.untidy && !this.commitDue && need.met) return this.owner.pacer.pace();
     return this.upkeep(async () => void (await this.makeRoom(need, false)));
   }
 
@@ -151,6 +153,10 @@ export class Handle<T extends Tenant<T>> {
     return this.running.store.overBudget || this.space.delayed.full;
   }
 
+  private get commitDue(): boolean {
+    return this.space.pinnedCount >= MAX_PINNED_EXTENTS && !this.inUserTransaction;
+  }
+
   private readonly writeIfOverBudget = (): Promise<void> | undefined =>
     this.running.store.overBudget ? this.running.store.writeDirty() : this.owner.pacer.pace();
 
@@ -169,7 +175,7 @@ export class Handle<T extends Tenant<T>> {
       return need.met;
     };
     await this.runAndWrite();
-    if (space.pinnedCount >= MAX_PINNED_EXTENTS) await this.commit();
+    if (this.commitDue) await this.commit();
     if (data !== metadata) need.grow(data);
     if (!need.met && need.metadataNearlyUsed && space.chunks.hasAmpleRoom(metadata)) need.grow(metadata);
     if (need.met) return true;

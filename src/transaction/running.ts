@@ -8,6 +8,7 @@ import type { Holds } from '../space/holds.js';
 import { Space } from '../space/space.js';
 import type { BlockStore } from '../tree/block-store.js';
 import { Editor } from '../tree/editor.js';
+import type { WorkQueue } from '../work/work-queue.js';
 import { Forest } from './forest.js';
 
 /** Only the first rounds can be large. In later ones, writing blocks out would make as much work as they do. */
@@ -25,15 +26,16 @@ export class RunningTransaction {
   constructor(
     readonly store: BlockStore,
     holds: Holds,
+    caching: WorkQueue,
   ) {
-    this.space = new Space(store, holds);
+    this.space = new Space(store, holds, caching);
     this.forest = new Forest(store, store.volume.superblock, this.space.ledger);
     this.changesAtCommit = store.changes;
   }
 
   /** Starts from the last commit. */
-  static async load(store: BlockStore, holds: Holds): Promise<RunningTransaction> {
-    const running = new RunningTransaction(store, holds);
+  static async load(store: BlockStore, holds: Holds, caching: WorkQueue): Promise<RunningTransaction> {
+    const running = new RunningTransaction(store, holds, caching);
     running.space.trees = await running.forest.spaceTrees();
     await running.space.load();
     return running;

@@ -8,6 +8,7 @@ import { Holds } from '../space/holds.js';
 import type { Space } from '../space/space.js';
 import type { BlockStore } from '../tree/block-store.js';
 import { Pacer } from '../work/pacer.js';
+import type { Workforce } from '../work/workforce.js';
 import { Forest } from './forest.js';
 import { Handle } from './handle.js';
 import { RunningTransaction } from './running.js';
@@ -73,6 +74,7 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
   constructor(
     readonly store: BlockStore,
     readonly environment: Environment,
+    private readonly workforce: Workforce,
     readonly settings: () => TransactionSettings,
     private readonly createState: (forest: Forest, space?: Space) => T,
   ) {
@@ -165,7 +167,7 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
   /** Starts a running transaction from the last commit. The caller keeps writers out. */
   async makeWritable(): Promise<void> {
     this.requireNoFailure();
-    const running = await RunningTransaction.load(this.store, this.holds);
+    const running = await RunningTransaction.load(this.store, this.holds, this.workforce.caching);
     this.live = { running, state: this.createState(running.forest, running.space) };
   }
 

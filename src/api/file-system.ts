@@ -1,0 +1,85 @@
+import { BtrfsError } from '../base/errors.js';
+import { ignore } from '../base/promises.js';
+import type { BlockDevice } from '../device/block-device.js';
+import { Mount } from '../jobs/mount/mount.js';
+import { Files } from './files.js';
+import { applyMountOptions, DEFAULT_SETTINGS, deviceList, type MountOptions } from './options.js';
+import { Transaction } from './transaction.js';
+
+/** A mounted volume. @public */
+export class FileSystem extends Files {
+  readonly #mount: Mount;
+  readonly #release: (() => Promise<void>) | undefined;
+
+  /** @internal */
+  constructor(mount: Mount, release?: () => Promise<void>) {
+    super({ mount, access: mount.transactions });
+    this.#mount = mount;
+    this.#release = release;
+  }
+
+  /** Whether the mount refuses changes: because it was asked to, or after a failure. */
+  get readOnly(): boolean {
+    return this.#mount.readOnly;
+  }
+
+  /** What was unusual about the volume when it was mounted, such as a bad first superblock. */
+  get warnings(): readonly string[] {
+    return this.#mount.warnings;
+  }
+
+  /** Runs `work` as one transaction, which is durable when this resolves and undone if `work` throws. */
+  async transaction<T>(work: (tx: Files) => Promise<T>): Promise<T> {
+    const transaction = await this.begin();
+    let result: T;
+    try {
+      result = await work(transaction);
+    } catch (error) {
+      await transaction[Symbol.asyncDispose]().catch(ignore);
+      throw error;
+    }
+    await transaction.commit();
+    return result;
+  }
+
+  /** Begins a transaction. Until it ends, other readers see the state before it and other writers wait. */
+  async begin(): Promise<Transaction> {
+    return new Transaction(this.#mount, await this.#mount.transactions.begin());
+  }
+
+  /** Makes every change so far durable. */
+  sync(): Promise<void> {
+    return this.#mount.transactions.sync();
+  }
+
+  /** Changes the options that are given, and no others. */
+  async remount(options: MountOptions): Promise<void> {
+    const before = this.#mount.settings;
+    const settings = applyMountOptions(before, options);
+    if (settings.subvolume !== before.subvolume || settings.environment !== before.environment) {
+      throw new BtrfsError('EINVAL', 'subvolume and environment cannot change while mounted: unmount, and mount again');
+    }
+    await this.#mount.remount(settings, options.readOnly);
+  }
+
+  /** Commits, closes every open file, and lets go of the devices. It rejects if changes were lost, but still unmounts. */
+  async unmount(): Promise<void> {
+    const { transactions } = this.#mount;
+    transactions.requireMounted();
+    try {
+      await this.#mount.unmount();
+    } finally {
+      if (transactions.closed) await this.#release?.();
+    }
+  }
+
+  /** Unmounts, unless that has been done. */
+  async [Symbol.asyncDispose](): Promise<void> {
+    if (!this.#mount.transactions.closed) await this.unmount();
+  }
+}
+
+/** Mounts the volume on one or several devices. They stay the caller's to close, after `unmount`. @public */
+export async function mount(devices: BlockDevice | BlockDevice[], options: MountOptions = {}): Promise<FileSystem> {
+  return new FileSystem(await Mount.open(deviceList(devices), applyMountOptions(DEFAULT_SETTINGS, options)));
+}

@@ -1,0 +1,143 @@
+import { type Environment, hostEnvironment } from '../base/environment.js';
+import { BtrfsError } from '../base/errors.js';
+import { MiB, parseSize, type Size } from '../base/size.js';
+import { parseCompression } from '../codec/compression.js';
+import type { BlockDevice } from '../device/block-device.js';
+import type { MountSettings } from '../jobs/mount/mount.js';
+import { parsePoolSize } from '../work/worker-pool.js';
+
+/** How to mount a volume. `remount` changes all but `subvolume` and `environment`. @public */
+export interface MountOptions {
+  /** Write nothing. Left out, the mount is writable unless a device is read-only or its first superblock is bad. */
+  readOnly?: boolean;
+  /** The subvolume that `/` shows, by its id or by its path from the top level. Left out, the default subvolume. */
+  subvolume?: string | number;
+  /** Compress new data where that looks worthwhile: `'zstd'`, `'zstd:3'`, `'zlib:9'`, `'lzo'` or `'no'`. */
+  compress?: string;
+  /** Like `compress`, but every extent is tried. */
+  compressForce?: string;
+  /** Worker threads: a number, 0 for none, or `'auto'` (the default: one for each core, at most 8). */
+  threadPool?: number | 'auto';
+  /** Memory for tree blocks. 64 MiB by default. */
+  cacheSize?: Size;
+  /** Memory for file data that waits to be written. 64 MiB by default. */
+  dirtySize?: Size;
+  /** Seconds from a change to its commit: 30 by default, and 0 for no timer. */
+  commitInterval?: number;
+  /** Milliseconds that a writer waits for an open transaction that writes nothing, before EBUSY. 5,000 by default. */
+  busyTimeout?: number;
+  /** The owner of new files. 0 by default. */
+  uid?: number;
+  /** The group of new files. 0 by default. */
+  gid?: number;
+  /** The permissions that new files never get. 0o022 by default. */
+  umask?: number;
+  /** The clock and the random numbers. The host's by default. */
+  environment?: Environment;
+}
+
+export const DEFAULT_SETTINGS: MountSettings = {
+  readOnly: undefined,
+  subvolume: undefined,
+  compression: undefined,
+  forceCompression: false,
+  threadPool: 'auto',
+  cacheSize: 64 * MiB,
+  dirtySize: 64 * MiB,
+  commitInterval: 30,
+  busyTimeout: 5000,
+  uid: 0,
+  gid: 0,
+  umask: 0o022,
+  environment: hostEnvironment,
+};
+
+const LONGEST_TIMER = 2 ** 31 - 1;
+const LARGEST_ID = 2 ** 32 - 2;
+
+/** The error for an option with a value that it cannot have. */
+export function badOption(name: string, expected: string, value: unknown): BtrfsError {
+  return new BtrfsError(
+    'EINVAL',
+    `${name} must be ${expected}, not ${typeof value === 'string' ? `'${value}'` : String(value)}`,
+  );
+}
+
+export function booleanOption(name: string, value: unknown): boolean {
+  if (typeof value !== 'boolean') throw badOption(name, 'true or false', value);
+  return value;
+}
+
+function numberOption(name: string, value: unknown, most: number, whole = true): number {
+  if (typeof value === 'number' && value >= 0 && value <= most && (!whole || Number.isInteger(value))) return value;
+  throw badOption(name, `a ${whole ? 'whole ' : ''}number from 0 to ${most}`, value);
+}
+
+/** Refuses an option that is not one of `known`, and names the one that was most likely meant. */
+export function requireKnownOptions(options: unknown, known: readonly string[]): void {
+  if (typeof options !== 'object' || options === null) throw badOption('the options', 'an object', options);
+  const unknown = Object.keys(options).find((name) => !known.includes(name));
+  if (unknown === undefined) return;
+  const simplified = (name: string): string => name.toLowerCase().replace(/[-_ ]/g, '');
+  const meant = known.find((name) => simplified(name) === simplified(unknown));
+  const hint = meant ? `did you mean '${meant}'?` : `the options are ${known.join(', ')}`;
+  throw new BtrfsError('EINVAL', `there is no option '${unknown}': ${hint}`);
+}
+
+type Parsers = { [Name in keyof MountOptions]-?: (value: NonNullable<MountOptions[Name]>) => Partial<MountSettings> };
+
+/** Applied in this order, so `compressForce` wins over `compress`. */
+const PARSERS: Parsers = {
+  readOnly: (value) => ({ readOnly: booleanOption('readOnly', value) }),
+  subvolume: (value) => ({
+    subvolume: typeof value === 'string' ? value : numberOption('subvolume', value, Number.MAX_SAFE_INTEGER),
+  }),
+  compress: (value) => ({ compression: parseCompression(value), forceCompression: false }),
+  compressForce: (value) => {
+    const compression = parseCompression(value);
+    return { compression, forceCompression: compression !== undefined };
+  },
+  threadPool: (value) => ({ threadPool: parsePoolSize(value) }),
+  cacheSize: (value) => ({ cacheSize: parseSize(value, 'cacheSize') }),
+  dirtySize: (value) => ({ dirtySize: parseSize(value, 'dirtySize') }),
+  commitInterval: (value) => ({
+    commitInterval: numberOption('commitInterval', value, Math.floor(LONGEST_TIMER / 1000), false),
+  }),
+  busyTimeout: (value) => ({
+    busyTimeout: value === Infinity ? value : numberOption('busyTimeout', value, LONGEST_TIMER, false),
+  }),
+  uid: (value) => ({ uid: numberOption('uid', value, LARGEST_ID) }),
+  gid: (value) => ({ gid: numberOption('gid', value, LARGEST_ID) }),
+  umask: (value) => ({ umask: numberOption('umask', value, 0o777) }),
+  environment: (value) => ({ environment: environmentOption(value) }),
+};
+
+export const MOUNT_OPTION_NAMES = Object.keys(PARSERS) as (keyof MountOptions)[];
+
+export function environmentOption(value: Environment): Environment {
+  if (typeof value?.now === 'function' && typeof value.fillRandom === 'function') return value;
+  throw badOption('environment', 'an object with now() and fillRandom()', value);
+}
+
+/** Checks the options, and lays those that are given over `settings`. */
+export function applyMountOptions(settings: MountSettings, options: MountOptions): MountSettings {
+  requireKnownOptions(options, MOUNT_OPTION_NAMES);
+  for (const name of MOUNT_OPTION_NAMES) {
+    const parse = PARSERS[name] as (value: unknown) => Partial<MountSettings>;
+    if (options[name] !== undefined) settings = { ...settings, ...parse(options[name]) };
+  }
+  return settings;
+}
+
+/** Checks that one or several devices were given. */
+export function deviceList(devices: BlockDevice | readonly BlockDevice[]): BlockDevice[] {
+  const list = [devices].flat();
+  if (list.length === 0) throw new BtrfsError('EINVAL', 'no device was given');
+  for (const device of list) {
+    const methods = ['read', 'write', 'flush'] as const;
+    if (Number.isSafeInteger(device?.size) && methods.every((name) => typeof device[name] === 'function')) continue;
+    const hint = typeof device === 'string' ? ": for a path, use openImage or createImage from 'btrfs-ts/node'" : '';
+    throw new BtrfsError('EINVAL', `a device needs a size in bytes, read, write and flush${hint}`);
+  }
+  return list;
+}

@@ -1,0 +1,168 @@
+import { hasCode } from '../../base/errors.js';
+import { allFinished, forEachLimited } from '../../base/promises.js';
+import { KiB, MiB } from '../../base/size.js';
+import { COMPRESSORS, ExtentKind, type FileExtent, MAX_EXTENT_BYTES, plainExtent } from '../../format/file-extent.js';
+import { InodeFlag } from '../../format/inode-item.js';
+import { Reservation } from '../../space/reservation.js';
+import type { Space } from '../../space/space.js';
+import type { FileState } from '../state.js';
+import type { PendingFile } from './pending-file.js';
+import { type Run, takeParts } from './runs.js';
+import type { Slab } from './slabs.js';
+
+/** Parts below this size are copied together, as one request costs more than the copy. */
+const SMALL_PART = 256 * KiB;
+const LARGEST_GATHERED = MiB;
+const REQUESTS_IN_FLIGHT = 4;
+
+/** Data that has reached the device, and waits to be recorded in the trees. */
+export interface WrittenExtent {
+  readonly run: Run;
+  readonly start: number;
+  readonly extent: FileExtent;
+  /** Absent for a nodatasum file. */
+  readonly sums: Uint8Array | undefined;
+}
+
+/** One write to the volume, and where the checksums of each of its parts go if they are still to be computed. */
+interface Request {
+  readonly address: number;
+  length: number;
+  readonly parts: { readonly data: Uint8Array; readonly sums: Uint8Array | undefined }[];
+}
+
+/** Dirty data on its way to the device: compressed, given space, written and checksummed. None of that takes a lock. */
+export class Batch {
+  readonly runs: Run[] = [];
+  readonly files = new Set<PendingFile>();
+  /** The memory that it keeps from reuse. */
+  readonly memory: { slab: Slab; length: number }[] = [];
+  readonly reservation: Reservation;
+  readonly extents: WrittenExtent[] = [];
+  private readonly requests: Request[] = [];
+
+  constructor(
+    private readonly state: FileState,
+    private readonly space: Space,
+  ) {
+    this.reservation = new Reservation(space.groups);
+  }
+
+  async write(): Promise<void> {
+    const { delayedAllocation, submission } = this.state.services.workforce;
+    await delayedAllocation.submitOrdered(
+      () => this.compress(),
+      () => this.allocate(),
+    );
+    await submission.submit(() => forEachLimited(this.requests, REQUESTS_IN_FLIGHT, (request) => this.submit(request)));
+  }
+
+  private compress(): Promise<void> {
+    const { pool, compression: queue } = this.state.services.workforce;
+    const { sectorSize, checksum } = this.state.superblock;
+    return allFinished(
+      this.runs.flatMap((run) => {
+        if (!run.compression) return [];
+        const { name, level } = run.compression;
+        const options = { compression: { name, level }, sectorSize, force: true, checksum: checksum.name };
+        return queue.submit(async () => void (run.encoded = await pool.compress(run.parts[0], options)));
+      }),
+    );
+  }
+
+  private async allocate(): Promise<void> {
+    const { allocator, groups, generation } = this.space;
+    for (const run of this.runs) {
+      if (run.target !== 0) {
+        this.add(
+          run,
+          run.start,
+          plainExtent(generation, ExtentKind.REGULAR, run.target, run.end - run.start),
+          run.parts,
+        );
+        continue;
+      }
+      if (await this.allocateCompressed(run)) continue;
+      for (let start = run.start; start < run.end;) {
+        const range = await allocator.allocateData(groups.data, Math.min(run.end - start, MAX_EXTENT_BYTES));
+        const length = range.end - range.start;
+        this.reservation.add(-length, 0);
+        const known = length === run.end - run.start && !run.encoded?.compressed ? run.encoded?.checksums : undefined;
+        this.add(
+          run,
+          start,
+          plainExtent(generation, ExtentKind.REGULAR, range.start, length),
+          takeParts(run.parts, length),
+          known,
+        );
+        start += length;
+      }
+    }
+  }
+
+  /** A compressed extent must lie in one piece. Where no piece is large enough, the data is stored as it is. */
+  private async allocateCompressed(run: Run): Promise<boolean> {
+    const { allocator, groups, generation } = this.space;
+    const compressed = run.encoded?.compressed;
+    if (!compressed) return false;
+    try {
+      const { start: address } = await allocator.allocateData(groups.data, compressed.length, compressed.length);
+      const extent = plainExtent(generation, ExtentKind.REGULAR, address, run.end - run.start);
+      extent.compression = COMPRESSORS.indexOf(run.compression?.name);
+      extent.diskBytes = compressed.length;
+      this.reservation.add(-extent.length, 0);
+      this.add(run, run.start, extent, [compressed], run.encoded?.checksums);
+      return true;
+    } catch (error) {
+      if (hasCode(error, 'ENOSPC')) return false;
+      throw error;
+    }
+  }
+
+  private add(run: Run, start: number, extent: FileExtent, parts: readonly Uint8Array[], knownSums?: Uint8Array): void {
+    const { sectorSize, checksum } = this.state.superblock;
+    const sumBytes = (dataBytes: number): number => (dataBytes / sectorSize) * checksum.size;
+    const summed = !run.file.inode.has(InodeFlag.NODATASUM);
+    const sums = summed ? (knownSums ?? new Uint8Array(sumBytes(extent.diskBytes))) : undefined;
+    this.extents.push({ run, start, extent, sums });
+    let done = 0;
+    for (const data of parts) {
+      const address = extent.address + done;
+      const part = { data, sums: knownSums ? undefined : sums?.subarray(sumBytes(done), sumBytes(done + data.length)) };
+      const last = this.requests.at(-1);
+      const gathers = last && data.length < SMALL_PART && last.parts[0].data.length < SMALL_PART;
+      if (gathers && last.address + last.length === address && last.length + data.length <= LARGEST_GATHERED) {
+        last.parts.push(part);
+        last.length += data.length;
+      } else this.requests.push({ address, length: data.length, parts: [part] });
+      done += data.length;
+    }
+  }
+
+  /** The checksums are computed while the write is in flight. */
+  private async submit(request: Request): Promise<void> {
+    const { parts, address, length } = request;
+    const { workforce, pacer } = this.state.services;
+    await pacer.pace();
+    const { gatherBuffers } = this.state.writeback;
+    const buffer = parts.length > 1 ? (gatherBuffers.pop() ?? new Uint8Array(LARGEST_GATHERED)) : undefined;
+    if (buffer) parts.reduce((at, { data }) => (buffer.set(data, at), at + data.length), 0);
+    const writing = this.space.store.volume.write(buffer?.subarray(0, length) ?? parts[0].data, address);
+    await allFinished([writing, workforce.checksums.submit(() => this.digest(request))]);
+    if (buffer) gatherBuffers.push(buffer);
+  }
+
+  private async digest({ parts }: Request): Promise<void> {
+    const { sectorSize, checksum } = this.state.superblock;
+    const { pool } = this.state.services.workforce;
+    const away: Promise<void>[] = [];
+    for (const { data, sums } of parts) {
+      if (!sums) continue;
+      // CRC32C is so fast that copying the data to a worker would take nearly as long.
+      if (checksum.name === 'crc32c') checksum.digestBlocks(data, sectorSize, sums, 0);
+      else
+        away.push(pool.checksum(data, { checksum: checksum.name, blockSize: sectorSize }).then((all) => sums.set(all)));
+    }
+    if (away.length > 0) await allFinished(away);
+  }
+}

@@ -1,0 +1,188 @@
+import { forEachLimited } from '../../base/promises.js';
+import { alignDown, alignUp, MiB } from '../../base/size.js';
+import { COMPRESSORS, ExtentKind, type FileExtent } from '../../format/file-extent.js';
+import { InodeFlag } from '../../format/inode-item.js';
+import type { Hold } from '../../space/holds.js';
+import { Cursor } from '../../tree/cursor.js';
+import type { Inode } from '../inode.js';
+import type { FileState, Writer } from '../state.js';
+import { forEachExtent, holdsData, type PlacedExtent } from './extents.js';
+import { inlineDataAt } from './inline.js';
+import { segmentBytes } from './pending-file.js';
+import { checksumCursor, DataVerifier, loadChecksums } from './verified-read.js';
+
+/** Small enough that one piece is verified while the next ones are read. */
+const LARGEST_READ = 2 * MiB;
+const PLAIN_READS_IN_FLIGHT = 4;
+/** Enough to keep every worker decoding. */
+const COMPRESSED_READS_IN_FLIGHT = 64;
+
+/** Whole sectors to read, of which `count` bytes, after decoding and from `skip` on, belong at `at` in the result. */
+interface Piece {
+  readonly address: number;
+  length: number;
+  readonly skip: number;
+  count: number;
+  readonly at: number;
+  readonly compressed: FileExtent | undefined;
+  decoded: Promise<Uint8Array> | undefined;
+  sums: Uint8Array | undefined;
+}
+
+/**
+ * A read of file data in two steps. Under the tree lock it takes all that is in memory, and notes where the rest lies.
+ * Then `run`, which must follow and needs no lock, fetches that; until it ends, those extents are not reused.
+ */
+export class ReadPlan {
+  private readonly pieces: Piece[] = [];
+  private readonly state: FileState;
+  private hold?: Hold;
+
+  private constructor(
+    private readonly inode: Inode,
+    private readonly into: Uint8Array,
+    private readonly start: number,
+  ) {
+    this.state = inode.subvolume.state;
+  }
+
+  /** Plans to fill `into` from `start`, whatever the file's size. Gives nothing if that is already done. */
+  static async make(inode: Inode, into: Uint8Array, start: number): Promise<ReadPlan | undefined> {
+    const plan = new ReadPlan(inode, into, start);
+    const cursor = new Cursor(inode.subvolume.tree);
+    const end = start + into.length;
+    let position = start;
+    for (const segment of inode.subvolume.pending.get(inode.id)?.segments.overlapping(start, end) ?? []) {
+      if (segment.start > position) await plan.addStored(cursor, position, segment.start);
+      const from = Math.max(segment.start, start);
+      position = Math.min(segment.end, end);
+      into.set(segmentBytes(segment, from, position), from - start);
+    }
+    if (position < end) await plan.addStored(cursor, position, end);
+    if (plan.pieces.length === 0) return undefined;
+
+    const { forest, services } = plan.state;
+    if (!inode.has(InodeFlag.NODATASUM)) {
+      const checksums = await checksumCursor(forest);
+      for (const piece of plan.pieces) {
+        if (!piece.decoded) piece.sums = await loadChecksums(checksums, piece.address, piece.length);
+      }
+    }
+    plan.hold = services.holds.take();
+    services.holds.reads.enter();
+    return plan;
+  }
+
+  async run(): Promise<void> {
+    const { pieces } = this;
+    const { holds, pacer } = this.state.services;
+    try {
+      if (pieces.length === 1) return await this.fetch(pieces[0]);
+      const lanes = pieces.some(({ compressed }) => compressed) ? COMPRESSED_READS_IN_FLIGHT : PLAIN_READS_IN_FLIGHT;
+      await forEachLimited(pieces, lanes, async (piece) => {
+        await pacer.pace();
+        await this.fetch(piece);
+      });
+    } finally {
+      if (this.hold) holds.release(this.hold);
+      holds.reads.leave();
+    }
+  }
+
+  private async addStored(cursor: Cursor, start: number, end: number): Promise<void> {
+    const { into } = this;
+    let position = start;
+    await forEachExtent(cursor, this.inode.id, start, end, (placed) => {
+      if (!holdsData(placed.extent)) return;
+      const from = Math.max(placed.start, position);
+      if (from > position) into.fill(0, position - this.start, from - this.start);
+      position = Math.min(placed.end, end);
+      if (placed.extent.kind === ExtentKind.INLINE) {
+        const data = inlineDataAt(cursor);
+        into.set(position - from === data.length ? data : data.subarray(from, position), from - this.start);
+      } else if (placed.extent.compression !== 0) this.addCompressed(placed, from, position);
+      else this.addPlain(placed, from, position);
+    });
+    if (position < end) into.fill(0, position - this.start, end - this.start);
+  }
+
+  private addCompressed({ start, extent }: PlacedExtent, from: number, to: number): void {
+    this.pieces.push({
+      address: extent.address,
+      length: extent.diskBytes,
+      skip: extent.offset + (from - start),
+      count: to - from,
+      at: from - this.start,
+      compressed: extent,
+      decoded: this.state.decoded.find(extent),
+      sums: undefined,
+    });
+  }
+
+  private addPlain({ start, extent }: PlacedExtent, from: number, to: number): void {
+    const { sectorSize } = this.state.superblock;
+    const shift = extent.address + extent.offset - start;
+    while (from < to) {
+      // The ragged ends of a long read are pieces of their own, so that the middle goes straight into the result.
+      let stop = Math.min(to, from + LARGEST_READ);
+      if (stop - from > 16 * sectorSize)
+        stop = from % sectorSize ? alignUp(from, sectorSize) : alignDown(stop, sectorSize);
+      const first = alignDown(from, sectorSize);
+      const length = alignUp(stop, sectorSize) - first;
+      const at = from - this.start;
+      const last = this.pieces.at(-1);
+      const joins = last && !last.compressed && last.count === last.length && length === stop - from;
+      if (
+        joins &&
+        last.at + last.count === at &&
+        last.address + last.length === first + shift &&
+        last.length + length <= LARGEST_READ
+      ) {
+        last.count = last.length += length;
+      } else {
+        const piece = { address: first + shift, length, skip: from - first, count: stop - from, at };
+        this.pieces.push({ ...piece, compressed: undefined, decoded: undefined, sums: undefined });
+      }
+      from = stop;
+    }
+  }
+
+  private async fetch(piece: Piece): Promise<void> {
+    const { into } = this;
+    const { compressed, skip, count, at } = piece;
+    if (!compressed && count === piece.length) {
+      return this.readSectors(piece, count === into.length ? into : into.subarray(at, at + count));
+    }
+    let data: Uint8Array;
+    if (compressed)
+      data = await (piece.decoded ?? this.state.decoded.find(compressed) ?? this.decode(piece, compressed));
+    else await this.readSectors(piece, (data = new Uint8Array(piece.length)));
+    into.set(data.subarray(skip, skip + count), at);
+  }
+
+  private readSectors({ address, sums }: Piece, into: Uint8Array): Promise<void> {
+    const { forest, superblock } = this.state;
+    return forest.store.volume.read(into, address, new DataVerifier(superblock, address, sums));
+  }
+
+  private decode(piece: Piece, extent: FileExtent): Promise<Uint8Array> {
+    const { services, superblock, decoded } = this.state;
+    const { pool, readCompletion } = services.workforce;
+    const stored = new Uint8Array(piece.length);
+    const compressor = COMPRESSORS[extent.compression] as NonNullable<(typeof COMPRESSORS)[number]>;
+    const options = { compressor, sectorSize: superblock.sectorSize, length: extent.ramBytes };
+    const data = this.readSectors(piece, stored).then(() =>
+      readCompletion.submit(() => pool.decompress(stored, options)),
+    );
+    if (piece.count < extent.ramBytes) decoded.keep(extent, data);
+    return data;
+  }
+}
+
+/** Reads file data for a writer, whatever the file's size. Readers go on while it waits for the device. */
+export async function readForWriter(writer: Writer, inode: Inode, start: number, length: number): Promise<Uint8Array> {
+  const data = new Uint8Array(length);
+  const plan = await ReadPlan.make(inode, data, start);
+  if (plan) await writer.unlocked(plan.run());
+  return data;
+}

@@ -1,0 +1,69 @@
+import type { MaybePromise } from '../../base/promises.js';
+import type { RangeClaim } from '../../base/range-lock.js';
+import { InodeFlag } from '../../format/inode-item.js';
+import type { Inode } from '../inode.js';
+import type { FileAccess, FileState } from '../state.js';
+import { ReadPlan } from './read-plan.js';
+
+/** Finds the file that a call is about. It may run more than once. */
+export type InodeFinder = (state: FileState) => MaybePromise<Inode>;
+
+const MUST_WAIT = Symbol('must wait');
+
+/**
+ * Runs `work` on a file under the tree lock, and then `finish` outside it, once no writer holds `[start, end)`. Writers
+ * lock ranges only for writes that take several steps or go in place, so most calls need no claim of their own.
+ */
+export async function inspectFile<T>(
+  access: FileAccess,
+  find: InodeFinder,
+  start: number,
+  end: number,
+  work: (inode: Inode) => MaybePromise<T>,
+  finish?: (result: T) => MaybePromise<void>,
+): Promise<T> {
+  let locked: { inode: Inode; claim: RangeClaim } | undefined;
+  const unlock = (): void => locked?.inode.subvolume.unlockRange(locked.inode.id, locked.claim);
+  const attempt = async (state: FileState): Promise<T | typeof MUST_WAIT> => {
+    const inode = await find(state);
+    const { subvolume, id } = inode;
+    if (!locked?.inode.is(inode)) {
+      unlock();
+      const needed = subvolume.isLocked(id) || (finish !== undefined && inode.has(InodeFlag.NODATACOW));
+      locked = needed ? { inode, claim: subvolume.lockRange(id, start, end, false) } : undefined;
+    }
+    return locked?.claim.waiting ? MUST_WAIT : work(inode);
+  };
+  try {
+    for (;;) {
+      const result = await access.read(attempt);
+      if (result === MUST_WAIT) await locked?.claim.waiting;
+      else {
+        const finishing = finish?.(result);
+        if (finishing) await finishing;
+        return result;
+      }
+    }
+  } finally {
+    unlock();
+  }
+}
+
+/**
+ * Reads up to `length` bytes from `position`, as one moment saw them. `buffer` is told how many the file has there,
+ * and gives exactly that much memory, which is returned filled.
+ */
+export async function readData(
+  access: FileAccess,
+  find: InodeFinder,
+  position: number,
+  length: number,
+  buffer: (count: number) => Uint8Array,
+): Promise<Uint8Array> {
+  const planRead = async (inode: Inode): Promise<{ data: Uint8Array; plan: ReadPlan | undefined }> => {
+    inode.requireFile();
+    const data = buffer(Math.max(0, Math.min(length, inode.item.size - position)));
+    return { data, plan: data.length > 0 ? await ReadPlan.make(inode, data, position) : undefined };
+  };
+  return (await inspectFile(access, find, position, position + length, planRead, ({ plan }) => plan?.run())).data;
+}

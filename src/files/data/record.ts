@@ -1,0 +1,58 @@
+// The last step of writeback: file extents and checksums enter the trees only once their data has been written.
+
+import { COMPRESSORS, ExtentKind } from '../../format/file-extent.js';
+import { InodeFlag } from '../../format/inode-item.js';
+import { insertChecksums } from '../../space/checksum-tree.js';
+import { Editor } from '../../tree/editor.js';
+import { useCompressor } from '../compression-property.js';
+import { type Inode, saveInode } from '../inode.js';
+import type { Writer } from '../state.js';
+import type { Batch } from './batch.js';
+import { collectExtents, dropExtents, insertExtent, sliceExtent } from './extents.js';
+
+export async function recordBatch(writer: Writer, batch: Batch): Promise<void> {
+  const checksums = new Editor(writer.space.trees.checksum);
+  for (const { run, start, extent, sums } of batch.extents) {
+    const { inode } = run.file;
+    const end = start + extent.length;
+    if (run.target !== 0) await markWritten(writer, inode, start, end);
+    else {
+      await dropExtents(writer, inode, start, end);
+      await insertExtent(writer, inode, start, extent, true);
+    }
+    if (sums) await insertChecksums(checksums, extent.address, sums);
+    const compressor = COMPRESSORS[extent.compression];
+    if (compressor) useCompressor(writer, compressor);
+    await writer.tidy();
+  }
+  markIncompressible(batch);
+  for (const { inode } of batch.files) await saveInode(writer, inode);
+}
+
+/** A file none of whose runs shrank is not tried again, unless compression was asked of it in particular. */
+function markIncompressible({ runs }: Batch): void {
+  const tried = runs.filter((run) => run.compression?.givesUp);
+  const shrunk = new Set(tried.filter((run) => run.encoded?.compressed).map((run) => run.file));
+  for (const { file } of tried) {
+    if (!shrunk.has(file) && !file.inode.has(InodeFlag.COMPRESS)) file.inode.item.flags |= InodeFlag.NOCOMPRESS;
+  }
+}
+
+/** Turns the preallocated parts of a range into regular ones, joined to the written part before them. */
+async function markWritten(writer: Writer, inode: Inode, start: number, end: number): Promise<void> {
+  let before;
+  for (const placed of await collectExtents(inode, Math.max(start - 1, 0), end)) {
+    const { kind, address, offset } = placed.extent;
+    if (kind === ExtentKind.PREALLOC && placed.end > start) {
+      let from = Math.max(placed.start, start);
+      const sameExtent =
+        before?.extent.address === address && before.extent.offset - before.start === offset - placed.start;
+      if (before && sameExtent && before.end === from && before.extent.kind === ExtentKind.REGULAR) from = before.start;
+      const to = Math.min(placed.end, end);
+      await dropExtents(writer, inode, from, to);
+      const written = { ...sliceExtent(placed, from, to), kind: ExtentKind.REGULAR, generation: writer.generation };
+      await insertExtent(writer, inode, from, written);
+    }
+    before = placed;
+  }
+}

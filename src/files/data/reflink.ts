@@ -1,0 +1,155 @@
+import { bytesEqual } from '../../base/bytes.js';
+import { BtrfsError } from '../../base/errors.js';
+import { alignDown, alignUp, MiB } from '../../base/size.js';
+import { ExtentKind } from '../../format/file-extent.js';
+import { InodeFlag } from '../../format/inode-item.js';
+import { itemCost } from '../../space/costs.js';
+import { Cursor } from '../../tree/cursor.js';
+import { type Inode, saveInode, saveModified } from '../inode.js';
+import type { Writer } from '../state.js';
+import {
+  collectExtents,
+  dropExtents,
+  forEachExtent,
+  insertExtent,
+  isHole,
+  recordHoles,
+  sliceExtent,
+} from './extents.js';
+import { readInline } from './inline.js';
+import { readForWriter } from './read-plan.js';
+import { growFile, prepareGrowth } from './truncate.js';
+import { requireFileSize, reserveForData, storeSector } from './write.js';
+
+const EXTENTS_PER_STEP = 256;
+const STEP_ITEMS = 8;
+/** A file extent item and a backref, in half-empty leaves. */
+const BYTES_PER_EXTENT = 256;
+
+/** The bytes to share. A length of 0 means up to the source's end. @public */
+export interface SharedRange {
+  /** Where the range starts in the source; a multiple of the sector size. */
+  sourceOffset: number;
+  /** Where it starts in the target; a multiple of the sector size. */
+  targetOffset: number;
+  /** A multiple of the sector size, unless the range ends where the source does. */
+  length: number;
+}
+
+/** Refuses two files that cannot share extents. */
+export function requireShareable(source: Inode, targetFlags: number): void {
+  source.requireFile();
+  if (!((source.item.flags ^ targetFlags) & InodeFlag.NODATASUM)) return;
+  throw new BtrfsError('EINVAL', 'a file with checksums cannot share extents with a nodatacow or nodatasum file');
+}
+
+/** Writes the source back, and gives the items to reserve and the data bytes that sharing a range of it needs. */
+export async function measureSharing(
+  writer: Writer,
+  source: Inode,
+  start: number,
+  end: number,
+): Promise<{ items: number; bytes: number }> {
+  await writer.state.writeback.flushFile(writer, source);
+  let count = 0;
+  let bytes = 0;
+  await forEachExtent(new Cursor(source.subvolume.tree), source.id, start, end, ({ extent }) => {
+    count++;
+    if (extent.kind === ExtentKind.INLINE) bytes = writer.state.superblock.sectorSize;
+  });
+  return { items: STEP_ITEMS + Math.ceil((count * BYTES_PER_EXTENT) / itemCost(writer.space)), bytes };
+}
+
+/** Makes a range of `target` share the extents of a range of `source`. The two may be one object. */
+export async function reflinkRange(writer: Writer, source: Inode, target: Inode, range: SharedRange): Promise<void> {
+  const length = checkRange(source, target, range);
+  const { sectorSize } = writer.state.superblock;
+  if (length % sectorSize !== 0 && range.targetOffset + length < target.size) {
+    throw new BtrfsError('EINVAL', "the source's last, partial sector can only become the target's last");
+  }
+  if (length === 0) return;
+  await prepareSharing(writer, source, target, { ...range, length });
+  await shareExtents(writer, source, target, { ...range, length });
+  await saveModified(writer, target);
+}
+
+/** Like `reflinkRange`, but only if the bytes are the same, and times stay. Returns how many are now shared. */
+export async function dedupeRange(writer: Writer, source: Inode, target: Inode, range: SharedRange): Promise<number> {
+  let length = checkRange(source, target, range);
+  const { sourceOffset, targetOffset } = range;
+  if (targetOffset + length > target.size) throw new BtrfsError('EINVAL', "the range reaches past the target's end");
+  if (targetOffset + length < target.size) length = alignDown(length, writer.state.superblock.sectorSize);
+  for (let done = 0; done < length; done += MiB) {
+    const read = (inode: Inode, offset: number): Promise<Uint8Array> =>
+      readForWriter(writer, inode, offset + done, Math.min(MiB, length - done));
+    if (!bytesEqual(await read(source, sourceOffset), await read(target, targetOffset))) return 0;
+    await writer.tidy();
+  }
+  if (length === 0) return 0;
+  await prepareSharing(writer, source, target, { ...range, length });
+  await shareExtents(writer, source, target, { ...range, length });
+  return length;
+}
+
+/** The length of a valid range. */
+function checkRange(source: Inode, target: Inode, { sourceOffset, targetOffset, length: given }: SharedRange): number {
+  const { sectorSize } = source.subvolume.state.superblock;
+  target.requireFile();
+  target.requireChangeable();
+  requireShareable(source, target.item.flags);
+  const length = given === 0 ? source.size - sourceOffset : given;
+  if (length < 0 || sourceOffset + length > source.size) {
+    throw new BtrfsError('EINVAL', "the range reaches past the source's end");
+  }
+  if (
+    sourceOffset % sectorSize ||
+    targetOffset % sectorSize ||
+    (length % sectorSize && sourceOffset + length < source.size)
+  ) {
+    throw new BtrfsError('EINVAL', `offsets and length must be multiples of the sector size, ${sectorSize}`);
+  }
+  if (source.is(target) && Math.abs(sourceOffset - targetOffset) < alignUp(length, sectorSize)) {
+    throw new BtrfsError('EINVAL', 'the two ranges of the file overlap');
+  }
+  requireFileSize(targetOffset + length);
+  return length;
+}
+
+async function prepareSharing(writer: Writer, source: Inode, target: Inode, range: SharedRange): Promise<void> {
+  const { items, bytes } = await measureSharing(writer, source, range.sourceOffset, range.sourceOffset + range.length);
+  await writer.state.writeback.flushFile(writer, target);
+  if (range.targetOffset < target.size) return reserveForData(writer, bytes, bytes, items);
+  await prepareGrowth(writer, target, bytes, items);
+  await growFile(writer, target, range.targetOffset);
+}
+
+/** Replaces a range of the target, in steps. The caller has reserved by `measureSharing`, and the range is not dirty. */
+export async function shareExtents(writer: Writer, source: Inode, target: Inode, range: SharedRange): Promise<void> {
+  const { sectorSize } = writer.state.superblock;
+  const shift = range.targetOffset - range.sourceOffset;
+  const stop = range.sourceOffset + range.length;
+  const end = alignUp(stop, sectorSize);
+  // An inline extent has no address to share, so its bytes are copied.
+  const inline = range.sourceOffset === 0 ? await readInline(source.subvolume, source.id) : undefined;
+  for (let start = range.sourceOffset; start < end;) {
+    const extents = await collectExtents(source, start, end, EXTENTS_PER_STEP);
+    const next = extents.length < EXTENTS_PER_STEP ? end : Math.min(end, extents[extents.length - 1].end);
+    await dropExtents(writer, target, start + shift, next + shift);
+    for (const placed of extents) {
+      const { extent } = placed;
+      if (isHole(extent) || extent.kind === ExtentKind.INLINE) continue;
+      if (extent.kind === ExtentKind.PREALLOC) target.item.flags |= InodeFlag.PREALLOC;
+      const from = Math.max(placed.start, start);
+      await insertExtent(writer, target, from + shift, sliceExtent(placed, from, Math.min(placed.end, next)));
+    }
+    await recordHoles(writer, target, start + shift, next + shift);
+    if (inline && start === 0) {
+      const bytes = new Uint8Array(sectorSize);
+      bytes.set(inline.subarray(0, Math.min(sectorSize, source.size)));
+      storeSector(writer, target, { start: shift, bytes });
+    }
+    target.item.size = Math.max(target.size, Math.min(next, stop) + shift);
+    await saveInode(writer, target);
+    if ((start = next) < end) await writer.checkpoint(STEP_ITEMS);
+  }
+}

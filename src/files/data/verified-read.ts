@@ -1,0 +1,51 @@
+import { BtrfsError } from '../../base/errors.js';
+import { ObjectId } from '../../format/constants.js';
+import type { Superblock } from '../../format/superblock.js';
+import { readChecksums } from '../../space/checksum-tree.js';
+import type { Forest } from '../../transaction/forest.js';
+import { Cursor } from '../../tree/cursor.js';
+import type { Verifier } from '../../volume/volume.js';
+
+let computed = new Uint8Array(0);
+
+/** Judges file data read from `address` by its stored checksums. Without any, as in a nodatasum file, all passes. */
+export class DataVerifier implements Verifier {
+  readonly unit: number;
+
+  constructor(
+    private readonly superblock: Superblock,
+    private readonly address: number,
+    private readonly sums: Uint8Array | undefined,
+  ) {
+    this.unit = superblock.sectorSize;
+  }
+
+  verify(data: Uint8Array, from: number, to: number): BtrfsError | undefined {
+    const { sums, unit } = this;
+    if (!sums) return undefined;
+    const { checksum } = this.superblock;
+    const count = ((to - from) / unit) * checksum.size;
+    if (computed.length < count) computed = new Uint8Array(count);
+    checksum.digestBlocks(to - from === data.length ? data : data.subarray(from, to), unit, computed, 0);
+    for (let i = 0, at = (from / unit) * checksum.size; i < count; i++, at++) {
+      if (computed[i] === sums[at]) continue;
+      const address = this.address + from + Math.floor(i / checksum.size) * unit;
+      return new BtrfsError('EIO', `the data at address ${address} does not match its checksum`);
+    }
+    return undefined;
+  }
+}
+
+/** A cursor for `loadChecksums`. */
+export async function checksumCursor(forest: Forest): Promise<Cursor> {
+  return new Cursor(await forest.tree(ObjectId.CSUM_TREE));
+}
+
+/** The checksums of a range of addresses, all of which must have one. */
+export async function loadChecksums(cursor: Cursor, address: number, length: number): Promise<Uint8Array> {
+  const { sectorSize, checksum } = cursor.tree.store.volume.superblock;
+  const sums = new Uint8Array((length / sectorSize) * checksum.size);
+  const gaps = await readChecksums(cursor, address, address + length, sums);
+  if (gaps) throw new BtrfsError('EIO', `the data at address ${gaps[0].start} has no checksum`);
+  return sums;
+}

@@ -1,0 +1,195 @@
+import { ignore } from '../../base/promises.js';
+import { MiB } from '../../base/size.js';
+import { Reservation } from '../../space/reservation.js';
+import { chooseCompression, mayCompress } from '../compression-property.js';
+import { type Inode, saveInode } from '../inode.js';
+import type { FileState, Writer } from '../state.js';
+import { Batch } from './batch.js';
+import { encodeInline, replaceWithInline } from './inline.js';
+import { PendingFile, type Segment, segmentBytes } from './pending-file.js';
+import { recordBatch } from './record.js';
+import { formRuns } from './runs.js';
+import { Slabs } from './slabs.js';
+
+/** Small, so that the first compressed data is on the device while the rest is still with the workers. */
+const COMPRESSED_BATCH_BYTES = 2 * MiB;
+
+/**
+ * Delayed allocation. Data waits in memory, goes to the device in batches in the background, and is recorded in the
+ * trees in the order of the batches, by whichever writer next needs the memory or a flush. So when things are
+ * recorded never depends on timing, and a batch needs no lock in order to finish.
+ */
+export class Writeback {
+  readonly slabs = new Slabs();
+  readonly gatherBuffers: Uint8Array[] = [];
+  /** Bytes that became dirty since all were last started. */
+  private unstarted = 0;
+  private readonly dirtyFiles = new Set<PendingFile>();
+  private readonly started: { readonly batch: Batch; readonly written: Promise<void> }[] = [];
+
+  constructor(private readonly state: FileState) {}
+
+  get dirty(): boolean {
+    return this.dirtyFiles.size > 0 || this.started.length > 0;
+  }
+
+  /** The most that one step of a large write may make dirty. */
+  get stepBytes(): number {
+    return Math.max(MiB, Math.floor(this.state.services.settings.dirtySize / 4 / MiB) * MiB);
+  }
+
+  /** Whether `makeRoom` has work to do. */
+  get crowded(): boolean {
+    const { stepBytes } = this;
+    return (
+      this.unstarted >= stepBytes ||
+      this.slabs.bytesInUse > Math.max(this.state.services.settings.dirtySize - stepBytes, MiB)
+    );
+  }
+
+  /** The pending data of a file that is about to get more. */
+  open(writer: Writer, inode: Inode): PendingFile {
+    let file = inode.subvolume.pending.get(inode.id);
+    if (!file) {
+      file = new PendingFile(inode, new Reservation(writer.space.groups), this.slabs);
+      inode.subvolume.pending.set(inode.id, file);
+    }
+    this.dirtyFiles.add(file);
+    return file;
+  }
+
+  noteDirtied(bytes: number): void {
+    this.unstarted += bytes;
+  }
+
+  /** Starts writing once enough is dirty, and waits while the budget has no room for another step. */
+  makeRoom(writer: Writer): Promise<void> {
+    return writer.upkeep(async () => {
+      if (this.unstarted >= this.stepBytes) await this.start(writer, [...this.dirtyFiles]);
+      while (this.crowded && this.dirty) {
+        await (this.started.length > 0 ? this.finishOldest(writer) : this.start(writer, [...this.dirtyFiles]));
+      }
+    });
+  }
+
+  /** Puts all pending data into the trees. */
+  async flush(writer: Writer): Promise<void> {
+    if (!this.dirty) return;
+    await writer.upkeep(async () => {
+      await this.start(writer, [...this.dirtyFiles]);
+      while (this.started.length > 0) await this.finishOldest(writer);
+    });
+  }
+
+  /** Puts one file's pending data into the trees. */
+  async flushFile(writer: Writer, inode: Inode): Promise<void> {
+    const file = inode.subvolume.pending.get(inode.id);
+    if (file && this.dirtyFiles.has(file)) await writer.upkeep(() => this.start(writer, [file]));
+    await this.settle(writer, inode);
+  }
+
+  /** Waits until none of a file's data is on its way, and records what was. */
+  async settle(writer: Writer, inode: Inode): Promise<void> {
+    const file = inode.subvolume.pending.get(inode.id);
+    while (file && file.batches > 0) await writer.upkeep(() => this.finishOldest(writer));
+  }
+
+  /** Forgets a file's pending data in `[start, end)`, which is aligned to sectors. The caller drops the extents. */
+  async discard(writer: Writer, inode: Inode, start: number, end: number): Promise<void> {
+    await this.settle(writer, inode);
+    const file = inode.subvolume.pending.get(inode.id);
+    if (!file) return;
+    file.discard(start, end);
+    this.forgetIfDone(file);
+  }
+
+  /** Resolves once nothing is in flight. */
+  async abandon(): Promise<void> {
+    await Promise.allSettled(this.started.map(({ written }) => written));
+  }
+
+  private async start(writer: Writer, files: readonly PendingFile[]): Promise<void> {
+    if (files.length === this.dirtyFiles.size) this.unstarted = 0;
+    let batch = new Batch(this.state, writer.space);
+    let compressing = 0;
+    for (const file of files) {
+      if (await this.storeInline(writer, file)) continue;
+      const compression = mayCompress(file.inode) ? await chooseCompression(file.inode) : undefined;
+      const segments = file.segments.overlapping().filter((segment) => !segment.batch);
+      let first = 0;
+      for (let next = 1; next <= segments.length; next++) {
+        if (compression) compressing += segments[next - 1].end - segments[next - 1].start;
+        if (next < segments.length && compressing < COMPRESSED_BATCH_BYTES) continue;
+        const taken = segments.slice(first, (first = next));
+        this.assign(batch, file, taken, next === segments.length);
+        for (const run of formRuns(file, taken, compression, this.state.superblock.sectorSize)) batch.runs.push(run);
+        if (compressing < COMPRESSED_BATCH_BYTES) continue;
+        this.launch(batch);
+        batch = new Batch(this.state, writer.space);
+        compressing = 0;
+      }
+      this.dirtyFiles.delete(file);
+    }
+    if (batch.runs.length > 0) this.launch(batch);
+  }
+
+  /** The reservation for metadata goes with a file's last batch. */
+  private assign(batch: Batch, file: PendingFile, segments: readonly Segment[], last: boolean): void {
+    for (const segment of segments) {
+      const length = segment.end - segment.start;
+      segment.batch = batch;
+      batch.memory.push({ slab: segment.slab, length });
+      file.dirtyBytes -= length;
+      if (segment.target === 0) file.reservation.transfer(batch.reservation, length, 0);
+    }
+    if (last) file.reservation.transfer(batch.reservation, 0, file.reservation.metadata);
+    batch.files.add(file);
+    file.batches++;
+  }
+
+  private launch(batch: Batch): void {
+    const written = batch.write();
+    written.catch(ignore);
+    this.started.push({ batch, written });
+  }
+
+  /** A small file goes straight into its leaf. Tells whether it did. */
+  private async storeInline(writer: Writer, file: PendingFile): Promise<boolean> {
+    const { inode, segments } = file;
+    const { size } = inode.item;
+    const segment = size <= this.state.superblock.sectorSize && file.batches === 0 ? segments.at(0) : undefined;
+    const inline = segment?.target === 0 ? await encodeInline(inode, segmentBytes(segment, 0, size)) : undefined;
+    if (!inline) return false;
+    await replaceWithInline(writer, inode, inline);
+    await saveInode(writer, inode);
+    file.discard(0, Infinity);
+    this.forgetIfDone(file);
+    await writer.tidy();
+    return true;
+  }
+
+  private async finishOldest(writer: Writer): Promise<void> {
+    const { batch, written } = this.started[0];
+    await writer.unlocked(written);
+    await recordBatch(writer, batch);
+    this.started.shift();
+    for (const { file, start, end } of batch.runs) {
+      for (const segment of file.segments.overlapping(start, end)) {
+        if (segment.batch === batch) file.segments.delete(segment);
+      }
+    }
+    for (const { slab, length } of batch.memory) this.slabs.release(slab, length);
+    batch.reservation.release();
+    for (const file of batch.files) {
+      file.batches--;
+      this.forgetIfDone(file);
+    }
+  }
+
+  private forgetIfDone(file: PendingFile): void {
+    if (file.dirtyBytes > 0) return;
+    this.dirtyFiles.delete(file);
+    if (this.dirtyFiles.size === 0) this.unstarted = 0;
+    if (file.batches === 0) file.inode.subvolume.pending.delete(file.inode.id);
+  }
+}

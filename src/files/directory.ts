@@ -1,0 +1,163 @@
+import { bytesEqual, getU64, NO_BYTES } from '../base/bytes.js';
+import { BtrfsError, corrupt } from '../base/errors.js';
+import type { MaybePromise } from '../base/promises.js';
+import { decodeText } from '../base/text.js';
+import { isSubvolumeId, ItemType, LAST_OFFSET, ObjectId } from '../format/constants.js';
+import {
+  DIR_ENTRY_HEADER_SIZE,
+  dirEntrySize,
+  DirField,
+  EntryType,
+  findDirEntry,
+  nameHash,
+  writeDirEntry,
+} from '../format/dir-item.js';
+import { Key } from '../format/key.js';
+import { decodeRootRef, type RootRef } from '../format/root-item.js';
+import { maxItemSize } from '../format/tree-block.js';
+import { Cursor, scan } from '../tree/cursor.js';
+import { Editor } from '../tree/editor.js';
+import type { Tree } from '../tree/tree.js';
+import type { Inode } from './inode.js';
+import { appendEntry, removeEntry } from './packed-items.js';
+import type { Writer } from './state.js';
+import type { Subvolume } from './subvolume.js';
+
+/** What a name leads to, and the way there from the top. */
+export interface Entry {
+  readonly subvolume: Subvolume;
+  /** The inode number. */
+  readonly id: number;
+  /** An `EntryType`. */
+  readonly type: number;
+  /** The directory that holds the name; absent for the top. */
+  readonly parent: Entry | undefined;
+  readonly name: string;
+}
+
+/** One line of a directory listing. */
+export interface ListedEntry {
+  readonly name: string;
+  /** An `EntryType`. */
+  readonly type: number;
+  readonly index: number;
+}
+
+/** Whether an entry is the top directory of a subvolume. */
+export function isSubvolumeTop(entry: { id: number }): boolean {
+  return entry.id === ObjectId.FIRST_FREE;
+}
+
+export function dirItemKey(directory: number, name: Uint8Array): Key {
+  return Key.of(directory, ItemType.DIR_ITEM, nameHash(name));
+}
+
+/** Goes to the item under `key`, and gives the place in the leaf of the entry for `name`, or -1. */
+export function seekNamedEntry(cursor: Cursor, key: Key, name: Uint8Array): MaybePromise<number> {
+  const locate = (found: boolean): number => {
+    if (!found) return -1;
+    const { leaf, dataAt } = cursor;
+    return findDirEntry(leaf.bytes, leaf.view, dataAt, dataAt + cursor.dataSize, name);
+  };
+  const found = cursor.seek(key);
+  return typeof found === 'boolean' ? locate(found) : found.then(locate);
+}
+
+/** What `name`, whose text is `text`, leads to in a directory. */
+export function lookup(directory: Entry, name: Uint8Array, text: string): MaybePromise<Entry | undefined> {
+  const { subvolume } = directory;
+  const cursor = new Cursor(subvolume.tree);
+  const decode = (at: number): MaybePromise<Entry | undefined> => {
+    if (at < 0) return undefined;
+    const { bytes, view } = cursor.leaf;
+    const id = getU64(view, at);
+    if (bytes[at + 8] === ItemType.ROOT_ITEM) return enterSubvolume(directory, id, name, text);
+    if (id <= ObjectId.FIRST_FREE) throw corrupt(`the entry '${text}' leads to the reserved inode number ${id}`);
+    return { subvolume, id, type: bytes[at + DirField.TYPE], parent: directory, name: text };
+  };
+  const at = seekNamedEntry(cursor, dirItemKey(directory.id, name), name);
+  return typeof at === 'number' ? decode(at) : at.then(decode);
+}
+
+/** How the subvolume `child` is linked into `parent`, if it is. */
+export async function findRootRef(rootTree: Tree, parent: number, child: number): Promise<RootRef | undefined> {
+  const cursor = new Cursor(rootTree);
+  return (await cursor.seek(Key.of(parent, ItemType.ROOT_REF, child))) ? decodeRootRef(cursor.data) : undefined;
+}
+
+/** A snapshot copies the entries of nested subvolumes but not their root refs, which leaves empty directories. */
+async function enterSubvolume(directory: Entry, id: number, name: Uint8Array, text: string): Promise<Entry> {
+  const { state } = directory.subvolume;
+  const ref = isSubvolumeId(id) ? await findRootRef(state.forest.root, directory.subvolume.id, id) : undefined;
+  const linked = ref?.directory === directory.id && bytesEqual(ref.name, name);
+  return {
+    subvolume: linked ? await state.subvolume(id) : directory.subvolume,
+    id: linked ? ObjectId.FIRST_FREE : ObjectId.EMPTY_SUBVOL_DIR,
+    type: EntryType.DIRECTORY,
+    parent: directory,
+    name: text,
+  };
+}
+
+/** Up to `limit` entries of a directory, in the order of their making, from the index `from` on. */
+export async function listEntries(tree: Tree, directory: number, from = 0, limit = Infinity): Promise<ListedEntry[]> {
+  const entries: ListedEntry[] = [];
+  const last = Key.of(directory, ItemType.DIR_INDEX, LAST_OFFSET);
+  await scan(tree, Key.of(directory, ItemType.DIR_INDEX, from), last, (leaf, slot) => {
+    const at = leaf.dataAt(slot);
+    const nameAt = at + DIR_ENTRY_HEADER_SIZE;
+    const name = decodeText(leaf.bytes, nameAt, nameAt + leaf.view.getUint16(at + DirField.NAME_LENGTH, true));
+    const index = getU64(leaf.view, leaf.entryAt(slot) + 9);
+    return entries.push({ name, type: leaf.bytes[at + DirField.TYPE], index }) < limit;
+  });
+  return entries;
+}
+
+/** Refuses a new name if so many others share its hash that their item is full. */
+export async function requireRoomForName(directory: Inode, name: Uint8Array): Promise<void> {
+  const { tree } = directory.subvolume;
+  const limit = maxItemSize(tree.store.nodeSize);
+  // An entry takes at most 31 bytes for each 2 that it adds to the directory's size, which spares small ones the search.
+  if (directory.item.size * 16 + DIR_ENTRY_HEADER_SIZE + name.length <= limit) return;
+  const cursor = new Cursor(tree);
+  if (!(await cursor.seek(dirItemKey(directory.id, name)))) return;
+  if (cursor.dataSize + DIR_ENTRY_HEADER_SIZE + name.length <= limit) return;
+  throw new BtrfsError('EOVERFLOW', 'too many names in the directory have the same hash as this one');
+}
+
+/** Adds both items of a directory entry. The caller saves the directory. */
+export async function addEntry(
+  writer: Writer,
+  directory: Inode,
+  name: Uint8Array,
+  index: number,
+  location: Key,
+  type: number,
+): Promise<void> {
+  const editor = new Editor(directory.subvolume.tree);
+  const fields = { location, transid: writer.generation, type, name, value: NO_BYTES };
+  const size = DIR_ENTRY_HEADER_SIZE + name.length;
+  await editor.insert(Key.of(directory.id, ItemType.DIR_INDEX, index), size);
+  writeDirEntry(editor.leaf.bytes, editor.leaf.view, editor.dataAt, fields);
+  const at = await appendEntry(editor, dirItemKey(directory.id, name), size);
+  writeDirEntry(editor.leaf.bytes, editor.leaf.view, at, fields);
+  directory.subvolume.noteIndex(directory.id, index);
+  directory.item.size += 2 * name.length;
+}
+
+/** Removes both items of a directory entry. The caller saves the directory. */
+export async function dropEntry(directory: Inode, name: Uint8Array, index: number): Promise<void> {
+  const editor = new Editor(directory.subvolume.tree);
+  await editor.delete(Key.of(directory.id, ItemType.DIR_INDEX, index));
+  const at = await seekNamedEntry(editor, dirItemKey(directory.id, name), name);
+  if (at < 0) throw corrupt(`directory ${directory.id} has an index but no item for '${decodeText(name)}'`);
+  await removeEntry(editor, at, dirEntrySize(editor.leaf.view, at));
+  directory.item.size = Math.max(0, directory.item.size - 2 * name.length);
+}
+
+/** The index of a name that has no ref to tell it, found by reading the whole directory. */
+export async function searchIndex(directory: Inode, name: string): Promise<number> {
+  const entry = (await listEntries(directory.subvolume.tree, directory.id)).find((listed) => listed.name === name);
+  if (!entry) throw corrupt(`directory ${directory.id} has an item but no index for '${name}'`);
+  return entry.index;
+}

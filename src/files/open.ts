@@ -1,0 +1,148 @@
+// The calls that may make a regular file: opening one, and replacing its contents as a whole.
+
+import { BtrfsError } from '../base/errors.js';
+import { alignUp } from '../base/size.js';
+import { EntryType } from '../format/dir-item.js';
+import { InodeFlag, Mode } from '../format/inode-item.js';
+import { applyUmask, CREATE_ITEMS, createInode, inheritedFlags, type NewName, prepareName } from './create.js';
+import { alwaysInline, encodeInline, insertInline } from './data/inline.js';
+import { measureSharing, requireShareable, shareExtents } from './data/reflink.js';
+import { shrinkFile, truncateFile } from './data/truncate.js';
+import { lockRange, reserveForData, writeData, writeWhole } from './data/write.js';
+import { Inode, loadInode, saveModified } from './inode.js';
+import { entryAt, locate, type Place } from './paths.js';
+import type { FileState, Writer } from './state.js';
+
+/** What `open`'s flags say. */
+export interface OpenMode {
+  readonly read: boolean;
+  readonly write: boolean;
+  readonly create: boolean;
+  readonly exclusive: boolean;
+  readonly truncate: boolean;
+  readonly append: boolean;
+  /** A symlink in the last place is an error. */
+  readonly noFollow: boolean;
+  /** Anything but a directory is an error. */
+  readonly directory: boolean;
+}
+
+/** Whether opening may change the volume. */
+export function changesOnOpen(mode: OpenMode): boolean {
+  return mode.write || mode.create || mode.truncate;
+}
+
+function locateForOpen(state: FileState, path: string, mode: OpenMode): Promise<Place> {
+  return locate(state, path, mode.create && mode.exclusive ? 'never' : mode.noFollow ? 'slashed' : 'follow');
+}
+
+async function openAt(place: Place, mode: OpenMode): Promise<Inode> {
+  if (mode.create && place.slashed && place.name) throw new BtrfsError('EISDIR');
+  if (mode.create && mode.exclusive && place.entry) throw new BtrfsError('EEXIST');
+  const entry = entryAt(place);
+  const isDirectory = entry.type === EntryType.DIRECTORY;
+  if (mode.directory && !isDirectory) throw new BtrfsError('ENOTDIR');
+  if (entry.type === EntryType.SYMLINK) throw new BtrfsError('ELOOP');
+  if (isDirectory && changesOnOpen(mode)) throw new BtrfsError('EISDIR');
+  if (!isDirectory && entry.type !== EntryType.FILE) {
+    throw new BtrfsError('ENXIO', 'a device node, FIFO or socket in a volume cannot be opened');
+  }
+  const inode = await loadInode(entry);
+  if (mode.write || mode.truncate) {
+    inode.requireChangeable(InodeFlag.IMMUTABLE | (mode.append && !mode.truncate ? 0 : InodeFlag.APPEND));
+  }
+  return inode;
+}
+
+/** The file at a path, for a mode that changes nothing. */
+export async function openExisting(state: FileState, path: string, mode: OpenMode): Promise<Inode> {
+  return openAt(await locateForOpen(state, path, mode), mode);
+}
+
+/** The file at a path, or the name under which it is to be made. It changes nothing. */
+async function findOrPrepare(writer: Writer, path: string, mode: OpenMode): Promise<Inode | NewName> {
+  const place = await locateForOpen(writer.state, path, mode);
+  return place.entry || place.slashed || !mode.create ? openAt(place, mode) : prepareName(place, false);
+}
+
+function createFile(writer: Writer, name: NewName, permissions: number): Promise<Inode> {
+  return createInode(writer, name, Mode.FILE | applyUmask(writer, permissions & Mode.PERMISSIONS));
+}
+
+/** Opens a file, and makes or empties it as the mode says. */
+export async function openFile(writer: Writer, path: string, mode: OpenMode, permissions: number): Promise<Inode> {
+  const found = await findOrPrepare(writer, path, mode);
+  if (found instanceof Inode) {
+    if (mode.truncate) await truncateFile(writer, found, 0);
+    return found;
+  }
+  await writer.reserve(CREATE_ITEMS);
+  return createFile(writer, found, permissions);
+}
+
+/** Opens a file and writes `data` as one change: if there is no space for it, the old contents stay. */
+export async function writeFile(
+  writer: Writer,
+  path: string,
+  data: Uint8Array,
+  mode: OpenMode,
+  permissions: number,
+): Promise<Inode> {
+  const { writeback, superblock } = writer.state;
+  if (data.length === 0) return openFile(writer, path, mode, permissions);
+  const found = await findOrPrepare(writer, path, mode);
+  if (!mode.write) throw new BtrfsError('EBADF', 'the file is not open for writing');
+  if (found instanceof Inode && !mode.truncate) {
+    await writeData(writer, found, mode.append ? found.size : 0, data);
+    return found;
+  }
+  if (writeback.crowded) await writeback.makeRoom(writer);
+  const stepwise = data.length > writeback.stepBytes;
+  let inode = found instanceof Inode ? found : undefined;
+  let claim = inode && stepwise ? await lockRange(writer, inode, 0, Infinity) : undefined;
+  try {
+    if (inode) await writeback.settle(writer, inode);
+    const bytes = alwaysInline(superblock, data.length) ? 0 : alignUp(data.length, superblock.sectorSize);
+    await (bytes > 0 ? reserveForData(writer, bytes, bytes, CREATE_ITEMS) : writer.reserve(CREATE_ITEMS + 1));
+    inode = await emptyFile(writer, found, permissions);
+    if (stepwise) claim ??= await lockRange(writer, inode, 0, Infinity);
+    const inline = await encodeInline(inode, data);
+    if (inline) {
+      await insertInline(writer, inode, inline);
+      inode.item.size = data.length;
+      await saveModified(writer, inode);
+    } else await writeWhole(writer, inode, data);
+    return inode;
+  } finally {
+    if (inode && claim) inode.subvolume.unlockRange(inode.id, claim);
+  }
+}
+
+/** Makes the file at `path` a copy of `source` that shares its extents. `mode` must truncate. */
+export async function cloneFile(
+  writer: Writer,
+  source: Inode,
+  path: string,
+  mode: OpenMode,
+  permissions: number,
+): Promise<Inode> {
+  source.requireFile();
+  const found = await findOrPrepare(writer, path, mode);
+  if (found instanceof Inode && found.is(source)) return found;
+  requireShareable(source, found instanceof Inode ? found.item.flags : inheritedFlags(found.directory, Mode.FILE));
+  const range = { sourceOffset: 0, targetOffset: 0, length: source.size };
+  const { items, bytes } = await measureSharing(writer, source, 0, range.length);
+  if (found instanceof Inode) await writer.state.writeback.settle(writer, found);
+  await reserveForData(writer, bytes, bytes, items + CREATE_ITEMS);
+  const target = await emptyFile(writer, found, permissions);
+  await shareExtents(writer, source, target, range);
+  await saveModified(writer, target);
+  return target;
+}
+
+async function emptyFile(writer: Writer, found: Inode | NewName, permissions: number): Promise<Inode> {
+  if (!(found instanceof Inode)) return createFile(writer, found, permissions);
+  await shrinkFile(writer, found, 0);
+  found.item.flags &= ~InodeFlag.PREALLOC;
+  return found;
+}

@@ -1,0 +1,34 @@
+import type { Environment } from '../base/environment.js';
+import type { Compression } from '../codec/compression.js';
+import type { Holds } from '../space/holds.js';
+import type { Pacer } from '../work/pacer.js';
+import type { Workforce } from '../work/workforce.js';
+import type { OpenFiles } from './open-files.js';
+import type { Writer } from './state.js';
+
+/** The mount options that concern files. A remount replaces them. */
+export interface FileSettings {
+  readonly compression: Compression | undefined;
+  readonly forceCompression: boolean;
+  /** The most memory that data waiting to be written may take. */
+  readonly dirtySize: number;
+  readonly uid: number;
+  readonly gid: number;
+  readonly umask: number;
+}
+
+/** What the files of a mount share, whichever forest they are seen in. It outlives a rollback. */
+export interface FileServices {
+  readonly settings: FileSettings;
+  readonly environment: Environment;
+  /** The subvolume whose top directory is `/`. */
+  readonly topSubvolume: number;
+  readonly openFiles: OpenFiles;
+  readonly workforce: Workforce;
+  readonly holds: Holds;
+  readonly pacer: Pacer;
+  /** A subvolume has been deleted, and its tree waits to be dropped. */
+  noteDeletedSubvolume(): void;
+  /** Drops a part of a deleted subvolume. Tells whether there was any. */
+  reclaim(writer: Writer): Promise<boolean>;
+}

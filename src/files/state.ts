@@ -1,0 +1,75 @@
+import type { MaybePromise } from '../base/promises.js';
+import type { Superblock } from '../format/superblock.js';
+import type { Space } from '../space/space.js';
+import type { Forest } from '../transaction/forest.js';
+import type { Handle } from '../transaction/handle.js';
+import type { Access, Tenant } from '../transaction/transactions.js';
+import type { Tree } from '../tree/tree.js';
+import { DecodedExtents } from './data/decoded-extents.js';
+import { Writeback } from './data/writeback.js';
+import type { Entry } from './directory.js';
+import type { FileServices } from './services.js';
+import { Subvolume } from './subvolume.js';
+
+/** A call that may change files. */
+export type Writer = Handle<FileState>;
+/** The way to the files: of the mount, or of a user transaction. */
+export type FileAccess = Access<FileState>;
+
+/** What is remembered about the files of one forest: the live one, or a commit. */
+export class FileState implements Tenant<FileState> {
+  /** The volume's fixed sizes and features. */
+  readonly superblock: Superblock;
+  /** Directories by the path text that led to them. It is cleared when a directory is moved or removed. */
+  readonly directories = new Map<string, Entry>();
+  readonly decoded = new DecodedExtents();
+  readonly writeback = new Writeback(this);
+  /** The id for the next new subvolume, once it is known. */
+  nextSubvolumeId?: number;
+  private readonly subvolumes = new Map<number, Subvolume>();
+
+  constructor(
+    readonly services: FileServices,
+    readonly forest: Forest,
+    /** Absent if the forest cannot change. */
+    readonly space: Space | undefined,
+  ) {
+    this.superblock = forest.superblock;
+  }
+
+  get dirty(): boolean {
+    return this.writeback.dirty;
+  }
+
+  /** A subvolume that must exist. */
+  subvolume(id: number): MaybePromise<Subvolume> {
+    return this.subvolumes.get(id) ?? Promise.resolve(this.forest.tree(id)).then((tree) => this.subvolumeOf(tree));
+  }
+
+  subvolumeOf(tree: Tree): Subvolume {
+    let subvolume = this.subvolumes.get(tree.id);
+    if (!subvolume) this.subvolumes.set(tree.id, (subvolume = new Subvolume(this, tree)));
+    return subvolume;
+  }
+
+  /** Forgets a subvolume whose tree has been dropped. */
+  forgetSubvolume(id: number): void {
+    this.subvolumes.delete(id);
+  }
+
+  flush(writer: Writer): Promise<void> {
+    return this.writeback.flush(writer);
+  }
+
+  async beforeCommit(): Promise<void> {
+    this.writeback.slabs.trim();
+  }
+
+  reclaim(writer: Writer): Promise<boolean> {
+    return this.services.reclaim(writer);
+  }
+
+  abandon(): Promise<void> {
+    return this.writeback.abandon();
+  }
+}

@@ -1,0 +1,58 @@
+import { NO_BYTES } from '../../base/bytes.js';
+import { BtrfsError } from '../../base/errors.js';
+import { ItemType } from '../../format/constants.js';
+import { InodeFlag } from '../../format/inode-item.js';
+import { FIRST_KEY, Key } from '../../format/key.js';
+import { Purpose } from '../../transaction/space-need.js';
+import { Editor } from '../../tree/editor.js';
+import { type Inode, loadInode, saveModified } from '../inode.js';
+import { orphanKey } from '../orphans.js';
+import { entryAt, locate } from '../paths.js';
+import type { Writer } from '../state.js';
+import type { Subvolume } from '../subvolume.js';
+import { subvolumeAt } from './create.js';
+import { defaultSubvolume, indexUuid, unlinkSubvolume } from './links.js';
+
+/** An entry and its directory, the root item with its refs, an orphan item, and a UUID. */
+const DELETE_ITEMS = 6;
+
+/** Takes a subvolume's name away. Its tree is dropped later, in steps. */
+export async function deleteSubvolume(writer: Writer, path: string): Promise<void> {
+  const place = await locate(writer.state, path, 'never');
+  const entry = entryAt(place);
+  const subvolume = subvolumeAt(entry);
+  if (!entry.parent) throw new BtrfsError('EBUSY', 'the mounted subvolume cannot be deleted');
+  if (!place.name) throw new BtrfsError('EINVAL', "name the subvolume itself, not '.' or '..'");
+  const directory = await loadInode(place.directory);
+  directory.requireChangeable();
+  const top = await loadInode(entry);
+  if (top.has(InodeFlag.IMMUTABLE | InodeFlag.APPEND)) top.requireChangeable();
+  await deleteSubvolumeAt(writer, directory, place.name, subvolume);
+}
+
+/** The same, for a name that has been looked up and may be removed. */
+export async function deleteSubvolumeAt(
+  writer: Writer,
+  directory: Inode,
+  name: Uint8Array,
+  { tree, id }: Subvolume,
+): Promise<void> {
+  const { forest, state } = writer;
+  if (id === (await defaultSubvolume(forest))) {
+    throw new BtrfsError('EPERM', 'the default subvolume cannot be deleted: make another one the default first');
+  }
+  const editor = new Editor(forest.root);
+  if ((await editor.seekAtLeast(Key.of(id, ItemType.ROOT_REF, 0))) && editor.isOn(id, ItemType.ROOT_REF)) {
+    throw new BtrfsError('ENOTEMPTY', 'the subvolume holds other subvolumes: delete those first');
+  }
+  await writer.reserve(DELETE_ITEMS, Purpose.DROP_TREE);
+  state.directories.clear();
+  await unlinkSubvolume(writer, directory, name, id);
+  await saveModified(writer, directory);
+  Object.assign(tree.item, { refs: 0, dropProgress: FIRST_KEY, dropLevel: 0 });
+  await forest.save(tree);
+  await editor.put(orphanKey(id), NO_BYTES);
+  await indexUuid(forest, tree.item.uuid, ItemType.UUID_SUBVOL, id, false);
+  await indexUuid(forest, tree.item.receivedUuid, ItemType.UUID_RECEIVED_SUBVOL, id, false);
+  state.services.noteDeletedSubvolume();
+}

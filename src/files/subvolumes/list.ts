@@ -1,0 +1,33 @@
+import { corrupt } from '../../base/errors.js';
+import { decodeText } from '../../base/text.js';
+import { ItemType, LAST_OFFSET, LAST_TYPE, ObjectId } from '../../format/constants.js';
+import { Key } from '../../format/key.js';
+import { decodeRootRef } from '../../format/root-item.js';
+import type { Forest } from '../../transaction/forest.js';
+import { Cursor, scan } from '../../tree/cursor.js';
+import { directoryPath } from '../inode-refs.js';
+
+/** The ids of the subvolumes that have a name, in order. The top-level one has none. */
+export async function listSubvolumeIds(forest: Forest): Promise<number[]> {
+  const ids: number[] = [];
+  const last = Key.of(ObjectId.LAST_FREE, LAST_TYPE, LAST_OFFSET);
+  await scan(forest.root, Key.of(ObjectId.FIRST_FREE, 0, 0), last, (leaf, slot) => {
+    if (leaf.type(slot) === ItemType.ROOT_BACKREF && ids.at(-1) !== leaf.objectId(slot)) ids.push(leaf.objectId(slot));
+  });
+  return ids;
+}
+
+/** The path of a subvolume from the top directory of the subvolume `top`, or nothing if it does not lie below that. */
+export async function subvolumePath(forest: Forest, id: number, top: number): Promise<string | undefined> {
+  const cursor = new Cursor(forest.root);
+  let path = '';
+  for (const seen = new Set<number>(); id !== top; id = cursor.offset) {
+    if (seen.has(id)) throw corrupt(`subvolume ${id} lies inside itself`);
+    seen.add(id);
+    const found = await cursor.seekAtLeast(Key.of(id, ItemType.ROOT_BACKREF, 0));
+    if (!found || !cursor.isOn(id, ItemType.ROOT_BACKREF)) return undefined;
+    const ref = decodeRootRef(cursor.data);
+    path = `${await directoryPath(await forest.tree(cursor.offset), ref.directory)}/${decodeText(ref.name)}${path}`;
+  }
+  return path || '/';
+}

@@ -1,0 +1,26 @@
+/**
+ * btrfs as an embeddable storage engine. This entry point runs wherever JavaScript runs.
+ * @packageDocumentation
+ */
+
+export type { Path } from './api/arguments.js';
+export type { FileHandle } from './api/file-handle.js';
+export { type FileSystem, mount } from './api/file-system.js';
+export type { Files } from './api/files.js';
+export { type FormatFeatures, mkfs, type MkfsOptions } from './api/mkfs.js';
+export type { MountOptions } from './api/options.js';
+export type { Stats } from './api/stats.js';
+export type { Subvolume, Subvolumes } from './api/subvolumes.js';
+export type { Transaction } from './api/transaction.js';
+export type { Environment } from './base/environment.js';
+export { AbortError, BtrfsError, type ErrorDetails } from './base/errors.js';
+export type { Job } from './base/job.js';
+export type { Size } from './base/size.js';
+export type { ChecksumName } from './codec/checksum/checksum.js';
+export type { BlockDevice } from './device/block-device.js';
+export { HttpDevice, type HttpOptions } from './device/http-device.js';
+export { MemoryDevice } from './device/memory-device.js';
+export { OverlayDevice } from './device/overlay-device.js';
+export type { ByteRange } from './device/sparse-bytes.js';
+export type { SharedRange } from './files/data/reflink.js';
+export type { Profile } from './format/chunk.js';

@@ -1,0 +1,87 @@
+import { throwIfAborted } from '../../base/errors.js';
+import type { Job } from '../../base/job.js';
+import { ignore } from '../../base/promises.js';
+import { listOrphans, orphanKey } from '../../files/orphans.js';
+import type { FileState, Writer } from '../../files/state.js';
+import { isSubvolumeId } from '../../format/constants.js';
+import type { Transactions } from '../../transaction/transactions.js';
+import { Editor } from '../../tree/editor.js';
+import type { Tree } from '../../tree/tree.js';
+import type { WorkQueue } from '../../work/work-queue.js';
+import { TreeDropper } from './tree-dropper.js';
+
+/** The root item, the orphan item, and what the step's first refs may copy. */
+const STEP_ITEMS = 4;
+
+/** The deleted subvolumes that wait to be dropped. One with open files waits for those to be closed. */
+async function droppableTrees({ forest, services }: FileState, limit: number): Promise<Tree[]> {
+  const trees: Tree[] = [];
+  for (const id of await listOrphans(forest.root)) {
+    const tree = isSubvolumeId(id) && !services.openFiles.usesSubvolume(id) ? await forest.find(id) : undefined;
+    if (tree?.item.refs === 0 && trees.push(tree) === limit) break;
+  }
+  return trees;
+}
+
+/** Frees the space of deleted subvolumes, in the background and between other writers. */
+export class Cleaner {
+  private dropper?: TreeDropper;
+  private stopped = false;
+
+  constructor(
+    private readonly transactions: Transactions<FileState>,
+    private readonly queue: WorkQueue,
+  ) {}
+
+  /** Starts work, unless a run is already waiting for its turn. A failure aborts, and so reaches the next writer. */
+  wake(): void {
+    this.stopped = false;
+    if (this.queue.depth > 1) return;
+    const step = async (writer: Writer): Promise<boolean> => !this.stopped && this.reserveAndStep(writer);
+    const run = async (): Promise<void> => {
+      while (await this.transactions.write(step, true));
+    };
+    this.queue.submit(run).catch(ignore);
+  }
+
+  /** Leaves the rest for later. The progress is in the trees. */
+  stop(): void {
+    this.stopped = true;
+  }
+
+  /** Does the work now, and commits, so that the space can be used. */
+  async finish(job: Job): Promise<void> {
+    const remaining = (): Promise<number> =>
+      this.transactions.read(async (state) => (await droppableTrees(state, Infinity)).length);
+    let total = await remaining();
+    for (let left = total; left > 0; left = await remaining()) {
+      throwIfAborted(job.signal);
+      total = Math.max(total, left);
+      job.onProgress?.({ done: total - left, total });
+      await this.transactions.write((writer) => this.reserveAndStep(writer));
+    }
+    await this.transactions.sync();
+    job.onProgress?.({ done: total, total });
+  }
+
+  /** One step, in whatever space there is. Tells whether there was anything to do. */
+  async step(writer: Writer): Promise<boolean> {
+    const { state, forest } = writer;
+    const [tree] = await droppableTrees(state, 1);
+    if (!tree) return false;
+    if (state.subvolumeOf(tree).pending.size > 0) await state.flush(writer);
+    if (this.dropper?.tree !== tree) this.dropper = new TreeDropper(tree);
+    if (await this.dropper.step(writer)) {
+      await forest.remove(tree);
+      await new Editor(forest.root).delete(orphanKey(tree.id));
+      state.forgetSubvolume(tree.id);
+      this.dropper = undefined;
+    } else await forest.save(tree);
+    return true;
+  }
+
+  private async reserveAndStep(writer: Writer): Promise<boolean> {
+    await writer.checkpoint(STEP_ITEMS);
+    return this.step(writer);
+  }
+}

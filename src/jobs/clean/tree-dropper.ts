@@ -1,0 +1,114 @@
+import type { Writer } from '../../files/state.js';
+import { sharedRef, treeRef } from '../../format/extent-item.js';
+import type { Key } from '../../format/key.js';
+import { changeHeldRefs } from '../../space/block-references.js';
+import { type BlockSharing, blockSharing } from '../../space/extent-lookup.js';
+import type { TreeBlock } from '../../tree/block.js';
+import type { Tree } from '../../tree/tree.js';
+
+/** A step ends after this many blocks, or once it has queued this many refs. */
+const BLOCKS_PER_STEP = 128;
+const REFS_PER_STEP = 4096;
+
+/** The slot of the child that holds `key`. */
+function slotFor(node: TreeBlock, key: Key): number {
+  const found = node.search(key);
+  return found >= 0 ? found : Math.max(~found - 1, 0);
+}
+
+/**
+ * Drops the tree of a deleted subvolume in steps, from left to right. After each, the root item says which child of
+ * which level is next, as Linux records it, so either of us can go on from there.
+ */
+export class TreeDropper {
+  /** How far the shared subtree at the current place has been handed over. Repeating that work would do no harm. */
+  private handedOverTo?: Key;
+  private writer!: Writer;
+  private blocksLeft = 0;
+  private refLimit = 0;
+
+  constructor(readonly tree: Tree) {}
+
+  /** Does some of the work. Tells whether the last block has gone. */
+  async step(writer: Writer): Promise<boolean> {
+    const { tree } = this;
+    const { delayed } = writer.space;
+    this.writer = writer;
+    this.blocksLeft = BLOCKS_PER_STEP;
+    this.refLimit = delayed.size + REFS_PER_STEP;
+    tree.store.changes++;
+    const top = await tree.top();
+    if (!(await this.dropContents(top, await this.sharing(top.address), true))) return false;
+    delayed.queue(top.address, top.bytes.length, top.level, treeRef(tree.id, -1), tree.id);
+    return true;
+  }
+
+  private get spent(): boolean {
+    return this.blocksLeft <= 0 || this.writer.space.delayed.size >= this.refLimit;
+  }
+
+  private sharing(address: number): Promise<BlockSharing> {
+    const { trees, delayed } = this.writer.space;
+    return blockSharing(trees.extent, delayed, address);
+  }
+
+  /** Drops the references that a block holds, which only this tree has. Tells whether it finished. */
+  private async dropContents(block: TreeBlock, { fullBackref }: BlockSharing, resuming: boolean): Promise<boolean> {
+    const { tree } = this;
+    const { item, store } = tree;
+    const { delayed } = this.writer.space;
+    if (block.level === 0) {
+      changeHeldRefs(delayed, block, tree.id, fullBackref, -1);
+      return true;
+    }
+    resuming &&= item.dropLevel > 0 && block.level >= item.dropLevel;
+    const pauseAt = (slot: number): false => {
+      Object.assign(item, { dropProgress: block.key(slot), dropLevel: block.level });
+      return false;
+    };
+    const first = resuming ? slotFor(block, item.dropProgress) : 0;
+    for (let slot = first; slot < block.count; slot++) {
+      if (slot > first && this.spent) return pauseAt(slot);
+      const address = block.childAddress(slot);
+      const sharing = await this.sharing(address);
+      if (sharing.refs === 1) {
+        const child = await store.child(block, slot);
+        if (!(await this.dropContents(child, sharing, resuming && slot === first))) return false;
+      } else if (!(await this.handOver(block, slot))) return pauseAt(slot);
+      this.handedOverTo = undefined;
+      this.blocksLeft--;
+      const ref = fullBackref ? sharedRef(false, block.address, -1) : treeRef(tree.id, -1);
+      delayed.queue(address, store.nodeSize, block.level - 1, ref, tree.id);
+    }
+    return true;
+  }
+
+  /**
+   * Blocks that this tree made and others share hold references in its name. Before it goes, those must name the blocks
+   * themselves. Tells whether the child's subtree is done.
+   */
+  private async handOver(parent: TreeBlock, slot: number): Promise<boolean> {
+    const { tree } = this;
+    const { delayed } = this.writer.space;
+    // The key of a snapshot's root item holds the last generation that it can only have inherited.
+    if (parent.childGeneration(slot) <= tree.keyOffset) return true;
+    const { fullBackref } = await this.sharing(parent.childAddress(slot));
+    if (fullBackref && parent.level === 1) return true;
+    const block = await tree.store.child(parent, slot);
+    this.blocksLeft--;
+    if (block.owner !== tree.id) return true;
+    const first = this.handedOverTo ? slotFor(block, this.handedOverTo) : 0;
+    for (let next = first; block.level > 0 && next < block.count; next++) {
+      if (next > first && this.spent) {
+        this.handedOverTo = block.key(next);
+        return false;
+      }
+      if (!(await this.handOver(block, next))) return false;
+    }
+    if (fullBackref) return true;
+    changeHeldRefs(delayed, block, tree.id, true, 1);
+    changeHeldRefs(delayed, block, tree.id, false, -1);
+    delayed.headOf(block.address, block.bytes.length, block.level).fullBackref = true;
+    return true;
+  }
+}

@@ -1,0 +1,174 @@
+import { NO_BYTES } from '../../base/bytes.js';
+import { type Environment, timestampOf } from '../../base/environment.js';
+import { BtrfsError } from '../../base/errors.js';
+import { alignDown, formatSize, MiB } from '../../base/size.js';
+import { randomUuid } from '../../base/uuid.js';
+import type { Checksum } from '../../codec/checksum/checksum.js';
+import type { BlockDevice } from '../../device/block-device.js';
+import { dirItemKey } from '../../files/directory.js';
+import { addInodeRef } from '../../files/inode-refs.js';
+import { insertTopDirectory } from '../../files/subvolumes/create.js';
+import { DEFAULT_NAME, indexUuid, subvolumeLocation } from '../../files/subvolumes/links.js';
+import type { ProfileLayout } from '../../format/chunk.js';
+import { ItemType, ObjectId } from '../../format/constants.js';
+import { DIR_ENTRY_HEADER_SIZE, EntryType, writeDirEntry } from '../../format/dir-item.js';
+import { CompatRo, Incompat } from '../../format/features.js';
+import { Mode, newInodeItem } from '../../format/inode-item.js';
+import { Key } from '../../format/key.js';
+import { identifyContents, SIGNATURE_BYTES } from '../../format/signatures.js';
+import { BACKUP_TREES, DEVICE_RESERVED_BYTES, type Superblock } from '../../format/superblock.js';
+import { Holds } from '../../space/holds.js';
+import type { Forest } from '../../transaction/forest.js';
+import { RunningTransaction } from '../../transaction/running.js';
+import { BlockStore } from '../../tree/block-store.js';
+import { Editor } from '../../tree/editor.js';
+import { Member } from '../../volume/member.js';
+import { Volume } from '../../volume/volume.js';
+import { WorkQueue } from '../../work/work-queue.js';
+
+/** The checked choices for a new volume. */
+export interface VolumeLayout {
+  readonly label: string;
+  readonly uuid: Uint8Array;
+  readonly nodeSize: number;
+  readonly sectorSize: number;
+  readonly checksum: Checksum;
+  readonly data: ProfileLayout;
+  readonly metadata: ProfileLayout;
+  readonly incompat: number;
+  readonly compatRo: number;
+}
+
+/** Refuses a device that could not hold a chunk of each type, with a global reserve in them. */
+export function requireDeviceSize(size: number, { nodeSize }: VolumeLayout): void {
+  const least = Math.max(8 * MiB, 1024 * nodeSize);
+  if (size >= least) return;
+  throw new BtrfsError('ENOSPC', `the device is too small: it has ${formatSize(size)}, and needs ${formatSize(least)}`);
+}
+
+/** Makes an empty volume. It is the engine's ordinary first transaction, on trees that start as one empty leaf each. */
+export async function makeVolume(
+  devices: readonly BlockDevice[],
+  layout: VolumeLayout,
+  environment: Environment,
+  force: boolean,
+): Promise<void> {
+  if (devices.length > 1) throw new BtrfsError('ENOTSUP', 'volumes of several devices are not supported');
+  for (const profile of [layout.data, layout.metadata]) {
+    if (profile.striped || profile.minDevices > 1)
+      throw new BtrfsError('ENOTSUP', `the ${profile.name} profile is not supported`);
+  }
+  const newUuid = (): Uint8Array => randomUuid((bytes) => environment.fillRandom(bytes));
+  const { sectorSize, uuid: fsid } = layout;
+  const members = devices.map((device, index) => {
+    const totalBytes = alignDown(device.size, sectorSize);
+    return new Member(device, {
+      id: index + 1,
+      totalBytes,
+      bytesUsed: 0,
+      sectorSize,
+      generation: 0,
+      uuid: newUuid(),
+      fsid,
+    });
+  });
+  for (const member of members) await requireUsable(member, layout, force);
+
+  const volume = new Volume(blankSuperblock(layout, members));
+  for (const member of members) volume.members.set(member.item.id, member);
+  const store = new BlockStore(volume, 0);
+  store.chunkTreeUuid = newUuid();
+  const running = new RunningTransaction(store, new Holds(), new WorkQueue({ name: 'block-group-caching' }));
+  const { space, forest } = running;
+  for (const pool of space.groups.pools.reverse()) {
+    pool.profile = pool === space.groups.data ? layout.data : layout.metadata;
+    if (!space.allocator.grow(pool)) throw new BtrfsError('ENOSPC', 'the devices are too small for the first chunks');
+  }
+  await createTrees(forest, layout);
+  space.trees = await forest.spaceTrees();
+  await createDirectories(forest, space.generation, environment, newUuid());
+  const superblock = await running.prepare();
+  // Other file systems keep their signatures here, and tools would take the device for one of them.
+  for (const member of members) await member.write(new Uint8Array(DEVICE_RESERVED_BYTES), 0);
+  await running.write(superblock);
+}
+
+async function requireUsable(member: Member, layout: VolumeLayout, force: boolean): Promise<void> {
+  const { device } = member;
+  if (device.readOnly) throw new BtrfsError('EROFS', 'the device is read-only');
+  requireDeviceSize(device.size, layout);
+  const start = new Uint8Array(SIGNATURE_BYTES);
+  if (!force) await member.read(start, 0);
+  const contents = identifyContents(start);
+  if (contents) throw new BtrfsError('EEXIST', `the device holds ${contents}: pass \`force\` to overwrite it`);
+}
+
+function blankSuperblock(layout: VolumeLayout, members: readonly Member[]): Superblock {
+  const nowhere = { address: 0, generation: 0, level: 0 };
+  const backup = { roots: BACKUP_TREES.map(() => nowhere), totalBytes: 0, bytesUsed: 0, deviceCount: 0 };
+  return {
+    fsid: layout.uuid,
+    metadataUuid: layout.uuid,
+    label: layout.label,
+    flags: 0,
+    generation: 0,
+    root: nowhere,
+    chunkRoot: nowhere,
+    logRoot: undefined,
+    totalBytes: members.reduce((total, { item }) => total + item.totalBytes, 0),
+    bytesUsed: 0,
+    deviceCount: members.length,
+    sectorSize: layout.sectorSize,
+    nodeSize: layout.nodeSize,
+    checksum: layout.checksum,
+    compat: 0n,
+    compatRo: BigInt(layout.compatRo),
+    incompat: layout.incompat | Incompat.MIXED_BACKREF | (layout.nodeSize > 4096 ? Incompat.BIG_METADATA : 0),
+    cacheGeneration: layout.compatRo & CompatRo.FREE_SPACE_TREE ? 0 : -1,
+    uuidTreeGeneration: 0,
+    systemChunks: [],
+    backups: [backup, backup, backup, backup],
+  };
+}
+
+async function createTrees(forest: Forest, { compatRo }: VolumeLayout): Promise<void> {
+  const ids = [...BACKUP_TREES, ObjectId.UUID_TREE, ObjectId.DATA_RELOC_TREE];
+  if (compatRo & CompatRo.FREE_SPACE_TREE) ids.push(ObjectId.FREE_SPACE_TREE);
+  if (compatRo & CompatRo.BLOCK_GROUP_TREE) ids.push(ObjectId.BLOCK_GROUP_TREE);
+  for (const id of ids) await forest.create(id);
+}
+
+async function createDirectories(
+  forest: Forest,
+  generation: number,
+  environment: Environment,
+  uuid: Uint8Array,
+): Promise<void> {
+  const { FS_TREE, ROOT_TREE_DIR, FIRST_FREE } = ObjectId;
+  const now = timestampOf(environment.now());
+  const directory = newInodeItem(Mode.DIRECTORY | 0o755, generation, now);
+  const top = await forest.tree(FS_TREE);
+  await insertTopDirectory(top, FIRST_FREE, directory);
+  await insertTopDirectory(await forest.tree(ObjectId.DATA_RELOC_TREE), FIRST_FREE, directory);
+  Object.assign(top.item, { uuid, ctime: now, otime: now });
+  await indexUuid(forest, uuid, ItemType.UUID_SUBVOL, FS_TREE, true);
+
+  // The root tree has one directory, whose one entry names the default subvolume.
+  const name = DEFAULT_NAME;
+  await insertTopDirectory(forest.root, ROOT_TREE_DIR, directory);
+  await addInodeRef(forest.root, Key.of(FS_TREE, ItemType.INODE_REF, ROOT_TREE_DIR), {
+    parent: ROOT_TREE_DIR,
+    index: 0,
+    name,
+  });
+  const editor = new Editor(forest.root);
+  await editor.insert(dirItemKey(ROOT_TREE_DIR, name), DIR_ENTRY_HEADER_SIZE + name.length);
+  const entry = {
+    location: subvolumeLocation(FS_TREE),
+    transid: generation,
+    type: EntryType.DIRECTORY,
+    name,
+    value: NO_BYTES,
+  };
+  writeDirEntry(editor.leaf.bytes, editor.leaf.view, editor.dataAt, entry);
+}

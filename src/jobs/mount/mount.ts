@@ -1,0 +1,196 @@
+import type { Environment } from '../../base/environment.js';
+import { BtrfsError, hasCode } from '../../base/errors.js';
+import { ignore } from '../../base/promises.js';
+import type { BlockDevice } from '../../device/block-device.js';
+import { loadOpenInode } from '../../files/inode.js';
+import { type InodeId, OpenFiles } from '../../files/open-files.js';
+import { cleanOrphan, cleanOrphans } from '../../files/orphans.js';
+import type { FileServices, FileSettings } from '../../files/services.js';
+import { type FileAccess, FileState, type Writer } from '../../files/state.js';
+import { resolveSubvolume } from '../../files/subvolumes/create.js';
+import { defaultSubvolume } from '../../files/subvolumes/links.js';
+import { listSubvolumeIds } from '../../files/subvolumes/list.js';
+import { isSubvolumeId, ObjectId } from '../../format/constants.js';
+import type { Holds } from '../../space/holds.js';
+import { Forest } from '../../transaction/forest.js';
+import { openVolume } from '../../transaction/open-volume.js';
+import { Transactions, type TransactionSettings } from '../../transaction/transactions.js';
+import type { BlockStore } from '../../tree/block-store.js';
+import type { Pacer } from '../../work/pacer.js';
+import { Workforce } from '../../work/workforce.js';
+import { Cleaner } from '../clean/cleaner.js';
+import { requireWritable } from './obstacles.js';
+import { removeOldSpaceCache } from './space-cache.js';
+
+/** The checked options of a mount. */
+export interface MountSettings extends FileSettings, TransactionSettings {
+  /** Absent if the caller left it open: the mount is then writable unless the devices or their state speak against it. */
+  readonly readOnly: boolean | undefined;
+  readonly subvolume: string | number | undefined;
+  readonly cacheSize: number;
+  readonly threadPool: number | 'auto';
+  readonly environment: Environment;
+}
+
+/** A mounted volume: it puts the parts of the engine together, and takes them apart again. */
+export class Mount implements FileServices {
+  readonly environment: Environment;
+  readonly openFiles = new OpenFiles();
+  readonly workforce: Workforce;
+  readonly transactions: Transactions<FileState>;
+  readonly holds: Holds;
+  readonly pacer: Pacer;
+  readonly cleaner: Cleaner;
+  /** What the caller should know of the state in which the volume was found. */
+  readonly warnings: string[] = [];
+  topSubvolume: number = ObjectId.FS_TREE;
+
+  private constructor(
+    readonly store: BlockStore,
+    public settings: MountSettings,
+  ) {
+    this.environment = settings.environment;
+    this.workforce = new Workforce(settings.threadPool);
+    const createState = (forest: Forest, space: FileState['space']): FileState => new FileState(this, forest, space);
+    this.transactions = new Transactions(store, this.environment, this.workforce, () => this.settings, createState);
+    this.holds = this.transactions.holds;
+    this.pacer = this.transactions.pacer;
+    this.cleaner = new Cleaner(this.transactions, this.workforce.cleaner);
+  }
+
+  static async open(devices: readonly BlockDevice[], settings: MountSettings): Promise<Mount> {
+    const { store, fallbackReason } = await openVolume(devices, settings.cacheSize);
+    const mount = new Mount(store, settings);
+    try {
+      if (fallbackReason !== undefined) {
+        mount.warnings.push(`a later copy of the superblock is in use, which knows of no fsync log: ${fallbackReason}`);
+      }
+      if (store.volume.superblock.logRoot) mount.warnings.push('the fsync log was not replayed, so files may be stale');
+      mount.topSubvolume = await mount.findTop();
+      const readOnly = settings.readOnly ?? (fallbackReason !== undefined || devices.some((device) => device.readOnly));
+      if (!readOnly) await mount.makeWritable();
+      return mount;
+    } catch (error) {
+      mount.cleaner.stop();
+      await mount.transactions.exclusively(() => mount.transactions.dropRunning());
+      await mount.workforce.pool.close();
+      throw error;
+    }
+  }
+
+  get readOnly(): boolean {
+    return this.transactions.live === undefined;
+  }
+
+  noteDeletedSubvolume(): void {
+    this.cleaner.wake();
+  }
+
+  reclaim(writer: Writer): Promise<boolean> {
+    return this.cleaner.step(writer);
+  }
+
+  /** Makes one file durable. Through a user transaction, it only writes data back. */
+  async syncFile(access: FileAccess, id: InodeId): Promise<void> {
+    const { transactions } = this;
+    transactions.requireMounted();
+    // A user transaction began with a commit, so nothing outside it is waiting.
+    if (access === transactions && (transactions.user || !(transactions.live || transactions.failure))) return;
+    await access.write(async (writer) => {
+      await loadOpenInode(writer.state, id);
+      await writer.commit();
+    });
+  }
+
+  /** Gives up one handle on a file. If that lets the file or its subvolume go, this begins their deletion. */
+  async closeFile(id: InodeId): Promise<void> {
+    const unlinked = this.openFiles.release(id);
+    const { transactions } = this;
+    if (!transactions.live) return;
+    if ((await transactions.live.running.forest.find(id.root))?.item.refs === 0) this.cleaner.wake();
+    if (!unlinked) return;
+    // A failure leaves an orphan for the next mount, and a user transaction must not make a close wait.
+    const deleting = transactions.write((writer) => this.deleteUnlinked(writer, id), true).catch(ignore);
+    if (!transactions.user) await deleting;
+  }
+
+  /** Applies changed settings. `readOnly`, if it is set, changes the mode. */
+  async remount(settings: MountSettings, readOnly: boolean | undefined): Promise<void> {
+    const { transactions } = this;
+    transactions.requireMounted();
+    if (readOnly === true) await transactions.exclusively(() => transactions.makeReadOnly());
+    if (readOnly === false) await this.makeWritable();
+    this.settings = settings;
+    this.workforce.resize(settings.threadPool);
+    this.store.resize(settings.cacheSize);
+    transactions.rescheduleAutoCommit();
+  }
+
+  /** Commits and ends the mount. Only a user transaction that stays open, with EBUSY, leaves it mounted. */
+  async unmount(): Promise<void> {
+    const { transactions } = this;
+    await transactions.exclusively(async () => {
+      this.cleaner.stop();
+      try {
+        for (const id of this.openFiles.releaseAll()) {
+          if (transactions.live)
+            await transactions.change((writer) => this.deleteUnlinked(writer, id), false).catch(ignore);
+        }
+        await transactions.close();
+      } finally {
+        await this.workforce.pool.close();
+      }
+    });
+  }
+
+  private async deleteUnlinked(writer: Writer, { root, inode }: InodeId): Promise<void> {
+    const tree = await writer.forest.find(root);
+    if (tree) await cleanOrphan(writer, writer.state.subvolumeOf(tree), inode);
+  }
+
+  private async makeWritable(): Promise<void> {
+    const { transactions, store } = this;
+    await transactions.exclusively(async () => {
+      if (transactions.live) return;
+      await requireWritable(new Forest(store, store.volume.superblock));
+      await transactions.makeWritable();
+      await transactions.change(async (writer) => {
+        await removeOldSpaceCache(writer);
+        await this.cleanAllOrphans(writer);
+      }, false);
+    });
+    this.cleaner.wake();
+  }
+
+  /** A read-only subvolume stays as it is, since it may be the parent of a send. */
+  private async cleanAllOrphans(writer: Writer): Promise<void> {
+    for (const id of [ObjectId.FS_TREE, ...(await listSubvolumeIds(writer.forest))]) {
+      writer.markWhole();
+      const subvolume = await writer.state.subvolume(id);
+      try {
+        if (!subvolume.tree.item.readOnly) await cleanOrphans(writer, subvolume);
+      } catch (error) {
+        // A full volume must still mount, so that something can be deleted.
+        if (writer.halfway || !hasCode(error, 'ENOSPC')) throw error;
+      }
+    }
+  }
+
+  private async findTop(): Promise<number> {
+    const { subvolume: wanted } = this.settings;
+    const state = new FileState(this, new Forest(this.store, this.store.volume.superblock), undefined);
+    if (typeof wanted === 'string') {
+      try {
+        return (await resolveSubvolume(state, wanted)).id;
+      } catch (error) {
+        if (!hasCode(error, 'ENOENT') && !hasCode(error, 'EINVAL')) throw error;
+        throw new BtrfsError(error.code, `the volume has no subvolume at '${wanted}'`);
+      }
+    }
+    const id = wanted === 0 ? ObjectId.FS_TREE : (wanted ?? (await defaultSubvolume(state.forest)));
+    const tree = isSubvolumeId(id) ? await state.forest.find(id) : undefined;
+    if (!tree || tree.item.refs === 0) throw new BtrfsError('ENOENT', `the volume has no subvolume with the id ${id}`);
+    await tree.top();
+    return id;
+  }
+}

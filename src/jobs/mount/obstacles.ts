@@ -1,0 +1,40 @@
+import { BtrfsError } from '../../base/errors.js';
+import { ItemType, ObjectId } from '../../format/constants.js';
+import { unwritableFeatures } from '../../format/features.js';
+import { Key } from '../../format/key.js';
+import { SuperFlag } from '../../format/superblock.js';
+import type { Forest } from '../../transaction/forest.js';
+import { Cursor } from '../../tree/cursor.js';
+
+/** The offset of the state in the item of a device replacement, and the states in which it is not over. */
+const REPLACE_STATE_AT = 32;
+const REPLACE_UNFINISHED = [1, 4];
+
+/** Refuses a writable mount, by name, where writing would leave something out of date. */
+export async function requireWritable(forest: Forest): Promise<void> {
+  const { superblock } = forest;
+  if ([...forest.store.volume.members.values()].some(({ device }) => device.readOnly)) {
+    throw new BtrfsError('EROFS', 'the device is read-only: mount it with `readOnly`');
+  }
+  const obstacles = unwritableFeatures(superblock.incompat, superblock.compatRo);
+  if (superblock.flags & SuperFlag.SEEDING) obstacles.push('a seed device');
+  if (superblock.flags & SuperFlag.METADUMP) obstacles.push('a metadata dump without file data');
+  if (superblock.flags & SuperFlag.CHANGING) obstacles.push('a change that btrfstune has not finished');
+  if (superblock.logRoot) obstacles.push('an fsync log');
+  if (await forest.find(ObjectId.QUOTA_TREE)) obstacles.push('quotas');
+  const roots = new Cursor(forest.root);
+  const balancing = await roots.seek(Key.of(ObjectId.BALANCE, ItemType.TEMPORARY_ITEM, 0));
+  if (balancing || (await forest.find(ObjectId.TREE_RELOC))) obstacles.push('an unfinished balance');
+  const devices = new Cursor(await forest.tree(ObjectId.DEV_TREE));
+  if (
+    (await devices.seek(Key.of(0, ItemType.DEV_REPLACE, 0))) &&
+    REPLACE_UNFINISHED.includes(devices.data[REPLACE_STATE_AT])
+  ) {
+    obstacles.push('an unfinished device replacement');
+  }
+  if (obstacles.length === 0) return;
+  throw new BtrfsError(
+    'ENOTSUP',
+    `btrfs-ts cannot write to a volume with ${obstacles.join(' and ')}: mount it with \`readOnly\``,
+  );
+}

@@ -1,0 +1,8 @@
+/**
+ * Volumes in image files and on block devices, for Node.
+ * @packageDocumentation
+ */
+
+export { FileDevice } from './file-device.js';
+export { createImage, type CreateImageOptions, type ImagePaths, openImage } from './images.js';
+export { NbdDevice, type NbdOptions } from './nbd/nbd-device.js';
