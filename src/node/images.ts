@@ -12,9 +12,11 @@ import {
 import { BtrfsError } from '../base/errors.js';
 import { allFinished, ignore } from '../base/promises.js';
 import { parseSize, type Size } from '../base/size.js';
+import type { BlockDevice } from '../device/block-device.js';
 import { requireDeviceSize } from '../jobs/mkfs/mkfs.js';
 import { Mount } from '../jobs/mount/mount.js';
 import { FileDevice } from './file-device.js';
+import { displayName, isRemote, openDevice } from './open-device.js';
 
 /** The image file or block device of a volume, or those of a volume with several. @public */
 export type ImagePaths = string | URL | readonly (string | URL)[];
@@ -39,25 +41,27 @@ function pick<T extends object>(options: T, names: readonly (keyof T)[]): T {
 async function mountFiles(
   paths: readonly (string | URL)[],
   options: MountOptions,
-  open: (path: string | URL) => Promise<FileDevice>,
-  prepare?: (devices: FileDevice[]) => Promise<void>,
+  open: (path: string | URL) => Promise<BlockDevice>,
+  prepare?: (devices: BlockDevice[]) => Promise<void>,
 ): Promise<FileSystem> {
   const settings = applyMountOptions(DEFAULT_SETTINGS, options);
-  const devices: FileDevice[] = [];
-  const release = (): Promise<void> => allFinished(devices.toReversed().map((device) => device.close()));
+  const devices: BlockDevice[] = [];
+  const release = (): Promise<void> => allFinished(devices.toReversed().map(async (device) => device.close?.()));
   try {
     for (const path of paths) devices.push(await open(path));
     await prepare?.(devices);
     return new FileSystem(await Mount.open(devices, settings), release);
   } catch (error) {
     await release().catch(ignore);
-    throw devices.length === paths.length ? inCall(error, { syscall: 'mount', path: paths.join(', ') }) : error;
+    throw devices.length === paths.length
+      ? inCall(error, { syscall: 'mount', path: paths.map(displayName).join(', ') })
+      : error;
   }
 }
 
-/** Mounts an image file or block device. `unmount` closes it. @public */
+/** Mounts an image file, a block device, or an NBD or HTTP URL. `unmount` closes it. @public */
 export async function openImage(paths: ImagePaths, options: MountOptions = {}): Promise<FileSystem> {
-  return mountFiles(pathList(paths), options, (path) => FileDevice.open(path, { readOnly: options.readOnly }));
+  return mountFiles(pathList(paths), options, (path) => openDevice(path, { readOnly: options.readOnly }));
 }
 
 /** Makes a volume in new image files, and mounts it. Without `force`, it overwrites nothing. @public */
@@ -70,7 +74,11 @@ export async function createImage(paths: ImagePaths, options: CreateImageOptions
   const layout = chooseLayout(format, list.length);
   if (size !== undefined) requireDeviceSize(size, layout);
   const created: (string | URL)[] = [];
-  const open = async (path: string | URL): Promise<FileDevice> => {
+  const open = async (path: string | URL): Promise<BlockDevice> => {
+    if (isRemote(path)) {
+      if (size !== undefined) throw new BtrfsError('EINVAL', "a server decides its device's size: leave size out");
+      return openDevice(path, { readOnly: false });
+    }
     const existing = await stat(path).catch(ignore);
     if (size === undefined && !existing)
       throw new BtrfsError('EINVAL', `a new image needs a size, such as { size: '1G' }`);

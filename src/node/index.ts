@@ -6,3 +6,4 @@
 export { FileDevice } from './file-device.js';
 export { createImage, type CreateImageOptions, type ImagePaths, openImage } from './images.js';
 export { NbdDevice, type NbdOptions } from './nbd/nbd-device.js';
+export { openDevice } from './open-device.js';

@@ -3,22 +3,34 @@ import type { BlockDevice } from '../device/block-device.js';
 import { FileDevice } from './file-device.js';
 
 /** The scheme of a URL in lower case, or nothing for a path. A Windows drive letter is no scheme. */
-export function schemeOf(location: string | URL): string | undefined {
+function schemeOf(location: string | URL): string | undefined {
   return /^([a-z][a-z\d+.-]+):\/\//i.exec(String(location))?.[1].toLowerCase();
 }
 
+/** Whether `location` is on a server, and not a path or a `file:` URL. */
+export function isRemote(location: string | URL): boolean {
+  return (schemeOf(location) ?? 'file') !== 'file';
+}
+
+/** A location for messages: an HTTP URL loses its password and its query, which may hold a signature. */
+export function displayName(location: string | URL): string {
+  if (!schemeOf(location)?.startsWith('http')) return String(location);
+  const { origin, pathname } = new URL(location);
+  return origin + pathname;
+}
+
 /**
- * Opens a path, a `file:` URL, an NBD URL or an HTTP URL. Without `readOnly`, a device that cannot be written is
+ * Opens a path, a `file:` URL, an NBD URL or an HTTP URL. With `readOnly: false`, a device that cannot be written is
  * `EROFS`. The caller closes the device.
  * @public
  */
 export async function openDevice(location: string | URL, options: { readOnly?: boolean } = {}): Promise<BlockDevice> {
-  const { readOnly = false } = options;
+  const { readOnly } = options;
   const scheme = schemeOf(location);
   if (scheme === undefined) return FileDevice.open(location, { readOnly });
   if (scheme === 'file') return FileDevice.open(new URL(location), { readOnly });
   if (scheme === 'http' || scheme === 'https') {
-    if (!readOnly) throw new BtrfsError('EROFS', 'an image over HTTP can only be opened read-only');
+    if (readOnly === false) throw new BtrfsError('EROFS', 'an image over HTTP can only be opened read-only');
     const { HttpDevice } = await import('../device/http-device.js');
     return HttpDevice.open(location);
   }
@@ -27,7 +39,7 @@ export async function openDevice(location: string | URL, options: { readOnly?: b
   }
   const { NbdDevice } = await import('./nbd/nbd-device.js');
   const device = await NbdDevice.connect(location, { readOnly });
-  if (readOnly || !device.readOnly) return device;
+  if (readOnly !== false || !device.readOnly) return device;
   await device.close();
   throw new BtrfsError('EROFS', `the server exports ${device.url} read-only, so it can only be opened read-only`);
 }

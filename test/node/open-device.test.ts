@@ -24,8 +24,8 @@ it('opens a path or a file URL', async () => {
 
 it('opens an HTTP URL for reading', async () => {
   const { url } = await serveRanges(new MemoryDevice(4096));
-  expect(await describeDevice(url, { readOnly: true })).toEqual(['HttpDevice', 4096, true]);
-  await expectFailure(openDevice(url), 'EROFS');
+  expect(await describeDevice(url)).toEqual(['HttpDevice', 4096, true]);
+  await expectFailure(openDevice(url, { readOnly: false }), 'EROFS');
 });
 
 itWith('nbdkit')('opens an NBD URL', async () => {
@@ -33,6 +33,6 @@ itWith('nbdkit')('opens an NBD URL', async () => {
     [[], ['-r']].map((flags) => serve('nbdkit', [...flags, 'memory', 4096])),
   );
   expect(await describeDevice(new URL(writable.url))).toEqual(['NbdDevice', 4096, false]);
-  expect(await describeDevice(readOnly.url, { readOnly: true })).toEqual(['NbdDevice', 4096, true]);
-  await expectFailure(openDevice(readOnly.url), 'EROFS');
+  expect(await describeDevice(readOnly.url)).toEqual(['NbdDevice', 4096, true]);
+  await expectFailure(openDevice(readOnly.url, { readOnly: false }), 'EROFS');
 });

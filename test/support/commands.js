@@ -6,9 +6,16 @@ const PATH = [process.env.PATH, '/usr/sbin', '/sbin'].join(delimiter);
 // An empty cache makes btrfs-progs look at the devices as they are now.
 const env = { ...process.env, PATH, LC_ALL: 'C', BLKID_FILE: '/dev/null' };
 
+/** The path of a program, if it is installed. */
+export function findCommand(name) {
+  return PATH.split(delimiter)
+    .map((directory) => join(directory, name))
+    .find((path) => existsSync(path));
+}
+
 /** Whether a program is installed. */
 export function hasCommand(name) {
-  return PATH.split(delimiter).some((directory) => existsSync(join(directory, name)));
+  return findCommand(name) !== undefined;
 }
 
 /** Runs a program to its end, and gives `{ status, stdout, stderr }` whether or not it succeeds. */

@@ -1,8 +1,11 @@
 import type { ConnectionOptions } from 'node:tls';
 import { BtrfsError, reasonOf } from '../../base/errors.js';
+import { ignore } from '../../base/promises.js';
+import { DEVICE_SECTOR } from '../../device/requests.js';
 import { hostCode } from '../host-error.js';
 import type { NbdAddress } from './address.js';
 import { type ExportInfo, negotiate } from './handshake.js';
+import { Prompter } from './prompter.js';
 import {
   Command,
   ERROR_CODES,
@@ -59,6 +62,10 @@ export class Connection {
   readonly #reply = Buffer.alloc(REPLY_SIZE);
   /** Keeps the process alive while an answer is due. */
   readonly #watchdog: NodeJS.Timeout;
+  readonly #prompter: Prompter | undefined;
+  readonly #prompt: NbdRequest;
+  /** Pending requests, prompts aside. */
+  #due = 0;
   #arrivals = 0;
   #lastCookie = 0;
   #loss: ConnectionLost | undefined;
@@ -69,6 +76,10 @@ export class Connection {
     private readonly settings: ConnectionSettings,
   ) {
     this.#watchdog = setTimeout(() => this.#checkSilence(), settings.timeout).unref();
+    const length = Math.max(info.minimumBlock, Math.min(DEVICE_SECTOR, info.maximumPayload));
+    this.#prompt = { command: Command.READ, offset: 0, length, bytes: new Uint8Array(length) };
+    if ('port' in settings.address.endpoint)
+      this.#prompter = new Prompter(() => void this.send(this.#prompt).catch(ignore));
     this.lost = new Promise((resolve) => (wire.onEnd = (cause) => resolve(this.#end(cause))));
     wire.onActivity = () => {
       this.#arrivals++;
@@ -107,6 +118,8 @@ export class Connection {
       if (this.#loss) return reject(this.#loss);
       const cookie = (this.#lastCookie = (this.#lastCookie + 1) >>> 0);
       if (this.#pending.size === 0) this.#watchdog.refresh().ref();
+      if (request !== this.#prompt) this.#due++;
+      this.#prompter?.cancel();
       this.#pending.set(cookie, { request, resolve, reject });
       this.wire.send(encodeRequest(request, cookie), request.command === Command.WRITE ? request.bytes : undefined);
     });
@@ -141,6 +154,9 @@ export class Connection {
   #settle(cookie: number, pending: Pending, error: number): void {
     this.#pending.delete(cookie);
     if (this.#pending.size === 0) this.#watchdog.unref();
+    const isPrompt = pending.request === this.#prompt;
+    if (!isPrompt) this.#due--;
+    this.#prompter?.replied(isPrompt, this.#due > 0);
     this.#expectReply();
     if (error === 0) return pending.resolve();
     const code = ERROR_CODES[error];
@@ -157,6 +173,7 @@ export class Connection {
 
   #end(cause: unknown): ConnectionLost {
     clearTimeout(this.#watchdog);
+    this.#prompter?.cancel();
     const unanswered = [...this.#pending.values()];
     this.#pending.clear();
     const code = hostCode(cause);

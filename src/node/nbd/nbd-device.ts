@@ -3,7 +3,7 @@ import { BtrfsError } from '../../base/errors.js';
 import { InFlight } from '../../base/locks.js';
 import { allFinished } from '../../base/promises.js';
 import { RangeLock } from '../../base/range-lock.js';
-import { alignDown, alignUp, GiB, MiB, parseSize, type Size } from '../../base/size.js';
+import { alignDown, alignUp, GiB, KiB, MiB, parseSize, type Size } from '../../base/size.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { checkMilliseconds, checkRange } from '../../device/requests.js';
 import { parseNbdUrl } from './address.js';
@@ -26,8 +26,8 @@ export interface NbdOptions {
   tls?: ConnectionOptions;
 }
 
-/** Longer requests are split, so that the server works on one part while the next travels. */
-const LONGEST_TRANSFER = MiB;
+/** Longer requests are split. qemu-nbd moves 1 MiB requests at a sixth of the rate of these. */
+const LONGEST_TRANSFER = 256 * KiB;
 const LONGEST_TRIM = GiB;
 
 /** An export of a Network Block Device server, over TCP, a Unix socket or TLS. @public */

@@ -1,0 +1,141 @@
+// The functions given to `evaluate` run in the page, where page/main.js has made the library's exports global.
+import * as fs from 'node:fs';
+import * as node from 'btrfs-ts/node';
+import { afterAll, afterEach, beforeAll, expect, it } from 'vitest';
+import { MemoryDevice } from '../../src/device/memory-device.js';
+import { startSite } from '../support/chromium.js';
+import { btrfsCheck, describeWith, itWithProgs, tempImage, tempPath } from '../support/judges.js';
+import { serveRanges } from '../support/range-server.js';
+
+describeWith('chromium')('in Chromium', () => {
+  let site, page;
+  beforeAll(async () => {
+    site = await startSite('test/browser/page');
+    page = await site.open();
+  });
+  afterEach(() => expect(site.problems.splice(0)).toEqual([]));
+  afterAll(() => site?.stop());
+
+  it.each([
+    ['BlobDevice', "conform('blob')", 6],
+    ['OpfsDevice on the main thread', "conform('opfs')", 8],
+    ['OpfsDevice in a worker', "conformInWorker('opfs')", 8],
+  ])('%s conforms', async (_, call, cases) => expect(await page.evaluate(call)).toEqual(Array(cases).fill('passed')));
+
+  it('refuses a second writer, in this tab or another, until the first has gone', async () => {
+    const other = await site.open();
+    await other.evaluate(async () => void (globalThis.held = await OpfsDevice.create('locked.img', '1M')));
+    const intrude = () =>
+      Promise.all(
+        [
+          OpfsDevice.open('locked.img'),
+          OpfsDevice.create('locked.img', 512, { force: true }),
+          OpfsDevice.remove('locked.img'),
+        ].map(outcome),
+      );
+    const outcomes = await Promise.all([page.evaluate(intrude), other.evaluate(intrude)]);
+    expect(outcomes.flat()).toEqual(Array(6).fill('EBUSY'));
+    await other.close();
+    expect(await page.evaluate(async () => (await OpfsDevice.open('locked.img')).size)).toBe(1 << 20);
+  });
+
+  it('names what is wrong with a call, and leaves no file behind', async () => {
+    const outcomes = await page.evaluate(async () => {
+      const device = await OpfsDevice.create('a/b.img', 512);
+      await device.close();
+      return [
+        await outcome(device.flush()),
+        await outcome(OpfsDevice.create('a/b.img', 512)),
+        await outcome(OpfsDevice.open('a')),
+        await outcome(OpfsDevice.open('a/../b.img')),
+        await outcome(OpfsDevice.create('huge.img', '4P')),
+        await outcome(OpfsDevice.open('huge.img')),
+        (await OpfsDevice.getFile('a/b.img')).size,
+      ];
+    });
+    expect(outcomes).toEqual(['EBADF', 'EEXIST', 'EISDIR', 'EINVAL', 'ENOSPC', 'ENOENT', 512]);
+  });
+
+  it('reads a picked file of 100 GiB, and notices when it changes', async () => {
+    const path = tempImage('100G');
+    const file = fs.openSync(path, 'r+');
+    fs.writeSync(file, 'the end', 100 * 2 ** 30 - 7);
+    await page.setInputFiles('input', path);
+    const readEnd = async () => {
+      const [device, bytes] = [new BlobDevice(document.querySelector('input').files[0]), new Uint8Array(512)];
+      return [await outcome(device.read(bytes, device.size - 512)), new TextDecoder().decode(bytes.subarray(-7))];
+    };
+    expect(await page.evaluate(readEnd)).toEqual(['done', 'the end']);
+    fs.futimesSync(file, 1000, 1000);
+    fs.closeSync(file);
+    expect((await page.evaluate(readEnd))[0]).toBe('ESTALE');
+  });
+
+  it('reads over HTTP from another origin that hides Content-Range, and names CORS if it is refused', async () => {
+    const image = MemoryDevice.from(Buffer.alloc(300_000, 'abc'));
+    const readEnd = async (url) => {
+      const [device, bytes] = [await HttpDevice.open(url, { retries: 0 }), new Uint8Array(3)];
+      await device.read(bytes, device.size - 3);
+      return [device.size, new TextDecoder().decode(bytes)];
+    };
+    const open = await serveRanges(image, { 'Access-Control-Allow-Origin': '*' });
+    expect(await page.evaluate(readEnd, open.url)).toEqual([300_000, 'abc']);
+    await expect(page.evaluate(readEnd, (await serveRanges(image)).url)).rejects.toThrow(/CORS/);
+  });
+
+  itWithProgs('keeps a compressed volume and its snapshot through a reload, and exports a sound image', async () => {
+    const text = Array.from({ length: 200_000 }, (_, i) => `line ${i} of the first draft\n`).join('');
+    const written = await page.evaluate(async (text) => {
+      let answers = 0;
+      globalThis.Worker = class extends Worker {
+        constructor(...given) {
+          super(...given);
+          this.addEventListener('message', ({ data }) => {
+            answers += data.outcomes?.filter(({ result }) => result?.compressed).length ?? 0;
+          });
+        }
+      };
+      const device = await OpfsDevice.create('volume.img', '64M');
+      await mkfs(device);
+      const volume = await mount(device, { compress: 'zstd', threadPool: 2 });
+      // Until a worker has started, its work is done on this thread.
+      for (let round = 0; round < 100 && answers === 0; round++) {
+        await volume.writeFile('/notes.txt', text);
+        await volume.sync();
+      }
+      await volume.subvolumes.snapshot('/', '/monday', { readOnly: true });
+      await volume.writeFile('/notes.txt', 'second draft');
+      await volume.sync();
+      return { compressedByWorkers: answers > 0, crossOriginIsolated };
+    }, text);
+    expect(written).toEqual({ compressedByWorkers: true, crossOriginIsolated: false });
+
+    // Neither unmounted nor closed.
+    await page.reload();
+    const read = await page.evaluate(async (text) => {
+      const device = await OpfsDevice.open('volume.img');
+      const volume = await mount(device);
+      const found = [
+        (await volume.readFile('/monday/notes.txt', 'utf8')) === text,
+        await volume.readFile('/notes.txt', 'utf8'),
+      ];
+      await volume.unmount();
+      await device.close();
+      return found;
+    }, text);
+    expect(read).toEqual([true, 'second draft']);
+
+    const download = page.waitForEvent('download');
+    await page.evaluate(async () => {
+      const href = URL.createObjectURL(await OpfsDevice.getFile('volume.img'));
+      Object.assign(document.createElement('a'), { href, download: 'volume.img' }).click();
+    });
+    const exported = tempPath();
+    await (await download).saveAs(exported);
+    const [, used] = /found (\d+) bytes used/.exec(await btrfsCheck(exported));
+    expect(Number(used)).toBeLessThan(text.length / 4);
+    const volume = await node.openImage(exported, { threadPool: 0 });
+    expect((await volume.readFile('/monday/notes.txt', 'utf8')) === text).toBe(true);
+    await volume.unmount();
+  });
+});
