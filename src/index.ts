@@ -4,6 +4,7 @@
  */
 
 export type { Path } from './api/arguments.js';
+export { check } from './api/check.js';
 export type { FileHandle } from './api/file-handle.js';
 export { type FileSystem, mount } from './api/file-system.js';
 export type { Files } from './api/files.js';
@@ -24,3 +25,5 @@ export { OverlayDevice } from './device/overlay-device.js';
 export type { ByteRange } from './device/sparse-bytes.js';
 export type { SharedRange } from './files/data/reflink.js';
 export type { Profile } from './format/chunk.js';
+export type { Problem, ProblemKind } from './jobs/check/findings.js';
+export type { CheckOptions } from './jobs/check/survey.js';

@@ -1,8 +1,8 @@
-import { BtrfsError } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { checkDevices } from '../jobs/check/check.js';
 import type { Problem } from '../jobs/check/findings.js';
 import type { CheckOptions } from '../jobs/check/survey.js';
+import { booleanOption, deviceList, requireKnownOptions } from './options.js';
 
 /**
  * Checks a whole volume as of its last commit, and writes nothing. Damage is reported, not thrown: it rejects only if
@@ -14,9 +14,7 @@ export async function check(
   devices: BlockDevice | BlockDevice[],
   options: CheckOptions = {},
 ): Promise<{ problems: Problem[] }> {
-  const list = [devices].flat();
-  if (list.length === 0 || list.some((device) => typeof device?.read !== 'function')) {
-    throw new BtrfsError('ERR_INVALID_ARG_TYPE', 'check takes a BlockDevice, or an array of them');
-  }
-  return { problems: await checkDevices(list, options) };
+  requireKnownOptions(options, ['data', 'signal', 'onProgress']);
+  booleanOption('data', options.data ?? false);
+  return { problems: await checkDevices(deviceList(devices), options) };
 }

@@ -6,5 +6,7 @@ export { CrashRecording, type CrashState } from './crash-recording.js';
 export { type ConformanceCase, deviceConformance, type DeviceFactory } from './device-conformance.js';
 export type { Survival } from './disk-contents.js';
 export type { Fault, FaultRates, FaultTarget } from './fault-plan.js';
+export { assertInvariants, checkInvariants } from './invariants.js';
 export { PowerSupply } from './power-supply.js';
+export { ReferenceVerifier } from './reference-verifier.js';
 export { type CrashOptions, type RequestCounts, SimulatedDisk, type SimulatedDiskOptions } from './simulated-disk.js';

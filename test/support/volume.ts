@@ -1,4 +1,5 @@
 import { MemoryDevice, mkfs, mount } from 'btrfs-ts';
+import { assertInvariants } from 'btrfs-ts/testing';
 import { SeededRandom } from '../../src/base/random.js';
 import { isRequired, whyMissing } from './availability.js';
 import { btrfsCheck } from './judges.js';
@@ -17,6 +18,7 @@ export function mountForTest(devices, options = {}) {
 /** Unmounts, and has the volume judged. Every engine test ends with this. */
 export async function finish(fs, devices) {
   await fs.unmount();
+  await assertInvariants(devices, { data: true });
   if (!whyMissing('btrfs-progs') || isRequired('btrfs-progs')) await btrfsCheck(devices);
 }
 

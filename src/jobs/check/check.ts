@@ -44,10 +44,17 @@ export async function checkDevices(devices: readonly BlockDevice[], options: Che
   return [{ kind: 'superblock', message: `a later copy was checked, because ${fallbackReason}` }, ...problems];
 }
 
-/** Checks the trees that `superblock` points to, which must not change meanwhile. */
-export async function checkTrees(store: BlockStore, superblock: Superblock, options: CheckOptions): Promise<Problem[]> {
+/** Checks the trees that `superblock` points to, which must not change meanwhile. `checkMore` may add findings. */
+export async function checkTrees(
+  store: BlockStore,
+  superblock: Superblock,
+  options: CheckOptions,
+  checkMore?: (survey: Survey) => void,
+): Promise<Problem[]> {
   const recount = new Recount();
-  const { findings, incomplete } = await read(new Survey(store, superblock, recount, options));
+  const survey = await read(new Survey(store, superblock, recount, options));
+  const { findings, incomplete } = survey;
+  checkMore?.(survey);
   if (!incomplete.has(ObjectId.EXTENT_TREE) && recount.differs()) {
     await read(new Survey(store, superblock, recount, { signal: options.signal }));
     recount.report(findings, incomplete.size === 0);

@@ -1,6 +1,7 @@
-import { bytesEqual } from '../../base/bytes.js';
+import { NO_BYTES } from '../../base/bytes.js';
 import { BtrfsError } from '../../base/errors.js';
 import { MiB } from '../../base/size.js';
+import { DataVerifier } from '../../files/data/verified-read.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
 import { splittableChecksums } from '../../format/file-extent.js';
 import type { TreeBlock } from '../../tree/block.js';
@@ -16,14 +17,12 @@ function report({ findings }: Survey, address: number, fault: string): void {
 
 /** Reads data, and notes the sectors of which no copy matches its checksum. */
 class DataReader {
-  private readonly buffer = new Uint8Array(LARGEST_READ);
-  private readonly digests: Uint8Array;
+  private buffer = NO_BYTES;
   /** The bytes of data for each byte of checksum. */
   private readonly ratio: number;
 
   constructor(private readonly survey: Survey) {
     this.ratio = survey.superblock.sectorSize / survey.superblock.checksum.size;
-    this.digests = new Uint8Array(LARGEST_READ / this.ratio);
   }
 
   async verifyLeaf(leaf: TreeBlock): Promise<void> {
@@ -44,18 +43,16 @@ class DataReader {
   }
 
   private async verify(address: number, sums: Uint8Array): Promise<void> {
-    const { survey, ratio, digests } = this;
-    const { sectorSize, checksum } = survey.superblock;
-    const verify = (data: Uint8Array, from: number, to: number): BtrfsError | undefined => {
-      checksum.digestBlocks(data.subarray(from, to), sectorSize, digests, 0);
-      const matches = bytesEqual(sums.subarray(from / ratio, to / ratio), digests.subarray(0, (to - from) / ratio));
-      return matches ? undefined : new BtrfsError('EIO', 'bad checksum');
-    };
+    const { survey, ratio } = this;
+    const { superblock, store } = survey;
+    const { sectorSize, checksum } = superblock;
+    if (this.buffer.length < sums.length * ratio) this.buffer = new Uint8Array(sums.length * ratio);
     try {
-      await survey.store.volume.read(this.buffer.subarray(0, sums.length * ratio), address, {
-        unit: sectorSize,
-        verify,
-      });
+      await store.volume.read(
+        this.buffer.subarray(0, sums.length * ratio),
+        address,
+        new DataVerifier(superblock, address, sums),
+      );
     } catch (error) {
       if (!(error instanceof BtrfsError)) throw error;
       if (sums.length === checksum.size) return survey.damagedData.add(address, address + sectorSize);

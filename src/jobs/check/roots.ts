@@ -1,5 +1,5 @@
 import { bytesEqual, getI64, isZero } from '../../base/bytes.js';
-import { encodeText } from '../../base/text.js';
+import { DEFAULT_NAME } from '../../files/subvolumes/links.js';
 import { isShareableTree, isSubvolumeId, ItemType, ObjectId } from '../../format/constants.js';
 import { findDirEntry } from '../../format/dir-item.js';
 import { decodeRootItem, decodeRootRef, encodeRootRef, type RootRef, uuidKey } from '../../format/root-item.js';
@@ -84,7 +84,7 @@ export class Roots {
       this.backLinks.set(id, { parent: offset, child: id, ref: decodeRootRef(leaf.data(slot)) });
     } else if (type === ItemType.DIR_ITEM && id === ObjectId.ROOT_TREE_DIR) {
       const start = leaf.dataAt(slot);
-      const at = findDirEntry(leaf.bytes, leaf.view, start, start + leaf.dataSize(slot), encodeText('default'));
+      const at = findDirEntry(leaf.bytes, leaf.view, start, start + leaf.dataSize(slot), DEFAULT_NAME);
       if (at >= 0) this.defaultId = getI64(leaf.view, at);
     }
   }

@@ -1,0 +1,23 @@
+/**
+ * The trees of a mounted volume, for tools and property tests. All of it is beta: it may change in a minor version.
+ * @packageDocumentation
+ */
+export { ItemType, ObjectId } from '../format/constants.js';
+export type { Backref } from '../format/extent-item.js';
+export type { FileExtent } from '../format/file-extent.js';
+export type { InodeItem } from '../format/inode-item.js';
+export type { InodeRef } from '../format/inode-ref.js';
+export { Key } from '../format/key.js';
+export { decodeRootItem, type RootItem } from '../format/root-item.js';
+export type { BlockPointer } from '../format/tree-block.js';
+export { type ThreadBudget, WorkQueue, type WorkQueueOptions, type WorkQueueStats } from '../work/work-queue.js';
+export {
+  decodeBackrefs,
+  decodeDirEntries,
+  decodeFileExtent,
+  decodeInodeItem,
+  decodeInodeRefs,
+  type DirEntry,
+  type Item,
+} from './items.js';
+export { type PathStep, type TreeCursor, type Trees, withTrees } from './trees.js';

@@ -1,0 +1,71 @@
+import { check } from '../api/check.js';
+import { contextOf } from '../api/context.js';
+import { Files } from '../api/files.js';
+import { BtrfsError } from '../base/errors.js';
+import type { BlockDevice } from '../device/block-device.js';
+import type { Writer } from '../files/state.js';
+import type { Superblock } from '../format/superblock.js';
+import { checkTrees } from '../jobs/check/check.js';
+import type { Problem } from '../jobs/check/findings.js';
+import type { CheckOptions, Survey } from '../jobs/check/survey.js';
+import type { Space } from '../space/space.js';
+
+const PROBLEMS_IN_MESSAGE = 20;
+
+/**
+ * Everything that `check()` checks, on devices, a mounted volume or an open transaction.
+ *
+ * On a writable mount it writes dirty data back and runs the delayed refs, but does not commit. It then judges the live
+ * trees, and the allocator's picture of them, while other calls wait.
+ * @public
+ */
+export async function checkInvariants(
+  target: Files | BlockDevice | BlockDevice[],
+  options: CheckOptions = {},
+): Promise<Problem[]> {
+  if (!(target instanceof Files)) return (await check(target, options)).problems;
+  const { mount, access } = contextOf(target);
+  if (!mount.readOnly) return access.write((writer) => checkLive(writer, options));
+  return access.read(({ forest }) => checkTrees(forest.store, forest.superblock, options));
+}
+
+/** Like {@link checkInvariants}, but rejects with `EUCLEAN` and the problems in its message. @public */
+export async function assertInvariants(
+  target: Files | BlockDevice | BlockDevice[],
+  options: CheckOptions = {},
+): Promise<void> {
+  const problems = await checkInvariants(target, options);
+  if (problems.length === 0) return;
+  const lines = problems.slice(0, PROBLEMS_IN_MESSAGE).map(({ kind, message }) => `\n  ${kind}: ${message}`);
+  throw new BtrfsError('EUCLEAN', `the volume has ${problems.length} problem(s):${lines.join('')}`);
+}
+
+async function checkLive(writer: Writer, options: CheckOptions): Promise<Problem[]> {
+  await writer.settle();
+  const { forest, space, running } = writer;
+  const superblock: Superblock = {
+    ...forest.store.volume.superblock,
+    ...running.superblockChanges,
+    generation: space.generation,
+    root: forest.root.item.top,
+    chunkRoot: forest.chunk.item.top,
+    logRoot: undefined,
+    bytesUsed: space.groups.used,
+    systemChunks: space.groups.system.groups.map(({ chunk }) => chunk),
+  };
+  return checkTrees(forest.store, superblock, options, (survey) => checkAllocator(survey, space));
+}
+
+function checkAllocator({ findings, usedByData, usedByTrees }: Survey, { groups }: Space): void {
+  for (const { start: address, free, available } of groups.within()) {
+    const report = (fault: string): void =>
+      findings.report('free-space', { address }, `in the block group at ${address}, the allocator ${fault}`);
+    if (free && free.size !== available) report(`counts ${available} free bytes, but has ${free.size}`);
+    for (const { start, end } of free?.ranges() ?? []) {
+      if (usedByData.overlaps(start, end) || usedByTrees.overlaps(start, end)) report(`offers used space at ${start}`);
+    }
+  }
+  for (const { reserved } of groups.pools) {
+    if (reserved !== 0) findings.report('free-space', {}, `${reserved} bytes are reserved, though no call is running`);
+  }
+}

@@ -1,0 +1,185 @@
+// The operations that workloads are made of. To add one, add a row to OPERATIONS.
+//
+// `plan(pick)` chooses arguments from the volume's present state, and gives a step, or nothing if there is no target:
+//   run(fs, context)  does it, the same way each time. `context.durable()` says that all earlier steps now are.
+//   durable           everything is durable when it resolves
+//   syncs             the id of the one inode that is durable when it resolves
+//   inSteps           a crash may leave it half done; with `replaces`, a file may be cut short meanwhile
+//   inPlace           it overwrites committed data, so that it can outlast earlier steps
+// `outside` keeps an operation out of user transactions.
+
+const SECTOR = 4096;
+
+async function withFile(fs, path, flags, work) {
+  const handle = await fs.open(path, flags);
+  try {
+    return await work(handle);
+  } finally {
+    await handle.close();
+  }
+}
+
+/** An operation on an existing file. */
+const onFile = (weight, plan, rest) => ({
+  weight,
+  ...rest,
+  plan(pick) {
+    const file = pick.inode('file');
+    return file && { target: file.path, ...plan(pick, file) };
+  },
+});
+
+const throughHandle = (weight, plan) =>
+  onFile(weight, (pick, file) => {
+    const work = plan(pick, file);
+    return { inSteps: pick.tight, run: (fs) => withFile(fs, file.path, 'r+', work) };
+  });
+
+/** An operation that makes a name. */
+const making = (weight, plan, rest) => ({
+  weight,
+  ...rest,
+  plan(pick) {
+    const target = pick.newPath();
+    const step = plan(pick, target);
+    return step && { target, ...step };
+  },
+});
+
+/** An operation on the volume as a whole. */
+const onVolume = (weight, plan) => ({ weight, outside: true, plan });
+
+function writeFile(pick, path) {
+  const data = pick.data();
+  return { inSteps: pick.tight, replaces: true, run: (fs) => fs.writeFile(path, data) };
+}
+
+function transaction(pick, commits) {
+  const inner = Array.from({ length: 1 + pick.below(6) }, () => pick.step({ inside: true }));
+  return {
+    target: inner.map(({ name }) => name).join(' + '),
+    durable: commits,
+    async run(fs, context) {
+      const tx = await fs.begin();
+      context.durable();
+      try {
+        for (const step of inner) await context.attempt(() => step.run(tx, context));
+        if (commits) await tx.commit();
+      } finally {
+        await tx[Symbol.asyncDispose]();
+      }
+    },
+  };
+}
+
+export const OPERATIONS = {
+  create: making(12, writeFile),
+  replace: onFile(4, (pick, file) => writeFile(pick, file.path)),
+  write: throughHandle(8, (pick, file) => {
+    const [data, position] = [pick.data(), pick.offset(file)];
+    return (handle) => handle.write(data, 0, data.length, position);
+  }),
+  append: throughHandle(4, (pick, file) => {
+    const data = pick.data();
+    return (handle) => handle.write(data, 0, data.length, file.data.length);
+  }),
+  truncate: throughHandle(3, (pick, file) => {
+    const size = pick.offset(file);
+    return (handle) => handle.truncate(size);
+  }),
+  allocate: throughHandle(2, (pick, file) => {
+    const range = [pick.offset(file), 1 + pick.below(8 * SECTOR), { keepSize: pick.chance(0.5) }];
+    return (handle) => handle.allocate(...range);
+  }),
+  punchHole: throughHandle(2, (pick, file) => {
+    const range = [pick.offset(file), 1 + pick.below(4 * SECTOR)];
+    return (handle) => handle.punchHole(...range);
+  }),
+  reflink: onFile(3, (pick, file) => {
+    const to = pick.newPath();
+    return { inSteps: pick.tight, replaces: true, run: (fs) => fs.reflink(file.path, to) };
+  }),
+  reflinkRange: onFile(2, (pick, file) => {
+    const to = pick.inode('file');
+    const sector = ({ data }) => pick.below(1 + data.length / SECTOR) * SECTOR;
+    const range = { sourceOffset: sector(file), targetOffset: sector(to), length: SECTOR * (1 + pick.below(3)) };
+    return { inSteps: pick.tight, run: (fs) => fs.reflink(file.path, to.path, range) };
+  }),
+  mkdir: making(4, (_, path) => ({ run: (fs) => fs.mkdir(path) })),
+  symlink: making(1, (pick, path) => {
+    const text = 'x/'.repeat(1 + pick.below(1000));
+    return { run: (fs) => fs.symlink(text, path) };
+  }),
+  link: onFile(3, (pick, file) => {
+    const to = pick.newPath();
+    return { run: (fs) => fs.link(file.path, to) };
+  }),
+  rename: making(5, (pick, path) => {
+    const from = pick.inode(pick.chance(0.7) ? 'file' : 'directory');
+    const to = pick.chance(0.3) ? pick.inode(from?.kind)?.path : path;
+    return from?.path && to && { target: `${from.path} to ${to}`, run: (fs) => fs.rename(from.path, to) };
+  }),
+  unlink: onFile(6, (_, file) => ({ run: (fs) => fs.unlink(file.path) })),
+  unlinkWhileOpen: onFile(
+    1,
+    (pick, file) => {
+      const data = pick.data();
+      const work = async (fs, handle) => {
+        await fs.unlink(file.path);
+        if (file.names.length === 1) await handle.write(data, 0, data.length, 0);
+        await fs.sync();
+      };
+      return { durable: true, run: (fs) => withFile(fs, file.path, 'r+', (handle) => work(fs, handle)) };
+    },
+    { outside: true },
+  ),
+  rmdir: {
+    weight: 2,
+    plan(pick) {
+      const { path } = pick.inode('directory');
+      return path && { target: path, run: (fs) => fs.rmdir(path) };
+    },
+  },
+  manyFiles: making(0.5, (pick, path) => {
+    const files = Array.from({ length: pick.bulk }, (_, i) => [
+      `${path}/${i}`.padEnd(path.length + 200, '-'),
+      pick.data(1500),
+    ]);
+    const run = async (fs) => {
+      await fs.mkdir(path);
+      for (const [name, data] of files) await fs.writeFile(name, data);
+    };
+    return { inSteps: true, replaces: true, run };
+  }),
+
+  subvolume: making(1, (_, path) => ({ durable: true, run: (fs) => fs.subvolumes.create(path) })),
+  snapshot: making(2, (pick, path) => {
+    const [source, options] = [pick.subvolume().path || '/', { readOnly: pick.chance(0.2) }];
+    return pick.crowded ? undefined : { durable: true, run: (fs) => fs.subvolumes.snapshot(source, path, options) };
+  }),
+  deleteSubvolume: {
+    weight: 2,
+    plan(pick) {
+      const { path } = pick.subvolume();
+      return path && { target: path, run: (fs) => fs.subvolumes.delete(path) };
+    },
+  },
+  cleanSubvolumes: onVolume(1, () => ({ durable: true, run: (fs) => fs.subvolumes.sync() })),
+
+  sync: onVolume(4, () => ({ durable: true, run: (fs) => fs.sync() })),
+  fsync: onVolume(8, (pick) => {
+    const inode = pick.inode(pick.chance(0.85) ? 'file' : 'directory');
+    const run = (fs) => withFile(fs, inode.path || '/', 'r', (handle) => handle.sync());
+    return inode && { target: inode.path, syncs: inode.id, run };
+  }),
+  transaction: onVolume(3, (pick) => transaction(pick, true)),
+  rollback: onVolume(1, (pick) => transaction(pick, false)),
+  remount: onVolume(1, (pick) => {
+    const compress = pick.one(['no', 'no', 'lzo', 'zlib:1', 'zstd:1']);
+    const run = async (fs) => {
+      await fs.remount({ readOnly: true });
+      await fs.remount({ readOnly: false, compress });
+    };
+    return { durable: true, run };
+  }),
+};

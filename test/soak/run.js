@@ -1,0 +1,117 @@
+// npm run soak -- [--minutes 10] [--only cuts,images] [--cases 100000] [--seed N]
+//
+// Runs the fault tests with new seeds until the time is up, or each kind has had its number of cases. The work runs in a
+// thread with a 512 MiB heap, and a case that takes too long counts as a hang. `--only KIND --seed N` repeats a failure.
+import { randomInt } from 'node:crypto';
+import { parseArgs } from 'node:util';
+import { isMainThread, parentPort, Worker, workerData } from 'node:worker_threads';
+import { varyConfiguration } from './configurations.js';
+import { damageImages } from './damaged-images.js';
+import { failDevice } from './device-failures.js';
+import { cutPower } from './power-cuts.js';
+
+/** `share` is each kind's part of the time. */
+const KINDS = {
+  cuts: { run: cutPower, share: 10, counts: 'power cuts' },
+  images: { run: damageImages, share: 8, counts: 'damaged images' },
+  failures: { run: failDevice, share: 2, counts: 'failed device calls' },
+  configurations: { run: varyConfiguration, share: 0.5, counts: 'configurations' },
+};
+const HEAP_MIB = 512;
+const MOST_BUFFER_BYTES = 1 << 30;
+const HANG_SECONDS = 30;
+
+function serve() {
+  const onCase = () => {
+    if (process.memoryUsage.rss() > 2 * MOST_BUFFER_BYTES) throw new Error('a huge allocation');
+    Atomics.add(workerData.pulse, 0, 1);
+  };
+  parentPort.on('message', async ({ kind, seed }) => parentPort.postMessage(await KINDS[kind].run(seed, { onCase })));
+}
+
+/** Runs seeds in a thread, and starts a new one after a failure. */
+class Runner {
+  #pulse = new Int32Array(new SharedArrayBuffer(4));
+  #worker;
+
+  async run(kind, seed) {
+    const options = {
+      workerData: { pulse: this.#pulse },
+      resourceLimits: { maxOldGenerationSizeMb: HEAP_MIB, maxYoungGenerationSizeMb: 96 },
+    };
+    const worker = (this.#worker ??= new Worker(new URL(import.meta.url), options));
+    let watchdog;
+    try {
+      return await new Promise((resolve, reject) => {
+        let last = -1;
+        watchdog = setInterval(() => {
+          if (last === this.#pulse[0]) reject(new Error(`no case ended within ${HANG_SECONDS} s`));
+          last = this.#pulse[0];
+        }, HANG_SECONDS * 1000);
+        worker.removeAllListeners('error').once('error', reject).once('message', resolve).postMessage({ kind, seed });
+      });
+    } catch (error) {
+      await this.stop();
+      throw error;
+    } finally {
+      clearInterval(watchdog);
+    }
+  }
+
+  async stop() {
+    await this.#worker?.terminate();
+    this.#worker = undefined;
+  }
+}
+
+function readArguments() {
+  const text = { type: 'string' };
+  const { values } = parseArgs({ options: { minutes: text, only: text, cases: text, seed: text } });
+  const kinds = values.only?.split(',') ?? Object.keys(KINDS);
+  if (!kinds.every((kind) => kind in KINDS)) throw new Error(`--only takes some of ${Object.keys(KINDS)}`);
+  const number = (name, fallback) => {
+    if (Number(values[name] ?? 0) >= 0) return values[name] === undefined ? fallback : Number(values[name]);
+    throw new Error(`--${name} takes a number, not '${values[name]}'`);
+  };
+  return {
+    kinds,
+    minutes: number('minutes', values.cases ? Infinity : 10),
+    cases: number('cases', Infinity),
+    seed: number('seed'),
+  };
+}
+
+async function main() {
+  const { kinds, minutes, cases, seed: given } = readArguments();
+  const tallies = kinds.map((kind) => ({ kind, ...KINDS[kind], cases: 0, seeds: 0, time: 0 }));
+  let failed = 0;
+  const report = () =>
+    console.log(
+      `${tallies.map((tally) => `${tally.cases} ${tally.counts} (${tally.seeds} seeds)`).join(', ')}; ${failed} seeds failed`,
+    );
+  const runner = new Runner();
+  const progress = setInterval(report, 60_000);
+  for (const end = performance.now() + minutes * 60_000; performance.now() < end;) {
+    const open = tallies.filter((tally) => tally.cases < cases && (given === undefined || tally.seeds === 0));
+    const [next] = open.sort((one, other) => one.time / one.share - other.time / other.share);
+    if (!next) break;
+    const [seed, started] = [given ?? randomInt(2 ** 31), performance.now()];
+    try {
+      next.cases += await runner.run(next.kind, seed);
+    } catch (error) {
+      failed++;
+      console.error(
+        `FAILED: npm run soak -- --only ${next.kind} --seed ${seed}\n${error.message}\n${error.cause?.stack ?? error.stack}\n`,
+      );
+    }
+    next.seeds++;
+    next.time += performance.now() - started;
+  }
+  clearInterval(progress);
+  await runner.stop();
+  report();
+  process.exitCode = failed > 0 ? 1 : 0;
+}
+
+if (isMainThread) await main();
+else serve();

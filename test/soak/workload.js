@@ -1,0 +1,182 @@
+// A seed gives a volume, and a run of random operations on it.
+import { BtrfsError, mkfs, mount } from 'btrfs-ts';
+import { PowerSupply, SimulatedDisk } from 'btrfs-ts/testing';
+import { SeededRandom } from '../../dist/base/random.js';
+import { OPERATIONS } from './operations.js';
+import { readState } from './state.js';
+
+/** How a sound volume may refuse a random call. */
+const REFUSALS = 'ENOENT EEXIST ENOTDIR EISDIR ENOTEMPTY EXDEV EINVAL EPERM EROFS ENOSPC EMLINK ENODATA EDQUOT'.split(
+  ' ',
+);
+const NOISE = Buffer.alloc(1 << 21);
+new SeededRandom(1).fill(NOISE);
+const TEXT = Buffer.from(NOISE.map((byte, at) => (at % 16 === 0 ? byte : 97 + (at % 7))));
+
+/** The kinds of run. `largest` bounds one write, and `bulk` the files of `manyFiles`. */
+export const SCENARIOS = {
+  small: { share: 16, size: '96M', steps: 40, largest: 24_000, bulk: 8 },
+  logging: { share: 8, size: '96M', steps: 40, largest: 16_000, bulk: 4, weights: { fsync: 30, sync: 1, rename: 12 } },
+  /** It fills up, so calls fail, and commit half way in order to find room. */
+  full: { share: 1, size: '12M', steps: 50, largest: 1_200_000, bulk: 8, tight: true, weights: { snapshot: 0.5 } },
+  /** Trees of three levels, which are dropped in several steps. */
+  deep: {
+    share: 0.25,
+    size: '96M',
+    steps: 25,
+    largest: 9000,
+    bulk: 400,
+    opening: ['subvolume', 'manyFiles', 'snapshot'],
+    weights: { manyFiles: 0, snapshot: 4, deleteSubvolume: 10 },
+  },
+};
+
+/** Makes the random choices of one run. */
+export class Picker extends SeededRandom {
+  state = new Map();
+  /** The paths that were touched last, since faults hide in what is done to one file in a row. */
+  #recent = [];
+
+  constructor(seed, scenario) {
+    super(seed);
+    this.scenario = scenario;
+    this.tight = scenario?.tight;
+    this.bulk = scenario?.bulk;
+  }
+
+  get crowded() {
+    return this.state.size > 40 + this.bulk;
+  }
+
+  one(list) {
+    return list[this.below(list.length)];
+  }
+
+  /** One name of `{ name: weight }`. */
+  weighted(weights) {
+    let rest = this.fraction() * Object.values(weights).reduce((sum, weight) => sum + weight);
+    return Object.keys(weights).find((name) => (rest -= weights[name]) < 0);
+  }
+
+  inode(kind) {
+    const all = [...this.state].filter(([, inode]) => inode.kind === kind).map(([id, inode]) => ({ id, ...inode }));
+    const recent = all.filter(({ path }) => this.#recent.includes(path));
+    return this.one(recent.length > 0 && this.chance(0.6) ? recent : all);
+  }
+
+  subvolume() {
+    const tops = [...this.state].filter(([id]) => id.endsWith(':256')).map(([, inode]) => inode);
+    return this.one(tops.length > 1 && this.chance(0.7) ? tops.slice(1) : tops);
+  }
+
+  /** Names are few, so that they are used again. Long ones fill leaves quickly. */
+  newPath() {
+    const name = this.one('abcdefghijklmnop');
+    return `${this.inode('directory').path}/${name < 'e' ? name.repeat(240) : name}`;
+  }
+
+  data(largest = this.scenario.largest) {
+    let length = this.below(this.chance(0.35) ? Math.min(largest, 2500) : largest);
+    if (this.chance(0.25)) length -= length % 4096;
+    const start = this.below(NOISE.length - length);
+    return (this.chance(0.5) ? NOISE : TEXT).subarray(start, start + length);
+  }
+
+  offset(file) {
+    const offset = this.below(Math.min(file.data.length + 9000, 4 * this.scenario.largest));
+    return this.chance(0.5) ? offset - (offset % 4096) : offset;
+  }
+
+  /** The next step: of the given operation if that has a target, or else of a random one. */
+  step({ inside = false, operation } = {}) {
+    const allowed = Object.entries(OPERATIONS).filter(([, { outside }]) => !(inside && outside));
+    const weights = Object.fromEntries(
+      allowed.map(([name, { weight }]) => [name, this.scenario.weights?.[name] ?? weight]),
+    );
+    for (let name = operation ?? this.weighted(weights); ; name = this.weighted(weights)) {
+      const step = OPERATIONS[name].plan(this);
+      if (!step) continue;
+      this.#recent = [step.target, ...this.#recent].slice(0, 3);
+      return { ...step, name: `${name} ${step.target ?? ''}`.replace(/(.)\1{20,}/g, '$1…') };
+    }
+  }
+}
+
+/** Mount options under which a seed repeats its run. */
+export function repeatable(seed) {
+  const random = new SeededRandom(seed, 1);
+  let time = 1.7e12;
+  const environment = { now: () => time++, fillRandom: (bytes) => random.fill(bytes) };
+  return { environment, threadPool: 0, commitInterval: 0 };
+}
+
+function chooseFormat(pick, { tight }) {
+  const features = {
+    mixedGroups: pick.chance(0.15),
+    skinnyMetadata: pick.chance(0.8),
+    noHoles: pick.chance(0.7),
+    freeSpaceTree: pick.chance(0.8),
+  };
+  features.blockGroupTree = features.noHoles && features.freeSpaceTree && pick.chance(0.3);
+  const metadata = features.mixedGroups || tight || pick.chance(0.7) ? 'single' : 'dup';
+  const nodeSize = features.mixedGroups || tight || pick.chance(0.9) ? '4K' : '16K';
+  return { features, metadata, nodeSize, checksum: pick.chance(0.95) ? 'crc32c' : 'xxhash' };
+}
+
+/** A new volume, and the means to run a workload on it. `choices` may fix the `scenario`, `format` and `options`. */
+export async function prepare(seed, choices = {}) {
+  const setup = new Picker(seed);
+  const shares = Object.fromEntries(Object.entries(SCENARIOS).map(([name, { share }]) => [name, share]));
+  const drawn = setup.weighted(shares);
+  const scenario = { ...SCENARIOS[choices.scenario ?? drawn], ...choices.changes };
+  const format = { ...chooseFormat(setup, scenario), ...choices.format };
+  const options = {
+    compress: setup.one(['no', 'no', 'no', 'lzo', 'zlib:1', 'zstd:1']),
+    ...(setup.chance(0.3) && { cacheSize: 0, dirtySize: 0 }),
+    ...choices.options,
+  };
+  const power = new PowerSupply();
+  const reorder = setup.chance(0.3);
+  const disks = [new SimulatedDisk(scenario.size, { seed, power, reorder })];
+  await mkfs(disks, { ...format, environment: repeatable(seed).environment });
+  const open = (devices, more) => mount(devices, { ...options, ...repeatable(seed + 1), ...more });
+  return { disks, open, format, pick: new Picker(seed + 2, scenario) };
+}
+
+/** Whether an error is one that a sound volume may give. */
+export const isRefusal = (error, fs) => error instanceof BtrfsError && REFUSALS.includes(error.code) && !fs.readOnly;
+
+/** Runs step number `n`, and tells `mark` what becomes durable. Gives the code of a refusal. */
+export async function runStep(fs, step, n, mark) {
+  const attempt = (work) =>
+    work().then(
+      () => undefined,
+      (error) => (isRefusal(error, fs) ? error.code : Promise.reject(error)),
+    );
+  mark({ started: n + 1 });
+  const refusal = await attempt(() => step.run(fs, { attempt, durable: () => mark({ durable: n }) }));
+  if (!refusal && step.durable) mark({ durable: n + 1 });
+  if (!refusal && step.syncs) mark({ synced: step.syncs, at: n + 1 });
+  return refusal;
+}
+
+/** The steps of a run, for the message of a failure. */
+export const describeSteps = ({ steps }) =>
+  steps.map(({ name, refusal }, n) => `  ${n + 1}. ${name} ${refusal ?? ''}`).join('\n');
+
+/** Runs a workload, and gives its `steps`, and the `states` before the first and after each. */
+export async function runWorkload(fs, pick, mark = () => {}, afterStep = () => {}) {
+  const history = { steps: [], states: [(pick.state = await readState(fs))] };
+  try {
+    for (let n = 0; n < pick.scenario.steps; n++) {
+      const step = pick.step({ operation: pick.scenario.opening?.[n] });
+      history.steps.push(step);
+      step.refusal = await runStep(fs, step, n, mark);
+      history.states.push((pick.state = await readState(fs, pick.state)));
+      await afterStep(step);
+    }
+  } catch (cause) {
+    throw new Error(`the workload failed: ${cause.message}\n${describeSteps(history)}`, { cause });
+  }
+  return history;
+}
