@@ -111,6 +111,7 @@ export async function makeSymlink(writer: Writer, path: string, target: Uint8Arr
 /** Gives an inode a prepared name, under the key that `chooseRefKey` gave. The caller counts the link and saves both. */
 export async function addName(writer: Writer, target: NewName, inode: Inode, refKey: Key): Promise<void> {
   const { directory, name, index } = target;
+  writer.state.log.changes.noteEntangled(inode.subvolume.id, inode.id);
   await addInodeRef(inode.subvolume.tree, refKey, { parent: directory.id, index, name });
   await addEntry(writer, directory, name, index, inode.key, entryTypeOf(inode.item.mode));
 }

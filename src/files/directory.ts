@@ -151,6 +151,9 @@ export async function dropEntry(directory: Inode, name: Uint8Array, index: numbe
   await editor.delete(Key.of(directory.id, ItemType.DIR_INDEX, index));
   const at = await seekNamedEntry(editor, dirItemKey(directory.id, name), name);
   if (at < 0) throw corrupt(`directory ${directory.id} has an index but no item for '${decodeText(name)}'`);
+  const { bytes, view } = editor.leaf;
+  const isDirectory = bytes[at + DirField.TYPE] === EntryType.DIRECTORY;
+  directory.subvolume.state.log.changes.noteRemoval(directory, getU64(view, at), isDirectory);
   await removeEntry(editor, at, dirEntrySize(editor.leaf.view, at));
   directory.item.size = Math.max(0, directory.item.size - 2 * name.length);
 }

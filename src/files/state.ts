@@ -8,6 +8,7 @@ import type { Tree } from '../tree/tree.js';
 import { DecodedExtents } from './data/decoded-extents.js';
 import { Writeback } from './data/writeback.js';
 import type { Entry } from './directory.js';
+import { FsyncLog } from './log/fsync-log.js';
 import type { FileServices } from './services.js';
 import { Subvolume } from './subvolume.js';
 
@@ -24,6 +25,8 @@ export class FileState implements Tenant<FileState> {
   readonly directories = new Map<string, Entry>();
   readonly decoded = new DecodedExtents();
   readonly writeback = new Writeback(this);
+  /** The fsync log of the running transaction. */
+  log = new FsyncLog();
   /** The id for the next new subvolume, once it is known. */
   nextSubvolumeId?: number;
   private readonly subvolumes = new Map<number, Subvolume>();
@@ -63,6 +66,8 @@ export class FileState implements Tenant<FileState> {
 
   async beforeCommit(): Promise<void> {
     this.writeback.slabs.trim();
+    this.log.retire();
+    this.log = new FsyncLog();
   }
 
   reclaim(writer: Writer): Promise<boolean> {

@@ -68,6 +68,8 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
   user?: UserTransaction<T>;
   closed = false;
   private committed?: { readonly generation: number; readonly state: T };
+  /** Changes that a read-only mount shows from memory. */
+  private staged?: Transactions<T>['live'];
   private committedChunks: readonly Chunk[];
   private cancelAutoCommit?: () => void;
 
@@ -167,8 +169,35 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
   /** Starts a running transaction from the last commit. The caller keeps writers out. */
   async makeWritable(): Promise<void> {
     this.requireNoFailure();
-    const running = await RunningTransaction.load(this.store, this.holds, this.workforce.caching);
-    this.live = { running, state: this.createState(running.forest, running.space) };
+    const { staged } = this;
+    this.live = staged ?? (await this.loadRunning());
+    if (!staged) return;
+    this.staged = this.committed = undefined;
+    await this.holds.views.settled();
+    await this.change((handle) => handle.commit(), false);
+  }
+
+  /**
+   * On a mount that nobody uses yet, makes changes in memory alone. Readers see them in place of the last commit, and
+   * they are committed if the mount becomes writable.
+   */
+  async stage(work: (handle: Handle<T>) => Promise<void>): Promise<void> {
+    const { running, state } = await this.loadRunning();
+    this.store.keepsDirty = true;
+    try {
+      await this.treeLock.lock();
+      const handle = new Handle(this, running, state, true);
+      await work(handle);
+      await handle.settle();
+      this.staged = { running, state };
+      this.committed = { generation: this.store.volume.superblock.generation, state };
+    } catch (error) {
+      await this.dropRunning();
+      throw error;
+    } finally {
+      this.store.keepsDirty = false;
+      this.treeLock.unlock();
+    }
   }
 
   /** Commits, and drops the running transaction. The caller keeps writers out. */
@@ -250,6 +279,11 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
 
   requireMounted(): void {
     if (this.closed) throw new BtrfsError('EBADF', 'the volume has been unmounted');
+  }
+
+  private async loadRunning(): Promise<NonNullable<Transactions<T>['live']>> {
+    const running = await RunningTransaction.load(this.store, this.holds, this.workforce.caching);
+    return { running, state: this.createState(running.forest, running.space) };
   }
 
   private requireNoFailure(): void {

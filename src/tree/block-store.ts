@@ -34,6 +34,8 @@ export class BlockStore {
   reads = 0;
   /** The greatest number of levels seen in any tree. */
   height = 1;
+  /** While it is set, dirty blocks stay in memory whatever the budget. */
+  keepsDirty = false;
   /** Every block carries it. It is learnt from the first block that is read. */
   chunkTreeUuid?: Uint8Array;
   private readonly dirty = new Set<TreeBlock>();
@@ -54,7 +56,7 @@ export class BlockStore {
 
   /** Whether dirty blocks take so much of the cache that they should be written now. */
   get overBudget(): boolean {
-    return this.dirty.size > this.cache.capacity / 2;
+    return this.dirty.size > this.cache.capacity / 2 && !this.keepsDirty;
   }
 
   resize(cacheSize: number): void {

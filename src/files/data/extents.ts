@@ -38,6 +38,13 @@ export function holdsData(extent: FileExtent): boolean {
   return !isHole(extent) && extent.kind !== ExtentKind.PREALLOC;
 }
 
+/** The addresses that reading a file extent needs: its own part of a plain extent, or the whole of a compressed one. */
+export function storedRange({ address, compression, diskBytes, offset, length }: FileExtent): Range {
+  return compression
+    ? { start: address, end: address + diskBytes }
+    : { start: address + offset, end: address + offset + length };
+}
+
 /** The part of an extent that lies at `[start, end)` in the file. */
 export function sliceExtent({ start: extentStart, extent }: PlacedExtent, start: number, end: number): FileExtent {
   if (isHole(extent)) return plainExtent(extent.generation, extent.kind, 0, end - start);
@@ -126,6 +133,7 @@ export async function insertExtent(
   created = false,
 ): Promise<void> {
   const editor = new Editor(inode.subvolume.tree);
+  writer.state.log.changes.noteExtents(inode, writer.generation, start, start + extent.length);
   await editor.insert(fileExtentKey(inode.id, start), FILE_EXTENT_SIZE);
   writeFileExtent(editor.leaf.view, editor.dataAt, extent);
   changeExtentRef(writer, inode, start, extent, 1, created);
@@ -137,6 +145,7 @@ export async function dropExtents(writer: Writer, inode: Inode, start: number, e
   const editor = new Editor(inode.subvolume.tree);
   const key = fileExtentKey(inode.id, start);
   const { item } = inode;
+  writer.state.log.changes.noteExtents(inode, writer.generation, start, Math.min(end, Number.MAX_SAFE_INTEGER));
   const rewrite = async (placed: PlacedExtent, from: number, to: number): Promise<void> => {
     await editor.modify();
     editor.rekey(fileExtentKey(inode.id, from));

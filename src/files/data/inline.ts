@@ -69,6 +69,7 @@ export async function insertInline(
   { bytes, compression, length }: InlineData,
 ): Promise<void> {
   const editor = new Editor(inode.subvolume.tree);
+  writer.state.log.changes.noteExtents(inode, writer.generation, 0, writer.state.superblock.sectorSize);
   await editor.insert(fileExtentKey(inode.id, 0), INLINE_HEADER_SIZE + bytes.length);
   const extent = plainExtent(writer.generation, ExtentKind.INLINE, 0, length);
   extent.compression = compression;

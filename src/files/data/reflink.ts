@@ -129,6 +129,7 @@ export async function shareExtents(writer: Writer, source: Inode, target: Inode,
   const shift = range.targetOffset - range.sourceOffset;
   const stop = range.sourceOffset + range.length;
   const end = alignUp(stop, sectorSize);
+  for (const { subvolume, id } of [source, target]) writer.state.log.changes.noteEntangled(subvolume.id, id);
   // An inline extent has no address to share, so its bytes are copied.
   const inline = range.sourceOffset === 0 ? await readInline(source.subvolume, source.id) : undefined;
   for (let start = range.sourceOffset; start < end;) {

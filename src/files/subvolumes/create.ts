@@ -108,6 +108,7 @@ async function register(writer: Writer, tree: Tree, target: NewName): Promise<Su
   const uuid = randomUuid((bytes) => environment.fillRandom(bytes));
   Object.assign(tree.item, { uuid, ctransid: generation, otransid: generation, ctime: now, otime: now });
   state.nextSubvolumeId = tree.id + 1;
+  state.log.changes.needsCommit = true;
   await forest.save(tree);
   await indexUuid(forest, uuid, ItemType.UUID_SUBVOL, tree.id, true);
   await linkSubvolume(writer, target, tree.id);
@@ -120,6 +121,7 @@ export async function setSubvolumeReadOnly(writer: Writer, { tree }: Subvolume, 
   if (tree.item.readOnly === readOnly) return;
   await writer.state.flush(writer);
   await writer.reserve(2);
+  writer.state.log.changes.needsCommit = true;
   tree.item.readOnly = readOnly;
   if (!readOnly) {
     await indexUuid(writer.forest, tree.item.receivedUuid, ItemType.UUID_RECEIVED_SUBVOL, tree.id, false);

@@ -3,6 +3,7 @@ import { BtrfsError, hasCode } from '../../base/errors.js';
 import { ignore } from '../../base/promises.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { loadOpenInode } from '../../files/inode.js';
+import { syncInode } from '../../files/log/fsync-log.js';
 import { type InodeId, OpenFiles } from '../../files/open-files.js';
 import { cleanOrphan, cleanOrphans } from '../../files/orphans.js';
 import type { FileServices, FileSettings } from '../../files/services.js';
@@ -19,6 +20,7 @@ import type { BlockStore } from '../../tree/block-store.js';
 import type { Pacer } from '../../work/pacer.js';
 import { Workforce } from '../../work/workforce.js';
 import { Cleaner } from '../clean/cleaner.js';
+import { replayLog } from '../replay/replay.js';
 import { requireWritable } from './obstacles.js';
 import { removeOldSpaceCache } from './space-cache.js';
 
@@ -44,6 +46,7 @@ export class Mount implements FileServices {
   /** What the caller should know of the state in which the volume was found. */
   readonly warnings: string[] = [];
   topSubvolume: number = ObjectId.FS_TREE;
+  private replayFailure?: BtrfsError;
 
   private constructor(
     readonly store: BlockStore,
@@ -65,7 +68,7 @@ export class Mount implements FileServices {
       if (fallbackReason !== undefined) {
         mount.warnings.push(`a later copy of the superblock is in use, which knows of no fsync log: ${fallbackReason}`);
       }
-      if (store.volume.superblock.logRoot) mount.warnings.push('the fsync log was not replayed, so files may be stale');
+      await mount.replayLog();
       mount.topSubvolume = await mount.findTop();
       const readOnly = settings.readOnly ?? (fallbackReason !== undefined || devices.some((device) => device.readOnly));
       if (!readOnly) await mount.makeWritable();
@@ -96,10 +99,7 @@ export class Mount implements FileServices {
     transactions.requireMounted();
     // A user transaction began with a commit, so nothing outside it is waiting.
     if (access === transactions && (transactions.user || !(transactions.live || transactions.failure))) return;
-    await access.write(async (writer) => {
-      await loadOpenInode(writer.state, id);
-      await writer.commit();
-    });
+    await access.write(async (writer) => syncInode(writer, await loadOpenInode(writer.state, id)));
   }
 
   /** Gives up one handle on a file. If that lets the file or its subvolume go, this begins their deletion. */
@@ -148,10 +148,25 @@ export class Mount implements FileServices {
     if (tree) await cleanOrphan(writer, writer.state.subvolumeOf(tree), inode);
   }
 
+  /** The replay stays in memory until the mount becomes writable. If it fails, the last commit can still be read. */
+  private async replayLog(): Promise<void> {
+    const { logRoot } = this.store.volume.superblock;
+    try {
+      if (logRoot) await this.transactions.stage((writer) => replayLog(writer, logRoot));
+    } catch (cause) {
+      if (!(cause instanceof BtrfsError)) throw cause;
+      const reason = `the fsync log cannot be replayed (${cause.reason})`;
+      this.warnings.push(`${reason}, so files are as the last commit has them, and may be stale`);
+      const wayOut = 'mount with `readOnly` to see the last commit, or drop the log with `btrfs rescue zero-log`';
+      this.replayFailure = new BtrfsError(cause.code, `${reason}: ${wayOut}`, { cause });
+    }
+  }
+
   private async makeWritable(): Promise<void> {
     const { transactions, store } = this;
     await transactions.exclusively(async () => {
       if (transactions.live) return;
+      if (this.replayFailure) throw this.replayFailure;
       await requireWritable(new Forest(store, store.volume.superblock));
       await transactions.makeWritable();
       await transactions.change(async (writer) => {

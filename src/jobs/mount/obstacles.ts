@@ -20,7 +20,6 @@ export async function requireWritable(forest: Forest): Promise<void> {
   if (superblock.flags & SuperFlag.SEEDING) obstacles.push('a seed device');
   if (superblock.flags & SuperFlag.METADUMP) obstacles.push('a metadata dump without file data');
   if (superblock.flags & SuperFlag.CHANGING) obstacles.push('a change that btrfstune has not finished');
-  if (superblock.logRoot) obstacles.push('an fsync log');
   if (await forest.find(ObjectId.QUOTA_TREE)) obstacles.push('quotas');
   const roots = new Cursor(forest.root);
   const balancing = await roots.seek(Key.of(ObjectId.BALANCE, ItemType.TEMPORARY_ITEM, 0));

@@ -1,0 +1,121 @@
+import { hasCode } from '../../base/errors.js';
+import { RangeSet } from '../../base/range-set.js';
+import { ItemType, ObjectId } from '../../format/constants.js';
+import { Mode } from '../../format/inode-item.js';
+import { FIRST_KEY, Key } from '../../format/key.js';
+import { encodeRootItem, newRootItem } from '../../format/root-item.js';
+import { checksumCost } from '../../space/costs.js';
+import { Editor } from '../../tree/editor.js';
+import { Tree } from '../../tree/tree.js';
+import { type Inode, loadInode } from '../inode.js';
+import { listInodeRefs } from '../inode-refs.js';
+import type { Writer } from '../state.js';
+import { Changes } from './changes.js';
+import { type LoggedRange, logInode, MAX_LOGGED_BYTES, planRanges } from './log-inode.js';
+import { LogLedger } from './log-ledger.js';
+
+/** The inode with its name and xattrs, its extents, their checksums, and the log's root item. */
+const LOG_ITEMS = 4;
+const BYTES_PER_EXTENT = 512;
+
+/** Where the tree that the superblock points to lists the log of a subvolume. */
+export function logRootKey(subvolume: number): Key {
+  return Key.of(ObjectId.TREE_LOG, ItemType.ROOT_ITEM, subvolume);
+}
+
+/**
+ * The fsync log of one transaction. It takes a regular file whose names are as the last commit has them, or a new one
+ * in a directory that has only grown. Everything else is a hard case, and commits.
+ */
+export class FsyncLog {
+  readonly changes = new Changes();
+  private ledger?: LogLedger;
+  private root?: Tree;
+  private readonly trees = new Map<number, Tree>();
+
+  /** Frees the log's blocks with the commit that is under way. */
+  retire(): void {
+    this.ledger?.retire();
+  }
+
+  /** Makes a file durable, if a log can. Its data has been written back. Tells whether it is durable now. */
+  async trySync(writer: Writer, inode: Inode): Promise<boolean> {
+    const { subvolume, item } = inode;
+    const known = this.changes.find(subvolume.id, inode.id);
+    const isNew = item.generation === writer.generation;
+    if (!this.canLog(writer) || inode.type !== Mode.FILE || known?.entangled || subvolume.tree.item.refs === 0)
+      return false;
+    if (item.transid < writer.generation || known?.logged?.sequence === item.sequence) return true;
+    if (item.nlink === 0 || (isNew && !(await this.hasSettledParent(writer, inode)))) return false;
+
+    const changes = this.changes.of(subvolume.id, inode.id);
+    const ranges = await planRanges(inode, changes, isNew, this.trees.get(subvolume.id));
+    if (!ranges || !(await this.reserve(writer, ranges))) return false;
+    return writer.upkeep(async () => {
+      const root = (this.root ??= await this.newTree(writer));
+      const log = this.trees.get(subvolume.id) ?? (await this.newTree(writer));
+      this.trees.set(subvolume.id, log);
+      await logInode(writer, inode, isNew, ranges, log);
+      await new Editor(root).put(logRootKey(subvolume.id), encodeRootItem(log.item, log.store.nodeSize));
+      // A block of the log may have needed a new chunk, which the last commit does not know.
+      if (!this.canLog(writer)) return false;
+      await writer.unlocked(this.publish(root));
+      changes.ranges = new RangeSet();
+      changes.logged = { size: inode.size, sequence: item.sequence };
+      return true;
+    });
+  }
+
+  private canLog({ space, running, state }: Writer): boolean {
+    const volumeChanged = space.chunks.changed || Object.keys(running.superblockChanges).length > 0;
+    return state.log === this && !this.changes.needsCommit && !volumeChanged;
+  }
+
+  private async hasSettledParent(writer: Writer, { subvolume, id }: Inode): Promise<boolean> {
+    const [{ parent }] = await listInodeRefs(subvolume.tree, id);
+    if (this.changes.find(subvolume.id, parent)?.lostEntry) return false;
+    return (await loadInode({ subvolume, id: parent })).item.generation < writer.generation;
+  }
+
+  private async reserve(writer: Writer, ranges: readonly LoggedRange[]): Promise<boolean> {
+    const extents = ranges.flatMap((range) => range.extents);
+    const bytes = extents.reduce((total, { extent }) => total + (extent.address ? extent.length : 0), 0);
+    if (bytes > MAX_LOGGED_BYTES) return false;
+    const metadata = (extents.length + ranges.length) * BYTES_PER_EXTENT + checksumCost(writer.space, bytes);
+    try {
+      await writer.reserve(LOG_ITEMS, undefined, 0, metadata);
+    } catch (error) {
+      if (writer.halfway || !hasCode(error, 'ENOSPC')) throw error;
+      return false;
+    }
+    return this.canLog(writer);
+  }
+
+  private async newTree({ space, forest }: Writer): Promise<Tree> {
+    const id = ObjectId.TREE_LOG;
+    const tree = new Tree(
+      id,
+      newRootItem(id, forest.superblock.root, 0),
+      forest.store,
+      (this.ledger ??= new LogLedger(space)),
+    );
+    tree.setTop(await tree.createBlock(0, FIRST_KEY));
+    return tree;
+  }
+
+  /** Only the first superblock points to the log, so only that is written. */
+  private async publish({ store, item }: Tree): Promise<void> {
+    const { volume } = store;
+    await volume.requireSoleWriter();
+    await store.writeDirty((block) => block.owner === ObjectId.TREE_LOG);
+    await volume.publish({ ...volume.superblock, logRoot: item.top }, true);
+    this.ledger?.notePublished();
+  }
+}
+
+/** Makes one file durable: through the log where it can, and otherwise by a commit. */
+export async function syncInode(writer: Writer, inode: Inode): Promise<void> {
+  const { state } = writer;
+  await state.writeback.flushFile(writer, inode);
+  if (!writer.inUserTransaction && !(await state.log.trySync(writer, inode))) await writer.commit();
+}

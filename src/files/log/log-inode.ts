@@ -1,0 +1,140 @@
+// Copies what has changed in one file into its subvolume's log tree.
+
+import { copyOf } from '../../base/bytes.js';
+import type { Range } from '../../base/range-list.js';
+import { RangeSet } from '../../base/range-set.js';
+import { alignUp } from '../../base/size.js';
+import { ItemType, LAST_OFFSET } from '../../format/constants.js';
+import {
+  ExtentKind,
+  FILE_EXTENT_SIZE,
+  type FileExtent,
+  plainExtent,
+  writeFileExtent,
+} from '../../format/file-extent.js';
+import { InodeFlag } from '../../format/inode-item.js';
+import { Key } from '../../format/key.js';
+import { deleteChecksums, insertChecksums } from '../../space/checksum-tree.js';
+import { Cursor, scan } from '../../tree/cursor.js';
+import { Editor } from '../../tree/editor.js';
+import type { Tree } from '../../tree/tree.js';
+import {
+  collectExtents,
+  fileExtentKey,
+  forEachExtent,
+  holdsData,
+  isHole,
+  type PlacedExtent,
+  sliceExtent,
+  storedRange,
+} from '../data/extents.js';
+import { loadChecksums } from '../data/verified-read.js';
+import type { Inode } from '../inode.js';
+import type { Writer } from '../state.js';
+import type { InodeChanges } from './changes.js';
+
+/** With more extents or checksummed bytes than this to copy, a commit is the cheaper way. */
+const MAX_LOGGED_EXTENTS = 2048;
+export const MAX_LOGGED_BYTES = 1 << 30;
+const END = Number.MAX_SAFE_INTEGER;
+
+/** A range of a file that the log is to hold anew, and the extents that the file has there. */
+export interface LoggedRange extends Range {
+  readonly extents: readonly PlacedExtent[];
+}
+
+/** The ranges to log, or nothing if they hold too much. `log` is the subvolume's log so far. */
+export async function planRanges(
+  inode: Inode,
+  changes: InodeChanges,
+  isNew: boolean,
+  log: Tree | undefined,
+): Promise<LoggedRange[] | undefined> {
+  const { sectorSize } = inode.subvolume.state.superblock;
+  const { ranges, logged } = changes;
+  // A replay drops all that lies past the size, so preallocated extents there are logged each time. And a range that
+  // was past the size at the last fsync has no holes in the log yet, to cover what the last commit has there.
+  const knownSize = logged?.size ?? (isNew ? 0 : inode.size);
+  const wanted = new RangeSet();
+  for (const { start, end } of [
+    ...ranges.ranges(0, END),
+    { start: alignUp(Math.min(knownSize, inode.size), sectorSize), end: END },
+  ]) {
+    wanted.add(start, end);
+    // An item of the log is replaced whole.
+    if (!log || !logged) continue;
+    await forEachExtent(new Cursor(log), inode.id, start, end, (old) =>
+      wanted.add(old.start, alignUp(old.end, sectorSize)),
+    );
+  }
+  const planned: LoggedRange[] = [];
+  let count = 0;
+  for (const range of wanted.ranges()) {
+    const extents = await collectExtents(inode, range.start, range.end, MAX_LOGGED_EXTENTS);
+    if ((count += extents.length + 1) > MAX_LOGGED_EXTENTS) return undefined;
+    planned.push({ ...range, extents });
+  }
+  return planned;
+}
+
+/** Logs the inode item, the xattrs and the planned ranges; and for a file that no commit holds yet, its name. */
+export async function logInode(
+  writer: Writer,
+  inode: Inode,
+  isNew: boolean,
+  ranges: readonly LoggedRange[],
+  log: Tree,
+): Promise<void> {
+  const editor = new Editor(log);
+  const key = (type: number, offset: number): Key => Key.of(inode.id, type, offset);
+  await copyItems(inode.subvolume.tree, editor, inode.key, isNew ? key(ItemType.INODE_EXTREF, LAST_OFFSET) : inode.key);
+  // A replay removes the xattrs that the log lacks.
+  await editor.deleteRange(key(ItemType.XATTR_ITEM, 0), key(ItemType.XATTR_ITEM, LAST_OFFSET));
+  await copyItems(inode.subvolume.tree, editor, key(ItemType.XATTR_ITEM, 0), key(ItemType.XATTR_ITEM, LAST_OFFSET));
+  for (const range of ranges) await logRange(writer, inode, range, editor);
+}
+
+async function copyItems(from: Tree, to: Editor, first: Key, last: Key): Promise<void> {
+  const items: [Key, Uint8Array][] = [];
+  await scan(from, first, last, (leaf, slot) => void items.push([leaf.key(slot), copyOf(leaf.data(slot))]));
+  for (const [key, data] of items) await to.put(key, data);
+}
+
+async function logRange(
+  writer: Writer,
+  inode: Inode,
+  { start, end, extents }: LoggedRange,
+  editor: Editor,
+): Promise<void> {
+  const { sectorSize } = writer.state.superblock;
+  const add = async (offset: number, extent: FileExtent): Promise<void> => {
+    await editor.insert(fileExtentKey(inode.id, offset), FILE_EXTENT_SIZE);
+    writeFileExtent(editor.leaf.view, editor.dataAt, extent);
+  };
+  // Holes are spelt out, whatever the volume's features: only an item can replace what the last commit has there.
+  let position = start;
+  const addHole = async (to: number): Promise<void> => {
+    const length = Math.min(to, alignUp(inode.size, sectorSize)) - position;
+    if (length > 0) await add(position, plainExtent(writer.generation, ExtentKind.REGULAR, 0, length));
+  };
+  await editor.deleteRange(fileExtentKey(inode.id, start), fileExtentKey(inode.id, end - 1));
+  for (const placed of extents) {
+    if (isHole(placed.extent)) continue;
+    if (placed.extent.kind === ExtentKind.INLINE) {
+      await copyItems(inode.subvolume.tree, editor, fileExtentKey(inode.id, 0), fileExtentKey(inode.id, 0));
+      position = sectorSize;
+      continue;
+    }
+    const from = Math.max(placed.start, start);
+    await addHole(from);
+    position = Math.min(placed.end, end);
+    const extent = sliceExtent(placed, from, position);
+    await add(from, extent);
+    if (!holdsData(extent) || inode.has(InodeFlag.NODATASUM)) continue;
+    const stored = storedRange(extent);
+    const sums = await loadChecksums(new Cursor(writer.space.trees.checksum), stored.start, stored.end - stored.start);
+    await deleteChecksums(editor, stored.start, stored.end);
+    await insertChecksums(editor, stored.start, sums);
+  }
+  await addHole(end);
+}

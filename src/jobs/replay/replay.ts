@@ -1,0 +1,65 @@
+import { viewOf } from '../../base/bytes.js';
+import { corrupt } from '../../base/errors.js';
+import type { Writer } from '../../files/state.js';
+import { ItemType } from '../../format/constants.js';
+import { dataRef } from '../../format/extent-item.js';
+import { readFileExtent } from '../../format/file-extent.js';
+import type { BlockPointer } from '../../format/tree-block.js';
+import { DATA_LEVEL } from '../../space/delayed-refs.js';
+import type { Space } from '../../space/space.js';
+import type { Tree } from '../../tree/tree.js';
+import { forEachBlock, forEachItem, openLogs } from './log-reader.js';
+import { SubvolumeReplay } from './replay-subvolume.js';
+
+/** Takes a range that the log uses out of the free space. Tells whether it was free, as it is if the log made it. */
+async function claim(space: Space, start: number, length: number, isData: boolean): Promise<boolean> {
+  const group = space.groups.holding(start, start + length);
+  await space.allocator.load(group);
+  const taken = group.claim(start, start + length);
+  if (group.pool !== (isData ? space.groups.data : space.groups.metadata) || (taken !== 0 && taken !== length)) {
+    throw corrupt(`the fsync log uses space at ${start} that it cannot have`);
+  }
+  return taken > 0;
+}
+
+/**
+ * Adds or drops one reference for each data extent in a log. While they are held, no extent that the replay has yet to
+ * reach is allocated to something else, or freed because an earlier item replaced it.
+ */
+function holdExtents({ space }: Writer, root: number, log: Tree, count: 1 | -1): Promise<void> {
+  return forEachItem(log, [ItemType.EXTENT_DATA], async ({ key, data }) => {
+    const { address, diskBytes, offset } = readFileExtent(viewOf(data), 0);
+    if (address === 0) return;
+    const created = count === 1 && (await claim(space, address, diskBytes, true));
+    const head = space.delayed.queue(
+      address,
+      diskBytes,
+      DATA_LEVEL,
+      dataRef(root, key.objectId, key.offset - offset, count),
+      root,
+    );
+    head.created ||= created;
+  });
+}
+
+/**
+ * Applies an fsync log, ours or Linux's, to the running transaction, in which nothing has been allocated yet. The
+ * writer must be one that cannot commit: until the commit that follows, the log and all it points to stay untouched,
+ * so a replay that is cut short can be made again.
+ */
+export async function replayLog(writer: Writer, top: BlockPointer): Promise<void> {
+  const { space, forest, state } = writer;
+  const { root, logs } = await openLogs(forest.store, top);
+  // Even a log that changes nothing must be taken out of the superblock.
+  writer.running.changeSuperblock({});
+  for (const tree of [root, ...logs.values()]) {
+    await forEachBlock(tree, async ({ address, bytes }) => {
+      if (!(await claim(space, address, bytes.length, false))) throw corrupt(`the log block at ${address} is in use`);
+      space.pin(address, address + bytes.length);
+    });
+  }
+  for (const id of logs.keys()) if (!(await forest.find(id))?.item.refs) logs.delete(id);
+  for (const [id, log] of logs) await holdExtents(writer, id, log, 1);
+  for (const [id, log] of logs) await new SubvolumeReplay(writer, await state.subvolume(id), log).run();
+  for (const [id, log] of logs) await holdExtents(writer, id, log, -1);
+}
