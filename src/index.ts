@@ -16,6 +16,7 @@ export type { Transaction } from './api/transaction.js';
 export type { Environment } from './base/environment.js';
 export { AbortError, BtrfsError, type ErrorDetails } from './base/errors.js';
 export type { Job } from './base/job.js';
+export type { Scan } from './base/scan.js';
 export type { Size } from './base/size.js';
 export type { ChecksumName } from './codec/checksum/checksum.js';
 export type { BlockDevice } from './device/block-device.js';
