@@ -5,11 +5,13 @@
 
 export type { Path } from './api/arguments.js';
 export { check } from './api/check.js';
+export type { DeviceInfo, Devices, DeviceStats, DeviceUsage, ReplaceOptions } from './api/devices.js';
 export type { FileHandle } from './api/file-handle.js';
 export { type FileSystem, mount } from './api/file-system.js';
 export type { Files } from './api/files.js';
 export { type FormatFeatures, mkfs, type MkfsOptions } from './api/mkfs.js';
 export type { MountOptions } from './api/options.js';
+export type { DamagedFile, ScrubOptions, ScrubResult, ScrubStatus } from './api/scrub.js';
 export type { Stats } from './api/stats.js';
 export type { Subvolume, Subvolumes } from './api/subvolumes.js';
 export type { Transaction } from './api/transaction.js';
@@ -28,3 +30,6 @@ export type { SharedRange } from './files/data/reflink.js';
 export type { Profile } from './format/chunk.js';
 export type { Problem, ProblemKind } from './jobs/check/findings.js';
 export type { CheckOptions } from './jobs/check/survey.js';
+export type { DeviceErrors } from './format/device-stats.js';
+export type { ScrubCounts } from './jobs/scrub/scrubber.js';
+export type { Repair } from './volume/repairs.js';

@@ -2,12 +2,16 @@ import { BtrfsError } from '../base/errors.js';
 import { ignore } from '../base/promises.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { Mount } from '../jobs/mount/mount.js';
+import { type Devices, devicesOf } from './devices.js';
 import { Files } from './files.js';
 import { applyMountOptions, DEFAULT_SETTINGS, deviceList, type MountOptions } from './options.js';
+import { scrub, type ScrubOptions, type ScrubResult, scrubStatus, type ScrubStatus } from './scrub.js';
 import { Transaction } from './transaction.js';
 
 /** A mounted volume. @public */
 export class FileSystem extends Files {
+  /** The devices of the volume. */
+  readonly devices: Devices;
   readonly #mount: Mount;
   readonly #release: (() => Promise<void>) | undefined;
 
@@ -16,6 +20,7 @@ export class FileSystem extends Files {
     super({ mount, access: mount.transactions });
     this.#mount = mount;
     this.#release = release;
+    this.devices = devicesOf(mount);
   }
 
   /** Whether the mount refuses changes: because it was asked to, or after a failure. */
@@ -50,6 +55,16 @@ export class FileSystem extends Files {
   /** Makes every change so far durable. */
   sync(): Promise<void> {
     return this.#mount.transactions.sync();
+  }
+
+  /** Verifies every copy of all data, metadata, superblocks and parity, beside writers, and mends what it can. */
+  scrub(options: ScrubOptions = {}): Promise<ScrubResult> {
+    return scrub(this.#mount, options);
+  }
+
+  /** How far the running or the last scrub of this mount has come. */
+  scrubStatus(): ScrubStatus {
+    return scrubStatus(this.#mount);
   }
 
   /** Changes the options that are given, and no others. */

@@ -107,6 +107,10 @@ export function chooseLayout(options: MkfsOptions, deviceCount: number): VolumeL
   const shared = features.mixedGroups ? (options.data ?? options.metadata ?? 'single') : undefined;
   const data = parseProfile('data', options.data ?? shared ?? 'single');
   const metadata = parseProfile('metadata', options.metadata ?? shared ?? (deviceCount > 1 ? 'raid1' : 'dup'));
+  for (const { name, minDevices } of [data, metadata]) {
+    if (deviceCount < minDevices)
+      throw new BtrfsError('EINVAL', `${name} needs at least ${minDevices} devices, not ${deviceCount}`);
+  }
   if (features.mixedGroups && (nodeSize !== sectorSize || data !== metadata)) {
     throw new BtrfsError(
       'EINVAL',

@@ -4,12 +4,23 @@ import { MiB, parseSize, type Size } from '../base/size.js';
 import { parseCompression } from '../codec/compression.js';
 import type { BlockDevice } from '../device/block-device.js';
 import type { MountSettings } from '../jobs/mount/mount.js';
+import { DEFAULT_QUEUE_DEPTH } from '../volume/member.js';
+import { ReadPolicy } from '../volume/read-policy.js';
+import type { Repair } from '../volume/repairs.js';
 import { parsePoolSize } from '../work/worker-pool.js';
 
 /** How to mount a volume. `remount` changes all but `subvolume` and `environment`. @public */
 export interface MountOptions {
   /** Write nothing. Left out, the mount is writable unless a device is read-only or its first superblock is bad. */
   readOnly?: boolean;
+  /** Go on without devices that are missing, if the others can make up for them. */
+  degraded?: boolean;
+  /** Which mirror is read: `'pid'` (the default: the same one throughout), `'round-robin'`, `'devid:N'` or `'latency'`. */
+  readPolicy?: string;
+  /** The most reads and writes in flight on each device. 64 by default. */
+  queueDepth?: number;
+  /** Called for each bad place on a device whose right bytes were found elsewhere. */
+  onRepair?: (repair: Repair) => void;
   /** The subvolume that `/` shows, by its id or by its path from the top level. Left out, the default subvolume. */
   subvolume?: string | number;
   /** Compress new data where that looks worthwhile: `'zstd'`, `'zstd:3'`, `'zlib:9'`, `'lzo'` or `'no'`. */
@@ -38,6 +49,10 @@ export interface MountOptions {
 
 export const DEFAULT_SETTINGS: MountSettings = {
   readOnly: undefined,
+  degraded: false,
+  readPolicy: 'pid',
+  queueDepth: DEFAULT_QUEUE_DEPTH,
+  onRepair: undefined,
   subvolume: undefined,
   compression: undefined,
   forceCompression: false,
@@ -89,6 +104,16 @@ type Parsers = { [Name in keyof MountOptions]-?: (value: NonNullable<MountOption
 /** Applied in this order, so `compressForce` wins over `compress`. */
 const PARSERS: Parsers = {
   readOnly: (value) => ({ readOnly: booleanOption('readOnly', value) }),
+  degraded: (value) => ({ degraded: booleanOption('degraded', value) }),
+  readPolicy: (value) => ({ readPolicy: new ReadPolicy(value).name }),
+  queueDepth: (value) => {
+    if (!Number.isSafeInteger(value) || value < 1) throw badOption('queueDepth', 'a whole number from 1 on', value);
+    return { queueDepth: value };
+  },
+  onRepair: (value) => {
+    if (typeof value !== 'function') throw badOption('onRepair', 'a function', value);
+    return { onRepair: value };
+  },
   subvolume: (value) => ({
     subvolume: typeof value === 'string' ? value : numberOption('subvolume', value, Number.MAX_SAFE_INTEGER),
   }),

@@ -3,6 +3,7 @@ import { corrupt } from '../base/errors.js';
 import { KiB } from '../base/size.js';
 import { UUID_SIZE } from '../base/uuid.js';
 import { ItemType, ObjectId } from './constants.js';
+import { Incompat } from './features.js';
 import { Key } from './key.js';
 
 /** How a chunk is spread over devices. @public */
@@ -64,6 +65,13 @@ export interface Chunk {
 /** The flags of a chunk item and of its block-group item. */
 export function chunkFlags(chunk: Chunk): number {
   return chunk.type | chunk.profile.flag;
+}
+
+/** The incompatible features that these chunks need. */
+export function profileFeatures(chunks: readonly Chunk[]): number {
+  const featureOf = ({ parity, copies }: ProfileLayout): number =>
+    parity > 0 ? Incompat.RAID56 : copies > 2 ? Incompat.RAID1C34 : 0;
+  return chunks.reduce((features, { profile }) => features | featureOf(profile), 0);
 }
 
 /** How many stripes' worth of data a chunk with `stripeCount` stripes holds. */

@@ -49,18 +49,25 @@ export class Allocator {
   /** The address for a tree block, or nothing if there is no space and no room for a chunk. */
   allocateBlock(pool: Pool): MaybePromise<number | undefined> {
     const { nodeSize } = this;
+    if (pool.hasParity) {
+      return this.searchSafeRows(pool, nodeSize, nodeSize, nodeSize).then(
+        (range) => range?.start ?? this.searchBlock(pool),
+      );
+    }
     return pool.current?.take(nodeSize, nodeSize, nodeSize)?.start ?? this.searchBlock(pool);
   }
 
   /** Space for `length` bytes of reserved file data, or for as many as fit in one piece, but at least `least`. */
   async allocateData(pool: Pool, length: number, least = this.sectorSize): Promise<Range> {
     const { sectorSize } = this;
+    const safe = pool.hasParity && (await this.searchSafeRows(pool, least, length, sectorSize));
+    if (safe) return safe;
     let mayGrow = true;
     for (let wanted = length; ;) {
       const range =
         pool.current?.take(wanted, length, sectorSize) ?? (await this.search(pool, wanted, length, sectorSize));
       if (range) return range;
-      const largest = pool.groups.reduce((most, group) => Math.max(most, Math.min(group.largest, group.available)), 0);
+      const largest = pool.groups.reduce((most, group) => Math.max(most, Math.min(group.largest, group.offered)), 0);
       if (mayGrow && largest < Math.min(length, SMALLEST_WELCOME_PIECE)) {
         mayGrow = false;
         if ((largest < least || this.chunks.hasAmpleRoom(pool)) && this.grow(pool)) continue;
@@ -92,9 +99,31 @@ export class Allocator {
     return undefined;
   }
 
+  /** Looks for space that no write hole threatens: in one piece, or else in a large one, a new chunk, or any piece. */
+  private async searchSafeRows(pool: Pool, least: number, most: number, alignment: number): Promise<Range | undefined> {
+    const search = async (wanted: number): Promise<Range | undefined> => {
+      for (const group of pool.current ? [pool.current, ...pool.groups] : [...pool.groups]) {
+        if (group.offered < wanted || (group.rows ?? group).largest < wanted) continue;
+        if (!group.free) await this.load(group);
+        const range = group.rows
+          ? group.rows.take(wanted, most, alignment, this.chunks.volume.publications)
+          : group.take(wanted, most, alignment);
+        if (!range) continue;
+        pool.current = group;
+        return range;
+      }
+      return undefined;
+    };
+    const welcome = Math.max(least, Math.min(most, SMALLEST_WELCOME_PIECE));
+    const range = (await search(most)) ?? (await search(welcome));
+    if (range) return range;
+    if (this.chunks.hasAmpleRoom(pool) && this.grow(pool)) return search(least);
+    return (await search(least)) ?? (this.chunks.hasSpareRoom(pool) && this.grow(pool) ? search(least) : undefined);
+  }
+
   private async search(pool: Pool, least: number, most: number, alignment: number): Promise<Range | undefined> {
     for (const group of [...pool.groups]) {
-      if (group.available < least || group.largest < least) continue;
+      if (group.offered < least || group.largest < least) continue;
       if (!group.free) await this.load(group);
       const range = group.take(least, most, alignment);
       if (!range) continue;

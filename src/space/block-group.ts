@@ -2,6 +2,7 @@ import type { Range } from '../base/range-list.js';
 import { RangeSet } from '../base/range-set.js';
 import { alignUp } from '../base/size.js';
 import type { Chunk, ProfileLayout } from '../format/chunk.js';
+import { RowGuard } from './row-guard.js';
 
 /** The block groups of one type, taken together. */
 export class Pool {
@@ -12,6 +13,8 @@ export class Pool {
   reserved = 0;
   /** The group that the last allocation came from. */
   current?: BlockGroup;
+  /** Whether a group of raid5 or raid6 has been among them. */
+  hasParity = false;
 
   constructor(
     /** A `ChunkType`. */
@@ -22,6 +25,14 @@ export class Pool {
 
   get unreserved(): number {
     return this.available - this.reserved;
+  }
+
+  /** Where the groups differ, as a degraded mount by Linux leaves them, new chunks get the most redundant profile. */
+  keepSafestProfile(): void {
+    const safety = ({ tolerance, copies }: ProfileLayout): number => 2 * tolerance + Number(copies > 1);
+    const profiles = this.groups.filter(({ readOnly }) => !readOnly).map(({ chunk }) => chunk.profile);
+    if (profiles.length > 0)
+      this.profile = profiles.reduce((best, next) => (safety(next) >= safety(best) ? next : best));
   }
 }
 
@@ -41,6 +52,10 @@ export class BlockGroup implements Range {
   /** What the free-space tree has yet to be told. */
   becameFree = new RangeSet();
   becameUsed = new RangeSet();
+  /** Nothing is allocated in it, and its pool does not count its free bytes. Change it with `setReadOnly`. */
+  readOnly = false;
+  /** Present if the chunk has parity. */
+  readonly rows?: RowGuard;
   /** The search goes on from the last allocation, so that what is written together lies together. */
   private next = 0;
 
@@ -55,6 +70,7 @@ export class BlockGroup implements Range {
     this.start = chunk.start;
     this.end = chunk.end;
     this.committedUsed = used;
+    if (chunk.profile.parity > 0) this.rows = new RowGuard(this);
   }
 
   get length(): number {
@@ -66,23 +82,34 @@ export class BlockGroup implements Range {
     return this.used === 0 && this.available === this.length - this.excluded.size;
   }
 
+  /** What it adds to its pool's available bytes. */
+  get offered(): number {
+    return this.readOnly ? 0 : this.available;
+  }
+
   setAvailable(bytes: number): void {
-    this.pool.available += bytes - this.available;
+    if (!this.readOnly) this.pool.available += bytes - this.available;
     this.available = bytes;
+  }
+
+  setReadOnly(readOnly: boolean): void {
+    this.pool.available -= this.offered;
+    this.readOnly = readOnly;
+    this.pool.available += this.offered;
   }
 
   /** Takes over a loaded set of free ranges. */
   setFree(free: RangeSet): void {
     for (const { start, end } of this.excluded.ranges()) free.remove(start, end);
     this.free = free;
-    this.largest = Infinity;
+    this.forgetLargest();
     this.setAvailable(free.size);
   }
 
   /** Takes between `least` and `most` bytes that start at a multiple of `alignment` within the group. */
   take(least: number, most: number, alignment: number): Range | undefined {
     const { free } = this;
-    if (!free || least > this.largest) return undefined;
+    if (!free || this.readOnly || least > this.largest) return undefined;
     let largest = 0;
     const startIn = (range: Range): number => this.start + alignUp(range.start - this.start, alignment);
     const fits = (range: Range): boolean => {
@@ -114,7 +141,7 @@ export class BlockGroup implements Range {
       this.free?.add(range.start, range.end);
       this.setAvailable(this.available + range.end - range.start);
     }
-    this.largest = Infinity;
+    this.forgetLargest();
   }
 
   /** Notes that an extent item for the range was inserted or deleted. */
@@ -124,5 +151,10 @@ export class BlockGroup implements Range {
     if (!undone.overlaps(start, end)) return pending.add(start, end);
     for (const gap of undone.gaps(start, end)) pending.add(gap.start, gap.end);
     undone.remove(start, end);
+  }
+
+  private forgetLargest(): void {
+    this.largest = Infinity;
+    if (this.rows) this.rows.largest = Infinity;
   }
 }

@@ -70,6 +70,8 @@ export class BlockGroups {
     group.setAvailable(Math.max(0, group.length - used - excluded.size));
     pool.groups.push(group);
     pool.profile = chunk.profile;
+    if (group.rows) pool.hasParity = true;
+    if (chunk.stripes.some(({ deviceId }) => this.volume.member(deviceId).seed)) group.setReadOnly(true);
     this.list.insert(group);
     this.used += used;
     return group;

@@ -9,6 +9,7 @@ import {
   deviceExtentKey,
   encodeChunk,
   encodeDeviceExtent,
+  type ProfileLayout,
   stripeSize,
 } from '../format/chunk.js';
 import { deviceItemKey, encodeDeviceItem } from '../format/device-item.js';
@@ -19,10 +20,9 @@ import type { Member } from '../volume/member.js';
 import type { Volume } from '../volume/volume.js';
 import type { BlockGroup, Pool } from './block-group.js';
 import { type BlockGroups, saveBlockGroupItem } from './block-groups.js';
+import { capacity, type DeviceSpace, deviceSpace, GRANULE, place } from './device-space.js';
 import { GroupFreeSpace } from './free-space-tree.js';
 import type { SpaceTrees } from './space-trees.js';
-
-const GRANULE = MiB;
 
 function clamp(value: number, least: number, most: number): number {
   return Math.min(Math.max(alignDown(value, GRANULE), least), most);
@@ -36,21 +36,17 @@ export class ChunkAllocator {
   /** Whether a chunk was made or removed since the last commit. */
   changed = false;
   private readonly unsaved: BlockGroup[] = [];
-  private readonly unallocated = new Map<Member, RangeSet>();
+  /** The offsets that chunks take, by device id. */
+  private readonly allocated = new Map<number, RangeSet>();
   /** Addresses are not used twice, so nothing that remembers a removed chunk can mistake a new one for it. */
   private nextAddress: number;
 
   constructor(
-    private readonly volume: Volume,
+    readonly volume: Volume,
     private readonly groups: BlockGroups,
   ) {
     this.nextAddress = alignUp(volume.chunks.all.at(-1)?.end ?? DEVICE_RESERVED_BYTES, GRANULE);
-    for (const member of volume.members.values()) {
-      const space = new RangeSet();
-      space.add(DEVICE_RESERVED_BYTES, member.item.totalBytes);
-      this.unallocated.set(member, space);
-      member.item.bytesUsed = 0;
-    }
+    for (const member of volume.members.values()) member.item.bytesUsed = 0;
     for (const chunk of volume.chunks.all) this.occupy(chunk, true);
   }
 
@@ -59,12 +55,17 @@ export class ChunkAllocator {
   }
 
   /** How many more bytes a pool could hold if it took all the unallocated space. */
-  room(pool: Pool): number {
-    let raw = 0;
-    for (const space of this.unallocated.values()) {
-      for (const { start, end } of space.ranges()) raw += alignDown(end - start, GRANULE);
-    }
-    return alignDown(raw / pool.profile.copies, GRANULE);
+  room(pool: Pool, profile = pool.profile): number {
+    return capacity(
+      profile,
+      this.spaces(profile.tolerance).map(({ free }) => free),
+    );
+  }
+
+  /** Whether a pool can take a chunk sooner than it must, and still leave room for one of metadata. */
+  hasSpareRoom(pool: Pool): boolean {
+    const { metadata } = this.groups;
+    return pool === metadata || this.room(metadata) >= 2 * this.usualLength(metadata);
   }
 
   /** Whether a pool can take a chunk that it does not strictly need, without starving the others. */
@@ -73,12 +74,11 @@ export class ChunkAllocator {
   }
 
   /** Makes a chunk and its block group. `wanted` is how much the caller lacks. */
-  create(pool: Pool, wanted: number): BlockGroup | undefined {
-    if (pool.type === ChunkType.SYSTEM && !this.fitsInSuperblock(pool)) return undefined;
+  create(pool: Pool, wanted: number, profile = pool.profile): BlockGroup | undefined {
     // The last of the space is handed out by halves, so that neither data nor metadata takes what the other will need.
-    const share = Math.max(alignUp(wanted, GRANULE), alignDown(this.room(pool) / 2, GRANULE), GRANULE);
-    const chunk = this.place(pool, Math.min(this.usualLength(pool), share));
-    if (!chunk) return undefined;
+    const share = Math.max(alignUp(wanted, GRANULE), alignDown(this.room(pool, profile) / 2, GRANULE), GRANULE);
+    const chunk = this.place(pool.type, profile, Math.min(this.usualLength(pool), share));
+    if (!chunk || (pool.type === ChunkType.SYSTEM && !this.fitsInSuperblock(pool, chunk))) return undefined;
     this.nextAddress = chunk.end;
     this.volume.chunks.add(chunk);
     this.occupy(chunk, true);
@@ -126,36 +126,48 @@ export class ChunkAllocator {
     return clamp(totalBytes / 10, 8 * MiB, GiB);
   }
 
-  private fitsInSuperblock(system: Pool): boolean {
-    const entry = (stripes: number): number => KEY_SIZE + chunkItemSize(stripes);
-    const taken = system.groups.reduce((total, { chunk }) => total + entry(chunk.stripes.length), 0);
-    return taken + entry(system.profile.copies * this.volume.members.size) <= SYSTEM_CHUNK_ARRAY_SIZE;
+  private fitsInSuperblock(system: Pool, added: Chunk): boolean {
+    const chunks = [...system.groups.map(({ chunk }) => chunk), added];
+    const size = chunks.reduce((total, { stripes }) => total + KEY_SIZE + chunkItemSize(stripes.length), 0);
+    return size <= SYSTEM_CHUNK_ARRAY_SIZE;
   }
 
-  /** Finds device space for a chunk of up to `length` bytes. All its copies go on the one device. */
-  private place({ type, profile }: Pool, length: number): Chunk | undefined {
-    const [[member, space]] = this.unallocated;
-    const holes = space.ranges();
-    for (; length >= GRANULE; length -= Math.max(GRANULE, alignDown(length / 8, GRANULE))) {
-      const offsets: number[] = [];
-      for (const hole of holes) {
-        for (let at = hole.start; at + length <= hole.end && offsets.length < profile.copies; at += length)
-          offsets.push(at);
-      }
-      if (offsets.length < profile.copies) continue;
-      const stripes = offsets.map((offset) => ({ deviceId: member.item.id, offset, deviceUuid: member.item.uuid }));
-      return { start: this.nextAddress, end: this.nextAddress + length, type, profile, stripes };
+  /**
+   * Finds device space for a chunk of about `length` bytes or fewer. Where the profile needs more devices than are
+   * present, missing ones get stripes too, for a replacement to fill. So a degraded mount never lowers the profile.
+   */
+  private place(type: number, profile: ProfileLayout, length: number): Chunk | undefined {
+    for (let missing = 0; missing <= profile.tolerance; missing++) {
+      const found = place(profile, length, this.spaces(missing));
+      const start = this.nextAddress;
+      if (found) return { start, end: start + found.length, type, profile, stripes: found.stripes };
     }
     return undefined;
+  }
+
+  /** The unallocated space of the devices that can be written, and of up to `missing` that are missing. */
+  private spaces(missing: number): DeviceSpace[] {
+    const spaces: DeviceSpace[] = [];
+    for (const member of this.volume.members.values()) {
+      const end = Math.min(member.item.totalBytes, member.placementLimit);
+      if (member.seed || end <= DEVICE_RESERVED_BYTES || (!member.device && missing-- <= 0)) continue;
+      spaces.push(deviceSpace(member, this.allocatedOn(member).gaps(DEVICE_RESERVED_BYTES, end)));
+    }
+    return spaces;
+  }
+
+  private allocatedOn({ item }: Member): RangeSet {
+    let ranges = this.allocated.get(item.id);
+    if (!ranges) this.allocated.set(item.id, (ranges = new RangeSet()));
+    return ranges;
   }
 
   private occupy(chunk: Chunk, taken: boolean): void {
     const size = stripeSize(chunk);
     for (const { deviceId, offset } of chunk.stripes) {
       const member = this.volume.member(deviceId);
-      const space = this.unallocated.get(member);
-      if (taken) space?.remove(offset, offset + size);
-      else space?.add(Math.max(offset, DEVICE_RESERVED_BYTES), offset + size);
+      if (taken) this.allocatedOn(member).add(offset, offset + size);
+      else this.allocatedOn(member).remove(offset, offset + size);
       member.item.bytesUsed += taken ? size : -size;
     }
   }

@@ -64,6 +64,7 @@ export class Space {
         group.setAvailable(group.available - (end - start));
       }
     });
+    for (const pool of this.groups.pools) pool.keepSafestProfile();
     this.noteCommitted();
   }
 
@@ -134,7 +135,7 @@ export class Space {
     for (const group of this.groups.within()) {
       const { pool } = group;
       // The last group of a type stays, since it is the only record of that type's profile.
-      if (!group.vacant || pool.groups.length === 1 || pool.unreserved - group.available < spare(pool.type)) continue;
+      if (!group.vacant || pool.groups.length === 1 || pool.unreserved - group.offered < spare(pool.type)) continue;
       await this.chunks.remove(this.trees, group);
     }
   }

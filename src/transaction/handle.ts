@@ -3,6 +3,7 @@ import type { MaybePromise } from '../base/promises.js';
 import { itemCost } from '../space/costs.js';
 import { Reservation } from '../space/reservation.js';
 import type { Space } from '../space/space.js';
+import { deviceErrorsChanged } from './device-errors.js';
 import type { Forest } from './forest.js';
 import type { Tenant, Transactions } from './transactions.js';
 import type { RunningTransaction } from './running.js';
@@ -133,19 +134,23 @@ export class Handle<T extends Tenant<T>> {
     });
   }
 
-  /** Makes everything so far durable. Inside a user transaction it only writes file data back. */
-  commit(): Promise<void> {
+  /** Makes everything so far durable. Inside a user transaction it only writes file data back. With `always`, superblocks are written even if nothing has changed. */
+  commit(always = false): Promise<void> {
     return this.upkeep(async () => {
       const { running, state } = this;
       await state.flush(this);
-      if (this.inUserTransaction || !running.modified) return;
+      const { volume } = running.store;
+      if (this.inUserTransaction || !(always || running.modified || deviceErrorsChanged(volume))) return;
       const started = this.owner.environment.now();
-      await running.store.volume.requireSoleWriter();
-      await state.beforeCommit(this);
-      await running.removeVacantGroups();
-      await this.unlocked(running.write(await running.prepare(this.writeIfOverBudget)));
-      running.afterCommit();
-      this.owner.noteCommitted(started);
+      await volume.requireSoleWriter();
+      // A device that was left out must fall so far behind that no power cut explains it.
+      do {
+        await state.beforeCommit(this);
+        await running.removeVacantGroups();
+        await this.unlocked(running.write(await running.prepare(this.writeIfOverBudget)));
+        running.afterCommit();
+        this.owner.noteCommitted(started);
+      } while (volume.hidesLoss);
     });
   }
 

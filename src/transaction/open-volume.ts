@@ -1,3 +1,4 @@
+import { ignore } from '../base/promises.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { type Chunk, decodeChunk } from '../format/chunk.js';
 import { ItemType } from '../format/constants.js';
@@ -5,7 +6,9 @@ import { decodeDeviceItem, type DeviceItem } from '../format/device-item.js';
 import { FIRST_KEY, LAST_KEY } from '../format/key.js';
 import { BlockStore } from '../tree/block-store.js';
 import { scan } from '../tree/cursor.js';
-import { adoptChunkTree, assembleVolume } from '../volume/assemble.js';
+import { adoptChunkTree, assembleVolume, type AssemblyOptions } from '../volume/assemble.js';
+import { probeLastCommit } from '../volume/laggards.js';
+import { loadDeviceErrors } from './device-errors.js';
 import { Forest } from './forest.js';
 
 /** A volume whose every address can be read. */
@@ -16,8 +19,13 @@ export interface OpenVolume {
 }
 
 /** Reads the superblocks and the chunk tree. It writes nothing, and holds nothing that needs releasing. */
-export async function openVolume(devices: readonly BlockDevice[], cacheSize: number): Promise<OpenVolume> {
-  const { volume, fallbackReason } = await assembleVolume(devices);
+export async function openVolume(
+  devices: readonly BlockDevice[],
+  cacheSize: number,
+  options: AssemblyOptions = {},
+): Promise<OpenVolume> {
+  const { volume, fallbackReason } = await assembleVolume(devices, options);
+  volume.repairs.listener = options.onRepair;
   const store = new BlockStore(volume, cacheSize);
   const items: DeviceItem[] = [];
   const chunks: Chunk[] = [];
@@ -26,6 +34,11 @@ export async function openVolume(devices: readonly BlockDevice[], cacheSize: num
     if (leaf.type(slot) !== ItemType.CHUNK_ITEM) return;
     chunks.push(decodeChunk(leaf.offset(slot), leaf.data(slot), volume.superblock.sectorSize));
   });
-  adoptChunkTree(volume, items, chunks);
+  adoptChunkTree(volume, items, chunks, options);
+  if (volume.members.size > 1) {
+    await probeLastCommit(volume);
+    // The counters only guide the choice of a mirror here, so reading needs no sound device tree.
+    await loadDeviceErrors(new Forest(store, volume.superblock)).catch(ignore);
+  }
   return { store, fallbackReason };
 }

@@ -1,5 +1,5 @@
 import { corrupt } from '../base/errors.js';
-import { ChunkType } from '../format/chunk.js';
+import { ChunkType, profileFeatures } from '../format/chunk.js';
 import { FIRST_KEY } from '../format/key.js';
 import { BACKUP_TREES, type Superblock, withBackup } from '../format/superblock.js';
 import type { BlockPointer } from '../format/tree-block.js';
@@ -9,6 +9,7 @@ import { Space } from '../space/space.js';
 import type { BlockStore } from '../tree/block-store.js';
 import { Editor } from '../tree/editor.js';
 import type { WorkQueue } from '../work/work-queue.js';
+import { saveDeviceErrors } from './device-errors.js';
 import { Forest } from './forest.js';
 
 /** Only the first rounds can be large. In later ones, writing blocks out would make as much work as they do. */
@@ -88,6 +89,7 @@ export class RunningTransaction {
     const editor = new Editor(forest.root);
     await editor.seek(FIRST_KEY);
     await editor.modify();
+    await saveDeviceErrors(forest);
     await this.settle(between);
 
     const roots: BlockPointer[] = [];
@@ -100,6 +102,7 @@ export class RunningTransaction {
       root: forest.root.item.top,
       chunkRoot: forest.chunk.item.top,
       logRoot: undefined,
+      incompat: last.incompat | profileFeatures(volume.chunks.all),
       bytesUsed,
       // A UUID tree that was stale stays marked so, for Linux to check.
       uuidTreeGeneration: last.uuidTreeGeneration === last.generation ? space.generation : last.uuidTreeGeneration,

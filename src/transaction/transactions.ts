@@ -7,8 +7,11 @@ import type { Chunk } from '../format/chunk.js';
 import { Holds } from '../space/holds.js';
 import type { Space } from '../space/space.js';
 import type { BlockStore } from '../tree/block-store.js';
+import { requireEveryChunk } from '../volume/assemble.js';
+import { levelSuperblocks } from '../volume/laggards.js';
 import { Pacer } from '../work/pacer.js';
 import type { Workforce } from '../work/workforce.js';
+import { committedExpectations } from './expectations.js';
 import { Forest } from './forest.js';
 import { Handle } from './handle.js';
 import { RunningTransaction } from './running.js';
@@ -70,7 +73,8 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
   private committed?: { readonly generation: number; readonly state: T };
   /** Changes that a read-only mount shows from memory. */
   private staged?: Transactions<T>['live'];
-  private committedChunks: readonly Chunk[];
+  /** The chunks of the last commit. */
+  committedChunks: readonly Chunk[];
   private cancelAutoCommit?: () => void;
 
   constructor(
@@ -81,6 +85,7 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
     private readonly createState: (forest: Forest, space?: Space) => T,
   ) {
     this.committedChunks = store.volume.chunks.all;
+    store.volume.withExpectations = committedExpectations(store, this.holds);
   }
 
   async read<R>(work: (state: T) => Promise<R>): Promise<R> {
@@ -168,9 +173,14 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
 
   /** Starts a running transaction from the last commit. The caller keeps writers out. */
   async makeWritable(): Promise<void> {
+    const { volume } = this.store;
     this.requireNoFailure();
     const { staged } = this;
-    this.live = staged ?? (await this.loadRunning());
+    requireEveryChunk(volume);
+    const live = staged ?? (await this.loadRunning());
+    await volume.repairs.enable();
+    await levelSuperblocks(volume);
+    this.live = live;
     if (!staged) return;
     this.staged = this.committed = undefined;
     await this.holds.views.settled();
@@ -256,6 +266,7 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
     await live?.state.abandon();
     await this.holds.reads.settled();
     this.live = undefined;
+    this.store.volume.repairs.disable();
     this.holds.onRelease = undefined;
     this.store.dropUncommitted();
     this.store.volume.chunks.reset(this.committedChunks);

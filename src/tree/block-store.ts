@@ -14,6 +14,7 @@ import {
   MIXED_BACKREF_REVISION,
   writeChecksum,
 } from '../format/tree-block.js';
+import { WrongGeneration } from '../volume/verifier.js';
 import type { Volume } from '../volume/volume.js';
 import { TreeBlock } from './block.js';
 import { BlockCache } from './block-cache.js';
@@ -191,9 +192,9 @@ export class BlockStore {
       new BtrfsError(code, `the tree block at ${pointer.address} ${fault}`);
     if (!checksumMatches(block.bytes, superblock.checksum)) return bad('EIO', 'has a bad checksum');
     if (block.address !== pointer.address) return bad('EIO', `holds the block that belongs at ${block.address}`);
-    if (!belongsToVolume(block, superblock)) return bad('EIO', 'belongs to another volume');
+    if (!belongsToVolume(block, this.volume)) return bad('EIO', 'belongs to another volume');
     if (block.generation !== pointer.generation) {
-      return bad('EIO', `has generation ${block.generation}, not ${pointer.generation}`);
+      return new WrongGeneration(bad('EIO', `has generation ${block.generation}, not ${pointer.generation}`).reason);
     }
     if (block.level !== pointer.level) return bad('EUCLEAN', `has level ${block.level}, not ${pointer.level}`);
     if (block.owner !== treeId && !(isShareableTree(block.owner) && isShareableTree(treeId))) {

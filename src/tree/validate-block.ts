@@ -3,6 +3,7 @@ import { MAX_LEVEL } from '../format/constants.js';
 import { compareStoredKeys } from '../format/key.js';
 import type { Superblock } from '../format/superblock.js';
 import { Header, HeaderFlag } from '../format/tree-block.js';
+import type { Volume } from '../volume/volume.js';
 import type { TreeBlock } from './block.js';
 import { findItemFault } from './validate-item.js';
 
@@ -24,9 +25,10 @@ export function findBlockFault(block: TreeBlock, superblock: Superblock): string
   return block.level === 0 ? findLeafFault(block, superblock) : findNodeFault(block, superblock);
 }
 
-/** Whether the block carries the UUID of this volume. */
-export function belongsToVolume(block: TreeBlock, superblock: Superblock): boolean {
-  return bytesMatch(block.bytes, Header.FSID, superblock.metadataUuid);
+/** Whether the block carries the UUID of this volume, or of a seed that it was sprouted from. */
+export function belongsToVolume(block: TreeBlock, { superblock, seedUuids }: Volume): boolean {
+  if (bytesMatch(block.bytes, Header.FSID, superblock.metadataUuid)) return true;
+  return seedUuids.some((uuid) => bytesMatch(block.bytes, Header.FSID, uuid));
 }
 
 function findNodeFault(node: TreeBlock, { sectorSize }: Superblock): string | undefined {

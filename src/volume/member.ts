@@ -1,45 +1,192 @@
+import { NO_BYTES } from '../base/bytes.js';
 import { BtrfsError, reasonOf } from '../base/errors.js';
+import { allFinished } from '../base/promises.js';
+import { RangeSet } from '../base/range-set.js';
+import { MiB } from '../base/size.js';
+import { formatUuid } from '../base/uuid.js';
 import type { BlockDevice } from '../device/block-device.js';
 import type { DeviceItem } from '../format/device-item.js';
+import { decodeDeviceStats, type DeviceErrors } from '../format/device-stats.js';
+import { Fifo } from '../work/fifo.js';
+
+export const DEFAULT_QUEUE_DEPTH = 64;
+/** Beyond this, the record of failed writes gives way to distrust of the whole device. */
+const MOST_MISSED_BYTES = 64 * MiB;
+/** The weight of the latest read in a device's response time. */
+const LATENCY_WEIGHT = 0.25;
+
+/** What all the devices of a volume obey. */
+export interface QueueSettings {
+  /** The most reads and writes in flight on one device. */
+  depth: number;
+  /** Whether reads are timed. */
+  timed: boolean;
+}
 
 /** Turns whatever a device threw into one of our errors. */
 export function deviceError(what: string, cause: unknown): BtrfsError {
   return new BtrfsError('EIO', `${what} failed: ${reasonOf(cause)}`, { cause });
 }
 
-/** One device of a mounted volume. */
+/** One device of a mounted volume, and what is known of its health. */
 export class Member {
+  /** It belongs to the volume that this one was sprouted from, and is never written. */
+  seed = false;
+  /** The generation of its superblock. For a missing device, the highest that it can have. */
+  generation = 0;
+  /** Not 0 if it lacks writes that the others have. It rises with each new loss, and only a scrub clears it. */
+  staleness = 0;
+  /** A write has failed since the last superblock. */
+  faltered = false;
+  /** It lacks the superblock of the last fsync, and at the next mount its older log could pass for the newest. */
+  missedLog = false;
+  /** No new chunk reaches past this offset, so 0 keeps the whole device out of placement. */
+  placementLimit = Infinity;
+  /** The device that is to take its place, which gets every write too. */
+  replacement?: Member;
+  readonly errors: DeviceErrors = decodeDeviceStats(NO_BYTES);
+  /** Whether `errors` differs from what the device tree holds. */
+  errorsChanged = false;
+  /** Reads and writes, those that wait for their turn included. */
+  requests = 0;
+  /** Milliseconds for a read, as a moving average, while reads are timed. */
+  latency = 0;
+  private running = 0;
+  private readonly waiting = new Fifo<() => void>();
+  /** The offsets whose last write failed. */
+  private missed?: RangeSet;
   private unflushed = false;
+  private flushing?: Promise<void>;
 
   constructor(
-    readonly device: BlockDevice,
+    /** Absent while the device is missing. */
+    public device: BlockDevice | undefined,
     public item: DeviceItem,
+    private readonly queue: QueueSettings = { depth: DEFAULT_QUEUE_DEPTH, timed: false },
   ) {}
 
+  get name(): string {
+    return `device ${this.item.id} (UUID ${formatUuid(this.item.uuid)})`;
+  }
+
+  /** Whether it is present, and has had every commit. */
+  get current(): boolean {
+    return this.device !== undefined && this.staleness === 0;
+  }
+
+  /** Whether its counters show a write or a flush that failed, at any time. */
+  get lostWrites(): boolean {
+    return this.errors.write + this.errors.flush > 0;
+  }
+
+  /** Whether it is present, and not known to lack a write to this range. */
+  holds(offset: number, length: number): boolean {
+    return this.current && !this.missed?.overlaps(offset, offset + length);
+  }
+
+  count(kind: keyof DeviceErrors): void {
+    this.errors[kind]++;
+    this.errorsChanged = true;
+  }
+
+  markStale(): void {
+    this.staleness++;
+    this.missed = undefined;
+  }
+
+  /** Notes that the other devices have a write which this one lacks. */
+  noteMissed(offset: number, length: number): void {
+    if (!this.device) return;
+    if (this.staleness > 0) return this.markStale();
+    (this.missed ??= new RangeSet()).add(offset, offset + length);
+    if (this.missed.size > MOST_MISSED_BYTES) this.markStale();
+  }
+
+  /** Puts the finished replacement in the place of its device. */
+  takeOver(replacement: Member): void {
+    this.device = replacement.device;
+    this.replacement = this.missed = undefined;
+    this.faltered = this.missedLog = false;
+    this.staleness = this.latency = 0;
+    this.unflushed = this.errorsChanged = true;
+    Object.assign(this.errors, replacement.errors);
+  }
+
   async read(into: Uint8Array, offset: number): Promise<void> {
+    const { device } = this;
+    if (!device) throw this.absence();
+    const turn = this.enter();
+    if (turn) await turn;
+    const start = this.queue.timed ? performance.now() : 0;
     try {
-      await this.device.read(into, offset);
+      await device.read(into, offset);
+      if (start > 0) this.latency += (performance.now() - start - this.latency) * (this.latency ? LATENCY_WEIGHT : 1);
     } catch (cause) {
+      this.count('read');
       throw deviceError(`reading ${into.length} bytes at ${offset} of device ${this.item.id}`, cause);
+    } finally {
+      this.leave();
     }
   }
 
-  async write(data: Uint8Array, offset: number): Promise<void> {
-    try {
-      await this.device.write(data, offset);
-      this.unflushed = true;
-    } catch (cause) {
-      throw deviceError(`writing ${data.length} bytes at ${offset} of device ${this.item.id}`, cause);
-    }
+  /** A failure of the replacement is not the caller's: the replacing finds it in the counters. */
+  write(data: Uint8Array, offset: number): Promise<void> {
+    const own = this.writeOwn(data, offset);
+    return this.replacement ? allFinished([own, Promise.allSettled([this.replacement.write(data, offset)])]) : own;
   }
 
   async flush(): Promise<void> {
-    if (!this.unflushed) return;
+    // A flush that is under way may cover the caller's writes.
+    while (this.flushing) await this.flushing;
+    if (!this.unflushed || !this.device) return;
     this.unflushed = false;
+    await (this.flushing = this.flushDevice(this.device).finally(() => (this.flushing = undefined)));
+  }
+
+  /** The error for a request to a missing device. */
+  absence(): BtrfsError {
+    return new BtrfsError('EIO', `${this.name} is missing`);
+  }
+
+  private async writeOwn(data: Uint8Array, offset: number): Promise<void> {
+    const { device } = this;
+    if (!device) throw this.absence();
+    if (this.seed) throw new BtrfsError('EROFS', `${this.name} is a seed device, and is never written`);
+    const turn = this.enter();
+    if (turn) await turn;
     try {
-      await this.device.flush();
+      await device.write(data, offset);
+      this.unflushed = true;
+      this.missed?.remove(offset, offset + data.length);
     } catch (cause) {
+      this.count('write');
+      this.faltered = true;
+      throw deviceError(`writing ${data.length} bytes at ${offset} of device ${this.item.id}`, cause);
+    } finally {
+      this.leave();
+    }
+  }
+
+  private async flushDevice(device: BlockDevice): Promise<void> {
+    try {
+      await device.flush();
+    } catch (cause) {
+      this.count('flush');
       throw deviceError(`flushing device ${this.item.id}`, cause);
+    }
+  }
+
+  private enter(): Promise<void> | undefined {
+    this.requests++;
+    if (this.running >= this.queue.depth) return new Promise((start) => this.waiting.push(start));
+    this.running++;
+    return undefined;
+  }
+
+  private leave(): void {
+    this.requests--;
+    for (this.running--; this.running < this.queue.depth && this.waiting.length > 0; this.running++) {
+      this.waiting.shift()?.();
     }
   }
 }

@@ -69,17 +69,30 @@ export function writeSuperblocks(member: Member, superblock: Superblock, firstOn
   return allFinished(offsets.map((offset) => member.write(encodeSuperblock(superblock, member.item, offset), offset)));
 }
 
+/** One copy on a device of a mounted volume, unless it is damaged. */
+export async function readStoredSuperblock(member: Member, offset: number): Promise<Superblock | undefined> {
+  const bytes = new Uint8Array(SUPERBLOCK_SIZE);
+  try {
+    await member.read(bytes, offset);
+    return decodeSuperblock(bytes, offset).superblock;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Destroys every copy, so that nothing takes the device for a part of a volume. */
+export async function wipeSuperblocks(member: Member, size: number): Promise<void> {
+  await allFinished(superblockOffsets(size).map((offset) => member.write(new Uint8Array(SUPERBLOCK_SIZE), offset)));
+  await member.flush();
+}
+
 /** Refuses to go on if the first superblock on a device is no longer the one that this mount knows. */
 export async function requireUnchangedSuperblock(member: Member, known: Superblock): Promise<void> {
   const [offset] = SUPERBLOCK_OFFSETS;
-  let stored: Superblock;
-  try {
-    stored = decodeSuperblock(await readSuperblockBytes(member.device, offset), offset).superblock;
-  } catch {
-    // A damaged copy is no sign of another writer, and the commit mends it.
-    return;
-  }
-  const sameLog = stored.logRoot?.address === known.logRoot?.address;
+  const stored = await readStoredSuperblock(member, offset);
+  // A damaged copy is no sign of another writer, and the commit mends it.
+  if (!stored) return;
+  const sameLog = stored.logRoot?.address === known.logRoot?.address || member.missedLog;
   const sameCommit = stored.generation === known.generation && stored.root.address === known.root.address;
   // An older generation is a write of ours that the device lost.
   if (bytesEqual(stored.fsid, known.fsid) && ((sameCommit && sameLog) || stored.generation < known.generation)) return;

@@ -1,93 +1,228 @@
 import { BtrfsError, corrupt } from '../base/errors.js';
 import { allFinished } from '../base/promises.js';
 import type { Range } from '../base/range-list.js';
-import { type Chunk, STRIPE_LENGTH, stripeSize } from '../format/chunk.js';
-import { type Superblock, SUPERBLOCK_OFFSETS } from '../format/superblock.js';
+import { RangeLock } from '../base/range-lock.js';
+import type { Chunk } from '../format/chunk.js';
+import type { Superblock } from '../format/superblock.js';
 import { ChunkMap } from './chunk-map.js';
-import type { Member } from './member.js';
+import { DEFAULT_QUEUE_DEPTH, type Member, type QueueSettings } from './member.js';
+import { ParityWriter } from './parity-writer.js';
+import { ReadPolicy } from './read-policy.js';
+import { Recovery } from './recovery.js';
+import { beyondRedundancy, type Location, survives, writeTolerantly } from './redundancy.js';
+import { Repairs } from './repairs.js';
+import { readStored } from './stored.js';
+import { offsetInStripe, pieceEnd, rowEnd, rowStart, stripeOf, superblockRanges } from './stripe-map.js';
 import { requireUnchangedSuperblock, writeSuperblocks } from './superblock-io.js';
+import { type Expectations, NO_EXPECTATIONS, type Verifier } from './verifier.js';
 
-/** Tells good bytes from bad ones, so that a read can turn to another copy. */
-export interface Verifier {
-  /** The size of the pieces that can be judged alone: a sector, or a tree block. */
-  readonly unit: number;
-  /** What is wrong with `data[from, to)`, or nothing. `data` is the whole buffer of the read. */
-  verify(data: Uint8Array, from: number, to: number): BtrfsError | undefined;
-}
+export type { Verifier } from './verifier.js';
+
+/** A power cut between two superblock writes leaves a device one generation behind. At this many, it is stale. */
+export const STALE_GENERATIONS = 2;
 
 /** Reads and writes by logical address, over the devices of one volume. */
 export class Volume {
   readonly chunks = new ChunkMap();
   readonly members = new Map<number, Member>();
+  readonly repairs = new Repairs();
+  readonly queue: QueueSettings = { depth: DEFAULT_QUEUE_DEPTH, timed: false };
+  /** The metadata UUIDs of the volumes that this one was sprouted from, which their tree blocks keep. */
+  readonly seedUuids: Uint8Array[] = [];
+  /** Rises whenever earlier writes are about to become part of a commit or of the fsync log. */
+  publications = 0;
+  /** Runs `work` with what the last commit says of a range. The layers above set it. */
+  withExpectations: <R>(start: number, end: number, work: (expected: Expectations) => Promise<R>) => Promise<R> = (
+    _start,
+    _end,
+    work,
+  ) => work(NO_EXPECTATIONS);
+  private policy: ReadPolicy;
+  private readonly mountId: number;
+  private readonly parityWriter = new ParityWriter(this);
+  private readonly lock = new RangeLock();
 
   /** `superblock` is the one on the devices now. */
-  constructor(public superblock: Superblock) {}
-
-  /** Fills `into` with bytes that `verifier` accepts, from whichever copies have them. */
-  async read(into: Uint8Array, address: number, verifier: Verifier): Promise<void> {
-    for (let from = 0; from < into.length;) {
-      const chunk = this.chunks.require(address + from);
-      const to = Math.min(into.length, chunk.end - address);
-      const failure = await this.tryCopy(chunk, 0, into, address, from, to, verifier);
-      if (failure) await this.recover(chunk, into, address, from, to, verifier);
-      from = to;
-    }
+  constructor(public superblock: Superblock) {
+    this.mountId = superblock.generation;
+    this.policy = new ReadPolicy('pid', this.mountId);
   }
 
-  /** Writes every copy. */
-  write(data: Uint8Array, address: number): Promise<void> {
+  get readPolicy(): ReadPolicy {
+    return this.policy;
+  }
+
+  /** Whether it has devices other than seeds, and none of them is read-only. */
+  get canWrite(): boolean {
+    const own = [...this.members.values()].filter(({ seed }) => !seed);
+    return own.length > 0 && !own.some(({ device }) => device?.readOnly);
+  }
+
+  /** Whether a device is falling behind, in a way that the next mount could not see. Only commits change that. */
+  get hidesLoss(): boolean {
+    const { generation } = this.superblock;
+    for (const member of this.members.values()) {
+      if (member.current ? member.missedLog : !member.seed && generation < member.generation + STALE_GENERATIONS)
+        return true;
+    }
+    return false;
+  }
+
+  setReadPolicy(text: string): void {
+    const policy = new ReadPolicy(text, this.mountId);
+    if (policy.deviceId !== undefined) this.requireDevice(policy.deviceId);
+    this.policy = policy;
+    this.queue.timed = policy.kind === 'latency';
+  }
+
+  /** Fills `into` with bytes that `verifier` accepts, from whichever copies have them, and mends the others. */
+  read(into: Uint8Array, address: number, verifier: Verifier): Promise<void> {
     const requests: Promise<void>[] = [];
-    for (let from = 0; from < data.length;) {
-      const chunk = this.chunks.require(address + from);
-      const piece = data.subarray(from, chunk.end - address);
-      for (const stripe of chunk.stripes) {
-        requests.push(this.member(stripe.deviceId).write(piece, stripe.offset + (address + from - chunk.start)));
+    try {
+      for (let from = 0; from < into.length;) {
+        const chunk = this.chunks.require(address + from);
+        const to = Math.min(into.length, Math.max(pieceEnd(chunk, address + from) - address, from + verifier.unit));
+        requests.push(this.readPiece(chunk, into, address, from, to, verifier));
+        from = to;
       }
-      from += piece.length;
+    } catch (error) {
+      requests.push(Promise.reject(error));
     }
-    return allFinished(requests);
+    return requests.length === 1 ? requests[0] : allFinished(requests);
   }
 
-  /** Makes every finished write durable. */
+  /** Where each copy of an address lies, on missing devices too. With parity, that is the one data column. */
+  locate(address: number): Location[] {
+    const chunk = this.chunks.require(address);
+    return Array.from({ length: chunk.profile.copies }, (_, copy) => this.locateCopy(chunk, address, copy));
+  }
+
+  /** Reads one copy as it is stored, with no verifying and no repair. */
+  async readCopy(into: Uint8Array, address: number, copy: number): Promise<void> {
+    const requests = this.pieces(address, address + into.length).map(({ chunk, start, end }) => {
+      const { member, offset } = this.locateCopy(chunk, start, copy);
+      return member.read(into.subarray(start - address, end - address), offset);
+    });
+    await allFinished(requests);
+  }
+
+  /** Writes every copy, and the parity. It fails only if more devices do than the profile tolerates. */
+  async write(data: Uint8Array, address: number): Promise<void> {
+    const end = address + data.length;
+    const chunk = this.chunks.require(address);
+    if (end > chunk.end) {
+      const cut = chunk.end - address;
+      return allFinished([this.write(data.subarray(0, cut), address), this.write(data.subarray(cut), chunk.end)]);
+    }
+    if (chunk.profile.parity > 0) return this.parityWriter.write(chunk, data, address);
+    // Scrub must not copy old bytes of an extent over those that are being written in place.
+    const claim = this.lock.claim(address, end, false);
+    try {
+      if (claim.waiting) await claim.waiting;
+      if (!chunk.profile.striped) return await this.writeCopies(chunk, data, address);
+      const write = ({ start, end }: Range): Promise<void> =>
+        this.writeCopies(chunk, data.subarray(start - address, end - address), start);
+      await allFinished(this.pieces(address, end).map(write));
+    } finally {
+      this.lock.release(claim);
+    }
+  }
+
+  /** Runs `work` under a lock on a range of addresses. Writers take it: on parity rows exclusively, elsewhere shared. */
+  async locked<R>(start: number, end: number, exclusive: boolean, work: () => Promise<R>): Promise<R> {
+    const claim = this.lock.claim(start, end, exclusive);
+    try {
+      if (claim.waiting) await claim.waiting;
+      return await work();
+    } finally {
+      this.lock.release(claim);
+    }
+  }
+
+  /** Makes every finished write durable, on enough devices. One that fails is stale from then on. */
   flush(): Promise<void> {
-    return allFinished([...this.members.values()].map((member) => member.flush()));
+    return this.onEnoughDevices(
+      (member) => member.flush(),
+      (member) => member.markStale(),
+    );
   }
 
   /** Fails if another writer has committed since our last superblock. */
   requireSoleWriter(): Promise<void> {
-    return allFinished([...this.members.values()].map((member) => requireUnchangedSuperblock(member, this.superblock)));
+    const current = [...this.members.values()].filter((member) => member.current && !member.seed);
+    return allFinished(current.map((member) => requireUnchangedSuperblock(member, this.superblock)));
   }
 
-  /** Makes all earlier writes durable, and only then a superblock that points to them. */
+  /**
+   * Makes all earlier writes durable, and only then a superblock that points to them. A stale device gets none, so
+   * that its generation gives it away until a scrub has mended it.
+   */
   async publish(superblock: Superblock, firstCopyOnly = false): Promise<void> {
+    this.publications++;
+    if (!firstCopyOnly) this.parityWriter.forget();
     await this.flush();
-    await allFinished([...this.members.values()].map((member) => writeSuperblocks(member, superblock, firstCopyOnly)));
+    await this.onEnoughDevices(
+      async (member) => {
+        if (!member.current) return;
+        await writeSuperblocks(member, superblock, firstCopyOnly);
+        member.generation = superblock.generation;
+        member.missedLog = false;
+      },
+      (member) => (member.missedLog = firstCopyOnly),
+    );
     await this.flush();
+    for (const member of this.members.values()) member.faltered = false;
     this.superblock = superblock;
   }
 
   /** The addresses of a chunk that lie over a superblock copy, and so must never be allocated. */
   superblockRanges(chunk: Chunk): Range[] {
-    const ranges: Range[] = [];
-    for (const stripe of chunk.stripes) {
-      for (const offset of SUPERBLOCK_OFFSETS) {
-        const within = offset - stripe.offset;
-        if (within + STRIPE_LENGTH <= 0 || within >= stripeSize(chunk)) continue;
-        const end = Math.min(chunk.start + within + STRIPE_LENGTH, chunk.end);
-        ranges.push({ start: chunk.start + Math.max(within, 0), end });
-      }
-    }
-    return ranges;
+    return superblockRanges(chunk);
   }
 
+  /** The device of a stripe. */
   member(deviceId: number): Member {
     const member = this.members.get(deviceId);
     if (!member) throw corrupt(`a chunk lies on device ${deviceId}, which the volume does not have`);
     return member;
   }
 
-  /** Gathers a range piece by piece, since each copy may be damaged in a different place. */
-  private async recover(
+  /** The device with an id that a caller gave. */
+  requireDevice(id: number): Member {
+    const member = this.members.get(id);
+    if (member) return member;
+    throw new BtrfsError(
+      'ENODEV',
+      `the volume has no device ${id}: its devices are ${[...this.members.keys()].join(', ')}`,
+    );
+  }
+
+  private locateCopy(chunk: Chunk, address: number, copy: number): Location {
+    const { deviceId, offset } = chunk.stripes[stripeOf(chunk, address, copy)];
+    return { member: this.member(deviceId), offset: offset + offsetInStripe(chunk, address) };
+  }
+
+  /** A range, cut wherever it moves to other devices. */
+  private pieces(start: number, end: number): (Range & { chunk: Chunk })[] {
+    const pieces = [];
+    while (start < end) {
+      const chunk = this.chunks.require(start);
+      pieces.push({ chunk, start, end: (start = Math.min(end, pieceEnd(chunk, start))) });
+    }
+    return pieces;
+  }
+
+  private writeCopies(chunk: Chunk, bytes: Uint8Array, address: number): Promise<void> {
+    const { tolerance } = chunk.profile;
+    const places = this.locate(address);
+    if (places.length === 1) return places[0].member.write(bytes, places[0].offset);
+    return writeTolerantly(
+      places.map(({ member, offset }) => ({ member, offset, bytes })),
+      tolerance,
+    );
+  }
+
+  private async readPiece(
     chunk: Chunk,
     into: Uint8Array,
     address: number,
@@ -95,36 +230,46 @@ export class Volume {
     to: number,
     verifier: Verifier,
   ): Promise<void> {
-    if (chunk.stripes.length > 1 && !(await this.tryCopy(chunk, 1, into, address, from, to, verifier))) return;
-    for (let at = from; at < to; at += verifier.unit) {
-      const end = Math.min(at + verifier.unit, to);
-      const failures: BtrfsError[] = [];
-      for (let copy = 0; copy < chunk.stripes.length; copy++) {
-        const failure = await this.tryCopy(chunk, copy, into, address, at, end, verifier);
-        if (!failure) break;
-        failures.push(failure);
-      }
-      if (failures.length === chunk.stripes.length) throw failures[0];
-    }
+    const inOnePiece = address + to <= pieceEnd(chunk, address + from);
+    const place = inOnePiece ? this.choose(chunk, address + from, to - from, verifier) : undefined;
+    const first = place && (await readStored(place, to - from === into.length ? into : into.subarray(from, to)));
+    if (first && !first.failure && !verifier.verify(into, from, to)) return;
+    const recover = (): Promise<void> =>
+      new Recovery(this, chunk, into, address, verifier, this.repairs).run(from, to, first);
+    if (chunk.profile.parity === 0) return recover();
+    return this.locked(rowStart(chunk, address + from), rowEnd(chunk, address + to), false, recover);
   }
 
-  private async tryCopy(
-    chunk: Chunk,
-    copy: number,
-    into: Uint8Array,
-    address: number,
-    from: number,
-    to: number,
-    verifier: Verifier,
-  ): Promise<BtrfsError | undefined> {
-    const stripe = chunk.stripes[copy];
-    const piece = to - from === into.length ? into : into.subarray(from, to);
-    try {
-      await this.member(stripe.deviceId).read(piece, stripe.offset + (address + from - chunk.start));
-    } catch (error) {
-      if (error instanceof BtrfsError) return error;
-      throw error;
+  /** The copy to read first, unless none can be trusted. */
+  private choose(chunk: Chunk, address: number, length: number, { blind }: Verifier): Location | undefined {
+    if (chunk.profile.copies === 1 || chunk.profile.tolerance === 0) {
+      const place = this.locateCopy(chunk, address, 0);
+      return place.member.holds(place.offset, length) ? place : undefined;
     }
-    return verifier.verify(into, from, to);
+    let places = this.locate(address).filter(({ member, offset }) => member.holds(offset, length));
+    // With no checksum to show a lost write, a device that has ever lost one is the last choice.
+    if (blind && places.some(({ member }) => !member.lostWrites))
+      places = places.filter(({ member }) => !member.lostWrites);
+    return places.length < 2 ? places[0] : places[this.policy.choose(places.map(({ member }) => member))];
+  }
+
+  /** Runs `work` on each device that can be written. Failures are borne as long as every chunk can do without them. */
+  private async onEnoughDevices(
+    work: (member: Member) => Promise<void>,
+    onBorne: (member: Member) => void,
+  ): Promise<void> {
+    const members = [...this.members.values()].filter(({ device, seed }) => device && !seed);
+    if (members.length === 1) return work(members[0]);
+    const results = await Promise.allSettled(members.map(work));
+    const failed = members.filter((_, index) => results[index].status === 'rejected');
+    if (failed.length === 0) return;
+    const isLost = (id: number): boolean => {
+      const member = this.member(id);
+      return !member.current || member.faltered || failed.includes(member);
+    };
+    const broken = this.chunks.all.find((chunk) => !survives(chunk, isLost));
+    const failure = (results[members.indexOf(failed[0])] as PromiseRejectedResult).reason as BtrfsError;
+    if (broken) throw beyondRedundancy('EIO', broken, failure.reason, failure.cause);
+    failed.forEach(onBorne);
   }
 }

@@ -11,6 +11,7 @@ let computed = new Uint8Array(0);
 /** Judges file data read from `address` by its stored checksums. Without any, as in a nodatasum file, all passes. */
 export class DataVerifier implements Verifier {
   readonly unit: number;
+  readonly blind: boolean;
 
   constructor(
     private readonly superblock: Superblock,
@@ -18,6 +19,7 @@ export class DataVerifier implements Verifier {
     private readonly sums: Uint8Array | undefined,
   ) {
     this.unit = superblock.sectorSize;
+    this.blind = !sums;
   }
 
   verify(data: Uint8Array, from: number, to: number): BtrfsError | undefined {

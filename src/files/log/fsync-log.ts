@@ -60,6 +60,8 @@ export class FsyncLog {
       // A block of the log may have needed a new chunk, which the last commit does not know.
       if (!this.canLog(writer)) return false;
       await writer.unlocked(this.publish(root));
+      // Only a commit can show the next mount that a device has been left out.
+      if (root.store.volume.hidesLoss) return false;
       changes.ranges = new RangeSet();
       changes.logged = { size: inode.size, sequence: item.sequence };
       return true;

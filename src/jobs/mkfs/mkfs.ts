@@ -11,11 +11,11 @@ import { insertTopDirectory } from '../../files/subvolumes/create.js';
 import { DEFAULT_NAME, indexUuid, subvolumeLocation } from '../../files/subvolumes/links.js';
 import type { ProfileLayout } from '../../format/chunk.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
+import { deviceItemKey, encodeDeviceItem } from '../../format/device-item.js';
 import { DIR_ENTRY_HEADER_SIZE, EntryType, writeDirEntry } from '../../format/dir-item.js';
 import { CompatRo, Incompat } from '../../format/features.js';
 import { Mode, newInodeItem } from '../../format/inode-item.js';
 import { Key } from '../../format/key.js';
-import { identifyContents, SIGNATURE_BYTES } from '../../format/signatures.js';
 import { BACKUP_TREES, DEVICE_RESERVED_BYTES, type Superblock } from '../../format/superblock.js';
 import { Holds } from '../../space/holds.js';
 import type { Forest } from '../../transaction/forest.js';
@@ -25,6 +25,7 @@ import { Editor } from '../../tree/editor.js';
 import { Member } from '../../volume/member.js';
 import { Volume } from '../../volume/volume.js';
 import { WorkQueue } from '../../work/work-queue.js';
+import { requireBlank } from '../devices/new-device.js';
 
 /** The checked choices for a new volume. */
 export interface VolumeLayout {
@@ -53,11 +54,7 @@ export async function makeVolume(
   environment: Environment,
   force: boolean,
 ): Promise<void> {
-  if (devices.length > 1) throw new BtrfsError('ENOTSUP', 'volumes of several devices are not supported');
-  for (const profile of [layout.data, layout.metadata]) {
-    if (profile.striped || profile.minDevices > 1)
-      throw new BtrfsError('ENOTSUP', `the ${profile.name} profile is not supported`);
-  }
+  if (new Set(devices).size < devices.length) throw new BtrfsError('EINVAL', 'one device was given twice');
   const newUuid = (): Uint8Array => randomUuid((bytes) => environment.fillRandom(bytes));
   const { sectorSize, uuid: fsid } = layout;
   const members = devices.map((device, index) => {
@@ -72,7 +69,8 @@ export async function makeVolume(
       fsid,
     });
   });
-  for (const member of members) await requireUsable(member, layout, force);
+  for (const device of devices) requireDeviceSize(device.size, layout);
+  for (const member of members) await requireBlank(member, force);
 
   const volume = new Volume(blankSuperblock(layout, members));
   for (const member of members) volume.members.set(member.item.id, member);
@@ -86,21 +84,12 @@ export async function makeVolume(
   }
   await createTrees(forest, layout);
   space.trees = await forest.spaceTrees();
+  for (const { item } of members) await new Editor(forest.chunk).put(deviceItemKey(item.id), encodeDeviceItem(item));
   await createDirectories(forest, space.generation, environment, newUuid());
   const superblock = await running.prepare();
   // Other file systems keep their signatures here, and tools would take the device for one of them.
   for (const member of members) await member.write(new Uint8Array(DEVICE_RESERVED_BYTES), 0);
   await running.write(superblock);
-}
-
-async function requireUsable(member: Member, layout: VolumeLayout, force: boolean): Promise<void> {
-  const { device } = member;
-  if (device.readOnly) throw new BtrfsError('EROFS', 'the device is read-only');
-  requireDeviceSize(device.size, layout);
-  const start = new Uint8Array(SIGNATURE_BYTES);
-  if (!force) await member.read(start, 0);
-  const contents = identifyContents(start);
-  if (contents) throw new BtrfsError('EEXIST', `the device holds ${contents}: pass \`force\` to overwrite it`);
 }
 
 function blankSuperblock(layout: VolumeLayout, members: readonly Member[]): Superblock {

@@ -17,10 +17,16 @@ import { Forest } from '../../transaction/forest.js';
 import { openVolume } from '../../transaction/open-volume.js';
 import { Transactions, type TransactionSettings } from '../../transaction/transactions.js';
 import type { BlockStore } from '../../tree/block-store.js';
+import { describeAbsences, isSeed } from '../../volume/assemble.js';
+import type { Repair } from '../../volume/repairs.js';
 import type { Pacer } from '../../work/pacer.js';
 import { Workforce } from '../../work/workforce.js';
 import { Cleaner } from '../clean/cleaner.js';
 import { replayLog } from '../replay/replay.js';
+import { addDevice } from '../devices/add.js';
+import { sprout } from '../devices/sprout.js';
+import { ExclusiveJobs } from '../exclusive-jobs.js';
+import { Scrubber } from '../scrub/scrubber.js';
 import { requireWritable } from './obstacles.js';
 import { removeOldSpaceCache } from './space-cache.js';
 
@@ -30,6 +36,10 @@ export interface MountSettings extends FileSettings, TransactionSettings {
   readonly readOnly: boolean | undefined;
   readonly subvolume: string | number | undefined;
   readonly cacheSize: number;
+  readonly degraded: boolean;
+  readonly readPolicy: string;
+  readonly queueDepth: number;
+  readonly onRepair: ((repair: Repair) => void) | undefined;
   readonly threadPool: number | 'auto';
   readonly environment: Environment;
 }
@@ -43,6 +53,9 @@ export class Mount implements FileServices {
   readonly holds: Holds;
   readonly pacer: Pacer;
   readonly cleaner: Cleaner;
+  readonly scrubber: Scrubber;
+  /** The jobs that move chunks or change the set of devices. */
+  readonly deviceJobs = new ExclusiveJobs();
   /** What the caller should know of the state in which the volume was found. */
   readonly warnings: string[] = [];
   topSubvolume: number = ObjectId.FS_TREE;
@@ -59,18 +72,21 @@ export class Mount implements FileServices {
     this.holds = this.transactions.holds;
     this.pacer = this.transactions.pacer;
     this.cleaner = new Cleaner(this.transactions, this.workforce.cleaner);
+    this.scrubber = new Scrubber(this.transactions);
   }
 
   static async open(devices: readonly BlockDevice[], settings: MountSettings): Promise<Mount> {
-    const { store, fallbackReason } = await openVolume(devices, settings.cacheSize);
+    const { store, fallbackReason } = await openVolume(devices, settings.cacheSize, settings);
     const mount = new Mount(store, settings);
     try {
+      mount.applyDeviceSettings(settings);
+      mount.warnings.push(...describeAbsences(store.volume));
       if (fallbackReason !== undefined) {
         mount.warnings.push(`a later copy of the superblock is in use, which knows of no fsync log: ${fallbackReason}`);
       }
       await mount.replayLog();
       mount.topSubvolume = await mount.findTop();
-      const readOnly = settings.readOnly ?? (fallbackReason !== undefined || devices.some((device) => device.readOnly));
+      const readOnly = settings.readOnly ?? (fallbackReason !== undefined || !store.volume.canWrite);
       if (!readOnly) await mount.makeWritable();
       return mount;
     } catch (error) {
@@ -118,12 +134,39 @@ export class Mount implements FileServices {
   async remount(settings: MountSettings, readOnly: boolean | undefined): Promise<void> {
     const { transactions } = this;
     transactions.requireMounted();
+    this.applyDeviceSettings(settings);
     if (readOnly === true) await transactions.exclusively(() => transactions.makeReadOnly());
     if (readOnly === false) await this.makeWritable();
     this.settings = settings;
     this.workforce.resize(settings.threadPool);
     this.store.resize(settings.cacheSize);
     transactions.rescheduleAutoCommit();
+  }
+
+  /** Adds a device, and gives its id. A seed is sprouted on it. */
+  addDevice(device: BlockDevice, force: boolean): Promise<number> {
+    const { transactions, environment, store } = this;
+    return this.deviceJobs.run('adding a device', async () => {
+      if (!isSeed(store.volume.superblock)) {
+        const id = await transactions.write((writer) => addDevice(writer, device, environment, force));
+        this.noteDevicesChanged();
+        return id;
+      }
+      const id = await transactions.exclusively(async () => {
+        await requireWritable(new Forest(store, store.volume.superblock), true);
+        const added = await sprout(transactions, device, environment, force);
+        await transactions.makeReadOnly();
+        return added;
+      });
+      this.noteDevicesChanged();
+      await this.makeWritable();
+      return id;
+    });
+  }
+
+  /** Keeps one submitter for each device. */
+  noteDevicesChanged(): void {
+    this.workforce.submission.limit = this.store.volume.members.size;
   }
 
   /** Commits and ends the mount. Only a user transaction that stays open, with EBUSY, leaves it mounted. */
@@ -141,6 +184,14 @@ export class Mount implements FileServices {
         await this.workforce.pool.close();
       }
     });
+  }
+
+  private applyDeviceSettings({ readPolicy, queueDepth, onRepair }: MountSettings): void {
+    const { volume } = this.store;
+    if (readPolicy !== volume.readPolicy.name) volume.setReadPolicy(readPolicy);
+    volume.queue.depth = queueDepth;
+    volume.repairs.listener = onRepair;
+    this.noteDevicesChanged();
   }
 
   private async deleteUnlinked(writer: Writer, { root, inode }: InodeId): Promise<void> {

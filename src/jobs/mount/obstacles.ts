@@ -11,13 +11,15 @@ const REPLACE_STATE_AT = 32;
 const REPLACE_UNFINISHED = [1, 4];
 
 /** Refuses a writable mount, by name, where writing would leave something out of date. */
-export async function requireWritable(forest: Forest): Promise<void> {
+export async function requireWritable(forest: Forest, sprouting = false): Promise<void> {
   const { superblock } = forest;
-  if ([...forest.store.volume.members.values()].some(({ device }) => device.readOnly)) {
+  if ([...forest.store.volume.members.values()].some(({ device, seed }) => device?.readOnly && !seed)) {
     throw new BtrfsError('EROFS', 'the device is read-only: mount it with `readOnly`');
   }
+  if (superblock.flags & SuperFlag.SEEDING && !sprouting) {
+    throw new BtrfsError('EROFS', 'a seed is never written: mount it with `readOnly`, and sprout it with devices.add');
+  }
   const obstacles = unwritableFeatures(superblock.incompat, superblock.compatRo);
-  if (superblock.flags & SuperFlag.SEEDING) obstacles.push('a seed device');
   if (superblock.flags & SuperFlag.METADUMP) obstacles.push('a metadata dump without file data');
   if (superblock.flags & SuperFlag.CHANGING) obstacles.push('a change that btrfstune has not finished');
   if (await forest.find(ObjectId.QUOTA_TREE)) obstacles.push('quotas');

@@ -1,0 +1,68 @@
+import type { Environment } from '../../base/environment.js';
+import { alignDown, MiB } from '../../base/size.js';
+import { randomUuid } from '../../base/uuid.js';
+import type { BlockDevice } from '../../device/block-device.js';
+import type { Writer } from '../../files/state.js';
+import { deviceItemKey, encodeDeviceItem } from '../../format/device-item.js';
+import { Editor } from '../../tree/editor.js';
+import type { Member } from '../../volume/member.js';
+import { writeSuperblocks } from '../../volume/superblock-io.js';
+import type { Volume } from '../../volume/volume.js';
+import { prepareDevice } from './new-device.js';
+
+const SMALLEST_DEVICE = 8 * MiB;
+
+/** Makes a device ready to join, under the next id. `fsid` is the metadata UUID that it is to carry. */
+export function prepareAddition(
+  volume: Volume,
+  device: BlockDevice,
+  fsid: Uint8Array,
+  environment: Environment,
+  force: boolean,
+): Promise<Member> {
+  const { sectorSize } = volume.superblock;
+  const item = {
+    id: Math.max(...volume.members.keys()) + 1,
+    totalBytes: alignDown(device.size, sectorSize),
+    bytesUsed: 0,
+    sectorSize,
+    generation: 0,
+    uuid: randomUuid((bytes) => environment.fillRandom(bytes)),
+    fsid,
+  };
+  return prepareDevice(volume, device, item, SMALLEST_DEVICE, force);
+}
+
+/** Records a new member in the chunk tree and the superblock. */
+export async function recordAddition({ running, forest }: Writer, { item }: Member): Promise<void> {
+  const { totalBytes, deviceCount } = running.store.volume.superblock;
+  running.changeSuperblock({ totalBytes: totalBytes + item.totalBytes, deviceCount: deviceCount + 1 });
+  await new Editor(forest.chunk).put(deviceItemKey(item.id), encodeDeviceItem(item));
+}
+
+/** Adds a device, and commits. It reserves nothing, as this is the way out of a full volume. Gives the device's id. */
+export async function addDevice(
+  writer: Writer,
+  device: BlockDevice,
+  environment: Environment,
+  force: boolean,
+): Promise<number> {
+  const { volume } = writer.running.store;
+  const member = await writer.unlocked(
+    prepareAddition(volume, device, volume.superblock.metadataUuid, environment, force),
+  );
+  await writer.commit();
+  // After a power cut, the commit that names the device may be on the others alone. This copy lets it be found.
+  await writeSuperblocks(member, volume.superblock, false);
+  await member.flush();
+  member.generation = volume.superblock.generation;
+  volume.members.set(member.item.id, member);
+  try {
+    await writer.upkeep(() => recordAddition(writer, member));
+    await writer.commit();
+  } catch (error) {
+    volume.members.delete(member.item.id);
+    throw error;
+  }
+  return member.item.id;
+}

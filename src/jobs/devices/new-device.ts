@@ -1,0 +1,41 @@
+import { BtrfsError } from '../../base/errors.js';
+import { formatSize } from '../../base/size.js';
+import type { BlockDevice } from '../../device/block-device.js';
+import type { DeviceItem } from '../../format/device-item.js';
+import { identifyContents, SIGNATURE_BYTES } from '../../format/signatures.js';
+import { DEVICE_RESERVED_BYTES } from '../../format/superblock.js';
+import { Member } from '../../volume/member.js';
+import { wipeSuperblocks } from '../../volume/superblock-io.js';
+import type { Volume } from '../../volume/volume.js';
+
+/** Refuses a device that is read-only, or that without `force` holds a file system. */
+export async function requireBlank(member: Member, force: boolean): Promise<void> {
+  if (member.device?.readOnly) throw new BtrfsError('EROFS', 'the device is read-only');
+  const start = new Uint8Array(SIGNATURE_BYTES);
+  if (!force) await member.read(start, 0);
+  const contents = identifyContents(start);
+  if (contents) throw new BtrfsError('EEXIST', `the device holds ${contents}: pass \`force\` to overwrite it`);
+}
+
+/** Checks a device that is to join a volume as `item`, and clears it of old signatures. */
+export async function prepareDevice(
+  volume: Volume,
+  device: BlockDevice,
+  item: DeviceItem,
+  least: number,
+  force: boolean,
+): Promise<Member> {
+  const same = [...volume.members.values()].find((member) => member.device === device);
+  if (same) throw new BtrfsError('EEXIST', `the device is part of the volume already, as ${same.name}`);
+  if (device.size < least) {
+    throw new BtrfsError(
+      'ENOSPC',
+      `the device is too small: it has ${device.size} bytes, and needs ${least} (${formatSize(least)})`,
+    );
+  }
+  const member = new Member(device, item, volume.queue);
+  await requireBlank(member, force);
+  await member.write(new Uint8Array(DEVICE_RESERVED_BYTES), 0);
+  await wipeSuperblocks(member, device.size);
+  return member;
+}

@@ -1,0 +1,123 @@
+// Checks the data and the parity of a window of a raid5 or raid6 chunk.
+
+import { BtrfsError } from '../../base/errors.js';
+import { allFinished, ignore } from '../../base/promises.js';
+import { STRIPE_LENGTH } from '../../format/chunk.js';
+import { Content } from '../../space/expected-contents.js';
+import { sameColumns } from '../../volume/parity.js';
+import { unitOf } from '../../volume/parity-writer.js';
+import { Recovery } from '../../volume/recovery.js';
+import { causeOf } from '../../volume/repairs.js';
+import { columnAddress, completeRow, lostColumns, type Solution, solveSlice } from '../../volume/row-solver.js';
+import { partOf, readStored, type Stored } from '../../volume/stored.js';
+import { addressInStripe, dataColumns, rowLength, stripeOfColumn } from '../../volume/stripe-map.js';
+import { verifierFor, type Window } from './window.js';
+
+export function checkRows(window: Window): Promise<void> {
+  const { volume, chunk, expected, buffer } = window;
+  const rows: number[] = [];
+  for (let from = window.from; from < window.to; from += STRIPE_LENGTH) {
+    if (isUsed(window, addressInStripe(chunk, 0, from), rowLength(chunk))) rows.push(from);
+  }
+  if (rows.length === 0) return Promise.resolve();
+  const length = rows[rows.length - 1] + STRIPE_LENGTH - rows[0];
+  return volume.locked(expected.start, expected.end, true, async () => {
+    const stripes = await Promise.all(
+      chunk.stripes.map(({ deviceId, offset }, stripe) => {
+        const place = { member: volume.member(deviceId), offset: offset + rows[0] };
+        return readStored(place, buffer.subarray(stripe * length, (stripe + 1) * length));
+      }),
+    );
+    const check = (from: number): Promise<void> => {
+      const address = addressInStripe(chunk, 0, from);
+      const at = from - rows[0];
+      const columnAt = (_: Stored, column: number): Stored =>
+        partOf(stripes[stripeOfColumn(chunk, address, column)], at, at + STRIPE_LENGTH);
+      return checkRow(window, address, stripes.map(columnAt));
+    };
+    await allFinished(rows.map(check));
+  });
+}
+
+function isUsed({ expected }: Window, address: number, length: number): boolean {
+  return expected.contentAt(address) !== Content.FREE || expected.runEnd(address, address + length) < address + length;
+}
+
+async function checkRow(window: Window, address: number, stored: readonly Stored[]): Promise<void> {
+  const { volume, chunk, expected } = window;
+  const { parity } = chunk.profile;
+  const count = dataColumns(chunk);
+  const lost = lostColumns(stored, parity);
+  const columns = lost.length <= parity ? completeRow(chunk, stored, lost) : undefined;
+  const isStored = (column: number): boolean => {
+    const { member, failure, bytes } = stored[column];
+    return !member.device || (!failure && columns !== undefined && sameColumns(bytes, columns[column]));
+  };
+  let sound = columns !== undefined && lost.every(isStored);
+  const unit = unitOf(volume, chunk);
+  for (let column = 0; column < count; column++) {
+    const start = address + column * STRIPE_LENGTH;
+    for (let at = start, end: number; at < start + STRIPE_LENGTH; at = end) {
+      const content = expected.contentAt(at);
+      end = content === Content.TREE_BLOCK ? at + unit : expected.runEnd(at, start + STRIPE_LENGTH);
+      if (content === Content.FREE) continue;
+      window.findings.checked(stored[column].member, end - at, expected.knows(at));
+      if (sound && columns && expected.faultOf(at, columns[column].subarray(at - start, end - start))) sound = false;
+    }
+  }
+  if (sound && columns) return copyOwn(window, stored, columns);
+
+  // Only slices that hold something must agree with their parity.
+  for (let at = 0; at < STRIPE_LENGTH; at += unit) {
+    const used = stored.some((_, column) => isUsed(window, columnAddress(chunk, address + at, column), unit));
+    const slice = stored.map((column) => partOf(column, at, at + unit));
+    if (used) await checkSlice(window, address + at, slice);
+  }
+}
+
+async function checkSlice(window: Window, address: number, given: readonly Stored[]): Promise<void> {
+  const { chunk, expected, findings } = window;
+  const slice = await Promise.all(given.map(async (place) => (place.failure ? readStored(place, place.bytes) : place)));
+  const { columns, mends, unsolved } = await solve(window, address, slice);
+  await allFinished(mends.map((mend) => findings.bad(mend)));
+  for (const column of unsolved) {
+    const at = columnAddress(chunk, address, column);
+    const { member, bytes } = slice[column];
+    const cause = causeOf(slice[column], expected.faultOf(at, bytes));
+    if (expected.contentAt(at) !== Content.FREE) findings.lost(member, at, bytes.length, cause, expected.knows(at));
+  }
+  for (const { failure, bytes } of slice) if (failure) bytes.fill(0);
+  await copyOwn(window, slice, columns);
+}
+
+/** Tree blocks get a second try, sector by sector: those of one slice may be damaged in different ones. */
+async function solve(window: Window, address: number, slice: readonly Stored[]): Promise<Solution> {
+  const { volume, chunk, expected } = window;
+  const solution = solveSlice(chunk, address, slice, expected);
+  const found = new Map<number, Uint8Array>();
+  for (const column of solution.unsolved) {
+    const at = columnAddress(chunk, address, column);
+    if (!expected.startsBlock(at)) continue;
+    const block = new Uint8Array(slice[column].bytes.length);
+    const sink = { apply: () => Promise.resolve(), count: ignore };
+    try {
+      await new Recovery(volume, chunk, block, at, verifierFor(expected, at, block.length, false), sink).run(
+        0,
+        block.length,
+      );
+      found.set(column, block);
+    } catch (error) {
+      if (!(error instanceof BtrfsError)) throw error;
+    }
+  }
+  return found.size === 0 ? solution : solveSlice(chunk, address, slice, expected, found);
+}
+
+async function copyOwn(
+  { chunk, stripe, findings }: Window,
+  stored: readonly Stored[],
+  columns: readonly Uint8Array[],
+): Promise<void> {
+  const own = stored.findIndex(({ member }) => member.item.id === chunk.stripes[stripe].deviceId);
+  await findings.copy?.(columns[own], stored[own].offset);
+}

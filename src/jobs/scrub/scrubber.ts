@@ -1,0 +1,166 @@
+import { BtrfsError, throwIfAborted } from '../../base/errors.js';
+import { RangeSet } from '../../base/range-set.js';
+import type { FileState } from '../../files/state.js';
+import type { Transactions } from '../../transaction/transactions.js';
+import type { Member } from '../../volume/member.js';
+import { readStoredSuperblock, superblockOffsets } from '../../volume/superblock-io.js';
+import type { Volume } from '../../volume/volume.js';
+import { ExclusiveJobs } from '../exclusive-jobs.js';
+import { Sweep, type SweepOptions } from './sweep.js';
+import type { Findings } from './window.js';
+
+const SCRUB = 'a scrub';
+
+/** What a scrub found. Errors are counted in sectors, tree blocks and superblocks, once for each bad copy. @public */
+export interface ScrubCounts {
+  /** The bytes in use that were read, in every copy, but without parity. */
+  bytes: number;
+  /** Of those, the bytes that have no checksum. */
+  unverifiedBytes: number;
+  /** Bytes of the devices that were passed over, as the trees that describe them are damaged beyond repair. */
+  skippedBytes: number;
+  /** Errors that were mended. */
+  corrected: number;
+  /** Errors whose right bytes were found but not written: repair was off, the mount is read-only, or the write failed. */
+  correctable: number;
+  /** Errors whose right bytes were not found. */
+  uncorrectable: number;
+}
+
+export interface ScrubSettings extends SweepOptions {
+  readonly repair: boolean;
+  /** Device ids; all that are present if it is left out. */
+  readonly devices?: readonly number[];
+  /** True for the positions of the last scrub of this mount. */
+  readonly resume: boolean | Readonly<Record<number, number>>;
+}
+
+export function noCounts(): ScrubCounts {
+  return { bytes: 0, unverifiedBytes: 0, skippedBytes: 0, corrected: 0, correctable: 0, uncorrectable: 0 };
+}
+
+/** The scrubs of one mount. It remembers how far the last one came. */
+export class Scrubber {
+  /** A scrub and a replacement exclude each other. */
+  readonly jobs = new ExclusiveJobs();
+  readonly positions = new Map<Member, number>();
+  counts = new Map<Member, ScrubCounts>();
+  /** The addresses that could not be mended. */
+  damaged = new RangeSet();
+  /** The staleness of each device when a pass over the whole volume began, as long as that pass has mended all. */
+  private readonly mending = new Map<Member, number>();
+  private readonly volume: Volume;
+
+  constructor(private readonly transactions: Transactions<FileState>) {
+    this.volume = transactions.store.volume;
+  }
+
+  get running(): boolean {
+    return this.jobs.running === SCRUB;
+  }
+
+  run(settings: ScrubSettings): Promise<void> {
+    return this.jobs.run(SCRUB, async () => {
+      this.transactions.requireMounted();
+      const present = [...this.volume.members.values()].filter(({ device }) => device);
+      const members = settings.devices?.map((id) => this.requirePresent(id)) ?? present;
+      const repair = settings.repair && this.transactions.live !== undefined;
+      const resumed = settings.resume === true && this.positions.size > 0;
+      if (settings.resume === false) throwIfAborted(settings.signal);
+      if (!resumed) this.start(members, typeof settings.resume === 'object' ? settings.resume : {});
+      if (!repair || present.some((member) => !members.includes(member))) this.mending.clear();
+      throwIfAborted(settings.signal);
+      if (repair) await this.transactions.sync();
+      const positions = new Map(members.map((member) => [member, this.positions.get(member) ?? 0]));
+      const onProgress: SweepOptions['onProgress'] = (progress) => {
+        positions.forEach((position, member) => this.positions.set(member, position));
+        settings.onProgress?.(progress);
+      };
+      await new Sweep(this.transactions, positions, this.findings(repair), { ...settings, onProgress }).run();
+      await this.finish(members, repair);
+      this.positions.clear();
+    });
+  }
+
+  private requirePresent(id: number): Member {
+    const member = this.volume.requireDevice(id);
+    if (!member.device) throw new BtrfsError('ENODEV', `${member.name} is missing, so it cannot be scrubbed`);
+    return member;
+  }
+
+  private start(members: readonly Member[], positions: Readonly<Record<number, number>>): void {
+    this.counts = new Map(members.map((member) => [member, noCounts()]));
+    this.damaged = new RangeSet();
+    this.positions.clear();
+    this.mending.clear();
+    for (const member of members) this.positions.set(member, positions[member.item.id] ?? 0);
+    if ([...this.positions.values()].some((position) => position > 0)) return;
+    for (const member of members) if (member.staleness > 0) this.mending.set(member, member.staleness);
+  }
+
+  private countsOf(member: Member): ScrubCounts {
+    let counts = this.counts.get(member);
+    if (!counts) this.counts.set(member, (counts = noCounts()));
+    return counts;
+  }
+
+  private findings(repair: boolean): Findings {
+    const { repairs } = this.volume;
+    return {
+      bad: async (mend) => {
+        if (!repair) repairs.count(mend.member, mend.cause);
+        const written = repair && (await repairs.apply(mend));
+        this.countsOf(mend.member)[written ? 'corrected' : 'correctable']++;
+        if (!written) this.mending.delete(mend.member);
+      },
+      lost: (member, address, length, cause, summed) => {
+        repairs.count(member, cause);
+        this.countsOf(member).uncorrectable++;
+        this.damaged.add(address, address + length);
+        if (!summed) this.mending.delete(member);
+      },
+      checked: (member, length, summed) => {
+        this.countsOf(member).bytes += length;
+        if (!summed) this.countsOf(member).unverifiedBytes += length;
+      },
+      skipped: (member, length) => {
+        this.countsOf(member).skippedBytes += length;
+        this.mending.clear();
+      },
+    };
+  }
+
+  /** Checks the superblocks. A commit mends them, makes the repairs durable, and shows stale devices to be current. */
+  private async finish(members: readonly Member[], repair: boolean): Promise<void> {
+    const before = await this.countBadSuperblocks(members);
+    members.forEach((member, index) => {
+      for (let i = 0; member.current && i < before[index]; i++) member.count('corruption');
+    });
+    const repaired = [...this.counts.values()].some(({ corrected }) => corrected > 0);
+    const commits = repair && (repaired || this.mending.size > 0 || before.some((count) => count > 0));
+    if (commits) {
+      await this.transactions.write(async (writer) => {
+        await writer.upkeep(() => this.volume.flush());
+        for (const [member, staleness] of this.mending) if (member.staleness === staleness) member.staleness = 0;
+        await writer.commit(true);
+      });
+    }
+    const after = commits ? await this.countBadSuperblocks(members) : before;
+    members.forEach((member, index) => {
+      this.countsOf(member).corrected += Math.max(before[index] - after[index], 0);
+      this.countsOf(member).correctable += after[index];
+    });
+  }
+
+  private async countBadSuperblocks(members: readonly Member[]): Promise<number[]> {
+    // The view keeps an unmount waiting.
+    const view = this.transactions.openView();
+    const count = async (member: Member): Promise<number> => {
+      const { generation } = member.seed ? member : this.volume.superblock;
+      const offsets = superblockOffsets(member.item.totalBytes);
+      const copies = await Promise.all(offsets.map((offset) => readStoredSuperblock(member, offset)));
+      return copies.filter((copy) => !copy || copy.generation < generation).length;
+    };
+    return Promise.all(members.map(count)).finally(() => view.close());
+  }
+}

@@ -1,0 +1,219 @@
+import { allFinished, forEachLimited } from '../base/promises.js';
+import { MiB } from '../base/size.js';
+import { type Chunk, ChunkType, STRIPE_LENGTH } from '../format/chunk.js';
+import { computeParity, parityOf } from './parity.js';
+import { beyondRedundancy, type Placed, writeTolerantly } from './redundancy.js';
+import type { Mend } from './repairs.js';
+import { completeRow, lostColumns, solveSlice } from './row-solver.js';
+import { columnLocations, partOf, readStored, type Stored } from './stored.js';
+import { dataColumns, offsetInStripe, rowEnd, rowLength, rowStart, stripeOfColumn } from './stripe-map.js';
+import type { Expectations } from './verifier.js';
+import type { Volume } from './volume.js';
+
+/** Whole rows go out in batches, of which each device gets its share in one request. */
+const BATCH_ROWS = 8;
+const BATCHES_IN_FLIGHT = 2;
+const SPARE_BUFFERS = 8;
+const CACHE_BYTES = 16 * MiB;
+
+/** The data columns of a row that was written in part. `[from, to)` of each is known. */
+interface CachedRow {
+  readonly chunk: Chunk;
+  readonly bytes: Uint8Array;
+  from: number;
+  to: number;
+}
+
+/** The size of what has one checksum in a chunk: a sector, or a tree block. */
+export function unitOf({ superblock }: Volume, chunk: Chunk): number {
+  return chunk.type === ChunkType.DATA ? superblock.sectorSize : superblock.nodeSize;
+}
+
+/** Writes to raid5 and raid6 chunks. */
+export class ParityWriter {
+  /** By address, the least recently used first. */
+  private readonly cache = new Map<number, CachedRow>();
+  private cachedBytes = 0;
+  private readonly spareBuffers: Uint8Array[] = [];
+
+  constructor(private readonly volume: Volume) {}
+
+  /** Writes a range within one chunk. */
+  write(chunk: Chunk, data: Uint8Array, address: number): Promise<void> {
+    const end = address + data.length;
+    const first = Math.min(rowEnd(chunk, address), end);
+    const last = Math.max(rowStart(chunk, end), first);
+    const requests: Promise<void>[] = [];
+    if (address < first) requests.push(this.writePart(chunk, data.subarray(0, first - address), address));
+    if (last < end) requests.push(this.writePart(chunk, data.subarray(last - address), last));
+    if (first < last) requests.push(this.writeRows(chunk, data.subarray(first - address, last - address), first));
+    return allFinished(requests);
+  }
+
+  /** Drops the cached rows that start in `[start, end)`. */
+  forget(start = 0, end = Infinity): void {
+    for (const address of this.cache.keys()) if (address >= start && address < end) this.evict(address);
+  }
+
+  private writeRows(chunk: Chunk, data: Uint8Array, address: number): Promise<void> {
+    const step = BATCH_ROWS * rowLength(chunk);
+    const batches = Array.from({ length: Math.ceil(data.length / step) }, (_, index) => index * step);
+    return this.volume.locked(address, address + data.length, true, () => {
+      this.forget(address, address + data.length);
+      const writeBatch = (at: number): Promise<void> =>
+        this.writeBatch(chunk, data.subarray(at, at + step), address + at);
+      return forEachLimited(batches, BATCHES_IN_FLIGHT, writeBatch);
+    });
+  }
+
+  private async writeBatch(chunk: Chunk, data: Uint8Array, address: number): Promise<void> {
+    const count = dataColumns(chunk);
+    const share = data.length / count;
+    const needed = BATCH_ROWS * STRIPE_LENGTH * chunk.stripes.length;
+    const spare = this.spareBuffers.pop();
+    const buffer = spare && spare.length >= needed ? spare : new Uint8Array(needed);
+    for (let at = 0; at < share; at += STRIPE_LENGTH) {
+      const columns = chunk.stripes.map((_, column) => {
+        const start = stripeOfColumn(chunk, address + at * count, column) * share + at;
+        return buffer.subarray(start, start + STRIPE_LENGTH);
+      });
+      for (let column = 0, from = at * count; column < count; column++, from += STRIPE_LENGTH) {
+        columns[column].set(data.subarray(from, from + STRIPE_LENGTH));
+      }
+      computeParity(columns.slice(0, count), columns[count], columns[count + 1]);
+    }
+    const writes = chunk.stripes.map(({ deviceId, offset }, stripe) => ({
+      member: this.volume.member(deviceId),
+      offset: offset + offsetInStripe(chunk, address),
+      bytes: buffer.subarray(stripe * share, (stripe + 1) * share),
+    }));
+    await writeTolerantly(writes, chunk.profile.tolerance);
+    if (this.spareBuffers.length < SPARE_BUFFERS) this.spareBuffers.push(buffer);
+  }
+
+  /** Writes less than one row. */
+  private async writePart(chunk: Chunk, data: Uint8Array, address: number): Promise<void> {
+    const start = rowStart(chunk, address);
+    const end = start + rowLength(chunk);
+    const attempt = (expected?: Expectations): Promise<boolean> =>
+      this.volume.locked(start, end, true, () => this.modify(chunk, data, address, expected));
+    // Checksums come from trees, whose blocks may lie in this very row, so they are fetched without its lock.
+    if (!(await attempt())) await this.volume.withExpectations(start, end, attempt);
+  }
+
+  /** Tells whether it wrote. It does not if the row contradicts its parity, and `expected` is needed to see why. */
+  private async modify(chunk: Chunk, data: Uint8Array, address: number, expected?: Expectations): Promise<boolean> {
+    const start = rowStart(chunk, address);
+    const at = address - start;
+    const inOneColumn = (at % STRIPE_LENGTH) + data.length <= STRIPE_LENGTH;
+    const from = inOneColumn ? at % STRIPE_LENGTH : 0;
+    const to = inOneColumn ? from + data.length : STRIPE_LENGTH;
+    const cached = this.evict(start);
+    const row = cached?.chunk === chunk ? cached : { chunk, bytes: new Uint8Array(rowLength(chunk)), from, to: from };
+    // A row that is written a second time is most likely being filled, so the rest of it is read at once.
+    const whole = row === cached && (from < row.from || to > row.to);
+    const [first, last] = whole ? [0, STRIPE_LENGTH] : [from, to];
+    const loaded =
+      (first >= row.from || (await this.load(row, start, first, row.from, expected))) &&
+      (last <= row.to || (await this.load(row, start, row.to, last, expected)));
+    if (!loaded) {
+      if (row === cached) this.keep(start, row);
+      return false;
+    }
+
+    row.bytes.set(data, at);
+    const columns = Array.from({ length: dataColumns(chunk) }, (_, column) =>
+      row.bytes.subarray(column * STRIPE_LENGTH + from, column * STRIPE_LENGTH + to),
+    );
+    const parity = parityOf(columns, chunk.profile.parity);
+    const places = columnLocations(this.volume, chunk, start + from);
+    const writes = places.flatMap(({ member, offset }, column): Placed[] => {
+      if (column >= columns.length) return [{ member, offset, bytes: parity[column - columns.length] }];
+      const origin = column * STRIPE_LENGTH + from;
+      const head = Math.max(at - origin, 0);
+      const tail = Math.min(at + data.length - origin, to - from);
+      // A replacement must agree with the new parity, also where the column is free space that nobody will copy.
+      if (member.replacement) return [{ member, offset, bytes: columns[column] }];
+      return head < tail ? [{ member, offset: offset + head, bytes: columns[column].subarray(head, tail) }] : [];
+    });
+    await writeTolerantly(
+      writes,
+      chunk.profile.tolerance,
+      places.map(({ member }) => member),
+    );
+    this.keep(start, row);
+    return true;
+  }
+
+  /** Reads and verifies `[from, to)` of each column, which adjoins what the row has. Tells whether it could. */
+  private async load(
+    row: CachedRow,
+    start: number,
+    from: number,
+    to: number,
+    expected?: Expectations,
+  ): Promise<boolean> {
+    const { chunk } = row;
+    const { parity } = chunk.profile;
+    const read = (at: number, length: number): Promise<Stored[]> =>
+      Promise.all(
+        columnLocations(this.volume, chunk, start + at).map((place) => readStored(place, new Uint8Array(length))),
+      );
+    const store = (columns: readonly Uint8Array[], at: number): void =>
+      columns.slice(0, -parity).forEach((bytes, column) => row.bytes.set(bytes, column * STRIPE_LENGTH + at));
+    const stored = await read(from, to - from);
+    const lost = lostColumns(stored, parity);
+    const healthy = stored.every(({ trusted, member }) => trusted || !member.device);
+    const columns = healthy && lost.length <= parity ? completeRow(chunk, stored, lost) : undefined;
+    if (columns) store(columns, from);
+    else if (!expected) return false;
+    else {
+      const unit = unitOf(this.volume, chunk);
+      for (let at = from; at < to; at += unit) {
+        const end = Math.min(at + unit, to);
+        const slice =
+          lost.length > parity ? await read(at, end - at) : stored.map((part) => partOf(part, at - from, end - from));
+        store(await this.solve(chunk, start + at, slice, expected), at);
+      }
+    }
+    row.from = Math.min(row.from, from);
+    row.to = Math.max(row.to, to);
+    return true;
+  }
+
+  private async solve(
+    chunk: Chunk,
+    address: number,
+    slice: Stored[],
+    expected: Expectations,
+  ): Promise<readonly Uint8Array[]> {
+    const { columns, mends, unsolved } = solveSlice(chunk, address, slice, expected);
+    const unread = unsolved.map((column) => slice[column]).find(({ failure }) => failure);
+    if (unread?.failure) throw beyondRedundancy('EIO', chunk, unread.failure.reason, unread.failure);
+    // Free space need not agree with its parity, so only a checksum or a failed read proves damage.
+    const proven = ({ cause, address }: Mend): boolean => cause === 'read' || expected.knows(address);
+    const inData = mends.filter(({ bytes }) => columns.indexOf(bytes) < dataColumns(chunk));
+    await Promise.all(inData.filter(proven).map((mend) => this.volume.repairs.apply(mend)));
+    await writeTolerantly(
+      inData.filter((mend) => !proven(mend)),
+      chunk.profile.tolerance,
+    );
+    return columns;
+  }
+
+  private keep(start: number, row: CachedRow): void {
+    this.cache.set(start, row);
+    this.cachedBytes += row.bytes.length;
+    for (const address of this.cache.keys()) {
+      if (this.cachedBytes <= CACHE_BYTES) break;
+      this.evict(address);
+    }
+  }
+
+  private evict(start: number): CachedRow | undefined {
+    const row = this.cache.get(start);
+    this.cache.delete(start);
+    this.cachedBytes -= row?.bytes.length ?? 0;
+    return row;
+  }
+}

@@ -1,0 +1,45 @@
+import { BtrfsError } from '../base/errors.js';
+import type { Chunk } from '../format/chunk.js';
+import type { Location, Placed } from './redundancy.js';
+import { offsetInStripe, stripeOfColumn } from './stripe-map.js';
+import type { Volume } from './volume.js';
+
+/** What one device gave for a range: a copy, or a column of a parity row. */
+export interface Stored extends Placed {
+  /** Why `bytes` holds nothing. */
+  readonly failure?: BtrfsError;
+  /** Whether it was read, from a device that is not known to lack a write there. */
+  readonly trusted: boolean;
+}
+
+/** Reads a place. A device's failure is part of the result. */
+export async function readStored({ member, offset }: Location, bytes: Uint8Array): Promise<Stored> {
+  if (!member.device) return { member, offset, bytes, failure: member.absence(), trusted: false };
+  const trusted = member.holds(offset, bytes.length);
+  try {
+    await member.read(bytes, offset);
+    return { member, offset, bytes, failure: undefined, trusted };
+  } catch (failure) {
+    if (!(failure instanceof BtrfsError)) throw failure;
+    return { member, offset, bytes, failure, trusted: false };
+  }
+}
+
+/** `[from, to)` of what was read. */
+export function partOf({ member, offset, bytes, failure, trusted }: Stored, from: number, to: number): Stored {
+  return { member, offset: offset + from, bytes: bytes.subarray(from, to), failure, trusted };
+}
+
+/** The places of `address` and of what lies beside it in its parity row: data columns, then P and Q. */
+export function columnLocations(volume: Volume, chunk: Chunk, address: number): Location[] {
+  const within = offsetInStripe(chunk, address);
+  return chunk.stripes.map((_, column) => {
+    const { deviceId, offset } = chunk.stripes[stripeOfColumn(chunk, address, column)];
+    return { member: volume.member(deviceId), offset: offset + within };
+  });
+}
+
+/** The indexes of those that fail `test`. */
+export function failing<T>(items: readonly T[], test: (item: T) => unknown): number[] {
+  return items.flatMap((item, index) => (test(item) ? [] : [index]));
+}
