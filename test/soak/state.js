@@ -1,5 +1,8 @@
 // What a user can see of a volume, and what a crash may make of it.
 
+import * as host from 'node:fs/promises';
+import { run } from '../support/commands.js';
+
 const TYPE_MASK = 0o170000;
 const KINDS = { [0o100000]: 'file', [0o040000]: 'directory', [0o120000]: 'symlink' };
 const NOTHING = Buffer.alloc(0);
@@ -38,16 +41,35 @@ export async function readState(fs, before) {
   return state;
 }
 
+/** The same, of a volume that Linux has mounted at `top`. Node reads no xattrs there, so `attributes` is absent. */
+export async function readLinuxState(top) {
+  const subvolumes = new Map();
+  const lstat = async (path) => {
+    const stats = await host.lstat(top + path);
+    // Linux gives each subvolume a device number of its own. The stand-in for a nested one belongs to its parent.
+    const inside = stats.ino === 2 ? await host.lstat(`${top}${path}/..`) : stats;
+    if (!subvolumes.has(inside.dev))
+      subvolumes.set(inside.dev, Number(await run('btrfs', ['inspect', 'rootid', top + path])));
+    return Object.assign(stats, { dev: subvolumes.get(inside.dev) });
+  };
+  const under = (name) => (path) => host[name](top + path);
+  const state = await readState({
+    lstat,
+    readFile: under('readFile'),
+    readlink: under('readlink'),
+    readdir: under('readdir'),
+  });
+  for (const inode of state.values()) delete inode.attributes;
+  return state;
+}
+
+const sameAttributes = (expected, actual) => (actual.attributes ?? expected.attributes) === expected.attributes;
 const sameInode = (one, other) =>
-  one &&
-  other &&
-  one.attributes === other.attributes &&
-  one.data.equals(other.data) &&
-  `${one.names}` === `${other.names}`;
+  one && other && sameAttributes(one, other) && one.data.equals(other.data) && `${one.names}` === `${other.names}`;
 
 /** The first inode in which two states differ, in words; or nothing. */
 export function difference(expected, actual) {
-  const describe = (inode) => (inode ? `${inode.data.length} bytes, ${inode.attributes.slice(0, 40)}` : 'absent');
+  const describe = (inode) => (inode ? `${inode.data.length} bytes, ${inode.attributes?.slice(0, 40)}` : 'absent');
   for (const id of new Set([...expected.keys(), ...actual.keys()])) {
     const [want, got] = [expected.get(id), actual.get(id)];
     if (!sameInode(want, got)) return `${id} at ${(want ?? got).path} is (${describe(got)}), not (${describe(want)})`;
@@ -82,8 +104,7 @@ function judgeInodes({ states, steps }, first, last, synced, actual) {
     if (lasting?.some((name) => !got.names.includes(name))) return fault('has lost a name');
     // A log may bring a new inode to life only to give another its place.
     const isNew = !all[0];
-    if (!isNew && !versions.some(({ attributes }) => attributes === got.attributes))
-      return fault('has wrong attributes');
+    if (!isNew && !versions.some((version) => sameAttributes(version, got))) return fault('has wrong attributes');
     if (versions.some(({ data }) => data.equals(got.data)) || (isNew && got.data.length === 0)) continue;
     const partial = steps.slice(since, last).filter((step, i) => step.inSteps && !sameInode(all[i], all[i + 1]));
     if (partial.length > 0 && isBlend(got.data, versions, isNew || partial.some((step) => step.replaces))) continue;

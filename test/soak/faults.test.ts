@@ -1,0 +1,150 @@
+// A short, fixed-seed run of all that `npm run soak` does, and the proof that it can fail.
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { createImage, FileDevice, openImage } from 'btrfs-ts/node';
+import { assertInvariants } from 'btrfs-ts/testing';
+import { describe, expect, it } from 'vitest';
+import { attempt, btrfsCheck, itWithLinux, itWithProgs, tempPath, withLinuxMount } from '../support/judges.js';
+import { runFactor, seed } from '../support/property.js';
+import { dropFlushBeforeSuperblock, miscountDataRef, reusePinnedSpace } from '../support/sabotage.js';
+import { varyConfiguration } from './configurations.js';
+import { damageImages } from './damaged-images.js';
+import { failDevice } from './device-failures.js';
+import { OPERATIONS } from './operations.js';
+import { cutPower } from './power-cuts.js';
+import { readLinuxState } from './state.js';
+
+/** Runs `count` seeds, and gives the number of cases. */
+async function runSeeds(count, run, choices) {
+  let cases = 0;
+  for (let i = 0; i < Math.ceil(count * runFactor); i++) cases += await run(seed + 10 * i, choices);
+  return cases;
+}
+
+/** Calls `judge` for every `nth` cut. */
+function sample(nth, judge) {
+  let cuts = 0;
+  return (...args) => (++cuts % nth === 0 ? judge(...args) : undefined);
+}
+
+describe('a power cut at every write and flush', () => {
+  it('loses nothing, for every kind of operation', async () => {
+    const opening = ['create', 'create', 'mkdir', ...Object.keys(OPERATIONS)];
+    expect(
+      await runSeeds(2, cutPower, { scenario: 'small', changes: { opening, steps: opening.length } }),
+    ).toBeGreaterThan(50);
+  });
+
+  it('loses nothing after fsyncs, also when recovery is cut', async () => {
+    expect(await runSeeds(1, cutPower, { scenario: 'logging', changes: { steps: 16 }, cutAgain: 0.3 })).toBeGreaterThan(
+      50,
+    );
+  });
+
+  it('loses nothing on a volume that fills up', async () => {
+    expect(await runSeeds(1, cutPower, { scenario: 'full', changes: { steps: 25 }, cutAgain: 0 })).toBeGreaterThan(30);
+  });
+
+  itWithProgs('leaves what btrfs check accepts', async () => {
+    expect(
+      await runSeeds(1, cutPower, { scenario: 'small', inspect: sample(12, (disks) => btrfsCheck(disks)) }),
+    ).toBeGreaterThan(24);
+  });
+
+  itWithLinux('leaves what Linux recovers to an allowed state', async () => {
+    const inspect = sample(16, (disks, judge) =>
+      withLinuxMount(
+        disks.map((disk) => disk.clone()),
+        '',
+        async (top) => expect(judge(await readLinuxState(top))).toBeUndefined(),
+      ),
+    );
+    expect(await runSeeds(1, cutPower, { scenario: 'logging', inspect, cutAgain: 0 })).toBeGreaterThan(32);
+  });
+});
+
+describe('the power-cut test notices', () => {
+  const cuts = (choices) => runSeeds(5, cutPower, { scenario: 'small', ...choices });
+
+  it('a dropped flush before the superblock', async () => {
+    dropFlushBeforeSuperblock();
+    await expect(cuts()).rejects.toThrow(/a power cut at operation .*problem/);
+  });
+
+  it('a commit that is acknowledged and lost whole', async () => {
+    // Each outcome is a valid volume, so only the comparison of files can object.
+    const sabotage = (disks) => {
+      for (const disk of disks)
+        disk.inject('loseWrite', { times: Infinity, within: { offset: 1 << 16, length: 4096 } });
+    };
+    await expect(cuts({ sabotage, changes: { steps: 2, opening: ['create', 'sync'] } })).rejects.toThrow(
+      /none of the states/,
+    );
+  });
+
+  it('pinned space that is used again early', async () => {
+    reusePinnedSpace();
+    await expect(cuts()).rejects.toThrow(/a power cut at operation/);
+  });
+
+  it('a lost delayed ref', async () => {
+    miscountDataRef(-1);
+    await expect(cuts()).rejects.toThrow(/too many from/);
+  });
+});
+
+it('keeps the last commit through a failure of every device call', async () => {
+  expect(await runSeeds(2, failDevice)).toBeGreaterThan(30);
+});
+
+it('ends in a result or a BtrfsError on damaged images', async () => {
+  expect(await runSeeds(3, damageImages, { images: 60 })).toBeGreaterThan(0);
+});
+
+it('gives the same files under every node size and cache size', async () => {
+  expect(
+    await runSeeds(1, varyConfiguration, { changes: { bulk: 150, opening: ['manyFiles', 'snapshot'] } }),
+  ).toBeGreaterThan(14);
+});
+
+it('keeps what a writer acknowledged before it was killed', async () => {
+  const image = tempPath();
+  await (await createImage(image, { size: '128M' })).unmount();
+  for (let kill = 0; kill < 4 * runFactor; kill++) {
+    const child = spawn(process.execPath, ['test/soak/killed-writer.js', image], {
+      stdio: ['ignore', 'pipe', 'inherit'],
+    });
+    let output = '';
+    child.stdout.on('data', (text) => {
+      if (!output.includes('transaction') && `${text}`.includes('transaction'))
+        setTimeout(() => child.kill('SIGKILL'), 7 * (kill % 10));
+      output += text;
+    });
+    expect((await once(child, 'close'))[1]).toBe('SIGKILL');
+    const acknowledged = (what) => Number([...output.matchAll(new RegExp(`${what} (\\d+)`, 'g'))].at(-1)[1]);
+
+    const device = await FileDevice.open(image, { readOnly: true });
+    await assertInvariants(device, { data: true }).finally(() => device.close());
+    const fs = await openImage(image, { threadPool: 0 });
+    const [left, right, journal] = await Promise.all(['/left', '/right', '/journal'].map((name) => fs.readFile(name)));
+    await fs.unmount();
+    expect(left.equals(right)).toBe(true);
+    expect(parseInt(left.toString())).toBeGreaterThanOrEqual(acknowledged('transaction'));
+    expect(journal.length / 3000 - acknowledged('fsync')).toBeOneOf([0, 1]);
+    expect(journal.every((byte, at) => byte === (Math.floor(at / 3000) + 1) % 256)).toBe(true);
+  }
+});
+
+it('has a soak command that repeats a seed', async () => {
+  const { status, stdout } = await attempt(process.execPath, [
+    'test/soak/run.js',
+    '--only',
+    'failures',
+    '--seed',
+    seed,
+  ]);
+  expect([status, stdout]).toEqual([
+    0,
+    expect.stringMatching(/^[1-9]\d+ failed device calls \(1 seeds\); 0 seeds failed/),
+  ]);
+});

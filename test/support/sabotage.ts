@@ -1,0 +1,56 @@
+// Faults put into the engine on purpose, to show that the tests notice them. Each lasts until the running test ends.
+import { onTestFinished, vi } from 'vitest';
+import { DATA_LEVEL, DelayedRefs } from '../../src/space/delayed-refs.js';
+import { Space } from '../../src/space/space.js';
+import { Volume } from '../../src/volume/volume.js';
+
+function replace(prototype, name, make) {
+  const original = prototype[name];
+  const spy = vi.spyOn(prototype, name).mockImplementation(make(original));
+  onTestFinished(() => spy.mockRestore());
+}
+
+/** Superblocks are written with no flush before them. */
+export function dropFlushBeforeSuperblock() {
+  replace(
+    Volume.prototype,
+    'publish',
+    (publish) =>
+      async function (...args) {
+        for (const member of this.members.values()) member.unflushed = false;
+        return publish.apply(this, args);
+      },
+  );
+}
+
+/** What a transaction frees can be allocated again before it commits, and is the first to be. */
+export function reusePinnedSpace() {
+  replace(
+    Space.prototype,
+    'runRound',
+    (runRound) =>
+      async function (...args) {
+        await runRound.apply(this, args);
+        this.groups.giveBack(this.pinned);
+        this.pinned.remove(0, Infinity);
+        for (const group of this.groups.within()) group.next = 0;
+      },
+  );
+}
+
+/** The next ref to file data whose count has the given sign is never queued, or is queued `times` over. */
+export function miscountDataRef(sign, times = 0) {
+  let done = false;
+  replace(
+    DelayedRefs.prototype,
+    'queue',
+    (queue) =>
+      function (address, length, level, ref, cause) {
+        if (done || level !== DATA_LEVEL || Math.sign(ref.count) !== sign)
+          return queue.call(this, address, length, level, ref, cause);
+        done = true;
+        for (let i = 0; i < times; i++) queue.call(this, address, length, level, { ...ref }, cause);
+        return this.headOf(address, length, level);
+      },
+  );
+}
