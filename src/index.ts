@@ -3,18 +3,32 @@
  * @packageDocumentation
  */
 
-export type { Path } from './api/arguments.js';
+export type { Path, Time } from './api/arguments.js';
+export type { AttributeCalls, InodeFlags } from './api/attribute-calls.js';
 export { check } from './api/check.js';
 export type { DeviceInfo, Devices, DeviceStats, DeviceUsage, ReplaceOptions } from './api/devices.js';
+export type { ContentCalls } from './api/content-calls.js';
+export type { CopyCalls } from './api/copy-calls.js';
+export type { CopyOptions } from './api/copy-tree.js';
+export type { Dir, Dirent } from './api/dir.js';
+export type { DirectoryCalls, RemoveOptions } from './api/directory-calls.js';
+export type { AsBytes, AsText, Bytes, TextEncoding } from './api/encodings.js';
 export type { FileHandle } from './api/file-handle.js';
 export { type FileSystem, mount } from './api/file-system.js';
 export type { Files } from './api/files.js';
+export type { TransferOptions } from './api/handle-arguments.js';
+export type { FileData, ReadFileOptions, WriteFileOptions } from './api/handle-contents.js';
+export type { FileReadStream, FileStreamOptions, FileWriteStream } from './api/handle-streams.js';
+export type { ListingCalls, ListingOptions } from './api/listing-calls.js';
 export { type FormatFeatures, mkfs, type MkfsOptions } from './api/mkfs.js';
+export type { NameCalls, PathCall } from './api/name-calls.js';
+export type { FileConstants } from './api/open-flags.js';
 export type { MountOptions } from './api/options.js';
 export type { DamagedFile, ScrubOptions, ScrubResult, ScrubStatus } from './api/scrub.js';
-export type { Stats } from './api/stats.js';
+export type { BigIntStats, FileKind, StatCall, Stats } from './api/stats.js';
 export type { Subvolume, Subvolumes } from './api/subvolumes.js';
 export type { Transaction } from './api/transaction.js';
+export type { XattrCalls } from './api/xattr-calls.js';
 export type { Environment } from './base/environment.js';
 export { AbortError, BtrfsError, type ErrorDetails } from './base/errors.js';
 export type { Job } from './base/job.js';

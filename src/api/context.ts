@@ -1,11 +1,17 @@
 import { AbortError, BtrfsError, type ErrorDetails } from '../base/errors.js';
-import type { FileAccess } from '../files/state.js';
+import type { MaybePromise } from '../base/promises.js';
+import type { Inode } from '../files/inode.js';
+import { type Follow, resolveInode } from '../files/paths.js';
+import type { FileAccess, FileState, Writer } from '../files/state.js';
 import type { Mount } from '../jobs/mount/mount.js';
+import { type Path, toPath } from './arguments.js';
 
 /** What a public object works on: a mount, as a whole or through one user transaction. */
 export interface Context {
   readonly mount: Mount;
   readonly access: FileAccess;
+  /** The files that are open through a user transaction, and that end with it. */
+  readonly opened?: Set<{ close(): Promise<void> }>;
 }
 
 const contexts = new WeakMap<object, Context>();
@@ -39,4 +45,40 @@ export async function call<T>(
   } catch (error) {
     throw inCall(error, { syscall, path, dest });
   }
+}
+
+/** A call that reads at one path. */
+export async function inspectAt<T>(context: Context, syscall: string, given: Path, work: (state: FileState, path: string) => Promise<T>): Promise<T> {
+  const path = toPath(given);
+  try {
+    return await context.access.read((state) => work(state, path));
+  } catch (error) {
+    throw inCall(error, { syscall, path });
+  }
+}
+
+/** A call that changes something at one path. */
+export async function changeAt<T>(context: Context, syscall: string, given: Path, work: (writer: Writer, path: string) => Promise<T>): Promise<T> {
+  const path = toPath(given);
+  try {
+    return await context.access.write((writer) => work(writer, path));
+  } catch (error) {
+    throw inCall(error, { syscall, path });
+  }
+}
+
+/** A call that changes something, and takes two paths. */
+export async function changeBetween<T>(context: Context, syscall: string, givenPath: Path, givenDest: Path, work: (writer: Writer, path: string, dest: string) => Promise<T>): Promise<T> {
+  const [path, dest] = [toPath(givenPath), toPath(givenDest, 'dest')];
+  return call(syscall, path, () => context.access.write((writer) => work(writer, path, dest)), dest);
+}
+
+/** A call that reads the inode at a path. */
+export function inspectInode<T>(context: Context, syscall: string, given: Path, follow: Follow, work: (inode: Inode) => MaybePromise<T>): Promise<T> {
+  return inspectAt(context, syscall, given, async (state, path) => work(await resolveInode(state, path, follow)));
+}
+
+/** A call that changes the inode at a path. */
+export function changeInode<T>(context: Context, syscall: string, given: Path, follow: Follow, work: (writer: Writer, inode: Inode) => Promise<T>): Promise<T> {
+  return changeAt(context, syscall, given, async (writer, path) => work(writer, await resolveInode(writer.state, path, follow)));
 }

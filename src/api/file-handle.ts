@@ -1,108 +1,301 @@
+import { allocateBytes, createReadStream, createWriteStream, readLines } from '#platform';
+import { concatBytes } from '../base/bytes.js';
 import { BtrfsError } from '../base/errors.js';
-import { preallocate, punchHole } from '../files/data/allocate.js';
-import { inspectFile, readData } from '../files/data/read.js';
+import { setMode } from '../files/attributes.js';
+import { preallocate, punchHole, zeroRange } from '../files/data/allocate.js';
 import { seekInFile } from '../files/data/seek.js';
 import { truncateFile } from '../files/data/truncate.js';
-import { writeData } from '../files/data/write.js';
-import { type Inode, loadOpenInode } from '../files/inode.js';
-import type { OpenMode } from '../files/open.js';
-import type { InodeId } from '../files/open-files.js';
-import type { FileState, Writer } from '../files/state.js';
-import { call, type Context } from './context.js';
-import { type Stats, statsOf } from './stats.js';
+import type { Inode } from '../files/inode.js';
+import type { Writer } from '../files/state.js';
+import { InodeFlag } from '../format/inode-item.js';
+import {
+  type Time,
+  toBoolean,
+  toBytes,
+  toEncodingOptions,
+  toInteger,
+  toMode,
+  toOptions,
+  toSize,
+  wrongValue,
+} from './arguments.js';
+import { ownerChange, timesChange } from './attribute-calls.js';
+import { type Bytes, type TextEncoding, toEncoding } from './encodings.js';
+import { toPart, toPosition, toViews, type TransferOptions } from './handle-arguments.js';
+import {
+  type FileData,
+  type ReadFileOptions,
+  readRest,
+  toWriting,
+  type WriteFileOptions,
+  writeOn,
+} from './handle-contents.js';
+import { type FileReadStream, type FileStreamOptions, type FileWriteStream, webStreamOf } from './handle-streams.js';
+import type { OpenFile } from './open-file.js';
+import { type BigIntStats, type Stats, statsMaker } from './stats.js';
 
-/** An open file. @public */
+const DEFAULT_READ_BYTES = 16_384;
+/** Far above any descriptor of the host, so that one which is passed to `node:fs` by mistake gives EBADF. */
+const FIRST_DESCRIPTOR = 2 ** 30;
+let opened = 0;
+
+/** An open file, as Node's `FileHandle`. It keeps the file alive, even without a name, until it is closed. @public */
 export class FileHandle {
-  private closed = false;
+  readonly #file: OpenFile;
+  readonly #descriptor = FIRST_DESCRIPTOR + (opened++ % FIRST_DESCRIPTOR);
+  #closeListeners: (() => void)[] = [];
 
   /** @internal */
-  constructor(
-    private readonly context: Context,
-    private readonly id: InodeId,
-    private readonly mode: OpenMode,
-  ) {}
-
-  /** Reads from a position in the file. */
-  async read(
-    buffer: Uint8Array,
-    offset: number,
-    length: number,
-    position: number,
-  ): Promise<{ bytesRead: number; buffer: Uint8Array }> {
-    const data = await call('read', undefined, () =>
-      readData(this.context.access, this.find, position, length, (count) => buffer.subarray(offset, offset + count)),
-    );
-    return { bytesRead: data.length, buffer };
+  constructor(file: OpenFile) {
+    this.#file = file;
   }
 
-  /** Writes at a position in the file. */
+  /** A number that tells handles apart, or -1 once the file is closed. It means nothing to the host. */
+  get fd(): number {
+    return this.#file.closing ? -1 : this.#descriptor;
+  }
+
+  /** Reads into a part of a buffer. */
+  read<T extends ArrayBufferView>(
+    buffer: T,
+    offset?: TransferOptions | number | null,
+    length?: number | null,
+    position?: number | bigint | null,
+  ): Promise<{ bytesRead: number; buffer: T }>;
+  /** Reads into the given buffer, or into a new one of 16 KiB. */
+  read<T extends ArrayBufferView = Bytes>(
+    options?: TransferOptions & { buffer?: T },
+  ): Promise<{ bytesRead: number; buffer: T }>;
+  async read(
+    buffer?: ArrayBufferView | (TransferOptions & { buffer?: ArrayBufferView }),
+    offset?: TransferOptions | number | null,
+    length?: number | null,
+    position?: number | bigint | null,
+  ): Promise<{ bytesRead: number; buffer: ArrayBufferView }> {
+    if (!ArrayBuffer.isView(buffer)) {
+      const options = toOptions(buffer);
+      [buffer, offset] = [options.buffer ?? allocateBytes(DEFAULT_READ_BYTES).fill(0), options];
+    }
+    if (typeof offset === 'object' && offset !== null) ({ offset, length, position } = offset);
+    const part = toPart(buffer, offset, length);
+    const into = (count: number): Uint8Array => (count === part.length ? part : part.subarray(0, count));
+    this.#file.requireOpen('read');
+    if (part.length === 0) return { bytesRead: 0, buffer };
+    return { bytesRead: (await this.#file.read(toPosition(position), part.length, into)).length, buffer };
+  }
+
+  /** Writes a part of a buffer: all of it, or nothing. */
+  write<T extends ArrayBufferView>(
+    buffer: T,
+    offset?: TransferOptions | number | null,
+    length?: number | null,
+    position?: number | bigint | null,
+  ): Promise<{ bytesWritten: number; buffer: T }>;
+  /** Writes text. */
+  write(
+    text: string,
+    position?: number | bigint | null,
+    encoding?: TextEncoding | null,
+  ): Promise<{ bytesWritten: number; buffer: string }>;
   async write(
-    buffer: Uint8Array,
-    offset: number,
-    length: number,
-    position: number,
-  ): Promise<{ bytesWritten: number; buffer: Uint8Array }> {
-    const data = buffer.subarray(offset, offset + length);
-    await this.change('write', (writer, inode) =>
-      writeData(writer, inode, this.mode.append ? inode.size : position, data),
-    );
-    return { bytesWritten: length, buffer };
+    buffer: ArrayBufferView | string,
+    offset?: TransferOptions | number | bigint | null,
+    length?: number | TextEncoding | null,
+    position?: unknown,
+  ): Promise<{ bytesWritten: number; buffer: ArrayBufferView | string }> {
+    if (typeof buffer === 'string') position = offset;
+    else if (typeof offset === 'object' && offset !== null) ({ offset, length, position } = offset);
+    const data = typeof buffer === 'string' ? toBytes(buffer, toEncoding(length)) : toPart(buffer, offset, length);
+    this.#file.requireOpen('write');
+    if (data.length > 0 || typeof buffer === 'string') await this.#file.write(toPosition(position), data);
+    return { bytesWritten: data.length, buffer };
+  }
+
+  /** Fills several buffers with one read. */
+  async readv<T extends readonly ArrayBufferView[]>(
+    buffers: T,
+    position?: number | bigint | null,
+  ): Promise<{ bytesRead: number; buffers: T }> {
+    const views = toViews(buffers);
+    const total = views.reduce((sum, view) => sum + view.length, 0);
+    const data = await this.#file.read(toPosition(position), total, allocateBytes);
+    let at = 0;
+    for (const view of views) view.set(data.subarray(at, (at += view.length)));
+    return { bytesRead: data.length, buffers };
+  }
+
+  /** Writes several buffers as one. */
+  async writev<T extends readonly ArrayBufferView[]>(
+    buffers: T,
+    position?: number | bigint | null,
+  ): Promise<{ bytesWritten: number; buffers: T }> {
+    const data = concatBytes(toViews(buffers));
+    this.#file.requireOpen('writev');
+    if (buffers.length > 0) await this.#file.write(toPosition(position), data);
+    return { bytesWritten: data.length, buffers };
+  }
+
+  /** The bytes from the file's position to its end. */
+  readFile(options?: (ReadFileOptions & { encoding?: null }) | null): Promise<Bytes>;
+  /** The text from the file's position to its end. */
+  readFile(options: (ReadFileOptions & { encoding: TextEncoding }) | TextEncoding): Promise<string>;
+  /** Either, as the options say. */
+  readFile(options?: ReadFileOptions | TextEncoding | null): Promise<string | Bytes>;
+  readFile(options?: ReadFileOptions | TextEncoding | null): Promise<string | Bytes> {
+    return readRest(this.#file, options);
+  }
+
+  /** Writes at the file's position. As in Node, what lies beyond the data stays. */
+  async writeFile(data: FileData, options?: WriteFileOptions | TextEncoding | null): Promise<void> {
+    await writeOn(this.#file, toWriting(data, toEncodingOptions(options)));
+  }
+
+  /** The same as `writeFile`: the flags that the file was opened with decide where data goes. */
+  appendFile(data: FileData, options?: WriteFileOptions | TextEncoding | null): Promise<void> {
+    return this.writeFile(data, options);
+  }
+
+  /** A Node stream of the file's bytes. Other hosts have `readableWebStream`. */
+  createReadStream(options?: FileStreamOptions): FileReadStream {
+    return createReadStream(this, toEncodingOptions(options)) as FileReadStream;
+  }
+
+  /** A Node stream into the file. On other hosts, give `writeFile` a web stream. */
+  createWriteStream(options?: FileStreamOptions): FileWriteStream {
+    return createWriteStream(this, toEncodingOptions(options)) as FileWriteStream;
+  }
+
+  /** The lines of the file. On Node it is a `readline` interface. */
+  readLines(options?: FileStreamOptions): AsyncIterable<string> & { close(): void } {
+    return readLines(this, toEncodingOptions(options));
+  }
+
+  /** A web stream from the file's position on. It leaves the file open, unless `autoClose` is set. */
+  readableWebStream(options?: { type?: 'bytes'; autoClose?: boolean }): ReadableStream<Uint8Array> {
+    const { type, autoClose } = toOptions(options);
+    if (this.#file.closing) throw new BtrfsError('ERR_INVALID_STATE', 'the file is closed');
+    return webStreamOf(this.#file, type, () => (autoClose ? this.close() : undefined));
   }
 
   /** Sets the size. */
-  truncate(size = 0): Promise<void> {
-    return this.change('ftruncate', (writer, inode) => truncateFile(writer, inode, size));
+  async truncate(size?: number): Promise<void> {
+    const length = toSize(size);
+    await this.#file.change('ftruncate', (writer, inode) => {
+      this.#file.requireWritable('EINVAL');
+      inode.requireChangeable();
+      return truncateFile(writer, inode, length);
+    });
   }
 
-  /** Gives a range space of its own. */
-  allocate(offset: number, length: number, options: { keepSize?: boolean } = {}): Promise<void> {
-    return this.change('fallocate', (writer, inode) =>
-      preallocate(writer, inode, offset, length, options.keepSize ?? false),
+  /** Gives the holes in a range space of their own. The file grows to cover the range, unless `keepSize` is set. */
+  async allocate(offset: number, length: number, options?: { keepSize?: boolean }): Promise<void> {
+    const keepSize = toBoolean(toOptions(options).keepSize, 'keepSize');
+    await this.#fallocate(offset, length, InodeFlag.IMMUTABLE, (writer, inode) =>
+      preallocate(writer, inode, offset, length, keepSize),
     );
   }
 
-  /** Frees a range, which then reads as zeros. */
+  /** Frees a range, which then reads as zeros. The size stays. */
   punchHole(offset: number, length: number): Promise<void> {
-    return this.change('fallocate', (writer, inode) => punchHole(writer, inode, offset, length));
+    return this.#fallocate(offset, length, undefined, (writer, inode) => punchHole(writer, inode, offset, length));
   }
 
-  /** Finds the next data or hole. */
-  seek(offset: number, whence: 'data' | 'hole'): Promise<number> {
-    return call('lseek', undefined, () =>
-      inspectFile(this.context.access, this.find, 0, Infinity, (inode) => seekInFile(inode, offset, whence)),
+  /** Makes a range read as zeros, with space of its own. The file grows to cover it, unless `keepSize` is set. */
+  async zeroRange(offset: number, length: number, options?: { keepSize?: boolean }): Promise<void> {
+    const keepSize = toBoolean(toOptions(options).keepSize, 'keepSize');
+    await this.#fallocate(offset, length, undefined, (writer, inode) =>
+      zeroRange(writer, inode, offset, length, keepSize),
     );
+  }
+
+  /** The offset of the next data or hole, or ENXIO as `lseek` gives it. The file's position stays. */
+  async seek(offset: number, whence: 'data' | 'hole'): Promise<number> {
+    toInteger(offset, 'offset');
+    if (whence !== 'data' && whence !== 'hole') throw wrongValue('whence', "'data' or 'hole'", whence);
+    return this.#file.inspect('lseek', (inode) => {
+      inode.requireFile();
+      return seekInFile(inode, offset, whence);
+    });
   }
 
   /** The file's attributes. */
-  stat(): Promise<Stats> {
-    return call('fstat', undefined, () => inspectFile(this.context.access, this.find, 0, Infinity, statsOf));
+  stat(options?: { bigint?: false }): Promise<Stats>;
+  /** The file's attributes, exactly. */
+  stat(options: { bigint: true }): Promise<BigIntStats>;
+  /** Either, as `bigint` says. */
+  stat(options?: { bigint?: boolean }): Promise<Stats | BigIntStats>;
+  stat(options?: { bigint?: boolean }): Promise<Stats | BigIntStats> {
+    return this.#file.inspect('fstat', statsMaker(options));
   }
 
-  /** Makes the file durable. */
+  /** Sets the permissions. */
+  async chmod(mode: number | string): Promise<void> {
+    const permissions = toMode(mode);
+    await this.#file.change('fchmod', (writer, inode) => setMode(writer, inode, permissions));
+  }
+
+  /** Sets the owner and group. -1 leaves either as it is. */
+  async chown(uid: number, gid: number): Promise<void> {
+    await this.#file.change('fchown', ownerChange(uid, gid));
+  }
+
+  /** Sets the times of access and modification. */
+  async utimes(atime: Time, mtime: Time): Promise<void> {
+    await this.#file.change('futime', timesChange(this.#file.context, atime, mtime));
+  }
+
+  /** Makes the file durable. Inside a transaction, only its commit does that. */
   sync(): Promise<void> {
-    return call('fsync', undefined, () => this.context.mount.syncFile(this.context.access, this.id));
+    return this.#file.sync();
+  }
+
+  /** The same as `sync`: on btrfs, new data is always new metadata too. */
+  datasync(): Promise<void> {
+    return this.#file.sync('fdatasync');
+  }
+
+  /** Waits for the calls in progress, and closes the file. Closing it again does nothing. */
+  close(): Promise<void> {
+    const closing = this.#file.close();
+    for (const listener of this.#closeListeners.splice(0)) listener();
+    return closing;
   }
 
   /** Closes the file. */
-  async close(): Promise<void> {
-    if (this.closed) return;
-    this.closed = true;
-    await this.context.mount.closeFile(this.id);
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
   }
 
-  private readonly find = (state: FileState): Promise<Inode> => {
-    if (this.closed) throw new BtrfsError('EBADF', 'file closed');
-    return loadOpenInode(state, this.id);
-  };
+  /** Calls `listener` when `close` is called. */
+  on(event: 'close', listener: () => void): this {
+    if (event === 'close') this.#closeListeners.push(listener);
+    return this;
+  }
 
-  private change(syscall: string, work: (writer: Writer, inode: Inode) => Promise<void>): Promise<void> {
-    return call(syscall, undefined, () =>
-      this.context.access.write(async (writer) => {
-        if (!this.mode.write) throw new BtrfsError('EBADF', 'the file is not open for writing');
-        const inode = await this.find(writer.state);
-        inode.requireChangeable();
-        await work(writer, inode);
-      }),
-    );
+  /** The same as `on`, since a file closes once. */
+  once(event: 'close', listener: () => void): this {
+    return this.on(event, listener);
+  }
+
+  /** Removes a listener. */
+  off(event: 'close', listener: () => void): this {
+    if (event === 'close') this.#closeListeners = this.#closeListeners.filter((other) => other !== listener);
+    return this;
+  }
+
+  async #fallocate(
+    offset: number,
+    length: number,
+    forbiddenFlags: number | undefined,
+    work: (writer: Writer, inode: Inode) => Promise<void>,
+  ): Promise<void> {
+    toInteger(offset, 'offset');
+    toInteger(length, 'length');
+    await this.#file.change('fallocate', (writer, inode) => {
+      if (length === 0) throw new BtrfsError('EINVAL', 'the range is empty');
+      this.#file.requireWritable();
+      inode.requireChangeable(forbiddenFlags);
+      return work(writer, inode);
+    });
   }
 }

@@ -1,6 +1,6 @@
-import { BtrfsError } from '../base/errors.js';
+import { BtrfsError, hasCode } from '../base/errors.js';
 import { ItemType } from '../format/constants.js';
-import { entryTypeOf } from '../format/dir-item.js';
+import { EntryType, entryTypeOf } from '../format/dir-item.js';
 import { maxInlineBytes } from '../format/file-extent.js';
 import { INODE_ITEM_SIZE, InodeFlag, Mode, newInodeItem } from '../format/inode-item.js';
 import { refHeaderSize, writeInodeRef } from '../format/inode-ref.js';
@@ -11,7 +11,7 @@ import { insertInline } from './data/inline.js';
 import { addEntry, requireRoomForName } from './directory.js';
 import { Inode, loadInode, saveChanged, saveInode, saveModified, storeInode } from './inode.js';
 import { addInodeRef, chooseRefKey } from './inode-refs.js';
-import { locate, MAX_PATH_LENGTH, type Place, resolveInode } from './paths.js';
+import { locate, MAX_PATH_LENGTH, type Place, resolve, resolveInode } from './paths.js';
 import type { Writer } from './state.js';
 import { nextObjectId } from './subvolume.js';
 
@@ -92,6 +92,24 @@ export async function makeNode(writer: Writer, path: string, mode: number, rdev 
     applyUmask(writer, isDirectory ? mode & ~(Mode.SET_UID | Mode.SET_GID) : mode),
     rdev,
   );
+}
+
+/** Makes a directory and the missing ones above it, each a change of its own. Gives the first that it made. */
+export async function makeDirectories(writer: Writer, path: string, mode: number): Promise<string | undefined> {
+  let first: string | undefined;
+  const place = await locate(writer.state, path, 'never').catch(async (error: unknown) => {
+    const parent = path.slice(0, Math.max(0, path.lastIndexOf('/')));
+    if (!hasCode(error, 'ENOENT') || parent === '') throw error;
+    first = await makeDirectories(writer, parent, mode);
+    return locate(writer.state, path, 'never');
+  });
+  if (!place.entry) {
+    await makeNode(writer, path, mode);
+    writer.markWhole();
+    return first ?? path;
+  }
+  if ((await resolve(writer.state, path)).type !== EntryType.DIRECTORY) throw new BtrfsError('EEXIST');
+  return first;
 }
 
 export async function makeSymlink(writer: Writer, path: string, target: Uint8Array): Promise<Inode> {

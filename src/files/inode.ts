@@ -97,11 +97,11 @@ export function loadInode({ subvolume, id }: { subvolume: Subvolume; id: number 
   return found instanceof Promise ? found.then(require) : require(found);
 }
 
-/** The inode of an open file. It is gone only if the transaction that made it was aborted. */
-export async function loadOpenInode(state: FileState, { root, inode }: InodeId): Promise<Inode> {
+/** The inode of an open file, made in `generation`. It is gone only if the transaction that made it was aborted. */
+export async function loadOpenInode(state: FileState, { root, inode }: InodeId, generation?: number): Promise<Inode> {
   const tree = await state.forest.find(root);
   const found = tree && (await findInode(state.subvolumeOf(tree), inode));
-  if (!found) throw new BtrfsError('EBADF', 'the file was lost when the volume went back to its last commit');
+  if (!found || (generation ?? found.item.generation) !== found.item.generation) throw new BtrfsError('EBADF', 'the file was lost when the volume went back to its last commit');
   return found;
 }
 

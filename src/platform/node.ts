@@ -2,3 +2,4 @@
 export * from './node/host.js';
 export * from './node/codecs.js';
 export * from './node/workers.js';
+export * from './node/files.js';

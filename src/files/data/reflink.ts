@@ -36,11 +36,14 @@ export interface SharedRange {
   length: number;
 }
 
+/** The refusal of two files whose bytes could still be copied. */
+export class Unshareable extends BtrfsError {}
+
 /** Refuses two files that cannot share extents. */
 export function requireShareable(source: Inode, targetFlags: number): void {
   source.requireFile();
   if (!((source.item.flags ^ targetFlags) & InodeFlag.NODATASUM)) return;
-  throw new BtrfsError('EINVAL', 'a file with checksums cannot share extents with a nodatacow or nodatasum file');
+  throw new Unshareable('EINVAL', 'a file with checksums cannot share extents with a nodatacow or nodatasum file');
 }
 
 /** Writes the source back, and gives the items to reserve and the data bytes that sharing a range of it needs. */

@@ -1,0 +1,96 @@
+import { allocateBytes } from '#platform';
+import { MiB } from '../base/size.js';
+import { setMode } from '../files/attributes.js';
+import { dedupeRange, reflinkRange, type SharedRange, Unshareable } from '../files/data/reflink.js';
+import type { Inode } from '../files/inode.js';
+import { cloneFile, openExisting } from '../files/open.js';
+import { resolveInode } from '../files/paths.js';
+import type { Writer } from '../files/state.js';
+import { type Path, toInteger, toOptions, toPath } from './arguments.js';
+import { withOpenFile } from './content-calls.js';
+import { call, changeBetween, type Context } from './context.js';
+import { type CopyOptions, copyTree } from './copy-tree.js';
+import type { Files } from './files.js';
+import { constants, type OpenFlags, READING, REPLACING, toOpenFlags } from './open-flags.js';
+
+/** The calls that copy files, or let them share their data. @public */
+export interface CopyCalls {
+  /**
+   * Copies a file by reflink, and byte by byte only between a file with checksums and one without. `mode` takes
+   * `COPYFILE_EXCL`, and `COPYFILE_FICLONE_FORCE` to refuse the second way.
+   */
+  copyFile(source: Path, target: Path, mode?: number): Promise<void>;
+  /** Copies a file or, with `recursive`, a tree, as `copyFile` does. */
+  cp(source: Path, target: Path, options?: CopyOptions): Promise<void>;
+  /** Makes or replaces `target` with the data of `source`, shared. With a range, `target` must exist and keeps the rest. */
+  reflink(source: Path, target: Path, range?: SharedRange): Promise<void>;
+  /** Shares a range (by default all of `source`) if its bytes are equal. Gives how many are now shared, or 0. */
+  dedupe(source: Path, target: Path, range?: SharedRange): Promise<number>;
+}
+
+const CREATING = toOpenFlags('wx');
+const WHOLE_FILE: SharedRange = { sourceOffset: 0, targetOffset: 0, length: 0 };
+
+function toRange(given: SharedRange): SharedRange {
+  const { sourceOffset, targetOffset, length } = toOptions(given);
+  return {
+    sourceOffset: toInteger(sourceOffset, 'sourceOffset'),
+    targetOffset: toInteger(targetOffset, 'targetOffset'),
+    length: toInteger(length, 'length'),
+  };
+}
+
+function betweenFiles<T>(
+  share: (writer: Writer, source: Inode, target: Inode, range: SharedRange) => Promise<T>,
+  given: SharedRange,
+): (writer: Writer, sourcePath: string, targetPath: string) => Promise<T> {
+  const range = toRange(given);
+  return async (writer, sourcePath, targetPath) => {
+    const source = await resolveInode(writer.state, sourcePath);
+    const target = await resolveInode(writer.state, targetPath);
+    return share(writer, source, target.is(source) ? source : target, range);
+  };
+}
+
+async function reflinkWhole(writer: Writer, sourcePath: string, targetPath: string): Promise<void> {
+  const source = await resolveInode(writer.state, sourcePath);
+  await cloneFile(writer, source, targetPath, REPLACING, source.item.mode & 0o777);
+}
+
+function copyBytes(context: Context, sourcePath: string, targetPath: string, flags: OpenFlags): Promise<void> {
+  return withOpenFile(context, sourcePath, READING, undefined, async (source) => {
+    const mode = await source.inspect('fstat', (inode) => inode.item.mode);
+    await withOpenFile(context, targetPath, flags, mode, async (target) => {
+      await target.change('fchmod', (writer, inode) => setMode(writer, inode, mode));
+      for (let data; (data = await source.read(undefined, 4 * MiB, allocateBytes)).length > 0;) {
+        await target.write(undefined, data);
+      }
+    });
+  });
+}
+
+export function copyCalls(context: Context, files: Files): CopyCalls {
+  return {
+    async copyFile(givenSource, givenTarget, givenMode) {
+      const [sourcePath, targetPath] = [toPath(givenSource, 'src'), toPath(givenTarget, 'dest')];
+      const mode = toInteger(givenMode ?? 0, 'mode', 0, 7);
+      const flags = mode & constants.COPYFILE_EXCL ? CREATING : REPLACING;
+      const clone = async (writer: Writer): Promise<void> => {
+        const source = await openExisting(writer.state, sourcePath, READING);
+        const target = await cloneFile(writer, source, targetPath, flags, source.item.mode);
+        if (target.item.mode !== source.item.mode) await setMode(writer, target, source.item.mode);
+      };
+      const copy = (): Promise<void> =>
+        context.access.write(clone).catch((error: unknown) => {
+          if (!(error instanceof Unshareable) || mode & constants.COPYFILE_FICLONE_FORCE) throw error;
+          return copyBytes(context, sourcePath, targetPath, flags);
+        });
+      await call('copyfile', sourcePath, copy, targetPath);
+    },
+    cp: (source, target, options) => copyTree(files, source, target, options),
+    reflink: async (source, target, range) =>
+      changeBetween(context, 'reflink', source, target, range ? betweenFiles(reflinkRange, range) : reflinkWhole),
+    dedupe: async (source, target, range) =>
+      changeBetween(context, 'dedupe', source, target, betweenFiles(dedupeRange, range ?? WHOLE_FILE)),
+  };
+}

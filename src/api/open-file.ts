@@ -1,0 +1,121 @@
+import { BtrfsError } from '../base/errors.js';
+import { InFlight, ReadWriteLock } from '../base/locks.js';
+import type { MaybePromise } from '../base/promises.js';
+import { inspectFile, readData } from '../files/data/read.js';
+import { writeData } from '../files/data/write.js';
+import { type Inode, loadOpenInode } from '../files/inode.js';
+import { changesOnOpen, openExisting, openFile } from '../files/open.js';
+import type { InodeId } from '../files/open-files.js';
+import type { FileState, Writer } from '../files/state.js';
+import { InodeFlag } from '../format/inode-item.js';
+import { type Context, inCall } from './context.js';
+import type { OpenFlags } from './open-flags.js';
+
+/** What a descriptor is to a kernel: an inode that is kept alive, the flags that it was opened with, and a position. */
+export class OpenFile {
+  readonly id: InodeId;
+  /** Set once closing has been asked for. Calls that were made before that still finish. */
+  closing?: Promise<void>;
+  private readonly generation: number;
+  private position = 0;
+  private readonly positionLock = new ReadWriteLock();
+  private readonly calls = new InFlight();
+
+  /** Call it under the tree lock, so that the inode cannot go meanwhile. */
+  constructor(
+    readonly context: Context,
+    inode: Inode,
+    readonly flags: OpenFlags,
+  ) {
+    this.id = inode.identity;
+    this.generation = inode.item.generation;
+    context.mount.openFiles.retain(this.id);
+    context.opened?.add(this);
+  }
+
+  static open(context: Context, path: string, flags: OpenFlags, mode = 0o666): Promise<OpenFile> {
+    const { access } = context;
+    return changesOnOpen(flags)
+      ? access.write(async (writer) => new OpenFile(context, await openFile(writer, path, flags, mode), flags))
+      : access.read(async (state) => new OpenFile(context, await openExisting(state, path, flags), flags));
+  }
+
+  /** Runs one call on the file, and names it in any error. One that `moves` the position waits for others that do. */
+  async run<T>(syscall: string, work: () => Promise<T>, moves = false): Promise<T> {
+    this.requireOpen(syscall);
+    this.calls.enter();
+    const waiting = moves ? this.positionLock.lock() : undefined;
+    if (waiting) await waiting;
+    try {
+      return await work();
+    } catch (error) {
+      throw inCall(error, { syscall });
+    } finally {
+      if (moves) this.positionLock.unlock();
+      this.calls.leave();
+    }
+  }
+
+  requireOpen(syscall: string): void {
+    if (this.closing) throw new BtrfsError('EBADF', 'file closed', { syscall });
+  }
+
+  /** Reads as `readData` does, from the file's own position unless one is given. */
+  read(position: number | undefined, length: number, buffer: (count: number) => Uint8Array): Promise<Uint8Array> {
+    const read = (): Promise<Uint8Array> => {
+      if (!this.flags.read) throw new BtrfsError('EBADF', 'the file is not open for reading');
+      return readData(this.context.access, this.find, position ?? this.position, length, buffer);
+    };
+    if (position !== undefined) return this.run('read', read);
+    const readOn = async (): Promise<Uint8Array> => {
+      const data = await read();
+      this.position += data.length;
+      return data;
+    };
+    return this.run('read', readOn, true);
+  }
+
+  /** Writes all of `data` or nothing. As on Linux, a file that is open for appending ignores a position. */
+  write(position: number | undefined, data: Uint8Array): Promise<void> {
+    const { flags } = this;
+    const work = async (writer: Writer): Promise<void> => {
+      this.requireWritable();
+      const inode = await this.find(writer.state);
+      inode.requireChangeable(InodeFlag.IMMUTABLE | (flags.append ? 0 : InodeFlag.APPEND));
+      const start = flags.append ? inode.size : (position ?? this.position);
+      await writeData(writer, inode, start, data);
+      if (position === undefined) this.position = start + data.length;
+    };
+    const { access, mount } = this.context;
+    const write = (): Promise<void> =>
+      flags.sync ? access.write(work).then(() => mount.syncFile(access, this.id)) : access.write(work);
+    return this.run('write', write, position === undefined);
+  }
+
+  /** Looks at the file, once no write to it is halfway. */
+  inspect<T>(syscall: string, work: (inode: Inode) => MaybePromise<T>): Promise<T> {
+    return this.run(syscall, () => inspectFile(this.context.access, this.find, 0, Infinity, work));
+  }
+
+  change<T>(syscall: string, work: (writer: Writer, inode: Inode) => Promise<T>): Promise<T> {
+    const { access } = this.context;
+    return this.run(syscall, () => access.write(async (writer) => work(writer, await this.find(writer.state))));
+  }
+
+  requireWritable(code = 'EBADF'): void {
+    if (!this.flags.write) throw new BtrfsError(code, 'the file is not open for writing');
+  }
+
+  sync(syscall = 'fsync'): Promise<void> {
+    const { mount, access } = this.context;
+    return this.run(syscall, () => mount.syncFile(access, this.id));
+  }
+
+  close(): Promise<void> {
+    this.context.opened?.delete(this);
+    return (this.closing ??= this.calls.settled().then(() => this.context.mount.closeFile(this.id)));
+  }
+
+  /** Finds the inode, in whichever state a call sees. */
+  readonly find = (state: FileState): MaybePromise<Inode> => loadOpenInode(state, this.id, this.generation);
+}

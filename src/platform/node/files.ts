@@ -1,0 +1,80 @@
+// What callers of node:fs expect of the host: Buffers and their encodings, its open flags, and its streams.
+
+import fs from 'node:fs';
+import { createInterface } from 'node:readline';
+import type { Stream } from 'node:stream';
+import type { Encoding } from '../encoding.js';
+import type { Lines, StreamedFile, StreamOptions } from '../stream-source.js';
+
+/** The `O_*` flags of the host, which differ between systems and even processors. */
+export const hostOpenFlags: Record<string, number> = Object.fromEntries(
+  Object.entries(fs.constants).filter(([name]) => name.startsWith('O_')),
+);
+
+/** The same memory as a `Buffer`. */
+export function asHostBytes(bytes: Uint8Array): Uint8Array {
+  return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+/** The bytes that text stands for. */
+export function encodeString(text: string, encoding: Encoding): Uint8Array {
+  return Buffer.from(text, encoding);
+}
+
+/** Bytes as text. */
+export function decodeString(bytes: Uint8Array, encoding: Encoding): string {
+  return (asHostBytes(bytes) as Buffer).toString(encoding);
+}
+
+type Done = (error: unknown, count?: number, buffer?: unknown) => void;
+
+/** Calls back outside the promise, so that an error in a listener is an uncaught exception, as with node:fs. */
+function report(work: Promise<number | void>, done: Done, buffer?: unknown): void {
+  work.then(
+    (count) => process.nextTick(done, null, count, buffer),
+    (error: unknown) => process.nextTick(done, error),
+  );
+}
+
+/** Makes one of Node's own streams, which reach a file only through the functions of their `fs` option. */
+function streamOf<T extends fs.ReadStream | fs.WriteStream>(
+  create: (path: string, options: object) => T,
+  file: StreamedFile,
+  options: StreamOptions,
+): T {
+  type Transfer = (fd: number, bytes: Buffer, offset: number, length: number, at: number, done: Done) => void;
+  const read: Transfer = (_, bytes, offset, length, at, done) => {
+    const reading = file.read(bytes, offset, length, at).then(({ bytesRead }) => bytesRead);
+    report(reading, done, bytes);
+  };
+  const write: Transfer = (_, bytes, offset, length, at, done) => {
+    const writing = file.write(bytes, offset, length, at).then(({ bytesWritten }) => bytesWritten);
+    report(writing, done, bytes);
+  };
+  const writev = (_: number, buffers: Buffer[], at: number, done: Done): void => {
+    const writing = file.writev(buffers, at).then(({ bytesWritten }) => bytesWritten);
+    report(writing, done, buffers);
+  };
+  const fsync = (_: number, done: Done): void => report(file.sync(), done);
+  const close = (_: number, done: Done): void => report(file.close(), done);
+  const stream = create('', { ...options, fd: file.fd, fs: { read, write, writev, fsync, close } });
+  const stop = (): void => void (stream.destroyed || stream.close());
+  file.once('close', stop);
+  (stream as Stream).once('close', () => file.off('close', stop));
+  return stream;
+}
+
+/** An `fs.ReadStream` over an open file. */
+export function createReadStream(file: StreamedFile, options: StreamOptions): unknown {
+  return streamOf(fs.createReadStream, file, options);
+}
+
+/** An `fs.WriteStream` over an open file. */
+export function createWriteStream(file: StreamedFile, options: StreamOptions): unknown {
+  return streamOf(fs.createWriteStream, file, options);
+}
+
+/** A `readline` interface over an open file. */
+export function readLines(file: StreamedFile, options: StreamOptions): Lines {
+  return createInterface({ input: streamOf(fs.createReadStream, file, options), crlfDelay: Infinity });
+}

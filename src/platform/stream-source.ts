@@ -1,0 +1,24 @@
+/** What a platform's streams need of an open file. */
+export interface StreamedFile {
+  readonly fd: number;
+  read(buffer: Uint8Array, offset: number, length: number, position?: number): Promise<{ bytesRead: number }>;
+  write(buffer: Uint8Array, offset: number, length: number, position?: number): Promise<{ bytesWritten: number }>;
+  writev(buffers: Uint8Array[], position?: number): Promise<{ bytesWritten: number }>;
+  sync(): Promise<void>;
+  close(): Promise<void>;
+  once(event: 'close', listener: () => void): unknown;
+  off(event: 'close', listener: () => void): unknown;
+}
+
+/** The options of Node's file streams that every platform knows. */
+export interface StreamOptions {
+  start?: number;
+  end?: number;
+  autoClose?: boolean;
+  signal?: AbortSignal;
+}
+
+/** The lines of a file. */
+export interface Lines extends AsyncIterable<string> {
+  close(): void;
+}
