@@ -2,7 +2,8 @@ import type { BlockDevice } from '../device/block-device.js';
 import { checkDevices } from '../jobs/check/check.js';
 import type { Problem } from '../jobs/check/findings.js';
 import type { CheckOptions } from '../jobs/check/survey.js';
-import { booleanOption, deviceList, requireKnownOptions } from './options.js';
+import { locateVolumes } from '../volume/locate.js';
+import { booleanOption, deviceList, partitionOption, requireKnownOptions } from './options.js';
 
 /**
  * Checks a whole volume as of its last commit, and writes nothing. Damage is reported, not thrown: it rejects only if
@@ -14,7 +15,8 @@ export async function check(
   devices: BlockDevice | BlockDevice[],
   options: CheckOptions = {},
 ): Promise<{ problems: Problem[] }> {
-  requireKnownOptions(options, ['data', 'signal', 'onProgress']);
+  requireKnownOptions(options, ['data', 'partition', 'signal', 'onProgress']);
   booleanOption('data', options.data ?? false);
-  return { problems: await checkDevices(deviceList(devices), options) };
+  const volumes = await locateVolumes(deviceList(devices), partitionOption(options.partition));
+  return { problems: await checkDevices(volumes, options) };
 }

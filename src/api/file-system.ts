@@ -74,6 +74,8 @@ export class FileSystem extends Files {
     if (settings.subvolume !== before.subvolume || settings.environment !== before.environment) {
       throw new BtrfsError('EINVAL', 'subvolume and environment cannot change while mounted: unmount, and mount again');
     }
+    if (settings.partition !== before.partition)
+      throw new BtrfsError('EINVAL', 'partition cannot change while mounted');
     await this.#mount.remount(settings, options.readOnly);
   }
 

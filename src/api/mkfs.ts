@@ -10,7 +10,8 @@ import { type Profile, type ProfileLayout, PROFILES } from '../format/chunk.js';
 import { CompatRo, Incompat } from '../format/features.js';
 import { isValidBlockSize, MAX_LABEL_LENGTH } from '../format/superblock.js';
 import { makeVolume, type VolumeLayout } from '../jobs/mkfs/mkfs.js';
-import { badOption, booleanOption, deviceList, environmentOption, requireKnownOptions } from './options.js';
+import { openPartition } from '../volume/locate.js';
+import { badOption, booleanOption, deviceList, environmentOption, partitionOption, requireKnownOptions } from './options.js';
 
 /** The format features that a new volume can have or lack. @public */
 export interface FormatFeatures {
@@ -46,6 +47,8 @@ export interface MkfsOptions {
   metadata?: Profile;
   /** Features to turn on or off. */
   features?: FormatFeatures;
+  /** On a whole disk, the partition to format, as Linux numbers them. */
+  partition?: number;
   /** Without it, a device that holds a file system is left alone. */
   force?: boolean;
   /** The clock and the random numbers. The host's by default. */
@@ -61,6 +64,7 @@ export const MKFS_OPTION_NAMES: readonly (keyof MkfsOptions)[] = [
   'data',
   'metadata',
   'features',
+  'partition',
   'force',
   'environment',
 ];
@@ -78,7 +82,9 @@ const DEFAULT_FEATURES: Required<FormatFeatures> = {
 export async function mkfs(devices: BlockDevice | BlockDevice[], options: MkfsOptions = {}): Promise<void> {
   const list = deviceList(devices);
   const layout = chooseLayout(options, list.length);
-  await makeVolume(list, layout, options.environment ?? hostEnvironment, options.force ?? false);
+  const partition = partitionOption(options.partition);
+  const targets = partition ? await Promise.all(list.map((device) => openPartition(device, partition))) : list;
+  await makeVolume(targets, layout, options.environment ?? hostEnvironment, options.force ?? false);
 }
 
 /** Reads the name of a profile, in any letter case. */

@@ -9,7 +9,7 @@ import { ReadPolicy } from '../volume/read-policy.js';
 import type { Repair } from '../volume/repairs.js';
 import { parsePoolSize } from '../work/worker-pool.js';
 
-/** How to mount a volume. `remount` changes all but `subvolume` and `environment`. @public */
+/** How to mount a volume. `remount` changes all but `subvolume`, `partition` and `environment`. @public */
 export interface MountOptions {
   /** Write nothing. Left out, the mount is writable unless a device is read-only or its first superblock is bad. */
   readOnly?: boolean;
@@ -23,6 +23,8 @@ export interface MountOptions {
   onRepair?: (repair: Repair) => void;
   /** The subvolume that `/` shows, by its id or by its path from the top level. Left out, the default subvolume. */
   subvolume?: string | number;
+  /** On a whole disk, the partition to use, as Linux numbers them. Left out, the only one that is btrfs. */
+  partition?: number;
   /** Compress new data where that looks worthwhile: `'zstd'`, `'zstd:3'`, `'zlib:9'`, `'lzo'` or `'no'`. */
   compress?: string;
   /** Like `compress`, but every extent is tried. */
@@ -54,6 +56,7 @@ export const DEFAULT_SETTINGS: MountSettings = {
   queueDepth: DEFAULT_QUEUE_DEPTH,
   onRepair: undefined,
   subvolume: undefined,
+  partition: undefined,
   compression: undefined,
   forceCompression: false,
   threadPool: 'auto',
@@ -117,6 +120,7 @@ const PARSERS: Parsers = {
   subvolume: (value) => ({
     subvolume: typeof value === 'string' ? value : numberOption('subvolume', value, Number.MAX_SAFE_INTEGER),
   }),
+  partition: (value) => ({ partition: partitionOption(value) }),
   compress: (value) => ({ compression: parseCompression(value), forceCompression: false }),
   compressForce: (value) => {
     const compression = parseCompression(value);
@@ -138,6 +142,11 @@ const PARSERS: Parsers = {
 };
 
 export const MOUNT_OPTION_NAMES = Object.keys(PARSERS) as (keyof MountOptions)[];
+
+export function partitionOption(value: number | undefined): number | undefined {
+  if (value === undefined || (Number.isInteger(value) && value >= 1)) return value;
+  throw badOption('partition', 'a whole number from 1 on', value);
+}
 
 export function environmentOption(value: Environment): Environment {
   if (typeof value?.now === 'function' && typeof value.fillRandom === 'function') return value;

@@ -70,6 +70,9 @@ export async function createImage(paths: ImagePaths, options: CreateImageOptions
   requireKnownOptions(options, ['size', ...MKFS_OPTION_NAMES, ...MOUNT_OPTION_NAMES]);
   const format = pick<MkfsOptions>(options, MKFS_OPTION_NAMES);
   const size = options.size === undefined ? undefined : parseSize(options.size);
+  if (size !== undefined && options.partition !== undefined) {
+    throw new BtrfsError('EINVAL', 'a partition has its own size: leave size out');
+  }
   // Every option is checked before a file is touched.
   const layout = chooseLayout(format, list.length);
   if (size !== undefined) requireDeviceSize(size, layout);

@@ -11,6 +11,8 @@ import type { Recount } from './references.js';
 export interface CheckOptions extends Job {
   /** Also reads all file data that has checksums, and verifies it. */
   data?: boolean;
+  /** On a whole disk, the partition to check. Left out, the only one that is btrfs. */
+  partition?: number;
 }
 
 /** One reading of a whole volume: what the earlier trees have shown, for judging the later ones. */

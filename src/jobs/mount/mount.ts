@@ -19,6 +19,7 @@ import { Transactions, type TransactionSettings } from '../../transaction/transa
 import type { BlockStore } from '../../tree/block-store.js';
 import { describeAbsences, isSeed } from '../../volume/assemble.js';
 import type { Repair } from '../../volume/repairs.js';
+import { locateVolumes } from '../../volume/locate.js';
 import type { Pacer } from '../../work/pacer.js';
 import { Workforce } from '../../work/workforce.js';
 import { Cleaner } from '../clean/cleaner.js';
@@ -35,6 +36,7 @@ export interface MountSettings extends FileSettings, TransactionSettings {
   /** Absent if the caller left it open: the mount is then writable unless the devices or their state speak against it. */
   readonly readOnly: boolean | undefined;
   readonly subvolume: string | number | undefined;
+  readonly partition: number | undefined;
   readonly cacheSize: number;
   readonly degraded: boolean;
   readonly readPolicy: string;
@@ -76,6 +78,7 @@ export class Mount implements FileServices {
   }
 
   static async open(devices: readonly BlockDevice[], settings: MountSettings): Promise<Mount> {
+    devices = await locateVolumes(devices, settings.partition);
     const { store, fallbackReason } = await openVolume(devices, settings.cacheSize, settings);
     const mount = new Mount(store, settings);
     try {
