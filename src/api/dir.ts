@@ -1,7 +1,7 @@
 import { BtrfsError } from '../base/errors.js';
 import { ReadWriteLock } from '../base/locks.js';
+import { ignore } from '../base/promises.js';
 import { type ListedEntry, listEntries } from '../files/directory.js';
-import { openExisting } from '../files/open.js';
 import { EntryType, MODE_OF_ENTRY_TYPE } from '../format/dir-item.js';
 import { type Context, inspectAt } from './context.js';
 import type { NameEncoder } from './encodings.js';
@@ -53,9 +53,14 @@ export class Listing {
 
   static open(context: Context, path: string, batchSize: number): Promise<Listing> {
     return inspectAt(context, 'opendir', path, async (state) => {
-      const inode = await openExisting(state, path, LISTING);
-      const endIndex = await inode.subvolume.nextIndex(inode.id);
-      return new Listing(path, new OpenFile(context, inode, LISTING), endIndex, batchSize);
+      const file = await OpenFile.openForReading(context, state, path, LISTING);
+      try {
+        const endIndex = await (await state.subvolume(file.id.root)).nextIndex(file.id.inode);
+        return new Listing(path, file, endIndex, batchSize);
+      } catch (error) {
+        file.close().catch(ignore);
+        throw error;
+      }
     });
   }
 

@@ -8,12 +8,23 @@ import { type DirectoryCalls, directoryCalls } from './directory-calls.js';
 import { type ListingCalls, listingCalls } from './listing-calls.js';
 import { type NameCalls, nameCalls } from './name-calls.js';
 import { constants, type FileConstants } from './open-flags.js';
+import { type SpaceCalls, spaceCalls } from './statfs.js';
 import { type Subvolumes, subvolumesOf } from './subvolumes.js';
+import { type WatchCalls, watchCalls } from './watch.js';
 import { type XattrCalls, xattrCalls } from './xattr-calls.js';
 
 /** The calls of {@link (Files:class)}, by their kind. @public */
 export interface Files
-  extends AttributeCalls, ContentCalls, CopyCalls, DirectoryCalls, ListingCalls, NameCalls, XattrCalls {}
+  extends
+    AttributeCalls,
+    ContentCalls,
+    CopyCalls,
+    DirectoryCalls,
+    ListingCalls,
+    NameCalls,
+    SpaceCalls,
+    WatchCalls,
+    XattrCalls {}
 
 /**
  * The files of a volume: all of `node:fs/promises`, and what btrfs adds. As in that module, the calls need no `this`,
@@ -36,6 +47,8 @@ export class Files {
       directoryCalls(context),
       listingCalls(context),
       nameCalls(context),
+      spaceCalls(context),
+      watchCalls(context),
       xattrCalls(context),
     );
     this.subvolumes = subvolumesOf(context);

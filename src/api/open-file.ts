@@ -1,6 +1,6 @@
-import { BtrfsError } from '../base/errors.js';
+import { BtrfsError, hasCode } from '../base/errors.js';
 import { InFlight, ReadWriteLock } from '../base/locks.js';
-import type { MaybePromise } from '../base/promises.js';
+import { ignore, type MaybePromise } from '../base/promises.js';
 import { inspectFile, readData } from '../files/data/read.js';
 import { writeData } from '../files/data/write.js';
 import { type Inode, loadOpenInode } from '../files/inode.js';
@@ -8,6 +8,7 @@ import { changesOnOpen, openExisting, openFile } from '../files/open.js';
 import type { InodeId } from '../files/open-files.js';
 import type { FileState, Writer } from '../files/state.js';
 import { InodeFlag } from '../format/inode-item.js';
+import type { Hold } from '../space/holds.js';
 import { type Context, inCall } from './context.js';
 import type { OpenFlags } from './open-flags.js';
 
@@ -17,6 +18,8 @@ export class OpenFile {
   /** Set once closing has been asked for. Calls that were made before that still finish. */
   closing?: Promise<void>;
   private readonly generation: number;
+  /** The file as it was before an open transaction, and the hold on its space, while that may have deleted it unawares. */
+  private earlier?: { readonly inode: Inode; readonly hold: Hold };
   private position = 0;
   private readonly positionLock = new ReadWriteLock();
   private readonly calls = new InFlight();
@@ -37,7 +40,29 @@ export class OpenFile {
     const { access } = context;
     return changesOnOpen(flags)
       ? access.write(async (writer) => new OpenFile(context, await openFile(writer, path, flags, mode), flags))
-      : access.read(async (state) => new OpenFile(context, await openExisting(state, path, flags), flags));
+      : access.read((state) => OpenFile.openForReading(context, state, path, flags));
+  }
+
+  /** Call it as a read begins, before any commit can come between. */
+  static async openForReading(context: Context, state: FileState, path: string, flags: OpenFlags): Promise<OpenFile> {
+    const { transactions, holds } = context.mount;
+    const { user } = transactions;
+    if (!user || context.access === user) return new OpenFile(context, await openExisting(state, path, flags), flags);
+    const hold = holds.take();
+    let inode: Inode;
+    try {
+      inode = await openExisting(state, path, flags);
+    } catch (error) {
+      holds.release(hold);
+      throw error;
+    }
+    const file = new OpenFile(context, inode, flags);
+    file.earlier = { inode, hold };
+    const review = (): void =>
+      void transactions.read(async (now) => file.load(now)).then(() => file.forgetEarlier(), ignore);
+    if (transactions.user === user) user.afterEnd.push(review);
+    else review();
+    return file;
   }
 
   /** Runs one call on the file, and names it in any error. One that `moves` the position waits for others that do. */
@@ -80,7 +105,7 @@ export class OpenFile {
     const { flags } = this;
     const work = async (writer: Writer): Promise<void> => {
       this.requireWritable();
-      const inode = await this.find(writer.state);
+      const inode = await this.load(writer.state);
       inode.requireChangeable(InodeFlag.IMMUTABLE | (flags.append ? 0 : InodeFlag.APPEND));
       const start = flags.append ? inode.size : (position ?? this.position);
       await writeData(writer, inode, start, data);
@@ -99,7 +124,7 @@ export class OpenFile {
 
   change<T>(syscall: string, work: (writer: Writer, inode: Inode) => Promise<T>): Promise<T> {
     const { access } = this.context;
-    return this.run(syscall, () => access.write(async (writer) => work(writer, await this.find(writer.state))));
+    return this.run(syscall, () => access.write(async (writer) => work(writer, await this.load(writer.state))));
   }
 
   requireWritable(code = 'EBADF'): void {
@@ -108,14 +133,33 @@ export class OpenFile {
 
   sync(syscall = 'fsync'): Promise<void> {
     const { mount, access } = this.context;
-    return this.run(syscall, () => mount.syncFile(access, this.id));
+    return this.run(syscall, () => (this.earlier ? mount.transactions.sync() : mount.syncFile(access, this.id)));
   }
 
   close(): Promise<void> {
     this.context.opened?.delete(this);
-    return (this.closing ??= this.calls.settled().then(() => this.context.mount.closeFile(this.id)));
+    return (this.closing ??= this.calls.settled().then(() => {
+      this.forgetEarlier();
+      return this.context.mount.closeFile(this.id);
+    }));
   }
 
   /** Finds the inode, in whichever state a call sees. */
-  readonly find = (state: FileState): MaybePromise<Inode> => loadOpenInode(state, this.id, this.generation);
+  private readonly find = (state: FileState): MaybePromise<Inode> => {
+    const { earlier } = this;
+    if (!earlier) return this.load(state);
+    return this.load(state).catch((error: unknown) => {
+      if (!hasCode(error, 'EBADF')) throw error;
+      return earlier.inode;
+    });
+  };
+
+  private load(state: FileState): Promise<Inode> {
+    return loadOpenInode(state, this.id, this.generation);
+  }
+
+  private forgetEarlier(): void {
+    if (this.earlier) this.context.mount.holds.release(this.earlier.hold);
+    this.earlier = undefined;
+  }
 }

@@ -9,7 +9,7 @@ import { Editor } from '../tree/editor.js';
 import { inheritCompression } from './compression-property.js';
 import { insertInline } from './data/inline.js';
 import { addEntry, requireRoomForName } from './directory.js';
-import { Inode, loadInode, saveChanged, saveInode, saveModified, storeInode } from './inode.js';
+import { Inode, loadInode, saveRelinked, saveInode, saveModified, storeInode } from './inode.js';
 import { addInodeRef, chooseRefKey } from './inode-refs.js';
 import { locate, MAX_PATH_LENGTH, type Place, resolve, resolveInode } from './paths.js';
 import type { Writer } from './state.js';
@@ -149,6 +149,6 @@ export async function makeLink(writer: Writer, existingPath: string, path: strin
   await writer.reserve(CREATE_ITEMS + 1);
   await addName(writer, target, inode, refKey);
   inode.item.nlink++;
-  await saveChanged(writer, inode);
+  await saveRelinked(writer, inode);
   await saveModified(writer, directory);
 }

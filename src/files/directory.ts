@@ -143,6 +143,8 @@ export async function addEntry(
   writeDirEntry(editor.leaf.bytes, editor.leaf.view, at, fields);
   directory.subvolume.noteIndex(directory.id, index);
   directory.item.size += 2 * name.length;
+  const { watchers } = writer.state.services;
+  if (watchers.active) await watchers.noteName(directory, name);
 }
 
 /** Removes both items of a directory entry. The caller saves the directory. */
@@ -153,7 +155,15 @@ export async function dropEntry(directory: Inode, name: Uint8Array, index: numbe
   if (at < 0) throw corrupt(`directory ${directory.id} has an index but no item for '${decodeText(name)}'`);
   const { bytes, view } = editor.leaf;
   const isDirectory = bytes[at + DirField.TYPE] === EntryType.DIRECTORY;
-  directory.subvolume.state.log.changes.noteRemoval(directory, getU64(view, at), isDirectory);
+  const { log, services } = directory.subvolume.state;
+  const id = getU64(view, at);
+  log.changes.noteRemoval(directory, id, isDirectory);
+  if (services.watchers.active) {
+    const isSubvolume = bytes[at + 8] === ItemType.ROOT_ITEM;
+    const target = isSubvolume ? { root: id, inode: ObjectId.FIRST_FREE } : { root: directory.subvolume.id, inode: id };
+    services.watchers.noteSelf(target, 'rename');
+    await services.watchers.noteName(directory, name);
+  }
   await removeEntry(editor, at, dirEntrySize(editor.leaf.view, at));
   directory.item.size = Math.max(0, directory.item.size - 2 * name.length);
 }

@@ -101,7 +101,8 @@ export function loadInode({ subvolume, id }: { subvolume: Subvolume; id: number 
 export async function loadOpenInode(state: FileState, { root, inode }: InodeId, generation?: number): Promise<Inode> {
   const tree = await state.forest.find(root);
   const found = tree && (await findInode(state.subvolumeOf(tree), inode));
-  if (!found || (generation ?? found.item.generation) !== found.item.generation) throw new BtrfsError('EBADF', 'the file was lost when the volume went back to its last commit');
+  if (!found || (generation ?? found.item.generation) !== found.item.generation)
+    throw new BtrfsError('EBADF', 'the file was lost when the volume went back to its last commit');
   return found;
 }
 
@@ -121,14 +122,21 @@ export function storeInode(writer: Writer, { item, subvolume }: Inode, editor: E
   subvolume.tree.item.ctime = writer.now;
 }
 
-/** Saves an inode whose attributes have changed. */
-export function saveChanged(writer: Writer, inode: Inode): Promise<void> {
+/** Saves an inode whose names or entries have changed. Watchers learn of that from the directory. */
+export function saveRelinked(writer: Writer, inode: Inode): Promise<void> {
   inode.item.ctime = writer.now;
   return saveInode(writer, inode);
+}
+
+/** Saves an inode whose attributes have changed. */
+export function saveChanged(writer: Writer, inode: Inode): Promise<void> {
+  const { watchers } = writer.state.services;
+  const saving = saveRelinked(writer, inode);
+  return watchers.active ? saving.then(() => watchers.noteChange(inode)) : saving;
 }
 
 /** Saves an inode whose contents have changed. */
 export function saveModified(writer: Writer, inode: Inode): Promise<void> {
   inode.item.mtime = writer.now;
-  return saveChanged(writer, inode);
+  return inode.type === Mode.DIRECTORY ? saveRelinked(writer, inode) : saveChanged(writer, inode);
 }

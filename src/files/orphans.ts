@@ -11,7 +11,7 @@ import { scan } from '../tree/cursor.js';
 import { Editor } from '../tree/editor.js';
 import type { Tree } from '../tree/tree.js';
 import { changeExtentRef } from './data/extents.js';
-import { findInode, type Inode, saveChanged } from './inode.js';
+import { findInode, type Inode, saveRelinked } from './inode.js';
 import type { Writer } from './state.js';
 import type { Subvolume } from './subvolume.js';
 
@@ -30,14 +30,14 @@ export async function listOrphans(tree: Tree): Promise<number[]> {
 }
 
 async function markOrphan(writer: Writer, inode: Inode): Promise<void> {
-  await saveChanged(writer, inode);
+  await saveRelinked(writer, inode);
   await new Editor(inode.subvolume.tree).put(orphanKey(inode.id), NO_BYTES);
 }
 
 /** Counts off a name that has been removed, and deletes the inode if that was its last. The trees must be valid. */
 export async function dropLink(writer: Writer, inode: Inode): Promise<void> {
   inode.item.nlink = Math.max(0, inode.item.nlink - 1);
-  if (inode.item.nlink > 0) return saveChanged(writer, inode);
+  if (inode.item.nlink > 0) return saveRelinked(writer, inode);
   const open = writer.state.services.openFiles.noteUnlinked(inode.subvolume.id, inode.id);
   return open ? markOrphan(writer, inode) : deleteInode(writer, inode, false);
 }

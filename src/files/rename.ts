@@ -3,7 +3,7 @@ import { EntryType } from '../format/dir-item.js';
 import { InodeFlag } from '../format/inode-item.js';
 import { addName, CREATE_ITEMS, type NewName } from './create.js';
 import { dropEntry, type Entry, isSubvolumeTop, requireRoomForName, searchIndex } from './directory.js';
-import { type Inode, loadInode, saveChanged, saveModified } from './inode.js';
+import { type Inode, loadInode, saveRelinked, saveModified } from './inode.js';
 import { chooseRefKey } from './inode-refs.js';
 import { dropLink } from './orphans.js';
 import { isWithin, locate, type Place } from './paths.js';
@@ -49,7 +49,7 @@ export async function rename(writer: Writer, oldPath: string, newPath: string): 
   if (refKey) {
     await removeName(from, source.name, moved);
     await addName(writer, newName, moved, refKey);
-    await saveChanged(writer, moved);
+    await saveRelinked(writer, moved);
   } else {
     await unlinkSubvolume(writer, from, source.name, moved.subvolume.id);
     await linkSubvolume(writer, newName, moved.subvolume.id);

@@ -5,6 +5,7 @@ import type { Pacer } from '../work/pacer.js';
 import type { Workforce } from '../work/workforce.js';
 import type { OpenFiles } from './open-files.js';
 import type { Writer } from './state.js';
+import type { Watchers } from './watchers.js';
 
 /** The mount options that concern files. A remount replaces them. */
 export interface FileSettings {
@@ -24,6 +25,7 @@ export interface FileServices {
   /** The subvolume whose top directory is `/`. */
   readonly topSubvolume: number;
   readonly openFiles: OpenFiles;
+  readonly watchers: Watchers;
   readonly workforce: Workforce;
   readonly holds: Holds;
   readonly pacer: Pacer;

@@ -7,6 +7,8 @@ import type { Access, Tenant, Transactions } from './transactions.js';
 export class UserTransaction<T extends Tenant<T>> implements Access<T> {
   /** Set as soon as the end is asked for. Calls that were made before that still belong to the transaction. */
   finished = false;
+  /** Called once it has ended, before any other writer runs. */
+  readonly afterEnd: ((committed: boolean) => void)[] = [];
   private readonly gate = new ReadWriteLock();
   private writing = false;
   private writes = 0;
@@ -44,13 +46,13 @@ export class UserTransaction<T extends Tenant<T>> implements Access<T> {
 
   /** Makes all the changes durable at once. */
   commit(): Promise<void> {
-    return this.end(() => this.owner.change((handle) => handle.commit(), false));
+    return this.end(true, () => this.owner.change((handle) => handle.commit(), false));
   }
 
   /** Drops every piece of uncommitted state, and starts again from the commit that the transaction began with. */
   rollback(): Promise<void> {
     const { owner } = this;
-    return this.end(async () => {
+    return this.end(false, async () => {
       if (!owner.live || !(owner.live.running.modified || owner.live.state.dirty)) return;
       await owner.treeLock.lock();
       try {
@@ -93,7 +95,7 @@ export class UserTransaction<T extends Tenant<T>> implements Access<T> {
     return new BtrfsError('EBADF', `the transaction has ${cause ? 'been aborted' : 'finished'}`, { cause });
   }
 
-  private async end(work: () => Promise<void>): Promise<void> {
+  private async end(commits: boolean, work: () => Promise<void>): Promise<void> {
     this.requireOpen();
     this.finished = true;
     clearTimeout(this.watchdog);
@@ -102,6 +104,7 @@ export class UserTransaction<T extends Tenant<T>> implements Access<T> {
       await work();
     } finally {
       this.owner.user = undefined;
+      for (const listener of this.afterEnd) listener(commits && this.owner.failure === undefined);
       this.owner.gate.unlock();
     }
   }

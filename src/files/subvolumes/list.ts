@@ -2,7 +2,7 @@ import { corrupt } from '../../base/errors.js';
 import { decodeText } from '../../base/text.js';
 import { ItemType, LAST_OFFSET, LAST_TYPE, ObjectId } from '../../format/constants.js';
 import { Key } from '../../format/key.js';
-import { decodeRootRef } from '../../format/root-item.js';
+import { decodeRootRef, type RootRef } from '../../format/root-item.js';
 import type { Forest } from '../../transaction/forest.js';
 import { Cursor, scan } from '../../tree/cursor.js';
 import { directoryPath } from '../inode-refs.js';
@@ -17,17 +17,27 @@ export async function listSubvolumeIds(forest: Forest): Promise<number[]> {
   return ids;
 }
 
+/** The name of a subvolume, and the subvolume and directory that hold it. */
+export async function findSubvolumeLink(
+  forest: Forest,
+  id: number,
+): Promise<(RootRef & { parent: number }) | undefined> {
+  const cursor = new Cursor(forest.root);
+  const found = await cursor.seekAtLeast(Key.of(id, ItemType.ROOT_BACKREF, 0));
+  if (!found || !cursor.isOn(id, ItemType.ROOT_BACKREF)) return undefined;
+  return { ...decodeRootRef(cursor.data), parent: cursor.offset };
+}
+
 /** The path of a subvolume from the top directory of the subvolume `top`, or nothing if it does not lie below that. */
 export async function subvolumePath(forest: Forest, id: number, top: number): Promise<string | undefined> {
-  const cursor = new Cursor(forest.root);
   let path = '';
-  for (const seen = new Set<number>(); id !== top; id = cursor.offset) {
+  for (const seen = new Set<number>(); id !== top;) {
     if (seen.has(id)) throw corrupt(`subvolume ${id} lies inside itself`);
     seen.add(id);
-    const found = await cursor.seekAtLeast(Key.of(id, ItemType.ROOT_BACKREF, 0));
-    if (!found || !cursor.isOn(id, ItemType.ROOT_BACKREF)) return undefined;
-    const ref = decodeRootRef(cursor.data);
-    path = `${await directoryPath(await forest.tree(cursor.offset), ref.directory)}/${decodeText(ref.name)}${path}`;
+    const link = await findSubvolumeLink(forest, id);
+    if (!link) return undefined;
+    id = link.parent;
+    path = `${await directoryPath(await forest.tree(id), link.directory)}/${decodeText(link.name)}${path}`;
   }
   return path || '/';
 }

@@ -11,6 +11,7 @@ import { type FileAccess, FileState, type Writer } from '../../files/state.js';
 import { resolveSubvolume } from '../../files/subvolumes/create.js';
 import { defaultSubvolume } from '../../files/subvolumes/links.js';
 import { listSubvolumeIds } from '../../files/subvolumes/list.js';
+import { Watchers } from '../../files/watchers.js';
 import { isSubvolumeId, ObjectId } from '../../format/constants.js';
 import type { Holds } from '../../space/holds.js';
 import { Forest } from '../../transaction/forest.js';
@@ -50,6 +51,7 @@ export interface MountSettings extends FileSettings, TransactionSettings {
 export class Mount implements FileServices {
   readonly environment: Environment;
   readonly openFiles = new OpenFiles();
+  readonly watchers = new Watchers(() => this.transactions.user);
   readonly workforce: Workforce;
   readonly transactions: Transactions<FileState>;
   readonly holds: Holds;
@@ -177,6 +179,7 @@ export class Mount implements FileServices {
     const { transactions } = this;
     await transactions.exclusively(async () => {
       this.cleaner.stop();
+      this.watchers.endAll();
       try {
         for (const id of this.openFiles.releaseAll()) {
           if (transactions.live)
