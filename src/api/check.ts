@@ -15,8 +15,9 @@ export async function check(
   devices: BlockDevice | BlockDevice[],
   options: CheckOptions = {},
 ): Promise<{ problems: Problem[] }> {
-  requireKnownOptions(options, ['data', 'partition', 'signal', 'onProgress']);
+  requireKnownOptions(options, ['data', 'partition', 'readahead', 'signal', 'onProgress']);
   booleanOption('data', options.data ?? false);
+  booleanOption('readahead', options.readahead ?? true);
   const volumes = await locateVolumes(deviceList(devices), partitionOption(options.partition));
   return { problems: await checkDevices(volumes, options) };
 }

@@ -19,6 +19,8 @@ export interface MountOptions {
   readPolicy?: string;
   /** The most reads and writes in flight on each device. 64 by default. */
   queueDepth?: number;
+  /** Read tree blocks and file data before they are needed. On by default. */
+  readahead?: boolean;
   /** Called for each bad place on a device whose right bytes were found elsewhere. */
   onRepair?: (repair: Repair) => void;
   /** The subvolume that `/` shows, by its id or by its path from the top level. Left out, the default subvolume. */
@@ -54,6 +56,7 @@ export const DEFAULT_SETTINGS: MountSettings = {
   degraded: false,
   readPolicy: 'pid',
   queueDepth: DEFAULT_QUEUE_DEPTH,
+  readahead: true,
   onRepair: undefined,
   subvolume: undefined,
   partition: undefined,
@@ -109,6 +112,7 @@ const PARSERS: Parsers = {
   readOnly: (value) => ({ readOnly: booleanOption('readOnly', value) }),
   degraded: (value) => ({ degraded: booleanOption('degraded', value) }),
   readPolicy: (value) => ({ readPolicy: new ReadPolicy(value).name }),
+  readahead: (value) => ({ readahead: booleanOption('readahead', value) }),
   queueDepth: (value) => {
     if (!Number.isSafeInteger(value) || value < 1) throw badOption('queueDepth', 'a whole number from 1 on', value);
     return { queueDepth: value };

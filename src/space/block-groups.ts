@@ -7,6 +7,7 @@ import { type Chunk, chunkFlags, ChunkType, PROFILES } from '../format/chunk.js'
 import { Incompat } from '../format/features.js';
 import { Cursor } from '../tree/cursor.js';
 import { Editor } from '../tree/editor.js';
+import { readKeysAhead } from '../tree/readahead/range-readahead.js';
 import type { Tree } from '../tree/tree.js';
 import type { Volume } from '../volume/volume.js';
 import { BlockGroup, Pool } from './block-group.js';
@@ -15,7 +16,11 @@ import { BlockGroup, Pool } from './block-group.js';
 export async function readUsedBytes(tree: Tree, chunks: readonly Chunk[]): Promise<number[]> {
   const cursor = new Cursor(tree);
   const used: number[] = [];
+  // In the extent tree, each item may lie in a leaf of its own.
+  const batch = Math.ceil(tree.store.fetcher.budget / tree.store.nodeSize);
   for (const chunk of chunks) {
+    const done = used.length;
+    if (done % batch === 0) await readKeysAhead(tree, chunks.slice(done, done + batch).map(blockGroupKey)).wait();
     if (!(await cursor.seek(blockGroupKey(chunk)))) throw corrupt(`the chunk at ${chunk.start} has no block group`);
     const { view } = cursor.leaf;
     const bytes = getU64(view, cursor.dataAt + BlockGroupField.USED);

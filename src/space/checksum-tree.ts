@@ -9,7 +9,7 @@ import { ITEM_ENTRY_SIZE } from '../format/tree-block.js';
 import type { Cursor } from '../tree/cursor.js';
 import type { Editor } from '../tree/editor.js';
 
-function checksumKey(address: number): Key {
+export function checksumKey(address: number): Key {
   return Key.of(ObjectId.EXTENT_CSUM, ItemType.EXTENT_CSUM, address);
 }
 

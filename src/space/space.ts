@@ -12,6 +12,7 @@ import { ExtentEditor } from './extent-editor.js';
 import { GroupFreeSpace } from './free-space-tree.js';
 import type { Holds } from './holds.js';
 import { Ledger } from './ledger.js';
+import { RefReadahead } from './ref-readahead.js';
 import type { SpaceTrees } from './space-trees.js';
 
 /** All that a writable mount knows of its space beyond the last commit. A rollback drops it whole. */
@@ -111,7 +112,11 @@ export class Space {
     const { trees, groups } = this;
     const extents = new ExtentEditor(trees.extent);
     const checksums = new Editor(trees.checksum);
-    for (const head of this.delayed.inOrder()) {
+    const heads = this.delayed.inOrder();
+    const ahead = new RefReadahead(trees, heads);
+    for (let index = 0; index < heads.length; index++) {
+      const head = heads[index];
+      ahead.reach(index);
       if (!this.delayed.take(head)) continue;
       await this.runHead(head, extents, checksums);
       const pause = between?.();

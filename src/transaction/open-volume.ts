@@ -22,17 +22,21 @@ export interface OpenVolume {
 export async function openVolume(
   devices: readonly BlockDevice[],
   cacheSize: number,
-  options: AssemblyOptions = {},
+  options: AssemblyOptions & { readonly readahead?: boolean } = {},
 ): Promise<OpenVolume> {
   const { volume, fallbackReason } = await assembleVolume(devices, options);
   volume.repairs.listener = options.onRepair;
   const store = new BlockStore(volume, cacheSize);
+  store.fetcher.enabled = options.readahead ?? true;
   const items: DeviceItem[] = [];
   const chunks: Chunk[] = [];
   await scan(new Forest(store, volume.superblock).chunk, FIRST_KEY, LAST_KEY, (leaf, slot) => {
     if (leaf.type(slot) === ItemType.DEV_ITEM) items.push(decodeDeviceItem(leaf.data(slot)));
     if (leaf.type(slot) !== ItemType.CHUNK_ITEM) return;
     chunks.push(decodeChunk(leaf.offset(slot), leaf.data(slot), volume.superblock.sectorSize));
+  }).catch(async (error: unknown) => {
+    await store.fetcher.stop();
+    throw error;
   });
   adoptChunkTree(volume, items, chunks, options);
   if (volume.members.size > 1) {

@@ -9,7 +9,7 @@ import type { Space } from '../space/space.js';
 import type { BlockStore } from '../tree/block-store.js';
 import { requireEveryChunk } from '../volume/assemble.js';
 import { levelSuperblocks } from '../volume/laggards.js';
-import { Pacer } from '../work/pacer.js';
+import type { Pacer } from '../work/pacer.js';
 import type { Workforce } from '../work/workforce.js';
 import { committedExpectations } from './expectations.js';
 import { Forest } from './forest.js';
@@ -62,7 +62,7 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
   readonly gate = new ReadWriteLock();
   readonly treeLock = new ReadWriteLock();
   readonly holds = new Holds();
-  readonly pacer = new Pacer();
+  readonly pacer: Pacer;
   readonly commits = { count: 0, lastMilliseconds: 0, longestMilliseconds: 0, totalMilliseconds: 0 };
   /** Absent while the mount is read-only. */
   live?: { readonly running: RunningTransaction; readonly state: T };
@@ -84,6 +84,7 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
     readonly settings: () => TransactionSettings,
     private readonly createState: (forest: Forest, space?: Space) => T,
   ) {
+    this.pacer = store.pacer;
     this.committedChunks = store.volume.chunks.all;
     store.volume.withExpectations = committedExpectations(store, this.holds);
   }
@@ -228,6 +229,7 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
       this.closed = true;
       await this.holds.views.settled();
       await this.holds.reads.settled();
+      await this.store.fetcher.stop();
     }
   }
 

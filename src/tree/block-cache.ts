@@ -25,6 +25,11 @@ export class BlockCache {
     return block;
   }
 
+  /** Like `get`, but it does not count as a use. */
+  peek(address: number): TreeBlock | undefined {
+    return this.blocks.get(address / ADDRESS_UNIT);
+  }
+
   add(block: TreeBlock): void {
     if (this.blocks.size >= Math.max(this.capacity, this.nextSweep)) this.sweep();
     this.blocks.set(block.address / ADDRESS_UNIT, block);

@@ -16,8 +16,10 @@ import {
 } from '../format/tree-block.js';
 import { WrongGeneration } from '../volume/verifier.js';
 import type { Volume } from '../volume/volume.js';
+import { Pacer } from '../work/pacer.js';
 import { TreeBlock } from './block.js';
 import { BlockCache } from './block-cache.js';
+import { Fetcher } from './readahead/fetcher.js';
 import { belongsToVolume, findBlockFault } from './validate-block.js';
 
 /** The deepest tree operation must find its blocks still cached. */
@@ -29,6 +31,8 @@ const WRITES_IN_FLIGHT = 4;
 export class BlockStore {
   readonly nodeSize: number;
   readonly cache = new BlockCache(MIN_CACHED_BLOCKS);
+  readonly fetcher: Fetcher;
+  readonly pacer = new Pacer();
   /** Rises with every change to a tree and never goes back, not even on rollback. Caches compare it. */
   changes = 0;
   /** How many blocks were read from the devices. */
@@ -48,6 +52,7 @@ export class BlockStore {
     cacheSize: number,
   ) {
     this.nodeSize = volume.superblock.nodeSize;
+    this.fetcher = new Fetcher(this);
     this.resize(cacheSize);
   }
 
@@ -98,6 +103,7 @@ export class BlockStore {
     block.dirty = true;
     this.dirty.add(block);
     this.loading.delete(block.address);
+    this.fetcher.invalidate(block.address);
     this.cache.add(block);
     this.height = Math.max(this.height, block.level + 1);
     return block;
@@ -113,6 +119,7 @@ export class BlockStore {
   dropUncommitted(): void {
     this.dirty.clear();
     this.loading.clear();
+    this.fetcher.invalidate();
     this.cache.dropNewerThan(this.volume.superblock.generation);
     this.changes++;
   }
@@ -157,14 +164,15 @@ export class BlockStore {
   /** Callers that want the same block share one read. */
   private async load(pointer: BlockPointer, treeId: number): Promise<TreeBlock> {
     const { address } = pointer;
-    const shared = await this.loading.get(address)?.catch(() => undefined);
-    if (shared && shared.generation === pointer.generation && shared.level === pointer.level) return shared;
+    const sharing = this.loading.get(address)?.catch(() => undefined) ?? this.fetcher.hurry(address);
+    const shared = sharing && (await sharing);
+    if (shared instanceof TreeBlock && shared.generation === pointer.generation && shared.level === pointer.level)
+      return shared;
     const reading = this.read(pointer, treeId);
     this.loading.set(address, reading);
     try {
       const block = await reading;
-      const present = this.cache.get(address);
-      if (this.loading.get(address) === reading && !present?.dirty && !present?.writing) this.cache.add(block);
+      if (this.loading.get(address) === reading) this.admit(block);
       return block;
     } finally {
       if (this.loading.get(address) === reading) this.loading.delete(address);
@@ -179,10 +187,21 @@ export class BlockStore {
     let block!: TreeBlock;
     const verify = (): BtrfsError | undefined => this.verify((block = new TreeBlock(bytes)), pointer, treeId);
     await this.volume.read(bytes, pointer.address, { unit: this.nodeSize, verify });
-    this.reads++;
-    this.chunkTreeUuid ??= copyOf(bytes, Header.CHUNK_TREE_UUID, Header.CHUNK_TREE_UUID + UUID_SIZE);
-    this.height = Math.max(this.height, block.level + 1);
     return block;
+  }
+
+  /** The read of an address that a caller is waiting for, if there is one. */
+  loadOf(address: number): Promise<TreeBlock> | undefined {
+    return this.loading.get(address);
+  }
+
+  /** Caches a block that has been read and verified. */
+  admit(block: TreeBlock): void {
+    this.reads++;
+    this.chunkTreeUuid ??= copyOf(block.bytes, Header.CHUNK_TREE_UUID, Header.CHUNK_TREE_UUID + UUID_SIZE);
+    this.height = Math.max(this.height, block.level + 1);
+    const present = this.cache.peek(block.address);
+    if (!present?.dirty && !present?.writing) this.cache.add(block);
   }
 
   /** Why `block`, just read, is not the one that `pointer` names in the tree `treeId`; or nothing. */

@@ -86,6 +86,12 @@ export class TreeBlock implements BlockPointer {
     return ~low;
   }
 
+  /** In a node, the slot of the child that a search for `key` goes to. */
+  slotFor(key: Key): number {
+    const found = this.search(key);
+    return found >= 0 ? found : Math.max(~found - 1, 0);
+  }
+
   /** In a leaf, where an item's data starts. */
   dataAt(slot: number): number {
     return HEADER_SIZE + this.view.getInt32(HEADER_SIZE + slot * ITEM_ENTRY_SIZE + KEY_SIZE, true);

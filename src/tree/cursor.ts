@@ -2,6 +2,7 @@ import { corrupt } from '../base/errors.js';
 import type { MaybePromise } from '../base/promises.js';
 import { compareStoredKeys, type Key } from '../format/key.js';
 import { TreeBlock } from './block.js';
+import { CursorReadahead, type ReadaheadMode } from './readahead/cursor-readahead.js';
 import type { Tree } from './tree.js';
 
 /**
@@ -16,6 +17,7 @@ export class Cursor {
   readonly slots: number[] = [0, 0, 0, 0];
   /** The tree's shape when the path was found. */
   protected shape = -1;
+  private ahead: CursorReadahead | undefined = undefined;
 
   constructor(readonly tree: Tree) {}
 
@@ -56,6 +58,12 @@ export class Cursor {
   /** The item's data. It is the cache's memory: copy it before keeping it. */
   get data(): Uint8Array {
     return this.leaf.data(this.slot);
+  }
+
+  /** Sets what it reads ahead from now on. No leaf that begins after `last` is fetched. */
+  readAhead(mode: ReadaheadMode, last?: Key): this {
+    this.ahead = mode === 'none' ? undefined : new CursorReadahead(this.tree, mode, last);
+    return this;
   }
 
   /** Whether the cursor is on an item with this object id and type. */
@@ -138,6 +146,7 @@ export class Cursor {
       const slot = (this.slots[level] = found >= 0 ? found : Math.max(~found - 1, 0));
       if (level <= lowestLevel) return found >= 0;
       const child = this.tree.store.child(block, slot);
+      if (this.ahead && level === 1) this.ahead.visit(this, child instanceof TreeBlock);
       if (!(child instanceof TreeBlock)) return child.then((read) => this.descend(read, key, lowestLevel));
       block = child;
     }
@@ -161,6 +170,7 @@ export class Cursor {
       return true;
     }
     const child = this.tree.store.child(block, this.slots[block.level]);
+    if (this.ahead && block.level === 1) this.ahead.visit(this, child instanceof TreeBlock);
     return child instanceof TreeBlock
       ? this.enter(child, direction)
       : child.then((read) => this.enter(read, direction));
@@ -181,14 +191,14 @@ export function requireOrder(left: TreeBlock, right: TreeBlock): void {
   throw corrupt(`the keys of the tree blocks at ${left.address} and ${right.address} are out of order`);
 }
 
-/** Calls `visit` for each item from `first` to `last`, both included, until it returns false. */
+/** Calls `visit` for each item from `first` to `last`, both included, until it returns false. It reads ahead. */
 export async function scan(
   tree: Tree,
   first: Key,
   last: Key,
   visit: (leaf: TreeBlock, slot: number) => boolean | void,
 ): Promise<void> {
-  const cursor = new Cursor(tree);
+  const cursor = new Cursor(tree).readAhead('always-forward', last);
   for (let more = await cursor.seekAtLeast(first); more; more = await cursor.nextLeaf()) {
     const { leaf } = cursor;
     const found = leaf.search(last);

@@ -8,6 +8,7 @@ import type { BlockDevice } from '../device/block-device.js';
 import type { DeviceItem } from '../format/device-item.js';
 import { decodeDeviceStats, type DeviceErrors } from '../format/device-stats.js';
 import { Fifo } from '../work/fifo.js';
+import { ReadDelay } from './read-delay.js';
 
 export const DEFAULT_QUEUE_DEPTH = 64;
 /** Beyond this, the record of failed writes gives way to distrust of the whole device. */
@@ -51,6 +52,7 @@ export class Member {
   requests = 0;
   /** Milliseconds for a read, as a moving average, while reads are timed. */
   latency = 0;
+  readonly delay = new ReadDelay();
   private running = 0;
   private readonly waiting = new Fifo<() => void>();
   /** The offsets whose last write failed. */
@@ -117,10 +119,12 @@ export class Member {
     if (!device) throw this.absence();
     const turn = this.enter();
     if (turn) await turn;
-    const start = this.queue.timed ? performance.now() : 0;
+    const start = performance.now();
     try {
       await device.read(into, offset);
-      if (start > 0) this.latency += (performance.now() - start - this.latency) * (this.latency ? LATENCY_WEIGHT : 1);
+      const time = performance.now() - start;
+      this.delay.record(into.length, time);
+      if (this.queue.timed) this.latency += (time - this.latency) * (this.latency ? LATENCY_WEIGHT : 1);
     } catch (cause) {
       this.count('read');
       throw deviceError(`reading ${into.length} bytes at ${offset} of device ${this.item.id}`, cause);

@@ -68,6 +68,13 @@ export class Volume {
     return false;
   }
 
+  /** The milliseconds for which the slowest device makes a read wait. */
+  get readDelay(): number {
+    let longest = 0;
+    for (const { delay } of this.members.values()) longest = Math.max(longest, delay.milliseconds);
+    return longest;
+  }
+
   setReadPolicy(text: string): void {
     const policy = new ReadPolicy(text, this.mountId);
     if (policy.deviceId !== undefined) this.requireDevice(policy.deviceId);

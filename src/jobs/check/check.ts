@@ -23,8 +23,8 @@ import { checkSubvolumes } from './subvolumes.js';
 import { type CheckOptions, Survey } from './survey.js';
 import { walkItems, walkLeaves } from './walker.js';
 
-/** Nearly every block is needed once, so a small cache does. */
-const CACHE_SIZE = 4 * MiB;
+/** Nearly every block is needed once, so the cache need only hold what is read ahead. */
+const CACHE_SIZE = 8 * MiB;
 const DAMAGE_CODES = ['EIO', 'EUCLEAN', 'EOVERFLOW'];
 
 /** Checks the last commit on the devices. It rejects only if they hold no volume that we could judge. */
@@ -32,14 +32,14 @@ export async function checkDevices(devices: readonly BlockDevice[], options: Che
   throwIfAborted(options.signal);
   let opened: OpenVolume;
   try {
-    opened = await openVolume(devices, CACHE_SIZE);
+    opened = await openVolume(devices, CACHE_SIZE, { readahead: options.readahead });
   } catch (error) {
     if (!(error instanceof BtrfsError) || !DAMAGE_CODES.includes(error.code)) throw error;
     const kind = error.reason.includes('superblock') ? 'superblock' : 'block';
     return [{ kind, message: `the volume cannot be opened: ${error.reason}` }];
   }
   const { store, fallbackReason } = opened;
-  const problems = await checkTrees(store, store.volume.superblock, options);
+  const problems = await checkTrees(store, store.volume.superblock, options).finally(() => store.fetcher.stop());
   if (fallbackReason === undefined) return problems;
   return [{ kind: 'superblock', message: `a later copy was checked, because ${fallbackReason}` }, ...problems];
 }

@@ -13,6 +13,8 @@ export interface CheckOptions extends Job {
   data?: boolean;
   /** On a whole disk, the partition to check. Left out, the only one that is btrfs. */
   partition?: number;
+  /** Read tree blocks before they are needed. On by default. */
+  readahead?: boolean;
 }
 
 /** One reading of a whole volume: what the earlier trees have shown, for judging the later ones. */

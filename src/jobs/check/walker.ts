@@ -9,8 +9,6 @@ import { findBlockFault } from '../../tree/validate-block.js';
 import type { ProblemKind } from './findings.js';
 import type { Survey } from './survey.js';
 
-const READS_IN_FLIGHT = 16;
-
 /** Folds a tree into a summary from the leaves up, so that the summary of a shared subtree can be used again. */
 export interface TreeFold<Summary> {
   leaf(leaf: TreeBlock, tree: number): MaybePromise<Summary>;
@@ -101,30 +99,22 @@ export class Walker<Summary> {
       const found = node.search(dropProgress);
       start = found >= 0 ? found : node.level > dropLevel ? Math.max(~found - 1, 0) : ~found;
     }
-    const reads: (Promise<TreeBlock> | undefined)[] = [];
     const children: Summary[] = [];
-    const read = async (slot: number): Promise<TreeBlock> => store.child(node, slot);
-    try {
-      for (let slot = start, ahead = start; slot < node.count; slot++) {
-        for (; node.level === 1 && ahead < Math.min(node.count, slot + READS_IN_FLIGHT); ahead++) {
-          if (!this.seen.has(node.childAddress(ahead))) (reads[ahead] = read(ahead)).catch(ignore);
-        }
-        const child = {
-          address: node.childAddress(slot),
-          generation: node.childGeneration(slot),
-          level: node.level - 1,
-        };
-        if (this.counted) recount.heldBlock(child, shared, shared ? node.address : node.owner);
-        const first = node.key(slot);
-        const next = slot + 1 < node.count ? node.key(slot + 1) : limit;
-        const seen = this.seen.get(child.address);
-        const partly = halfDropped && slot === start && node.level > dropLevel;
-        if (seen) children.push(this.revisit(seen, child, first, next));
-        else children.push(await this.enter(() => reads[slot] ?? read(slot), child.address, first, next, partly));
-        if (!seen) reads[slot] = undefined;
-      }
-    } finally {
-      await Promise.allSettled(reads.filter((reading) => reading !== undefined));
+    const unseen = (slot: number): boolean => !this.seen.has(node.childAddress(slot));
+    for (let slot = start, refillAt = start; slot < node.count; slot++) {
+      if (slot >= refillAt) refillAt = store.fetcher.fetchChildren(node, slot, unseen);
+      const child = {
+        address: node.childAddress(slot),
+        generation: node.childGeneration(slot),
+        level: node.level - 1,
+      };
+      if (this.counted) recount.heldBlock(child, shared, shared ? node.address : node.owner);
+      const first = node.key(slot);
+      const next = slot + 1 < node.count ? node.key(slot + 1) : limit;
+      const seen = this.seen.get(child.address);
+      const partly = halfDropped && slot === start && node.level > dropLevel;
+      if (seen) children.push(this.revisit(seen, child, first, next));
+      else children.push(await this.enter(() => store.child(node, slot), child.address, first, next, partly));
     }
     return this.fold.node(children, this.tree.id);
   }

@@ -5,16 +5,11 @@ import { changeHeldRefs } from '../../space/block-references.js';
 import { type BlockSharing, blockSharing } from '../../space/extent-lookup.js';
 import type { TreeBlock } from '../../tree/block.js';
 import type { Tree } from '../../tree/tree.js';
+import { DropReadahead } from './drop-readahead.js';
 
 /** A step ends after this many blocks, or once it has queued this many refs. */
 const BLOCKS_PER_STEP = 128;
 const REFS_PER_STEP = 4096;
-
-/** The slot of the child that holds `key`. */
-function slotFor(node: TreeBlock, key: Key): number {
-  const found = node.search(key);
-  return found >= 0 ? found : Math.max(~found - 1, 0);
-}
 
 /**
  * Drops the tree of a deleted subvolume in steps, from left to right. After each, the root item says which child of
@@ -23,6 +18,7 @@ function slotFor(node: TreeBlock, key: Key): number {
 export class TreeDropper {
   /** How far the shared subtree at the current place has been handed over. Repeating that work would do no harm. */
   private handedOverTo?: Key;
+  private readonly ahead = new DropReadahead();
   private writer!: Writer;
   private blocksLeft = 0;
   private refLimit = 0;
@@ -52,6 +48,14 @@ export class TreeDropper {
     return blockSharing(trees.extent, delayed, address);
   }
 
+  /** Of a shared subtree, only what `handOver` reads is fetched. */
+  private readAhead(node: TreeBlock, from: number, shared: boolean): Promise<void> | undefined {
+    return this.ahead.reach(this.writer.space, node, from, (slot, { refs, fullBackref }) => {
+      if (!shared && refs === 1) return true;
+      return node.childGeneration(slot) > this.tree.keyOffset && !(fullBackref && node.level === 1);
+    });
+  }
+
   /** Drops the references that a block holds, which only this tree has. Tells whether it finished. */
   private async dropContents(block: TreeBlock, { fullBackref }: BlockSharing, resuming: boolean): Promise<boolean> {
     const { tree } = this;
@@ -66,9 +70,10 @@ export class TreeDropper {
       Object.assign(item, { dropProgress: block.key(slot), dropLevel: block.level });
       return false;
     };
-    const first = resuming ? slotFor(block, item.dropProgress) : 0;
+    const first = resuming ? block.slotFor(item.dropProgress) : 0;
     for (let slot = first; slot < block.count; slot++) {
       if (slot > first && this.spent) return pauseAt(slot);
+      await this.readAhead(block, slot, false);
       const address = block.childAddress(slot);
       const sharing = await this.sharing(address);
       if (sharing.refs === 1) {
@@ -97,12 +102,13 @@ export class TreeDropper {
     const block = await tree.store.child(parent, slot);
     this.blocksLeft--;
     if (block.owner !== tree.id) return true;
-    const first = this.handedOverTo ? slotFor(block, this.handedOverTo) : 0;
+    const first = this.handedOverTo ? block.slotFor(this.handedOverTo) : 0;
     for (let next = first; block.level > 0 && next < block.count; next++) {
       if (next > first && this.spent) {
         this.handedOverTo = block.key(next);
         return false;
       }
+      await this.readAhead(block, next, true);
       if (!(await this.handOver(block, next))) return false;
     }
     if (fullBackref) return true;

@@ -42,6 +42,7 @@ export interface MountSettings extends FileSettings, TransactionSettings {
   readonly degraded: boolean;
   readonly readPolicy: string;
   readonly queueDepth: number;
+  readonly readahead: boolean;
   readonly onRepair: ((repair: Repair) => void) | undefined;
   readonly threadPool: number | 'auto';
   readonly environment: Environment;
@@ -97,6 +98,7 @@ export class Mount implements FileServices {
     } catch (error) {
       mount.cleaner.stop();
       await mount.transactions.exclusively(() => mount.transactions.dropRunning());
+      await store.fetcher.stop();
       await mount.workforce.pool.close();
       throw error;
     }
@@ -145,6 +147,7 @@ export class Mount implements FileServices {
     this.settings = settings;
     this.workforce.resize(settings.threadPool);
     this.store.resize(settings.cacheSize);
+    this.store.fetcher.enabled = settings.readahead;
     transactions.rescheduleAutoCommit();
   }
 
