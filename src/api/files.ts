@@ -1,10 +1,12 @@
 /* eslint-disable @typescript-eslint/no-unsafe-declaration-merging -- the constructor assigns every call */
 
 import { type AttributeCalls, attributeCalls } from './attribute-calls.js';
+import { type Backrefs, backrefsOf } from './backrefs.js';
 import { type ContentCalls, contentCalls } from './content-calls.js';
 import { bindContext, type Context } from './context.js';
 import { type CopyCalls, copyCalls } from './copy-calls.js';
 import { type DirectoryCalls, directoryCalls } from './directory-calls.js';
+import { type FiemapCalls, fiemapCalls } from './fiemap.js';
 import { type ListingCalls, listingCalls } from './listing-calls.js';
 import { type NameCalls, nameCalls } from './name-calls.js';
 import { constants, type FileConstants } from './open-flags.js';
@@ -20,6 +22,7 @@ export interface Files
     ContentCalls,
     CopyCalls,
     DirectoryCalls,
+    FiemapCalls,
     ListingCalls,
     NameCalls,
     SpaceCalls,
@@ -36,6 +39,8 @@ export class Files {
   readonly constants: FileConstants = constants;
   /** Subvolumes and snapshots. */
   readonly subvolumes: Subvolumes;
+  /** Who uses an address. */
+  readonly backrefs: Backrefs;
 
   /** @internal */
   constructor(context: Context) {
@@ -45,6 +50,7 @@ export class Files {
       contentCalls(context),
       copyCalls(context, this),
       directoryCalls(context),
+      fiemapCalls(context),
       listingCalls(context),
       nameCalls(context),
       spaceCalls(context),
@@ -52,6 +58,7 @@ export class Files {
       xattrCalls(context),
     );
     this.subvolumes = subvolumesOf(context);
+    this.backrefs = backrefsOf(context);
     bindContext(this, context);
   }
 }

@@ -1,5 +1,6 @@
 import type { MaybePromise } from '../base/promises.js';
 import type { Superblock } from '../format/superblock.js';
+import { BackrefSource } from '../space/backrefs/source.js';
 import type { Space } from '../space/space.js';
 import type { Forest } from '../transaction/forest.js';
 import type { Handle } from '../transaction/handle.js';
@@ -23,6 +24,8 @@ export class FileState implements Tenant<FileState> {
   readonly superblock: Superblock;
   /** Directories by the path text that led to them. It is cleared when a directory is moved or removed. */
   readonly directories = new Map<string, Entry>();
+  /** For walks from an extent to its owners. */
+  readonly backrefs: BackrefSource;
   readonly decoded = new DecodedExtents();
   readonly writeback = new Writeback(this);
   /** The fsync log of the running transaction. */
@@ -38,6 +41,7 @@ export class FileState implements Tenant<FileState> {
     readonly space: Space | undefined,
   ) {
     this.superblock = forest.superblock;
+    this.backrefs = new BackrefSource(forest, space);
   }
 
   get dirty(): boolean {

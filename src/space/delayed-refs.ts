@@ -84,6 +84,15 @@ export class DelayedRefs {
     return [...this.heads.values()].sort((first, second) => first.address - second.address);
   }
 
+  /** The extents in use that overlap `[start, end)` and have no item yet, in address order. */
+  createdWithin(start: number, end: number): RefHead[] {
+    const found: RefHead[] = [];
+    for (const head of this.heads.values()) {
+      if (head.created && head.change > 0 && head.address < end && head.address + head.length > start) found.push(head);
+    }
+    return found.sort((first, second) => first.address - second.address);
+  }
+
   /** Removes a head from the queue. Tells whether it was still there. */
   take(head: RefHead): boolean {
     if (this.find(head.address) !== head) return false;

@@ -35,8 +35,12 @@ export interface BlockSharing {
 }
 
 /** How a tree block that is in use is referenced, delayed refs included. */
-export async function blockSharing(extentTree: Tree, delayed: DelayedRefs, address: number): Promise<BlockSharing> {
-  const head = delayed.find(address);
+export async function blockSharing(
+  extentTree: Tree,
+  delayed: DelayedRefs | undefined,
+  address: number,
+): Promise<BlockSharing> {
+  const head = delayed?.find(address);
   let refs = head?.change ?? 0;
   let fullBackref = head?.fullBackref ?? false;
   const cursor = new Cursor(extentTree);

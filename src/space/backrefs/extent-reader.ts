@@ -1,0 +1,149 @@
+import { getI64 } from '../../base/bytes.js';
+import { ItemType, LAST_OFFSET } from '../../format/constants.js';
+import {
+  type Backref,
+  ExtentField,
+  ExtentFlag,
+  inlineRefSize,
+  inlineRefsStart,
+  readInlineRef,
+  readKeyedRef,
+  readRefCount,
+  sameHolder,
+} from '../../format/extent-item.js';
+import { Key } from '../../format/key.js';
+import { Cursor } from '../../tree/cursor.js';
+import type { Tree } from '../../tree/tree.js';
+import { DATA_LEVEL, type RefHead } from '../delayed-refs.js';
+import { seekExtentItem } from '../extent-lookup.js';
+import type { Space } from '../space.js';
+
+/** A tree block or a data extent that is in use. */
+export interface ExtentRecord {
+  readonly address: number;
+  readonly length: number;
+  /** A tree block's level, or `DATA_LEVEL`. */
+  readonly level: number;
+  /** The transaction that allocated it. */
+  readonly generation: number;
+  /** Whether the references that a tree block holds name the block itself, and not its owner. */
+  readonly fullBackref: boolean;
+  /** Its backrefs, with the delayed changes applied. There is at least one. */
+  readonly refs: readonly Backref[];
+}
+
+function isExtentItem(type: number): boolean {
+  return type === ItemType.EXTENT_ITEM || type === ItemType.METADATA_ITEM;
+}
+
+function isKeyedRef(type: number): boolean {
+  return type >= ItemType.TREE_BLOCK_REF && type <= ItemType.SHARED_DATA_REF;
+}
+
+function applyChanges(refs: Backref[], head: RefHead): Backref[] {
+  const stored = refs.length;
+  for (const change of head.refs) {
+    let index = 0;
+    while (index < stored && !sameHolder(refs[index], change)) index++;
+    if (index < stored) refs[index].count += change.count;
+    else refs.push({ ...change });
+  }
+  return refs.filter(({ count }) => count > 0);
+}
+
+/** Reads extents as they will be once the delayed refs have run. It keeps its place, and serves one call at a time. */
+export class ExtentReader {
+  private readonly cursor: Cursor;
+
+  constructor(
+    extentTree: Tree,
+    private readonly space: Space | undefined,
+  ) {
+    this.cursor = new Cursor(extentTree);
+  }
+
+  /** The extent that starts at `address`. With `enough`, some backrefs may be left out once there are that many. */
+  async at(address: number, enough = Infinity): Promise<ExtentRecord | undefined> {
+    const head = this.space?.delayed.find(address);
+    if (head?.created) return this.unrecorded(head);
+    return (await seekExtentItem(this.cursor, address)) ? this.read(enough) : undefined;
+  }
+
+  /** The extent that holds `address`. */
+  async containing(address: number): Promise<ExtentRecord | undefined> {
+    if (await this.seekContaining(address)) return this.read(Infinity);
+    const delayed = this.space?.delayed;
+    const head = delayed?.find(address) ?? delayed?.createdWithin(address, address + 1)[0];
+    return head?.created ? this.unrecorded(head) : undefined;
+  }
+
+  /** The first extents that overlap `[start, end)`, in order: `limit` of them, or all that there are. */
+  async within(start: number, end: number, limit: number): Promise<ExtentRecord[]> {
+    const { cursor } = this;
+    const records: ExtentRecord[] = [];
+    let more = (await this.seekContaining(start)) || (await cursor.seekAtLeast(Key.of(start, 0, 0)));
+    for (; more && cursor.objectId < end; more = cursor.step() || (await cursor.nextLeaf())) {
+      const record = isExtentItem(cursor.type) ? await this.read(Infinity) : undefined;
+      if (record && records.push(record) === limit) end = record.address + record.length;
+    }
+    const created = this.space?.delayed.createdWithin(start, end) ?? [];
+    if (created.length === 0) return records;
+    for (const head of created.slice(0, limit)) records.push(this.unrecorded(head) as ExtentRecord);
+    return records.sort((first, second) => first.address - second.address).slice(0, limit);
+  }
+
+  private async seekContaining(address: number): Promise<boolean> {
+    const { cursor } = this;
+    if (!(await cursor.seekAtMost(Key.of(address, ItemType.METADATA_ITEM, LAST_OFFSET)))) return false;
+    // Keyed backrefs and a block group's item sort behind the item of the extent at their address.
+    if (!isExtentItem(cursor.type) && !(await seekExtentItem(cursor, cursor.objectId))) return false;
+    return address < cursor.objectId + this.length;
+  }
+
+  private get length(): number {
+    const { cursor } = this;
+    return cursor.type === ItemType.METADATA_ITEM ? cursor.tree.store.nodeSize : cursor.offset;
+  }
+
+  private unrecorded(head: RefHead): ExtentRecord | undefined {
+    const { address, length, level, fullBackref } = head;
+    const refs = applyChanges([], head);
+    const generation = this.space?.generation ?? 0;
+    return refs.length > 0 ? { address, length, level, generation, fullBackref, refs } : undefined;
+  }
+
+  /** Decodes the extent item that the cursor is on, and leaves the cursor on the last item that it needed. */
+  private async read(enough: number): Promise<ExtentRecord | undefined> {
+    const { cursor, length } = this;
+    const { objectId: address, type, dataAt, dataSize } = cursor;
+    const { view, bytes } = cursor.leaf;
+    const head = this.space?.delayed.find(address);
+    const flags = view.getUint32(dataAt + ExtentField.FLAGS, true);
+    const generation = getI64(view, dataAt + ExtentField.GENERATION);
+    const first = inlineRefsStart(view, dataAt, type);
+    let level = DATA_LEVEL;
+    if (flags & ExtentFlag.TREE_BLOCK) level = type === ItemType.METADATA_ITEM ? cursor.offset : bytes[first - 1];
+
+    let refs: Backref[] = [];
+    let missing = readRefCount(view, dataAt);
+    for (let at = first; at < dataAt + dataSize; at += inlineRefSize(bytes[at])) {
+      const ref = readInlineRef(view, at);
+      missing -= ref.count;
+      if (ref.count > 0) refs.push(ref);
+    }
+    // Each delayed change can take one backref away.
+    enough += head?.refs.length ?? 0;
+    while (missing > 0 && refs.length < enough && (cursor.step() || (await cursor.nextLeaf()))) {
+      if (cursor.objectId !== address || !isKeyedRef(cursor.type)) {
+        cursor.slots[0]--;
+        break;
+      }
+      const ref = readKeyedRef(cursor.leaf.view, cursor.dataAt, cursor.type, cursor.offset);
+      missing -= ref.count;
+      refs.push(ref);
+    }
+    if (head) refs = applyChanges(refs, head);
+    const fullBackref = (flags & ExtentFlag.FULL_BACKREF) !== 0 || (head?.fullBackref ?? false);
+    return refs.length > 0 ? { address, length, level, generation, fullBackref, refs } : undefined;
+  }
+}

@@ -1,0 +1,84 @@
+// From a data backref to the file extent items that it counts.
+
+import { getI64 } from '../../base/bytes.js';
+import { ItemType } from '../../format/constants.js';
+import type { Backref } from '../../format/extent-item.js';
+import { ExtentKind, FileExtentField, MAX_COMPRESSED_EXTENT_BYTES } from '../../format/file-extent.js';
+import { Key } from '../../format/key.js';
+import type { TreeBlock } from '../../tree/block.js';
+import type { Cursor } from '../../tree/cursor.js';
+import type { ExtentRecord } from './extent-reader.js';
+
+/** The address of the data extent that an item of a leaf points to, or 0 if it points to none. */
+export function dataAddressAt(leaf: TreeBlock, slot: number): number {
+  if (leaf.type(slot) !== ItemType.EXTENT_DATA) return 0;
+  const at = leaf.dataAt(slot);
+  return leaf.bytes[at + FileExtentField.KIND] === ExtentKind.INLINE
+    ? 0
+    : getI64(leaf.view, at + FileExtentField.ADDRESS);
+}
+
+/**
+ * Finds the items that an EXTENT_DATA_REF of `extent` counts, one at a time, with a cursor on the ref's tree. With a
+ * `position` in the extent, it may leave out those that do not cover that byte.
+ */
+export class CountedItems {
+  private left: number;
+  private started = false;
+
+  constructor(
+    readonly cursor: Cursor,
+    private readonly extent: ExtentRecord,
+    private readonly ref: Backref,
+    private readonly position?: number,
+  ) {
+    this.left = ref.count;
+  }
+
+  /** Goes to the next item. Tells whether there is one. */
+  async next(): Promise<boolean> {
+    const { cursor, ref, extent, position } = this;
+    if (this.left === 0) return false;
+    // An extent of this size is not compressed, so the byte has just one place in the file.
+    if (position !== undefined && extent.length > MAX_COMPRESSED_EXTENT_BYTES) {
+      const key = Key.of(ref.inode, ItemType.EXTENT_DATA, Math.max(ref.offset + position, 0));
+      this.left = 0;
+      return !this.isDropped(key) && (await cursor.seekAtMost(key)) && this.isCounted();
+    }
+    const end = ref.offset + Math.max(extent.length, MAX_COMPRESSED_EXTENT_BYTES);
+    let more = this.started ? cursor.step() || (await cursor.nextLeaf()) : await cursor.seekAtLeast(this.firstKey());
+    this.started = true;
+    for (; more; more = cursor.step() || (await cursor.nextLeaf())) {
+      if (!cursor.isOn(ref.inode, ItemType.EXTENT_DATA) || cursor.offset >= end) break;
+      if (!this.isCounted()) continue;
+      this.left--;
+      return true;
+    }
+    this.left = 0;
+    return false;
+  }
+
+  private firstKey(): Key {
+    const key = Key.of(this.ref.inode, ItemType.EXTENT_DATA, Math.max(this.ref.offset, 0));
+    return this.isDropped(key) ? this.cursor.tree.item.dropProgress : key;
+  }
+
+  /** The part of a deleted tree that has been dropped must not be entered: its blocks may hold something else by now. */
+  private isDropped(key: Key): boolean {
+    const { refs, dropLevel, dropProgress } = this.cursor.tree.item;
+    return refs === 0 && dropLevel > 0 && key.compare(dropProgress) < 0;
+  }
+
+  /** The tree may also have leaves that count for another: those that it inherited, and those with their own refs. */
+  private isCounted(): boolean {
+    const { ref, extent } = this;
+    const { leaf, slot } = this.cursor;
+    return (
+      dataAddressAt(leaf, slot) === extent.address &&
+      leaf.objectId(slot) === ref.inode &&
+      leaf.offset(slot) - getI64(leaf.view, leaf.dataAt(slot) + FileExtentField.OFFSET) === ref.offset &&
+      leaf.owner === ref.holder &&
+      !extent.refs.some(({ type, holder }) => holder === leaf.address && type === ItemType.SHARED_DATA_REF)
+    );
+  }
+}
