@@ -76,6 +76,9 @@ export class FileSystem extends Files {
     }
     if (settings.partition !== before.partition)
       throw new BtrfsError('EINVAL', 'partition cannot change while mounted');
+    if (settings.rescue !== before.rescue) {
+      throw new BtrfsError('EINVAL', 'rescue cannot change while mounted: unmount, and mount again');
+    }
     await this.#mount.remount(settings, options.readOnly);
   }
 

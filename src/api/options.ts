@@ -9,10 +9,12 @@ import { ReadPolicy } from '../volume/read-policy.js';
 import type { Repair } from '../volume/repairs.js';
 import { parsePoolSize } from '../work/worker-pool.js';
 
-/** How to mount a volume. `remount` changes all but `subvolume`, `partition` and `environment`. @public */
+/** How to mount a volume. `remount` changes all but `subvolume`, `partition`, `rescue` and `environment`. @public */
 export interface MountOptions {
   /** Write nothing. Left out, the mount is writable unless a device is read-only or its first superblock is bad. */
   readOnly?: boolean;
+  /** Read what can be read of a damaged volume, from backup roots and without lost checksums. It implies `readOnly`. */
+  rescue?: boolean;
   /** Go on without devices that are missing, if the others can make up for them. */
   degraded?: boolean;
   /** Which mirror is read: `'pid'` (the default: the same one throughout), `'round-robin'`, `'devid:N'` or `'latency'`. */
@@ -53,6 +55,7 @@ export interface MountOptions {
 
 export const DEFAULT_SETTINGS: MountSettings = {
   readOnly: undefined,
+  rescue: false,
   degraded: false,
   readPolicy: 'pid',
   queueDepth: DEFAULT_QUEUE_DEPTH,
@@ -110,6 +113,7 @@ type Parsers = { [Name in keyof MountOptions]-?: (value: NonNullable<MountOption
 /** Applied in this order, so `compressForce` wins over `compress`. */
 const PARSERS: Parsers = {
   readOnly: (value) => ({ readOnly: booleanOption('readOnly', value) }),
+  rescue: (value) => ({ rescue: booleanOption('rescue', value) }),
   degraded: (value) => ({ degraded: booleanOption('degraded', value) }),
   readPolicy: (value) => ({ readPolicy: new ReadPolicy(value).name }),
   readahead: (value) => ({ readahead: booleanOption('readahead', value) }),
@@ -163,6 +167,9 @@ export function applyMountOptions(settings: MountSettings, options: MountOptions
   for (const name of MOUNT_OPTION_NAMES) {
     const parse = PARSERS[name] as (value: unknown) => Partial<MountSettings>;
     if (options[name] !== undefined) settings = { ...settings, ...parse(options[name]) };
+  }
+  if (settings.rescue && settings.readOnly === false) {
+    throw new BtrfsError('EROFS', 'a rescue mount is read-only: copy the files to another volume');
   }
   return settings;
 }

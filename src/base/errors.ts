@@ -106,6 +106,11 @@ export function hasCode(error: unknown, code: string): error is BtrfsError {
   return error instanceof BtrfsError && error.code === code;
 }
 
+/** Whether `error` says that something stored is unreadable or makes no sense. */
+export function isDamage(error: unknown): error is BtrfsError {
+  return error instanceof BtrfsError && ['EIO', 'EUCLEAN', 'EOVERFLOW'].includes(error.code);
+}
+
 /** The words of any thrown value, for use inside another message. */
 export function reasonOf(error: unknown): string {
   if (error instanceof BtrfsError) return error.reason;

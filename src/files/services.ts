@@ -11,6 +11,8 @@ import type { Watchers } from './watchers.js';
 export interface FileSettings {
   readonly compression: Compression | undefined;
   readonly forceCompression: boolean;
+  /** Read around whatever damage reading can do without. */
+  readonly rescue: boolean;
   /** The most memory that data waiting to be written may take. */
   readonly dirtySize: number;
   readonly uid: number;
@@ -29,6 +31,8 @@ export interface FileServices {
   readonly workforce: Workforce;
   readonly holds: Holds;
   readonly pacer: Pacer;
+  /** Tells the caller, once, of something that a call went on in spite of. */
+  warn(warning: string): void;
   /** A subvolume has been deleted, and its tree waits to be dropped. */
   noteDeletedSubvolume(): void;
   /** Drops a part of a deleted subvolume. Tells whether there was any. */

@@ -34,6 +34,7 @@ const UNREADABLE_NAMES: Record<number, string> = {
 
 function unknownBits(flags: bigint, known: Record<string, number>): number[] {
   const unknown = flags & ~BigInt(Object.values(known).reduce((all, flag) => all | flag));
+  if (unknown === 0n) return [];
   return Array.from({ length: 64 }, (_, bit) => bit).filter((bit) => (unknown >> BigInt(bit)) & 1n);
 }
 

@@ -73,6 +73,8 @@ export interface Superblock {
   readonly uuidTreeGeneration: number;
   readonly systemChunks: readonly Chunk[];
   readonly backups: readonly BackupRoots[];
+  /** Never stored. A rescue that can read no root tree names here the only trees that the volume has. */
+  readonly salvagedTops?: ReadonlyMap<number, BlockPointer>;
 }
 
 /** One stored copy: the superblock, and the device that it lies on. */

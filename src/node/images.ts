@@ -61,7 +61,9 @@ async function mountFiles(
 
 /** Mounts an image file, a block device, or an NBD or HTTP URL. `unmount` closes it. @public */
 export async function openImage(paths: ImagePaths, options: MountOptions = {}): Promise<FileSystem> {
-  return mountFiles(pathList(paths), options, (path) => openDevice(path, { readOnly: options.readOnly }));
+  return mountFiles(pathList(paths), options, (path) =>
+    openDevice(path, { readOnly: options.rescue || options.readOnly }),
+  );
 }
 
 /** Makes a volume in new image files, and mounts it. Without `force`, it overwrites nothing. @public */

@@ -82,6 +82,11 @@ export class Forest {
   }
 
   private async load(id: number): Promise<Tree | undefined> {
+    const { salvagedTops } = this.superblock;
+    if (salvagedTops) {
+      const top = salvagedTops.get(id);
+      return top && this.adopt(id, newRootItem(id, top, 0));
+    }
     const cursor = new Cursor(this.root);
     const found = await cursor.seekAtMost(Key.of(id, ItemType.ROOT_ITEM, LAST_OFFSET));
     if (!found || !cursor.isOn(id, ItemType.ROOT_ITEM)) return undefined;

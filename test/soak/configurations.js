@@ -1,4 +1,5 @@
 import { assertInvariants } from 'btrfs-ts/testing';
+import { membersOf } from './layouts.js';
 import { difference, readState } from './state.js';
 import { describeSteps, prepare, runStep, runWorkload } from './workload.js';
 
@@ -22,15 +23,15 @@ export async function varyConfiguration(seed, { onCase, ...choices } = {}) {
     });
   const first = await under('16K', {});
   const reference = await first.open(first.disks);
-  const history = await runWorkload(reference, first.pick);
+  const history = await runWorkload(reference, first.pick, { disks: first.disks });
   await reference.unmount();
   for (const nodeSize of NODE_SIZES) {
     for (const memory of MEMORY) {
       const { disks, open } = await under(nodeSize, memory);
       const fs = await open(disks);
-      for (const [n, step] of history.steps.entries()) await runStep(fs, step, n, () => {});
+      for (const [n, step] of history.steps.entries()) await runStep(fs, step, n, { disks });
       await fs.unmount();
-      await assertInvariants(disks, { data: true });
+      await assertInvariants(await membersOf(disks), { data: true });
       const again = await open(disks, { readOnly: true });
       const fault = difference(history.states.at(-1), await readState(again));
       await again.unmount();

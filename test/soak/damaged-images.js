@@ -1,7 +1,7 @@
 import { check } from 'btrfs-ts';
-import { PowerSupply } from 'btrfs-ts/testing';
 import { findBlocks, rewrite } from '../support/damage.js';
 import { succeeds } from './device-failures.js';
+import { copiesOf, membersOf } from './layouts.js';
 import { prepare, runWorkload } from './workload.js';
 
 const HEADER_SIZE = 101;
@@ -82,6 +82,7 @@ async function readAll(fs) {
     const path = paths[i];
     await succeeds(async () => {
       const stats = await fs.lstat(path);
+      await succeeds(() => fs.llistxattr(path));
       if (stats.isDirectory()) paths.push(...(await fs.readdir(path)).map((name) => `${path}/${name}`));
       else await (stats.isSymbolicLink() ? fs.readlink(path) : readFile(fs, path, stats));
     });
@@ -93,10 +94,11 @@ async function exercise(disks, open, pick) {
   await succeeds(() => check(disks, { data: pick.chance(0.3) }));
   let fs;
   const mounts = (options) => succeeds(async () => (fs = await open(disks, options)));
-  if (!(await mounts()) && !(await mounts({ readOnly: true }))) return;
+  if (!(pick.chance(0.9) && (await mounts())) && !(await mounts({ rescue: true, degraded: true }))) return;
   await readAll(fs);
   for (let n = 0; n < 6 && !fs.readOnly; n++) {
-    await succeeds(() => pick.step().run(fs, { attempt: succeeds, durable() {} }));
+    const { run, job } = pick.step();
+    await succeeds(() => (run ?? job)(fs, { attempt: succeeds, durable() {} }));
   }
   await succeeds(() => fs.subvolumes.sync());
   await succeeds(() => fs.unmount());
@@ -107,21 +109,21 @@ async function exercise(disks, open, pick) {
  * in a result or a `BtrfsError`. Gives the number of images.
  */
 export async function damageImages(seed, { images = 200, onCase, ...choices } = {}) {
-  const made = await prepare(seed, { scenario: 'small', changes: { steps: 30 }, ...choices });
+  const made = await prepare(seed, {
+    scenario: 'small',
+    changes: { steps: 30, weights: { addDevice: 0, replaceDevice: 0 } },
+    ...choices,
+  });
   const { open, pick } = made;
-  const copies = (disks) => {
-    const power = new PowerSupply();
-    return disks.map((disk) => disk.clone({ power }));
-  };
   const fs = await open(made.disks);
-  await runWorkload(fs, pick);
+  await runWorkload(fs, pick, { disks: made.disks });
   // Half the volumes are taken while mounted, with their orphans and their log.
-  const whileMounted = pick.chance(0.5) && copies(made.disks);
+  const whileMounted = pick.chance(0.5) && copiesOf(made.disks);
   await fs.unmount();
-  const sound = whileMounted || made.disks;
+  const sound = await membersOf(whileMounted || made.disks);
   const found = await findBlocks(sound);
   for (let image = 0; image < images; image++) {
-    const disks = copies(sound);
+    const disks = copiesOf(sound);
     const done = await damage(disks, found, pick);
     try {
       await exercise(disks, open, pick);

@@ -1,5 +1,6 @@
 import { BtrfsError } from 'btrfs-ts';
 import { PowerSupply } from 'btrfs-ts/testing';
+import { copiesOf } from './layouts.js';
 import { verifyRecovery } from './power-cuts.js';
 import { PROBE } from './state.js';
 import { describeSteps, prepare, runStep, runWorkload } from './workload.js';
@@ -21,7 +22,8 @@ async function replay(disks, open, steps) {
   while (!fs.readOnly && done < steps.length) {
     let refusal;
     const ran = await succeeds(
-      async () => (refusal = await runStep(fs, steps[done], done, (mark) => marks.push(mark))),
+      async () =>
+        (refusal = await runStep(fs, steps[done], done, { disks, sound: false, mark: (mark) => marks.push(mark) })),
     );
     if (!ran) break;
     if (refusal !== steps[done].refusal) throw new Error(`step ${done + 1} gave ${refusal}, which hides the failure`);
@@ -39,17 +41,14 @@ async function replay(disks, open, steps) {
  */
 export async function failDevice(seed, choices = {}) {
   const { disks, open, pick } = await prepare(seed, { scenario: 'small', changes: { steps: 16 }, ...choices });
-  const copies = () => {
-    const power = new PowerSupply();
-    return disks.map((disk) => disk.clone({ power }));
-  };
-  const fs = await open(copies());
-  const history = await runWorkload(fs, pick);
+  const sound = copiesOf(disks);
+  const fs = await open(sound);
+  const history = await runWorkload(fs, pick, { disks: sound });
   await fs.unmount();
 
-  const victim = pick.below(disks.length);
+  const victim = pick.one([...sound.keys()].filter((index) => sound[index].counts.writes > 0));
   for (let call = 0; ; call++) {
-    const failing = copies();
+    const failing = copiesOf(disks);
     failing[victim].inject('fail', { skip: call, times: pick.chance(0.7) ? 1 : Infinity });
     try {
       const marks = await replay(failing, open, history.steps);

@@ -2,11 +2,14 @@
 //
 // `plan(pick)` chooses arguments from the volume's present state, and gives a step, or nothing if there is no target:
 //   run(fs, context)  does it, the same way each time. `context.durable()` says that all earlier steps now are.
+//   job(fs, context)  in place of `run`, for a row of JOBS
 //   durable           everything is durable when it resolves
 //   syncs             the id of the one inode that is durable when it resolves
 //   inSteps           a crash may leave it half done; with `replaces`, a file may be cut short meanwhile
 //   inPlace           it overwrites committed data, so that it can outlast earlier steps
 // `outside` keeps an operation out of user transactions.
+
+import { JOBS } from './jobs.js';
 
 const SECTOR = 4096;
 
@@ -32,7 +35,8 @@ const onFile = (weight, plan, rest) => ({
 const throughHandle = (weight, plan) =>
   onFile(weight, (pick, file) => {
     const work = plan(pick, file);
-    return { inSteps: pick.tight, run: (fs) => withFile(fs, file.path, 'r+', work) };
+    const inPlace = file.nodatacow;
+    return { inPlace, inSteps: inPlace || pick.tight, run: (fs) => withFile(fs, file.path, 'r+', work) };
   });
 
 /** An operation that makes a name. */
@@ -95,6 +99,40 @@ export const OPERATIONS = {
     const range = [pick.offset(file), 1 + pick.below(4 * SECTOR)];
     return (handle) => handle.punchHole(...range);
   }),
+  zeroRange: throughHandle(1, (pick, file) => {
+    const range = [pick.offset(file), 1 + pick.below(4 * SECTOR), { keepSize: pick.chance(0.5) }];
+    return (handle) => handle.zeroRange(...range);
+  }),
+  nodatacow: making(1, (pick, path) => {
+    const data = pick.data();
+    const run = async (fs) => {
+      await fs.writeFile(path, '', { flag: 'wx' });
+      await fs.setFlags(path, { nodatacow: true });
+      await fs.appendFile(path, data);
+    };
+    return { inSteps: true, replaces: true, run };
+  }),
+  dedupe: onFile(1, (pick, file) => {
+    const twin = [...pick.state.values()].find(({ path, data }) => path !== file.path && data.equals(file.data));
+    return { run: (fs) => fs.dedupe(file.path, (twin ?? file).path) };
+  }),
+  chmod: onFile(1, (pick, file) => {
+    const mode = 0o600 | pick.below(0o100);
+    return { run: (fs) => fs.chmod(file.path, mode) };
+  }),
+  chown: onFile(0.5, (pick, file) => {
+    const owner = pick.below(1000);
+    return { run: (fs) => fs.chown(file.path, owner, owner) };
+  }),
+  setxattr: onFile(2, (pick, file) => {
+    const [name, value] = [`user.${pick.one('xyz')}`, pick.data(900)];
+    return { run: (fs) => fs.setxattr(file.path, name, value) };
+  }),
+  removexattr: onFile(1, (_, file) => {
+    const name = /user\.\w/.exec(file.attributes)?.[0] ?? 'user.x';
+    return { run: (fs) => fs.removexattr(file.path, name) };
+  }),
+  mknod: making(0.3, (_, path) => ({ run: (fs) => fs.mknod(path, 0o010644) })),
   reflink: onFile(3, (pick, file) => {
     const to = pick.newPath();
     return { inSteps: pick.tight, replaces: true, run: (fs) => fs.reflink(file.path, to) };
@@ -147,7 +185,9 @@ export const OPERATIONS = {
     ]);
     const run = async (fs) => {
       await fs.mkdir(path);
-      for (const [name, data] of files) await fs.writeFile(name, data);
+      const outcomes = await Promise.allSettled(files.map(([name, data]) => fs.writeFile(name, data)));
+      const failure = outcomes.find(({ reason }) => reason);
+      if (failure) throw failure.reason;
     };
     return { inSteps: true, replaces: true, run };
   }),
@@ -164,12 +204,20 @@ export const OPERATIONS = {
       return path && { target: path, run: (fs) => fs.subvolumes.delete(path) };
     },
   },
+  setReadOnly: {
+    weight: 0.5,
+    plan(pick) {
+      const [{ path }, readOnly] = [pick.subvolume(), pick.chance(0.4)];
+      return path && { target: path, run: (fs) => fs.subvolumes.setReadOnly(path, readOnly) };
+    },
+  },
   cleanSubvolumes: onVolume(1, () => ({ durable: true, run: (fs) => fs.subvolumes.sync() })),
 
   sync: onVolume(4, () => ({ durable: true, run: (fs) => fs.sync() })),
   fsync: onVolume(8, (pick) => {
     const inode = pick.inode(pick.chance(0.85) ? 'file' : 'directory');
-    const run = (fs) => withFile(fs, inode.path || '/', 'r', (handle) => handle.sync());
+    const call = pick.one(['sync', 'datasync']);
+    const run = (fs) => withFile(fs, inode.path || '/', 'r', (handle) => handle[call]());
     return inode && { target: inode.path, syncs: inode.id, run };
   }),
   transaction: onVolume(3, (pick) => transaction(pick, true)),
@@ -183,3 +231,10 @@ export const OPERATIONS = {
     return { durable: true, run };
   }),
 };
+
+for (const [name, { weight, plan }] of Object.entries(JOBS)) {
+  OPERATIONS[name] = onVolume(weight, (pick) => {
+    const job = plan(pick);
+    return job && { job };
+  });
+}

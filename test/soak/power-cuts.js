@@ -1,14 +1,17 @@
 import { assertInvariants, CrashRecording } from 'btrfs-ts/testing';
+import { Background } from './jobs.js';
+import { copiesOf, membersOf } from './layouts.js';
 import { difference, judgeRecovery, PROBE, readState } from './state.js';
 import { describeSteps, isRefusal, prepare, runWorkload } from './workload.js';
 
-/** How often a recovered volume is also written to, and how often the power fails again while it recovers. */
+/** How often a recovered volume is also written to, loses power again while it recovers, or loses a device. */
 const WRITE_ON = 0.1;
-const CUT_AGAIN = 0.03;
+const CUT_AGAIN = 0.01;
+const LOSE_DEVICE = 0.2;
 
 /** Throws unless the disks pass `check()`, mount, and hold a state that `marks` allow. Gives the mount and its state. */
 export async function verifyRecovery(disks, open, history, marks) {
-  await assertInvariants(disks, { data: true });
+  await assertInvariants(await membersOf(disks), { data: true });
   const fs = await open(disks);
   if (fs.readOnly) throw new Error(`it mounts read-only: ${fs.warnings}`);
   const state = await readState(fs);
@@ -21,8 +24,20 @@ export async function verifyRecovery(disks, open, history, marks) {
 async function writeOn(fs, disks) {
   await fs.writeFile(PROBE, Buffer.alloc(9000, 1)).catch((error) => isRefusal(error, fs) || Promise.reject(error));
   await fs.subvolumes.sync();
+  const { uncorrectable } = await fs.scrub();
+  if (uncorrectable > 0) throw new Error(`scrub finds ${uncorrectable} errors that it cannot mend`);
   await fs.unmount();
-  await assertInvariants(disks, { data: true });
+  await assertInvariants(await membersOf(disks), { data: true });
+}
+
+/** A mirrored volume must also bear the loss of a device in the power cut. */
+async function verifyDegraded(disks, open, history, marks, pick) {
+  const members = await membersOf(copiesOf(disks));
+  members.splice(pick.below(members.length), 1);
+  const fs = await open(members, { degraded: true });
+  const fault = judgeRecovery(history, marks, await readState(fs));
+  if (fault) throw new Error(`without one device, ${fault}`);
+  await fs.unmount();
 }
 
 /** Cuts the power at each write and flush of a recovery. Each outcome must show the same files. Gives their number. */
@@ -49,11 +64,15 @@ async function cutRecovery(disks, open, history, marks) {
  * `choices` are those of `prepare`, and: `sabotage(disks)`, `cutAgain`, and `inspect(disks, judge)` for outside judges.
  */
 export async function cutPower(seed, choices = {}) {
-  const { disks, open, pick } = await prepare(seed, choices);
+  const { disks, open, layout, pick } = await prepare(seed, choices);
   choices.sabotage?.(disks);
   const recording = new CrashRecording(disks);
   const fs = await open(disks);
-  const history = await runWorkload(fs, pick, (mark) => recording.mark(mark));
+  const history = await runWorkload(fs, pick, {
+    disks,
+    background: new Background(),
+    mark: (mark) => recording.mark(mark),
+  });
   await assertInvariants(fs);
   await fs.unmount();
   recording.mark({ durable: history.steps.length });
@@ -61,7 +80,8 @@ export async function cutPower(seed, choices = {}) {
   let cuts = 0;
   for (const { disks: left, marks, operation } of recording.states()) {
     try {
-      await choices.inspect?.(left, (state) => judgeRecovery(history, marks, state));
+      await choices.inspect?.(await membersOf(left), (state) => judgeRecovery(history, marks, state));
+      if (layout.mirrored && pick.chance(LOSE_DEVICE)) await verifyDegraded(left, open, history, marks, pick);
       if (pick.chance(choices.cutAgain ?? CUT_AGAIN)) cuts += await cutRecovery(left, open, history, marks);
       else {
         const recovered = await verifyRecovery(left, open, history, marks);

@@ -91,6 +91,12 @@ async function main() {
     );
   const runner = new Runner();
   const progress = setInterval(report, 60_000);
+  for (const signal of ['SIGINT', 'SIGTERM']) {
+    process.once(signal, () => {
+      report();
+      process.exit(failed > 0 ? 1 : 0);
+    });
+  }
   for (const end = performance.now() + minutes * 60_000; performance.now() < end;) {
     const open = tallies.filter((tally) => tally.cases < cases && (given === undefined || tally.seeds === 0));
     const [next] = open.sort((one, other) => one.time / one.share - other.time / other.share);

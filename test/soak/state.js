@@ -17,7 +17,7 @@ async function readAttributes(fs, path, stats) {
   return parts.join();
 }
 
-/** Every inode, by subvolume and number: `{ kind, path, names, attributes, data }`. It shares data with `before`. */
+/** Every inode, by subvolume and number: `{ kind, path, names, attributes, data }`. With `before`, it shares data with that, and files say whether they are `nodatacow`. */
 export async function readState(fs, before) {
   const state = new Map();
   const visit = async (path, name) => {
@@ -29,6 +29,7 @@ export async function readState(fs, before) {
     const inode = { kind, path, names: [name], attributes, data: NOTHING };
     state.set(id, inode);
     if (kind === 'file') inode.data = await fs.readFile(path);
+    if (kind === 'file' && before) inode.nodatacow = (await fs.getFlags(path)).nodatacow;
     if (kind === 'symlink') inode.data = Buffer.from(await fs.readlink(path));
     if (before?.get(id)?.data.equals(inode.data)) inode.data = before.get(id).data;
     if (kind !== 'directory') return;

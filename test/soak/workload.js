@@ -1,14 +1,14 @@
 // A seed gives a volume, and a run of random operations on it.
 import { BtrfsError, mkfs, mount } from 'btrfs-ts';
-import { PowerSupply, SimulatedDisk } from 'btrfs-ts/testing';
 import { SeededRandom } from '../../dist/base/random.js';
+import { Background, JOBS } from './jobs.js';
+import { chooseFormat, LAYOUTS, membersOf, newDisks, SPARES } from './layouts.js';
 import { OPERATIONS } from './operations.js';
 import { readState } from './state.js';
 
 /** How a sound volume may refuse a random call. */
-const REFUSALS = 'ENOENT EEXIST ENOTDIR EISDIR ENOTEMPTY EXDEV EINVAL EPERM EROFS ENOSPC EMLINK ENODATA EDQUOT'.split(
-  ' ',
-);
+const REFUSALS =
+  'ENOENT EEXIST ENOTDIR EISDIR ENOTEMPTY EXDEV EINVAL EPERM EROFS ENOSPC EMLINK ENXIO ENODATA EDQUOT'.split(' ');
 const NOISE = Buffer.alloc(1 << 21);
 new SeededRandom(1).fill(NOISE);
 const TEXT = Buffer.from(NOISE.map((byte, at) => (at % 16 === 0 ? byte : 97 + (at % 7))));
@@ -17,8 +17,19 @@ const TEXT = Buffer.from(NOISE.map((byte, at) => (at % 16 === 0 ? byte : 97 + (a
 export const SCENARIOS = {
   small: { share: 16, size: '96M', steps: 40, largest: 24_000, bulk: 8 },
   logging: { share: 8, size: '96M', steps: 40, largest: 16_000, bulk: 4, weights: { fsync: 30, sync: 1, rename: 12 } },
+  /** Long jobs run beside writers and snapshots. */
+  jobs: { share: 4, size: '96M', steps: 40, largest: 24_000, bulk: 8, jobFactor: 5, weights: { snapshot: 5 } },
   /** It fills up, so calls fail, and commit half way in order to find room. */
-  full: { share: 1, size: '12M', steps: 50, largest: 1_200_000, bulk: 8, tight: true, weights: { snapshot: 0.5 } },
+  full: {
+    share: 1,
+    layout: 'single',
+    size: '12M',
+    steps: 50,
+    largest: 1_200_000,
+    bulk: 8,
+    tight: true,
+    weights: { snapshot: 0.5 },
+  },
   /** Trees of three levels, which are dropped in several steps. */
   deep: {
     share: 0.25,
@@ -36,9 +47,12 @@ export class Picker extends SeededRandom {
   state = new Map();
   /** The paths that were touched last, since faults hide in what is done to one file in a row. */
   #recent = [];
+  #sparesTaken = 0;
+  #weights = {};
 
-  constructor(seed, scenario) {
+  constructor(seed, scenario, devices) {
     super(seed);
+    this.devices = devices;
     this.scenario = scenario;
     this.tight = scenario?.tight;
     this.bulk = scenario?.bulk;
@@ -69,6 +83,15 @@ export class Picker extends SeededRandom {
     return this.one(tops.length > 1 && this.chance(0.7) ? tops.slice(1) : tops);
   }
 
+  /** The index of a blank disk, while there is one. */
+  spare() {
+    return this.#sparesTaken < SPARES ? this.devices + this.#sparesTaken++ : undefined;
+  }
+
+  deviceId() {
+    return 1 + this.below(this.devices + this.#sparesTaken);
+  }
+
   /** Names are few, so that they are used again. Long ones fill leaves quickly. */
   newPath() {
     const name = this.one('abcdefghijklmnop');
@@ -89,16 +112,21 @@ export class Picker extends SeededRandom {
 
   /** The next step: of the given operation if that has a target, or else of a random one. */
   step({ inside = false, operation } = {}) {
-    const allowed = Object.entries(OPERATIONS).filter(([, { outside }]) => !(inside && outside));
-    const weights = Object.fromEntries(
-      allowed.map(([name, { weight }]) => [name, this.scenario.weights?.[name] ?? weight]),
-    );
+    const weights = (this.#weights[inside] ??= this.#weigh(inside));
     for (let name = operation ?? this.weighted(weights); ; name = this.weighted(weights)) {
       const step = OPERATIONS[name].plan(this);
       if (!step) continue;
       this.#recent = [step.target, ...this.#recent].slice(0, 3);
       return { ...step, name: `${name} ${step.target ?? ''}`.replace(/(.)\1{20,}/g, '$1…') };
     }
+  }
+
+  #weigh(inside) {
+    const { weights, jobFactor = 1 } = this.scenario;
+    const allowed = Object.entries(OPERATIONS).filter(([, { outside }]) => !(inside && outside));
+    return Object.fromEntries(
+      allowed.map(([name, { weight }]) => [name, weights?.[name] ?? weight * (name in JOBS ? jobFactor : 1)]),
+    );
   }
 }
 
@@ -110,51 +138,51 @@ export function repeatable(seed) {
   return { environment, threadPool: 0, commitInterval: 0 };
 }
 
-function chooseFormat(pick, { tight }) {
-  const features = {
-    mixedGroups: pick.chance(0.15),
-    skinnyMetadata: pick.chance(0.8),
-    noHoles: pick.chance(0.7),
-    freeSpaceTree: pick.chance(0.8),
-  };
-  features.blockGroupTree = features.noHoles && features.freeSpaceTree && pick.chance(0.3);
-  const metadata = features.mixedGroups || tight || pick.chance(0.7) ? 'single' : 'dup';
-  const nodeSize = features.mixedGroups || tight || pick.chance(0.9) ? '4K' : '16K';
-  return { features, metadata, nodeSize, checksum: pick.chance(0.95) ? 'crc32c' : 'xxhash' };
-}
-
-/** A new volume, and the means to run a workload on it. `choices` may fix the `scenario`, `format` and `options`. */
+/**
+ * A new volume, and the means to run a workload on it. `disks` ends with blank ones. `choices` may fix the `scenario`
+ * and `changes` to it, the `layout`, the `format` and the mount `options`.
+ */
 export async function prepare(seed, choices = {}) {
   const setup = new Picker(seed);
-  const shares = Object.fromEntries(Object.entries(SCENARIOS).map(([name, { share }]) => [name, share]));
-  const drawn = setup.weighted(shares);
-  const scenario = { ...SCENARIOS[choices.scenario ?? drawn], ...choices.changes };
-  const format = { ...chooseFormat(setup, scenario), ...choices.format };
+  const draw = (table) =>
+    setup.weighted(Object.fromEntries(Object.entries(table).map(([name, { share }]) => [name, share])));
+  const drawn = { scenario: draw(SCENARIOS), layout: draw(LAYOUTS) };
+  const scenario = { ...SCENARIOS[choices.scenario ?? drawn.scenario], ...choices.changes };
+  const layout = LAYOUTS[choices.layout ?? scenario.layout ?? drawn.layout];
+  const format = { ...chooseFormat(setup, layout, scenario), ...choices.format };
   const options = {
     compress: setup.one(['no', 'no', 'no', 'lzo', 'zlib:1', 'zstd:1']),
+    readPolicy: setup.one(['pid', 'round-robin']),
     ...(setup.chance(0.3) && { cacheSize: 0, dirtySize: 0 }),
     ...choices.options,
   };
-  const power = new PowerSupply();
-  const reorder = setup.chance(0.3);
-  const disks = [new SimulatedDisk(scenario.size, { seed, power, reorder })];
-  await mkfs(disks, { ...format, environment: repeatable(seed).environment });
-  const open = (devices, more) => mount(devices, { ...options, ...repeatable(seed + 1), ...more });
-  return { disks, open, format, pick: new Picker(seed + 2, scenario) };
+  const disks = newDisks(layout.devices + SPARES, scenario.size, { seed, reorder: setup.chance(0.3) });
+  await mkfs(disks.slice(0, layout.devices), { ...format, environment: repeatable(seed).environment });
+  const open = async (all, more) => mount(await membersOf(all), { ...options, ...repeatable(seed + 1), ...more });
+  return { disks, open, layout, pick: new Picker(seed + 2, scenario, layout.devices) };
 }
 
 /** Whether an error is one that a sound volume may give. */
 export const isRefusal = (error, fs) => error instanceof BtrfsError && REFUSALS.includes(error.code) && !fs.readOnly;
 
-/** Runs step number `n`, and tells `mark` what becomes durable. Gives the code of a refusal. */
-export async function runStep(fs, step, n, mark) {
+/**
+ * Runs step number `n`, and gives the code of a refusal. `run.mark` is told what becomes durable. A job goes to
+ * `run.background`; without one, the step waits for it, and so does the same each time.
+ */
+export async function runStep(fs, step, n, { mark = () => {}, background, ...run } = {}) {
   const attempt = (work) =>
     work().then(
       () => undefined,
       (error) => (isRefusal(error, fs) ? error.code : Promise.reject(error)),
     );
+  const context = { sound: true, ...run, attempt, durable: () => mark({ durable: n }) };
   mark({ started: n + 1 });
-  const refusal = await attempt(() => step.run(fs, { attempt, durable: () => mark({ durable: n }) }));
+  if (step.job) {
+    const jobs = background ?? new Background();
+    jobs.start(() => step.job(fs, context));
+    return background ? undefined : jobs.finish();
+  }
+  const refusal = await attempt(() => step.run(fs, context));
   if (!refusal && step.durable) mark({ durable: n + 1 });
   if (!refusal && step.syncs) mark({ synced: step.syncs, at: n + 1 });
   return refusal;
@@ -164,17 +192,17 @@ export async function runStep(fs, step, n, mark) {
 export const describeSteps = ({ steps }) =>
   steps.map(({ name, refusal }, n) => `  ${n + 1}. ${name} ${refusal ?? ''}`).join('\n');
 
-/** Runs a workload, and gives its `steps`, and the `states` before the first and after each. */
-export async function runWorkload(fs, pick, mark = () => {}, afterStep = () => {}) {
+/** Runs a workload under the `run` of `runStep`, and gives its `steps`, and the `states` before the first and after each. */
+export async function runWorkload(fs, pick, run) {
   const history = { steps: [], states: [(pick.state = await readState(fs))] };
   try {
     for (let n = 0; n < pick.scenario.steps; n++) {
       const step = pick.step({ operation: pick.scenario.opening?.[n] });
       history.steps.push(step);
-      step.refusal = await runStep(fs, step, n, mark);
+      step.refusal = await runStep(fs, step, n, run);
       history.states.push((pick.state = await readState(fs, pick.state)));
-      await afterStep(step);
     }
+    await run.background?.finish();
   } catch (cause) {
     throw new Error(`the workload failed: ${cause.message}\n${describeSteps(history)}`, { cause });
   }

@@ -20,7 +20,10 @@ const ROUTINE_LINES = [
 async function attemptBesideOtherMounts(command, args) {
   for (let tries = 1; ; tries++) {
     const result = await attempt(command, args);
-    if (result.status === 0 || tries === 5 || !/check(ing)? mount status/.test(result.stderr)) return result;
+    const disturbed =
+      /cannot scan \/dev\/loop/.test(result.stderr) ||
+      (result.status !== 0 && /check(ing)? mount status/.test(result.stderr));
+    if (!disturbed || tries === 5) return result;
   }
 }
 

@@ -1,6 +1,7 @@
 import { assertInvariants, checkInvariants, ReferenceVerifier } from 'btrfs-ts/testing';
 import { describe, expect, it } from 'vitest';
 import { contextOf } from '../../src/api/context.js';
+import { membersOf } from '../soak/layouts.js';
 import { prepare, runStep } from '../soak/workload.js';
 import { readState } from '../soak/state.js';
 import { seed } from '../support/property.js';
@@ -51,16 +52,20 @@ describe('the invariant checks', () => {
 
 describe('the reference verifier', () => {
   it('accepts every operation of a random workload', async () => {
-    const { disks, open, pick } = await prepare(seed, { scenario: 'small' });
+    const { disks, open, pick } = await prepare(seed, {
+      scenario: 'small',
+      layout: 'dup',
+      changes: { weights: { addDevice: 0 } },
+    });
     const fs = await open(disks);
     const verifier = new ReferenceVerifier(fs);
     for (let n = 0; n < 60; n++) {
       pick.state = await readState(fs);
       const step = pick.step();
-      await verifier.run(step.name, () => runStep(fs, step, n, () => {}));
+      await verifier.run(step.name, () => runStep(fs, step, n, { disks }));
     }
     await expect(verifier.run('a refused call', () => fs.unlink('/none'))).rejects.toMatchObject({ code: 'ENOENT' });
-    await finish(fs, disks);
+    await finish(fs, await membersOf(disks));
   });
 
   it.each([

@@ -1,3 +1,4 @@
+import { isDamage } from '../../base/errors.js';
 import { forEachLimited } from '../../base/promises.js';
 import { alignDown, alignUp, MiB } from '../../base/size.js';
 import { COMPRESSORS, ExtentKind, type FileExtent } from '../../format/file-extent.js';
@@ -63,9 +64,15 @@ export class ReadPlan {
 
     const { forest, services } = plan.state;
     if (!inode.has(InodeFlag.NODATASUM)) {
-      const checksums = await checksumCursor(forest);
+      let checksums: Cursor | undefined;
       for (const piece of plan.pieces) {
-        if (!piece.decoded) piece.sums = await loadChecksums(checksums, piece.address, piece.length);
+        try {
+          checksums ??= await checksumCursor(forest);
+          if (!piece.decoded) piece.sums = await loadChecksums(checksums, piece.address, piece.length);
+        } catch (error) {
+          if (!services.settings.rescue || !isDamage(error)) throw error;
+          services.warn('some file data was read unverified, as its checksums are lost');
+        }
       }
     }
     plan.hold = services.holds.take();

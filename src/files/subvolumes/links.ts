@@ -74,6 +74,7 @@ function seekDefault(cursor: Cursor): Promise<number> {
 
 /** The subvolume that a mount shows unless it is told otherwise. */
 export async function defaultSubvolume(forest: Forest): Promise<number> {
+  if (forest.superblock.salvagedTops) return ObjectId.FS_TREE;
   const cursor = new Cursor(forest.root);
   const at = await seekDefault(cursor);
   return at < 0 ? ObjectId.FS_TREE : getU64(cursor.leaf.view, at);

@@ -1,4 +1,4 @@
-import { BtrfsError, throwIfAborted } from '../../base/errors.js';
+import { isDamage, throwIfAborted } from '../../base/errors.js';
 import { ignore } from '../../base/promises.js';
 import { MiB } from '../../base/size.js';
 import type { BlockDevice } from '../../device/block-device.js';
@@ -25,7 +25,6 @@ import { walkItems, walkLeaves } from './walker.js';
 
 /** Nearly every block is needed once, so the cache need only hold what is read ahead. */
 const CACHE_SIZE = 8 * MiB;
-const DAMAGE_CODES = ['EIO', 'EUCLEAN', 'EOVERFLOW'];
 
 /** Checks the last commit on the devices. It rejects only if they hold no volume that we could judge. */
 export async function checkDevices(devices: readonly BlockDevice[], options: CheckOptions): Promise<Problem[]> {
@@ -34,7 +33,7 @@ export async function checkDevices(devices: readonly BlockDevice[], options: Che
   try {
     opened = await openVolume(devices, CACHE_SIZE, { readahead: options.readahead });
   } catch (error) {
-    if (!(error instanceof BtrfsError) || !DAMAGE_CODES.includes(error.code)) throw error;
+    if (!isDamage(error)) throw error;
     const kind = error.reason.includes('superblock') ? 'superblock' : 'block';
     return [{ kind, message: `the volume cannot be opened: ${error.reason}` }];
   }

@@ -2,7 +2,7 @@ import type { Environment } from '../../base/environment.js';
 import { BtrfsError, hasCode } from '../../base/errors.js';
 import { ignore } from '../../base/promises.js';
 import type { BlockDevice } from '../../device/block-device.js';
-import { loadOpenInode } from '../../files/inode.js';
+import { loadInode, loadOpenInode } from '../../files/inode.js';
 import { syncInode } from '../../files/log/fsync-log.js';
 import { type InodeId, OpenFiles } from '../../files/open-files.js';
 import { cleanOrphan, cleanOrphans } from '../../files/orphans.js';
@@ -30,6 +30,7 @@ import { sprout } from '../devices/sprout.js';
 import { ExclusiveJobs } from '../exclusive-jobs.js';
 import { Scrubber } from '../scrub/scrubber.js';
 import { requireWritable } from './obstacles.js';
+import { enterBestState } from './rescue.js';
 import { removeOldSpaceCache } from './space-cache.js';
 
 /** The checked options of a mount. */
@@ -65,6 +66,8 @@ export class Mount implements FileServices {
   readonly warnings: string[] = [];
   topSubvolume: number = ObjectId.FS_TREE;
   private replayFailure?: BtrfsError;
+  /** The first superblock is bad, until a commit has replaced it. */
+  private fellBack = false;
 
   private constructor(
     readonly store: BlockStore,
@@ -82,17 +85,23 @@ export class Mount implements FileServices {
 
   static async open(devices: readonly BlockDevice[], settings: MountSettings): Promise<Mount> {
     devices = await locateVolumes(devices, settings.partition);
-    const { store, fallbackReason } = await openVolume(devices, settings.cacheSize, settings);
+    const { store, fallbackReason, chunkTreeDamage } = await openVolume(devices, settings.cacheSize, settings);
     const mount = new Mount(store, settings);
     try {
       mount.applyDeviceSettings(settings);
       mount.warnings.push(...describeAbsences(store.volume));
       if (fallbackReason !== undefined) {
+        mount.fellBack = true;
         mount.warnings.push(`a later copy of the superblock is in use, which knows of no fsync log: ${fallbackReason}`);
       }
+      if (chunkTreeDamage !== undefined) {
+        mount.warn(`an older chunk tree is in use, as ${chunkTreeDamage}: what lies in newer chunks cannot be read`);
+      }
+      mount.topSubvolume = await (settings.rescue
+        ? enterBestState(store.volume, mount.warn, () => mount.findTop())
+        : mount.findTop());
       await mount.replayLog();
-      mount.topSubvolume = await mount.findTop();
-      const readOnly = settings.readOnly ?? (fallbackReason !== undefined || !store.volume.canWrite);
+      const readOnly = settings.readOnly ?? (settings.rescue || mount.fellBack || !store.volume.canWrite);
       if (!readOnly) await mount.makeWritable();
       return mount;
     } catch (error) {
@@ -107,6 +116,10 @@ export class Mount implements FileServices {
   get readOnly(): boolean {
     return this.transactions.live === undefined;
   }
+
+  readonly warn = (warning: string): void => {
+    if (!this.warnings.includes(warning)) this.warnings.push(warning);
+  };
 
   noteDeletedSubvolume(): void {
     this.cleaner.wake();
@@ -155,7 +168,7 @@ export class Mount implements FileServices {
   addDevice(device: BlockDevice, force: boolean): Promise<number> {
     const { transactions, environment, store } = this;
     return this.deviceJobs.run('adding a device', async () => {
-      if (!isSeed(store.volume.superblock)) {
+      if (!isSeed(store.volume.superblock) || this.settings.rescue) {
         const id = await transactions.write((writer) => addDevice(writer, device, environment, force));
         this.noteDevicesChanged();
         return id;
@@ -230,6 +243,8 @@ export class Mount implements FileServices {
       await requireWritable(new Forest(store, store.volume.superblock));
       await transactions.makeWritable();
       await transactions.change(async (writer) => {
+        if (this.fellBack) await writer.commit(true);
+        this.fellBack = false;
         await removeOldSpaceCache(writer);
         await this.cleanAllOrphans(writer);
       }, false);
@@ -265,7 +280,7 @@ export class Mount implements FileServices {
     const id = wanted === 0 ? ObjectId.FS_TREE : (wanted ?? (await defaultSubvolume(state.forest)));
     const tree = isSubvolumeId(id) ? await state.forest.find(id) : undefined;
     if (!tree || tree.item.refs === 0) throw new BtrfsError('ENOENT', `the volume has no subvolume with the id ${id}`);
-    await tree.top();
+    await loadInode({ subvolume: state.subvolumeOf(tree), id: ObjectId.FIRST_FREE });
     return id;
   }
 }

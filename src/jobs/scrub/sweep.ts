@@ -1,4 +1,4 @@
-import { hasCode, throwIfAborted } from '../../base/errors.js';
+import { isDamage, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import { allFinished, ignore } from '../../base/promises.js';
 import { alignDown, MiB } from '../../base/size.js';
@@ -185,10 +185,6 @@ export class Sweep {
 
 function startOf({ chunk, stripe }: Leg): number {
   return chunk.stripes[stripe].offset;
-}
-
-function isDamage(error: unknown): boolean {
-  return hasCode(error, 'EIO') || hasCode(error, 'EUCLEAN');
 }
 
 /** Ends early if the signal fires. */
