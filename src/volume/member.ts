@@ -152,7 +152,8 @@ export class Member {
     return new BtrfsError('EIO', `${this.name} is missing`);
   }
 
-  private async writeOwn(data: Uint8Array, offset: number): Promise<void> {
+  /** Leaves the replacement out. That must have no superblock until it is complete. */
+  async writeOwn(data: Uint8Array, offset: number): Promise<void> {
     const { device } = this;
     if (!device) throw this.absence();
     if (this.seed) throw new BtrfsError('EROFS', `${this.name} is a seed device, and is never written`);

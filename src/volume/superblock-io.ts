@@ -66,7 +66,9 @@ export async function findSuperblock(device: BlockDevice): Promise<FoundSuperblo
 /** Writes the copies on one device: all of them, or only the first. */
 export function writeSuperblocks(member: Member, superblock: Superblock, firstOnly: boolean): Promise<void> {
   const offsets = superblockOffsets(member.item.totalBytes).slice(0, firstOnly ? 1 : undefined);
-  return allFinished(offsets.map((offset) => member.write(encodeSuperblock(superblock, member.item, offset), offset)));
+  return allFinished(
+    offsets.map((offset) => member.writeOwn(encodeSuperblock(superblock, member.item, offset), offset)),
+  );
 }
 
 /** One copy on a device of a mounted volume, unless it is damaged. */

@@ -10,6 +10,7 @@ import { dropFlushBeforeSuperblock, miscountDataRef, reusePinnedSpace } from '..
 import { varyConfiguration } from './configurations.js';
 import { damageImages } from './damaged-images.js';
 import { failDevice } from './device-failures.js';
+import { JOBS } from './jobs.js';
 import { OPERATIONS } from './operations.js';
 import { cutPower } from './power-cuts.js';
 import { readLinuxState } from './state.js';
@@ -29,10 +30,16 @@ function sample(nth, judge) {
 
 describe('a power cut at every write and flush', () => {
   it('loses nothing, for every kind of operation', async () => {
-    const opening = ['create', 'create', 'mkdir', ...Object.keys(OPERATIONS)];
+    const opening = ['create', 'create', 'mkdir', ...Object.keys(OPERATIONS).filter((name) => !(name in JOBS))];
     expect(
-      await runSeeds(2, cutPower, { scenario: 'small', changes: { opening, steps: opening.length } }),
+      await runSeeds(2, cutPower, { scenario: 'small', layout: 'single', changes: { opening, steps: opening.length } }),
     ).toBeGreaterThan(50);
+  });
+
+  it.each(Object.keys(JOBS))('loses nothing while %s runs beside a writer', async (job) => {
+    const opening = ['create', 'create', 'snapshot', job, 'write', 'create', 'snapshot', 'unlink'];
+    const choices = { scenario: 'small', layout: 'raid1', changes: { opening, steps: opening.length }, cutAgain: 0 };
+    expect(await runSeeds(1, cutPower, choices)).toBeGreaterThan(20);
   });
 
   it('loses nothing after fsyncs, also when recovery is cut', async () => {
