@@ -1,0 +1,167 @@
+import { checkInvariants } from 'btrfs-ts/testing';
+import fc from 'fast-check';
+import { expect, it } from 'vitest';
+import { contextOf } from '../../src/api/context.js';
+import { FIRST_KEY, Key, LAST_KEY } from '../../src/format/key.js';
+import { ITEM_ENTRY_SIZE, maxItemSize } from '../../src/format/tree-block.js';
+import { Cursor } from '../../src/tree/cursor.js';
+import { Editor } from '../../src/tree/editor.js';
+import { holds } from '../support/property.js';
+import { newVolume, noise } from '../support/volume.js';
+
+/** Neither means anything to btrfs, so items can have any size and contents. */
+const TREE = 100;
+const TYPE = 253;
+const LARGEST = maxItemSize(4096);
+const RANKS = 2000;
+const BYTES = noise(3 * LARGEST);
+
+/** Keys in the order of their ranks, which use the sign bits of all four halves. */
+function keyOf(rank) {
+  const halves = [0, 1, 0x7fffffff, -0x80000000, -1];
+  const half = (place) => halves[Math.floor(rank / place) % 5];
+  return new Key(half(500), half(100), TYPE, half(20), ((rank % 20) * 0x0cccccc0) | 0);
+}
+
+const dataOf = (size, salt) => BYTES.subarray(salt % LARGEST, (salt % LARGEST) + size);
+const rank = fc.nat(RANKS - 1);
+const size = fc.oneof(fc.nat(40), fc.nat(LARGEST), fc.integer({ min: LARGEST - 30, max: LARGEST }));
+const command = (name, fields = {}) => fc.record({ name: fc.constant(name), rank, ...fields });
+const commands = fc.array(
+  fc.oneof(
+    command('put', { size }),
+    command('fill', { size, count: fc.nat(400), step: fc.constantFrom(1, -1, 7) }),
+    command('batch', { sizes: fc.array(fc.nat(300), { minLength: 1, maxLength: 10 }) }),
+    command('splice', { size, offset: fc.nat(LARGEST) }),
+    command('delete', { count: fc.nat(200), step: fc.constantFrom(1, -1, 3) }),
+    command('deleteRange', { count: fc.nat(RANKS / 2) }),
+    command('seek'),
+    command('commit'),
+  ),
+  { minLength: 5, maxLength: 40, size: 'max' },
+);
+
+const series = ({ rank, count, step }) => Array.from({ length: count }, (_, i) => (rank + 4 * RANKS + i * step) % RANKS);
+const sortedRanks = (model) => [...model.keys()].sort((first, second) => first - second);
+
+const ACTIONS = {
+  async put(editor, model, { rank, size }) {
+    model.set(rank, dataOf(size, rank));
+    await editor.put(keyOf(rank), model.get(rank));
+  },
+  async fill(editor, model, command, writer) {
+    for (const rank of series(command)) {
+      await ACTIONS.put(editor, model, { rank, size: command.size });
+      await writer.tidy();
+    }
+  },
+  async batch(editor, model, { rank, sizes }) {
+    const ranks = sizes.map((_, i) => rank + i);
+    if (ranks.some((next) => model.has(next) || next >= RANKS)) return;
+    await editor.insertBatch(ranks.map(keyOf), sizes);
+    ranks.forEach((next, i) => model.set(next, Buffer.alloc(sizes[i])));
+  },
+  async splice(editor, model, { rank: near, size, offset }) {
+    const rank = sortedRanks(model).find((other) => other >= near);
+    if (rank === undefined) return;
+    const old = model.get(rank);
+    const change = size - old.length;
+    const at = offset % (Math.min(size, old.length) + 1);
+    await editor.seek(keyOf(rank));
+    await editor.splice(at, change);
+    const parts = [old.subarray(0, at), Buffer.alloc(Math.max(change, 0)), old.subarray(at - Math.min(change, 0))];
+    model.set(rank, Buffer.concat(parts));
+  },
+  async delete(editor, model, command) {
+    for (const rank of series(command)) if (model.delete(rank)) await editor.delete(keyOf(rank));
+  },
+  async deleteRange(editor, model, { rank, count }) {
+    const last = Math.min(rank + count, RANKS - 1);
+    await editor.deleteRange(keyOf(rank), keyOf(last));
+    for (let next = rank; next <= last; next++) model.delete(next);
+  },
+  async seek(editor, model, { rank }) {
+    const ranks = sortedRanks(model);
+    const landed = async (move) => ((await move) ? editor.key : undefined);
+    const keyOrNone = (found) => (found === undefined ? undefined : keyOf(found));
+    expect(await editor.seek(keyOf(rank))).toBe(model.has(rank));
+    expect(await landed(editor.seekAtLeast(keyOf(rank)))).toEqual(keyOrNone(ranks.find((other) => other >= rank)));
+    expect(await landed(editor.seekAtMost(keyOf(rank)))).toEqual(keyOrNone(ranks.findLast((other) => other <= rank)));
+  },
+  commit: (_editor, _model, _command, writer) => writer.commit(),
+};
+
+async function expectEqual(tree, model) {
+  const line = (key, data) => `${key} ${Buffer.from(data).toString('base64')}`;
+  const expected = sortedRanks(model).map((rank) => line(keyOf(rank), model.get(rank)));
+  const cursor = new Cursor(tree);
+  const [forwards, backwards] = [[], []];
+  for (let more = await cursor.seekAtLeast(FIRST_KEY); more; more = cursor.step() || (await cursor.nextLeaf())) {
+    forwards.push(line(cursor.key, cursor.data));
+  }
+  for (let more = await cursor.seekAtMost(LAST_KEY); more; more = cursor.stepBack() || (await cursor.previousLeaf())) {
+    backwards.push(line(cursor.key, cursor.data));
+  }
+  expect(forwards).toEqual(expected);
+  expect(backwards.reverse()).toEqual(expected);
+}
+
+/** Runs `work(writer, tree)` on a new tree of 4 KiB blocks, and has every block and reference checked. */
+async function withTree(options, work) {
+  const { fs, device } = await newVolume({ format: { nodeSize: '4K', metadata: 'single' }, options });
+  await contextOf(fs).access.write(async (writer) => work(writer, await writer.forest.create(TREE)));
+  await fs.unmount();
+  expect(await checkInvariants(device)).toEqual([]);
+}
+
+it('behaves as a sorted map, with items of every size', async () => {
+  let tallest = 0;
+  const property = fc.asyncProperty(commands, fc.boolean(), (list, smallCache) =>
+    withTree(smallCache ? { cacheSize: 0 } : {}, async (writer, tree) => {
+      const model = new Map();
+      for (const command of list) {
+        await ACTIONS[command.name](new Editor(tree), model, command, writer);
+        tallest = Math.max(tallest, tree.item.top.level + 1);
+      }
+      await expectEqual(tree, model);
+    }),
+  );
+  await holds(property, 30);
+  expect(tallest).toBeGreaterThanOrEqual(3);
+});
+
+it('grows to four levels, and shrinks to one leaf again', async () => {
+  await withTree({ cacheSize: '1M' }, async (writer, tree) => {
+    const count = 14_000;
+    const key = (n) => Key.of(1, TYPE, (n * 7919) % count);
+    for (let n = 0; n < count; n++) {
+      await new Editor(tree).insert(key(n), LARGEST);
+      await writer.tidy();
+    }
+    expect(tree.item.top.level).toBe(3);
+    await writer.commit();
+    for (let n = count - 1; n > 0; n--) {
+      await new Editor(tree).delete(key(n));
+      await writer.tidy();
+    }
+    expect([tree.item.top.level, tree.item.bytesUsed]).toEqual([0, 4096]);
+  });
+});
+
+it('fills its leaves when items come in order', async () => {
+  await withTree({}, async (_, tree) => {
+    for (let n = 0; n < 5000; n++) await new Editor(tree).insert(Key.of(1, TYPE, n), 100);
+    expect((5000 * (100 + ITEM_ENTRY_SIZE)) / tree.item.bytesUsed).toBeGreaterThan(0.9);
+  });
+});
+
+it('refuses an item that exists, is missing or cannot fit', async () => {
+  await withTree({}, async (_, tree) => {
+    const editor = new Editor(tree);
+    await editor.insert(keyOf(1), 10);
+    await expect(async () => editor.insert(keyOf(1), 10)).rejects.toMatchObject({ code: 'EUCLEAN' });
+    await expect(editor.delete(keyOf(2))).rejects.toMatchObject({ code: 'EUCLEAN' });
+    await expect(async () => editor.insert(keyOf(2), LARGEST + 1)).rejects.toMatchObject({ code: 'EOVERFLOW' });
+    await expectEqual(tree, new Map([[1, Buffer.alloc(10)]]));
+  });
+});
