@@ -1,0 +1,196 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { check, MemoryDevice, mkfs, mount } from 'btrfs-ts';
+import { createImage, openImage } from 'btrfs-ts/node';
+import { describe, expect, it, vi } from 'vitest';
+import { findBlocks, rewrite } from '../support/damage.js';
+import { btrfs, itWithProgs, saveImage, tempPath } from '../support/judges.js';
+import { finish, mountForTest, newVolume, noise } from '../support/volume.js';
+
+const MiB = 2 ** 20;
+const [COMPAT_RO_AT, INCOMPAT_AT] = [0xb4, 0xbc];
+const refusal = (code, message) => ({ code, message: expect.stringMatching(message) });
+
+async function volumeWith(data, settings) {
+  const { fs, device } = await newVolume(settings);
+  await fs.writeFile('/file', data);
+  await fs.unmount();
+  return device;
+}
+
+/** The offsets of the sectors that start with `bytes`. */
+async function offsetsOf(device, bytes) {
+  const offsets = [];
+  for (const { offset, length } of device.writtenRanges()) {
+    const stored = Buffer.alloc(length);
+    await device.read(stored, offset);
+    for (let at = stored.indexOf(bytes); at >= 0; at = stored.indexOf(bytes, at + 1)) offsets.push(offset + at);
+  }
+  return offsets;
+}
+
+describe('a mount refuses, with the cause', () => {
+  it('what is not btrfs', async () => {
+    await expect(mount(new MemoryDevice('64M'))).rejects.toMatchObject(refusal('EINVAL', /not a btrfs|empty|zeros/));
+    await expect(mount(MemoryDevice.from(noise(MiB)))).rejects.toMatchObject(refusal('EINVAL', /not a btrfs/));
+    await expect(mount(MemoryDevice.from(noise(4096)))).rejects.toMatchObject(refusal('EINVAL', /not a btrfs/));
+  });
+
+  it('an image that is cut short', async () => {
+    const device = await volumeWith('text');
+    await device.resize(100 * MiB);
+    await expect(mount(device)).rejects.toThrow(/cut short/);
+  });
+
+  it('a volume with no valid superblock', async () => {
+    const device = await volumeWith('text');
+    for (const offset of [65_536, 64 * MiB]) await device.write(noise(512), offset + 1024);
+    await expect(mount(device)).rejects.toThrow(/no valid superblock.*checksum/);
+  });
+
+  it('an unknown feature, and for writing one that it can only read', async () => {
+    const device = await volumeWith('text');
+    const { superblock } = await findBlocks([device]);
+    await rewrite([device], superblock, (bytes) => (bytes[COMPAT_RO_AT] |= 4));
+    await expect(mount(device)).rejects.toMatchObject(refusal('ENOTSUP', /verity.*readOnly/));
+    const fs = await mount(device, { readOnly: true });
+    expect(await fs.readFile('/file', 'utf8')).toBe('text');
+    await fs.unmount();
+    await rewrite([device], superblock, (bytes) => (bytes[INCOMPAT_AT + 3] |= 0x40));
+    await expect(mount(device, { readOnly: true })).rejects.toMatchObject(refusal('ENOTSUP', /feature/));
+  });
+
+  it('a bad option', async () => {
+    const device = await volumeWith('text');
+    await expect(mount(device, { readonly: true })).rejects.toThrow("did you mean 'readOnly'?");
+    await expect(mount(device, { compress: 'lz4' })).rejects.toThrow(/zlib.*lzo|lzo.*zlib/);
+    await expect(mount(device, { subvolume: '/file' })).rejects.toThrow("no subvolume at '/file'");
+    await expect(mount('disk.img')).rejects.toThrow('openImage');
+  });
+
+  it('and lets go of the file', async () => {
+    const path = await saveImage(await volumeWith('text'), tempPath());
+    await expect(openImage(path, { subvolume: 300 })).rejects.toMatchObject({ code: 'ENOENT', path });
+    await (await openImage(path)).unmount();
+  });
+});
+
+describe('mkfs', () => {
+  it('refuses a device that is too small', async () => {
+    await expect(mkfs(new MemoryDevice('2M'))).rejects.toMatchObject(refusal('ENOSPC', /too small.*needs 16 MiB/));
+  });
+
+  it('leaves a file system alone without force', async () => {
+    const device = await volumeWith('text');
+    await expect(mkfs(device)).rejects.toMatchObject(refusal('EEXIST', /btrfs.*force/));
+    let fs = await mountForTest(device);
+    expect(await fs.readdir('/')).toEqual(['file']);
+    await fs.unmount();
+    await mkfs(device, { force: true });
+    fs = await mountForTest(device);
+    expect(await fs.readdir('/')).toEqual([]);
+    await finish(fs, device);
+  });
+
+  it('leaves a file alone without force, through createImage', async () => {
+    const path = tempPath();
+    writeFileSync(path, 'precious');
+    await expect(createImage(path, { size: '64M' })).rejects.toMatchObject(refusal('EEXIST', /force/));
+    expect(readFileSync(path, 'utf8')).toBe('precious');
+    await (await createImage(path, { size: '64M', force: true })).unmount();
+  });
+});
+
+it('says that a volume has been unmounted', async () => {
+  const { fs } = await newVolume();
+  const handle = await fs.open('/file', 'w+');
+  await fs.unmount();
+  const calls = [
+    () => fs.stat('/'),
+    () => fs.writeFile('/a', 'b'),
+    () => fs.sync(),
+    () => fs.begin(),
+    () => fs.subvolumes.list(),
+    () => fs.fiemap('/file').toArray(),
+    () => fs.unmount(),
+    () => handle.write('text'),
+  ];
+  for (const call of calls) await expect(call()).rejects.toMatchObject(refusal('EBADF', /unmounted/));
+});
+
+describe('damage', () => {
+  const data = noise(20_000);
+
+  it('to data is EIO with the path, and spares the rest of the file', async () => {
+    const device = await volumeWith(data);
+    const [offset] = await offsetsOf(device, data.subarray(8192, 8300));
+    await device.write(noise(512, 2), offset);
+    const fs = await mountForTest(device);
+    await expect(fs.readFile('/file')).rejects.toMatchObject({ ...refusal('EIO', /checksum/), path: '/file' });
+    const handle = await fs.open('/file');
+    expect((await handle.read(Buffer.alloc(8192), 0, 8192, 0)).buffer).toEqual(data.subarray(0, 8192));
+    await expect(handle.read(Buffer.alloc(1), 0, 1, 12_000)).rejects.toMatchObject({ code: 'EIO' });
+    await fs.writeFile('/file', 'mended');
+    await finish(fs, device);
+  });
+
+  it.each([0, 1])('to copy %i of dup data and metadata falls back to the other', async (copy) => {
+    const device = await volumeWith(data, { format: { data: 'dup' } });
+    for (const bytes of [data.subarray(0, 100), ...(await findBlocks([device])).blocks.map((b) => b.bytes.slice(0, 64))]) {
+      await device.write(noise(512, 2), (await offsetsOf(device, Buffer.from(bytes)))[copy]);
+    }
+    const fs = await mountForTest(device, { readOnly: true });
+    expect(await fs.readFile('/file')).toEqual(data);
+    await fs.unmount();
+  });
+});
+
+describe('commits', () => {
+  const namesOnDevice = async (device) => {
+    const fs = await mountForTest(device, { readOnly: true });
+    return fs.readdir('/').finally(() => fs.unmount());
+  };
+
+  it('come by themselves after the commit interval', async () => {
+    const { fs, device } = await newVolume({ options: { commitInterval: 0.05 } });
+    await fs.writeFile('/file', noise(10_000));
+    await vi.waitFor(async () => expect(await namesOnDevice(device)).toEqual(['file']), { timeout: 20_000 });
+    await finish(fs, device);
+  });
+
+  itWithProgs('keep the last four as backup roots', async () => {
+    const { fs, device } = await newVolume();
+    for (let n = 0; n < 6; n++) await fs.mkdir(`/${n}`).then(() => fs.sync());
+    await finish(fs, device);
+    const dump = await btrfs('inspect-internal', 'dump-super', '-f', await saveImage(device, tempPath()));
+    const last = Number(/^generation\s+(\d+)/m.exec(dump)[1]);
+    const backups = [...dump.matchAll(/backup_tree_root:\s+\d+\s+gen: (\d+)/g)].map((match) => last - match[1]);
+    expect(backups.sort()).toEqual([0, 1, 2, 3]);
+  });
+
+  it('that fail leave the last one intact, and the volume read-only with the first error', async () => {
+    const { fs, device } = await newVolume();
+    await fs.mkdir('/kept').then(() => fs.sync());
+    await fs.mkdir('/lost');
+    vi.spyOn(device, 'flush').mockRejectedValueOnce(new Error('the cable came out'));
+    await expect(fs.sync()).rejects.toMatchObject({ code: 'EIO' });
+    await expect(fs.mkdir('/later')).rejects.toMatchObject(refusal('EROFS', /the cable came out/));
+    expect([fs.readOnly, await fs.readdir('/')]).toEqual([true, ['kept']]);
+    await expect(fs.unmount()).rejects.toThrow('the cable came out');
+    await finish(await mountForTest(device), device);
+  });
+});
+
+it('mounts a sparse volume of 16 TiB, and takes writes past 2^43', async () => {
+  const { fs, device } = await newVolume({ size: '16T' });
+  const filler = await fs.open('/filler', 'w');
+  await filler.allocate(0, 2 ** 43);
+  const data = noise(MiB);
+  await fs.writeFile('/file', data);
+  await fs.sync();
+  expect((await fs.fiemap('/file').toArray())[0].address).toBeGreaterThan(2 ** 43);
+  await fs.unmount();
+  const again = await mountForTest(device);
+  expect((await again.readFile('/file')).equals(data)).toBe(true);
+  await again.unmount();
+  expect((await check(device)).problems).toEqual([]);
+});
