@@ -23,7 +23,7 @@ const linux = (top) => ({
   setxattr: (path, name, value) => run('setfattr', ['-n', name, '-v', value, path]),
   removexattr: (path, name) => run('setfattr', ['-x', name, path]),
   async xattrs() {
-    const text = await run('getfattr', ['-R', '-P', '-d', '.'], { cwd: top });
+    const text = await run('getfattr', ['-R', '-P', '-h', '-d', '.'], { cwd: top });
     const files = text.split('# file: ').map((block) => block.trim().split('\n'));
     return files.flatMap(([path, ...lines]) => lines.map((line) => `/${path} ${line}`)).sort();
   },
@@ -189,6 +189,7 @@ describeWith('linux', 'getfattr')('with Linux', () => {
     await populate(ours(fs));
     await change(ours(fs));
     const image = await saveImage(device, tempPath());
+    expect(await hasLog(image)).toBe(true);
     const replayed = await expectSameReplay(image);
     await btrfsCheck(image);
     if (!name.startsWith('seed')) expect(replayed).toEqual(await stateOf(ours(fs)));
