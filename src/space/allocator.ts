@@ -39,6 +39,10 @@ export class Allocator {
   noteCommitted(source: Tree): void {
     this.committed = new Tree(source.id, { ...source.item }, source.store);
     for (const group of this.loaded) {
+      // A nearly empty group gets no more while an older one has room, so that it can drain and be given back.
+      if (group === group.pool.current && group.used < group.length / 8) group.pool.current = undefined;
+    }
+    for (const group of this.loaded) {
       if (this.loaded.size <= LOADED_GROUPS) break;
       if (group === group.pool.current) continue;
       group.free = undefined;

@@ -13,15 +13,15 @@ const [ENCODED, INLINE] = [0x8, 0x200];
 const flagsOf = async (fs, path) => (await fs.fiemap(path).toArray()).map(({ flags }) => flags & (ENCODED | INLINE));
 const isCompressed = async (fs, path) => (await flagsOf(fs, path)).some((flags) => flags & ENCODED);
 
+/** A sector that is random but for some zeros at its start, and two that compress well. */
+const nearlyRandom = (zeros) => Buffer.concat([noise(4096).fill(0, 0, zeros), prose(8192)]);
+
 /** Data whose first LZO segment ends `gap` bytes before the end of a sector. */
 function endingBeforeSector(gap) {
   const output = new Uint8Array(3 * 4096);
-  for (let random = 3900; random < 4096; random++) {
-    for (let salt = 1; salt < 4; salt++) {
-      const data = Buffer.concat([noise(random, salt)], 3 * 4096);
-      compressExtent({ name: 'lzo', level: 1 }, data, output, 4096);
-      if (8 + Buffer.from(output.buffer).readUInt32LE(4) === 4096 - gap) return data;
-    }
+  for (let zeros = 0; zeros < 200; zeros++) {
+    compressExtent({ name: 'lzo', level: 1 }, nearlyRandom(zeros), output, 4096);
+    if (8 + Buffer.from(output.buffer).readUInt32LE(4) === 4096 - gap) return nearlyRandom(zeros);
   }
   throw new Error('no such data was found');
 }
@@ -33,7 +33,7 @@ const FILES = {
   mixed: Buffer.concat([prose(200_000), noise(200_000), Buffer.alloc(200_000)]),
   ...Object.fromEntries([1, 2, 3].map((gap) => [`gap ${gap}`, endingBeforeSector(gap)])),
   // Linux's encoder is not ours, so one of these has each of its gaps.
-  ...Object.fromEntries(Array.from({ length: 60 }, (_, n) => [n, Buffer.concat([noise(4030 + n)], 16_384)])),
+  ...Object.fromEntries(Array.from({ length: 60 }, (_, n) => [n, nearlyRandom(20 + n)])),
 };
 
 async function writeAll(fs, top, sync) {
@@ -66,7 +66,8 @@ describeWithLinux('with Linux', () => {
     await expectAll(fs, '/theirs');
     for (const top of ['/ours', '/theirs']) {
       expect(await flagsOf(fs, `${top}/inline`)).toEqual([ENCODED | INLINE]);
-      for (const name of ['ragged', 'gap 1', 'gap 2', 'gap 3']) expect(await isCompressed(fs, `${top}/${name}`)).toBe(true);
+      for (const name of ['ragged', 'gap 1', 'gap 2', 'gap 3'])
+        expect(await isCompressed(fs, `${top}/${name}`)).toBe(true);
     }
     await fs.unmount();
   });
@@ -136,7 +137,9 @@ describe('what is compressed', () => {
       expect(`${await fs.getxattr('/packed/below/file', 'btrfs.compression')}`).toBe('lzo');
       const paths = ['/plain', '/packed/below/file', '/exempt'];
       expect(await Promise.all(paths.map((path) => isCompressed(fs, path)))).toEqual([false, true, false]);
-      expect((await fs.fiemap('/packed/below/file').toArray()).map(({ length }) => length)).toEqual(Array(8).fill(MiB / 8));
+      expect((await fs.fiemap('/packed/below/file').toArray()).map(({ length }) => length)).toEqual(
+        Array(8).fill(MiB / 8),
+      );
     });
   });
 });
@@ -153,7 +156,8 @@ it('reads a compressed extent once for neighbouring reads', async () => {
     const buffer = Buffer.alloc(data.length);
     await handle.read(buffer, 0, 1000, 0);
     reads = 0;
-    for (let at = 1000; at < data.length; at += 1000) await handle.read(buffer, at, Math.min(1000, data.length - at), at);
+    for (let at = 1000; at < data.length; at += 1000)
+      await handle.read(buffer, at, Math.min(1000, data.length - at), at);
     expect([buffer.equals(data), reads]).toEqual([true, 0]);
   });
   await finish(fs, device);
@@ -167,7 +171,7 @@ it.each(['zstd', 'zlib', 'lzo'])('gives EIO for %s data that is damaged under a 
     const { block } = place;
     for (let slot = 0; block.level === 0 && slot < block.count; slot++) {
       const at = block.dataAt(slot) + 21;
-      if (block.type(slot) === 108) await rewrite([device], place, (bytes) => bytes.fill(0xff, at + 8, at + 200));
+      if (block.type(slot) === 108) await rewrite([device], place, (bytes) => bytes.fill(0xff, at + 4, at + 200));
     }
   }
   const damaged = await mountForTest(device, { readOnly: true });

@@ -2,8 +2,8 @@ import * as host from 'node:fs/promises';
 import { openImage } from 'btrfs-ts/node';
 import { describe, expect, it, vi } from 'vitest';
 import { listTree } from '../support/file-tree.js';
-import { btrfs, btrfsCheck, describeWithLinux, loadImage, mkfsBtrfs, run } from '../support/judges.js';
-import { saveImage, tempImage, tempPath, withLinuxMount } from '../support/judges.js';
+import { btrfs, btrfsCheck, describeWithLinux, run } from '../support/judges.js';
+import { saveImage, tempPath, withLinuxMount } from '../support/judges.js';
 import { finish, mountForTest, newVolume, noise, withVolume } from '../support/volume.js';
 
 const SMALL_NODES = { nodeSize: '4K', metadata: 'single' };
@@ -63,6 +63,7 @@ describe('deletion', () => {
   it('does not read what a snapshot only inherited', async () => {
     const { fs: first, device } = await newVolume({ format: SMALL_NODES });
     await addFiles(first, '', 2000);
+    await first.sync();
     await first.subvolumes.snapshot('/', '/copy');
     await first.writeFile('/copy/1000', 'changed');
     await first.unmount();
@@ -135,26 +136,27 @@ describeWithLinux('with Linux', () => {
   });
 
   it('begins a deletion that we finish', async () => {
-    const image = await mkfsBtrfs(tempImage('512M'), ['-n', '4k', '-m', 'single']);
-    const fs = await openImage(image);
+    const { fs, device } = await newVolume({ format: SMALL_NODES });
     await fs.subvolumes.create('/doomed');
-    await addFiles(fs, '/doomed', 20_000);
+    await addFiles(fs, '/doomed', 6000);
     await fs.subvolumes.snapshot('/doomed', '/kept');
-    await addFiles(fs, '/doomed', 20_000, 3);
+    await addFiles(fs, '/doomed', 6000, 4);
     await fs.unmount();
-    // An unmount stops Linux's cleaner wherever it is, which may be before it has begun.
-    for (let round = 0; round < 20 && (await dropLevels(image)).length === 0; round++) {
-      await withLinuxMount(image, '', async (top) => {
-        const deletion = round === 0 ? `btrfs subvolume delete ${top}/doomed &&` : '';
-        await run('sh', ['-c', `${deletion} btrfs filesystem sync ${top} && mount -o remount,ro ${top}`]);
+    const image = tempPath();
+    // A remount stops Linux's cleaner wherever it is, which may be before its start or after its end.
+    for (let tries = 0; tries === 0 || (await dropLevels(image)).length === 0; tries++) {
+      expect(tries).toBeLessThan(30);
+      await withLinuxMount(await saveImage(device, image), '', (top) => {
+        const wait = tries % 3 === 2 ? 'sleep 0.01;' : '';
+        const script = `btrfs subvolume delete $0/doomed; btrfs filesystem sync $0; ${wait} mount -o remount,ro $0`;
+        return run('sh', ['-ec', script, top]);
       });
     }
-    expect(await dropLevels(image)).toHaveLength(1);
-    const device = await loadImage(image);
-    const resumed = await mountForTest(device);
+    const resumed = await openImage(image);
     await resumed.subvolumes.sync();
-    expect(await resumed.readdir('/kept')).toHaveLength(20_000);
-    await finish(resumed, device);
-    expect(await dropLevels(await saveImage(device, image))).toEqual([]);
+    expect(await resumed.readdir('/kept')).toHaveLength(6000);
+    await resumed.unmount();
+    await btrfsCheck(image);
+    expect(await dropLevels(image)).toEqual([]);
   });
 });

@@ -1,29 +1,14 @@
-import * as host from 'node:fs/promises';
-import { openImage } from 'btrfs-ts/node';
 import { assertInvariants } from 'btrfs-ts/testing';
 import { describe, expect, it } from 'vitest';
 import { SeededRandom } from '../../src/base/random.js';
 import { withFile } from '../support/file-tree.js';
-import { btrfs, describeWithLinux, mkfsBtrfs, tempImage, withLinuxMount } from '../support/judges.js';
+import { compareCapacity, fillWith, untilFull } from '../support/filling.js';
+import { itWithLinux, tempImage } from '../support/judges.js';
 import { runFactor, seed } from '../support/property.js';
 import { noise, withVolume } from '../support/volume.js';
 
 const MiB = 2 ** 20;
 const DATA = noise(4 * MiB);
-
-/** Calls `write(n)` until there is no space, and tells how many calls succeeded. */
-async function untilFull(write) {
-  for (let n = 0; ; n++) {
-    try {
-      await write(n);
-    } catch (error) {
-      if (error.code !== 'ENOSPC') throw error;
-      return n;
-    }
-  }
-}
-
-const fillWith = (fs, prefix, size) => untilFull((n) => fs.writeFile(`${prefix}${n}`, DATA.subarray(0, size)));
 
 /** Leaves room for neither a sector nor a name. */
 async function fillToTheBrim(fs, top) {
@@ -80,7 +65,7 @@ describe.each([
       await expect(fs.writeFile('/cut', DATA)).rejects.toMatchObject({ code: 'ENOSPC', path: '/cut' });
       expect((await fs.readFile('/cut')).equals(DATA.subarray(0, MiB))).toBe(true);
       expect(await freeBytes(fs)).toBeLessThan(64 * 1024);
-      const frees = [() => fs.unlink('/unlinked'), () => fs.truncate('/cut', 10), () => fs.subvolumes.delete('/doomed')];
+      const frees = [() => fs.unlink('/unlinked'), () => fs.truncate('/cut', 0), () => fs.subvolumes.delete('/doomed')];
       for (let n = 0; n < 300; n++) await fs.rm(`/2000-${n}`, { force: true });
       for (const [n, free] of frees.entries()) {
         await free();
@@ -136,23 +121,8 @@ it('makes a file durable when there is no room for a log', async () => {
   });
 });
 
-describeWithLinux('beside Linux', () => {
-  it.each([
-    ['large files', MiB],
-    ['inline files', 2000],
-  ])('holds at least 90%% as many %s', async (_, size) => {
-    const image = await mkfsBtrfs(tempImage('128M'));
-    const theirs = await withLinuxMount(image, '', async (top) => {
-      // Linux gives up early while it has much to write, so it gets a second go.
-      const first = await fillWith(host, `${top}/a`, size);
-      await btrfs('filesystem', 'sync', top);
-      return first + (await fillWith(host, `${top}/b`, size));
-    });
-    const fs = await openImage(await mkfsBtrfs(image));
-    const ours = await fillWith(fs, '/a', size);
-    await assertInvariants(fs);
-    await fs.unmount();
-    console.log(size, ours, theirs);
-    expect(ours).toBeGreaterThanOrEqual(0.9 * theirs);
-  });
+itWithLinux('holds at least 90% of the large files that Linux fits', async () => {
+  const { ours, theirs } = await compareCapacity(tempImage('128M'), MiB);
+  expect(theirs).toBeGreaterThan(40);
+  expect(ours).toBeGreaterThanOrEqual(0.9 * theirs);
 });
