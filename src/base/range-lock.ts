@@ -21,6 +21,10 @@ export class RangeLock {
     return this.claims.size === 0;
   }
 
+  get wantedExclusively(): boolean {
+    return this.exclusiveClaims > 0;
+  }
+
   /** The caller awaits the claim's `waiting`, if it is set, and releases the claim in any case. */
   claim(start: number, end: number, exclusive: boolean): RangeClaim {
     const claim: RangeClaim = { start, end, exclusive, waiting: undefined, grant: undefined };

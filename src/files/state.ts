@@ -7,6 +7,7 @@ import type { Handle } from '../transaction/handle.js';
 import type { Access, Tenant } from '../transaction/transactions.js';
 import type { Tree } from '../tree/tree.js';
 import { DecodedExtents } from './data/decoded-extents.js';
+import { SequentialReads } from './data/sequential-reads.js';
 import { Writeback } from './data/writeback.js';
 import type { Entry } from './directory.js';
 import { FsyncLog } from './log/fsync-log.js';
@@ -27,6 +28,7 @@ export class FileState implements Tenant<FileState> {
   /** For walks from an extent to its owners. */
   readonly backrefs: BackrefSource;
   readonly decoded = new DecodedExtents();
+  readonly sequentialReads = new SequentialReads();
   readonly writeback = new Writeback(this);
   /** The fsync log of the running transaction. */
   log = new FsyncLog();

@@ -59,6 +59,11 @@ export class Subvolume {
     return this.locks.size > 0 && this.locks.has(inode);
   }
 
+  /** Whether a writer holds or awaits a range of this file. */
+  isBeingWritten(inode: number): boolean {
+    return this.locks.get(inode)?.wantedExclusively ?? false;
+  }
+
   /** Claims a byte range of a file. Await the claim's `waiting` without the tree lock, and always unlock it. */
   lockRange(inode: number, start: number, end: number, exclusive: boolean): RangeClaim {
     let lock = this.locks.get(inode);

@@ -10,6 +10,7 @@ export type { InodeRef } from '../format/inode-ref.js';
 export { Key } from '../format/key.js';
 export { decodeRootItem, type RootItem } from '../format/root-item.js';
 export type { BlockPointer } from '../format/tree-block.js';
+export type { ReadaheadMode } from '../tree/readahead/cursor-readahead.js';
 export { type ThreadBudget, WorkQueue, type WorkQueueOptions, type WorkQueueStats } from '../work/work-queue.js';
 export {
   decodeBackrefs,
@@ -20,4 +21,5 @@ export {
   type DirEntry,
   type Item,
 } from './items.js';
+export type { ChildPointer, Readahead, ReadaheadBlock, ReadaheadOptions } from './readahead.js';
 export { type PathStep, type TreeCursor, type Trees, withTrees } from './trees.js';

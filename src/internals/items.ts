@@ -80,3 +80,9 @@ export function decodeBackrefs({ key, data }: Item): Backref[] {
   }
   return refs;
 }
+
+/** Refuses anything but a key. */
+export function requireKey(key: Key): Key {
+  if (key instanceof Key) return key;
+  throw new BtrfsError('EINVAL', 'expected a Key, such as Key.of(256, ItemType.INODE_ITEM, 0)');
+}

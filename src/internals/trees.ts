@@ -1,12 +1,19 @@
 import { contextOf } from '../api/context.js';
 import type { FileSystem } from '../api/file-system.js';
+import { badOption } from '../api/options.js';
 import { copyOf } from '../base/bytes.js';
 import { BtrfsError } from '../base/errors.js';
 import type { MaybePromise } from '../base/promises.js';
-import { FIRST_KEY, Key, LAST_KEY } from '../format/key.js';
+import { FIRST_KEY, type Key, LAST_KEY } from '../format/key.js';
 import type { BlockPointer } from '../format/tree-block.js';
 import { Cursor } from '../tree/cursor.js';
-import type { Item } from './items.js';
+import type { ReadaheadMode } from '../tree/readahead/cursor-readahead.js';
+import { RangeReadahead } from '../tree/readahead/range-readahead.js';
+import type { Tree } from '../tree/tree.js';
+import { type Item, requireKey } from './items.js';
+import { type Readahead, type ReadaheadOptions, startReadahead } from './readahead.js';
+
+const MODES: readonly ReadaheadMode[] = ['none', 'backward', 'forward', 'always-forward'];
 
 /** One block on the way from a tree's top to an item. @beta */
 export interface PathStep extends BlockPointer {
@@ -39,7 +46,9 @@ export interface Trees {
   /** The commit's number. */
   readonly generation: number;
   /** A new cursor. A tree that does not exist is `ENOENT`. */
-  cursor(tree: number): Promise<TreeCursor>;
+  cursor(tree: number, readahead?: ReadaheadMode): Promise<TreeCursor>;
+  /** Starts to read the blocks that can hold keys of a range. It is aborted when the work of `withTrees` ends. */
+  readahead(tree: number, options?: ReadaheadOptions): Readahead;
   /** The item with exactly this key. */
   search(tree: number, key: Key): Promise<Item | undefined>;
   /** The items from `first` to `last`, both included; by default all. */
@@ -60,20 +69,30 @@ export async function withTrees<T>(fs: FileSystem, work: (trees: Trees) => Promi
   const requireOpen = (): void => {
     if (ended) throw new BtrfsError('EBADF', 'the trees can be read only until the work of withTrees ends');
   };
+  const findTree = async (id: number): Promise<Tree> => {
+    requireOpen();
+    const tree = await forest.find(id);
+    if (!tree) throw new BtrfsError('ENOENT', `the volume has no tree with the id ${id}`);
+    return tree;
+  };
+  // It reads nothing itself, and is the parent of every readahead that `work` starts.
+  const readaheads = new RangeReadahead(forest.root, { limit: FIRST_KEY });
   const trees: Trees = {
     generation: forest.superblock.generation,
-    async cursor(id) {
+    async cursor(id, mode = 'none') {
+      if (!MODES.includes(mode)) throw badOption('readahead', `one of ${MODES.join(', ')}`, mode);
+      return wrap(new Cursor(await findTree(id)).readAhead(mode), requireOpen);
+    },
+    readahead(id, options) {
       requireOpen();
-      const tree = await forest.find(id);
-      if (!tree) throw new BtrfsError('ENOENT', `the volume has no tree with the id ${id}`);
-      return wrap(new Cursor(tree), requireOpen);
+      return startReadahead(readaheads, findTree, id, options);
     },
     async search(id, key) {
       const item = await (await trees.cursor(id)).seek(key);
       return item?.key.compare(key) === 0 ? item : undefined;
     },
     async *items(id, first = FIRST_KEY, last = LAST_KEY) {
-      const cursor = await trees.cursor(id);
+      const cursor = wrap(new Cursor(await findTree(id)).readAhead('always-forward', requireKey(last)), requireOpen);
       for (let item = await cursor.seek(first); item && item.key.compare(last) <= 0; item = await cursor.next()) {
         yield item;
       }
@@ -83,6 +102,7 @@ export async function withTrees<T>(fs: FileSystem, work: (trees: Trees) => Promi
     return await work(trees);
   } finally {
     ended = true;
+    readaheads.abort();
     view.close();
   }
 }
@@ -107,9 +127,4 @@ function wrap(cursor: Cursor, requireOpen: () => void): TreeCursor {
     next: () => move((fromItem) => fromItem && (cursor.step() || cursor.nextLeaf())),
     previous: () => move((fromItem) => fromItem && (cursor.stepBack() || cursor.previousLeaf())),
   };
-}
-
-function requireKey(key: Key): Key {
-  if (key instanceof Key) return key;
-  throw new BtrfsError('EINVAL', 'expected a Key, such as Key.of(256, ItemType.INODE_ITEM, 0)');
 }

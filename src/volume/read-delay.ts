@@ -11,7 +11,10 @@ export class ReadDelay {
   private next = 0;
 
   get milliseconds(): number {
-    return this.samples.length === 0 ? 0 : Math.min(...this.samples);
+    const { samples } = this;
+    let least = samples[0] ?? 0;
+    for (let i = 1; i < samples.length; i++) if (samples[i] < least) least = samples[i];
+    return least;
   }
 
   record(length: number, milliseconds: number): void {

@@ -19,7 +19,7 @@ export async function findBlocks(devices) {
       found.set(`${device} ${offset}`, { device, offset, bytes: new Uint8Array(into) });
     },
   }));
-  const { problems } = await check(spies);
+  const { problems } = await check(spies, { readahead: false });
   if (problems.length > 0) throw new Error(`the volume is damaged already: ${problems[0].message}`);
   const isSuperblock = ({ offset }) => SUPERBLOCK_OFFSETS.includes(offset);
   const first = found.get(`0 ${SUPERBLOCK_OFFSETS[0]}`);

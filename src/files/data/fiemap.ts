@@ -65,6 +65,8 @@ export class FileMapper {
   /** Absent where nothing needs to be asked: under a shared leaf, or when only counting. */
   private asking?: Sharing<Extent>;
   private leafFlags = 0;
+  /** Kept between batches, with the readahead that it has earned. */
+  private cursor?: Cursor;
 
   constructor(
     start: number,
@@ -81,7 +83,9 @@ export class FileMapper {
     const sharing = this.withSharing ? await Sharing.of(state.backrefs, tree, markShared) : undefined;
     this.pending = pending.get(inode.id)?.segments;
     this.found = this.held ? [this.held] : [];
-    const cursor = new Cursor(tree);
+    if (this.cursor?.tree !== tree)
+      this.cursor = new Cursor(tree).readAhead('always-forward', fileExtentKey(inode.id, this.end));
+    const { cursor } = this;
     let more = await cursor.seekAtMost(fileExtentKey(inode.id, this.position));
     if (!more) more = await cursor.settle();
     else if (!cursor.isOn(inode.id, ItemType.EXTENT_DATA)) more = cursor.step() || (await cursor.nextLeaf());

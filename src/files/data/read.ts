@@ -1,4 +1,4 @@
-import type { MaybePromise } from '../../base/promises.js';
+import { allFinished, type MaybePromise } from '../../base/promises.js';
 import type { RangeClaim } from '../../base/range-lock.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import type { Inode } from '../inode.js';
@@ -7,6 +7,13 @@ import { ReadPlan } from './read-plan.js';
 
 /** Finds the file that a call is about. It may run more than once. */
 export type InodeFinder = (state: FileState) => MaybePromise<Inode>;
+
+interface PlannedRead {
+  readonly data: Uint8Array;
+  readonly plan: ReadPlan | undefined;
+  /** Tells whether the part that was read ahead came. */
+  readonly copied: Promise<boolean> | undefined;
+}
 
 const MUST_WAIT = Symbol('must wait');
 
@@ -60,10 +67,26 @@ export async function readData(
   length: number,
   buffer: (count: number) => Uint8Array,
 ): Promise<Uint8Array> {
-  const planRead = async (inode: Inode): Promise<{ data: Uint8Array; plan: ReadPlan | undefined }> => {
+  const planRead = async (inode: Inode): Promise<PlannedRead> => {
     inode.requireFile();
     const data = buffer(Math.max(0, Math.min(length, inode.item.size - position)));
-    return { data, plan: data.length > 0 ? await ReadPlan.make(inode, data, position) : undefined };
+    if (data.length === 0) return { data, plan: undefined, copied: undefined };
+    const stream = inode.subvolume.state.sequentialReads.follow(inode, position, data.length);
+    if (!stream) return { data, plan: await ReadPlan.make(inode, data, position), copied: undefined };
+    const { count, copied } = stream.take(data);
+    try {
+      const plan = count < data.length ? await ReadPlan.make(inode, data.subarray(count), position + count) : undefined;
+      await stream.readAhead(inode);
+      return { data, plan, copied };
+    } catch (error) {
+      await copied;
+      throw error;
+    }
   };
-  return (await inspectFile(access, find, position, position + length, planRead, ({ plan }) => plan?.run())).data;
+  const fetch = ({ plan, copied }: PlannedRead): Promise<void> | undefined =>
+    copied && plan ? allFinished([plan.run(), copied]) : plan?.run();
+  const { data, copied } = await inspectFile(access, find, position, position + length, planRead, fetch);
+  if (!copied || (await copied)) return data;
+  // What failed may lie beyond this read.
+  return readData(access, find, position, data.length, (count) => data.subarray(0, count));
 }

@@ -1,4 +1,4 @@
-import type { Environment } from '../../base/environment.js';
+import { type Environment, hostEnvironment } from '../../base/environment.js';
 import { BtrfsError, hasCode } from '../../base/errors.js';
 import { ignore } from '../../base/promises.js';
 import type { BlockDevice } from '../../device/block-device.js';
@@ -74,6 +74,7 @@ export class Mount implements FileServices {
     public settings: MountSettings,
   ) {
     this.environment = settings.environment;
+    store.fetcher.timed = settings.environment === hostEnvironment;
     this.workforce = new Workforce(settings.threadPool);
     const createState = (forest: Forest, space: FileState['space']): FileState => new FileState(this, forest, space);
     this.transactions = new Transactions(store, this.environment, this.workforce, () => this.settings, createState);

@@ -13,6 +13,7 @@ import { ADDRESS_UNIT } from '../../tree/block-cache.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Tree } from '../../tree/tree.js';
 import { blockSharing, seekExtentItem } from '../extent-lookup.js';
+import { readExtentItemsAhead } from '../ref-readahead.js';
 import { ExtentReader } from './extent-reader.js';
 import { CountedItems } from './file-items.js';
 import type { BackrefSource, Learned } from './source.js';
@@ -90,7 +91,10 @@ export class Sharing<Tag> {
     const order = this.ascending ? undefined : this.sortedOrder();
     let previous = 0;
     let shared: boolean | undefined = false;
-    for (let i = 0; i < addresses.length; i++) {
+    const { store } = this.tree;
+    const { reads } = store;
+    for (let i = 0, covered = 0; i < addresses.length; i++) {
+      if (i >= covered && store.reads !== reads) covered = this.readAhead(i, order);
       const index = order ? order[i] % MAX_QUESTIONS : i;
       const address = addresses[index];
       if (address !== previous) shared = this.decideNearby(address) ?? (await this.decide(address));
@@ -100,6 +104,15 @@ export class Sharing<Tag> {
     addresses.length = tags.length = this.lastPartial = 0;
     this.mayBeSnapshotted.clear();
     this.ascending = true;
+  }
+
+  /** Once a leaf had to be read, fetches those for the next questions. Tells up to which. */
+  private readAhead(from: number, order: Float64Array | undefined): number {
+    const { addresses, cursor } = this;
+    const length = Math.min(addresses.length - from, cursor.tree.store.cache.capacity >> 1);
+    const addressAt = (_: unknown, i: number): number => addresses[order ? order[from + i] % MAX_QUESTIONS : from + i];
+    readExtentItemsAhead(cursor.tree, Array.from({ length }, addressAt));
+    return from + length;
   }
 
   private sortedOrder(): Float64Array {

@@ -70,24 +70,30 @@ export class CursorReadahead {
     if (goesOn && (this.untilRefill -= moved) > 0) return;
     const smallest = Math.ceil(Math.min(SMALLEST_WINDOW, fetcher.budget) / nodeSize);
     this.window = goesOn ? Math.min(this.window * GROWTH, fetcher.window) : smallest;
-    this.untilRefill = this.window / 2;
-    this.fetchNext(path);
+    this.untilRefill = this.fetchNext(path) / 2;
   }
 
-  /** Fills the window, as far as cached nodes show the way, and asks for the node that follows it. */
-  private fetchNext({ blocks, slots }: Path): void {
+  /** Fills the window, and asks for the node after it. Tells how many leaves it got to before a node was missing. */
+  private fetchNext({ blocks, slots }: Path): number {
     const { fetcher } = this.tree.store;
     let leaves = this.window;
+    let reached: number | undefined;
     const fetchFrom = (node: TreeBlock, first: number): boolean => {
       for (let slot = first; slot < node.count && (leaves > 0 || node.level > 1); slot++) {
         if (this.isBeyond(node, slot)) return false;
         const child = fetcher.fetchChild(node, slot);
         if (node.level === 1) leaves--;
-        else if (!child || (child.level === 1 && leaves === 0) || !fetchFrom(child, 0)) return false;
+        else if (!child) {
+          reached ??= this.window - leaves;
+          // It may hold as many leaves as the current node.
+          if (node.level > 2 || leaves <= 0) return false;
+          leaves -= blocks[1].count;
+        } else if ((child.level === 1 && leaves <= 0) || !fetchFrom(child, 0)) return false;
       }
       return true;
     };
     const top = Math.min(this.tree.item.top.level, blocks.length - 1);
     for (let level = 1; level <= top && fetchFrom(blocks[level], slots[level] + 1);) level++;
+    return reached ?? this.window - leaves;
   }
 }

@@ -32,6 +32,8 @@ interface Request extends Wanted, BlockPointer {
  * that failed here reads it again in the usual way.
  */
 export class Fetcher {
+  /** Without it no clock sizes the window, so the same calls always make the same requests. */
+  timed = true;
   /** What every request gets while readahead is turned off. */
   private off?: AbortError;
   private readonly requests = new Map<number, Request>();
@@ -63,9 +65,14 @@ export class Fetcher {
     return Math.min(LARGEST_WINDOW, (this.store.cache.capacity * this.store.nodeSize) / 4);
   }
 
-  /** How many blocks a walk should stay ahead, to hide the latency of the slowest device. */
+  /** The milliseconds of latency that readahead is to hide. */
+  get delay(): number {
+    return this.timed ? this.store.volume.readDelay : 0;
+  }
+
+  /** How many blocks a walk should stay ahead. */
   get window(): number {
-    const bytes = Math.max(SMALLEST_WINDOW, this.store.volume.readDelay * BYTES_PER_MILLISECOND);
+    const bytes = Math.max(SMALLEST_WINDOW, this.delay * BYTES_PER_MILLISECOND);
     return Math.ceil(Math.min(bytes, this.budget) / this.store.nodeSize);
   }
 

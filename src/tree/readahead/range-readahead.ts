@@ -1,5 +1,6 @@
 import { AbortError, type BtrfsError } from '../../base/errors.js';
 import { InFlight } from '../../base/locks.js';
+import type { MaybePromise } from '../../base/promises.js';
 import { FIRST_KEY, type Key } from '../../format/key.js';
 import type { BlockPointer } from '../../format/tree-block.js';
 import { TreeBlock } from '../block.js';
@@ -48,28 +49,34 @@ export class RangeReadahead {
   /** The first error of a read or of the callback, in sub-readaheads too. Cancellation is none. */
   failure: unknown;
   /** Blocks still to ask for, the next one last. Going deep first keeps it short. */
-  private readonly backlog: Target[];
+  private readonly backlog: Target[] = [];
   /** Nodes whose children have been chosen, and wait for room in the backlog. */
   private readonly chosen: { target: Target; node: TreeBlock; slots: number[] }[] = [];
   private readonly asked = new Map<Target, Receiver>();
   private readonly children = new Set<RangeReadahead>();
   private readonly running = new InFlight();
   private cancelled?: AbortError;
-  private advancing = false;
+  private tree!: Tree;
+  private advancing = true;
   private handled = 0;
 
+  /** The tree may still have to be found. If that fails, the readahead ends with that failure. */
   constructor(
-    private readonly tree: Tree,
+    tree: MaybePromise<Tree>,
     private readonly options: RangeOptions = {},
     private parent?: RangeReadahead,
   ) {
-    const { top = tree.item.top, first = FIRST_KEY, limit } = options;
-    this.backlog = limit && limit.compare(first) <= 0 ? [] : [{ pointer: top, first, limit }];
     this.cancelled = parent?.cancelled;
     parent?.children.add(this);
     this.running.enter();
-    this.advancing = true;
-    void Promise.resolve().then(() => this.advance());
+    Promise.resolve(tree).then(
+      (found) => this.begin(found),
+      (error: unknown) => {
+        this.failure = error;
+        this.advancing = false;
+        this.finishIfDone();
+      },
+    );
   }
 
   get finished(): boolean {
@@ -82,7 +89,7 @@ export class RangeReadahead {
   }
 
   /** Starts a sub-readahead. This one waits for it and aborts it, unless it has finished already. */
-  start(tree: Tree, options?: RangeOptions): RangeReadahead {
+  start(tree: MaybePromise<Tree>, options?: RangeOptions): RangeReadahead {
     return new RangeReadahead(tree, options, this);
   }
 
@@ -102,6 +109,13 @@ export class RangeReadahead {
       this.tree.store.fetcher.withdraw(pointer.address, receiver);
       receiver(cancelled);
     }
+  }
+
+  private begin(tree: Tree): Promise<void> {
+    const { top = tree.item.top, first = FIRST_KEY, limit } = this.options;
+    this.tree = tree;
+    if (!limit || first.compare(limit) < 0) this.backlog.push({ pointer: top, first, limit });
+    return this.advance();
   }
 
   /** Asks for blocks while there is room. Cached ones arrive at once, and this loop keeps that from recursing. */

@@ -1,0 +1,103 @@
+import { alignUp, KiB, MiB } from '../../base/size.js';
+import type { Inode } from '../inode.js';
+import { ReadPlan } from './read-plan.js';
+
+/** A device that makes a read wait for less than this gains less from readahead than the extra copy costs. */
+const SLOW_MILLISECONDS = 0.05;
+const BYTES_PER_MILLISECOND = 2 * MiB;
+/** Stretches end at multiples of this, as compressed extents mostly do. */
+const STRETCH_UNIT = 128 * KiB;
+const STRETCHES_AHEAD = 4;
+const MOST_STREAMS = 4;
+
+/** A part of a file that was read ahead. */
+interface Stretch {
+  readonly start: number;
+  readonly end: number;
+  /** Nothing, if the read failed. */
+  readonly bytes: Promise<Uint8Array | undefined>;
+}
+
+/** One reader's way through a file, while that does not change. */
+export class Stream {
+  /** Every change to the file raises it, but for a write that is still in memory or under way. */
+  private readonly sequence: number;
+  /** How much it has read in sequence. */
+  private length = 0;
+  /** They follow each other without a gap. */
+  private stretches: Stretch[] = [];
+
+  constructor(
+    readonly inode: Inode,
+    /** Where its next read is expected. */
+    public next: number,
+  ) {
+    this.sequence = inode.item.sequence;
+  }
+
+  isCurrent({ item }: Inode): boolean {
+    return item.sequence === this.sequence && item.generation === this.inode.item.generation;
+  }
+
+  /**
+   * Under the tree lock, starts reads until it is ahead by twice what it has read, up to what the device's latency
+   * calls for. It never fails: the reader meets the same error when it gets there.
+   */
+  async readAhead(inode: Inode): Promise<void> {
+    const { fetcher } = inode.subvolume.tree.store;
+    const window = Math.min(2 * this.length, fetcher.delay * BYTES_PER_MILLISECOND, fetcher.budget);
+    const stretches = (this.stretches = this.stretches.filter(({ end }) => end > this.next));
+    const goal = Math.min(inode.item.size, this.next + window);
+    for (let start = stretches.at(-1)?.end ?? this.next; start < goal; start = stretches[stretches.length - 1].end) {
+      const end = Math.min(alignUp(start + Math.ceil(window / STRETCHES_AHEAD), STRETCH_UNIT), inode.item.size);
+      const into = new Uint8Array(end - start);
+      const planning = ReadPlan.make(inode, into, start);
+      const bytes = planning
+        .then((plan) => plan?.run())
+        .then(
+          () => into,
+          () => undefined,
+        );
+      stretches.push({ start, end, bytes });
+      await Promise.allSettled([planning]);
+    }
+  }
+
+  /** Moves on by one read, and copies what was asked for ahead to the first `count` bytes of `into`, unless it failed. */
+  take(into: Uint8Array): { count: number; copied: Promise<boolean> } {
+    const { next } = this;
+    const stop = next + into.length;
+    this.next = stop;
+    this.length += into.length;
+    const parts = this.stretches.filter(({ start, end }) => end > next && start < stop);
+    const copy = async (): Promise<boolean> => {
+      for (const { start, bytes } of parts) {
+        const data = await bytes;
+        if (!data) return false;
+        into.set(data.subarray(Math.max(next - start, 0), stop - start), Math.max(start - next, 0));
+      }
+      return true;
+    };
+    return { count: Math.min(stop, parts.at(-1)?.end ?? next) - next, copied: copy() };
+  }
+}
+
+/** Notices the files that are read in sequence from a slow device. */
+export class SequentialReads {
+  private streams: Stream[] = [];
+
+  /** Under the tree lock: the stream that a read continues, if it does. The caller must `take` at once. */
+  follow(inode: Inode, start: number, length: number): Stream | undefined {
+    const { subvolume, item, id } = inode;
+    const { fetcher } = subvolume.tree.store;
+    if (length === item.size) return undefined;
+    const slow = fetcher.enabled && fetcher.delay >= SLOW_MILLISECONDS;
+    if (!slow && this.streams.length === 0) return undefined;
+    const known = this.streams.find((stream) => stream.next === start && stream.inode.is(inode));
+    this.streams = slow ? this.streams.filter((stream) => stream !== known).slice(1 - MOST_STREAMS) : [];
+    if (!slow || subvolume.pending.has(id) || subvolume.isBeingWritten(id)) return undefined;
+    const stream = known?.isCurrent(inode) ? known : undefined;
+    if (start + length < item.size) this.streams.push(stream ?? new Stream(inode, start + length));
+    return stream;
+  }
+}
