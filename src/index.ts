@@ -3,9 +3,19 @@
  * @packageDocumentation
  */
 
+export {
+  exportTar,
+  type ExportOptions,
+  type ImportOptions,
+  importTar,
+  type SubvolumeChoice,
+  type TarSource,
+  type TreeReport,
+} from './api/archives.js';
 export type { Path, Time } from './api/arguments.js';
 export type { AttributeCalls, InodeFlags } from './api/attribute-calls.js';
 export type { Backrefs } from './api/backrefs.js';
+export { buildFromTar, type BuildOptions } from './api/build.js';
 export { check } from './api/check.js';
 export type { DeviceInfo, Devices, DeviceStats, DeviceUsage, ReplaceOptions } from './api/devices.js';
 export type { ContentCalls } from './api/content-calls.js';
@@ -48,6 +58,7 @@ export { type Extent, FiemapFlag } from './files/data/fiemap.js';
 export type { SharedRange } from './files/data/reflink.js';
 export type { ExtentReference, InodeReference, OwnedExtent } from './files/owners.js';
 export type { Profile } from './format/chunk.js';
+export type { Omission } from './jobs/archive/entry.js';
 export type { Problem, ProblemKind } from './jobs/check/findings.js';
 export type { CheckOptions } from './jobs/check/survey.js';
 export type { DeviceErrors } from './format/device-stats.js';

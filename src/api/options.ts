@@ -77,7 +77,7 @@ export const DEFAULT_SETTINGS: MountSettings = {
 };
 
 const LONGEST_TIMER = 2 ** 31 - 1;
-const LARGEST_ID = 2 ** 32 - 2;
+export const LARGEST_ID = 2 ** 32 - 2;
 
 /** The error for an option with a value that it cannot have. */
 export function badOption(name: string, expected: string, value: unknown): BtrfsError {
@@ -92,7 +92,7 @@ export function booleanOption(name: string, value: unknown): boolean {
   return value;
 }
 
-function numberOption(name: string, value: unknown, most: number, whole = true): number {
+export function numberOption(name: string, value: unknown, most: number, whole = true): number {
   if (typeof value === 'number' && value >= 0 && value <= most && (!whole || Number.isInteger(value))) return value;
   throw badOption(name, `a ${whole ? 'whole ' : ''}number from 0 to ${most}`, value);
 }
@@ -106,6 +106,11 @@ export function requireKnownOptions(options: unknown, known: readonly string[]):
   const meant = known.find((name) => simplified(name) === simplified(unknown));
   const hint = meant ? `did you mean '${meant}'?` : `the options are ${known.join(', ')}`;
   throw new BtrfsError('EINVAL', `there is no option '${unknown}': ${hint}`);
+}
+
+/** Those of `options` that have the given names. */
+export function pick<T extends object>(options: T, names: readonly (keyof T)[]): T {
+  return Object.fromEntries(names.map((name) => [name, options[name]])) as T;
 }
 
 type Parsers = { [Name in keyof MountOptions]-?: (value: NonNullable<MountOptions[Name]>) => Partial<MountSettings> };

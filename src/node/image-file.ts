@@ -60,7 +60,7 @@ async function makeEmpty(path: string, file: ImageFile, size: number, force: boo
 }
 
 /** Flushing a new file does not make its name durable. */
-async function syncDirectory(path: string): Promise<void> {
+export async function syncDirectory(path: string): Promise<void> {
   let directory: FileHandle | undefined;
   try {
     directory = await open(path, O_RDONLY);

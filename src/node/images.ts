@@ -7,6 +7,7 @@ import {
   DEFAULT_SETTINGS,
   MOUNT_OPTION_NAMES,
   type MountOptions,
+  pick,
   requireKnownOptions,
 } from '../api/options.js';
 import { BtrfsError } from '../base/errors.js';
@@ -31,10 +32,6 @@ function pathList(paths: ImagePaths): (string | URL)[] {
   const list = [paths].flat();
   if (list.length === 0) throw new BtrfsError('EINVAL', 'no image was given');
   return list;
-}
-
-function pick<T extends object>(options: T, names: readonly (keyof T)[]): T {
-  return Object.fromEntries(names.map((name) => [name, options[name]])) as T;
 }
 
 /** Opens each path and mounts what `prepare` leaves on them. A failure closes them again, in reverse order. */

@@ -77,7 +77,12 @@ export class ChunkAllocator {
   create(pool: Pool, wanted: number, profile = pool.profile): BlockGroup | undefined {
     // The last of the space is handed out by halves, so that neither data nor metadata takes what the other will need.
     const share = Math.max(alignUp(wanted, GRANULE), alignDown(this.room(pool, profile) / 2, GRANULE), GRANULE);
-    const chunk = this.place(pool.type, profile, Math.min(this.usualLength(pool), share));
+    return this.createUpTo(pool, Math.min(this.usualLength(pool), share), profile);
+  }
+
+  /** Makes a chunk of `length` bytes, or as near to that as the devices allow. */
+  createUpTo(pool: Pool, length: number, profile = pool.profile): BlockGroup | undefined {
+    const chunk = this.place(pool.type, profile, length);
     if (!chunk || (pool.type === ChunkType.SYSTEM && !this.fitsInSuperblock(pool, chunk))) return undefined;
     this.nextAddress = chunk.end;
     this.volume.chunks.add(chunk);

@@ -127,20 +127,51 @@ function avalanche(): void {
   xorHash(state[HASH + 1], 0);
 }
 
+/** Ends the hash of `length` bytes, of which the lanes have taken all but `view[at, end)`. */
+function finish(length: number, view: DataView, at: number, end: number): void {
+  if (length >= STRIPE_BYTES) mergeLanes();
+  else assign(HASH, PRIME5_LOW, PRIME5_HIGH);
+  addToHash(length, Math.floor(length / 2 ** 32));
+  consumeRest(view, at, end);
+  avalanche();
+}
+
 /** XXH64 with seed 0, stored little-endian. */
 export const xxhash: Checksum = defineChecksum('xxhash', 8, (data, start, end, out, at) => {
   const view = viewOf(data);
   const stripesEnd = end - ((end - start) % STRIPE_BYTES);
-  if (stripesEnd > start) {
-    state.set(INITIAL_LANES);
-    consumeStripes(view, start, stripesEnd);
-    mergeLanes();
-  } else {
-    assign(HASH, PRIME5_LOW, PRIME5_HIGH);
-  }
-  addToHash(end - start, 0);
-  consumeRest(view, stripesEnd, end);
-  avalanche();
+  state.set(INITIAL_LANES);
+  consumeStripes(view, start, stripesEnd);
+  finish(end - start, view, stripesEnd, end);
   storeWord(out, at, state[HASH]);
   storeWord(out, at + 4, state[HASH + 1]);
 });
+
+/** The same hash, of bytes that come in pieces. */
+export class XxhashStream {
+  private readonly lanes = INITIAL_LANES.slice();
+  /** The start of a stripe that is not yet whole. */
+  private readonly partial = new Uint8Array(STRIPE_BYTES);
+  private length = 0;
+
+  update(data: Uint8Array): void {
+    const held = this.length % STRIPE_BYTES;
+    const head = Math.min(STRIPE_BYTES - held, data.length);
+    this.length += data.length;
+    this.partial.set(data.subarray(0, head), held);
+    if (held + head < STRIPE_BYTES) return;
+    const stripesEnd = data.length - (this.length % STRIPE_BYTES);
+    state.set(this.lanes);
+    consumeStripes(viewOf(this.partial), 0, STRIPE_BYTES);
+    consumeStripes(viewOf(data), head, stripesEnd);
+    this.lanes.set(state.subarray(0, HASH));
+    this.partial.set(data.subarray(stripesEnd));
+  }
+
+  /** The low 32 bits of the hash so far, which is what a zstd frame stores. */
+  lowHalf(): number {
+    state.set(this.lanes);
+    finish(this.length, viewOf(this.partial), 0, this.length % STRIPE_BYTES);
+    return state[HASH] >>> 0;
+  }
+}

@@ -5,11 +5,15 @@ const RESERVED = 0x08;
 /** What a content size of two bytes counts from. */
 const TWO_BYTE_BIAS = 256;
 
+export const LONGEST_FRAME_HEADER = 18;
+
 /** What a frame says of itself. */
 export interface FrameHeader {
   /** The length of the header. */
   readonly size: number;
   readonly contentSize: number | undefined;
+  /** How far back a match may reach. */
+  readonly windowSize: number;
   readonly hasChecksum: boolean;
 }
 
@@ -37,6 +41,7 @@ export function readFrameHeader(input: Uint8Array): FrameHeader {
   return {
     size: sizeAt + sizeBytes,
     contentSize: sizeBytes > 0 ? contentSize : undefined,
+    windowSize: singleSegment ? contentSize : 2 ** (7 + (input[5] >> 3)) * (8 + (input[5] & 7)),
     hasChecksum: (descriptor & HAS_CHECKSUM) !== 0,
   };
 }

@@ -40,9 +40,13 @@ export interface VolumeLayout {
   readonly compatRo: number;
 }
 
-/** Refuses a device that could not hold a chunk of each type, with a global reserve in them. */
-export function requireDeviceSize(size: number, { nodeSize }: VolumeLayout): void {
-  const least = Math.max(8 * MiB, 1024 * nodeSize);
+/** What holds a chunk of each type, with a global reserve in them. */
+export function leastDeviceSize({ nodeSize }: VolumeLayout): number {
+  return Math.max(8 * MiB, 1024 * nodeSize);
+}
+
+export function requireDeviceSize(size: number, layout: VolumeLayout): void {
+  const least = leastDeviceSize(layout);
   if (size >= least) return;
   throw new BtrfsError('ENOSPC', `the device is too small: it has ${formatSize(size)}, and needs ${formatSize(least)}`);
 }

@@ -1,5 +1,6 @@
 import type * as Crypto from 'node:crypto';
 import { createRequire } from 'node:module';
+import type * as Stream from 'node:stream';
 import type * as Zlib from 'node:zlib';
 
 // Loaded on first use: most volumes need neither, and together they add milliseconds to every start.
@@ -32,3 +33,11 @@ export const nativeInflate:
     return undefined;
   }
 };
+
+/** Decodes a gzip file. Damage ends it with the host's own error. */
+export async function* gunzip(source: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
+  zlib ??= loadBuiltin<typeof Zlib>('node:zlib');
+  const { pipeline } = loadBuiltin<typeof Stream>('node:stream');
+  // A failure of the source also fails the decoder, which is where it is reported.
+  yield* pipeline(source, zlib.createGunzip({ chunkSize: 1 << 20 }), () => undefined);
+}

@@ -6,3 +6,21 @@ export const nativeSha256: ((data: Uint8Array) => Uint8Array) | undefined = unde
 /** The host's zlib decoder, if it has a synchronous one. */
 export const nativeInflate:
   ((stream: Uint8Array, likelyLength: number, maxLength: number) => Uint8Array | undefined) | undefined = undefined;
+
+/** Decodes a gzip file. Damage ends it with the host's own error. */
+export async function* gunzip(source: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
+  const chunks = source[Symbol.asyncIterator]();
+  const input = new ReadableStream({
+    async pull(controller) {
+      const { done, value } = await chunks.next();
+      if (done) controller.close();
+      else controller.enqueue(value);
+    },
+  });
+  const output = input.pipeThrough(new DecompressionStream('gzip')).getReader();
+  try {
+    for (let next = await output.read(); !next.done; next = await output.read()) yield next.value;
+  } finally {
+    output.cancel().catch(() => undefined);
+  }
+}

@@ -1,0 +1,80 @@
+// What a tar archive, a host directory and a volume have in common: a tree, told one entry at a time.
+
+import type { Timestamp } from '../../base/environment.js';
+import type { MaybePromise } from '../../base/promises.js';
+import type { Range } from '../../base/range-list.js';
+
+/** One name in a tree. */
+export interface TreeEntry {
+  /** From the tree's top, which is `''`. It has no dot names, and no slash at either end. */
+  readonly path: string;
+  /** The type and the permissions. */
+  readonly mode: number;
+  readonly uid: number;
+  readonly gid: number;
+  readonly atime: Timestamp;
+  readonly mtime: Timestamp;
+  /** Of a regular file; otherwise 0. */
+  readonly size: number;
+  /** Where a regular file has data, in order. All else is holes. */
+  readonly ranges: readonly Range[];
+  /** Of a device node, as an inode item has it. */
+  readonly rdev: number;
+  /** Of a symlink. */
+  readonly target?: string;
+  /** For a further name of a file, the path of an earlier entry. It has no data of its own. */
+  readonly linkTo?: string;
+  readonly xattrs: ReadonlyMap<string, Uint8Array>;
+}
+
+/** A tree to import. */
+export interface TreeSource {
+  /** Whether sectors of zeros are to become holes, because `ranges` cannot tell. */
+  readonly findsHoles: boolean;
+  /** The next entry, once all the data of the last has been read. */
+  next(): MaybePromise<TreeEntry | undefined>;
+  /** Fills `into` with the next bytes of the entry's ranges. */
+  read(into: Uint8Array): MaybePromise<void>;
+  /** How far the reading has come. A total of 0 is unknown. */
+  progress(): { done: number; total: number };
+  close(): void;
+}
+
+/** Something that could not be carried over. @public */
+export interface Omission {
+  /** The path in the tree that was read, from its top, which is `.`. */
+  path: string;
+  /** What was left out, and why. */
+  reason: string;
+}
+
+/** Notes an omission at the path of an entry. */
+export type Omit = (path: string, reason: string) => void;
+
+export const NO_XATTRS: ReadonlyMap<string, Uint8Array> = new Map();
+
+const MINOR_LIMIT = 2 ** 20;
+const MAJOR_LIMIT = 2 ** 12;
+
+/** The `rdev` of an inode item, if the numbers fit in one. */
+export function joinDevice(major: number, minor: number): number | undefined {
+  return major < MAJOR_LIMIT && minor < MINOR_LIMIT ? major * MINOR_LIMIT + minor : undefined;
+}
+
+export function splitDevice(rdev: number): { major: number; minor: number } {
+  return { major: Math.floor(rdev / MINOR_LIMIT), minor: rdev % MINOR_LIMIT };
+}
+
+/** The ranges of a file without holes. */
+export function wholeFile(size: number): Range[] {
+  return size > 0 ? [{ start: 0, end: size }] : [];
+}
+
+export function rangeBytes(ranges: readonly Range[]): number {
+  return ranges.reduce((total, { start, end }) => total + end - start, 0);
+}
+
+/** `name` below `directory`, either of which may be `''`. */
+export function joinPath(directory: string, name: string): string {
+  return directory === '' || name === '' || directory.endsWith('/') ? directory + name : `${directory}/${name}`;
+}

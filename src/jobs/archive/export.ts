@@ -1,0 +1,139 @@
+import { BtrfsError, throwIfAborted } from '../../base/errors.js';
+import type { Job } from '../../base/job.js';
+import { forEachLimited, ignore } from '../../base/promises.js';
+import { alignUp, MiB } from '../../base/size.js';
+import { ReadPlan } from '../../files/data/read-plan.js';
+import type { Inode } from '../../files/inode.js';
+import type { InodeId } from '../../files/open-files.js';
+import type { FileAccess, FileState } from '../../files/state.js';
+import { joinPath, rangeBytes, type TreeEntry } from './entry.js';
+import { describeInode, findAgain, TreeWalk } from './walk.js';
+
+const BATCH_BYTES = 4 * MiB;
+const BATCH_ENTRIES = 256;
+const FILES_IN_FLIGHT = 16;
+
+/** An entry with some of its data. A large file has a part in each of several batches. */
+export interface ExportPart {
+  readonly entry: TreeEntry;
+  readonly first: boolean;
+  last: boolean;
+  readonly pieces: { readonly offset: number; readonly bytes: Uint8Array }[];
+}
+
+/** Reads a tree a batch at a time. Between batches it holds nothing of the volume. */
+class Exporter {
+  private readonly walk: TreeWalk;
+  /** The file that the last batch had no more room for. */
+  private unfinished?: { entry: TreeEntry; id: InodeId; range: number; position: number };
+  private reads: { plan: ReadPlan; path: string }[] = [];
+  private free: Uint8Array = new Uint8Array();
+
+  constructor(
+    private readonly access: FileAccess,
+    private readonly top: string,
+  ) {
+    this.walk = new TreeWalk(top, 'follow');
+  }
+
+  /** The next parts, with their data in `buffer`; none at the end. */
+  async next(buffer: Uint8Array): Promise<ExportPart[]> {
+    this.free = buffer;
+    try {
+      return await this.access.read((state) => this.plan(state));
+    } finally {
+      await this.fetch();
+    }
+  }
+
+  /** A plan holds space until it has run, so all of them run, whatever fails. */
+  private async fetch(): Promise<void> {
+    let failure: unknown;
+    await forEachLimited(this.reads.splice(0), FILES_IN_FLIGHT, ({ plan, path }) =>
+      plan.run().catch((cause: unknown) => {
+        const details = { syscall: 'read', path: joinPath(this.top, path), cause };
+        failure ??= cause instanceof BtrfsError ? new BtrfsError(cause.code, cause.reason, details) : cause;
+      }),
+    );
+    if (failure) throw failure;
+  }
+
+  private async plan(state: FileState): Promise<ExportPart[]> {
+    const parts: ExportPart[] = [];
+    if (this.unfinished) {
+      const { entry, id, range, position } = this.unfinished;
+      const inode = await findAgain(state, id);
+      if (!inode) throw new BtrfsError('ENOENT', `'${entry.path}' was deleted while it was being read`);
+      parts.push(await this.planData(inode, { entry, first: false, last: false, pieces: [] }, range, position));
+    }
+    while (!this.unfinished && parts.length < BATCH_ENTRIES) {
+      const found = await this.walk.next(state);
+      if (!found) break;
+      const entry = await describeInode(found.inode, found.path, found.linkTo);
+      parts.push(await this.planData(found.inode, { entry, first: true, last: false, pieces: [] }, 0, 0));
+    }
+    return parts;
+  }
+
+  private async planData(inode: Inode, part: ExportPart, range: number, position: number): Promise<ExportPart> {
+    const { entry } = part;
+    const { sectorSize } = inode.subvolume.state.superblock;
+    for (; range < entry.ranges.length; range++) {
+      const { start, end } = entry.ranges[range];
+      position = Math.max(position, start);
+      const length = Math.min(end - position, this.free.length);
+      if (length > 0) {
+        // Whole sectors go straight into the buffer.
+        const sectors = this.free.subarray(0, alignUp(length, sectorSize));
+        this.free = this.free.subarray(sectors.length);
+        const plan = await ReadPlan.make(inode, sectors, position);
+        if (plan) this.reads.push({ plan, path: entry.path });
+        part.pieces.push({ offset: position, bytes: sectors.subarray(0, length) });
+      }
+      if ((position += length) === end) continue;
+      this.unfinished = { entry, id: inode.identity, range, position };
+      return part;
+    }
+    this.unfinished = undefined;
+    part.last = true;
+    return part;
+  }
+}
+
+/** The bytes of file data in a tree. */
+async function measure(access: FileAccess, top: string, signal: AbortSignal | undefined): Promise<number> {
+  const walk = new TreeWalk(top, 'follow');
+  let total = 0;
+  const step = async (state: FileState): Promise<boolean> => {
+    for (let count = 0; count < BATCH_ENTRIES; count++) {
+      const found = await walk.next(state);
+      if (!found) return false;
+      total += rangeBytes((await describeInode(found.inode, found.path, found.linkTo)).ranges);
+    }
+    return true;
+  };
+  while (await access.read(step)) throwIfAborted(signal);
+  return total;
+}
+
+/** The tree at `top`, in batches whose data is valid until the next is asked for. One batch is read ahead. */
+export async function* exportTree(access: FileAccess, top: string, job: Job): AsyncGenerator<readonly ExportPart[]> {
+  throwIfAborted(job.signal);
+  const total = job.onProgress ? await measure(access, top, job.signal) : 0;
+  const exporter = new Exporter(access, top);
+  const buffers = [new Uint8Array(BATCH_BYTES), new Uint8Array(BATCH_BYTES)];
+  let reading = exporter.next(buffers[0]);
+  let done = 0;
+  try {
+    for (let turn = 1, parts; (parts = await reading).length > 0; turn++) {
+      throwIfAborted(job.signal);
+      reading = exporter.next(buffers[turn % 2]);
+      reading.catch(ignore);
+      yield parts;
+      for (const { pieces } of parts) for (const { bytes } of pieces) done += bytes.length;
+      job.onProgress?.({ done, total: Math.max(done, total) });
+    }
+  } finally {
+    await reading.catch(ignore);
+  }
+}

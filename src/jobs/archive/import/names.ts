@@ -1,0 +1,196 @@
+import type { Timestamp } from '../../../base/environment.js';
+import { BtrfsError, hasCode } from '../../../base/errors.js';
+import { encodeText } from '../../../base/text.js';
+import { CREATE_ITEMS, createInode, makeLink, makeSymlink, prepareName } from '../../../files/create.js';
+import { measureSharing, shareExtents } from '../../../files/data/reflink.js';
+import { type Entry, isSubvolumeTop } from '../../../files/directory.js';
+import { type Inode, loadInode, saveInode } from '../../../files/inode.js';
+import type { InodeId } from '../../../files/open-files.js';
+import { locate, type Place, resolve, resolveInode } from '../../../files/paths.js';
+import { removeDirectory, unlink } from '../../../files/remove.js';
+import type { Writer } from '../../../files/state.js';
+import { createSubvolume } from '../../../files/subvolumes/create.js';
+import { setXattr } from '../../../files/xattrs.js';
+import { ObjectId } from '../../../format/constants.js';
+import { EntryType } from '../../../format/dir-item.js';
+import { InodeFlag, Mode } from '../../../format/inode-item.js';
+import { joinPath, type Omit, type TreeEntry } from '../entry.js';
+import { describeInode, findAgain } from '../walk.js';
+import type { ContentWriter } from './contents.js';
+import type { Room } from './room.js';
+
+/** Enough for any one step: removing a name, or making a subvolume or an inode with its inline data. */
+const STEP_ITEMS = 2 * CREATE_ITEMS + 2;
+const IMPLIED_MODE = Mode.DIRECTORY | 0o755;
+
+/** What decides the names and attributes of an import. */
+export interface Naming {
+  /** The absolute path that the tree's top goes to. */
+  readonly to: string;
+  readonly owner: { readonly uid: number; readonly gid: number } | undefined;
+  /** In seconds. Later times are lowered to it. */
+  readonly latest: number | undefined;
+  /** By absolute path, the directories that are to be subvolumes. */
+  readonly subvolumes: ReadonlyMap<string, { readonly readOnly: boolean; readonly isDefault: boolean }>;
+  readonly omit: Omit;
+}
+
+/** Makes the inodes and names of entries. As in tar, an entry replaces what is in its way, and directories merge. */
+export class NameWriter {
+  /** Every new name changes the time of its directory, so these are set last. */
+  private readonly directories: { id: InodeId; mtime: Timestamp }[] = [];
+  /** The path of the copy that stands for a file in another subvolume, by both subvolumes and the inode. */
+  private readonly copies = new Map<string, { path: string; inode: number }>();
+
+  constructor(
+    private readonly naming: Naming,
+    private readonly room: Room,
+    private readonly contents: ContentWriter,
+  ) {}
+
+  /** Gives the inode of a new regular file, which the caller fills and saves. */
+  async add(writer: Writer, entry: TreeEntry): Promise<Inode | undefined> {
+    const path = joinPath(this.naming.to, entry.path);
+    const type = entry.mode & Mode.TYPE_MASK;
+    let place = await this.locateMakingParents(writer, path);
+    if (entry.linkTo !== undefined) return void (await this.link(writer, place, path, entry, entry.linkTo));
+    if (type === Mode.DIRECTORY && place.entry?.type === EntryType.DIRECTORY) {
+      return void (await this.describe(writer, await loadInode(place.entry), entry));
+    }
+    if (place.entry) {
+      // Where /lib leads to /usr/lib, replacing it with a directory would break the system.
+      if (type === Mode.DIRECTORY && (await leadsToDirectory(writer, path))) return undefined;
+      place = await this.remove(writer, place.entry, path);
+    }
+    const inode = await this.create(writer, place, path, entry);
+    await this.describe(writer, inode, entry);
+    return type === Mode.FILE ? inode : undefined;
+  }
+
+  async finish(writer: Writer): Promise<void> {
+    for (const { id, mtime } of this.directories) {
+      await this.room.reserve(writer, 1);
+      const inode = await findAgain(writer.state, id);
+      if (!inode) continue;
+      inode.item.mtime = mtime;
+      await saveInode(writer, inode);
+    }
+  }
+
+  private async locateMakingParents(writer: Writer, path: string): Promise<Place> {
+    try {
+      return await locate(writer.state, path, 'never');
+    } catch (error) {
+      if (!hasCode(error, 'ENOENT')) throw error;
+    }
+    const parent = path.slice(0, path.lastIndexOf('/'));
+    const place = await this.locateMakingParents(writer, parent);
+    if (place.entry) throw new BtrfsError('ENOENT', `'${parent}' is a symbolic link that leads nowhere`);
+    const inode = await this.create(writer, place, parent, { mode: IMPLIED_MODE, rdev: 0 });
+    Object.assign(inode.item, this.naming.owner);
+    await saveInode(writer, inode);
+    return locate(writer.state, path, 'never');
+  }
+
+  private async remove(writer: Writer, old: Entry, path: string): Promise<Place> {
+    const { item } = await loadInode(old);
+    if (item.generation === writer.generation && item.nbytes > 0) await this.contents.forget();
+    await this.room.reserve(writer, STEP_ITEMS);
+    if (old.type !== EntryType.DIRECTORY) await unlink(writer, path);
+    else if (item.size === 0 && !isSubvolumeTop(old)) await removeDirectory(writer, path);
+    else throw new BtrfsError('EISDIR', 'a directory that is not empty, or a subvolume, is in the way');
+    return locate(writer.state, path, 'never');
+  }
+
+  private async create(
+    writer: Writer,
+    place: Place,
+    path: string,
+    { mode, rdev, target }: Pick<TreeEntry, 'mode' | 'rdev' | 'target'>,
+  ): Promise<Inode> {
+    const isDirectory = (mode & Mode.TYPE_MASK) === Mode.DIRECTORY;
+    await this.room.reserve(writer, STEP_ITEMS);
+    if (target !== undefined) return makeSymlink(writer, path, encodeText(target));
+    if (isDirectory && this.naming.subvolumes.has(path)) {
+      return loadInode({ subvolume: await createSubvolume(writer, path), id: ObjectId.FIRST_FREE });
+    }
+    return createInode(writer, await prepareName(place, isDirectory), mode, rdev);
+  }
+
+  /** Sets the attributes, and saves all but a regular file. */
+  private async describe(writer: Writer, inode: Inode, entry: TreeEntry): Promise<void> {
+    const { owner, latest, omit } = this.naming;
+    const { item } = inode;
+    inode.requireChangeable();
+    for (const name of entry.xattrs.size > 0 ? [...entry.xattrs.keys()].sort() : []) {
+      await this.room.reserve(writer, STEP_ITEMS);
+      await setXattr(writer, inode, name, entry.xattrs.get(name) as Uint8Array).catch((error: unknown) => {
+        if (!hasCode(error, 'ENOTSUP') && !hasCode(error, 'EPERM')) throw error;
+        omit(entry.path, `the xattr '${name}' was left out, as Linux does not allow it here`);
+      });
+    }
+    if (inode.type !== Mode.SYMLINK) item.mode = entry.mode;
+    item.uid = (owner ?? entry).uid;
+    item.gid = (owner ?? entry).gid;
+    item.mtime =
+      latest !== undefined && entry.mtime.seconds >= latest ? { seconds: latest, nanoseconds: 0 } : entry.mtime;
+    // Reading a file changes its access time, which the next build would see.
+    item.atime = latest === undefined ? entry.atime : item.mtime;
+    if (inode.type === Mode.FILE) return;
+    if (inode.type === Mode.DIRECTORY) {
+      this.directories.push({ id: inode.identity, mtime: item.mtime });
+      await this.room.reserve(writer, 1);
+    }
+    await saveInode(writer, inode);
+  }
+
+  private async link(writer: Writer, place: Place, path: string, entry: TreeEntry, linkTo: string): Promise<void> {
+    const { state } = writer;
+    const findSource = (at: string): Promise<Inode | undefined> =>
+      resolveInode(state, at, 'never').catch((error: unknown) => {
+        if (!hasCode(error, 'ENOENT')) throw error;
+        return undefined;
+      });
+    let sourcePath = joinPath(this.naming.to, linkTo);
+    let source = await findSource(sourcePath);
+    if (!source) throw new BtrfsError('ENOENT', `it is a hard link to '${linkTo}', which does not exist`);
+    if (source.type === Mode.DIRECTORY) throw new BtrfsError('EPERM', 'a directory cannot have a hard link');
+    const { subvolume } = place.directory;
+    const key = `${subvolume.id} ${source.subvolume.id} ${source.id}`;
+    const copy = this.copies.get(key);
+    const copied = copy && (await findSource(copy.path));
+    if (copy && copied?.id === copy.inode) [sourcePath, source] = [copy.path, copied];
+    if (place.entry?.id === source.id && place.entry.subvolume === source.subvolume) return;
+    if (place.entry) place = await this.remove(writer, place.entry, path);
+    if (source.subvolume === subvolume) {
+      await this.room.reserve(writer, STEP_ITEMS);
+      return makeLink(writer, sourcePath, path);
+    }
+    this.copies.set(key, { path, inode: await this.copy(writer, source, place, path, entry.path) });
+  }
+
+  /** A hard link cannot cross subvolumes, so the second gets a copy that shares the data. Gives its number. */
+  private async copy(writer: Writer, source: Inode, place: Place, path: string, entryPath: string): Promise<number> {
+    const entry = await describeInode(source, entryPath);
+    const inode = await this.create(writer, place, path, entry);
+    const unsummed = InodeFlag.NODATACOW | InodeFlag.NODATASUM;
+    inode.item.flags = (inode.item.flags & ~unsummed) | (source.item.flags & unsummed);
+    await this.describe(writer, inode, entry);
+    if (inode.type !== Mode.FILE) return inode.id;
+    const { items, bytes } = await measureSharing(writer, source, 0, entry.size);
+    await this.room.reserve(writer, items + STEP_ITEMS, bytes);
+    await shareExtents(writer, source, inode, { sourceOffset: 0, targetOffset: 0, length: entry.size });
+    await saveInode(writer, inode);
+    await writer.state.writeback.flushFile(writer, inode);
+    return inode.id;
+  }
+}
+
+async function leadsToDirectory({ state }: Writer, path: string): Promise<boolean> {
+  try {
+    return (await resolve(state, path)).type === EntryType.DIRECTORY;
+  } catch (error) {
+    if (['ENOENT', 'ENOTDIR', 'ELOOP'].some((code) => hasCode(error, code))) return false;
+    throw error;
+  }
+}

@@ -1,0 +1,86 @@
+import { BtrfsError, hasCode } from '../../../base/errors.js';
+import type { Range } from '../../../base/range-list.js';
+import { alignUp, GiB, KiB, MiB } from '../../../base/size.js';
+import type { Writer } from '../../../files/state.js';
+import type { Pool } from '../../../space/block-group.js';
+import { checksumCost, globalReserve } from '../../../space/costs.js';
+import { Purpose } from '../../../transaction/space-need.js';
+
+/** A new chunk is this share of its pool, which bounds both the number of chunks and what the last one wastes. */
+const DATA_STEP = 1 / 100;
+const METADATA_STEP = 1 / 16;
+/** Linux reserves for the worst case, in tree blocks: so many beyond our own reserve let it delete and write. */
+const LINUX_SPARE_BLOCKS = 448;
+const SPARE_DATA = 256 * KiB;
+
+/** Finds space for an import. On a volume that is to be as small as it can be, it grows the one device just in time. */
+export class Room {
+  /** The file data that is known to be on its way. */
+  expected = 0;
+
+  constructor(private readonly growing: boolean) {}
+
+  /** Reserves for the next step. No commit can come between steps, so they need not leave valid files. */
+  async reserve(writer: Writer, items: number, data = 0): Promise<void> {
+    const { groups } = writer.space;
+    writer.markWhole();
+    for (;;) {
+      if (this.growing && data > 0 && groups.data.unreserved < data) await this.growData(writer, data);
+      try {
+        return await writer.reserve(items, Purpose.GROW, data, checksumCost(writer.space, data));
+      } catch (error) {
+        if (!this.growing || writer.halfway || !hasCode(error, 'ENOSPC')) throw error;
+      }
+      await this.grow(writer, groups.metadata, sizeOf(groups.metadata) * METADATA_STEP);
+    }
+  }
+
+  /** Space for `length` reserved bytes: in one piece if `whole`, or else for as many as fit. */
+  async allocate(writer: Writer, length: number, whole: boolean): Promise<Range> {
+    const { allocator, groups } = writer.space;
+    const take = (): Promise<Range> => allocator.allocateData(groups.data, length, whole ? length : undefined);
+    const range = await take().catch(async (error: unknown) => {
+      if (!this.growing || !hasCode(error, 'ENOSPC')) throw error;
+      await this.growData(writer, length);
+      return take();
+    });
+    writer.reservation.add(range.start - range.end, 0);
+    this.expected -= range.end - range.start;
+    return range;
+  }
+
+  /** Leaves what the commit needs, and what Linux needs to mount the volume and change it. */
+  async finish(writer: Writer): Promise<void> {
+    if (!this.growing) return;
+    const { space } = writer;
+    const { data, metadata } = space.groups;
+    writer.reservation.release();
+    await writer.settle();
+    space.recycleBlocks();
+    const spare = globalReserve(space) + LINUX_SPARE_BLOCKS * space.store.nodeSize;
+    if (data.available < SPARE_DATA) await this.grow(writer, data, SPARE_DATA);
+    while (metadata.available < spare) await this.grow(writer, metadata, spare - metadata.available);
+  }
+
+  private growData(writer: Writer, least: number): Promise<void> {
+    const { data } = writer.space.groups;
+    return this.grow(writer, data, Math.max(least, this.expected, sizeOf(data) * DATA_STEP));
+  }
+
+  private async grow({ space, running }: Writer, pool: Pool, wanted: number): Promise<void> {
+    const length = Math.min(alignUp(Math.max(wanted, MiB), MiB), GiB);
+    const [{ device, item }] = space.store.volume.members.values();
+    const missing = (length - space.chunks.room(pool)) * pool.profile.copies;
+    if (missing > 0) {
+      await device?.resize?.(item.totalBytes + missing);
+      running.changeSuperblock({ totalBytes: (item.totalBytes += missing) });
+    }
+    if (!space.chunks.createUpTo(pool, length)) {
+      throw new BtrfsError('ENOSPC', 'the device has grown, and still has no room for a chunk');
+    }
+  }
+}
+
+function sizeOf({ groups }: Pool): number {
+  return groups.reduce((total, { length }) => total + length, 0);
+}

@@ -1,0 +1,87 @@
+import { chmod, realpath, rename, rm, stat } from 'node:fs/promises';
+import { basename, dirname, join } from 'node:path';
+import type { TreeReport } from '../api/archives.js';
+import { BUILD_OPTION_NAMES, type BuildOptions, buildVolume } from '../api/build.js';
+import { requireKnownOptions } from '../api/options.js';
+import { BtrfsError } from '../base/errors.js';
+import { ignore } from '../base/promises.js';
+import { parseSize, type Size } from '../base/size.js';
+import type { BlockDevice } from '../device/block-device.js';
+import { FileDevice } from './file-device.js';
+import { hostError } from './host-error.js';
+import { hostPathText } from './host/paths.js';
+import { syncDirectory } from './image-file.js';
+import { isRemote, openDevice } from './open-device.js';
+import { type HostOptions, type HostSource, identify, openHostSource } from './trees.js';
+
+/** How to build an image. @public */
+export interface BuildImageOptions extends BuildOptions, HostOptions {
+  /** The size of the file. Left out, it is the least that holds the tree and that Linux can still write to. */
+  size?: Size;
+}
+
+type Work = (device: BlockDevice) => Promise<void>;
+
+async function withOpen(opening: Promise<BlockDevice>, work: Work): Promise<void> {
+  const device = await opening;
+  try {
+    await work(device);
+  } finally {
+    await device.close?.();
+  }
+}
+
+/** Builds beside `path`, which gets the new file only once that is complete. */
+async function withNewFile(path: string, size: number, excluded: Set<string>, work: Work): Promise<void> {
+  const partial = join(dirname(path), `.${basename(path).slice(0, 50)}.${Math.random().toString(36).slice(2)}.partial`);
+  try {
+    await withOpen(FileDevice.create(partial, size), async (device) => {
+      excluded.add(identify(partial));
+      const old = await stat(path).catch(ignore);
+      if (old) await chmod(partial, old.mode);
+      await work(device);
+    });
+    await rename(partial, path);
+    await syncDirectory(dirname(path));
+  } catch (error) {
+    await rm(partial, { force: true }).catch(ignore);
+    if (!(error instanceof BtrfsError) || error.path !== partial) throw hostError(error, 'rename', path);
+    throw new BtrfsError(error.code, error.reason, { syscall: error.syscall, path, cause: error.cause });
+  }
+}
+
+/**
+ * Makes an image of a directory or a tar archive, without root. A failure leaves no new file, and an old one as it was.
+ * A block device, a partition or an NBD export is written in place, and after a failure holds no volume.
+ * @public
+ */
+export async function buildImage(
+  image: string | URL,
+  from: HostSource,
+  options: BuildImageOptions = {},
+): Promise<TreeReport> {
+  requireKnownOptions(options, [...BUILD_OPTION_NAMES, 'size', 'xattrs']);
+  const size = options.size === undefined ? undefined : parseSize(options.size);
+  const excluded = new Set<string>();
+  const open = openHostSource(from, options, excluded);
+  const given = isRemote(image) ? undefined : hostPathText(image);
+  const old = given === undefined ? undefined : await stat(given).catch(ignore);
+  if (given !== undefined && old?.isFile()) excluded.add(identify(given));
+
+  if (given === undefined || options.partition !== undefined || (old && !old.isFile())) {
+    if (size !== undefined) throw new BtrfsError('EINVAL', 'a device or a partition has its own size: leave size out');
+    return buildVolume(open, options, false, (work) => withOpen(openDevice(image, { readOnly: false }), work));
+  }
+  if (old?.size && !options.force) {
+    throw new BtrfsError('EEXIST', 'the file exists and is not empty: use `force` to replace it', {
+      syscall: 'open',
+      path: given,
+    });
+  }
+  const path = old ? await realpath(given) : given;
+  return buildVolume(open, options, size === undefined, (work) => {
+    const build = (): Promise<void> => withNewFile(path, size ?? 0, excluded, work);
+    // Opening the old file refuses one that is in use, and keeps other writers out.
+    return old ? withOpen(FileDevice.open(path), build) : build();
+  });
+}

@@ -1,0 +1,27 @@
+import { fileURLToPath } from 'node:url';
+import { BtrfsError } from '../../base/errors.js';
+import { encodeText } from '../../base/text.js';
+import { hostError } from '../host-error.js';
+
+const NOT_UTF8 = /[\udc80-\udcff]/u;
+
+/** A path that a caller gave, as text. */
+export function hostPathText(path: string | URL): string {
+  if (path instanceof URL) return fileURLToPath(path);
+  if (typeof path === 'string' && path !== '') return path;
+  throw new BtrfsError('ERR_INVALID_ARG_TYPE', "a host's path must be a file URL, or a string that is not empty");
+}
+
+/** A path for `node:fs`, which would spoil the bytes that are not UTF-8 in a string. */
+export function hostPath(path: string): string | Buffer {
+  return NOT_UTF8.test(path) ? Buffer.from(encodeText(path)) : path;
+}
+
+/** Makes a synchronous call on a host's file, and names both in its error. */
+export function onHost<T>(syscall: string, path: string, work: (path: string | Buffer) => T): T {
+  try {
+    return work(hostPath(path));
+  } catch (error) {
+    throw hostError(error, syscall, path);
+  }
+}
