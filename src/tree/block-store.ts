@@ -142,9 +142,11 @@ export class BlockStore {
     for (const block of run) this.seal(block);
     if (run.length === 1) await this.volume.write(run[0].bytes, run[0].address);
     else {
-      const buffer = this.spareBuffers.pop() ?? new Uint8Array(LARGEST_WRITE);
+      const length = run.length * this.nodeSize;
+      const spare = this.spareBuffers.pop();
+      const buffer = spare && spare.length >= length ? spare : new Uint8Array(length);
       run.forEach((block, index) => buffer.set(block.bytes, index * this.nodeSize));
-      await this.volume.write(buffer.subarray(0, run.length * this.nodeSize), run[0].address);
+      await this.volume.write(buffer.subarray(0, length), run[0].address);
       this.spareBuffers.push(buffer);
     }
     for (const block of run) block.writing = false;

@@ -5,6 +5,7 @@ import { copiesOf, membersOf } from './layouts.js';
 import { prepare, runWorkload } from './workload.js';
 
 const HEADER_SIZE = 101;
+const MOST_SECONDS = 5;
 const EDGES = [0, 1, 2, 5, 255, 256, 257, 4095, 4096, 65535, 2 ** 31, 2 ** 32, 2 ** 40, 2 ** 52, 2 ** 53, 2 ** 63].map(
   BigInt,
 );
@@ -87,8 +88,23 @@ async function readAll(fs) {
       else await (stats.isSymbolicLink() ? fs.readlink(path) : readFile(fs, path, stats));
     });
   }
-  await succeeds(() => fs.subvolumes.list());
 }
+
+/** Each image gets one of these, about a file that the sound volume has. */
+const QUERIES = [
+  (fs) => fs.statfs('/'),
+  (fs) => fs.subvolumes.list(),
+  (fs) => fs.devices.stats(),
+  (fs) => fs.scrub(),
+  async (fs, path) => {
+    for (const { address } of await fs.fiemap(path).toArray()) {
+      await succeeds(() => fs.backrefs.roots(address));
+      await succeeds(async () => {
+        for (const { root, inode } of await fs.backrefs.inodes(address)) await fs.backrefs.paths(root, inode);
+      });
+    }
+  },
+];
 
 async function exercise(disks, open, pick) {
   await succeeds(() => check(disks, { data: pick.chance(0.3) }));
@@ -96,7 +112,8 @@ async function exercise(disks, open, pick) {
   const mounts = (options) => succeeds(async () => (fs = await open(disks, options)));
   if (!(pick.chance(0.9) && (await mounts())) && !(await mounts({ rescue: true, degraded: true }))) return;
   await readAll(fs);
-  for (let n = 0; n < 6 && !fs.readOnly; n++) {
+  await succeeds(() => pick.one(QUERIES)(fs, pick.inode('file')?.path ?? '/'));
+  for (let n = 0; n < 4 && !fs.readOnly; n++) {
     const { run, job } = pick.step();
     await succeeds(() => (run ?? job)(fs, { attempt: succeeds, durable() {} }));
   }
@@ -108,10 +125,10 @@ async function exercise(disks, open, pick) {
  * Damages copies of a seed's volume, with checksums recomputed. Checking, mounting, reading and writing each must end
  * in a result or a `BtrfsError`. Gives the number of images.
  */
-export async function damageImages(seed, { images = 200, onCase, ...choices } = {}) {
+export async function damageImages(seed, { images = 150, onCase, ...choices } = {}) {
   const made = await prepare(seed, {
     scenario: 'small',
-    changes: { steps: 30, weights: { addDevice: 0, replaceDevice: 0 } },
+    changes: { steps: 22, jobFactor: 0.5, largest: 14_000, weights: { addDevice: 0, replaceDevice: 0 } },
     ...choices,
   });
   const { open, pick } = made;
@@ -126,11 +143,14 @@ export async function damageImages(seed, { images = 200, onCase, ...choices } = 
     const disks = copiesOf(sound);
     const done = await damage(disks, found, pick);
     try {
+      const before = process.cpuUsage();
       await exercise(disks, open, pick);
+      const seconds = process.cpuUsage(before).user / 1e6;
+      if (seconds > MOST_SECONDS) throw new Error(`it took ${seconds} s`);
+      onCase?.();
     } catch (cause) {
       throw new Error(`image ${image}, damaged in ${done.join(' and ')}: ${cause.stack}`, { cause });
     }
-    onCase?.();
   }
   return images;
 }

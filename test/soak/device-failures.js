@@ -1,8 +1,8 @@
 import { BtrfsError } from 'btrfs-ts';
 import { PowerSupply } from 'btrfs-ts/testing';
 import { copiesOf } from './layouts.js';
-import { verifyRecovery } from './power-cuts.js';
-import { PROBE } from './state.js';
+import { recover } from './power-cuts.js';
+import { judgeRecovery, PROBE } from './state.js';
 import { describeSteps, prepare, runStep, runWorkload } from './workload.js';
 
 /** Tells whether `work` succeeded. It may fail only with a `BtrfsError`. */
@@ -55,7 +55,10 @@ export async function failDevice(seed, choices = {}) {
       if (failing[victim].injected.length === 0) return call;
       const power = new PowerSupply();
       const left = failing.map((disk) => disk.afterPowerCut({ power }));
-      await (await verifyRecovery(left, open, history, marks)).fs.unmount();
+      const recovered = await recover(left, open);
+      const fault = judgeRecovery(history, marks, recovered.state);
+      if (fault) throw new Error(fault);
+      await recovered.fs.unmount();
       choices.onCase?.();
     } catch (cause) {
       const faults = JSON.stringify(failing[victim].injected.slice(0, 2));

@@ -1,31 +1,22 @@
 // A short, fixed-seed run of all that `npm run soak` does, and the proof that it can fail.
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
-import { createImage, FileDevice, openImage } from 'btrfs-ts/node';
-import { assertInvariants } from 'btrfs-ts/testing';
 import { describe, expect, it } from 'vitest';
-import { attempt, btrfsCheck, itWithLinux, itWithProgs, tempPath, withLinuxMount } from '../support/judges.js';
+import { attempt, itWithLinux, itWithProgs } from '../support/judges.js';
 import { runFactor, seed } from '../support/property.js';
 import { dropFlushBeforeSuperblock, miscountDataRef, reusePinnedSpace } from '../support/sabotage.js';
 import { varyConfiguration } from './configurations.js';
 import { damageImages } from './damaged-images.js';
 import { failDevice } from './device-failures.js';
 import { JOBS } from './jobs.js';
+import { killWriters } from './kills.js';
 import { OPERATIONS } from './operations.js';
+import { askLinux, askProgs } from './outside-judges.js';
 import { cutPower } from './power-cuts.js';
-import { readLinuxState } from './state.js';
 
 /** Runs `count` seeds, and gives the number of cases. */
 async function runSeeds(count, run, choices) {
   let cases = 0;
   for (let i = 0; i < Math.ceil(count * runFactor); i++) cases += await run(seed + 10 * i, choices);
   return cases;
-}
-
-/** Calls `judge` for every `nth` cut. */
-function sample(nth, judge) {
-  let cuts = 0;
-  return (...args) => (++cuts % nth === 0 ? judge(...args) : undefined);
 }
 
 describe('a power cut at every write and flush', () => {
@@ -53,20 +44,12 @@ describe('a power cut at every write and flush', () => {
   });
 
   itWithProgs('leaves what btrfs check accepts', async () => {
-    expect(
-      await runSeeds(1, cutPower, { scenario: 'small', inspect: sample(12, (disks) => btrfsCheck(disks)) }),
-    ).toBeGreaterThan(24);
+    const choices = { scenario: 'small', layout: 'dup', changes: { steps: 25, jobFactor: 0 } };
+    expect(await runSeeds(1, askProgs, choices)).toBeGreaterThan(2);
   });
 
   itWithLinux('leaves what Linux recovers to an allowed state', async () => {
-    const inspect = sample(16, (disks, judge) =>
-      withLinuxMount(
-        disks.map((disk) => disk.clone()),
-        '',
-        async (top) => expect(judge(await readLinuxState(top))).toBeUndefined(),
-      ),
-    );
-    expect(await runSeeds(1, cutPower, { scenario: 'logging', inspect, cutAgain: 0 })).toBeGreaterThan(32);
+    expect(await runSeeds(1, askLinux, { scenario: 'logging', changes: { steps: 25 } })).toBeGreaterThan(2);
   });
 });
 
@@ -115,31 +98,7 @@ it('gives the same files under every node size and cache size', async () => {
 });
 
 it('keeps what a writer acknowledged before it was killed', async () => {
-  const image = tempPath();
-  await (await createImage(image, { size: '128M' })).unmount();
-  for (let kill = 0; kill < 4 * runFactor; kill++) {
-    const child = spawn(process.execPath, ['test/soak/killed-writer.js', image], {
-      stdio: ['ignore', 'pipe', 'inherit'],
-    });
-    let output = '';
-    child.stdout.on('data', (text) => {
-      if (!output.includes('transaction') && `${text}`.includes('transaction'))
-        setTimeout(() => child.kill('SIGKILL'), 7 * (kill % 10));
-      output += text;
-    });
-    expect((await once(child, 'close'))[1]).toBe('SIGKILL');
-    const acknowledged = (what) => Number([...output.matchAll(new RegExp(`${what} (\\d+)`, 'g'))].at(-1)[1]);
-
-    const device = await FileDevice.open(image, { readOnly: true });
-    await assertInvariants(device, { data: true }).finally(() => device.close());
-    const fs = await openImage(image, { threadPool: 0 });
-    const [left, right, journal] = await Promise.all(['/left', '/right', '/journal'].map((name) => fs.readFile(name)));
-    await fs.unmount();
-    expect(left.equals(right)).toBe(true);
-    expect(parseInt(left.toString())).toBeGreaterThanOrEqual(acknowledged('transaction'));
-    expect(journal.length / 3000 - acknowledged('fsync')).toBeOneOf([0, 1]);
-    expect(journal.every((byte, at) => byte === (Math.floor(at / 3000) + 1) % 256)).toBe(true);
-  }
+  expect(await runSeeds(1, killWriters, { kills: 3 })).toBeGreaterThan(2);
 });
 
 it('has a soak command that repeats a seed', async () => {

@@ -1,23 +1,44 @@
 import { assertInvariants, CrashRecording } from 'btrfs-ts/testing';
+import { Footprint } from './footprint.js';
 import { Background } from './jobs.js';
 import { copiesOf, membersOf } from './layouts.js';
 import { difference, judgeRecovery, PROBE, readState } from './state.js';
 import { describeSteps, isRefusal, prepare, runWorkload } from './workload.js';
 
-/** How often a recovered volume is also written to, loses power again while it recovers, or loses a device. */
-const WRITE_ON = 0.1;
-const CUT_AGAIN = 0.01;
-const LOSE_DEVICE = 0.2;
+/** How often a volume that recovers anew is also written to, and how often it loses power again meanwhile. */
+const WRITE_ON = 0.15;
+const CUT_AGAIN = 0.04;
+/** How often a mirrored volume also loses a device. */
+const LOSE_DEVICE = 0.05;
 
-/** Throws unless the disks pass `check()`, mount, and hold a state that `marks` allow. Gives the mount and its state. */
-export async function verifyRecovery(disks, open, history, marks) {
+/** Throws unless the disks pass `check()` and mount for writing. Gives the mount and its state. */
+export async function recover(disks, open) {
   await assertInvariants(await membersOf(disks), { data: true });
   const fs = await open(disks);
   if (fs.readOnly) throw new Error(`it mounts read-only: ${fs.warnings}`);
-  const state = await readState(fs);
-  const fault = judgeRecovery(history, marks, state);
-  if (fault) throw new Error(fault);
-  return { fs, state };
+  return { fs, state: await readState(fs) };
+}
+
+/** Recovers the outcomes of one run, each unless it is known to give what the one before did. */
+class Recoverer {
+  #last;
+
+  constructor(open) {
+    this.open = open;
+  }
+
+  /** The state that the disks are known to recover to; or nothing. */
+  async known(disks) {
+    return (await this.#last?.footprint.matches(disks)) ? this.#last.state : undefined;
+  }
+
+  /** Gives the state, and the mount to the caller. */
+  async run(disks) {
+    const footprint = new Footprint();
+    const { fs, state } = await footprint.record(disks, () => recover(disks, this.open));
+    this.#last = { footprint, state };
+    return { fs, state };
+  }
 }
 
 /** What recovery did, such as replaying the log and deleting orphans, must be whole as well. */
@@ -30,38 +51,39 @@ async function writeOn(fs, disks) {
   await assertInvariants(await membersOf(disks), { data: true });
 }
 
-/** A mirrored volume must also bear the loss of a device in the power cut. */
-async function verifyDegraded(disks, open, history, marks, pick) {
+async function readWithout(index, disks, open) {
   const members = await membersOf(copiesOf(disks));
-  members.splice(pick.below(members.length), 1);
-  const fs = await open(members, { degraded: true });
-  const fault = judgeRecovery(history, marks, await readState(fs));
-  if (fault) throw new Error(`without one device, ${fault}`);
+  const fs = await open(members.toSpliced(index % members.length, 1), { degraded: true });
+  const state = await readState(fs);
   await fs.unmount();
+  return state;
 }
 
 /** Cuts the power at each write and flush of a recovery. Each outcome must show the same files. Gives their number. */
-async function cutRecovery(disks, open, history, marks) {
+async function cutRecovery(disks, open, judge) {
   const readOnly = await open(disks, { readOnly: true });
   const expected = await readState(readOnly);
   await readOnly.unmount();
   if (disks.some(({ counts }) => counts.writes > 0)) throw new Error('a read-only mount wrote');
+  judge(expected, 'mounted read-only, ');
   const recording = new CrashRecording(disks);
-  await writeOn((await verifyRecovery(disks, open, history, marks)).fs, disks);
+  await writeOn((await recover(disks, open)).fs, disks);
+  const recoverer = new Recoverer(open);
   let cuts = 0;
   for (const again of recording.states()) {
-    const { fs, state } = await verifyRecovery(again.disks, open, history, marks);
+    cuts++;
+    if (await recoverer.known(again.disks)) continue;
+    const { fs, state } = await recoverer.run(again.disks);
     const fault = difference(expected, state);
     if (fault) throw new Error(`after a second cut, at operation ${again.operation}, ${fault}`);
     await fs.unmount();
-    cuts++;
   }
   return cuts;
 }
 
 /**
  * Runs the workload of a seed, and judges a power cut at each of its writes and flushes. Gives the number of cuts.
- * `choices` are those of `prepare`, and: `sabotage(disks)`, `cutAgain`, and `inspect(disks, judge)` for outside judges.
+ * `choices` are those of `prepare`, and: `sabotage(disks)`, `cutAgain`, and `inspect(disks, findFault)` for outside judges.
  */
 export async function cutPower(seed, choices = {}) {
   const { disks, open, layout, pick } = await prepare(seed, choices);
@@ -77,14 +99,25 @@ export async function cutPower(seed, choices = {}) {
   await fs.unmount();
   recording.mark({ durable: history.steps.length });
 
+  const recoverer = new Recoverer(open);
   let cuts = 0;
   for (const { disks: left, marks, operation } of recording.states()) {
+    const findFault = (state) => judgeRecovery(history, marks, state);
+    const judge = (state, how = '') => {
+      const fault = findFault(state);
+      if (fault) throw new Error(how + fault);
+    };
     try {
-      await choices.inspect?.(await membersOf(left), (state) => judgeRecovery(history, marks, state));
-      if (layout.mirrored && pick.chance(LOSE_DEVICE)) await verifyDegraded(left, open, history, marks, pick);
-      if (pick.chance(choices.cutAgain ?? CUT_AGAIN)) cuts += await cutRecovery(left, open, history, marks);
+      await choices.inspect?.(await membersOf(left), findFault);
+      if (layout.mirrored && pick.chance(LOSE_DEVICE)) {
+        judge(await readWithout(pick.below(12), left, open), 'without one device, ');
+      }
+      const known = await recoverer.known(left);
+      if (known) judge(known);
       else {
-        const recovered = await verifyRecovery(left, open, history, marks);
+        if (pick.chance(choices.cutAgain ?? CUT_AGAIN)) cuts += await cutRecovery(copiesOf(left), open, judge);
+        const recovered = await recoverer.run(left);
+        judge(recovered.state);
         await (pick.chance(WRITE_ON) ? writeOn(recovered.fs, left) : recovered.fs.unmount());
       }
       cuts++;

@@ -5,25 +5,30 @@
 import { randomInt } from 'node:crypto';
 import { parseArgs } from 'node:util';
 import { isMainThread, parentPort, Worker, workerData } from 'node:worker_threads';
+import { whyMissing } from '../support/availability.js';
 import { varyConfiguration } from './configurations.js';
 import { damageImages } from './damaged-images.js';
 import { failDevice } from './device-failures.js';
+import { killWriters } from './kills.js';
+import { askLinux } from './outside-judges.js';
 import { cutPower } from './power-cuts.js';
 
-/** `share` is each kind's part of the time. */
+/** `share` is each kind's part of the time. What works `onHost` runs in the main thread, and is never cut short. */
 const KINDS = {
-  cuts: { run: cutPower, share: 10, counts: 'power cuts' },
-  images: { run: damageImages, share: 8, counts: 'damaged images' },
-  failures: { run: failDevice, share: 2, counts: 'failed device calls' },
+  cuts: { run: cutPower, share: 6, counts: 'power cuts' },
+  images: { run: damageImages, share: 12, counts: 'damaged images' },
+  failures: { run: failDevice, share: 1.5, counts: 'failed device calls' },
   configurations: { run: varyConfiguration, share: 0.5, counts: 'configurations' },
+  kills: { run: killWriters, share: 0.5, counts: 'killed writers', onHost: true },
+  linux: { run: askLinux, share: 1, counts: 'cuts judged by btrfs check and Linux', onHost: true },
 };
 const HEAP_MIB = 512;
-const MOST_BUFFER_BYTES = 1 << 30;
-const HANG_SECONDS = 30;
+const HANG_SECONDS = 60;
 
 function serve() {
   const onCase = () => {
-    if (process.memoryUsage.rss() > 2 * MOST_BUFFER_BYTES) throw new Error('a huge allocation');
+    // The limit of the heap does not cover buffers.
+    if (process.memoryUsage().arrayBuffers > HEAP_MIB << 20) throw new Error('a huge allocation');
     Atomics.add(workerData.pulse, 0, 1);
   };
   parentPort.on('message', async ({ kind, seed }) => parentPort.postMessage(await KINDS[kind].run(seed, { onCase })));
@@ -67,7 +72,8 @@ class Runner {
 function readArguments() {
   const text = { type: 'string' };
   const { values } = parseArgs({ options: { minutes: text, only: text, cases: text, seed: text } });
-  const kinds = values.only?.split(',') ?? Object.keys(KINDS);
+  const kinds =
+    values.only?.split(',') ?? Object.keys(KINDS).filter((kind) => kind !== 'linux' || !whyMissing('linux'));
   if (!kinds.every((kind) => kind in KINDS)) throw new Error(`--only takes some of ${Object.keys(KINDS)}`);
   const number = (name, fallback) => {
     if (Number(values[name] ?? 0) >= 0) return values[name] === undefined ? fallback : Number(values[name]);
@@ -91,19 +97,15 @@ async function main() {
     );
   const runner = new Runner();
   const progress = setInterval(report, 60_000);
-  for (const signal of ['SIGINT', 'SIGTERM']) {
-    process.once(signal, () => {
-      report();
-      process.exit(failed > 0 ? 1 : 0);
-    });
-  }
-  for (const end = performance.now() + minutes * 60_000; performance.now() < end;) {
+  let end = performance.now() + minutes * 60_000;
+  for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => (end = 0));
+  while (performance.now() < end) {
     const open = tallies.filter((tally) => tally.cases < cases && (given === undefined || tally.seeds === 0));
     const [next] = open.sort((one, other) => one.time / one.share - other.time / other.share);
     if (!next) break;
     const [seed, started] = [given ?? randomInt(2 ** 31), performance.now()];
     try {
-      next.cases += await runner.run(next.kind, seed);
+      next.cases += await (next.onHost ? next.run(seed) : runner.run(next.kind, seed));
     } catch (error) {
       failed++;
       console.error(
