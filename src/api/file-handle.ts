@@ -77,6 +77,7 @@ export class FileHandle {
       [buffer, offset] = [options.buffer ?? allocateBytes(DEFAULT_READ_BYTES).fill(0), options];
     }
     if (typeof offset === 'object' && offset !== null) ({ offset, length, position } = offset);
+    if (length && buffer.byteLength === 0) throw wrongValue('buffer', 'large enough to read into', buffer);
     const part = toPart(buffer, offset, length);
     const into = (count: number): Uint8Array => (count === part.length ? part : part.subarray(0, count));
     this.#file.requireOpen('read');

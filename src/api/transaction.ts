@@ -1,3 +1,4 @@
+import { BtrfsError } from '../base/errors.js';
 import type { FileState } from '../files/state.js';
 import type { Mount } from '../jobs/mount/mount.js';
 import type { UserTransaction } from '../transaction/user-transaction.js';
@@ -8,6 +9,7 @@ import { Files } from './files.js';
 export class Transaction extends Files {
   readonly #transaction: UserTransaction<FileState>;
   readonly #opened: NonNullable<Context['opened']>;
+  #ending = false;
 
   /** @internal */
   constructor(mount: Mount, transaction: UserTransaction<FileState>) {
@@ -17,22 +19,27 @@ export class Transaction extends Files {
     this.#transaction = transaction;
   }
 
-  /** Makes every change durable. */
+  /** Makes every change durable, and closes the files that were opened through it. */
   commit(): Promise<void> {
-    return this.#transaction.commit().finally(() => this.#closeFiles());
+    return this.#end(() => this.#transaction.commit());
   }
 
-  /** Undoes every change. */
+  /** Undoes every change, and closes the files that were opened through it. */
   rollback(): Promise<void> {
-    return this.#transaction.rollback().finally(() => this.#closeFiles());
+    return this.#end(() => this.#transaction.rollback());
   }
 
   /** Rolls back, unless the transaction has ended. */
   async [Symbol.asyncDispose](): Promise<void> {
-    if (!this.#transaction.finished) await this.rollback();
+    if (!this.#ending) await this.rollback();
   }
 
-  async #closeFiles(): Promise<void> {
-    await Promise.all([...this.#opened].map((file) => file.close()));
+  /** Calls that wait their turn on an open file were made in time, so they finish first. */
+  async #end(finish: () => Promise<void>): Promise<void> {
+    if (this.#ending) throw new BtrfsError('EBADF', 'the transaction has finished');
+    this.#ending = true;
+    const closeFiles = (): Promise<unknown> => Promise.allSettled([...this.#opened].map((file) => file.close()));
+    if (this.#opened.size > 0) await closeFiles();
+    await finish().finally(closeFiles);
   }
 }

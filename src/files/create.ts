@@ -100,7 +100,9 @@ export async function makeDirectories(writer: Writer, path: string, mode: number
   const place = await locate(writer.state, path, 'never').catch(async (error: unknown) => {
     const parent = path.slice(0, Math.max(0, path.lastIndexOf('/')));
     if (!hasCode(error, 'ENOENT') || parent === '') throw error;
-    first = await makeDirectories(writer, parent, mode);
+    first = await makeDirectories(writer, parent, mode).catch((cause: unknown) => {
+      throw hasCode(cause, 'ENOENT') ? new BtrfsError('ENOTDIR', 'a symbolic link on the way leads nowhere') : cause;
+    });
     return locate(writer.state, path, 'never');
   });
   if (!place.entry) {

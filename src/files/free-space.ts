@@ -44,7 +44,8 @@ async function survey(forest: Forest) {
 /** Measures a committed forest, or a writer's after it has settled. */
 export async function measureFreeSpace(forest: Forest, writer?: Writer): Promise<FreeSpace> {
   const { data, metadata, sizes, unallocated } = await survey(forest);
-  const room = capacity(data.profile, unallocated);
+  // New chunks may lie over superblock copies, which takes less than a granule.
+  const room = Math.max(0, capacity(data.profile, unallocated) - GRANULE);
   const metadataWeight = Math.max(1, metadata.profile.copies / data.profile.copies);
   const free = data.free + room + metadata.free * (metadata.profile.copies / data.profile.copies);
   let available = data.free + room;

@@ -1,9 +1,16 @@
-import { bytesEqual } from '../base/bytes.js';
+import { getU64 } from '../base/bytes.js';
 import { BtrfsError, corrupt } from '../base/errors.js';
 import { decodeText } from '../base/text.js';
 import { ItemType, LAST_OFFSET } from '../format/constants.js';
 import { Incompat } from '../format/features.js';
-import { extrefKey, type InodeRef, readInodeRefs, refHeaderSize, writeInodeRef } from '../format/inode-ref.js';
+import {
+  extrefKey,
+  findInodeRef,
+  type InodeRef,
+  readInodeRefs,
+  refHeaderSize,
+  writeInodeRef,
+} from '../format/inode-ref.js';
 import { Key } from '../format/key.js';
 import { maxItemSize } from '../format/tree-block.js';
 import { Cursor, scan } from '../tree/cursor.js';
@@ -36,15 +43,13 @@ export async function removeInodeRef(tree: Tree, inode: number, parent: number, 
   for (const extended of [false, true]) {
     const key = extended ? extrefKey(inode, parent, name) : Key.of(inode, ItemType.INODE_REF, parent);
     if (!(await editor.seek(key))) continue;
-    let at = editor.dataAt;
-    for (const ref of readInodeRefs(editor.leaf.bytes, editor.leaf.view, at, at + editor.dataSize, key)) {
-      const size = refHeaderSize(key.type) + ref.name.length;
-      if (ref.parent === parent && bytesEqual(ref.name, name)) {
-        await removeEntry(editor, at, size);
-        return ref.index;
-      }
-      at += size;
-    }
+    const { leaf, dataAt } = editor;
+    const at = findInodeRef(leaf.bytes, leaf.view, dataAt, dataAt + editor.dataSize, key.type, parent, name);
+    if (at < 0) continue;
+    const nameAt = at + refHeaderSize(key.type);
+    const index = getU64(leaf.view, nameAt - 10);
+    await removeEntry(editor, at, nameAt + name.length - at);
+    return index;
   }
   throw corrupt(`inode ${inode} has no record of its name '${decodeText(name)}' in directory ${parent}`);
 }

@@ -2,6 +2,7 @@
 
 import { BtrfsError } from '../base/errors.js';
 import { alignUp } from '../base/size.js';
+import { ObjectId } from '../format/constants.js';
 import { EntryType } from '../format/dir-item.js';
 import { InodeFlag, Mode } from '../format/inode-item.js';
 import { applyUmask, CREATE_ITEMS, createInode, inheritedFlags, type NewName, prepareName } from './create.js';
@@ -62,7 +63,11 @@ export async function openExisting(state: FileState, path: string, mode: OpenMod
 /** The file at a path, or the name under which it is to be made. It changes nothing. */
 async function findOrPrepare(writer: Writer, path: string, mode: OpenMode): Promise<Inode | NewName> {
   const place = await locateForOpen(writer.state, path, mode);
-  return place.entry || place.slashed || !mode.create ? openAt(place, mode) : prepareName(place, false);
+  if (place.entry || place.slashed || !mode.create) return openAt(place, mode);
+  if (place.directory.id === ObjectId.EMPTY_SUBVOL_DIR && !place.directory.subvolume.tree.item.readOnly) {
+    throw new BtrfsError('EACCES', 'the directory only stands for a subvolume outside the snapshot');
+  }
+  return prepareName(place, false);
 }
 
 function createFile(writer: Writer, name: NewName, permissions: number): Promise<Inode> {

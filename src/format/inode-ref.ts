@@ -1,7 +1,7 @@
 // An inode's names. An INODE_REF holds those in one directory, which its key names. Those that do not fit go to
 // INODE_EXTREFs, which are keyed by a hash and so begin with the directory.
 
-import { copyOf, getU64, set64 } from '../base/bytes.js';
+import { bytesMatch, copyOf, getU64, set64 } from '../base/bytes.js';
 import { crc32cRaw } from '../codec/checksum/crc32c.js';
 import { ItemType } from './constants.js';
 import { Key } from './key.js';
@@ -35,6 +35,26 @@ export function readInodeRefs(bytes: Uint8Array, view: DataView, start: number, 
     refs.push({ parent, index: getU64(view, nameAt - 10), name: copyOf(bytes, nameAt, at) });
   }
   return refs;
+}
+
+/** Where the entry for a name in the directory `parent` starts within the item at `[start, end)`, or -1. */
+export function findInodeRef(
+  bytes: Uint8Array,
+  view: DataView,
+  start: number,
+  end: number,
+  type: number,
+  parent: number,
+  name: Uint8Array,
+): number {
+  const headerSize = refHeaderSize(type);
+  for (let at = start; at < end;) {
+    const length = view.getUint16(at + headerSize - 2, true);
+    const sameName = length === name.length && bytesMatch(bytes, at + headerSize, name);
+    if (sameName && (type === ItemType.INODE_REF || getU64(view, at) === parent)) return at;
+    at += headerSize + length;
+  }
+  return -1;
 }
 
 /** Encodes one entry of an item of the given type. */

@@ -78,10 +78,15 @@ export async function reflinkRange(writer: Writer, source: Inode, target: Inode,
 
 /** Like `reflinkRange`, but only if the bytes are the same, and times stay. Returns how many are now shared. */
 export async function dedupeRange(writer: Writer, source: Inode, target: Inode, range: SharedRange): Promise<number> {
-  let length = checkRange(source, target, range);
   const { sourceOffset, targetOffset } = range;
+  const { sectorSize } = writer.state.superblock;
+  // As on Linux, a range that ends inside a sector is shortened and not refused.
+  const stop = sourceOffset + range.length;
+  const asked = stop < source.size ? alignDown(range.length, sectorSize) : range.length;
+  if (asked === 0 && range.length > 0) return 0;
+  let length = checkRange(source, target, { ...range, length: asked });
   if (targetOffset + length > target.size) throw new BtrfsError('EINVAL', "the range reaches past the target's end");
-  if (targetOffset + length < target.size) length = alignDown(length, writer.state.superblock.sectorSize);
+  if (targetOffset + length < target.size) length = alignDown(length, sectorSize);
   for (let done = 0; done < length; done += MiB) {
     const read = (inode: Inode, offset: number): Promise<Uint8Array> =>
       readForWriter(writer, inode, offset + done, Math.min(MiB, length - done));

@@ -146,9 +146,9 @@ export class Mount implements FileServices {
     if (!transactions.live) return;
     if ((await transactions.live.running.forest.find(id.root))?.item.refs === 0) this.cleaner.wake();
     if (!unlinked) return;
-    // A failure leaves an orphan for the next mount, and a user transaction must not make a close wait.
-    const deleting = transactions.write((writer) => this.deleteUnlinked(writer, id), true).catch(ignore);
-    if (!transactions.user) await deleting;
+    // Later writers queue behind this, so a close need not wait, which beside a user transaction could be for ever.
+    // A failure leaves an orphan for the next mount.
+    transactions.write((writer) => this.deleteUnlinked(writer, id), true).catch(ignore);
   }
 
   /** Applies changed settings. `readOnly`, if it is set, changes the mode. */

@@ -1,0 +1,102 @@
+import { describe, expect, it } from 'vitest';
+import { describeWith } from '../support/judges.js';
+import { runFactor, seed } from '../support/property.js';
+import { finish, mountForTest, newVolume } from '../support/volume.js';
+import { BASIC_CALLS, BTRFS_CALLS, NODE_CALLS, Picker } from './differential/calls.js';
+import { withLinuxFiles } from './differential/linux-files.js';
+import { Model } from './differential/model.js';
+import { PLACEHOLDER, Subject } from './differential/subject.js';
+
+const CALLS_PER_ROUND = 400;
+const CALLS_PER_LOOK = 25;
+const ALL_FIELDS = ['code', 'errno', 'syscall', 'path', 'dest'];
+
+const without = (names, table) => Object.fromEntries(Object.entries(table).filter(([name]) => !names.test(name)));
+
+const flagsOf = async (fs, path) => {
+  const { nodatacow, immutable, appendOnly } = await fs.getFlags(path);
+  return { nodatacow, immutable, appendOnly };
+};
+
+/** The calls that docs/differences.md lists. */
+async function isKnownDifference(fs, name, args) {
+  const statOf = (path) => fs.stat(path).catch(() => undefined);
+  const stats = await statOf(name === 'utimes' || name === 'open' ? args[1] : args[0]);
+  if (name === 'copyFile') return stats?.isDirectory();
+  if (name === 'setFlags' && 'nodatacow' in args[1] && stats?.isFile() && stats.size + stats.blocks > 0) return true;
+  return stats?.ino === PLACEHOLDER && !['rmdir', 'rename', 'readdir'].includes(name);
+}
+
+/** Makes the same calls on a new volume and on the judge. Gives how often each call succeeded. */
+async function compare(roundSeed, table, judge, settings, more) {
+  const { fs, device } = await newVolume(settings);
+  const ours = new Subject(fs, '', judge.errorFields);
+  const pick = new Picker(roundSeed);
+  const succeeded = new Set();
+  try {
+    for (let count = 1; count <= CALLS_PER_ROUND; count++) {
+      const { name, args, run } = pick.call(table);
+      if (await isKnownDifference(fs, name, args)) continue;
+      const where = `SEED=${roundSeed}, call ${count}: ${name} ${JSON.stringify(args)}`;
+      const outcome = await ours.outcome(run);
+      const expected = await judge.outcome(run);
+      // We name the caller's path even where Node names none, or a part of it.
+      if (expected.syscall && (expected.path === undefined || name === 'mkdirAll')) outcome.path = expected.path;
+      expect(outcome, where).toEqual(expected);
+      if ('value' in outcome) succeeded.add(name);
+      if (count % CALLS_PER_LOOK !== 0) continue;
+      const tree = await ours.tree(more);
+      expect(tree, where).toEqual(await judge.tree(more));
+      pick.learn(tree);
+      if (pick.chance(30)) await fs.sync();
+    }
+  } finally {
+    await judge.closeAll();
+  }
+  await finish(fs, device);
+  const again = await mountForTest(device, { readOnly: true });
+  expect(await new Subject(again, '').tree(more)).toEqual(await judge.tree(more));
+  await again.unmount();
+  return succeeded;
+}
+
+const SETTINGS = [
+  {},
+  { options: { compress: 'zstd:1', dirtySize: '1M' } },
+  { format: { nodeSize: 4096, features: { noHoles: false } }, options: { cacheSize: '256K' } },
+];
+
+/** Runs rounds under each of the settings, and makes sure that no call was tested by its failures alone. */
+async function inRounds(rounds, table, round) {
+  const succeeded = new Set();
+  for (let index = 0; index < Math.ceil(rounds * runFactor); index++) {
+    const roundSeed = seed + index;
+    for (const name of await round(roundSeed, SETTINGS[roundSeed % SETTINGS.length])) succeeded.add(name);
+  }
+  expect(Object.keys(table).filter((name) => !succeeded.has(name))).toEqual([]);
+}
+
+describe('random calls', () => {
+  it('give what the model gives', () =>
+    inRounds(3, BASIC_CALLS, (roundSeed, settings) =>
+      compare(roundSeed, BASIC_CALLS, new Subject(new Model(), '', ['code']), settings),
+    ));
+});
+
+describeWith('linux', 'python3')('random calls on a Linux mount', () => {
+  const againstLinux = (rounds, table, fields, more) =>
+    withLinuxFiles((linux, top) =>
+      inRounds(rounds, table, async (roundSeed, settings) => {
+        await linux.subvolumes.create(`${top}/${roundSeed}`);
+        return compare(roundSeed, table, new Subject(linux, `${top}/${roundSeed}`, fields), settings, more);
+      }),
+    );
+
+  it('give what node:fs gives', () => {
+    return againstLinux(3, without(/xattr/, { ...BASIC_CALLS, ...NODE_CALLS }), ALL_FIELDS);
+  });
+
+  // Node's rm works in parallel, so what it leaves when it meets an immutable file varies.
+  it("give what Linux gives for btrfs's own features", () =>
+    againstLinux(3, without(/^rm$/, { ...BASIC_CALLS, ...NODE_CALLS, ...BTRFS_CALLS }), ['code'], flagsOf));
+});
