@@ -5,12 +5,13 @@ import { type Chunk, ChunkType, type Profile, stripeSize } from '../format/chunk
 import { type DeviceErrors, ERROR_KINDS } from '../format/device-stats.js';
 import { replaceDevice } from '../jobs/devices/replace.js';
 import type { Mount } from '../jobs/mount/mount.js';
+import { type DamagedFile, findDamagedFiles } from '../jobs/scrub/damaged-files.js';
 import { loadDeviceErrors } from '../transaction/device-errors.js';
 import type { Member } from '../volume/member.js';
 import type { Size } from '../base/size.js';
 import { call } from './context.js';
 import { booleanOption, deviceList, requireKnownOptions, badOption } from './options.js';
-import { type DamagedFile, describeDamage, rateOption } from './scrub.js';
+import { rateOption } from './scrub.js';
 
 /** One device of a volume. @public */
 export interface DeviceInfo {
@@ -154,7 +155,7 @@ export function devicesOf(mount: Mount): Devices {
       const damaged = await call('replace device', undefined, () =>
         mount.deviceJobs.run(name, () => mount.scrubber.jobs.run(name, replace)),
       );
-      return { files: await describeDamage(mount, damaged) };
+      return { files: await findDamagedFiles(transactions, damaged) };
     },
     readPolicies: () => volume.readPolicy.list(),
   };

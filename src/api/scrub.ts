@@ -1,7 +1,7 @@
 import type { Job } from '../base/job.js';
-import type { RangeSet } from '../base/range-set.js';
 import { parseSize, type Size } from '../base/size.js';
 import type { Mount } from '../jobs/mount/mount.js';
+import { type DamagedFile, findDamagedFiles } from '../jobs/scrub/damaged-files.js';
 import { noCounts, type ScrubCounts } from '../jobs/scrub/scrubber.js';
 import { call } from './context.js';
 import { badOption, booleanOption, requireKnownOptions } from './options.js';
@@ -16,16 +16,6 @@ export interface ScrubOptions extends Job {
   rate?: Size;
   /** True goes on where an unfinished scrub of this mount stopped. After a new mount, give its `positions`. */
   resume?: boolean | Readonly<Record<number, number>>;
-}
-
-/** A file that has lost some of its bytes. @public */
-export interface DamagedFile {
-  /** The id of its subvolume or snapshot. */
-  root: number;
-  /** Its inode number. */
-  inode: number;
-  /** Its path in this mount, or outside the mounted subvolume `<FS_TREE>` and its path from the top level. */
-  path: string;
 }
 
 /** How far the running or the last scrub of a mount has come. @public */
@@ -50,11 +40,6 @@ export function rateOption(rate: Size | undefined): number | undefined {
   const bytes = rate === undefined ? undefined : parseSize(rate, 'rate');
   if (bytes === 0) throw badOption('rate', 'more than 0', rate);
   return bytes;
-}
-
-/** The files that hold any of these addresses. */
-export async function describeDamage(mount: Mount, damaged: RangeSet): Promise<DamagedFile[]> {
-  return mount && damaged ? [] : [];
 }
 
 export function scrubStatus({ scrubber }: Mount): ScrubStatus {
@@ -93,6 +78,6 @@ export async function scrub(mount: Mount, options: ScrubOptions): Promise<ScrubR
     await mount.scrubber.run(settings);
     const { damaged } = mount.scrubber;
     const ranges = damaged.ranges().map(({ start, end }) => ({ address: start, length: end - start }));
-    return { ...scrubStatus(mount), files: await describeDamage(mount, damaged), damaged: ranges };
+    return { ...scrubStatus(mount), files: await findDamagedFiles(mount.transactions, damaged), damaged: ranges };
   });
 }

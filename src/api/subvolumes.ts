@@ -6,8 +6,8 @@ import type { FileState, Writer } from '../files/state.js';
 import { createSnapshot, createSubvolume, resolveSubvolume, setSubvolumeReadOnly } from '../files/subvolumes/create.js';
 import { deleteSubvolume } from '../files/subvolumes/delete.js';
 import { defaultSubvolume, setDefaultSubvolume } from '../files/subvolumes/links.js';
-import { listSubvolumeIds, subvolumePath } from '../files/subvolumes/list.js';
-import { isSubvolumeId, ObjectId } from '../format/constants.js';
+import { listSubvolumeIds, shownSubvolumePath } from '../files/subvolumes/list.js';
+import { isSubvolumeId } from '../format/constants.js';
 import { type Path, toPath } from './arguments.js';
 import { call, type Context } from './context.js';
 import { booleanOption, requireKnownOptions } from './options.js';
@@ -53,9 +53,7 @@ export interface Subvolumes {
 /** The public description of a subvolume that has a name. */
 export async function describeSubvolume({ forest, services }: FileState, id: number): Promise<Subvolume> {
   const { item } = await forest.tree(id);
-  const path =
-    (await subvolumePath(forest, id, services.topSubvolume)) ??
-    `<FS_TREE>${(await subvolumePath(forest, id, ObjectId.FS_TREE)) ?? ''}`;
+  const path = await shownSubvolumePath(forest, id, services.topSubvolume);
   const subvolume: Subvolume = { id, path, readOnly: item.readOnly, uuid: formatUuid(item.uuid) };
   if (!isZero(item.parentUuid)) subvolume.parentUuid = formatUuid(item.parentUuid);
   if (!isZero(item.receivedUuid)) subvolume.receivedUuid = formatUuid(item.receivedUuid);

@@ -81,6 +81,6 @@ export class FileState implements Tenant<FileState> {
   }
 
   abandon(): Promise<void> {
-    return this.writeback.abandon();
+    return this.writeback.drain();
   }
 }

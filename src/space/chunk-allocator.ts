@@ -150,12 +150,12 @@ export class ChunkAllocator {
     return undefined;
   }
 
-  /** The unallocated space of the devices that can be written, and of up to `missing` that are missing. */
+  /** The unallocated space of the devices that can be written, and of up to `missing` that are missing or stale. */
   private spaces(missing: number): DeviceSpace[] {
     const spaces: DeviceSpace[] = [];
     for (const member of this.volume.members.values()) {
       const end = Math.min(member.item.totalBytes, member.placementLimit);
-      if (member.seed || end <= DEVICE_RESERVED_BYTES || (!member.device && missing-- <= 0)) continue;
+      if (member.seed || end <= DEVICE_RESERVED_BYTES || (!member.current && missing-- <= 0)) continue;
       spaces.push(deviceSpace(member, this.allocatedOn(member).gaps(DEVICE_RESERVED_BYTES, end)));
     }
     return spaces;

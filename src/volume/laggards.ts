@@ -40,5 +40,5 @@ export async function probeLastCommit(volume: Volume): Promise<void> {
 /** Gives lagging devices the newest superblock, before the blocks that their own points to can be reused. */
 export async function levelSuperblocks(volume: Volume): Promise<void> {
   if ([...volume.members.values()].some((member) => member.missedLog || lags(volume, member)))
-    await volume.publish(volume.superblock);
+    await volume.publish(volume.superblock, volume.superblock.logRoot !== undefined);
 }

@@ -13,6 +13,8 @@ import { ReadDelay } from './read-delay.js';
 export const DEFAULT_QUEUE_DEPTH = 64;
 /** Beyond this, the record of failed writes gives way to distrust of the whole device. */
 const MOST_MISSED_BYTES = 64 * MiB;
+/** After this many failures in a row, reads go to a mirror first, until a request succeeds. */
+const MOST_FAILURES = 3;
 /** The weight of the latest read in a device's response time. */
 const LATENCY_WEIGHT = 0.25;
 
@@ -37,7 +39,7 @@ export class Member {
   generation = 0;
   /** Not 0 if it lacks writes that the others have. It rises with each new loss, and only a scrub clears it. */
   staleness = 0;
-  /** A write has failed since the last superblock. */
+  /** A write has failed since the last commit. */
   faltered = false;
   /** It lacks the superblock of the last fsync, and at the next mount its older log could pass for the newest. */
   missedLog = false;
@@ -53,6 +55,7 @@ export class Member {
   /** Milliseconds for a read, as a moving average, while reads are timed. */
   latency = 0;
   readonly delay = new ReadDelay();
+  private failures = 0;
   private running = 0;
   private readonly waiting = new Fifo<() => void>();
   /** The offsets whose last write failed. */
@@ -79,6 +82,16 @@ export class Member {
   /** Whether its counters show a write or a flush that failed, at any time. */
   get lostWrites(): boolean {
     return this.errors.write + this.errors.flush > 0;
+  }
+
+  /** Whether it lacks some writes that the others took during this mount. */
+  get lacksWrites(): boolean {
+    return this.missed !== undefined && this.missed.size > 0;
+  }
+
+  /** Whether its last few requests have all failed. */
+  get unresponsive(): boolean {
+    return this.failures >= MOST_FAILURES;
   }
 
   /** Whether it is present, and not known to lack a write to this range. */
@@ -109,7 +122,7 @@ export class Member {
     this.device = replacement.device;
     this.replacement = this.missed = undefined;
     this.faltered = this.missedLog = false;
-    this.staleness = this.latency = 0;
+    this.staleness = this.latency = this.failures = 0;
     this.unflushed = this.errorsChanged = true;
     Object.assign(this.errors, replacement.errors);
   }
@@ -125,7 +138,9 @@ export class Member {
       const time = performance.now() - start;
       this.delay.record(into.length, time);
       if (this.queue.timed) this.latency += (time - this.latency) * (this.latency ? LATENCY_WEIGHT : 1);
+      this.failures = 0;
     } catch (cause) {
+      this.failures++;
       this.count('read');
       throw deviceError(`reading ${into.length} bytes at ${offset} of device ${this.item.id}`, cause);
     } finally {
@@ -161,9 +176,11 @@ export class Member {
     if (turn) await turn;
     try {
       await device.write(data, offset);
+      this.failures = 0;
       this.unflushed = true;
       this.missed?.remove(offset, offset + data.length);
     } catch (cause) {
+      this.failures++;
       this.count('write');
       this.faltered = true;
       throw deviceError(`writing ${data.length} bytes at ${offset} of device ${this.item.id}`, cause);

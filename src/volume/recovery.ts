@@ -62,14 +62,16 @@ export class Recovery {
 
   /**
    * Fills `into[from, to)`, which is whole units: those of one piece, or a tree block that crosses stripes. `first` is
-   * the attempt on that piece, if there was one. With parity, the caller keeps writers out of the rows.
+   * the attempt on that piece, if there was one. The caller keeps writers out of the range, or of its rows.
    */
   async run(from: number, to: number, first?: Stored): Promise<void> {
     const { unit } = this.verifier;
     if (this.address + to > pieceEnd(this.chunk, this.address + from)) return this.gatherSectors(from, to);
     const evidence = await this.collect(from, to, first && { ...first, bytes: copyOf(first.bytes) });
-    // A missing device is no damage to look for, and this is the path of every degraded read.
-    if (!evidence.homes.some(({ member }) => member.device) && this.pick(evidence, from, to)) return;
+    // Where devices are missing or fail and all else is sound, there is no need to go unit by unit.
+    const isSimple = ({ failure, trusted, bytes }: Stored): boolean =>
+      failure !== undefined || (trusted && !this.tryBytes(bytes, from, to));
+    if (evidence.homes.every(isSimple) && this.pick(evidence, from, to)) return this.mend(evidence, from, []);
     for (let at = from; at < to; at += unit) {
       const end = Math.min(at + unit, to);
       const part = evidence.part(at - from, end - from);

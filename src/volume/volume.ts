@@ -21,6 +21,12 @@ export type { Verifier } from './verifier.js';
 /** A power cut between two superblock writes leaves a device one generation behind. At this many, it is stale. */
 export const STALE_GENERATIONS = 2;
 
+/** The places on other devices than the shunned ones, unless that leaves none. */
+function without(places: Location[], isShunned: (member: Member) => boolean): Location[] {
+  const others = places.filter(({ member }) => !isShunned(member));
+  return others.length > 0 ? others : places;
+}
+
 /** Reads and writes by logical address, over the devices of one volume. */
 export class Volume {
   readonly chunks = new ChunkMap();
@@ -58,11 +64,12 @@ export class Volume {
     return own.length > 0 && !own.some(({ device }) => device?.readOnly);
   }
 
-  /** Whether a device is falling behind, in a way that the next mount could not see. Only commits change that. */
+  /** Whether a device has lost a write, or is falling behind, unseen by the next mount. Only commits change that. */
   get hidesLoss(): boolean {
     const { generation } = this.superblock;
     for (const member of this.members.values()) {
-      if (member.current ? member.missedLog : !member.seed && generation < member.generation + STALE_GENERATIONS)
+      if (member.seed) continue;
+      if (member.current ? member.missedLog || member.faltered : generation < member.generation + STALE_GENERATIONS)
         return true;
     }
     return false;
@@ -88,7 +95,8 @@ export class Volume {
     try {
       for (let from = 0; from < into.length;) {
         const chunk = this.chunks.require(address + from);
-        const to = Math.min(into.length, Math.max(pieceEnd(chunk, address + from) - address, from + verifier.unit));
+        const end = Math.min(pieceEnd(chunk, address + from) - address, from + this.policy.share(chunk, into.length));
+        const to = Math.min(into.length, Math.max(end, from + verifier.unit));
         requests.push(this.readPiece(chunk, into, address, from, to, verifier));
         from = to;
       }
@@ -102,15 +110,6 @@ export class Volume {
   locate(address: number): Location[] {
     const chunk = this.chunks.require(address);
     return Array.from({ length: chunk.profile.copies }, (_, copy) => this.locateCopy(chunk, address, copy));
-  }
-
-  /** Reads one copy as it is stored, with no verifying and no repair. */
-  async readCopy(into: Uint8Array, address: number, copy: number): Promise<void> {
-    const requests = this.pieces(address, address + into.length).map(({ chunk, start, end }) => {
-      const { member, offset } = this.locateCopy(chunk, start, copy);
-      return member.read(into.subarray(start - address, end - address), offset);
-    });
-    await allFinished(requests);
   }
 
   /** Writes every copy, and the parity. It fails only if more devices do than the profile tolerates. */
@@ -127,12 +126,20 @@ export class Volume {
     try {
       if (claim.waiting) await claim.waiting;
       if (!chunk.profile.striped) return await this.writeCopies(chunk, data, address);
-      const write = ({ start, end }: Range): Promise<void> =>
-        this.writeCopies(chunk, data.subarray(start - address, end - address), start);
-      await allFinished(this.pieces(address, end).map(write));
+      const writes: Promise<void>[] = [];
+      for (let at = address; at < end; at = pieceEnd(chunk, at)) {
+        writes.push(this.writeCopies(chunk, data.subarray(at - address, pieceEnd(chunk, at) - address), at));
+      }
+      await allFinished(writes);
     } finally {
       this.lock.release(claim);
     }
+  }
+
+  /** For bytes without checksums. Only its generation can show the next mount that a device lacks them. */
+  async writeUnsummed(data: Uint8Array, address: number): Promise<void> {
+    await this.write(data, address);
+    for (const member of this.members.values()) if (member.lacksWrites) member.markStale();
   }
 
   /** Runs `work` under a lock on a range of addresses. Writers take it: on parity rows exclusively, elsewhere shared. */
@@ -175,10 +182,13 @@ export class Volume {
         member.generation = superblock.generation;
         member.missedLog = false;
       },
-      (member) => (member.missedLog = firstCopyOnly),
+      (member) => {
+        member.missedLog = firstCopyOnly;
+        if (member.lacksWrites) member.markStale();
+      },
     );
     await this.flush();
-    for (const member of this.members.values()) member.faltered = false;
+    if (!firstCopyOnly) for (const member of this.members.values()) member.faltered = false;
     this.superblock = superblock;
   }
 
@@ -209,20 +219,13 @@ export class Volume {
     return { member: this.member(deviceId), offset: offset + offsetInStripe(chunk, address) };
   }
 
-  /** A range, cut wherever it moves to other devices. */
-  private pieces(start: number, end: number): (Range & { chunk: Chunk })[] {
-    const pieces = [];
-    while (start < end) {
-      const chunk = this.chunks.require(start);
-      pieces.push({ chunk, start, end: (start = Math.min(end, pieceEnd(chunk, start))) });
-    }
-    return pieces;
-  }
-
   private writeCopies(chunk: Chunk, bytes: Uint8Array, address: number): Promise<void> {
-    const { tolerance } = chunk.profile;
+    const { copies, tolerance } = chunk.profile;
+    if (copies === 1) {
+      const { member, offset } = this.locateCopy(chunk, address, 0);
+      return member.write(bytes, offset);
+    }
     const places = this.locate(address);
-    if (places.length === 1) return places[0].member.write(bytes, places[0].offset);
     return writeTolerantly(
       places.map(({ member, offset }) => ({ member, offset, bytes })),
       tolerance,
@@ -243,7 +246,8 @@ export class Volume {
     if (first && !first.failure && !verifier.verify(into, from, to)) return;
     const recover = (): Promise<void> =>
       new Recovery(this, chunk, into, address, verifier, this.repairs).run(from, to, first);
-    if (chunk.profile.parity === 0) return recover();
+    // No write may come between the reading of a good copy and the mending of a bad one.
+    if (chunk.profile.parity === 0) return this.locked(address + from, address + to, true, recover);
     return this.locked(rowStart(chunk, address + from), rowEnd(chunk, address + to), false, recover);
   }
 
@@ -254,9 +258,9 @@ export class Volume {
       return place.member.holds(place.offset, length) ? place : undefined;
     }
     let places = this.locate(address).filter(({ member, offset }) => member.holds(offset, length));
+    places = without(places, ({ unresponsive }) => unresponsive);
     // With no checksum to show a lost write, a device that has ever lost one is the last choice.
-    if (blind && places.some(({ member }) => !member.lostWrites))
-      places = places.filter(({ member }) => !member.lostWrites);
+    if (blind) places = without(places, ({ lostWrites }) => lostWrites);
     return places.length < 2 ? places[0] : places[this.policy.choose(places.map(({ member }) => member))];
   }
 

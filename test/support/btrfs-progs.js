@@ -17,9 +17,9 @@ const ROUTINE_LINES = [
 ];
 
 /** btrfs-progs looks at every mounted loop device first, and gives up if one goes away meanwhile. */
-async function attemptBesideOtherMounts(command, args) {
+async function attemptBesideOtherMounts(command, args, options) {
   for (let tries = 1; ; tries++) {
-    const result = await attempt(command, args);
+    const result = await attempt(command, args, options);
     const disturbed =
       /cannot scan \/dev\/loop/.test(result.stderr) ||
       (result.status !== 0 && /check(ing)? mount status/.test(result.stderr));
@@ -43,9 +43,17 @@ export async function mkfsBtrfs(images, args = []) {
 
 /** `btrfs check` on one path. The other devices of its volume must be attached already. */
 export async function checkPath(path, { allow } = {}) {
-  const { status, stdout, stderr } = await attemptBesideOtherMounts('btrfs', ['check', '--check-data-csum', path]);
+  const check = (options) => attemptBesideOtherMounts('btrfs', ['check', '--check-data-csum', path], options);
+  const { status, stdout, stderr } = await check();
   const output = stderr + stdout;
-  const findings = output.split('\n').filter((line) => ![...ROUTINE_LINES, allow].some((known) => known?.test(line)));
+  let findings = output.split('\n').filter((line) => ![...ROUTINE_LINES, allow].some((known) => known?.test(line)));
+  // When it rebuilds from parity, btrfs-progs 6.2 may read past its buffer. Only such a sum depends on the heap.
+  const isRebuild = (line) => /^mirror [23] bytenr /.test(line);
+  if (findings.some(isRebuild)) {
+    const again = Object.values(await check({ env: { MALLOC_PERTURB_: '85' } })).join('\n');
+    if (again.includes('no error found'))
+      findings = findings.filter((line) => !isRebuild(line) || again.includes(line));
+  }
   if (status !== 0 || findings.length > 0 || !output.includes('no error found')) {
     throw new Error(`btrfs check found problems (exit status ${status}):\n${findings.slice(0, 60).join('\n')}`);
   }

@@ -21,7 +21,7 @@ export function hasCommand(name) {
 /** Runs a program to its end, and gives `{ status, stdout, stderr }` whether or not it succeeds. */
 export function attempt(command, args, options = {}) {
   return new Promise((resolve) => {
-    const settings = { env, maxBuffer: 1 << 28, timeout: 600_000, ...options };
+    const settings = { maxBuffer: 1 << 28, timeout: 600_000, ...options, env: { ...env, ...options.env } };
     execFile(command, args.map(String), settings, (error, stdout, stderr) =>
       resolve({ status: error ? (error.code ?? error.signal) : 0, stdout, stderr }),
     );

@@ -9,7 +9,7 @@ import { loadImageInto, makeScratch, makeSparseFile } from './images.js';
 export { btrfs, btrfsCheck, mkfsBtrfs } from './btrfs-progs.js';
 export { attempt, run } from './commands.js';
 export { saveImage } from './images.js';
-export { withLinuxMount } from './linux.js';
+export { withDegradedLinuxMounts, withLinuxMount } from './linux.js';
 export { withLoopDevices } from './loop-devices.js';
 
 /** A directory that is removed when the running test ends. */

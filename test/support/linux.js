@@ -86,3 +86,16 @@ export function withLinuxMount(images, mountOptions, work, { allow } = {}) {
     }),
   );
 }
+
+/**
+ * Lets Linux mount parts of a volume read-only and degraded, and runs `work(directory)` on each. `parts` are lists of
+ * some of `paths`. `btrfs check` judges the whole volume first, as it cannot rebuild two columns of raid6.
+ */
+export async function withDegradedLinuxMounts(paths, parts, work) {
+  await withLoopDevices(paths, ([first]) => checkPath(first));
+  for (const part of parts) {
+    await withLoopDevices(part, (loops) =>
+      watchingKernelLog(loops, /is missing/, () => whileMounted(loops, ['ro', 'degraded'], work)),
+    );
+  }
+}

@@ -40,6 +40,8 @@ export class Batch {
   readonly reservation: Reservation;
   readonly extents: WrittenExtent[] = [];
   private readonly requests: Request[] = [];
+  /** Whether some of its data has no checksums. */
+  private unsummed = false;
 
   constructor(
     private readonly state: FileState,
@@ -124,6 +126,7 @@ export class Batch {
     const sumBytes = (dataBytes: number): number => (dataBytes / sectorSize) * checksum.size;
     const summed = !run.file.inode.has(InodeFlag.NODATASUM);
     const sums = summed ? (knownSums ?? new Uint8Array(sumBytes(extent.diskBytes))) : undefined;
+    this.unsummed ||= !summed;
     this.extents.push({ run, start, extent, sums });
     let done = 0;
     for (const data of parts) {
@@ -147,7 +150,9 @@ export class Batch {
     const { gatherBuffers } = this.state.writeback;
     const buffer = parts.length > 1 ? (gatherBuffers.pop() ?? new Uint8Array(LARGEST_GATHERED)) : undefined;
     if (buffer) parts.reduce((at, { data }) => (buffer.set(data, at), at + data.length), 0);
-    const writing = this.space.store.volume.write(buffer?.subarray(0, length) ?? parts[0].data, address);
+    const { volume } = this.space.store;
+    const data = buffer?.subarray(0, length) ?? parts[0].data;
+    const writing = this.unsummed ? volume.writeUnsummed(data, address) : volume.write(data, address);
     await allFinished([writing, workforce.checksums.submit(() => this.digest(request))]);
     if (buffer) gatherBuffers.push(buffer);
   }

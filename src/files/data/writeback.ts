@@ -104,7 +104,7 @@ export class Writeback {
   }
 
   /** Resolves once nothing is in flight. */
-  async abandon(): Promise<void> {
+  async drain(): Promise<void> {
     await Promise.allSettled(this.started.map(({ written }) => written));
   }
 

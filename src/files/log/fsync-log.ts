@@ -59,6 +59,8 @@ export class FsyncLog {
       await new Editor(root).put(logRootKey(subvolume.id), encodeRootItem(log.item, log.store.nodeSize));
       // A block of the log may have needed a new chunk, which the last commit does not know.
       if (!this.canLog(writer)) return false;
+      // The same goes for other files' data that is on its way to the rows of this one.
+      if (writer.space.groups.data.hasParity) await writer.unlocked(writer.state.writeback.drain());
       await writer.unlocked(this.publish(root));
       // Only a commit can show the next mount that a device has been left out.
       if (root.store.volume.hidesLoss) return false;
@@ -69,6 +71,8 @@ export class FsyncLog {
   }
 
   private canLog({ space, running, state }: Writer): boolean {
+    // Tree blocks that are written after a log's would change the parity of its rows.
+    if (space.groups.metadata.hasParity || running.store.volume.hidesLoss) return false;
     const volumeChanged = space.chunks.changed || Object.keys(running.superblockChanges).length > 0;
     return state.log === this && !this.changes.needsCommit && !volumeChanged;
   }
@@ -110,6 +114,7 @@ export class FsyncLog {
     const { volume } = store;
     await volume.requireSoleWriter();
     await store.writeDirty((block) => block.owner === ObjectId.TREE_LOG);
+    if (volume.hidesLoss) return;
     await volume.publish({ ...volume.superblock, logRoot: item.top }, true);
     this.ledger?.notePublished();
   }

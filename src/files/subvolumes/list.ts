@@ -41,3 +41,10 @@ export async function subvolumePath(forest: Forest, id: number, top: number): Pr
   }
   return path || '/';
 }
+
+/** The path of a subvolume in a mount of `top`; outside that, `<FS_TREE>` and its path from the top level. */
+export async function shownSubvolumePath(forest: Forest, id: number, top: number): Promise<string> {
+  return (
+    (await subvolumePath(forest, id, top)) ?? `<FS_TREE>${(await subvolumePath(forest, id, ObjectId.FS_TREE)) ?? ''}`
+  );
+}

@@ -38,6 +38,7 @@ export async function replaceDevice(
     });
     const findings: Findings = {
       bad: async (mend) => (mend.member === member ? undefined : void (await volume.repairs.apply(mend))),
+      mismatch: ({ member, bytes, offset }) => member.write(bytes, offset).catch(ignore),
       lost: (_, address, length) => damaged.add(address, address + length),
       checked: ignore,
       skipped: (_member, _length, error) => {

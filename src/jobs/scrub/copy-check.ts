@@ -76,8 +76,9 @@ async function checkRuns(window: Window, runs: readonly Run[]): Promise<void> {
 /** Bytes without a checksum are in doubt if their device may have lost a write, and a mirror has not. */
 function isSound({ volume, expected }: Window, { address, summed }: Run, own: Stored): boolean {
   if (own.failure) return false;
+  // A stale device may hold another tree block of the right address and generation, from a commit that was cut short.
+  if (!own.trusted && (!summed || expected.startsBlock(address))) return false;
   if (summed) return !expected.faultOf(address, own.bytes);
-  if (!own.trusted) return false;
   return !own.member.lostWrites || volume.locate(address).every(({ member }) => member.lostWrites || !member.current);
 }
 

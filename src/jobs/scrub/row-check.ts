@@ -79,7 +79,10 @@ async function checkSlice(window: Window, address: number, given: readonly Store
   const { chunk, expected, findings } = window;
   const slice = await Promise.all(given.map(async (place) => (place.failure ? readStored(place, place.bytes) : place)));
   const { columns, mends, unsolved } = await solve(window, address, slice);
-  await allFinished(mends.map((mend) => findings.bad(mend)));
+  const judged = slice.some((_, column) => expected.knows(columnAddress(chunk, address, column)));
+  await allFinished(
+    mends.map((mend) => (judged || mend.cause !== 'corruption' ? findings.bad(mend) : findings.mismatch(mend))),
+  );
   for (const column of unsolved) {
     const at = columnAddress(chunk, address, column);
     const { member, bytes } = slice[column];

@@ -1,4 +1,5 @@
 import { BtrfsError, throwIfAborted } from '../../base/errors.js';
+import { ignore } from '../../base/promises.js';
 import { RangeSet } from '../../base/range-set.js';
 import type { FileState } from '../../files/state.js';
 import type { Transactions } from '../../transaction/transactions.js';
@@ -19,6 +20,11 @@ export interface ScrubCounts {
   unverifiedBytes: number;
   /** Bytes of the devices that were passed over, as the trees that describe them are damaged beyond repair. */
   skippedBytes: number;
+  /**
+   * Parity that disagreed with data that has no checksums. It is no error of a device: preallocated space and power
+   * cuts leave it so. A scrub that repairs computes it anew.
+   */
+  mismatches: number;
   /** Errors that were mended. */
   corrected: number;
   /** Errors whose right bytes were found but not written: repair was off, the mount is read-only, or the write failed. */
@@ -36,7 +42,15 @@ export interface ScrubSettings extends SweepOptions {
 }
 
 export function noCounts(): ScrubCounts {
-  return { bytes: 0, unverifiedBytes: 0, skippedBytes: 0, corrected: 0, correctable: 0, uncorrectable: 0 };
+  return {
+    bytes: 0,
+    unverifiedBytes: 0,
+    skippedBytes: 0,
+    mismatches: 0,
+    corrected: 0,
+    correctable: 0,
+    uncorrectable: 0,
+  };
 }
 
 /** The scrubs of one mount. It remembers how far the last one came. */
@@ -47,7 +61,7 @@ export class Scrubber {
   counts = new Map<Member, ScrubCounts>();
   /** The addresses that could not be mended. */
   damaged = new RangeSet();
-  /** The staleness of each device when a pass over the whole volume began, as long as that pass has mended all. */
+  /** The staleness of each device when a pass over it began, as long as that pass has mended all. */
   private readonly mending = new Map<Member, number>();
   private readonly volume: Volume;
 
@@ -68,16 +82,18 @@ export class Scrubber {
       const resumed = settings.resume === true && this.positions.size > 0;
       if (settings.resume === false) throwIfAborted(settings.signal);
       if (!resumed) this.start(members, typeof settings.resume === 'object' ? settings.resume : {});
-      if (!repair || present.some((member) => !members.includes(member))) this.mending.clear();
       throwIfAborted(settings.signal);
-      if (repair) await this.transactions.sync();
+      await this.begin(members, repair);
       const positions = new Map(members.map((member) => [member, this.positions.get(member) ?? 0]));
       const onProgress: SweepOptions['onProgress'] = (progress) => {
         positions.forEach((position, member) => this.positions.set(member, position));
         settings.onProgress?.(progress);
       };
       await new Sweep(this.transactions, positions, this.findings(repair), { ...settings, onProgress }).run();
-      await this.finish(members, repair);
+      await this.finish(
+        members.filter((member) => this.volume.members.get(member.item.id) === member),
+        repair,
+      );
       this.positions.clear();
     });
   }
@@ -94,8 +110,18 @@ export class Scrubber {
     this.positions.clear();
     this.mending.clear();
     for (const member of members) this.positions.set(member, positions[member.item.id] ?? 0);
-    if ([...this.positions.values()].some((position) => position > 0)) return;
-    for (const member of members) if (member.staleness > 0) this.mending.set(member, member.staleness);
+  }
+
+  /** Commits, so that the sweep sees all that was written, and notes the stale devices that it can make current. */
+  private async begin(members: readonly Member[], repair: boolean): Promise<void> {
+    const { transactions, mending } = this;
+    for (const member of mending.keys()) if (!repair || !members.includes(member)) mending.delete(member);
+    if (!transactions.live || transactions.user) return;
+    await transactions.write(async (writer) => {
+      await writer.commit();
+      if (!repair || [...this.positions.values()].some((position) => position > 0)) return;
+      for (const member of members) if (member.staleness > 0) mending.set(member, member.staleness);
+    });
   }
 
   private countsOf(member: Member): ScrubCounts {
@@ -112,6 +138,10 @@ export class Scrubber {
         const written = repair && (await repairs.apply(mend));
         this.countsOf(mend.member)[written ? 'corrected' : 'correctable']++;
         if (!written) this.mending.delete(mend.member);
+      },
+      mismatch: async ({ member, bytes, offset }) => {
+        this.countsOf(member).mismatches++;
+        if (repair) await member.write(bytes, offset).catch(ignore);
       },
       lost: (member, address, length, cause, summed) => {
         repairs.count(member, cause);
@@ -136,7 +166,7 @@ export class Scrubber {
     members.forEach((member, index) => {
       for (let i = 0; member.current && i < before[index]; i++) member.count('corruption');
     });
-    const repaired = [...this.counts.values()].some(({ corrected }) => corrected > 0);
+    const repaired = [...this.counts.values()].some(({ corrected, mismatches }) => corrected + mismatches > 0);
     const commits = repair && (repaired || this.mending.size > 0 || before.some((count) => count > 0));
     if (commits) {
       await this.transactions.write(async (writer) => {

@@ -6,7 +6,7 @@ import type { FileState } from '../../files/state.js';
 import { type Chunk, STRIPE_LENGTH, stripeSize } from '../../format/chunk.js';
 import { readUsedBytes } from '../../space/block-groups.js';
 import { ExpectedContents, seekExtent } from '../../space/expected-contents.js';
-import type { Forest } from '../../transaction/forest.js';
+import { Forest } from '../../transaction/forest.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Member } from '../../volume/member.js';
@@ -40,6 +40,7 @@ export class Sweep {
   private done = 0;
   private total = 0;
   private stopped = false;
+  private forest?: Forest;
   private readonly windowSize: number;
   private readonly spareBuffers: Uint8Array[] = [];
 
@@ -65,6 +66,7 @@ export class Sweep {
       }
     };
     await allFinished([...lanes].map(run));
+    throwIfAborted(this.options.signal);
     this.options.onProgress?.({ done: this.total, total: this.total });
   }
 
@@ -95,6 +97,9 @@ export class Sweep {
   private async runLane(member: Member, legs: readonly Leg[]): Promise<void> {
     const { signal, rate = Infinity } = this.options;
     const inFlight: Promise<() => void>[] = [];
+    const drain = async (): Promise<void> => {
+      while (inFlight.length > 0) (await inFlight.shift())?.();
+    };
     let due = performance.now();
     try {
       for (const leg of legs) {
@@ -102,8 +107,7 @@ export class Sweep {
           const to = Math.min(from + this.windowSize, stripeSize(leg.chunk));
           if (inFlight.length === WINDOWS_IN_FLIGHT || rate < Infinity) (await inFlight.shift())?.();
           await (rate < Infinity ? sleep(due - performance.now(), signal) : this.transactions.pacer.pace());
-          throwIfAborted(signal);
-          if (this.stopped) return;
+          if (this.stopped || signal?.aborted) return await drain();
           due = Math.max(due, performance.now() - 1000 * LIMITED_WINDOW_SECONDS) + (1000 * (to - from)) / rate;
           const checking = this.check(member, leg, from, to).then((used) => () => this.advance(member, leg, to, used));
           checking.catch(ignore);
@@ -111,7 +115,7 @@ export class Sweep {
           from = await this.nextWindow(leg, to);
         }
       }
-      while (inFlight.length > 0) (await inFlight.shift())?.();
+      await drain();
       this.positions.set(member, member.item.totalBytes);
     } finally {
       await Promise.allSettled(inFlight);
@@ -174,9 +178,13 @@ export class Sweep {
   }
 
   private async inView<R>(work: (forest: Forest) => Promise<R>): Promise<R> {
+    const { store } = this.transactions;
     const view = this.transactions.openView();
     try {
-      return await work(view.state.forest);
+      // On a read-only mount the view may show a replayed log, whose tree blocks are on no device.
+      if (this.forest?.superblock.generation !== store.volume.superblock.generation)
+        this.forest = new Forest(store, store.volume.superblock);
+      return await work(this.forest);
     } finally {
       view.close();
     }

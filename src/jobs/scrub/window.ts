@@ -9,6 +9,8 @@ import type { Volume } from '../../volume/volume.js';
 export interface Findings {
   /** A bad place, and its right bytes. */
   bad(mend: Mend): Promise<void>;
+  /** Parity that disagrees with its data, where no checksum tells which is right; and what would agree. */
+  mismatch(mend: Mend): Promise<void>;
   /** A sector or tree block whose right bytes were not found. `summed` tells whether a reader would notice. */
   lost(member: Member, address: number, length: number, cause: Repair['cause'], summed: boolean): void;
   /** Bytes in use that were looked at. */
