@@ -1,16 +1,18 @@
 import type { Job } from '../base/job.js';
 import { formatUuid } from '../base/uuid.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { type Chunk, ChunkType, type Profile, stripeSize } from '../format/chunk.js';
+import { type Chunk, type ChunkKind, chunkKind, type Profile, stripeSize } from '../format/chunk.js';
 import { type DeviceErrors, ERROR_KINDS } from '../format/device-stats.js';
+import { removeDevice } from '../jobs/devices/remove.js';
 import { replaceDevice } from '../jobs/devices/replace.js';
+import { resizeDevice } from '../jobs/devices/resize.js';
 import type { Mount } from '../jobs/mount/mount.js';
 import { type DamagedFile, findDamagedFiles } from '../jobs/scrub/damaged-files.js';
 import { loadDeviceErrors } from '../transaction/device-errors.js';
 import type { Member } from '../volume/member.js';
-import type { Size } from '../base/size.js';
+import { parseSize, type Size } from '../base/size.js';
 import { call } from './context.js';
-import { booleanOption, deviceList, requireKnownOptions, badOption } from './options.js';
+import { booleanOption, deviceList, requireJob, requireKnownOptions, badOption } from './options.js';
 import { rateOption } from './scrub.js';
 
 /** One device of a volume. @public */
@@ -42,7 +44,7 @@ export interface DeviceUsage {
   /** The bytes that no chunk takes. */
   unallocated: number;
   /** The bytes that each kind of chunk takes on this device. */
-  chunks: { type: 'data' | 'metadata' | 'system' | 'mixed'; profile: Profile; bytes: number }[];
+  chunks: { type: ChunkKind; profile: Profile; bytes: number }[];
 }
 
 /** The error counters of one device, over the volume's life or since they were reset. @public */
@@ -74,23 +76,23 @@ export interface Devices {
    * had lost something beyond repair, usually none.
    */
   replace(id: number, device: BlockDevice, options?: ReplaceOptions): Promise<{ files: DamagedFile[] }>;
+  /** Moves everything off a device, which may be missing or a seed, and takes it out of the volume. */
+  remove(id: number, options?: Job): Promise<void>;
+  /**
+   * Changes how much of a device the volume uses: `'max'` is all of it, and `'min'` as little as the contents need.
+   * A device that can be resized, such as an image file, follows.
+   */
+  resize(id: number, size: Size | 'min' | 'max', options?: Job): Promise<void>;
   /** The read policies, with the active one in brackets, such as `'[pid] round-robin devid latency'`. */
   readPolicies(): string;
 }
-
-const TYPE_NAMES: Record<number, DeviceUsage['chunks'][number]['type']> = {
-  [ChunkType.DATA]: 'data',
-  [ChunkType.METADATA]: 'metadata',
-  [ChunkType.SYSTEM]: 'system',
-  [ChunkType.MIXED]: 'mixed',
-};
 
 function usageOf({ item }: Member, all: readonly Chunk[]): DeviceUsage {
   const usage: DeviceUsage = { id: item.id, size: item.totalBytes, unallocated: item.totalBytes, chunks: [] };
   for (const chunk of all) {
     const bytes = stripeSize(chunk) * chunk.stripes.filter(({ deviceId }) => deviceId === item.id).length;
     if (bytes === 0) continue;
-    const [type, profile] = [TYPE_NAMES[chunk.type], chunk.profile.name];
+    const [type, profile] = [chunkKind(chunk.type), chunk.profile.name];
     const known = usage.chunks.find((kind) => kind.type === type && kind.profile === profile);
     if (known) known.bytes += bytes;
     else usage.chunks.push({ type, profile, bytes });
@@ -156,6 +158,18 @@ export function devicesOf(mount: Mount): Devices {
         mount.deviceJobs.run(name, () => mount.scrubber.jobs.run(name, replace)),
       );
       return { files: await findDamagedFiles(transactions, damaged) };
+    },
+    async remove(id, job = {}) {
+      requireJob(job);
+      const remove = (): Promise<void> => removeDevice(transactions, mount.maintenance.relocator, id, job);
+      await call('remove device', undefined, () => mount.deviceJobs.run('a device removal', remove));
+      mount.noteDevicesChanged();
+    },
+    async resize(id, given, job = {}) {
+      requireJob(job);
+      const size = given === 'min' || given === 'max' ? given : parseSize(given);
+      const resize = (): Promise<void> => resizeDevice(transactions, mount.maintenance.relocator, id, size, job);
+      await call('resize', undefined, () => mount.deviceJobs.run('a resize', resize));
     },
     readPolicies: () => volume.readPolicy.list(),
   };

@@ -1,12 +1,23 @@
 import { BtrfsError } from '../base/errors.js';
+import type { Job } from '../base/job.js';
 import { ignore } from '../base/promises.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { Mount } from '../jobs/mount/mount.js';
+import {
+  balance,
+  type BalanceOptions,
+  type BalanceResult,
+  balanceStatus,
+  type BalanceStatus,
+  resumeBalance,
+} from './balance.js';
 import { type Devices, devicesOf } from './devices.js';
 import { Files } from './files.js';
 import { applyMountOptions, DEFAULT_SETTINGS, deviceList, type MountOptions } from './options.js';
 import { scrub, type ScrubOptions, type ScrubResult, scrubStatus, type ScrubStatus } from './scrub.js';
 import { Transaction } from './transaction.js';
+import { trim, type TrimOptions } from './trim.js';
+import { volumeStats, type VolumeStats } from './volume-stats.js';
 
 /** A mounted volume. @public */
 export class FileSystem extends Files {
@@ -65,6 +76,41 @@ export class FileSystem extends Files {
   /** How far the running or the last scrub of this mount has come. */
   scrubStatus(): ScrubStatus {
     return scrubStatus(this.#mount);
+  }
+
+  /** Moves the contents of block groups into others, beside writers: to pack them, spread them or change their profile. */
+  balance(options: BalanceOptions = {}): Promise<BalanceResult> {
+    return balance(this.#mount, options);
+  }
+
+  /** Stops the running balance after its current step. The volume remembers it. */
+  pauseBalance(): Promise<void> {
+    return this.#mount.maintenance.balancer.pause();
+  }
+
+  /** Goes on with a paused balance, or waits for the one that is running. */
+  resumeBalance(options: Job = {}): Promise<BalanceResult> {
+    return resumeBalance(this.#mount, options);
+  }
+
+  /** Ends the running or the paused balance. What it has moved stays moved. */
+  cancelBalance(): Promise<void> {
+    return this.#mount.maintenance.balancer.cancel();
+  }
+
+  /** Whether a balance is running or paused, and how far it has come. */
+  balanceStatus(): Promise<BalanceStatus> {
+    return balanceStatus(this.#mount);
+  }
+
+  /** Commits, and discards all free space. Gives the bytes that the devices were told of. */
+  trim(options: TrimOptions = {}): Promise<number> {
+    return trim(this.#mount, options);
+  }
+
+  /** Space by type and profile, reservations, the cache, queues and commits. It changes nothing, and does not commit. */
+  stats(): Promise<VolumeStats> {
+    return volumeStats(this.#mount);
   }
 
   /** Changes the options that are given, and no others. */

@@ -1,5 +1,6 @@
 import { type Environment, hostEnvironment } from '../base/environment.js';
 import { BtrfsError } from '../base/errors.js';
+import type { Job } from '../base/job.js';
 import { MiB, parseSize, type Size } from '../base/size.js';
 import { parseCompression } from '../codec/compression.js';
 import type { BlockDevice } from '../device/block-device.js';
@@ -33,6 +34,12 @@ export interface MountOptions {
   compress?: string;
   /** Like `compress`, but every extent is tried. */
   compressForce?: string;
+  /** Tell the devices of freed space, in the background. Off by default. */
+  discard?: boolean;
+  /** Relocate a block group once its use falls below this percentage. 0, the default, is never. */
+  reclaimThreshold?: number;
+  /** Leave an unfinished balance paused. By default it goes on in the background. */
+  skipBalance?: boolean;
   /** Worker threads: a number, 0 for none, or `'auto'` (the default: one for each core, at most 8). */
   threadPool?: number | 'auto';
   /** Memory for tree blocks. 64 MiB by default. */
@@ -65,6 +72,9 @@ export const DEFAULT_SETTINGS: MountSettings = {
   partition: undefined,
   compression: undefined,
   forceCompression: false,
+  discard: false,
+  reclaimThreshold: 0,
+  skipBalance: false,
   threadPool: 'auto',
   cacheSize: 64 * MiB,
   dirtySize: 64 * MiB,
@@ -113,6 +123,16 @@ export function pick<T extends object>(options: T, names: readonly (keyof T)[]):
   return Object.fromEntries(names.map((name) => [name, options[name]])) as T;
 }
 
+/** Checks the options of a long job, which may have the `others` beside `signal` and `onProgress`. */
+export function requireJob(job: Job, others: readonly string[] = []): void {
+  requireKnownOptions(job, [...others, 'signal', 'onProgress']);
+  const { signal, onProgress } = job;
+  if (signal !== undefined && typeof signal?.addEventListener !== 'function')
+    throw badOption('signal', 'an AbortSignal', signal);
+  if (onProgress !== undefined && typeof onProgress !== 'function')
+    throw badOption('onProgress', 'a function', onProgress);
+}
+
 type Parsers = { [Name in keyof MountOptions]-?: (value: NonNullable<MountOptions[Name]>) => Partial<MountSettings> };
 
 /** Applied in this order, so `compressForce` wins over `compress`. */
@@ -139,6 +159,9 @@ const PARSERS: Parsers = {
     const compression = parseCompression(value);
     return { compression, forceCompression: compression !== undefined };
   },
+  discard: (value) => ({ discard: booleanOption('discard', value) }),
+  reclaimThreshold: (value) => ({ reclaimThreshold: numberOption('reclaimThreshold', value, 100) }),
+  skipBalance: (value) => ({ skipBalance: booleanOption('skipBalance', value) }),
   threadPool: (value) => ({ threadPool: parsePoolSize(value) }),
   cacheSize: (value) => ({ cacheSize: parseSize(value, 'cacheSize') }),
   dirtySize: (value) => ({ dirtySize: parseSize(value, 'dirtySize') }),

@@ -1,6 +1,7 @@
 import type { Environment } from '../base/environment.js';
 import type { Compression } from '../codec/compression.js';
 import type { Holds } from '../space/holds.js';
+import type { SpaceNeed } from '../transaction/space-need.js';
 import type { Pacer } from '../work/pacer.js';
 import type { Workforce } from '../work/workforce.js';
 import type { OpenFiles } from './open-files.js';
@@ -35,6 +36,6 @@ export interface FileServices {
   warn(warning: string): void;
   /** A subvolume has been deleted, and its tree waits to be dropped. */
   noteDeletedSubvolume(): void;
-  /** Drops a part of a deleted subvolume. Tells whether there was any. */
-  reclaim(writer: Writer): Promise<boolean>;
+  /** Frees some space for a call that lacks it, such as that of a deleted subvolume. Tells whether it did. */
+  reclaim(writer: Writer, need: SpaceNeed): Promise<boolean>;
 }

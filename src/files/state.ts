@@ -4,6 +4,7 @@ import { BackrefSource } from '../space/backrefs/source.js';
 import type { Space } from '../space/space.js';
 import type { Forest } from '../transaction/forest.js';
 import type { Handle } from '../transaction/handle.js';
+import type { SpaceNeed } from '../transaction/space-need.js';
 import type { Access, Tenant } from '../transaction/transactions.js';
 import type { Tree } from '../tree/tree.js';
 import { DecodedExtents } from './data/decoded-extents.js';
@@ -76,8 +77,8 @@ export class FileState implements Tenant<FileState> {
     this.log = new FsyncLog();
   }
 
-  reclaim(writer: Writer): Promise<boolean> {
-    return this.services.reclaim(writer);
+  reclaim(writer: Writer, need: SpaceNeed): Promise<boolean> {
+    return this.services.reclaim(writer, need);
   }
 
   abandon(): Promise<void> {

@@ -12,6 +12,15 @@ export type Profile = 'single' | 'dup' | 'raid0' | 'raid1' | 'raid1c3' | 'raid1c
 /** What a chunk and its block group hold. */
 export const ChunkType = { DATA: 1, SYSTEM: 2, METADATA: 4, MIXED: 5, MASK: 7 } as const;
 
+/** What a block group holds. On a volume with mixed groups, data and metadata share them. @public */
+export type ChunkKind = 'data' | 'metadata' | 'system' | 'mixed';
+
+/** The name of a `ChunkType`. */
+export function chunkKind(type: number): ChunkKind {
+  if (type === ChunkType.MIXED) return 'mixed';
+  return type === ChunkType.DATA ? 'data' : type === ChunkType.METADATA ? 'metadata' : 'system';
+}
+
 /** The facts of one profile. */
 export interface ProfileLayout {
   readonly name: Profile;

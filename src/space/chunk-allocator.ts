@@ -35,6 +35,8 @@ function clamp(value: number, least: number, most: number): number {
 export class ChunkAllocator {
   /** Whether a chunk was made or removed since the last commit. */
   changed = false;
+  /** While a volume is being packed, gives the length that a pool's next chunk should have. */
+  nextLength?: (pool: Pool) => number;
   private readonly unsaved: BlockGroup[] = [];
   /** The offsets that chunks take, by device id. */
   private readonly allocated = new Map<number, RangeSet>();
@@ -77,7 +79,8 @@ export class ChunkAllocator {
   create(pool: Pool, wanted: number, profile = pool.profile): BlockGroup | undefined {
     // The last of the space is handed out by halves, so that neither data nor metadata takes what the other will need.
     const share = Math.max(alignUp(wanted, GRANULE), alignDown(this.room(pool, profile) / 2, GRANULE), GRANULE);
-    return this.createUpTo(pool, Math.min(this.usualLength(pool), share), profile);
+    const packed = this.nextLength && alignUp(Math.max(this.nextLength(pool), wanted, 1), GRANULE);
+    return this.createUpTo(pool, packed ?? Math.min(this.usualLength(pool), share), profile);
   }
 
   /** Makes a chunk of `length` bytes, or as near to that as the devices allow. */
@@ -161,7 +164,8 @@ export class ChunkAllocator {
     return spaces;
   }
 
-  private allocatedOn({ item }: Member): RangeSet {
+  /** The offsets of a device that chunks take. */
+  allocatedOn({ item }: Member): RangeSet {
     let ranges = this.allocated.get(item.id);
     if (!ranges) this.allocated.set(item.id, (ranges = new RangeSet()));
     return ranges;

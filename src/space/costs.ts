@@ -24,10 +24,14 @@ function recordBytes({ trees }: Space): number {
   return trees.extent.item.bytesUsed + trees.checksum.item.bytesUsed + (trees.freeSpace?.item.bytesUsed ?? 0);
 }
 
-/** The space that running the delayed refs can take. They cannot copy more blocks than the trees have. */
+/** The space that changing this many backrefs can take. That cannot copy more blocks than the trees have. */
+export function refCost(space: Space, count: number): number {
+  return Math.min(count * itemCost(space), recordBytes(space) + count * GROWTH_PER_REF);
+}
+
+/** The space that running the delayed refs can take. */
 export function delayedRefCost(space: Space): number {
-  const { size } = space.delayed;
-  return Math.min(size * itemCost(space), recordBytes(space) + size * GROWTH_PER_REF);
+  return refCost(space, space.delayed.size);
 }
 
 /** The space that is kept from ordinary calls, so that a full volume can still delete and commit. */

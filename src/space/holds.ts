@@ -6,6 +6,8 @@ import type { RangeSet } from '../base/range-set.js';
 export interface Hold {
   holders: number;
   freed?: RangeSet;
+  /** Those who wait for that space to be released. */
+  waiters?: (() => void)[];
 }
 
 /**
@@ -19,6 +21,8 @@ export class Holds {
   readonly views = new InFlight();
   /** Receives space that nobody needs any longer. */
   onRelease?: (freed: RangeSet) => void;
+  /** Is told of the same space, once it can be allocated again. */
+  onFreed?: (freed: RangeSet) => void;
   private readonly queue: Hold[] = [{ holders: 0, freed: undefined }];
 
   /** Until `release`, nothing is reused that is in use now or was at the last commit. */
@@ -44,10 +48,18 @@ export class Holds {
     return this.queue.flatMap(({ freed }) => freed?.ranges(start, end) ?? []);
   }
 
+  /** Resolves once none of the space that commits have freed so far is held. */
+  released(): Promise<void> {
+    const last = this.queue.at(-2);
+    return new Promise((wake) => (last ? (last.waiters ??= []).push(wake) : wake()));
+  }
+
   private advance(): void {
     for (let { holders, freed } = this.queue[0]; freed && holders === 0; { holders, freed } = this.queue[0]) {
-      this.queue.shift();
+      const waiters = this.queue.shift()?.waiters;
       this.onRelease?.(freed);
+      this.onFreed?.(freed);
+      for (const wake of waiters ?? []) wake();
     }
   }
 }

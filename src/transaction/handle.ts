@@ -192,7 +192,7 @@ export class Handle<T extends Tenant<T>> {
       await this.running.removeVacantGroups();
       await this.settle();
       if (grow()) return true;
-    } while (mayReclaim && !this.inUserTransaction && (await this.state.reclaim(this)));
+    } while (mayReclaim && !this.inUserTransaction && (await this.state.reclaim(this, need)));
     return false;
   }
 

@@ -41,7 +41,8 @@ export class SpaceNeed {
     return new BtrfsError('ENOSPC', `no space left on device: ${formatSize(missing)} more is needed for ${kind}`);
   }
 
-  private shortfall(pool: Pool): number {
+  /** How many bytes a pool lacks, or if it has more than enough, a number below 1. */
+  shortfall(pool: Pool): number {
     const { space } = this;
     const { data, metadata } = space.groups;
     if (pool !== metadata) return this.data > 0 ? this.data - pool.unreserved : 0;

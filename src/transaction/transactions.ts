@@ -15,6 +15,7 @@ import { committedExpectations } from './expectations.js';
 import { Forest } from './forest.js';
 import { Handle } from './handle.js';
 import { RunningTransaction } from './running.js';
+import type { SpaceNeed } from './space-need.js';
 import { UserTransaction } from './user-transaction.js';
 
 /** What the layer above keeps about one forest. It is made anew for each, and dropped with it. */
@@ -26,7 +27,7 @@ export interface Tenant<T extends Tenant<T>> {
   /** The trees are about to be finished for a commit. */
   beforeCommit(handle: Handle<T>): Promise<void>;
   /** Frees some space that only waits for background work. Tells whether there was any. */
-  reclaim(handle: Handle<T>): Promise<boolean>;
+  reclaim(handle: Handle<T>, need: SpaceNeed): Promise<boolean>;
   /** Its forest is being dropped. Resolves once it has no write in flight. */
   abandon(): Promise<void>;
 }
@@ -70,6 +71,8 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
   failure?: unknown;
   user?: UserTransaction<T>;
   closed = false;
+  /** Called when a commit has become durable. */
+  onCommit?: () => void;
   private committed?: { readonly generation: number; readonly state: T };
   /** Changes that a read-only mount shows from memory. */
   private staged?: Transactions<T>['live'];
@@ -282,6 +285,7 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
     commits.totalMilliseconds += commits.lastMilliseconds;
     this.committedChunks = this.store.volume.chunks.all;
     this.stopAutoCommit();
+    this.onCommit?.();
   }
 
   /** Applies a new commit interval to changes that already wait. */

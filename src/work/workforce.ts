@@ -18,6 +18,7 @@ export class Workforce {
   readonly submission = this.queues.add({ name: 'submission', limit: 1, usesThreads: false });
   readonly caching = this.queues.add({ name: 'block-group-caching', limit: 2, usesThreads: false });
   readonly cleaner = this.queues.add({ name: 'cleaner', limit: 1, usesThreads: false });
+  readonly reclaim = this.queues.add({ name: 'reclaim', limit: 1, usesThreads: false });
 
   constructor(threads: number | 'auto') {
     this.pool = new WorkerPool(threads);

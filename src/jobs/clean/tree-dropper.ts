@@ -1,4 +1,5 @@
 import type { Writer } from '../../files/state.js';
+import { ObjectId } from '../../format/constants.js';
 import { sharedRef, treeRef } from '../../format/extent-item.js';
 import type { Key } from '../../format/key.js';
 import { changeHeldRefs } from '../../space/block-references.js';
@@ -34,8 +35,12 @@ export class TreeDropper {
     this.refLimit = delayed.size + REFS_PER_STEP;
     tree.store.changes++;
     const top = await tree.top();
-    if (!(await this.dropContents(top, await this.sharing(top.address), true))) return false;
-    delayed.queue(top.address, top.bytes.length, top.level, treeRef(tree.id, -1), tree.id);
+    const sharing = await this.sharing(top.address);
+    if (!(await this.dropContents(top, sharing, true))) return false;
+    // The top block of one of Linux's reloc trees names itself as its holder.
+    const ref =
+      tree.id === ObjectId.TREE_RELOC && sharing.fullBackref ? sharedRef(false, top.address, -1) : treeRef(tree.id, -1);
+    delayed.queue(top.address, top.bytes.length, top.level, ref, tree.id);
     return true;
   }
 

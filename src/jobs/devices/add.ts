@@ -10,7 +10,7 @@ import { writeSuperblocks } from '../../volume/superblock-io.js';
 import type { Volume } from '../../volume/volume.js';
 import { prepareDevice } from './new-device.js';
 
-const SMALLEST_DEVICE = 8 * MiB;
+export const SMALLEST_DEVICE = 8 * MiB;
 
 /** Makes a device ready to join, under the next id. `fsid` is the metadata UUID that it is to carry. */
 export function prepareAddition(

@@ -16,6 +16,7 @@ import { isSubvolumeId, ObjectId } from '../../format/constants.js';
 import type { Holds } from '../../space/holds.js';
 import { Forest } from '../../transaction/forest.js';
 import { openVolume } from '../../transaction/open-volume.js';
+import type { SpaceNeed } from '../../transaction/space-need.js';
 import { Transactions, type TransactionSettings } from '../../transaction/transactions.js';
 import type { BlockStore } from '../../tree/block-store.js';
 import { describeAbsences, isSeed } from '../../volume/assemble.js';
@@ -29,12 +30,13 @@ import { addDevice } from '../devices/add.js';
 import { sprout } from '../devices/sprout.js';
 import { ExclusiveJobs } from '../exclusive-jobs.js';
 import { Scrubber } from '../scrub/scrubber.js';
+import { Maintenance, type MaintenanceSettings } from './maintenance.js';
 import { requireWritable } from './obstacles.js';
 import { enterBestState } from './rescue.js';
 import { removeOldSpaceCache } from './space-cache.js';
 
 /** The checked options of a mount. */
-export interface MountSettings extends FileSettings, TransactionSettings {
+export interface MountSettings extends FileSettings, TransactionSettings, MaintenanceSettings {
   /** Absent if the caller left it open: the mount is then writable unless the devices or their state speak against it. */
   readonly readOnly: boolean | undefined;
   readonly subvolume: string | number | undefined;
@@ -60,6 +62,7 @@ export class Mount implements FileServices {
   readonly pacer: Pacer;
   readonly cleaner: Cleaner;
   readonly scrubber: Scrubber;
+  readonly maintenance: Maintenance;
   /** The jobs that move chunks or change the set of devices. */
   readonly deviceJobs = new ExclusiveJobs();
   /** What the caller should know of the state in which the volume was found. */
@@ -82,6 +85,7 @@ export class Mount implements FileServices {
     this.pacer = this.transactions.pacer;
     this.cleaner = new Cleaner(this.transactions, this.workforce.cleaner);
     this.scrubber = new Scrubber(this.transactions);
+    this.maintenance = new Maintenance(this);
   }
 
   static async open(devices: readonly BlockDevice[], settings: MountSettings): Promise<Mount> {
@@ -126,8 +130,8 @@ export class Mount implements FileServices {
     this.cleaner.wake();
   }
 
-  reclaim(writer: Writer): Promise<boolean> {
-    return this.cleaner.step(writer);
+  reclaim(writer: Writer, need: SpaceNeed): Promise<boolean> {
+    return this.maintenance.makeRoom(writer, need);
   }
 
   /** Makes one file durable. Through a user transaction, it only writes data back. */
@@ -163,6 +167,7 @@ export class Mount implements FileServices {
     this.store.resize(settings.cacheSize);
     this.store.fetcher.enabled = settings.readahead;
     transactions.rescheduleAutoCommit();
+    this.maintenance.survey();
   }
 
   /** Adds a device, and gives its id. A seed is sprouted on it. */
@@ -202,6 +207,8 @@ export class Mount implements FileServices {
           if (transactions.live)
             await transactions.change((writer) => this.deleteUnlinked(writer, id), false).catch(ignore);
         }
+        if (transactions.live)
+          await transactions.change((writer) => this.maintenance.discarder.finish(writer), false).catch(ignore);
         await transactions.close();
       } finally {
         await this.workforce.pool.close();
@@ -248,6 +255,7 @@ export class Mount implements FileServices {
         this.fellBack = false;
         await removeOldSpaceCache(writer);
         await this.cleanAllOrphans(writer);
+        await this.maintenance.start(writer);
       }, false);
     });
     this.cleaner.wake();

@@ -23,9 +23,6 @@ export async function requireWritable(forest: Forest, sprouting = false): Promis
   if (superblock.flags & SuperFlag.METADUMP) obstacles.push('a metadata dump without file data');
   if (superblock.flags & SuperFlag.CHANGING) obstacles.push('a change that btrfstune has not finished');
   if (await forest.find(ObjectId.QUOTA_TREE)) obstacles.push('quotas');
-  const roots = new Cursor(forest.root);
-  const balancing = await roots.seek(Key.of(ObjectId.BALANCE, ItemType.TEMPORARY_ITEM, 0));
-  if (balancing || (await forest.find(ObjectId.TREE_RELOC))) obstacles.push('an unfinished balance');
   const devices = new Cursor(await forest.tree(ObjectId.DEV_TREE));
   if (
     (await devices.seek(Key.of(0, ItemType.DEV_REPLACE, 0))) &&

@@ -36,7 +36,8 @@ function isExtentItem(type: number): boolean {
   return type === ItemType.EXTENT_ITEM || type === ItemType.METADATA_ITEM;
 }
 
-function isKeyedRef(type: number): boolean {
+/** Whether a key type is that of a backref which is an item of its own. */
+export function isKeyedRef(type: number): boolean {
   return type >= ItemType.TREE_BLOCK_REF && type <= ItemType.SHARED_DATA_REF;
 }
 

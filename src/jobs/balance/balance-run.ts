@@ -1,0 +1,68 @@
+import type { Job } from '../../base/job.js';
+import type { FileState, Writer } from '../../files/state.js';
+import type { BalanceItem } from '../../format/balance-item.js';
+import type { Chunk } from '../../format/chunk.js';
+import type { Transactions } from '../../transaction/transactions.js';
+import { groupOf } from '../relocate/evacuation.js';
+import type { Relocator } from '../relocate/relocator.js';
+import { type ChunkUse, filtersFor, passes } from './filters.js';
+
+/** Makes the profiles that a balance converts to those of new chunks. */
+export function adoptProfiles({ space }: Writer, item: BalanceItem): void {
+  for (const pool of space.groups.pools) pool.profile = filtersFor(item, pool.type)?.convert ?? pool.profile;
+}
+
+/** One pass of a balance over the chunks that it has selected. */
+export class BalanceRun {
+  relocated = 0;
+  /** Bytes: of the chunks that are finished or on their way, and of all. */
+  readonly progress = { done: 0, total: 0 };
+  private finishedBytes = 0;
+
+  constructor(
+    private readonly transactions: Transactions<FileState>,
+    private readonly relocator: Relocator,
+    private readonly item: BalanceItem,
+    private readonly job: Job,
+  ) {}
+
+  async run(selected: readonly ChunkUse[]): Promise<void> {
+    const known = new Set(this.transactions.store.volume.chunks.all);
+    for (
+      let queue = selected;
+      queue.length > 0;
+      queue = await this.transactions.write(async (writer) => this.strays(writer, known), true)
+    ) {
+      for (const { used } of queue) this.progress.total += used;
+      const chunks = queue.map(({ chunk }) => chunk);
+      for (const [index, use] of queue.entries()) await this.relocate(use, chunks.slice(index + 1));
+    }
+    this.job.onProgress?.({ ...this.progress });
+  }
+
+  private async relocate({ chunk, used }: ChunkUse, avoid: readonly Chunk[]): Promise<void> {
+    const filters = filtersFor(this.item, chunk.type) ?? {};
+    const report = (moved: number): void => {
+      this.progress.done = this.finishedBytes + Math.min(moved, used);
+      this.job.onProgress?.({ ...this.progress });
+    };
+    const proceed = (writer: Writer, moved: number): boolean => {
+      adoptProfiles(writer, this.item);
+      // It may have filled up since it was selected.
+      return moved > 0 || passes(groupOf(writer.space, chunk) ?? { chunk, used }, filters);
+    };
+    if (await this.relocator.relocate(chunk, { avoid, proceed, onMoved: report, signal: this.job.signal }))
+      this.relocated++;
+    this.progress.done = this.finishedBytes += used;
+  }
+
+  /** A rollback forgets the new profiles, so until the next step others may have made chunks with the old ones. */
+  private strays(writer: Writer, known: Set<Chunk>): ChunkUse[] {
+    adoptProfiles(writer, this.item);
+    const strays = writer.space.groups
+      .within()
+      .filter(({ chunk, pool }) => !known.has(chunk) && chunk.profile !== pool.profile);
+    for (const { chunk } of strays) known.add(chunk);
+    return strays.map(({ chunk, used }) => ({ chunk, used }));
+  }
+}

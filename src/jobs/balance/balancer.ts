@@ -1,0 +1,206 @@
+import { AbortError, BtrfsError, throwIfAborted } from '../../base/errors.js';
+import type { Job } from '../../base/job.js';
+import { ignore } from '../../base/promises.js';
+import type { FileState, Writer } from '../../files/state.js';
+import { BALANCE_KEY, type BalanceItem, decodeBalanceItem, encodeBalanceItem } from '../../format/balance-item.js';
+import type { ProfileLayout } from '../../format/chunk.js';
+import { Incompat } from '../../format/features.js';
+import type { Pool } from '../../space/block-group.js';
+import type { Forest } from '../../transaction/forest.js';
+import { Purpose } from '../../transaction/space-need.js';
+import type { Transactions } from '../../transaction/transactions.js';
+import { Cursor } from '../../tree/cursor.js';
+import { Editor } from '../../tree/editor.js';
+import { readChunkUses } from '../chunk-uses.js';
+import type { ExclusiveJobs } from '../exclusive-jobs.js';
+import { misfit } from '../relocate/fit.js';
+import type { Relocator } from '../relocate/relocator.js';
+import { adoptProfiles, BalanceRun } from './balance-run.js';
+import { type ChunkUse, filtersFor, forResumption, requirePossible, selectChunks } from './filters.js';
+
+/** How a balance has ended, if not by an error. */
+export interface BalanceOutcome {
+  readonly selected: readonly ChunkUse[];
+  readonly relocated: number;
+  readonly paused: boolean;
+}
+
+/** The balance that is running. */
+interface Active {
+  readonly stop: AbortController;
+  readonly listeners: Set<Job>;
+  pausing: boolean;
+  run?: BalanceRun;
+  outcome?: Promise<BalanceOutcome>;
+}
+
+/** The balance that a volume records as unfinished. */
+export async function storedBalance({ root }: Forest): Promise<BalanceItem | undefined> {
+  const cursor = new Cursor(root);
+  return (await cursor.seek(BALANCE_KEY)) ? decodeBalanceItem(cursor.data) : undefined;
+}
+
+/** Starts, pauses, resumes and cancels the balance of a mount. The balance item lives from its start to its end. */
+export class Balancer {
+  private active?: Active;
+
+  constructor(
+    private readonly transactions: Transactions<FileState>,
+    private readonly relocator: Relocator,
+    private readonly jobs: ExclusiveJobs,
+  ) {}
+
+  /** How far the running balance has come, if there is one. */
+  get progress(): { relocated: number; done: number; total: number } | undefined {
+    const run = this.active?.run;
+    return this.active && { relocated: run?.relocated ?? 0, done: 0, total: 0, ...run?.progress };
+  }
+
+  /** The chunks that a balance would take now. */
+  async preview(item: BalanceItem): Promise<ChunkUse[]> {
+    const { transactions } = this;
+    requirePossible(transactions.store.volume, item);
+    if (transactions.live && !transactions.user) await transactions.write((writer) => writer.settle());
+    return selectChunks(await readChunkUses(transactions), item);
+  }
+
+  start(item: BalanceItem, job: Job): Promise<BalanceOutcome> {
+    return this.launch(job, false, async (writer) => {
+      requirePossible(writer.space.store.volume, item);
+      await requireNoPausedBalance(writer.forest);
+      return item;
+    });
+  }
+
+  /** Goes on with the paused balance, or waits for the one that is running. */
+  resume(job: Job, patient = false): Promise<BalanceOutcome> {
+    if (this.active) return this.follow(this.active, job);
+    return this.launch(job, patient, async (writer) => {
+      const item = await storedBalance(writer.forest);
+      if (!item) throw noBalance();
+      // A volume that has lost a device meanwhile must not be converted to a profile that needs it.
+      requirePossible(writer.space.store.volume, { ...item, force: true });
+      return forResumption(item);
+    });
+  }
+
+  /** Resolves once the running balance has stopped, and keeps its item. */
+  async pause(): Promise<void> {
+    if (!(await this.halt(true))) throw new BtrfsError('EINVAL', 'no balance is running');
+  }
+
+  /** Ends the running or the paused balance. */
+  async cancel(): Promise<void> {
+    const halted = await this.halt(false);
+    await this.transactions.write(async (writer) => {
+      if (this.active) return;
+      if (await storedBalance(writer.forest)) await conclude(writer);
+      else if (!halted) throw noBalance();
+    });
+  }
+
+  private async halt(pausing: boolean): Promise<boolean> {
+    const { active } = this;
+    if (!active) return false;
+    // Called from within a transaction, this gives EBUSY where waiting for the balance would never end.
+    await this.transactions.exclusively(async () => {
+      active.pausing = pausing && !active.stop.signal.aborted;
+      active.stop.abort();
+    });
+    await active.outcome?.catch(ignore);
+    return true;
+  }
+
+  private async launch(
+    job: Job,
+    patient: boolean,
+    choose: (writer: Writer) => Promise<BalanceItem>,
+  ): Promise<BalanceOutcome> {
+    throwIfAborted(job.signal);
+    return this.jobs.run('a balance', () => {
+      const active: Active = { stop: new AbortController(), listeners: new Set(), pausing: false };
+      this.active = active;
+      active.outcome = this.carryOut(active, patient, choose).finally(() => (this.active = undefined));
+      return this.follow(active, job);
+    });
+  }
+
+  private async follow(active: Active, job: Job): Promise<BalanceOutcome> {
+    const cancel = (): void => active.stop.abort(job.signal?.reason);
+    throwIfAborted(job.signal);
+    job.signal?.addEventListener('abort', cancel);
+    active.listeners.add(job);
+    try {
+      return await (active.outcome as Promise<BalanceOutcome>);
+    } finally {
+      job.signal?.removeEventListener('abort', cancel);
+    }
+  }
+
+  private async carryOut(
+    active: Active,
+    patient: boolean,
+    choose: (writer: Writer) => Promise<BalanceItem>,
+  ): Promise<BalanceOutcome> {
+    const { transactions } = this;
+    const { item, selected } = await transactions.write(async (writer) => begin(writer, await choose(writer)), patient);
+    const onProgress: Job['onProgress'] = (progress) => active.listeners.forEach((job) => job.onProgress?.(progress));
+    const run = (active.run = new BalanceRun(transactions, this.relocator, item, {
+      signal: active.stop.signal,
+      onProgress,
+    }));
+    try {
+      await run.run(selected);
+      await transactions.write(conclude, true);
+      return { selected, relocated: run.relocated, paused: false };
+    } catch (error) {
+      const unmountedOrReadOnly = !transactions.live && transactions.failure === undefined;
+      if (unmountedOrReadOnly || (active.pausing && error instanceof AbortError)) {
+        if (transactions.live) await transactions.write((writer) => writer.commit(), true).catch(ignore);
+        return { selected, relocated: run.relocated, paused: true };
+      }
+      await transactions.write(conclude, true).catch(ignore);
+      throw error;
+    }
+  }
+}
+
+function noBalance(): BtrfsError {
+  return new BtrfsError('EINVAL', 'no balance is running or paused');
+}
+
+/** Refuses a job that would get in the way of a balance that is to go on. */
+export async function requireNoPausedBalance(forest: Forest): Promise<void> {
+  if (await storedBalance(forest)) throw new BtrfsError('EBUSY', 'a balance is paused: resume it or cancel it first');
+}
+
+async function begin(writer: Writer, item: BalanceItem): Promise<{ item: BalanceItem; selected: ChunkUse[] }> {
+  const { space, forest } = writer;
+  await writer.commit();
+  const selected = selectChunks(
+    space.groups.within().map(({ chunk, used }) => ({ chunk, used })),
+    item,
+  );
+  const chunks = new Set(selected.map(({ chunk }) => chunk));
+  const profileOf = ({ type, profile, groups }: Pool): ProfileLayout => {
+    const convert = filtersFor(item, type)?.convert;
+    return convert && groups.every(({ chunk }) => chunks.has(chunk) || chunk.profile === convert) ? convert : profile;
+  };
+  const converts = space.groups.pools.some((pool) => profileOf(pool) !== pool.profile);
+  const refusal = converts ? misfit(space, { profileOf }) : undefined;
+  if (refusal && !(await storedBalance(forest))) throw refusal;
+  await writer.reserve(1, Purpose.DROP_TREE);
+  await new Editor(forest.root).put(BALANCE_KEY, encodeBalanceItem(item));
+  await writer.commit();
+  adoptProfiles(writer, item);
+  return { item, selected };
+}
+
+async function conclude(writer: Writer): Promise<void> {
+  const { space, forest, running } = writer;
+  await new Editor(forest.root).deleteRange(BALANCE_KEY, BALANCE_KEY);
+  // The commit sets them again if a chunk still needs them.
+  running.changeSuperblock({ incompat: running.incompat & ~(Incompat.RAID56 | Incompat.RAID1C34) });
+  await writer.commit();
+  for (const pool of space.groups.pools) pool.keepSafestProfile();
+}

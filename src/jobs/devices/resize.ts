@@ -1,0 +1,128 @@
+import { BtrfsError, hasCode, throwIfAborted } from '../../base/errors.js';
+import type { Job } from '../../base/job.js';
+import { alignDown, alignUp, formatSize, MiB } from '../../base/size.js';
+import type { BlockDevice } from '../../device/block-device.js';
+import type { FileState, Writer } from '../../files/state.js';
+import { deviceItemKey, encodeDeviceItem } from '../../format/device-item.js';
+import { SUPERBLOCK_SIZE } from '../../format/superblock.js';
+import type { Space } from '../../space/space.js';
+import type { Transactions } from '../../transaction/transactions.js';
+import { Editor } from '../../tree/editor.js';
+import { deviceError, type Member } from '../../volume/member.js';
+import { superblockOffsets } from '../../volume/superblock-io.js';
+import { requireNoPausedBalance } from '../balance/balancer.js';
+import { misfit } from '../relocate/fit.js';
+import type { Relocator } from '../relocate/relocator.js';
+import { SMALLEST_DEVICE } from './add.js';
+import { Clearing, endOn } from './clearing.js';
+
+function misfitAt(space: Space, member: Member, size: number): BtrfsError | undefined {
+  return misfit(space, { sizeOf: (other) => (other === member ? size : other.item.totalBytes) });
+}
+
+/** The least size that the contents fit if they are packed. */
+function leastSize(space: Space, member: Member): number {
+  let [low, high] = [SMALLEST_DEVICE, alignUp(member.item.totalBytes, MiB)];
+  while (low < high) {
+    const middle = alignDown((low + high) / 2, MiB);
+    if (misfitAt(space, member, middle)) low = middle + MiB;
+    else high = middle;
+  }
+  return Math.min(low, member.item.totalBytes);
+}
+
+/** Changes how much of a device the volume uses, and commits. A device that can be resized follows. */
+export async function resizeDevice(
+  transactions: Transactions<FileState>,
+  relocator: Relocator,
+  id: number,
+  wanted: number | 'min' | 'max',
+  job: Job,
+): Promise<void> {
+  const { volume } = transactions.store;
+  const member = volume.requireDevice(id);
+  const { device } = member;
+  if (!device) throw new BtrfsError('ENODEV', `${member.name} is missing: replace it or remove it`);
+  if (member.seed) throw new BtrfsError('EPERM', `${member.name} is a seed, and never changes`);
+  throwIfAborted(job.signal);
+  const before = member.item.totalBytes;
+  let size = await transactions.write(async (writer) => {
+    await writer.commit();
+    const target =
+      wanted === 'min'
+        ? leastSize(writer.space, member)
+        : alignDown(wanted === 'max' ? device.size : wanted, volume.superblock.sectorSize);
+    if (target >= before) {
+      await grow(writer, member, device, target);
+      return target;
+    }
+    await requireNoPausedBalance(writer.forest);
+    const refusal = misfitAt(writer.space, member, target);
+    if (refusal) throw refusal;
+    if (target < SMALLEST_DEVICE)
+      throw new BtrfsError('EINVAL', `a device needs at least ${formatSize(SMALLEST_DEVICE)}`);
+    return target;
+  });
+  if (size >= before) return;
+
+  try {
+    const clearing = new Clearing(transactions, relocator, member, job);
+    for (;;) {
+      try {
+        await clearing.clearFrom(size);
+        break;
+      } catch (error) {
+        if (wanted !== 'min' || !hasCode(error, 'ENOSPC')) throw error;
+        size = Math.min(size + alignUp(size / 128, MiB), before);
+      }
+    }
+    await transactions.write((writer) => shrink(writer, member, device, size), true);
+  } finally {
+    member.placementLimit = Infinity;
+  }
+}
+
+async function grow(writer: Writer, member: Member, device: BlockDevice, size: number): Promise<void> {
+  if (size > device.size) {
+    if (!device.resize)
+      throw new BtrfsError('EFBIG', `${member.name} has only ${formatSize(device.size)}, and cannot grow`);
+    await writer.unlocked(follow(member, device, size));
+  }
+  if (size !== member.item.totalBytes) await record(writer, member, size);
+}
+
+async function shrink(writer: Writer, member: Member, device: BlockDevice, size: number): Promise<void> {
+  const { volume } = writer.space.store;
+  if (volume.chunks.all.some((chunk) => endOn(member, chunk) > size))
+    throw new Error('a chunk lies past the end of a device');
+  const outside = superblockOffsets(member.item.totalBytes).slice(superblockOffsets(size).length);
+  await record(writer, member, size);
+  // A copy that is no longer kept up to date must not be taken for the volume's.
+  for (const offset of outside) await member.write(new Uint8Array(SUPERBLOCK_SIZE), offset);
+  await member.flush();
+  await writer.unlocked(follow(member, device, size));
+}
+
+async function follow(member: Member, device: BlockDevice, size: number): Promise<void> {
+  try {
+    await device.resize?.(size);
+    await device.flush();
+  } catch (cause) {
+    throw cause instanceof BtrfsError ? cause : deviceError(`resizing ${member.name}`, cause);
+  }
+}
+
+async function record(writer: Writer, member: Member, size: number): Promise<void> {
+  const { running, forest } = writer;
+  const before = member.item.totalBytes;
+  try {
+    member.item = { ...member.item, totalBytes: size };
+    running.changeSuperblock({ totalBytes: running.store.volume.superblock.totalBytes + size - before });
+    await new Editor(forest.chunk).put(deviceItemKey(member.item.id), encodeDeviceItem(member.item));
+    await writer.commit();
+    writer.markWhole();
+  } catch (error) {
+    member.item = { ...member.item, totalBytes: before };
+    throw error;
+  }
+}

@@ -1,0 +1,167 @@
+import { startIdleTimer } from '#platform';
+import { BtrfsError, throwIfAborted } from '../../base/errors.js';
+import type { Job } from '../../base/job.js';
+import { forEachLimited, ignore } from '../../base/promises.js';
+import type { Range } from '../../base/range-list.js';
+import { RangeSet } from '../../base/range-set.js';
+import { GiB, MiB } from '../../base/size.js';
+import type { FileState, Writer } from '../../files/state.js';
+import type { Chunk } from '../../format/chunk.js';
+import type { Transactions } from '../../transaction/transactions.js';
+import { deviceError } from '../../volume/member.js';
+import { addFree, addUnallocated, canDiscard, Places } from './free-places.js';
+
+/** In the background, a turn comes this often and takes at most so many ranges and bytes. */
+const TURN_MILLISECONDS = 100;
+const RANGES_PER_TURN = 100;
+const BYTES_PER_TURN = GiB;
+const LARGEST_REQUEST = 64 * MiB;
+const REQUESTS_IN_FLIGHT = 4;
+/** Beyond this many ranges, all the free space of a chunk is noted in their place. */
+const MOST_RANGES_IN_CHUNK = 4096;
+
+/** Tells the devices of space that is free. It works between writers, so nothing is allocated under it. */
+export class Discarder {
+  /** The bytes of the devices that it has discarded. */
+  discarded = 0;
+  private readonly pending = new Map<Chunk, { ranges: RangeSet; added: number }>();
+  private knownChunks: readonly Chunk[] = [];
+  private cancelTimer?: () => void;
+
+  constructor(
+    private readonly transactions: Transactions<FileState>,
+    private readonly enabled: () => boolean,
+  ) {}
+
+  /** The bytes of addresses that wait for their turn. */
+  get waiting(): number {
+    return [...this.pending.values()].reduce((total, { ranges }) => total + ranges.size, 0);
+  }
+
+  /** A commit has freed this space, and nothing reads it any longer. */
+  noteFreed(freed: RangeSet): void {
+    if (!this.active) return;
+    const { chunks } = this.transactions.store.volume;
+    for (const { start, end } of freed.ranges()) {
+      for (let chunk = chunks.find(start); chunk && chunk.start < end; chunk = chunks.find(chunk.end)) {
+        this.note(chunk, Math.max(start, chunk.start), Math.min(end, chunk.end));
+      }
+    }
+  }
+
+  /** Notes the chunks that the commit has removed. */
+  noteCommitted(): void {
+    const { committedChunks } = this.transactions;
+    if (committedChunks === this.knownChunks) return;
+    const kept = new Set(committedChunks);
+    if (this.active)
+      for (const chunk of this.knownChunks) if (!kept.has(chunk)) this.note(chunk, chunk.start, chunk.end);
+    this.knownChunks = committedChunks;
+  }
+
+  /** Commits, and discards all that waits. */
+  async finish(writer: Writer): Promise<void> {
+    if (!this.active) return;
+    await writer.commit();
+    while (this.pending.size > 0) await this.turn(writer);
+    this.cancelTimer?.();
+    this.cancelTimer = undefined;
+  }
+
+  /** Discards all free space, and gives its bytes on the devices. */
+  async trim(minLength: number, job: Job): Promise<number> {
+    const { transactions } = this;
+    const { volume } = transactions.store;
+    throwIfAborted(job.signal);
+    await transactions.write((writer) => writer.commit());
+    const members = [...volume.members.values()].filter(canDiscard);
+    if (members.length === 0) throw new BtrfsError('ENOTSUP', 'no device of the volume can discard');
+    const steps = [
+      ...volume.chunks.all.map(
+        (chunk) =>
+          (places: Places, { space }: Writer) =>
+            addFree(places, space, chunk, [chunk]),
+      ),
+      ...members.map((member) => async (places: Places, { space }: Writer) => {
+        if (volume.members.get(member.item.id) === member)
+          addUnallocated(places, space, member, { start: 0, end: Infinity });
+      }),
+    ];
+    let bytes = 0;
+    for (const [index, step] of steps.entries()) {
+      throwIfAborted(job.signal);
+      bytes += await transactions.write(
+        (writer) => this.discard(writer, (places) => step(places, writer), minLength),
+        true,
+      );
+      job.onProgress?.({ done: index + 1, total: steps.length });
+    }
+    return bytes;
+  }
+
+  private get active(): boolean {
+    return this.enabled() && [...this.transactions.store.volume.members.values()].some(canDiscard);
+  }
+
+  private note(chunk: Chunk, start: number, end: number): void {
+    let entry = this.pending.get(chunk);
+    if (!entry) this.pending.set(chunk, (entry = { ranges: new RangeSet(), added: 0 }));
+    if (++entry.added > MOST_RANGES_IN_CHUNK) entry.ranges.add(chunk.start, chunk.end);
+    else entry.ranges.add(start, end);
+    this.schedule();
+  }
+
+  private schedule(): void {
+    this.cancelTimer ??= startIdleTimer(() => void this.onTimer(), TURN_MILLISECONDS);
+  }
+
+  private async onTimer(): Promise<void> {
+    const { transactions } = this;
+    this.cancelTimer?.();
+    if (this.active) await transactions.write((writer) => this.turn(writer), true).catch(ignore);
+    this.cancelTimer = undefined;
+    if (!transactions.live || !this.active) this.pending.clear();
+    if (this.pending.size > 0) this.schedule();
+  }
+
+  /** A discard is only a hint, so its failure is nobody's error. */
+  private async turn(writer: Writer): Promise<void> {
+    const gather = async (places: Places): Promise<void> => {
+      let [rangesLeft, bytesLeft] = [RANGES_PER_TURN, BYTES_PER_TURN];
+      for (const [chunk, { ranges }] of this.pending) {
+        const taken: Range[] = [];
+        for (let next = ranges.from(0); next && rangesLeft > 0 && bytesLeft > 0; next = ranges.from(0), rangesLeft--) {
+          taken.push({ ...next });
+          bytesLeft -= ranges.remove(next.start, next.end);
+        }
+        if (ranges.size === 0) this.pending.delete(chunk);
+        if (taken.length === 0) return;
+        await addFree(places, writer.space, chunk, taken);
+      }
+    };
+    await this.discard(writer, gather, 0).catch(ignore);
+  }
+
+  private async discard(writer: Writer, gather: (places: Places) => Promise<void>, minLength: number): Promise<number> {
+    // Data that is on its way takes space without holding any lock.
+    await writer.unlocked(writer.state.writeback.drain());
+    const places = new Places();
+    await gather(places);
+    const before = this.discarded;
+    const wanted = places.list().filter(({ start, end }) => end - start >= minLength);
+    await writer.unlocked(
+      forEachLimited(wanted, REQUESTS_IN_FLIGHT, async ({ member, start, end }) => {
+        for (let at = start; at < end; at += LARGEST_REQUEST) {
+          const length = Math.min(end - at, LARGEST_REQUEST);
+          try {
+            await member.device?.discard?.(at, length);
+          } catch (cause) {
+            throw deviceError(`discarding ${length} bytes at ${at} of device ${member.item.id}`, cause);
+          }
+          this.discarded += length;
+        }
+      }),
+    );
+    return this.discarded - before;
+  }
+}

@@ -1,0 +1,80 @@
+import { AbortError, reasonOf } from '../../base/errors.js';
+import type { FileState, Writer } from '../../files/state.js';
+import type { SpaceNeed } from '../../transaction/space-need.js';
+import type { Transactions } from '../../transaction/transactions.js';
+import type { Workforce } from '../../work/workforce.js';
+import { Balancer, storedBalance } from '../balance/balancer.js';
+import type { Cleaner } from '../clean/cleaner.js';
+import { Discarder } from '../discard/discarder.js';
+import type { ExclusiveJobs } from '../exclusive-jobs.js';
+import { Reclaimer } from '../reclaim/reclaimer.js';
+import { dropRelocationLeftovers } from '../relocate/leftovers.js';
+import { Relocator } from '../relocate/relocator.js';
+
+/** The mount options that concern upkeep. */
+export interface MaintenanceSettings {
+  readonly discard: boolean;
+  /** Percent; 0 for no reclaiming in the background. */
+  readonly reclaimThreshold: number;
+  readonly skipBalance: boolean;
+}
+
+/** The parts of a mount that upkeep works with. */
+interface Host {
+  readonly transactions: Transactions<FileState>;
+  readonly workforce: Workforce;
+  readonly cleaner: Cleaner;
+  readonly deviceJobs: ExclusiveJobs;
+  readonly settings: MaintenanceSettings;
+  warn(warning: string): void;
+}
+
+/** The jobs that move, return and tidy the space of a mount, and the events that set them off. */
+export class Maintenance {
+  readonly relocator: Relocator;
+  readonly balancer: Balancer;
+  readonly reclaimer: Reclaimer;
+  readonly discarder: Discarder;
+
+  constructor(private readonly host: Host) {
+    const { transactions, workforce, deviceJobs } = host;
+    this.relocator = new Relocator(transactions, host.cleaner);
+    this.balancer = new Balancer(transactions, this.relocator, deviceJobs);
+    this.reclaimer = new Reclaimer(
+      transactions,
+      this.relocator,
+      deviceJobs,
+      workforce.reclaim,
+      () => host.settings.reclaimThreshold,
+    );
+    this.discarder = new Discarder(transactions, () => host.settings.discard);
+    transactions.onCommit = () => this.survey();
+    transactions.holds.onFreed = (freed) => this.discarder.noteFreed(freed);
+  }
+
+  /** The mount has become writable. An unfinished balance goes on once this writer is done. */
+  async start(writer: Writer): Promise<void> {
+    const { host } = this;
+    this.survey();
+    await dropRelocationLeftovers(writer);
+    if (host.settings.skipBalance || !(await storedBalance(writer.forest))) return;
+    this.balancer.resume({}, true).catch((error: unknown) => {
+      if (!(error instanceof AbortError)) host.warn(`the unfinished balance could not go on: ${reasonOf(error)}`);
+    });
+  }
+
+  /** Looks for work, after a commit or a change of options. */
+  survey(): void {
+    const space = this.host.transactions.live?.running.space;
+    this.discarder.noteCommitted();
+    if (space) this.reclaimer.survey(space);
+  }
+
+  /** Frees some space for a call that would otherwise be refused. Tells whether it did. */
+  async makeRoom(writer: Writer, need: SpaceNeed): Promise<boolean> {
+    if (this.relocator.stepping) return false;
+    return (
+      (await this.host.cleaner.step(writer)) || this.relocator.liftFences() || this.reclaimer.makeRoom(writer, need)
+    );
+  }
+}

@@ -1,0 +1,98 @@
+import { hasCode } from '../../base/errors.js';
+import { ignore } from '../../base/promises.js';
+import type { FileState, Writer } from '../../files/state.js';
+import { type Chunk, ChunkType } from '../../format/chunk.js';
+import type { BlockGroup } from '../../space/block-group.js';
+import type { Space } from '../../space/space.js';
+import type { SpaceNeed } from '../../transaction/space-need.js';
+import type { Transactions } from '../../transaction/transactions.js';
+import type { WorkQueue } from '../../work/work-queue.js';
+import type { ExclusiveJobs } from '../exclusive-jobs.js';
+import { groupOf } from '../relocate/evacuation.js';
+import type { Relocator } from '../relocate/relocator.js';
+import { lackBeside, marginOf } from '../relocate/room.js';
+
+/** Metadata with less than this many margins to spare would soon take a new chunk again. */
+const SPARE_MARGINS = 2;
+
+/** Gives device space back by emptying block groups into others of their type. */
+export class Reclaimer {
+  /** How many groups it has relocated. */
+  relocated = 0;
+  private readonly queued = new Set<Chunk>();
+  private readonly lastUse = new WeakMap<Chunk, number>();
+
+  constructor(
+    private readonly transactions: Transactions<FileState>,
+    private readonly relocator: Relocator,
+    private readonly jobs: ExclusiveJobs,
+    private readonly queue: WorkQueue,
+    private readonly threshold: () => number,
+  ) {}
+
+  /** Queues the groups whose use has fallen, and is below the threshold. Call it when the trees equal a commit. */
+  survey(space: Space): void {
+    if (this.threshold() === 0) return;
+    for (const group of space.groups.within()) {
+      const { chunk, used } = group;
+      const fell = used < (this.lastUse.get(chunk) ?? 0);
+      this.lastUse.set(chunk, used);
+      if (!fell || group.readOnly || !this.isSparse(group) || this.queued.has(chunk)) continue;
+      this.queued.add(chunk);
+      // A lack of space or a bad read leaves the group as it is, and any other failure reaches the next writer.
+      this.queue.submit(() => this.reclaim(chunk)).catch(ignore);
+    }
+  }
+
+  /**
+   * For a call that lacks one type of space while the groups of the other have much to spare: returns one of those to
+   * the devices. Tells whether it did.
+   */
+  async makeRoom(writer: Writer, need: SpaceNeed): Promise<boolean> {
+    const { space } = writer;
+    const { data, metadata } = space.groups;
+    const [short, other] = need.shortfall(data) > 0 ? [data, metadata] : [metadata, data];
+    const spare = other.unreserved - marginOf(space, other) - (other === data ? need.data : need.metadata);
+    const gain = (spare * other.profile.copies) / short.profile.copies;
+    if (short === other || gain + space.chunks.room(short) < need.shortfall(short)) return false;
+    const fitting = other.groups.filter(({ readOnly, used, available }) => !readOnly && used + available <= spare);
+    const [emptiest] = fitting
+      .filter(({ used }) => used > 0)
+      .sort((first, second) => first.used / first.length - second.used / second.length);
+    if (!emptiest || other.groups.length === 1) return false;
+    try {
+      await this.relocator.relocateFor(writer, emptiest.chunk);
+    } catch (error) {
+      if (this.transactions.live && (hasCode(error, 'ENOSPC') || hasCode(error, 'EIO'))) return false;
+      throw error;
+    }
+    if (groupOf(space, emptiest.chunk)) return false;
+    this.relocated++;
+    return true;
+  }
+
+  /** An empty group is left to the commit, which deletes it. */
+  private isSparse({ chunk, used, length }: BlockGroup): boolean {
+    return chunk.type !== ChunkType.SYSTEM && used > 0 && 100 * used < this.threshold() * length;
+  }
+
+  private async reclaim(chunk: Chunk): Promise<void> {
+    const proceed = ({ space }: Writer, moved: number): boolean => {
+      const group = groupOf(space, chunk);
+      if (this.jobs.running !== undefined) return false;
+      if (moved > 0) return true;
+      return (
+        group !== undefined &&
+        this.isSparse(group) &&
+        lackBeside(space, group) + SPARE_MARGINS * marginOf(space, group.pool) <= 0
+      );
+    };
+    try {
+      if (!(await this.relocator.relocate(chunk, { tight: true, proceed }))) return;
+      this.relocated++;
+      await this.transactions.write((writer) => writer.commit(), true);
+    } finally {
+      this.queued.delete(chunk);
+    }
+  }
+}

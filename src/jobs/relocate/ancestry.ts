@@ -1,0 +1,92 @@
+import { corrupt } from '../../base/errors.js';
+import type { Writer } from '../../files/state.js';
+import { ItemType, MAX_LEVEL } from '../../format/constants.js';
+import type { Key } from '../../format/key.js';
+import type { BlockPointer } from '../../format/tree-block.js';
+import type { ExtentRecord } from '../../space/backrefs/extent-reader.js';
+import { BackrefWalker } from '../../space/backrefs/walker.js';
+import { refCost } from '../../space/costs.js';
+import type { TreeBlock } from '../../tree/block.js';
+import { Cursor } from '../../tree/cursor.js';
+import type { Tree } from '../../tree/tree.js';
+import { referenceCount, requireRecord } from './extent-records.js';
+
+/** A block of the trees of files, and what leads to it. */
+export interface Lineage extends BlockPointer {
+  readonly firstKey: Key;
+  readonly fullBackref: boolean;
+  /** Whether copying it on write must look at its backrefs. */
+  readonly shared: boolean;
+  /** The addresses of the nodes that point to it, in order. */
+  readonly parents: number[];
+  /** The trees whose top block it is. */
+  readonly tops: Tree[];
+}
+
+/** Some blocks, and every block above them in every tree that shares them: all that must change if they do. */
+export class Ancestry {
+  readonly levels = Array.from({ length: MAX_LEVEL + 1 }, (): Lineage[] => []);
+  private readonly seen = new Set<number>();
+  private readonly cursors = new Map<number, Cursor>();
+  /** The backrefs that name these blocks, and so change with their addresses. */
+  private heldRefs = 0;
+
+  private constructor(private readonly writer: Writer) {}
+
+  static async of(writer: Writer, addresses: Iterable<number>): Promise<Ancestry> {
+    const ancestry = new Ancestry(writer);
+    const { seen } = ancestry;
+    const walker = await BackrefWalker.of(writer.state.backrefs);
+    for (const address of addresses) seen.add(address);
+    // The set grows while it is walked.
+    for (const address of seen) {
+      const record = await requireRecord(walker, address);
+      await ancestry.trace(record, await walker.block(record));
+      await writer.state.services.pacer.pace();
+    }
+    return ancestry;
+  }
+
+  /** The metadata space that rewriting them can take, together with a change of `otherRefs` more backrefs. */
+  cost(otherRefs: number): number {
+    const { space } = this.writer;
+    return this.seen.size * space.store.nodeSize + refCost(space, this.seen.size + this.heldRefs + otherRefs);
+  }
+
+  private async trace(record: ExtentRecord, block: TreeBlock): Promise<void> {
+    const { address, generation, level, fullBackref } = record;
+    const firstKey = block.key(0);
+    const lineage: Lineage = {
+      address,
+      generation,
+      level,
+      firstKey,
+      fullBackref,
+      shared: referenceCount(record) > 1 || fullBackref,
+      parents: [],
+      tops: [],
+    };
+    for (const { type, holder } of record.refs) {
+      if (type === ItemType.SHARED_BLOCK_REF) {
+        lineage.parents.push(holder);
+        continue;
+      }
+      const cursor = this.cursors.get(holder) ?? new Cursor(await this.writer.forest.tree(holder));
+      const { tree, blocks, slots } = cursor;
+      this.cursors.set(holder, cursor);
+      if (tree.item.top.address === address) {
+        lineage.tops.push(tree);
+        continue;
+      }
+      const seeking = cursor.seekLevel(firstKey, level + 1);
+      if (typeof seeking !== 'boolean') await seeking;
+      if (tree.item.top.level <= level || blocks[level + 1].childAddress(slots[level + 1]) !== address) {
+        throw corrupt(`tree ${holder} does not hold the block at ${address}, as a backref says`);
+      }
+      lineage.parents.push(blocks[level + 1].address);
+    }
+    for (const parent of lineage.parents.sort((first, second) => first - second)) this.seen.add(parent);
+    if (fullBackref) this.heldRefs += block.count;
+    this.levels[level].push(lineage);
+  }
+}

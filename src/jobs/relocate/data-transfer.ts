@@ -1,0 +1,89 @@
+import type { Range } from '../../base/range-list.js';
+import type { Writer } from '../../files/state.js';
+import { FILE_EXTENT_SIZE } from '../../format/file-extent.js';
+import { ITEM_ENTRY_SIZE } from '../../format/tree-block.js';
+import { insertChecksums } from '../../space/checksum-tree.js';
+import { checksumCost } from '../../space/costs.js';
+import { SpaceNeed } from '../../transaction/space-need.js';
+import { Editor } from '../../tree/editor.js';
+import { Ancestry } from './ancestry.js';
+import { type Checksums, copyData, type Span } from './copy-data.js';
+import type { DataUse } from './data-uses.js';
+import type { Moves } from './moves.js';
+import { rewriteShared } from './rewrite.js';
+
+/** The root items of the trees that change, and the records of a new chunk. */
+export const STEP_ITEMS = 4;
+/** A file extent item and its backref, in half-empty leaves. */
+const BYTES_PER_CUT = 4 * (ITEM_ENTRY_SIZE + FILE_EXTENT_SIZE);
+
+/**
+ * Takes data out of old extents for all who refer to them. It is written to new space first, and the trees change only
+ * after that, so a lack of space or a bad read leaves everything as it was.
+ */
+export class DataTransfer {
+  /** What is to be copied as it is stored. */
+  readonly spans: Span[] = [];
+  /** The checksums of what the caller has written itself. */
+  readonly checksums: Checksums[] = [];
+  private readonly allocated: Range[] = [];
+
+  private constructor(
+    private readonly writer: Writer,
+    readonly moves: Moves,
+  ) {}
+
+  /** Reserves `bytes`, lets `plan` fill that space and `moves`, and switches over. If `plan` gives false, it does not. */
+  static async run(
+    writer: Writer,
+    { uses, bytes, purpose, moves }: { uses: readonly DataUse[]; bytes: number; purpose: number; moves: Moves },
+    plan: (transfer: DataTransfer) => Promise<boolean>,
+  ): Promise<void> {
+    const { space } = writer;
+    const ancestry = await Ancestry.of(
+      writer,
+      uses.flatMap(({ leaves }) => [...leaves]),
+    );
+    const items = uses.reduce((total, use) => total + use.ranges.length, 0);
+    await writer.reserve(STEP_ITEMS, purpose, bytes, ancestry.cost(items) + checksumCost(space, bytes));
+    const transfer = new DataTransfer(writer, moves);
+    let checksums: Checksums[] | undefined;
+    try {
+      if (!(await plan(transfer))) return;
+      transfer.requireRoomForCuts(uses, purpose);
+      checksums = transfer.checksums.concat(await copyData(writer, transfer.spans));
+    } finally {
+      while (!checksums && transfer.allocated.length > 0) transfer.undoAllocation();
+    }
+    const editor = new Editor(space.trees.checksum);
+    for (const { address, sums } of checksums ?? []) await insertChecksums(editor, address, sums);
+    await rewriteShared(writer, ancestry, moves);
+  }
+
+  /** Reserved space for `length` bytes, or for as many as fit in one piece, but at least `least`. */
+  async allocate(length: number, least?: number): Promise<Range> {
+    const { space, reservation } = this.writer;
+    const range = await space.allocator.allocateData(space.groups.data, length, least);
+    this.allocated.push(range);
+    reservation.add(range.start - range.end, 0);
+    return range;
+  }
+
+  /** Gives back what was allocated last. */
+  undoAllocation(): void {
+    const { space, reservation } = this.writer;
+    const { start, end } = this.allocated.pop() as Range;
+    space.groups.holding(start, end).giveBack(start, end);
+    reservation.add(end - start, 0);
+  }
+
+  /** It must not commit, which would forget the space that has been taken. */
+  private requireRoomForCuts(uses: readonly DataUse[], purpose: number): void {
+    const { space } = this.writer;
+    let cuts = 0;
+    for (const { record, ranges } of uses) for (const range of ranges) cuts += this.moves.cutsIn(record.address, range);
+    const need = new SpaceNeed(space, 0, cuts * BYTES_PER_CUT, purpose);
+    need.grow(space.groups.metadata);
+    if (cuts > 0 && !need.met) throw need.refusal();
+  }
+}

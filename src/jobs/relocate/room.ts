@@ -1,0 +1,31 @@
+// How much space the block groups of a type need, and have, while one of them is being emptied.
+
+import { BtrfsError } from '../../base/errors.js';
+import { formatSize } from '../../base/size.js';
+import { chunkKind, ChunkType } from '../../format/chunk.js';
+import type { BlockGroup, Pool } from '../../space/block-group.js';
+import { globalReserve, itemCost } from '../../space/costs.js';
+import type { Space } from '../../space/space.js';
+
+/** The free bytes that a pool must keep, so that the volume can still delete and commit. */
+export function marginOf(space: Space, pool: Pool): number {
+  if (pool.type === ChunkType.DATA) return 0;
+  return pool.type === ChunkType.SYSTEM ? 2 * itemCost(space) : Math.ceil(1.5 * globalReserve(space));
+}
+
+export function usedBytes(groups: readonly BlockGroup[]): number {
+  return groups.reduce((total, { used }) => total + used, 0);
+}
+
+/** How many bytes the other groups of its pool lack to take all that a group holds, without a new chunk. */
+export function lackBeside(space: Space, { pool, used, offered }: BlockGroup): number {
+  return used + marginOf(space, pool) - (pool.unreserved - offered);
+}
+
+/** The error for a job that cannot fit. */
+export function lackOfSpace(missing: number, pool: Pool): BtrfsError {
+  return new BtrfsError(
+    'ENOSPC',
+    `no space left on device: ${formatSize(missing)} more is needed for ${chunkKind(pool.type)} block groups`,
+  );
+}
