@@ -3,6 +3,7 @@ import { concatBytes } from '../base/bytes.js';
 import { BtrfsError } from '../base/errors.js';
 import { setMode } from '../files/attributes.js';
 import { preallocate, punchHole, zeroRange } from '../files/data/allocate.js';
+import type { EncodedData } from '../files/data/encoded.js';
 import { seekInFile } from '../files/data/seek.js';
 import { truncateFile } from '../files/data/truncate.js';
 import type { Inode } from '../files/inode.js';
@@ -30,6 +31,7 @@ import {
   type WriteFileOptions,
   writeOn,
 } from './handle-contents.js';
+import { readEncodedFrom, writeEncodedTo } from './handle-encoded.js';
 import { type FileReadStream, type FileStreamOptions, type FileWriteStream, webStreamOf } from './handle-streams.js';
 import type { OpenFile } from './open-file.js';
 import { type BigIntStats, type Stats, statsMaker } from './stats.js';
@@ -207,6 +209,16 @@ export class FileHandle {
     await this.#fallocate(offset, length, undefined, (writer, inode) =>
       zeroRange(writer, inode, offset, length, keepSize),
     );
+  }
+
+  /** What is stored from `position` on: a compressed extent as it is, or plain bytes. Nothing at the file's end. */
+  readEncoded(position: number): Promise<EncodedData | undefined> {
+    return readEncodedFrom(this.#file, position);
+  }
+
+  /** Stores what `readEncoded` gave, without recoding it wherever this file can hold it as it is. */
+  writeEncoded(encoded: EncodedData, position: number): Promise<void> {
+    return writeEncodedTo(this.#file, encoded, position);
   }
 
   /** The offset of the next data or hole, or ENXIO as `lseek` gives it. The file's position stays. */

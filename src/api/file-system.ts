@@ -1,8 +1,11 @@
 import { BtrfsError } from '../base/errors.js';
 import type { Job } from '../base/job.js';
 import { ignore } from '../base/promises.js';
+import type { Scan } from '../base/scan.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { Mount } from '../jobs/mount/mount.js';
+import type { Difference } from '../jobs/send/diff.js';
+import type { Path } from './arguments.js';
 import {
   balance,
   type BalanceOptions,
@@ -14,7 +17,9 @@ import {
 import { type Devices, devicesOf } from './devices.js';
 import { Files } from './files.js';
 import { applyMountOptions, DEFAULT_SETTINGS, deviceList, type MountOptions } from './options.js';
+import { diff, receive, send, type SendOptions, type SendStream } from './replication.js';
 import { scrub, type ScrubOptions, type ScrubResult, scrubStatus, type ScrubStatus } from './scrub.js';
+import type { Subvolume } from './subvolumes.js';
 import { Transaction } from './transaction.js';
 import { trim, type TrimOptions } from './trim.js';
 import { volumeStats, type VolumeStats } from './volume-stats.js';
@@ -111,6 +116,21 @@ export class FileSystem extends Files {
   /** Space by type and profile, reservations, the cache, queues and commits. It changes nothing, and does not commit. */
   stats(): Promise<VolumeStats> {
     return volumeStats(this.#mount);
+  }
+
+  /** A read-only snapshot as a stream for `receive` or `btrfs receive`. It is made as it is read, beside writers. */
+  send(snapshot: Path, options: SendOptions = {}): AsyncIterable<Uint8Array> {
+    return send(this.#mount, snapshot, options);
+  }
+
+  /** Makes a read-only subvolume in `directory` for each snapshot in the stream. Each appears whole or not at all. */
+  receive(stream: SendStream, directory: Path, options: Job = {}): Promise<Subvolume[]> {
+    return receive(this.#mount, stream, directory, options);
+  }
+
+  /** What differs between two snapshots, in a time that follows the change and not their size. */
+  diff(from: Path, to: Path): Scan<Difference> {
+    return diff(this.#mount, from, to);
   }
 
   /** Changes the options that are given, and no others. */

@@ -145,7 +145,7 @@ export class OpenFile {
   }
 
   /** Finds the inode, in whichever state a call sees. */
-  private readonly find = (state: FileState): MaybePromise<Inode> => {
+  readonly find = (state: FileState): MaybePromise<Inode> => {
     const { earlier } = this;
     if (!earlier) return this.load(state);
     return this.load(state).catch((error: unknown) => {

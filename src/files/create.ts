@@ -11,7 +11,7 @@ import { insertInline } from './data/inline.js';
 import { addEntry, requireRoomForName } from './directory.js';
 import { Inode, loadInode, saveRelinked, saveInode, saveModified, storeInode } from './inode.js';
 import { addInodeRef, chooseRefKey } from './inode-refs.js';
-import { locate, MAX_PATH_LENGTH, type Place, resolve, resolveInode } from './paths.js';
+import { locate, type Location, MAX_PATH_LENGTH, type Place, resolve, resolveInode } from './paths.js';
 import type { Writer } from './state.js';
 import { nextObjectId } from './subvolume.js';
 
@@ -82,7 +82,7 @@ export function applyUmask(writer: Writer, mode: number): number {
 }
 
 /** Makes an empty inode of any type but a symlink. `mode` holds the type, and the umask applies to it. */
-export async function makeNode(writer: Writer, path: string, mode: number, rdev = 0): Promise<Inode> {
+export async function makeNode(writer: Writer, path: Location, mode: number, rdev = 0): Promise<Inode> {
   const isDirectory = (mode & Mode.TYPE_MASK) === Mode.DIRECTORY;
   const target = await prepareName(await locate(writer.state, path, 'never'), isDirectory);
   await writer.reserve(CREATE_ITEMS);
@@ -114,7 +114,7 @@ export async function makeDirectories(writer: Writer, path: string, mode: number
   return first;
 }
 
-export async function makeSymlink(writer: Writer, path: string, target: Uint8Array): Promise<Inode> {
+export async function makeSymlink(writer: Writer, path: Location, target: Uint8Array): Promise<Inode> {
   const { sectorSize, nodeSize } = writer.state.superblock;
   const limit = Math.min(MAX_PATH_LENGTH, maxInlineBytes(sectorSize, nodeSize));
   if (target.length === 0) throw new BtrfsError('ENOENT', 'a symbolic link needs a target');
@@ -137,7 +137,7 @@ export async function addName(writer: Writer, target: NewName, inode: Inode, ref
 }
 
 /** Makes a hard link. A symlink is linked itself, as on Linux. */
-export async function makeLink(writer: Writer, existingPath: string, path: string): Promise<void> {
+export async function makeLink(writer: Writer, existingPath: Location, path: Location): Promise<void> {
   const inode = await resolveInode(writer.state, existingPath, 'slashed');
   const target = await prepareName(await locate(writer.state, path, 'never'), false);
   const { directory, name } = target;

@@ -1,3 +1,5 @@
+import { BtrfsError } from '../base/errors.js';
+
 /** Names an inode in any forest. */
 export interface InodeId {
   readonly root: number;
@@ -7,6 +9,7 @@ export interface InodeId {
 /** Counts the handles on each inode, which keep it and its subvolume alive after they are deleted. */
 export class OpenFiles {
   private readonly counts = new Map<number, Map<number, { handles: number; unlinked: boolean }>>();
+  private readonly sends = new Set<readonly number[]>();
 
   retain({ root, inode }: InodeId): void {
     let inodes = this.counts.get(root);
@@ -36,6 +39,17 @@ export class OpenFiles {
   /** Whether any file of a subvolume is open. */
   usesSubvolume(root: number): boolean {
     return this.counts.has(root);
+  }
+
+  /** Notes the subvolumes that a send reads, until the returned function is called. */
+  retainForSend(roots: readonly number[]): () => void {
+    this.sends.add(roots);
+    return () => this.sends.delete(roots);
+  }
+
+  requireNotBeingSent(root: number): void {
+    if (![...this.sends].some((roots) => roots.includes(root))) return;
+    throw new BtrfsError('EPERM', 'a send is reading the subvolume: let its loop end, or break out of it');
   }
 
   /** Forgets every handle, as an unmount does. Returns the inodes that were waiting to be deleted. */

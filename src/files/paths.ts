@@ -27,6 +27,9 @@ export interface Place {
   readonly slashed: boolean;
 }
 
+/** A path, or the place that a caller with rules of its own has followed one to. */
+export type Location = string | Place;
+
 /** Whether a symlink in the last place is followed: always, only before a trailing slash, or never. */
 export type Follow = 'follow' | 'slashed' | 'never';
 
@@ -36,8 +39,8 @@ interface Walk {
 }
 
 /** Follows a path up to its last name. A relative path starts at the top, like an absolute one. */
-export function locate(state: FileState, path: string, follow: Follow): Promise<Place> {
-  return walk({ state, symlinks: 0 }, undefined, path, follow);
+export function locate(state: FileState, path: Location, follow: Follow): Promise<Place> {
+  return typeof path === 'string' ? walk({ state, symlinks: 0 }, undefined, path, follow) : Promise.resolve(path);
 }
 
 /** What a place holds, which must exist. */
@@ -53,7 +56,7 @@ export async function resolve(state: FileState, path: string, follow: Follow = '
 }
 
 /** The inode that a path leads to. */
-export async function resolveInode(state: FileState, path: string, follow: Follow = 'follow'): Promise<Inode> {
+export async function resolveInode(state: FileState, path: Location, follow: Follow = 'follow'): Promise<Inode> {
   return loadInode(entryAt(await locate(state, path, follow)));
 }
 
@@ -147,7 +150,8 @@ function topEntry(state: FileState): MaybePromise<Entry> {
   }));
 }
 
-function encodeName(text: string): Uint8Array {
+/** The bytes of one name, which must not be too long. */
+export function encodeName(text: string): Uint8Array {
   const name = encodeText(text);
   if (name.length > MAX_NAME_LENGTH)
     throw new BtrfsError('ENAMETOOLONG', `a name is longer than ${MAX_NAME_LENGTH} bytes`);

@@ -6,7 +6,7 @@ import { dropEntry, isSubvolumeTop, searchIndex } from './directory.js';
 import { type Inode, loadInode, saveModified } from './inode.js';
 import { removeInodeRef } from './inode-refs.js';
 import { dropLink } from './orphans.js';
-import { entryAt, locate } from './paths.js';
+import { entryAt, locate, type Location } from './paths.js';
 import type { Writer } from './state.js';
 import { deleteSubvolumeAt } from './subvolumes/delete.js';
 
@@ -38,7 +38,7 @@ export async function unlinkInode(
   if (!inode.isPlaceholder) await dropLink(writer, inode);
 }
 
-export async function unlink(writer: Writer, path: string): Promise<void> {
+export async function unlink(writer: Writer, path: Location): Promise<void> {
   const place = await locate(writer.state, path, 'never');
   if (!place.name) throw new BtrfsError('EISDIR');
   const entry = entryAt(place);
@@ -52,7 +52,7 @@ export async function unlink(writer: Writer, path: string): Promise<void> {
 }
 
 /** Removes an empty directory. As on Linux, that may be a subvolume. */
-export async function removeDirectory(writer: Writer, path: string): Promise<void> {
+export async function removeDirectory(writer: Writer, path: Location): Promise<void> {
   const place = await locate(writer.state, path, 'never');
   if (!place.name) throw new BtrfsError({ '.': 'EINVAL', '..': 'ENOTEMPTY' }[place.text] ?? 'EBUSY');
   if (!place.entry) throw new BtrfsError('ENOENT');

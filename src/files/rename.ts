@@ -6,7 +6,7 @@ import { dropEntry, type Entry, isSubvolumeTop, requireRoomForName, searchIndex 
 import { type Inode, loadInode, saveRelinked, saveModified } from './inode.js';
 import { chooseRefKey } from './inode-refs.js';
 import { dropLink } from './orphans.js';
-import { isWithin, locate, type Place } from './paths.js';
+import { isWithin, locate, type Location, type Place } from './paths.js';
 import { REMOVE_ITEMS, removeName, requireRemovable } from './remove.js';
 import type { Writer } from './state.js';
 import { linkSubvolume, unlinkSubvolume } from './subvolumes/links.js';
@@ -20,7 +20,7 @@ interface Move {
 }
 
 /** Moves a name, and replaces whatever the new one led to. The checks come in Linux's order. */
-export async function rename(writer: Writer, oldPath: string, newPath: string): Promise<void> {
+export async function rename(writer: Writer, oldPath: Location, newPath: Location): Promise<void> {
   const source = await locate(writer.state, oldPath, 'never');
   const target = await locate(writer.state, newPath, 'never');
   if (!source.name || !target.name) throw new BtrfsError('EBUSY', "'/', '.' and '..' cannot be renamed or replaced");

@@ -1,7 +1,6 @@
-import { isDamage } from '../../base/errors.js';
 import { forEachLimited } from '../../base/promises.js';
 import { alignDown, alignUp, MiB } from '../../base/size.js';
-import { COMPRESSORS, ExtentKind, type FileExtent } from '../../format/file-extent.js';
+import { COMPRESSORS, ExtentKind, type FileExtent, plainExtent } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import type { Hold } from '../../space/holds.js';
 import { Cursor } from '../../tree/cursor.js';
@@ -10,7 +9,7 @@ import type { FileState, Writer } from '../state.js';
 import { forEachExtent, holdsData, type PlacedExtent } from './extents.js';
 import { inlineDataAt } from './inline.js';
 import { segmentBytes } from './pending-file.js';
-import { checksumCursor, DataVerifier, loadChecksums } from './verified-read.js';
+import { checksumCursor, DataVerifier, excuseLostChecksums, loadChecksums } from './verified-read.js';
 
 /** Small enough that one piece is verified while the next ones are read. */
 const LARGEST_READ = 2 * MiB;
@@ -60,24 +59,33 @@ export class ReadPlan {
       into.set(segmentBytes(segment, from, position), from - start);
     }
     if (position < end) await plan.addStored(cursor, position, end);
-    if (plan.pieces.length === 0) return undefined;
+    return plan.pieces.length === 0 ? undefined : plan.prepare();
+  }
 
-    const { forest, services } = plan.state;
-    if (!inode.has(InodeFlag.NODATASUM)) {
+  /** Plans to fill `into` with the sectors of one of the file's extents, as they are stored. */
+  static makeStored(inode: Inode, into: Uint8Array, address: number): Promise<ReadPlan> {
+    const plan = new ReadPlan(inode, into, 0);
+    const { length } = into;
+    plan.addPlain({ start: 0, end: length, extent: plainExtent(0, ExtentKind.REGULAR, address, length) }, 0, length);
+    return plan.prepare();
+  }
+
+  private async prepare(): Promise<ReadPlan> {
+    const { forest, services } = this.state;
+    if (!this.inode.has(InodeFlag.NODATASUM)) {
       let checksums: Cursor | undefined;
-      for (const piece of plan.pieces) {
+      for (const piece of this.pieces) {
         try {
           checksums ??= await checksumCursor(forest);
           if (!piece.decoded) piece.sums = await loadChecksums(checksums, piece.address, piece.length);
         } catch (error) {
-          if (!services.settings.rescue || !isDamage(error)) throw error;
-          services.warn('some file data was read unverified, as its checksums are lost');
+          excuseLostChecksums(services, error);
         }
       }
     }
-    plan.hold = services.holds.take();
+    this.hold = services.holds.take();
     services.holds.reads.enter();
-    return plan;
+    return this;
   }
 
   async run(): Promise<void> {

@@ -1,10 +1,11 @@
-import { BtrfsError } from '../../base/errors.js';
+import { BtrfsError, isDamage } from '../../base/errors.js';
 import { ObjectId } from '../../format/constants.js';
 import type { Superblock } from '../../format/superblock.js';
 import { readChecksums } from '../../space/checksum-tree.js';
 import type { Forest } from '../../transaction/forest.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Verifier } from '../../volume/volume.js';
+import type { FileServices } from '../services.js';
 
 let computed = new Uint8Array(0);
 
@@ -50,4 +51,10 @@ export async function loadChecksums(cursor: Cursor, address: number, length: num
   const gaps = await readChecksums(cursor, address, address + length, sums);
   if (gaps) throw new BtrfsError('EIO', `the data at address ${gaps[0].start} has no checksum`);
   return sums;
+}
+
+/** Throws a failure to load checksums, unless a rescue mount can do without them. */
+export function excuseLostChecksums(services: FileServices, error: unknown): undefined {
+  if (!services.settings.rescue || !isDamage(error)) throw error;
+  services.warn('some file data was read unverified, as its checksums are lost');
 }

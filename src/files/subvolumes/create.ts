@@ -119,6 +119,7 @@ async function register(writer: Writer, tree: Tree, target: NewName): Promise<Su
 /** Makes a subvolume read-only or writable. One that is made writable no longer counts as received. */
 export async function setSubvolumeReadOnly(writer: Writer, { tree }: Subvolume, readOnly: boolean): Promise<void> {
   if (tree.item.readOnly === readOnly) return;
+  writer.state.services.openFiles.requireNotBeingSent(tree.id);
   await writer.state.flush(writer);
   await writer.reserve(2);
   writer.state.log.changes.needsCommit = true;

@@ -38,6 +38,7 @@ export async function deleteSubvolumeAt(
   { tree, id }: Subvolume,
 ): Promise<void> {
   const { forest, state } = writer;
+  state.services.openFiles.requireNotBeingSent(id);
   if (id === (await defaultSubvolume(forest))) {
     throw new BtrfsError('EPERM', 'the default subvolume cannot be deleted: make another one the default first');
   }

@@ -1,0 +1,39 @@
+import { BtrfsError } from '../base/errors.js';
+import { type EncodedData, readEncoded, writeEncoded } from '../files/data/encoded.js';
+import { STREAM_COMPRESSORS } from '../format/send-stream.js';
+import { toInteger, toView, wrongType, wrongValue } from './arguments.js';
+import type { OpenFile } from './open-file.js';
+
+export async function readEncodedFrom(file: OpenFile, position: number): Promise<EncodedData | undefined> {
+  toInteger(position, 'position');
+  return file.run('read', () => {
+    if (!file.flags.read) throw new BtrfsError('EBADF', 'the file is not open for reading');
+    return readEncoded(file.context.access, file.find, position);
+  });
+}
+
+export async function writeEncodedTo(file: OpenFile, given: EncodedData, position: number): Promise<void> {
+  if (typeof given !== 'object' || given === null) throw wrongType('the encoded data', 'an object', given);
+  const { compression, sectorSize } = given;
+  const known = STREAM_COMPRESSORS.filter((compressor) => compressor && compressor.name === compression);
+  if (compression !== 'none' && known.length === 0) {
+    throw wrongValue('compression', "'zlib', 'lzo', 'zstd' or 'none'", compression);
+  }
+  if (compression === 'lzo' && !known.some((compressor) => compressor?.sectorSize === sectorSize)) {
+    throw wrongValue('sectorSize', 'a power of two from 4096 to 65536', sectorSize);
+  }
+  const encoded = {
+    data: toView(given.data, 'data'),
+    compression,
+    length: toInteger(given.length, 'length'),
+    decodedLength: toInteger(given.decodedLength, 'decodedLength'),
+    decodedOffset: toInteger(given.decodedOffset, 'decodedOffset'),
+    sectorSize,
+  };
+  toInteger(position, 'position');
+  await file.change('write', (writer, inode) => {
+    file.requireWritable();
+    inode.requireChangeable();
+    return writeEncoded(writer, inode, position, encoded);
+  });
+}

@@ -1,0 +1,89 @@
+import type { Job } from '../base/job.js';
+import { BatchedScan, type Scan } from '../base/scan.js';
+import type { Mount } from '../jobs/mount/mount.js';
+import { Receiver } from '../jobs/receive/receive.js';
+import { diff as diffSubvolumes, type Difference } from '../jobs/send/diff.js';
+import { send as sendSnapshot, type SendRequest } from '../jobs/send/send.js';
+import { type Path, requireLive, toPath, toView, wrongType } from './arguments.js';
+import { call, inCall } from './context.js';
+import { badOption, booleanOption, requireKnownOptions } from './options.js';
+import { describeSubvolume, type Subvolume } from './subvolumes.js';
+
+/** How to send a snapshot. @public */
+export interface SendOptions extends Job {
+  /** A read-only snapshot that the receiver has. Only what differs from it is sent. */
+  parent?: Path;
+  /** Further read-only snapshots that the receiver has. Data that is shared with them is cloned, not sent. */
+  cloneSources?: readonly Path[];
+  /** 1 by default, which every receiver takes. 2 also carries holes, preallocation and compressed extents. */
+  version?: 1 | 2;
+  /** Sends compressed extents as they are stored. It implies version 2. */
+  compressedData?: boolean;
+}
+
+/** One or several send streams in a row, in chunks that may be cut anywhere. @public */
+export type SendStream = AsyncIterable<Uint8Array> | Iterable<Uint8Array> | Uint8Array;
+
+function toRequest(snapshot: Path, options: SendOptions): SendRequest {
+  requireKnownOptions(options, ['parent', 'cloneSources', 'version', 'compressedData', 'signal', 'onProgress']);
+  const { parent, cloneSources = [], signal, onProgress } = options;
+  const compressedData = booleanOption('compressedData', options.compressedData ?? false);
+  const version = options.version ?? (compressedData ? 2 : 1);
+  if (version !== 1 && version !== 2) throw badOption('version', '1 or 2', version);
+  if (compressedData && version === 1) throw badOption('version', '2 for compressedData', version);
+  if (!Array.isArray(cloneSources)) throw badOption('cloneSources', 'a list of paths', cloneSources);
+  requireLive(signal);
+  return {
+    snapshot: toPath(snapshot, 'snapshot'),
+    parent: parent === undefined ? undefined : toPath(parent, 'parent'),
+    cloneSources: cloneSources.map((path) => toPath(path, 'a clone source')),
+    version,
+    compressedData,
+    signal,
+    onProgress,
+  };
+}
+
+export function send(mount: Mount, snapshot: Path, options: SendOptions): AsyncIterable<Uint8Array> {
+  return {
+    async *[Symbol.asyncIterator]() {
+      const request = toRequest(snapshot, options);
+      try {
+        yield* sendSnapshot(mount.transactions, request);
+      } catch (error) {
+        throw inCall(error, { syscall: 'send', path: request.snapshot });
+      }
+    },
+  };
+}
+
+async function* chunksOf(stream: SendStream): AsyncGenerator<Uint8Array> {
+  if (ArrayBuffer.isView(stream)) yield toView(stream, 'stream');
+  else for await (const chunk of stream) yield toView(chunk, 'each chunk of the stream', 'a Uint8Array');
+}
+
+export async function receive(mount: Mount, stream: SendStream, directory: Path, options: Job): Promise<Subvolume[]> {
+  if (typeof stream !== 'object' || stream === null || !(Symbol.asyncIterator in stream || Symbol.iterator in stream)) {
+    throw wrongType('stream', 'an iterable of Uint8Arrays', stream);
+  }
+  const path = toPath(directory, 'directory');
+  requireKnownOptions(options, ['signal', 'onProgress']);
+  requireLive(options.signal);
+  const received: Subvolume[] = [];
+  const receiver = new Receiver(mount, path, options, async (state, id) => {
+    received.push(await describeSubvolume(state, id));
+  });
+  await call('receive', path, () => receiver.run(chunksOf(stream)));
+  return received;
+}
+
+export function diff(mount: Mount, from: Path, to: Path): Scan<Difference> {
+  return new BatchedScan(async function* () {
+    const [path, dest] = [toPath(from, 'from'), toPath(to, 'to')];
+    try {
+      yield* diffSubvolumes(mount.transactions, path, dest);
+    } catch (error) {
+      throw inCall(error, { syscall: 'diff', path, dest });
+    }
+  });
+}

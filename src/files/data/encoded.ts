@@ -1,0 +1,212 @@
+// Reading and writing compressed extents as they are stored.
+
+import { allocateBytes } from '#platform';
+import { BtrfsError, hasCode } from '../../base/errors.js';
+import { alignUp } from '../../base/size.js';
+import { type CompressorName, decompressExtent } from '../../codec/compression.js';
+import {
+  COMPRESSORS,
+  ExtentKind,
+  INLINE_HEADER_SIZE,
+  MAX_COMPRESSED_EXTENT_BYTES,
+  maxInlineBytes,
+  plainExtent,
+} from '../../format/file-extent.js';
+import { InodeFlag } from '../../format/inode-item.js';
+import { insertChecksums } from '../../space/checksum-tree.js';
+import { Cursor } from '../../tree/cursor.js';
+import { Editor } from '../../tree/editor.js';
+import { useCompressor } from '../compression-property.js';
+import { type Inode, saveModified } from '../inode.js';
+import type { FileAccess, Writer } from '../state.js';
+import { dropExtents, forEachExtent, holdsData, insertExtent, type PlacedExtent } from './extents.js';
+import { replaceWithInline } from './inline.js';
+import { type InodeFinder, inspectFile } from './read.js';
+import { ReadPlan } from './read-plan.js';
+import { growFile, prepareGrowth } from './truncate.js';
+import { requireFileSize, reserveForData, writeData } from './write.js';
+
+const ENCODED_ITEMS = 2;
+
+/** A range of a file, in the form in which it is stored. @public */
+export interface EncodedData {
+  /** A compressed stream in btrfs's framing, which zeros may follow; or the file's bytes. */
+  data: Uint8Array;
+  /** The compressor of `data`, if it has one. */
+  compression: CompressorName | 'none';
+  /** How many bytes of the file it stands for. */
+  length: number;
+  /** How many bytes `data` decodes to: at most 128 KiB. */
+  decodedLength: number;
+  /** Where the file's bytes start among those. */
+  decodedOffset: number;
+  /** The sector size of the volume that it comes from, which LZO's framing depends on. */
+  sectorSize: number;
+}
+
+/** Reads what is stored from `position` on: one compressed extent, or up to 128 KiB of anything else. */
+export async function readEncoded(
+  access: FileAccess,
+  find: InodeFinder,
+  position: number,
+): Promise<EncodedData | undefined> {
+  const isPending = (inode: Inode): boolean => inode.subvolume.pending.has(inode.id);
+  if (await inspectFile(access, find, position, Infinity, isPending)) {
+    await access.write(async (writer) => writer.state.writeback.flushFile(writer, await find(writer.state)));
+  }
+  const planRead = async (inode: Inode): Promise<{ encoded?: EncodedData; plan?: ReadPlan }> => {
+    inode.requireFile();
+    const limit = Math.min(inode.size, position + MAX_COMPRESSED_EXTENT_BYTES);
+    if (position >= limit) return {};
+    const { sectorSize } = inode.subvolume.state.superblock;
+    const cursor = new Cursor(inode.subvolume.tree);
+    // Data that was written since the flush lies over the extents.
+    const placed = isPending(inode) ? undefined : await findCompressed(cursor, inode, position, limit);
+    if (!placed || placed.start > position) {
+      const length = (placed?.start ?? limit) - position;
+      const data = allocateBytes(length);
+      const encoded = {
+        data,
+        compression: 'none' as const,
+        length,
+        decodedLength: length,
+        decodedOffset: 0,
+        sectorSize,
+      };
+      return { encoded, plan: await ReadPlan.make(inode, data, position) };
+    }
+    const { extent } = placed;
+    const inline = extent.kind === ExtentKind.INLINE;
+    const encoded = {
+      data: allocateBytes(inline ? cursor.dataSize - INLINE_HEADER_SIZE : extent.diskBytes),
+      compression: COMPRESSORS[extent.compression] as CompressorName,
+      length: Math.min(placed.end, limit) - position,
+      decodedLength: extent.ramBytes,
+      decodedOffset: extent.offset + (position - placed.start),
+      sectorSize,
+    };
+    if (inline) encoded.data.set(cursor.data.subarray(INLINE_HEADER_SIZE));
+    return { encoded, plan: inline ? undefined : await ReadPlan.makeStored(inode, encoded.data, extent.address) };
+  };
+  const end = position + MAX_COMPRESSED_EXTENT_BYTES;
+  return (await inspectFile(access, find, position, end, planRead, ({ plan }) => plan?.run())).encoded;
+}
+
+async function findCompressed(
+  cursor: Cursor,
+  inode: Inode,
+  start: number,
+  end: number,
+): Promise<PlacedExtent | undefined> {
+  let found: PlacedExtent | undefined;
+  await forEachExtent(cursor, inode.id, start, end, (placed) => {
+    if (placed.extent.compression !== 0 && holdsData(placed.extent)) found = placed;
+    return !found;
+  });
+  return found;
+}
+
+function requireValid({ data, compression, length, decodedLength, decodedOffset }: EncodedData): void {
+  if (length === 0 || data.length === 0) throw new BtrfsError('EINVAL', 'encoded data cannot be empty');
+  if (decodedOffset + length > (compression === 'none' ? data.length : decodedLength)) {
+    throw new BtrfsError('EINVAL', "the file's range reaches past the end of the decoded data");
+  }
+  if (compression !== 'none' && Math.max(data.length, decodedLength) > MAX_COMPRESSED_EXTENT_BYTES) {
+    throw new BtrfsError('EINVAL', `a compressed extent has at most ${MAX_COMPRESSED_EXTENT_BYTES} bytes`);
+  }
+}
+
+/** Writes encoded data at `position`. Where it cannot be stored as it is, it is decoded and written like any other. */
+export async function writeEncoded(
+  writer: Writer,
+  inode: Inode,
+  position: number,
+  encoded: EncodedData,
+): Promise<void> {
+  const { compression, length, decodedOffset } = encoded;
+  requireValid(encoded);
+  requireFileSize(position + length);
+  let { data } = encoded;
+  if (compression !== 'none') {
+    if (fits(inode, position, encoded) && (await store(writer, inode, position, encoded, compression))) return;
+    data = new Uint8Array(encoded.decodedLength);
+    decompressExtent(compression, encoded.data, data, encoded.sectorSize);
+  }
+  await writeData(writer, inode, position, data.subarray(decodedOffset, decodedOffset + length));
+}
+
+function fits(inode: Inode, position: number, encoded: EncodedData): boolean {
+  const { sectorSize } = inode.subvolume.state.superblock;
+  if (inode.has(InodeFlag.NODATACOW | InodeFlag.NODATASUM)) return false;
+  if (encoded.compression === 'lzo' && encoded.sectorSize !== sectorSize) return false;
+  if (position % sectorSize !== 0 || encoded.decodedOffset % sectorSize !== 0) return false;
+  return encoded.length % sectorSize === 0 || position + encoded.length >= inode.size;
+}
+
+/** Tells whether the data could be stored: that must save space, and needs it in one piece. */
+async function store(
+  writer: Writer,
+  inode: Inode,
+  position: number,
+  encoded: EncodedData,
+  name: CompressorName,
+): Promise<boolean> {
+  const { writeback, superblock } = writer.state;
+  const { sectorSize, nodeSize } = superblock;
+  const { data, length, decodedLength } = encoded;
+  const compression = COMPRESSORS.indexOf(name);
+  const whole = position === 0 && length === decodedLength && length >= inode.size && length <= sectorSize;
+  const inline =
+    whole &&
+    data.length <= Math.min(length - 1, maxInlineBytes(sectorSize, nodeSize)) &&
+    !inode.has(InodeFlag.PREALLOC);
+  const diskBytes = inline ? 0 : alignUp(data.length, sectorSize);
+  const ramBytes = alignUp(decodedLength, sectorSize);
+  if (diskBytes >= ramBytes) return false;
+  const end = alignUp(position + length, sectorSize);
+
+  await writeback.settle(writer, inode);
+  if (position >= inode.size && position > 0) await prepareGrowth(writer, inode, diskBytes, ENCODED_ITEMS);
+  else await reserveForData(writer, diskBytes, diskBytes, ENCODED_ITEMS);
+  const address = inline ? 0 : await writeSectors(writer, data, diskBytes);
+  if (address === undefined) return false;
+  if (position > inode.size) await growFile(writer, inode, position);
+  await writeback.discard(writer, inode, position, end);
+  if (inline) await replaceWithInline(writer, inode, { bytes: data, compression, length });
+  else {
+    const extent = plainExtent(writer.generation, ExtentKind.REGULAR, address, end - position);
+    await dropExtents(writer, inode, position, end);
+    await insertExtent(
+      writer,
+      inode,
+      position,
+      { ...extent, compression, diskBytes, ramBytes, offset: encoded.decodedOffset },
+      true,
+    );
+    useCompressor(writer, name);
+  }
+  inode.item.size = Math.max(inode.size, position + length);
+  await saveModified(writer, inode);
+  return true;
+}
+
+/** Writes data to new space, and records its checksums. Gives the address, unless no piece is large enough. */
+async function writeSectors(writer: Writer, data: Uint8Array, diskBytes: number): Promise<number | undefined> {
+  const { allocator, groups, trees, store } = writer.space;
+  const { sectorSize, checksum } = writer.state.superblock;
+  let address: number;
+  try {
+    address = (await allocator.allocateData(groups.data, diskBytes, diskBytes)).start;
+  } catch (error) {
+    if (hasCode(error, 'ENOSPC')) return undefined;
+    throw error;
+  }
+  writer.reservation.add(-diskBytes, 0);
+  const padded = new Uint8Array(diskBytes);
+  padded.set(data);
+  const sums = new Uint8Array((diskBytes / sectorSize) * checksum.size);
+  checksum.digestBlocks(padded, sectorSize, sums, 0);
+  await writer.upkeep(() => writer.unlocked(store.volume.write(padded, address)));
+  await insertChecksums(new Editor(trees.checksum), address, sums);
+  return address;
+}

@@ -1,0 +1,101 @@
+// A subvolume that is being received has no name, and counts as deleted with a file open in it. So nobody can see or
+// change it, and after a failure or a crash it is cleaned away like any other, by Linux too.
+
+import { bytesEqual, isZero } from '../../base/bytes.js';
+import { BtrfsError } from '../../base/errors.js';
+import { formatUuid } from '../../base/uuid.js';
+import { prepareName } from '../../files/create.js';
+import { loadInode, saveModified } from '../../files/inode.js';
+import type { InodeId } from '../../files/open-files.js';
+import { orphanKey } from '../../files/orphans.js';
+import { locate } from '../../files/paths.js';
+import type { FileState, Writer } from '../../files/state.js';
+import type { Subvolume } from '../../files/subvolume.js';
+import { createSnapshot, createSubvolume } from '../../files/subvolumes/create.js';
+import { deleteSubvolumeAt } from '../../files/subvolumes/delete.js';
+import { indexUuid, linkSubvolume } from '../../files/subvolumes/links.js';
+import { listSubvolumeIds } from '../../files/subvolumes/list.js';
+import { ItemType, ObjectId } from '../../format/constants.js';
+import { Attribute, Command } from '../../format/send-stream.js';
+import { Editor } from '../../tree/editor.js';
+import { streamName } from './confined-paths.js';
+import type { ParsedCommand } from './parser.js';
+
+/** The root item with its refs, an orphan item, two UUIDs, and an entry in a directory. */
+const PUBLISH_ITEMS = 8;
+
+/** A subvolume that is being received. */
+export interface Incoming {
+  /** Its top directory, which is held open. */
+  readonly top: InodeId;
+  readonly path: string;
+  /** The UUID and the generation of the subvolume that was sent. */
+  readonly uuid: Uint8Array;
+  readonly transid: number;
+}
+
+/** The read-only subvolume that a stream means by a UUID: one received from that, or else the original itself. */
+export async function findSource(
+  state: FileState,
+  uuid: Uint8Array,
+  transid: number,
+  role: string,
+): Promise<Subvolume> {
+  let best: { id: number; rank: number } | undefined;
+  let writable = false;
+  for (const id of await listSubvolumeIds(state.forest)) {
+    const { item } = await state.forest.tree(id);
+    const received = bytesEqual(item.receivedUuid, uuid);
+    if ((!received && !bytesEqual(item.uuid, uuid)) || isZero(uuid)) continue;
+    // A snapshot that Linux takes of a received subvolume keeps that UUID, but has been received in no transaction.
+    const rank =
+      (received ? 2 : 0) +
+      ((received ? item.stransid : item.ctransid) === transid ? 4 : 0) +
+      (item.rtransid > 0 ? 1 : 0);
+    if (!item.readOnly) writable = true;
+    else if (!best || rank > best.rank) best = { id, rank };
+  }
+  if (best) return state.subvolume(best.id);
+  const trouble = writable
+    ? 'is no longer read-only, so it may have changed'
+    : 'is not on this volume: receive it first';
+  throw new BtrfsError('ENOENT', `the stream's ${role}, the subvolume with the UUID ${formatUuid(uuid)}, ${trouble}`);
+}
+
+/** Makes the subvolume that a stream begins with. The caller closes its `top` in any case. */
+export async function beginSubvolume(writer: Writer, directory: string, command: ParsedCommand): Promise<Incoming> {
+  const { state } = writer;
+  const text = command.text(Attribute.PATH);
+  const name = streamName(text);
+  const path = `${directory}/${text}`;
+  const uuid = command.uuid(Attribute.UUID);
+  const transid = command.u64(Attribute.CTRANSID);
+  const parent =
+    command.type === Command.SNAPSHOT &&
+    (await findSource(state, command.uuid(Attribute.CLONE_UUID), command.u64(Attribute.CLONE_CTRANSID), 'parent'));
+  const place = await locate(state, path, 'never');
+  const subvolume = await (parent ? createSnapshot(writer, parent, path, false) : createSubvolume(writer, path));
+  await deleteSubvolumeAt(writer, await loadInode(place.directory), name, subvolume);
+  const top = { root: subvolume.id, inode: ObjectId.FIRST_FREE };
+  state.services.openFiles.retain(top);
+  return { top, path, uuid, transid };
+}
+
+/** Gives a received subvolume its name, marks it received and read-only, and commits. */
+export async function publishSubvolume(writer: Writer, { top, path, uuid, transid }: Incoming): Promise<void> {
+  const { state, forest, now } = writer;
+  await state.flush(writer);
+  const target = await prepareName(await locate(state, path, 'never'), true);
+  await writer.reserve(PUBLISH_ITEMS);
+  const tree = await forest.tree(top.root);
+  const received = { receivedUuid: uuid, stransid: transid, rtransid: writer.generation, rtime: now };
+  Object.assign(tree.item, { refs: 1, readOnly: true }, received);
+  await forest.save(tree);
+  await new Editor(forest.root).delete(orphanKey(tree.id));
+  await indexUuid(forest, tree.item.uuid, ItemType.UUID_SUBVOL, tree.id, true);
+  await indexUuid(forest, uuid, ItemType.UUID_RECEIVED_SUBVOL, tree.id, true);
+  await linkSubvolume(writer, target, tree.id);
+  await saveModified(writer, target.directory);
+  writer.markWhole();
+  await writer.commit();
+}

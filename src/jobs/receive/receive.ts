@@ -1,0 +1,124 @@
+import { AbortError, BtrfsError, reasonOf, throwIfAborted } from '../../base/errors.js';
+import type { Job } from '../../base/job.js';
+import { ignore } from '../../base/promises.js';
+import { KiB } from '../../base/size.js';
+import { resolveInode } from '../../files/paths.js';
+import type { FileState, Writer } from '../../files/state.js';
+import { InodeFlag, Mode } from '../../format/inode-item.js';
+import { Attribute, Command } from '../../format/send-stream.js';
+import type { Mount } from '../mount/mount.js';
+import { Applier } from './applier.js';
+import { beginSubvolume, type Incoming, publishSubvolume } from './incoming.js';
+import { malformed, type ParsedCommand, StreamParser } from './parser.js';
+
+/** One turn at the trees ends after either, so that other calls get theirs. */
+const COMMANDS_PER_TURN = 512;
+const BYTES_PER_TURN = 1024 * KiB;
+
+/** Receives streams into a directory. `onReceived` is called, at the trees, for each subvolume once it is durable. */
+export class Receiver {
+  private readonly parser = new StreamParser();
+  private incoming?: Incoming;
+  private applier?: Applier;
+
+  constructor(
+    private readonly mount: Mount,
+    private readonly directory: string,
+    private readonly job: Job,
+    private readonly onReceived: (state: FileState, id: number) => Promise<void>,
+  ) {}
+
+  async run(chunks: AsyncIterator<Uint8Array>): Promise<void> {
+    const { parser, job } = this;
+    const { transactions } = this.mount;
+    try {
+      throwIfAborted(job.signal);
+      await transactions.write(async ({ state }) => {
+        const directory = await resolveInode(state, this.directory);
+        if (directory.type !== Mode.DIRECTORY) throw new BtrfsError('ENOTDIR');
+        directory.requireChangeable(InodeFlag.IMMUTABLE);
+      });
+      for (let next = await nextChunk(chunks, job); !next.done; next = await nextChunk(chunks, job)) {
+        parser.feed(next.value);
+        for (let command = parser.next(); command;) {
+          const first = command;
+          command = await transactions.write((writer) => this.takeTurn(writer, first));
+          job.onProgress?.({ done: parser.offset, total: parser.offset });
+          throwIfAborted(job.signal);
+        }
+      }
+      parser.finish();
+    } catch (error) {
+      // A source that is stuck must not keep the failure from the caller.
+      chunks.return?.().catch(ignore);
+      if (this.incoming) await this.mount.closeFile(this.incoming.top);
+      throw error;
+    }
+  }
+
+  /** Carries out commands from `command` on. Returns the first that is left over. */
+  private async takeTurn(writer: Writer, first: ParsedCommand): Promise<ParsedCommand | undefined> {
+    const { parser } = this;
+    const limit = parser.offset + BYTES_PER_TURN;
+    await this.resume(writer);
+    let command: ParsedCommand | undefined = first;
+    for (let count = 0; command && count < COMMANDS_PER_TURN && parser.offset < limit; count++) {
+      const isBoundary = command.type <= Command.SNAPSHOT || command.type === Command.END;
+      // With `btrfs send -e`, one subvolume follows another with no end between them.
+      if (isBoundary && this.incoming) await this.publish(writer, this.incoming);
+      try {
+        if (command.type <= Command.SNAPSHOT) {
+          this.incoming = await beginSubvolume(writer, this.directory, command);
+          await this.resume(writer);
+        } else if (!isBoundary) {
+          if (!this.applier) throw malformed('the stream does not begin with a subvolume');
+          await this.applier.apply(writer, command);
+        }
+      } catch (error) {
+        throw inCommand(error, command);
+      }
+      writer.markWhole();
+      command = parser.next();
+    }
+    return command;
+  }
+
+  /** A transaction that was rolled back meanwhile has left new objects in place of the old. */
+  private async resume({ state }: Writer): Promise<void> {
+    if (!this.incoming) return;
+    const subvolume = await state.subvolume(this.incoming.top.root);
+    if (this.applier?.subvolume === subvolume) this.applier.resume();
+    else this.applier = new Applier(subvolume, this.incoming.uuid);
+  }
+
+  private async publish(writer: Writer, incoming: Incoming): Promise<void> {
+    await publishSubvolume(writer, incoming);
+    this.mount.openFiles.release(incoming.top);
+    this.incoming = this.applier = undefined;
+    await this.onReceived(writer.state, incoming.top.root);
+  }
+}
+
+function inCommand(error: unknown, command: ParsedCommand): unknown {
+  if (!(error instanceof BtrfsError)) return error;
+  const path = command.has(Attribute.PATH) ? ` for '${command.text(Attribute.PATH)}'` : '';
+  return new BtrfsError(error.code, `${error.reason} (in the ${command.name} command${path})`, { cause: error.cause });
+}
+
+/** Waits for the source, but not beyond a cancellation. */
+async function nextChunk(chunks: AsyncIterator<Uint8Array>, { signal }: Job): Promise<IteratorResult<Uint8Array>> {
+  throwIfAborted(signal);
+  let onAbort = ignore;
+  try {
+    return await new Promise((resolve, reject) => {
+      signal?.addEventListener('abort', (onAbort = () => reject(new AbortError(signal.reason))));
+      chunks.next().then(resolve, reject);
+    });
+  } catch (cause) {
+    throw cause instanceof BtrfsError
+      ? cause
+      : new BtrfsError('EIO', `reading the stream failed: ${reasonOf(cause)}`, { cause });
+  } finally {
+    signal?.removeEventListener('abort', onAbort);
+  }
+}

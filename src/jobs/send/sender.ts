@@ -1,0 +1,166 @@
+import { bytesEqual } from '../../base/bytes.js';
+import { inodeKey } from '../../files/inode.js';
+import type { FileState } from '../../files/state.js';
+import { ObjectId } from '../../format/constants.js';
+import { Mode } from '../../format/inode-item.js';
+import type { Key } from '../../format/key.js';
+import { Attribute, Command } from '../../format/send-stream.js';
+import { BackrefWalker } from '../../space/backrefs/walker.js';
+import { readKeysAhead } from '../../tree/readahead/range-readahead.js';
+import type { Tree } from '../../tree/tree.js';
+import { forgetInherited, sendAttributes, sendXattrs } from './attributes.js';
+import { Changes } from './changes.js';
+import { CloneFinder } from './clone-finder.js';
+import { ContentSender, type Sending } from './contents.js';
+import { DataFetcher } from './data-fetcher.js';
+import { readAheadForExtents } from './extent-readahead.js';
+import { Namespace } from './namespace.js';
+import { type InodeRecord, isDirectory, type Snapshot } from './snapshot.js';
+import { StreamWriter } from './stream-writer.js';
+
+const READS_IN_FLIGHT = 64;
+const DIRECTORIES_AHEAD = 128;
+
+/** How to encode a stream. */
+export interface StreamFormat {
+  readonly version: number;
+  readonly compressedData: boolean;
+}
+
+/** Makes the chunks of one stream: the changed inodes by number, the directories to remove, and those to finish. */
+export class Sender {
+  /** The inode that it has come to. */
+  position = 0;
+  finished = false;
+  private readonly sending: Sending;
+  private contents?: ContentSender;
+  private doomed?: number[];
+  private dataTrees?: [extents: Tree, checksums: Tree];
+  /** The directories before this one have been read ahead. */
+  private directoriesAhead = 0;
+
+  constructor(
+    name: Uint8Array,
+    after: Snapshot,
+    before: Snapshot | undefined,
+    cloneSources: readonly Snapshot[],
+    { version, compressedData }: StreamFormat,
+  ) {
+    const out = new StreamWriter(version);
+    const { sectorSize } = after.tree.store.volume.superblock;
+    // A receiver takes the stream's own UUID for the subvolume that it is making.
+    const sources = [before ?? [], cloneSources].flat().filter(({ uuid }) => !bytesEqual(uuid, after.uuid));
+    this.sending = {
+      out,
+      before,
+      after,
+      changes: new Changes(
+        before,
+        after,
+        (leaf) => this.dataTrees && readAheadForExtents(leaf, before?.tree.item.top.generation ?? 0, ...this.dataTrees),
+      ),
+      namespace: new Namespace(out, before, after),
+      clones: new CloneFinder(after, sources),
+      fetcher: new DataFetcher(sectorSize),
+      sectorSize,
+      compressedData,
+    };
+    out.command(before ? Command.SNAPSHOT : Command.SUBVOL).bytes(Attribute.PATH, name);
+    out.bytes(Attribute.UUID, after.uuid).u64(Attribute.CTRANSID, after.tree.item.ctransid);
+    if (before) out.bytes(Attribute.CLONE_UUID, before.uuid).u64(Attribute.CLONE_CTRANSID, before.tree.item.ctransid);
+  }
+
+  /** The next chunk, all from one view. */
+  async nextChunk(state: FileState, moved: boolean): Promise<Uint8Array> {
+    const { out, changes, clones, fetcher } = this.sending;
+    const { forest, services } = state;
+    // A rescue mount may lack these trees, and sends every byte instead.
+    if (!services.settings.rescue) {
+      this.dataTrees = [await forest.tree(ObjectId.EXTENT_TREE), await forest.tree(ObjectId.CSUM_TREE)];
+      clones.resume(await BackrefWalker.of(state.backrefs));
+    }
+    await changes.within(moved, () => this.fillChunk());
+    await fetcher.fetch(state, out.buffer, forest.store.fetcher.enabled ? READS_IN_FLIGHT : 1);
+    return out.take();
+  }
+
+  private async fillChunk(): Promise<void> {
+    const { out, changes } = this.sending;
+    while (!out.full) {
+      const { contents } = this;
+      if (contents) {
+        if (!(await contents.proceed())) return;
+        sendAttributes(out, contents.path, contents.old, contents.file);
+        this.contents = undefined;
+      }
+      const skipping = changes.skip(this.position);
+      if (skipping) await skipping;
+      if (changes.inode === Infinity) return this.finishDirectories();
+      await this.beginInode((this.position = changes.inode));
+    }
+  }
+
+  private async beginInode(id: number): Promise<void> {
+    const { out, before, after, namespace } = this.sending;
+    let old = before && (await before.record(id));
+    const now = await after.record(id);
+    namespace.begin(id);
+    if (old && !(now && (await this.canBecome(old, now)))) {
+      await namespace.remove(old);
+      old = undefined;
+    }
+    if (!now) return;
+    if (isDirectory(now)) return namespace.updateDirectory(id);
+    const path = await namespace.updateFile(old, now);
+    sendXattrs(out, path, old, now);
+    if (now.type === Mode.FILE) this.contents = new ContentSender(this.sending, path, old, now);
+    else sendAttributes(out, path, old, now);
+  }
+
+  /** Whether commands can turn the old inode into the new one of the same number. */
+  private async canBecome(old: InodeRecord, now: InodeRecord): Promise<boolean> {
+    const { before, after } = this.sending;
+    if (old.type !== now.type) return false;
+    if (isDirectory(now)) return true;
+    if (old.item.generation !== now.item.generation || old.item.rdev !== now.item.rdev) return false;
+    return (
+      now.type !== Mode.SYMLINK || bytesEqual(await (before as Snapshot).target(old.id), await after.target(now.id))
+    );
+  }
+
+  private async finishDirectories(): Promise<void> {
+    const { out, before, after, namespace } = this.sending;
+    const doomed = (this.doomed ??= await namespace.doomedDirectories());
+    while (doomed.length > 0 && !out.full) await namespace.removeDirectory(doomed.pop() as number);
+    while (!out.full) {
+      const id = namespace.touched.from(0)?.start;
+      if (id === undefined) {
+        out.command(Command.END);
+        this.finished = true;
+        return;
+      }
+      if (id >= this.directoriesAhead) await this.readDirectoriesAhead(id);
+      namespace.touched.remove(id, id + 1);
+      const now = await after.record(id);
+      if (!now || !isDirectory(now)) continue;
+      const found = await before?.record(id);
+      const old = isDirectory(found) ? found : undefined;
+      if (old && namespace.stripped.has(id)) forgetInherited(old);
+      const path = (await namespace.place(id)).slice(0, -1);
+      sendXattrs(out, path, old, now);
+      sendAttributes(out, path, old, now);
+    }
+  }
+
+  private async readDirectoriesAhead(first: number): Promise<void> {
+    const { before, after, namespace } = this.sending;
+    const keys: Key[] = [];
+    for (let id: number | undefined = first; id !== undefined && keys.length < DIRECTORIES_AHEAD;) {
+      keys.push(inodeKey(id));
+      this.directoriesAhead = ++id;
+      const next = namespace.touched.from(id);
+      id = next && Math.max(next.start, id);
+    }
+    await Promise.all([before, after].map((snapshot) => snapshot && readKeysAhead(snapshot.tree, keys).wait()));
+  }
+}

@@ -1,0 +1,65 @@
+import { BtrfsError, throwIfAborted } from '../../base/errors.js';
+import type { FileState } from '../../files/state.js';
+import type { Transactions } from '../../transaction/transactions.js';
+import type { Tree } from '../../tree/tree.js';
+import { Snapshot } from './snapshot.js';
+
+/**
+ * Shows snapshots through one short view after another, so that a slow consumer holds no space. Between two views a
+ * balance may move anything: only inode numbers and file offsets carry over.
+ */
+export class SnapshotViews {
+  private constructor(
+    private readonly transactions: Transactions<FileState>,
+    readonly snapshots: readonly Snapshot[],
+    private readonly signal: AbortSignal | undefined,
+  ) {}
+
+  /** Begins with the last commit, or with a new one if that lacks something of the live `trees`. */
+  static async open(
+    transactions: Transactions<FileState>,
+    trees: readonly Tree[],
+    signal: AbortSignal | undefined,
+  ): Promise<SnapshotViews> {
+    const committed = (): Promise<(Tree | undefined)[]> =>
+      inView(transactions, ({ forest }) => Promise.all(trees.map(({ id }) => forest.find(id))));
+    const isCurrent = (tree: Tree | undefined, index: number): boolean => {
+      const { readOnly, top } = trees[index].item;
+      return readOnly && tree?.item.readOnly === true && tree.item.top.generation === top.generation;
+    };
+    let found = await committed();
+    if (!found.every(isCurrent)) {
+      await transactions.sync();
+      found = await committed();
+    }
+    const snapshots = found.map((tree) => new Snapshot(requirePresent(tree)));
+    return new SnapshotViews(transactions, snapshots, signal);
+  }
+
+  /** Runs `work` in a new view, and tells it whether any snapshot has other blocks than in the last. */
+  async step<R>(work: (state: FileState, moved: boolean) => Promise<R>): Promise<R> {
+    await this.transactions.pacer.pace();
+    throwIfAborted(this.signal);
+    return inView(this.transactions, async (state) => {
+      let moved = false;
+      for (const snapshot of this.snapshots) {
+        if (snapshot.follow(requirePresent(await state.forest.find(snapshot.tree.id)))) moved = true;
+      }
+      return work(state, moved);
+    });
+  }
+}
+
+async function inView<R>(transactions: Transactions<FileState>, work: (state: FileState) => Promise<R>): Promise<R> {
+  const view = transactions.openView();
+  try {
+    return await work(view.state);
+  } finally {
+    view.close();
+  }
+}
+
+function requirePresent(tree: Tree | undefined): Tree {
+  if (tree && tree.item.refs > 0) return tree;
+  throw new BtrfsError('ESTALE', 'the subvolume was deleted while it was being read');
+}

@@ -1,0 +1,71 @@
+import { ignore } from '../../base/promises.js';
+import type { Key } from '../../format/key.js';
+import type { TreeBlock } from '../block.js';
+import { type Side, TreeComparison } from '../compare.js';
+import type { Tree } from '../tree.js';
+import type { Receiver } from './fetcher.js';
+
+/**
+ * Reads ahead for a comparison of two trees. It makes the same comparison one level higher, some way ahead, and so asks
+ * for exactly the blocks that the other will enter. It has a scout of its own for the level above.
+ */
+export class Scout {
+  private readonly comparison: TreeComparison;
+  private readonly above?: Scout;
+  /** How many blocks it has asked for that have not been entered yet. */
+  private lead = 0;
+  private started = false;
+  private failed = false;
+  private running?: Promise<void>;
+
+  constructor(
+    oldTree: Tree | undefined,
+    private readonly newTree: Tree,
+    from: Key,
+    follower: TreeComparison,
+    /** Gets the blocks of the new tree as they arrive. */
+    private readonly receiver?: Receiver,
+    private readonly level = 1,
+  ) {
+    this.comparison = new TreeComparison(oldTree, newTree, from, level);
+    if (level < Math.max(oldTree?.item.top.level ?? 0, newTree.item.top.level)) {
+      this.above = new Scout(oldTree, newTree, from, this.comparison, undefined, level + 1);
+    }
+    follower.onDescent = (from) => {
+      if (from !== level || --this.lead > this.window / 2 || this.failed || !newTree.store.fetcher.enabled) return;
+      // The follower meets any failure itself, and reports it.
+      this.running ??= this.run()
+        .catch(() => void (this.failed = true))
+        .finally(() => (this.running = undefined));
+    };
+  }
+
+  /** Resolves once it reads no node. Until then, the trees' blocks must stay where they are. */
+  async settled(): Promise<void> {
+    await this.running;
+    await this.above?.settled();
+  }
+
+  private get window(): number {
+    const { window } = this.newTree.store.fetcher;
+    return this.level === 1 ? window : Math.max(2, window >> 2);
+  }
+
+  private async run(): Promise<void> {
+    const { comparison, window } = this;
+    if (!this.started) await comparison.start();
+    this.started = true;
+    while (!comparison.ended && this.lead < window) {
+      if (comparison.inBefore) this.ask(comparison.before, ignore);
+      if (comparison.inAfter) this.ask(comparison.after, this.receiver ?? ignore);
+      const reading = comparison.next();
+      if (reading) await reading;
+    }
+  }
+
+  private ask({ block, slot }: Side, receiver: Receiver): void {
+    const node = block as TreeBlock;
+    const pointer = { address: node.childAddress(slot), generation: node.childGeneration(slot), level: node.level - 1 };
+    if (this.lead++ >= -1) this.newTree.store.fetcher.fetch(pointer, node.owner, receiver);
+  }
+}
