@@ -1,6 +1,6 @@
 // Writes files to a btrfs image, takes a snapshot, and asks which extents are shared and by whom.
 //   node examples/main-job.js [IMAGE]
-// An image that exists is opened, and may be one that Linux made, or an NBD URL. Any other is made.
+// An image that exists is opened, and may be one that Linux made. A new file or a blank NBD export gets a volume.
 import { randomBytes } from 'node:crypto';
 import { existsSync, mkdtempSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -10,8 +10,12 @@ import { createImage, openImage } from 'btrfs-ts/node';
 
 const KiB = 1024;
 const image = process.argv[2] ?? join(mkdtempSync(join(tmpdir(), 'btrfs-ts-')), 'disk.img');
-const exists = existsSync(image) || image.includes('://');
-const fs = await (exists ? openImage(image) : createImage(image, { size: '256M' }));
+const fs = await openOrCreate();
+
+function openOrCreate() {
+  if (!image.includes('://')) return existsSync(image) ? openImage(image) : createImage(image, { size: '256M' });
+  return createImage(image).catch((error) => (error.code === 'EEXIST' ? openImage(image) : Promise.reject(error)));
+}
 
 /** Every path that refers to the data at an address. */
 async function ownersOf(address) {
@@ -40,7 +44,9 @@ try {
   await file.close();
   console.log('Overwrote 128 KiB of data.bin, whose extents now are:');
   for await (const { offset, length, address, flags } of fs.fiemap(`${demo}/work/data.bin`)) {
-    console.log(`  ${offset / KiB} to ${(offset + length) / KiB} KiB, ${flags & FiemapFlag.SHARED ? 'shared' : 'exclusive'}`);
+    console.log(
+      `  ${offset / KiB} to ${(offset + length) / KiB} KiB, ${flags & FiemapFlag.SHARED ? 'shared' : 'exclusive'}`,
+    );
     for (const owner of await ownersOf(address)) console.log(`    ${owner}`);
   }
 } finally {
