@@ -5,7 +5,6 @@ import type { Scan } from '../base/scan.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { Mount } from '../jobs/mount/mount.js';
 import type { Difference } from '../jobs/send/diff.js';
-import type { Path } from './arguments.js';
 import {
   balance,
   type BalanceOptions,
@@ -14,20 +13,27 @@ import {
   type BalanceStatus,
   resumeBalance,
 } from './balance.js';
+import type { DiskUsage } from '../jobs/usage/disk-usage.js';
+import type { FreeableSpace } from '../jobs/usage/freeable.js';
+import type { Path } from './arguments.js';
 import { type Devices, devicesOf } from './devices.js';
 import { Files } from './files.js';
 import { applyMountOptions, DEFAULT_SETTINGS, deviceList, type MountOptions } from './options.js';
 import { diff, receive, send, type SendOptions, type SendStream } from './replication.js';
+import { type Quotas, quotasOf } from './quotas.js';
 import { scrub, type ScrubOptions, type ScrubResult, scrubStatus, type ScrubStatus } from './scrub.js';
 import type { Subvolume } from './subvolumes.js';
 import { Transaction } from './transaction.js';
 import { trim, type TrimOptions } from './trim.js';
 import { volumeStats, type VolumeStats } from './volume-stats.js';
+import { diskUsage, freeableSpace } from './usage.js';
 
 /** A mounted volume. @public */
 export class FileSystem extends Files {
   /** The devices of the volume. */
   readonly devices: Devices;
+  /** Quota groups. */
+  readonly quotas: Quotas;
   readonly #mount: Mount;
   readonly #release: (() => Promise<void>) | undefined;
 
@@ -36,6 +42,7 @@ export class FileSystem extends Files {
     super({ mount, access: mount.transactions });
     this.#mount = mount;
     this.#release = release;
+    this.quotas = quotasOf(mount);
     this.devices = devicesOf(mount);
   }
 
@@ -131,6 +138,16 @@ export class FileSystem extends Files {
   /** What differs between two snapshots, in a time that follows the change and not their size. */
   diff(from: Path, to: Path): Scan<Difference> {
     return diff(this.#mount, from, to);
+  }
+
+  /** What a file or all the files below a directory use, as `btrfs filesystem du` counts it. It commits first. */
+  diskUsage(path: Path, options: Job = {}): Promise<DiskUsage> {
+    return diskUsage(this.#mount, path, options);
+  }
+
+  /** What deleting all these subvolumes, given by path or id, would free. It needs no quotas, and commits first. */
+  freeableSpace(subvolumes: readonly (Path | number)[], options: Job = {}): Promise<FreeableSpace> {
+    return freeableSpace(this.#mount, subvolumes, options);
   }
 
   /** Changes the options that are given, and no others. */

@@ -11,6 +11,7 @@ import { isSubvolumeId } from '../format/constants.js';
 import { type Path, toPath } from './arguments.js';
 import { call, type Context } from './context.js';
 import { booleanOption, requireKnownOptions } from './options.js';
+import { toGroupIds } from './quotas.js';
 
 /** A subvolume or snapshot. @public */
 export interface Subvolume {
@@ -30,10 +31,14 @@ export interface Subvolume {
 
 /** The subvolumes of a volume. Outside a transaction, making one is durable when it resolves. @public */
 export interface Subvolumes {
-  /** Makes an empty subvolume. */
-  create(path: Path): Promise<Subvolume>;
+  /** Makes an empty subvolume. Its quota group becomes a member of `quotaGroups`. */
+  create(path: Path, options?: { quotaGroups?: readonly string[] }): Promise<Subvolume>;
   /** Makes a snapshot of the subvolume at `source`, in a time that does not depend on how many files that has. */
-  snapshot(source: Path, target: Path, options?: { readOnly?: boolean }): Promise<Subvolume>;
+  snapshot(
+    source: Path,
+    target: Path,
+    options?: { readOnly?: boolean; quotaGroups?: readonly string[] },
+  ): Promise<Subvolume>;
   /** Removes a subvolume that holds no other. It returns at once, and the space is freed in the background. */
   delete(path: Path): Promise<void>;
   /** Waits until the space of deleted subvolumes is free, except for those that still have open files. */
@@ -60,7 +65,7 @@ export async function describeSubvolume({ forest, services }: FileState, id: num
   return subvolume;
 }
 
-async function findId(state: FileState, subvolume: string | number): Promise<number> {
+export async function findSubvolumeId(state: FileState, subvolume: string | number): Promise<number> {
   if (typeof subvolume === 'string') return (await resolveSubvolume(state, subvolume)).id;
   const tree =
     Number.isSafeInteger(subvolume) && isSubvolumeId(subvolume) ? await state.forest.find(subvolume) : undefined;
@@ -85,18 +90,27 @@ async function commitNew(writer: Writer, id: number): Promise<Subvolume> {
 
 export function subvolumesOf({ mount, access }: Context): Subvolumes {
   return {
-    async create(given) {
+    async create(given, options = {}) {
       const path = toPath(given);
+      requireKnownOptions(options, ['quotaGroups']);
+      const quotaGroups = toGroupIds(options.quotaGroups);
       return call('mksubvol', path, () =>
-        access.write(async (writer) => commitNew(writer, (await createSubvolume(writer, path)).id)),
+        access.write(async (writer) => commitNew(writer, (await createSubvolume(writer, path, quotaGroups)).id)),
       );
     },
     async snapshot(givenSource, givenTarget, options = {}) {
       const [source, target] = [toPath(givenSource), toPath(givenTarget)];
-      requireKnownOptions(options, ['readOnly']);
+      requireKnownOptions(options, ['readOnly', 'quotaGroups']);
+      const quotaGroups = toGroupIds(options.quotaGroups);
       const readOnly = booleanOption('readOnly', options.readOnly ?? false);
       const work = async (writer: Writer): Promise<Subvolume> => {
-        const { id } = await createSnapshot(writer, await resolveSubvolume(writer.state, source), target, readOnly);
+        const { id } = await createSnapshot(
+          writer,
+          await resolveSubvolume(writer.state, source),
+          target,
+          readOnly,
+          quotaGroups,
+        );
         return commitNew(writer, id);
       };
       return call('snapshot', source, () => access.write(work), target);
@@ -118,12 +132,12 @@ export function subvolumesOf({ mount, access }: Context): Subvolumes {
       }),
     get: async (given) =>
       callOn('subvol', given, (subvolume) =>
-        access.read(async (state) => describeSubvolume(state, await findId(state, subvolume))),
+        access.read(async (state) => describeSubvolume(state, await findSubvolumeId(state, subvolume))),
       ),
     getDefault: () => access.read(async (state) => describeSubvolume(state, await defaultSubvolume(state.forest))),
     setDefault: async (given) =>
       callOn('setdefault', given, (subvolume) =>
-        access.write(async (writer) => setDefaultSubvolume(writer, await findId(writer.state, subvolume))),
+        access.write(async (writer) => setDefaultSubvolume(writer, await findSubvolumeId(writer.state, subvolume))),
       ),
     async setReadOnly(given, readOnly) {
       const path = toPath(given);

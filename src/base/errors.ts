@@ -25,6 +25,7 @@ const SYSTEM_ERRORS = {
   EPROTO: [71, 'protocol error'],
   EOVERFLOW: [75, 'value too large for defined data type'],
   ENOTSUP: [95, 'operation not supported'],
+  ENOTCONN: [107, 'socket is not connected'],
   ETIMEDOUT: [110, 'connection timed out'],
   ECONNREFUSED: [111, 'connection refused'],
   ESTALE: [116, 'stale file handle'],

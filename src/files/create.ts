@@ -85,7 +85,7 @@ export function applyUmask(writer: Writer, mode: number): number {
 export async function makeNode(writer: Writer, path: Location, mode: number, rdev = 0): Promise<Inode> {
   const isDirectory = (mode & Mode.TYPE_MASK) === Mode.DIRECTORY;
   const target = await prepareName(await locate(writer.state, path, 'never'), isDirectory);
-  await writer.reserve(CREATE_ITEMS);
+  await writer.reserveIn(target.directory.subvolume.id, CREATE_ITEMS);
   return createInode(
     writer,
     target,
@@ -120,7 +120,7 @@ export async function makeSymlink(writer: Writer, path: Location, target: Uint8A
   if (target.length === 0) throw new BtrfsError('ENOENT', 'a symbolic link needs a target');
   if (target.length > limit) throw new BtrfsError('ENAMETOOLONG', `the link's target is longer than ${limit} bytes`);
   const name = await prepareName(await locate(writer.state, path, 'never'), false);
-  await writer.reserve(CREATE_ITEMS + 1);
+  await writer.reserveIn(name.directory.subvolume.id, CREATE_ITEMS + 1);
   const inode = await createInode(writer, name, Mode.SYMLINK | 0o777);
   await insertInline(writer, inode, { bytes: target, compression: 0, length: target.length });
   inode.item.size = target.length;
@@ -148,7 +148,7 @@ export async function makeLink(writer: Writer, existingPath: Location, path: Loc
   if (inode.subvolume !== directory.subvolume) throw new BtrfsError('EXDEV', 'a hard link cannot cross subvolumes');
   if (inode.item.nlink >= MAX_LINKS) throw new BtrfsError('EMLINK', `a file has at most ${MAX_LINKS} links`);
   const refKey = await chooseRefKey(inode.subvolume.tree, inode.id, directory.id, name);
-  await writer.reserve(CREATE_ITEMS + 1);
+  await writer.reserveIn(inode.subvolume.id, CREATE_ITEMS + 1);
   await addName(writer, target, inode, refKey);
   inode.item.nlink++;
   await saveRelinked(writer, inode);

@@ -5,6 +5,7 @@ import { alignUp } from '../base/size.js';
 import { ObjectId } from '../format/constants.js';
 import { EntryType } from '../format/dir-item.js';
 import { InodeFlag, Mode } from '../format/inode-item.js';
+import type { Usage } from '../format/quota.js';
 import { applyUmask, CREATE_ITEMS, createInode, inheritedFlags, type NewName, prepareName } from './create.js';
 import { alwaysInline, encodeInline, insertInline } from './data/inline.js';
 import { measureSharing, requireShareable, shareExtents } from './data/reflink.js';
@@ -81,7 +82,7 @@ export async function openFile(writer: Writer, path: string, mode: OpenMode, per
     if (mode.truncate) await truncateFile(writer, found, 0);
     return found;
   }
-  await writer.reserve(CREATE_ITEMS);
+  await writer.reserveIn(found.directory.subvolume.id, CREATE_ITEMS);
   return createFile(writer, found, permissions);
 }
 
@@ -108,7 +109,10 @@ export async function writeFile(
   try {
     if (inode) await writeback.settle(writer, inode);
     const bytes = alwaysInline(superblock, data.length) ? 0 : alignUp(data.length, superblock.sectorSize);
-    await (bytes > 0 ? reserveForData(writer, bytes, bytes, CREATE_ITEMS) : writer.reserve(CREATE_ITEMS + 1));
+    const [owner, freed] = [ownerOf(found), inode && freedByEmptying(inode)];
+    await (bytes > 0
+      ? reserveForData(writer, owner, bytes, bytes, CREATE_ITEMS, freed)
+      : writer.reserveIn(owner.subvolume.id, CREATE_ITEMS + 1, 0, 0, freed));
     inode = await emptyFile(writer, found, permissions);
     if (stepwise) claim ??= await lockRange(writer, inode, 0, Infinity);
     const inline = await encodeInline(inode, data);
@@ -138,11 +142,21 @@ export async function cloneFile(
   const range = { sourceOffset: 0, targetOffset: 0, length: source.size };
   const { items, bytes } = await measureSharing(writer, source, 0, range.length);
   if (found instanceof Inode) await writer.state.writeback.settle(writer, found);
-  await reserveForData(writer, bytes, bytes, items + CREATE_ITEMS);
+  await reserveForData(writer, ownerOf(found), bytes, bytes, items + CREATE_ITEMS);
   const target = await emptyFile(writer, found, permissions);
   await shareExtents(writer, source, target, range);
   await saveModified(writer, target);
   return target;
+}
+
+/** The file, or the directory that it is to be made in. */
+function ownerOf(found: Inode | NewName): Inode {
+  return found instanceof Inode ? found : found.directory;
+}
+
+/** For quotas, so that a file can be replaced near a limit. A snapshot may hold all of an older file's extents. */
+function freedByEmptying({ item, subvolume }: Inode): Usage {
+  return { referenced: item.nbytes, exclusive: item.generation > subvolume.tree.item.lastSnapshot ? item.nbytes : 0 };
 }
 
 async function emptyFile(writer: Writer, found: Inode | NewName, permissions: number): Promise<Inode> {

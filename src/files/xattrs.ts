@@ -52,7 +52,7 @@ export async function setXattr(writer: Writer, inode: Inode, name: string, value
   if (name.startsWith('btrfs.')) throw new BtrfsError('EINVAL', `btrfs has no property '${name}'`);
   const room = await roomForXattr(inode, bytes);
   if (value.length > room) throw new BtrfsError('ENOSPC', `the value of this xattr has at most ${room} bytes`);
-  await writer.reserve(2);
+  await writer.reserveIn(inode.subvolume.id, 2);
   await writeXattr(writer, inode, bytes, value);
   await saveChanged(writer, inode);
 }

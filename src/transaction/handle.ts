@@ -1,6 +1,8 @@
 import { type Timestamp, timestampOf } from '../base/environment.js';
 import type { MaybePromise } from '../base/promises.js';
+import type { Usage } from '../format/quota.js';
 import { itemCost } from '../space/costs.js';
+import type { Accounts, Charge } from '../space/quota/accounts.js';
 import { Reservation } from '../space/reservation.js';
 import type { Space } from '../space/space.js';
 import { deviceErrorsChanged } from './device-errors.js';
@@ -24,6 +26,8 @@ export class Handle<T extends Tenant<T>> {
   /** The count of changes when the trees last showed no half of this call's work. */
   private baseline: number;
   private broken = false;
+  /** What this call may still add to a subvolume, whatever has been committed meanwhile. */
+  private charge?: Charge;
   /** Within `upkeep`, whether the trees were whole when it began. */
   private wholeBeforeUpkeep?: boolean;
 
@@ -75,6 +79,20 @@ export class Handle<T extends Tenant<T>> {
     return this.upkeep(() => this.makeRoom(need, true)).then((met) => {
       if (!met) throw need.refusal();
       this.reservation.add(need.data, need.metadata);
+    });
+  }
+
+  /**
+   * Like `reserve`, for a call that adds to the subvolume `root`, and so must also fit its quota groups or fail with
+   * EDQUOT. `freed` is what the call is sure to free there.
+   */
+  reserveIn(root: number, items: number, data = 0, metadata = 0, freed?: Usage): MaybePromise<void> {
+    const { quotas, store } = this.running;
+    if (!quotas || this.halfway) return this.reserve(items, Purpose.GROW, data, metadata);
+    const charge = { root, bytes: data + store.nodeSize, freed };
+    return this.admit(quotas, charge).then(async () => {
+      await this.reserve(items, Purpose.GROW, data, metadata);
+      quotas.accept((this.charge = charge));
     });
   }
 
@@ -149,6 +167,7 @@ export class Handle<T extends Tenant<T>> {
         await running.removeVacantGroups();
         await this.unlocked(running.write(await running.prepare(this.writeIfOverBudget)));
         running.afterCommit();
+        if (this.charge) running.quotas?.accept(this.charge);
         this.owner.noteCommitted(started);
       } while (volume.hidesLoss);
     });
@@ -164,6 +183,14 @@ export class Handle<T extends Tenant<T>> {
 
   private readonly writeIfOverBudget = (): Promise<void> | undefined =>
     this.running.store.overBudget ? this.running.store.writeDirty() : this.owner.pacer.pace();
+
+  /** Estimates run ahead of the truth, so only a measurement refuses. A commit first keeps the next one short. */
+  private async admit(quotas: Accounts, charge: Charge): Promise<void> {
+    if (quotas.fits(charge)) return;
+    await this.commit();
+    await this.settle();
+    await quotas.requireRoom(charge, () => this.owner.pacer.pace());
+  }
 
   private async runAndWrite(): Promise<void> {
     if (this.space.delayed.full) await this.space.runRound(this.writeIfOverBudget);

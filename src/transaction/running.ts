@@ -1,10 +1,14 @@
 import { corrupt } from '../base/errors.js';
 import { ChunkType, profileFeatures } from '../format/chunk.js';
+import { ObjectId } from '../format/constants.js';
+import { Incompat } from '../format/features.js';
 import { FIRST_KEY } from '../format/key.js';
 import { BACKUP_TREES, type Superblock, withBackup } from '../format/superblock.js';
 import type { BlockPointer } from '../format/tree-block.js';
 import { globalReserve } from '../space/costs.js';
 import type { Holds } from '../space/holds.js';
+import { Accounts } from '../space/quota/accounts.js';
+import { Groups } from '../space/quota/groups.js';
 import { Space } from '../space/space.js';
 import type { BlockStore } from '../tree/block-store.js';
 import { Editor } from '../tree/editor.js';
@@ -22,6 +26,8 @@ export class RunningTransaction {
   readonly forest: Forest;
   /** Superblock fields that the next commit is to change. */
   superblockChanges: Partial<Superblock> = {};
+  /** Present while quotas are enabled. */
+  quotas?: Accounts;
   private changesAtCommit: number;
 
   constructor(
@@ -39,6 +45,9 @@ export class RunningTransaction {
     const running = new RunningTransaction(store, holds, caching);
     running.space.trees = await running.forest.spaceTrees();
     await running.space.load();
+    const { incompat, generation } = store.volume.superblock;
+    const quotaTree = incompat & Incompat.SIMPLE_QUOTA ? undefined : await running.forest.find(ObjectId.QUOTA_TREE);
+    if (quotaTree) running.startQuotas(await Groups.load(quotaTree, generation));
     return running;
   }
 
@@ -54,6 +63,11 @@ export class RunningTransaction {
   changeSuperblock(changes: Partial<Superblock>): void {
     this.superblockChanges = { ...this.superblockChanges, ...changes };
     this.store.changes++;
+  }
+
+  startQuotas(groups: Groups): void {
+    const { store } = this;
+    this.quotas = new Accounts(groups, this.space, this.forest, () => new Forest(store, store.volume.superblock));
   }
 
   /** Turns on an incompatible feature that is about to be used. */
@@ -91,6 +105,10 @@ export class RunningTransaction {
     await editor.modify();
     await saveDeviceErrors(forest);
     await this.settle(between);
+    if (this.quotas) {
+      await this.quotas.close(between ?? (() => undefined));
+      await this.settle();
+    }
 
     const roots: BlockPointer[] = [];
     for (const id of BACKUP_TREES) roots.push((await forest.tree(id)).item.top);

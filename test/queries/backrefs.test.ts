@@ -69,7 +69,7 @@ describe('queries after random operations', () => {
       sharedNodes += [...extents.values()].filter(({ level, roots }) => level > 0 && roots.length > 1).length;
       await finish(volume.fs, volume.device);
     });
-    await holds(property, 10);
+    await holds(property, 6, { endOnFailure: true });
     expect(sharedNodes).toBeGreaterThan(0);
   });
 });

@@ -80,7 +80,7 @@ export async function apply(volume, step) {
       return fs.chmod(`${home}/filler-${step.which % 160}`, 0o600);
     case 'snapshot':
       subvolumes.push(`/s${volume.made++}`);
-      return fs.subvolumes.snapshot(home, subvolumes.at(-1));
+      return fs.subvolumes.snapshot(home, subvolumes.at(-1), { quotaGroups: step.quotaGroups });
     case 'delete':
       if (subvolumes.length === 1) return;
       subvolumes.splice(subvolumes.indexOf(home), 1);

@@ -36,7 +36,7 @@ export async function preallocate(
   const grows = stop > inode.size;
   await (grows
     ? prepareGrowth(writer, inode, bytes, ITEMS_PER_EXTENT)
-    : reserveForData(writer, 0, bytes, ITEMS_PER_EXTENT));
+    : reserveForData(writer, inode, 0, bytes, ITEMS_PER_EXTENT));
   if (bytes > 0) inode.item.flags |= InodeFlag.PREALLOC;
   const { allocator, groups } = writer.space;
   for (const gap of gaps) {
@@ -60,7 +60,9 @@ export async function punchHole(writer: Writer, inode: Inode, offset: number, le
   await writer.state.writeback.settle(writer, inode);
   const edges = await zeroedEdges(writer, inode, offset, offset + length);
   const bytes = edges.length * writer.state.superblock.sectorSize;
-  await (bytes > 0 ? reserveForData(writer, bytes, bytes, PUNCH_ITEMS) : writer.reserve(PUNCH_ITEMS, Purpose.FREE));
+  await (bytes > 0
+    ? reserveForData(writer, inode, bytes, bytes, PUNCH_ITEMS)
+    : writer.reserve(PUNCH_ITEMS, Purpose.FREE));
   await clearRange(writer, inode, offset, offset + length, edges);
 }
 
@@ -78,7 +80,7 @@ export async function zeroRange(
   const edges = await zeroedEdges(writer, inode, offset, stop);
   const bytes = alignUp(stop, sectorSize) - alignDown(offset, sectorSize) + sectorSize;
   // Both steps are covered from the start, so that a refusal cannot come between them.
-  await reserveForData(writer, 3 * sectorSize, bytes, PUNCH_ITEMS + ITEMS_PER_EXTENT);
+  await reserveForData(writer, inode, 3 * sectorSize, bytes, PUNCH_ITEMS + ITEMS_PER_EXTENT);
   await clearRange(writer, inode, offset, stop, edges);
   await preallocate(writer, inode, offset, length, keepSize);
 }

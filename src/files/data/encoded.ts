@@ -167,7 +167,7 @@ async function store(
 
   await writeback.settle(writer, inode);
   if (position >= inode.size && position > 0) await prepareGrowth(writer, inode, diskBytes, ENCODED_ITEMS);
-  else await reserveForData(writer, diskBytes, diskBytes, ENCODED_ITEMS);
+  else await reserveForData(writer, inode, diskBytes, diskBytes, ENCODED_ITEMS);
   const address = inline ? 0 : await writeSectors(writer, data, diskBytes);
   if (address === undefined) return false;
   if (position > inode.size) await growFile(writer, inode, position);

@@ -126,7 +126,7 @@ function checkRange(source: Inode, target: Inode, { sourceOffset, targetOffset, 
 async function prepareSharing(writer: Writer, source: Inode, target: Inode, range: SharedRange): Promise<void> {
   const { items, bytes } = await measureSharing(writer, source, range.sourceOffset, range.sourceOffset + range.length);
   await writer.state.writeback.flushFile(writer, target);
-  if (range.targetOffset < target.size) return reserveForData(writer, bytes, bytes, items);
+  if (range.targetOffset < target.size) return reserveForData(writer, target, bytes, bytes, items);
   await prepareGrowth(writer, target, bytes, items);
   await growFile(writer, target, range.targetOffset);
 }

@@ -35,7 +35,7 @@ export async function prepareGrowth(writer: Writer, inode: Inode, dataBytes: num
     const { changes } = store;
     const tail = await findOldTail(writer, inode);
     const tailBytes = tail?.bytes.length ?? 0;
-    await reserveForData(writer, tailBytes, tailBytes + dataBytes, items);
+    await reserveForData(writer, inode, tailBytes, tailBytes + dataBytes, items);
     // A flush while reserving may have made the file inline.
     if (tail) return storeSector(writer, inode, tail);
     if (store.changes === changes) return;

@@ -4,8 +4,8 @@ import type { RangeClaim } from '../../base/range-lock.js';
 import { alignDown, alignUp, KiB } from '../../base/size.js';
 import { ExtentKind } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
+import type { Usage } from '../../format/quota.js';
 import { checksumCost, itemCost } from '../../space/costs.js';
-import { Purpose } from '../../transaction/space-need.js';
 import { type Inode, saveModified } from '../inode.js';
 import type { Writer } from '../state.js';
 import { collectExtents, holdsData, recordHoles } from './extents.js';
@@ -41,8 +41,15 @@ export function requireFileSize(size: number): void {
 }
 
 /** Reserves for making `bytes` of whole sectors dirty, `newBytes` of them in new space, and for changing other items. */
-export function reserveForData(writer: Writer, bytes: number, newBytes: number, items: number): Promise<void> | void {
-  return writer.reserve(WRITE_ITEMS + items, Purpose.GROW, newBytes, checksumCost(writer.space, bytes));
+export function reserveForData(
+  writer: Writer,
+  { subvolume }: Inode,
+  bytes: number,
+  newBytes: number,
+  items: number,
+  freed?: Usage,
+): Promise<void> | void {
+  return writer.reserveIn(subvolume.id, WRITE_ITEMS + items, newBytes, checksumCost(writer.space, bytes), freed);
 }
 
 /** Keeps readers out of a range. Claim it before changing anything, and give it to `unlockRange` in any case. */
@@ -129,7 +136,7 @@ async function planWrite(writer: Writer, inode: Inode, offset: number, stop: num
     const oldTail = start >= size ? await findOldTail(writer, inode) : undefined;
     const reused = inPlace.reduce((total, range) => total + Math.min(range.end, end) - Math.max(range.start, start), 0);
     const bytes = end - start + (oldTail ? sectorSize : 0);
-    await reserveForData(writer, bytes, bytes - reused, 0);
+    await reserveForData(writer, inode, bytes, bytes - reused, 0);
     const reliesOnPending = inPlace.length > 0 || offset > start || stop < end || start >= size;
     if (forest.store.changes === changes || !reliesOnPending) return { edges, oldTail, inPlace };
   }

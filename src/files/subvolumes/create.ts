@@ -12,6 +12,7 @@ import {
   writeInodeItem,
 } from '../../format/inode-item.js';
 import { Key } from '../../format/key.js';
+import type { GroupId } from '../../format/quota.js';
 import { NO_UUID } from '../../format/root-item.js';
 import { changeHeldRefs } from '../../space/block-references.js';
 import { Editor } from '../../tree/editor.js';
@@ -26,6 +27,7 @@ import { locate, resolve } from '../paths.js';
 import type { FileState, Writer } from '../state.js';
 import { nextObjectId, type Subvolume } from '../subvolume.js';
 import { indexUuid, linkSubvolume } from './links.js';
+import { requireParentGroups } from './quota-groups.js';
 
 /** Its top block and directory, its root item, two root refs, its UUID, and an entry in a directory. */
 const SUBVOLUME_ITEMS = 8;
@@ -49,10 +51,15 @@ export async function insertTopDirectory(tree: Tree, id: number, item: InodeItem
 }
 
 /** Makes an empty subvolume. The caller commits, if it is to be durable. */
-export async function createSubvolume(writer: Writer, path: string): Promise<Subvolume> {
+export async function createSubvolume(
+  writer: Writer,
+  path: string,
+  quotaGroups: readonly GroupId[] = [],
+): Promise<Subvolume> {
   const { state, forest } = writer;
   const target = await prepareName(await locate(state, path, 'never'), true);
   const id = await nextSubvolumeId(writer);
+  const parentGroups = requireParentGroups(writer, quotaGroups);
   await writer.reserve(SUBVOLUME_ITEMS);
   const tree = await forest.create(id);
   const { uid, gid } = state.services.settings;
@@ -60,6 +67,7 @@ export async function createSubvolume(writer: Writer, path: string): Promise<Sub
   const flags = target.directory.item.flags & InodeFlag.COMPRESS;
   await insertTopDirectory(tree, ObjectId.FIRST_FREE, { ...top, uid, gid, flags });
   const subvolume = await register(writer, tree, target);
+  await writer.running.quotas?.addSubvolume(id, parentGroups);
   await inheritCompression(writer, target.directory, await loadInode({ subvolume, id: ObjectId.FIRST_FREE }));
   return subvolume;
 }
@@ -73,11 +81,13 @@ export async function createSnapshot(
   source: Subvolume,
   path: string,
   readOnly: boolean,
+  quotaGroups: readonly GroupId[] = [],
 ): Promise<Subvolume> {
   const { state, forest, generation } = writer;
   const { store } = forest;
   const target = await prepareName(await locate(state, path, 'never'), true);
   const id = await nextSubvolumeId(writer);
+  const parentGroups = requireParentGroups(writer, quotaGroups);
   await state.flush(writer);
   // Each reference that the top block holds gains a backref, in an extent item of its own.
   await writer.reserve(SUBVOLUME_ITEMS, undefined, 0, (await source.tree.top()).count * 128);
@@ -91,6 +101,7 @@ export async function createSnapshot(
   changeHeldRefs(writer.space.delayed, await tree.top(), id, false, 1);
   Object.assign(tree.item, { bytesUsed: item.bytesUsed, lastSnapshot: item.lastSnapshot, parentUuid: item.uuid });
   const snapshot = await register(writer, tree, target);
+  await writer.running.quotas?.addSubvolume(id, parentGroups, source.tree);
   snapshot.nextInode = source.nextInode;
   await cleanOrphans(writer, snapshot);
   tree.item.readOnly = readOnly;
@@ -98,7 +109,8 @@ export async function createSnapshot(
   return snapshot;
 }
 
-async function nextSubvolumeId({ state, forest }: Writer): Promise<number> {
+/** It is remembered, so an id is not used twice in one mount. */
+export async function nextSubvolumeId({ state, forest }: Writer): Promise<number> {
   return (state.nextSubvolumeId ??= await nextObjectId(forest.root));
 }
 

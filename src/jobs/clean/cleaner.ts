@@ -3,6 +3,7 @@ import type { Job } from '../../base/job.js';
 import { ignore } from '../../base/promises.js';
 import { listOrphans, orphanKey } from '../../files/orphans.js';
 import type { FileState, Writer } from '../../files/state.js';
+import { nextSubvolumeId } from '../../files/subvolumes/create.js';
 import { isSubvolumeId } from '../../format/constants.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { Editor } from '../../tree/editor.js';
@@ -72,6 +73,9 @@ export class Cleaner {
     if (state.subvolumeOf(tree).pending.size > 0) await state.flush(writer);
     if (this.dropper?.tree !== tree) this.dropper = new TreeDropper(tree);
     if (await this.dropper.step(writer)) {
+      // A new subvolume must not take over the id, and with it the quota group.
+      await nextSubvolumeId(writer);
+      writer.running.quotas?.noteDropped(tree.id);
       await forest.remove(tree);
       await new Editor(forest.root).delete(orphanKey(tree.id));
       state.forgetSubvolume(tree.id);

@@ -22,7 +22,6 @@ export async function requireWritable(forest: Forest, sprouting = false): Promis
   const obstacles = unwritableFeatures(superblock.incompat, superblock.compatRo);
   if (superblock.flags & SuperFlag.METADUMP) obstacles.push('a metadata dump without file data');
   if (superblock.flags & SuperFlag.CHANGING) obstacles.push('a change that btrfstune has not finished');
-  if (await forest.find(ObjectId.QUOTA_TREE)) obstacles.push('quotas');
   const devices = new Cursor(await forest.tree(ObjectId.DEV_TREE));
   if (
     (await devices.seek(Key.of(0, ItemType.DEV_REPLACE, 0))) &&

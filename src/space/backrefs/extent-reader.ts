@@ -32,6 +32,8 @@ export interface ExtentRecord {
   readonly refs: readonly Backref[];
 }
 
+const BATCH_RECORDS = 512;
+
 function isExtentItem(type: number): boolean {
   return type === ItemType.EXTENT_ITEM || type === ItemType.METADATA_ITEM;
 }
@@ -80,17 +82,28 @@ export class ExtentReader {
 
   /** The first extents that overlap `[start, end)`, in order: `limit` of them, or all that there are. */
   async within(start: number, end: number, limit: number): Promise<ExtentRecord[]> {
-    const { cursor } = this;
+    const cursor = this.cursor.readAhead('always-forward', Key.of(Math.min(end, Number.MAX_SAFE_INTEGER), 0, 0));
     const records: ExtentRecord[] = [];
     let more = (await this.seekContaining(start)) || (await cursor.seekAtLeast(Key.of(start, 0, 0)));
     for (; more && cursor.objectId < end; more = cursor.step() || (await cursor.nextLeaf())) {
       const record = isExtentItem(cursor.type) ? await this.read(Infinity) : undefined;
       if (record && records.push(record) === limit) end = record.address + record.length;
     }
+    cursor.readAhead('none');
     const created = this.space?.delayed.createdWithin(start, end) ?? [];
     if (created.length === 0) return records;
     for (const head of created.slice(0, limit)) records.push(this.unrecorded(head) as ExtentRecord);
     return records.sort((first, second) => first.address - second.address).slice(0, limit);
+  }
+
+  /** Every extent that overlaps `[start, end)`, in order. No tree may change meanwhile. */
+  async *batches(start: number, end: number): AsyncGenerator<ExtentRecord[]> {
+    while (start < end) {
+      const records = await this.within(start, end, BATCH_RECORDS);
+      const last = records.at(BATCH_RECORDS - 1);
+      start = last ? last.address + last.length : end;
+      yield records;
+    }
   }
 
   private async seekContaining(address: number): Promise<boolean> {

@@ -1,0 +1,90 @@
+// Turning quotas on and off, and changing their groups. The caller commits.
+
+import { BtrfsError } from '../../base/errors.js';
+import type { Writer } from '../../files/state.js';
+import { listSubvolumeIds } from '../../files/subvolumes/list.js';
+import { requireAccounts, requireGroup } from '../../files/subvolumes/quota-groups.js';
+import { ObjectId } from '../../format/constants.js';
+import { FIRST_KEY, LAST_KEY } from '../../format/key.js';
+import { formatGroupId, type GroupId, type Usage } from '../../format/quota.js';
+import { type Group, Groups } from '../../space/quota/groups.js';
+import { Purpose } from '../../transaction/space-need.js';
+import { Editor } from '../../tree/editor.js';
+
+/** A group's two items, or the two of a membership. */
+const GROUP_ITEMS = 2;
+
+/** Makes the quota tree, with a group for each subvolume. The numbers need a rescan. */
+export async function enableQuotas(writer: Writer): Promise<void> {
+  if (writer.running.quotas) return;
+  const roots = [ObjectId.FS_TREE, ...(await listSubvolumeIds(writer.forest))];
+  await writer.reserve(2 * GROUP_ITEMS, Purpose.GROW, 0, roots.length * 512);
+  const groups = new Groups(await writer.forest.create(ObjectId.QUOTA_TREE));
+  for (const number of roots) await groups.ensure({ level: 0, number });
+  writer.running.startQuotas(groups);
+}
+
+export async function disableQuotas(writer: Writer): Promise<void> {
+  const { running, forest } = writer;
+  if (!running.quotas) return;
+  await writer.reserve(2 * GROUP_ITEMS, Purpose.DROP_TREE);
+  const { tree } = running.quotas.groups;
+  running.quotas.stop();
+  running.quotas = undefined;
+  await new Editor(tree).deleteRange(FIRST_KEY, LAST_KEY);
+  tree.releaseBlock(await tree.top());
+  await forest.remove(tree);
+}
+
+export async function createGroup(writer: Writer, id: GroupId): Promise<void> {
+  const { groups } = requireAccounts(writer);
+  if (groups.find(id)) throw new BtrfsError('EEXIST', `there is a quota group ${formatGroupId(id)} already`);
+  await writer.reserve(GROUP_ITEMS);
+  await groups.ensure(id);
+  // A subvolume that had no group has bytes that nothing has counted.
+  if (id.level === 0 && (await writer.forest.find(id.number))) groups.consistent = false;
+}
+
+export async function destroyGroup(writer: Writer, id: GroupId): Promise<void> {
+  const group = requireGroup(writer, id);
+  if (group.children.size > 0) throw new BtrfsError('EBUSY', `quota group ${group.name} has members: unassign them`);
+  if (id.level === 0 && (await writer.forest.find(id.number))) {
+    throw new BtrfsError('EBUSY', `quota group ${group.name} belongs to a subvolume, and goes when that does`);
+  }
+  await writer.reserve(GROUP_ITEMS * (1 + group.parents.size), Purpose.FREE);
+  await requireAccounts(writer).groups.remove(group);
+}
+
+export async function limitGroup(writer: Writer, id: GroupId, limits: Partial<Usage>): Promise<void> {
+  const group = requireGroup(writer, id);
+  await writer.reserve(1, Purpose.FREE);
+  await requireAccounts(writer).groups.setLimits(group, { ...group.limits, ...limits });
+}
+
+/** Begins or ends a membership. Unless its effect on the numbers is plain, they need a rescan. */
+export async function assignGroup(writer: Writer, childId: GroupId, parentId: GroupId, member: boolean): Promise<void> {
+  await writer.commit();
+  const { groups } = requireAccounts(writer);
+  const [child, parent] = [requireGroup(writer, childId), requireGroup(writer, parentId)];
+  if (childId.level >= parentId.level) {
+    throw new BtrfsError('EINVAL', `quota group ${parent.name} must have a higher level than its member ${child.name}`);
+  }
+  if (child.parents.has(parent) === member) {
+    const fact = `quota group ${child.name} is ${member ? 'already' : 'not'} a member of ${parent.name}`;
+    throw new BtrfsError(member ? 'EEXIST' : 'ENOENT', fact);
+  }
+  await writer.reserve(GROUP_ITEMS);
+  const before = child.lineage();
+  await groups.relate(child, parent, member);
+  const after = child.lineage();
+  const [more, fewer] = member ? [after, before] : [before, after];
+  const affected = more.filter((group) => !fewer.includes(group));
+  if (affected.length > 0 && !standsAlone(child)) groups.consistent = false;
+  const bytes = member ? child.usage.referenced : -child.usage.referenced;
+  for (const group of affected) groups.add(group, { referenced: bytes, exclusive: bytes });
+}
+
+/** Whether no other group has any of a group's bytes, except through it. */
+function standsAlone({ id, usage }: Group): boolean {
+  return usage.referenced === 0 || (id.level === 0 && usage.referenced === usage.exclusive);
+}

@@ -1,0 +1,52 @@
+import { ObjectId } from '../../format/constants.js';
+import type { Job } from '../../base/job.js';
+import type { FileState } from '../../files/state.js';
+import { requireAccounts } from '../../files/subvolumes/quota-groups.js';
+import { BackrefWalker } from '../../space/backrefs/walker.js';
+import { Groups } from '../../space/quota/groups.js';
+import { Tally } from '../../space/quota/tally.js';
+import { Purpose } from '../../transaction/space-need.js';
+import type { Transactions } from '../../transaction/transactions.js';
+import { ViewJob } from '../view-job.js';
+
+/**
+ * Counts every extent anew, beside writers. It finds how far one commit's numbers were off; later commits add only
+ * exact differences, so they are off by just as much. The groups must keep their members meanwhile.
+ */
+export async function rescanQuotas(transactions: Transactions<FileState>, job: Job): Promise<void> {
+  await transactions.write(async (writer) => {
+    await writer.commit();
+    requireAccounts(writer).groups.consistent = false;
+    await writer.commit(true);
+  });
+  const { counted, tally } = await ViewJob.run(
+    transactions,
+    job,
+    async ({ forest, backrefs, superblock }, progress) => {
+      const counted = await Groups.load(await forest.tree(ObjectId.QUOTA_TREE), superblock.generation);
+      const tally = new Tally(counted);
+      const walker = await BackrefWalker.of(backrefs);
+      let done = 0;
+      for await (const extents of walker.extents.batches(0, Infinity)) {
+        for (const extent of extents) {
+          tally.add(await walker.roots(extent), extent.length);
+          done += extent.length;
+        }
+        await progress.report(done, superblock.bytesUsed);
+      }
+      return { counted, tally };
+    },
+  );
+  await transactions.write(async (writer) => {
+    await writer.reserve(1, Purpose.FREE);
+    const { groups } = requireAccounts(writer);
+    for (const old of counted.all) {
+      const group = groups.find(old.id);
+      const { referenced, exclusive } = tally.of(old);
+      if (!group) continue;
+      groups.add(group, { referenced: referenced - old.usage.referenced, exclusive: exclusive - old.usage.exclusive });
+    }
+    groups.consistent = true;
+    await writer.commit(true);
+  });
+}

@@ -1,0 +1,118 @@
+import { BtrfsError } from '../../base/errors.js';
+import { formatSize } from '../../base/size.js';
+import type { Usage } from '../../format/quota.js';
+import type { Tree } from '../../tree/tree.js';
+import { BackrefSource, type TreeFinder } from '../backrefs/source.js';
+import { BackrefWalker } from '../backrefs/walker.js';
+import type { Space } from '../space.js';
+import { OwnerChanges, type Pause } from './changes.js';
+import type { Group, Groups } from './groups.js';
+import { Tally } from './tally.js';
+
+/** What one call may add to a subvolume. */
+export interface Charge {
+  readonly root: number;
+  readonly bytes: number;
+  /** What the same call is sure to free. */
+  readonly freed?: Usage;
+}
+
+const KINDS = ['referenced', 'exclusive'] as const;
+
+/** Keeps the quota groups right through the running transaction, and holds writers to their limits. */
+export class Accounts {
+  private changes = new OwnerChanges();
+
+  /** It must begin while the live trees have the owners of the last commit, unless a rescan is to follow. */
+  constructor(
+    readonly groups: Groups,
+    private readonly space: Space,
+    private readonly live: TreeFinder,
+    private readonly lastCommit: () => TreeFinder,
+  ) {
+    space.delayed.observers.push(this.observe);
+  }
+
+  stop(): void {
+    const { observers } = this.space.delayed;
+    observers.splice(observers.indexOf(this.observe), 1);
+  }
+
+  /** Gives a new subvolume its group, as a member of `parents`. A snapshot also takes the limits of its `source`. */
+  async addSubvolume(root: number, parents: readonly Group[], source?: Tree): Promise<void> {
+    const { groups } = this;
+    const group = await groups.ensure({ level: 0, number: root });
+    for (const parent of parents) await groups.relate(group, parent, true);
+    if (!source) return;
+    const [original, ...above] = groups.of(source.id);
+    if (original) await groups.setLimits(group, original.limits);
+    const lineage = groups.of(root);
+    for (const holder of lineage) holder.expected = { referenced: Infinity, exclusive: Infinity };
+    // In the same groups as its source, it changes none of those. Otherwise the commit must visit all that it shares.
+    const alike = lineage.length === above.length + 1 && above.every((holder) => lineage.includes(holder));
+    if (!original || !alike || !groups.consistent) return;
+    this.changes.addTwin(source, root);
+    groups.add(group, { referenced: original.usage.referenced, exclusive: 0 });
+    groups.add(original, { referenced: 0, exclusive: -original.usage.exclusive });
+  }
+
+  /** Whether a charge is sure to fit. If not, it may still do so once the groups have been measured. */
+  fits({ root, bytes }: Charge): boolean {
+    for (const { expected, limits } of this.groups.of(root)) {
+      if (expected.referenced + bytes > limits.referenced || expected.exclusive + bytes > limits.exclusive)
+        return false;
+    }
+    return true;
+  }
+
+  /** Fails with EDQUOT unless the charge fits what the groups really use. The delayed refs must have run. */
+  async requireRoom({ root, bytes, freed }: Charge, pause: Pause): Promise<void> {
+    const tally = await this.tally(pause);
+    for (const group of this.groups.all) {
+      const change = tally.of(group);
+      for (const kind of KINDS) group.expected[kind] = group.usage[kind] + change[kind];
+    }
+    for (const { name, expected, limits } of this.groups.of(root)) {
+      const kind = KINDS.find((kind) => expected[kind] + bytes - (freed?.[kind] ?? 0) > limits[kind]);
+      if (!kind) continue;
+      const state = `group ${name} has ${formatSize(expected[kind])} ${kind}, with a limit of ${formatSize(limits[kind])}`;
+      throw new BtrfsError('EDQUOT', `disk quota exceeded: ${state}, and this needs up to ${formatSize(bytes)} more`);
+    }
+  }
+
+  accept({ root, bytes }: Charge): void {
+    for (const { expected } of this.groups.of(root)) {
+      expected.referenced += bytes;
+      expected.exclusive += bytes;
+    }
+  }
+
+  /** Brings the quota tree up to date for a commit. The delayed refs must have run, and no subvolume may change after. */
+  async close(pause: Pause): Promise<void> {
+    const { groups } = this;
+    const tally = await this.tally(pause);
+    this.changes = new OwnerChanges();
+    for (const group of groups.all) groups.add(group, tally.of(group));
+    for (const group of groups.changed) {
+      const emptied = group.id.level === 0 && group.usage.referenced === 0;
+      if (emptied && !(await this.live.find(group.id.number))) await groups.remove(group);
+    }
+    await groups.save();
+    groups.expectUsage();
+  }
+
+  /** A subvolume's tree has been dropped. Its group goes at the commit, which takes its last bytes away. */
+  noteDropped(root: number): void {
+    const [group] = this.groups.of(root);
+    if (group) this.groups.changed.add(group);
+  }
+
+  private readonly observe: OwnerChanges['observe'] = (head, ref, cause) => this.changes.observe(head, ref, cause);
+
+  private async tally(pause: Pause): Promise<Tally> {
+    const tally = new Tally(this.groups);
+    const before = await BackrefWalker.of(new BackrefSource(this.lastCommit()));
+    await this.changes.count(before, await BackrefWalker.of(new BackrefSource(this.live, this.space)), tally, pause);
+    return tally;
+  }
+}
