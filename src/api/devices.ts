@@ -157,6 +157,7 @@ export function devicesOf(mount: Mount): Devices {
       const damaged = await call('replace device', undefined, () =>
         mount.deviceJobs.run(name, () => mount.scrubber.jobs.run(name, replace)),
       );
+      mount.noteDevicesChanged();
       return { files: await findDamagedFiles(transactions, damaged) };
     },
     async remove(id, job = {}) {

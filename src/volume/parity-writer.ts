@@ -6,7 +6,7 @@ import { beyondRedundancy, type Placed, writeTolerantly } from './redundancy.js'
 import type { Mend } from './repairs.js';
 import { completeRow, lostColumns, solveSlice } from './row-solver.js';
 import { columnLocations, partOf, readStored, type Stored } from './stored.js';
-import { dataColumns, offsetInStripe, rowEnd, rowLength, rowStart, stripeOfColumn } from './stripe-map.js';
+import { cutAtRows, dataColumns, offsetInStripe, rowLength, rowStart, stripeOfColumn } from './stripe-map.js';
 import type { Expectations } from './verifier.js';
 import type { Volume } from './volume.js';
 
@@ -40,13 +40,10 @@ export class ParityWriter {
 
   /** Writes a range within one chunk. */
   write(chunk: Chunk, data: Uint8Array, address: number): Promise<void> {
-    const end = address + data.length;
-    const first = Math.min(rowEnd(chunk, address), end);
-    const last = Math.max(rowStart(chunk, end), first);
-    const requests: Promise<void>[] = [];
-    if (address < first) requests.push(this.writePart(chunk, data.subarray(0, first - address), address));
-    if (last < end) requests.push(this.writePart(chunk, data.subarray(last - address), last));
-    if (first < last) requests.push(this.writeRows(chunk, data.subarray(first - address, last - address), first));
+    const requests = cutAtRows(chunk, address, [data]).map((part) => {
+      const start = address + part.byteOffset - data.byteOffset;
+      return part.length < rowLength(chunk) ? this.writePart(chunk, part, start) : this.writeRows(chunk, part, start);
+    });
     return allFinished(requests);
   }
 

@@ -1,6 +1,9 @@
 // P is the sum of a row's data columns, and Q the sum of 2^i times column i, over GF(256) with the polynomial 0x11D.
-// The columns given to one call have one length, and start and end at multiples of 4 bytes.
+// The columns given to one call have one length, a multiple of 16 bytes, and start at multiples of 4.
 
+import { STRIPE_LENGTH } from '../format/chunk.js';
+
+const scratch: Uint8Array[] = [];
 const POWERS = new Uint8Array(255);
 const LOGARITHMS = new Uint8Array(256);
 for (let i = 0, power = 1; i < 255; i++, power = (power << 1) ^ (power & 0x80 ? 0x11d : 0)) {
@@ -13,11 +16,21 @@ function wordsOf(bytes: Uint8Array): Int32Array {
 }
 
 function add(sum: Int32Array, left: Int32Array, right: Int32Array): void {
-  for (let i = 0; i < sum.length; i++) sum[i] = left[i] ^ right[i];
+  for (let i = 0, { length } = sum; i < length; i += 4) {
+    sum[i] = left[i] ^ right[i];
+    sum[i + 1] = left[i + 1] ^ right[i + 1];
+    sum[i + 2] = left[i + 2] ^ right[i + 2];
+    sum[i + 3] = left[i + 3] ^ right[i + 3];
+  }
 }
 
 function addThree(sum: Int32Array, first: Int32Array, second: Int32Array, third: Int32Array): void {
-  for (let i = 0; i < sum.length; i++) sum[i] = first[i] ^ second[i] ^ third[i];
+  for (let i = 0, { length } = sum; i < length; i += 4) {
+    sum[i] = first[i] ^ second[i] ^ third[i];
+    sum[i + 1] = first[i + 1] ^ second[i + 1] ^ third[i + 1];
+    sum[i + 2] = first[i + 2] ^ second[i + 2] ^ third[i + 2];
+    sum[i + 3] = first[i + 3] ^ second[i + 3] ^ third[i + 3];
+  }
 }
 
 /** One step of Horner's rule, which doubles four bytes of Q at a time. */
@@ -51,6 +64,16 @@ export function parityOf(data: readonly Uint8Array[], count: number): Uint8Array
   const parity = Array.from({ length: count }, () => new Uint8Array(data[0].length));
   computeParity(data, parity[0], parity[1]);
   return parity;
+}
+
+/** Whether `columns`, which runs data, P, Q and is at most a stripe long, has the right parity. */
+export function agreesWithParity(columns: readonly Uint8Array[], dataCount: number): boolean {
+  const stored = columns.slice(dataCount);
+  const computed = stored.map(({ length }, index) =>
+    (scratch[index] ??= new Uint8Array(STRIPE_LENGTH)).subarray(0, length),
+  );
+  computeParity(columns.slice(0, dataCount), computed[0], computed[1]);
+  return computed.every((bytes, index) => sameColumns(bytes, stored[index]));
 }
 
 /** Each byte's product with 2^exponent. */

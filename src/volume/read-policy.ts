@@ -1,13 +1,9 @@
 import { BtrfsError } from '../base/errors.js';
-import { alignUp, KiB } from '../base/size.js';
-import { type Chunk, STRIPE_LENGTH } from '../format/chunk.js';
 import type { Member } from './member.js';
 
 const POLICIES = ['pid', 'round-robin', 'devid', 'latency'];
 /** One read in this many goes round the mirrors, so that a device that was slow gets the chance to show otherwise. */
 const PROBE_INTERVAL = 64;
-/** A read is not cut into smaller shares than this. */
-const SMALLEST_SHARE = 128 * KiB;
 
 /** Chooses the mirror for each read. */
 export class ReadPolicy {
@@ -36,12 +32,6 @@ export class ReadPolicy {
   /** Every policy, with this one in brackets, as Linux's sysfs lists them. */
   list(): string {
     return POLICIES.map((kind) => (kind === this.kind ? `[${this.name}]` : kind)).join(' ');
-  }
-
-  /** The most that one mirror should serve of a read. The policies that use all mirrors divide a long one among them. */
-  share({ profile }: Chunk, length: number): number {
-    if (profile.copies === 1 || profile.tolerance === 0 || this.kind === 'pid' || this.kind === 'devid') return length;
-    return Math.max(SMALLEST_SHARE, alignUp(length / profile.copies, STRIPE_LENGTH));
   }
 
   /** The index of the mirror to read. */

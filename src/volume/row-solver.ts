@@ -1,6 +1,6 @@
 import type { BtrfsError } from '../base/errors.js';
 import { type Chunk, STRIPE_LENGTH } from '../format/chunk.js';
-import { erasures, parityOf, rebuildData, sameColumns } from './parity.js';
+import { agreesWithParity, erasures, parityOf, rebuildData, sameColumns } from './parity.js';
 import { causeOf, type Mend } from './repairs.js';
 import { failing, type Stored } from './stored.js';
 import { dataColumns } from './stripe-map.js';
@@ -30,6 +30,7 @@ export function completeRow(
 ): Uint8Array[] | undefined {
   const count = dataColumns(chunk);
   const given = stored.map(({ bytes }) => bytes);
+  if (erased.length === 0) return agreesWithParity(given, count) ? given : undefined;
   const data = rebuildData(given, count, erased);
   const parity = parityOf(data, chunk.profile.parity);
   const agrees = parity.every(

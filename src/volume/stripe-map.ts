@@ -24,6 +24,18 @@ export function rowEnd(chunk: Chunk, address: number): number {
   return chunk.start + alignUp(address - chunk.start, rowLength(chunk));
 }
 
+/** Cuts each of `parts`, which follow each other from `address` on, at its first and its last row boundary. */
+export function cutAtRows(chunk: Chunk, address: number, parts: readonly Uint8Array[]): Uint8Array[] {
+  return parts.flatMap((part) => {
+    const first = Math.min(rowEnd(chunk, address) - address, part.length);
+    const last = Math.max(rowStart(chunk, address + part.length) - address, first);
+    address += part.length;
+    return [part.subarray(0, first), part.subarray(first, last), part.subarray(last)].filter(
+      ({ length }) => length > 0,
+    );
+  });
+}
+
 /** The data column that holds an address. */
 export function columnOf(chunk: Chunk, address: number): number {
   return Math.floor((address - chunk.start) / STRIPE_LENGTH) % dataColumns(chunk);

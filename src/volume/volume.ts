@@ -95,8 +95,7 @@ export class Volume {
     try {
       for (let from = 0; from < into.length;) {
         const chunk = this.chunks.require(address + from);
-        const end = Math.min(pieceEnd(chunk, address + from) - address, from + this.policy.share(chunk, into.length));
-        const to = Math.min(into.length, Math.max(end, from + verifier.unit));
+        const to = Math.min(into.length, Math.max(pieceEnd(chunk, address + from) - address, from + verifier.unit));
         requests.push(this.readPiece(chunk, into, address, from, to, verifier));
         from = to;
       }

@@ -226,7 +226,7 @@ describe('read policy', () => {
   }
 
   it('picks the mirror, is listed, and changes while mounted', async () => {
-    const { fs, disks, files } = await withOneFile('raid1');
+    const { fs, disks } = await withOneFile('raid1');
     expect(fs.devices.readPolicies()).toBe('[pid] round-robin devid latency');
     expect((await readsOf(fs, disks)).toSorted()).toEqual([0, 40]);
     for (const [readPolicy, reads, list] of [
@@ -237,9 +237,6 @@ describe('read policy', () => {
       await fs.remount({ readPolicy });
       expect([await readsOf(fs, disks), fs.devices.readPolicies()]).toEqual([reads, list]);
     }
-    const before = disks.map(({ counts }) => counts.bytesRead);
-    await expectFiles(fs, files);
-    expect(disks.map(({ counts }, i) => counts.bytesRead - before[i])).toEqual([128 << 10, 128 << 10]);
     for (const readPolicy of ['', 'PID', 'pid x', 'round robin', 'devid', 'devid:', 'devid:-1', 'latency:1', 1]) {
       await expect(fs.remount({ readPolicy })).rejects.toThrow('pid, round-robin, devid:N or latency');
     }

@@ -63,11 +63,15 @@ describe('profiles', () => {
     await finish(fs, disks);
   });
 
-  it.each(['raid5', 'raid6'])('writes whole rows of %s without reading', async (data) => {
-    const { fs, disks } = await newArray(data, { format: { metadata: 'raid1' } });
+  it.each([
+    ['raid5', 3],
+    ['raid5', 4],
+    ['raid6', 8],
+  ])('writes whole rows of %s on %i devices without reading', async (data, count) => {
+    const { fs, disks } = await newArray(data, { count, format: { metadata: 'raid1' } });
     await writeFiles(fs, sampleFiles());
     const before = bytesRead(disks);
-    await writeFiles(fs, new Map([['/rows', noise(2 * MiB)]]));
+    await writeFiles(fs, new Map([['/rows', noise(3 * MiB)]]));
     // A commit looks at each first superblock.
     expect(bytesRead(disks) - before).toBe(4096 * disks.length);
     await finish(fs, disks);

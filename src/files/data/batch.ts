@@ -5,6 +5,7 @@ import { COMPRESSORS, ExtentKind, type FileExtent, MAX_EXTENT_BYTES, plainExtent
 import { InodeFlag } from '../../format/inode-item.js';
 import { Reservation } from '../../space/reservation.js';
 import type { Space } from '../../space/space.js';
+import { cutAtRows, rowLength } from '../../volume/stripe-map.js';
 import type { FileState } from '../state.js';
 import type { PendingFile } from './pending-file.js';
 import { type Run, takeParts } from './runs.js';
@@ -128,12 +129,16 @@ export class Batch {
     const sums = summed ? (knownSums ?? new Uint8Array(sumBytes(extent.diskBytes))) : undefined;
     this.unsummed ||= !summed;
     this.extents.push({ run, start, extent, sums });
+    // With parity, the ends of neighbouring parts are gathered into whole rows, which are written without reading.
+    const chunk = this.space.store.volume.chunks.require(extent.address);
+    const hasParity = chunk.profile.parity > 0;
+    const small = hasParity ? Math.max(SMALL_PART, rowLength(chunk)) : SMALL_PART;
     let done = 0;
-    for (const data of parts) {
+    for (const data of hasParity ? cutAtRows(chunk, extent.address, parts) : parts) {
       const address = extent.address + done;
       const part = { data, sums: knownSums ? undefined : sums?.subarray(sumBytes(done), sumBytes(done + data.length)) };
       const last = this.requests.at(-1);
-      const gathers = last && data.length < SMALL_PART && last.parts[0].data.length < SMALL_PART;
+      const gathers = last && data.length < small && last.parts[0].data.length < small;
       if (gathers && last.address + last.length === address && last.length + data.length <= LARGEST_GATHERED) {
         last.parts.push(part);
         last.length += data.length;

@@ -191,9 +191,9 @@ export class Mount implements FileServices {
     });
   }
 
-  /** Keeps one submitter for each device. */
+  /** Keeps one submitter for each device that is present. */
   noteDevicesChanged(): void {
-    this.workforce.submission.limit = this.store.volume.members.size;
+    this.workforce.submission.limit = [...this.store.volume.members.values()].filter(({ device }) => device).length;
   }
 
   /** Commits and ends the mount. Only a user transaction that stays open, with EBUSY, leaves it mounted. */
