@@ -16,8 +16,10 @@ import {
 import type { DiskUsage } from '../jobs/usage/disk-usage.js';
 import type { FreeableSpace } from '../jobs/usage/freeable.js';
 import type { Path } from './arguments.js';
+import { defrag, type DefragOptions } from './defrag.js';
 import { type Devices, devicesOf } from './devices.js';
 import { Files } from './files.js';
+import { type HotData, hotDataOf } from './hot-data.js';
 import { applyMountOptions, DEFAULT_SETTINGS, deviceList, type MountOptions } from './options.js';
 import { diff, receive, send, type SendOptions, type SendStream } from './replication.js';
 import { type Quotas, quotasOf } from './quotas.js';
@@ -34,6 +36,8 @@ export class FileSystem extends Files {
   readonly devices: Devices;
   /** Quota groups. */
   readonly quotas: Quotas;
+  /** Which files are read and written most. */
+  readonly hotData: HotData;
   readonly #mount: Mount;
   readonly #release: (() => Promise<void>) | undefined;
 
@@ -44,6 +48,7 @@ export class FileSystem extends Files {
     this.#release = release;
     this.quotas = quotasOf(mount);
     this.devices = devicesOf(mount);
+    this.hotData = hotDataOf(mount);
   }
 
   /** Whether the mount refuses changes: because it was asked to, or after a failure. */
@@ -113,6 +118,11 @@ export class FileSystem extends Files {
   /** Whether a balance is running or paused, and how far it has come. */
   balanceStatus(): Promise<BalanceStatus> {
     return balanceStatus(this.#mount);
+  }
+
+  /** Rewrites a file, or the files below a directory, into longer extents. Snapshots and reflinks move with them. */
+  defrag(path: Path, options: DefragOptions = {}): Promise<void> {
+    return defrag(this.#mount, path, options);
   }
 
   /** Commits, and discards all free space. Gives the bytes that the devices were told of. */

@@ -36,6 +36,10 @@ export interface MountOptions {
   compressForce?: string;
   /** Tell the devices of freed space, in the background. Off by default. */
   discard?: boolean;
+  /** Mend in the background what small writes have cut up. Off by default. */
+  autodefrag?: boolean;
+  /** Count the reads and writes of each file, for `hotData`. Off by default. */
+  hotTrack?: boolean;
   /** Relocate a block group once its use falls below this percentage. 0, the default, is never. */
   reclaimThreshold?: number;
   /** Leave an unfinished balance paused. By default it goes on in the background. */
@@ -73,6 +77,8 @@ export const DEFAULT_SETTINGS: MountSettings = {
   compression: undefined,
   forceCompression: false,
   discard: false,
+  autodefrag: false,
+  hotTrack: false,
   reclaimThreshold: 0,
   skipBalance: false,
   threadPool: 'auto',
@@ -160,6 +166,8 @@ const PARSERS: Parsers = {
     return { compression, forceCompression: compression !== undefined };
   },
   discard: (value) => ({ discard: booleanOption('discard', value) }),
+  autodefrag: (value) => ({ autodefrag: booleanOption('autodefrag', value) }),
+  hotTrack: (value) => ({ hotTrack: booleanOption('hotTrack', value) }),
   reclaimThreshold: (value) => ({ reclaimThreshold: numberOption('reclaimThreshold', value, 100) }),
   skipBalance: (value) => ({ skipBalance: booleanOption('skipBalance', value) }),
   threadPool: (value) => ({ threadPool: parsePoolSize(value) }),

@@ -21,7 +21,8 @@ export interface CompressionChoice extends Compression {
   readonly givesUp: boolean;
 }
 
-function canCompress(inode: Inode): boolean {
+/** Whether a file's flags allow it compressed extents. */
+export function canCompress(inode: Inode): boolean {
   return !inode.has(InodeFlag.NODATACOW | InodeFlag.NODATASUM);
 }
 

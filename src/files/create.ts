@@ -59,6 +59,8 @@ export async function createInode(writer: Writer, target: NewName, mode: number,
   item.rdev = rdev;
   item.flags = inheritedFlags(directory, type);
   subvolume.nextInode = id + 1;
+  // A file that was rolled back may have had this number.
+  writer.state.services.heat?.forget(subvolume.id, id);
 
   const editor = new Editor(subvolume.tree);
   const sizes = [INODE_ITEM_SIZE, refHeaderSize(ItemType.INODE_REF) + name.length];

@@ -121,6 +121,7 @@ export async function writeFile(
       inode.item.size = data.length;
       await saveModified(writer, inode);
     } else await writeWhole(writer, inode, data);
+    writer.state.services.heat?.note(inode.subvolume.id, inode.id, 0, data.length, true);
     return inode;
   } finally {
     if (inode && claim) inode.subvolume.unlockRange(inode.id, claim);

@@ -45,6 +45,7 @@ export async function dropLink(writer: Writer, inode: Inode): Promise<void> {
 /** Removes every item of an inode, from the last leaf to the first, and drops its references to data. */
 export async function deleteInode(writer: Writer, inode: Inode, marked: boolean): Promise<void> {
   const { tree, pending } = inode.subvolume;
+  writer.state.services.heat?.forget(tree.id, inode.id);
   if (pending.has(inode.id)) await writer.state.writeback.discard(writer, inode, 0, Infinity);
   const editor = new Editor(tree);
   for (let leaves = 1; ; leaves++) {

@@ -4,6 +4,8 @@ import type { Holds } from '../space/holds.js';
 import type { SpaceNeed } from '../transaction/space-need.js';
 import type { Pacer } from '../work/pacer.js';
 import type { Workforce } from '../work/workforce.js';
+import type { SmallWrites } from './data/small-writes.js';
+import type { HeatMap } from './heat.js';
 import type { OpenFiles } from './open-files.js';
 import type { Writer } from './state.js';
 import type { Watchers } from './watchers.js';
@@ -29,6 +31,10 @@ export interface FileServices {
   readonly topSubvolume: number;
   readonly openFiles: OpenFiles;
   readonly watchers: Watchers;
+  /** Present with `hotTrack`. */
+  readonly heat: HeatMap | undefined;
+  /** Present with `autodefrag`. */
+  readonly smallWrites: SmallWrites | undefined;
   readonly workforce: Workforce;
   readonly holds: Holds;
   readonly pacer: Pacer;

@@ -19,6 +19,7 @@ export class Workforce {
   readonly caching = this.queues.add({ name: 'block-group-caching', limit: 2, usesThreads: false });
   readonly cleaner = this.queues.add({ name: 'cleaner', limit: 1, usesThreads: false });
   readonly reclaim = this.queues.add({ name: 'reclaim', limit: 1, usesThreads: false });
+  readonly autodefrag = this.queues.add({ name: 'autodefrag', limit: 1, usesThreads: false });
 
   constructor(threads: number | 'auto') {
     this.pool = new WorkerPool(threads);

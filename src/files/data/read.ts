@@ -71,6 +71,7 @@ export async function readData(
     inode.requireFile();
     const data = buffer(Math.max(0, Math.min(length, inode.item.size - position)));
     if (data.length === 0) return { data, plan: undefined, copied: undefined };
+    inode.subvolume.state.services.heat?.note(inode.subvolume.id, inode.id, position, data.length, false);
     const stream = inode.subvolume.state.sequentialReads.follow(inode, position, data.length);
     if (!stream) return { data, plan: await ReadPlan.make(inode, data, position), copied: undefined };
     const { count, copied } = stream.take(data);

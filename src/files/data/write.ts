@@ -63,7 +63,7 @@ export async function lockRange(writer: Writer, inode: Inode, start: number, end
 export async function writeData(writer: Writer, inode: Inode, offset: number, data: Uint8Array): Promise<void> {
   if (data.length === 0) return;
   requireFileSize(offset + data.length);
-  const { writeback, superblock } = writer.state;
+  const { writeback, superblock, services } = writer.state;
   const stepwise = data.length > writeback.stepBytes;
   const start = alignDown(Math.min(offset, inode.size), superblock.sectorSize);
   const end = alignUp(offset + data.length, superblock.sectorSize);
@@ -74,7 +74,10 @@ export async function writeData(writer: Writer, inode: Inode, offset: number, da
     if (stepwise && inode.subvolume.pending.get(inode.id)?.segments.overlapping(start, end).length) {
       await writeback.flushFile(writer, inode);
     }
-    await applyWrite(writer, inode, offset, data, await planWrite(writer, inode, offset, offset + data.length));
+    const plan = await planWrite(writer, inode, offset, offset + data.length);
+    services.heat?.note(inode.subvolume.id, inode.id, offset, data.length, true);
+    services.smallWrites?.note(inode, offset, data.length);
+    await applyWrite(writer, inode, offset, data, plan);
   } finally {
     if (claim) inode.subvolume.unlockRange(inode.id, claim);
   }

@@ -55,5 +55,6 @@ export async function deleteSubvolumeAt(
   await editor.put(orphanKey(id), NO_BYTES);
   await indexUuid(forest, tree.item.uuid, ItemType.UUID_SUBVOL, id, false);
   await indexUuid(forest, tree.item.receivedUuid, ItemType.UUID_RECEIVED_SUBVOL, id, false);
+  state.services.heat?.forget(id);
   state.services.noteDeletedSubvolume();
 }

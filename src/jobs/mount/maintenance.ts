@@ -1,10 +1,12 @@
 import { AbortError, reasonOf } from '../../base/errors.js';
+import type { SmallWrites } from '../../files/data/small-writes.js';
 import type { FileState, Writer } from '../../files/state.js';
 import type { SpaceNeed } from '../../transaction/space-need.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import type { Workforce } from '../../work/workforce.js';
 import { Balancer, storedBalance } from '../balance/balancer.js';
 import type { Cleaner } from '../clean/cleaner.js';
+import { Defragmenter } from '../defrag/defragmenter.js';
 import { Discarder } from '../discard/discarder.js';
 import type { ExclusiveJobs } from '../exclusive-jobs.js';
 import { Reclaimer } from '../reclaim/reclaimer.js';
@@ -14,6 +16,8 @@ import { Relocator } from '../relocate/relocator.js';
 /** The mount options that concern upkeep. */
 export interface MaintenanceSettings {
   readonly discard: boolean;
+  readonly autodefrag: boolean;
+  readonly hotTrack: boolean;
   /** Percent; 0 for no reclaiming in the background. */
   readonly reclaimThreshold: number;
   readonly skipBalance: boolean;
@@ -26,6 +30,7 @@ interface Host {
   readonly cleaner: Cleaner;
   readonly deviceJobs: ExclusiveJobs;
   readonly settings: MaintenanceSettings;
+  readonly smallWrites: SmallWrites | undefined;
   warn(warning: string): void;
 }
 
@@ -35,6 +40,7 @@ export class Maintenance {
   readonly balancer: Balancer;
   readonly reclaimer: Reclaimer;
   readonly discarder: Discarder;
+  readonly defragmenter: Defragmenter;
 
   constructor(private readonly host: Host) {
     const { transactions, workforce, deviceJobs } = host;
@@ -48,6 +54,7 @@ export class Maintenance {
       () => host.settings.reclaimThreshold,
     );
     this.discarder = new Discarder(transactions, () => host.settings.discard);
+    this.defragmenter = new Defragmenter(transactions, this.relocator, workforce.autodefrag);
     transactions.onCommit = () => this.survey();
     transactions.holds.onFreed = (freed) => this.discarder.noteFreed(freed);
   }
@@ -65,9 +72,11 @@ export class Maintenance {
 
   /** Looks for work, after a commit or a change of options. */
   survey(): void {
-    const space = this.host.transactions.live?.running.space;
+    const { transactions, smallWrites } = this.host;
+    const space = transactions.live?.running.space;
     this.discarder.noteCommitted();
     if (space) this.reclaimer.survey(space);
+    if (space && smallWrites) this.defragmenter.mend(smallWrites);
   }
 
   /** Frees some space for a call that would otherwise be refused. Tells whether it did. */

@@ -3,6 +3,8 @@ import { BtrfsError, hasCode } from '../../base/errors.js';
 import { ignore } from '../../base/promises.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { loadInode, loadOpenInode } from '../../files/inode.js';
+import { SmallWrites } from '../../files/data/small-writes.js';
+import { HeatMap } from '../../files/heat.js';
 import { syncInode } from '../../files/log/fsync-log.js';
 import { type InodeId, OpenFiles } from '../../files/open-files.js';
 import { cleanOrphan, cleanOrphans } from '../../files/orphans.js';
@@ -67,6 +69,8 @@ export class Mount implements FileServices {
   readonly deviceJobs = new ExclusiveJobs();
   /** What the caller should know of the state in which the volume was found. */
   readonly warnings: string[] = [];
+  heat: HeatMap | undefined;
+  smallWrites: SmallWrites | undefined;
   topSubvolume: number = ObjectId.FS_TREE;
   private replayFailure?: BtrfsError;
   /** The first superblock is bad, until a commit has replaced it. */
@@ -86,6 +90,7 @@ export class Mount implements FileServices {
     this.cleaner = new Cleaner(this.transactions, this.workforce.cleaner);
     this.scrubber = new Scrubber(this.transactions);
     this.maintenance = new Maintenance(this);
+    this.applyTracking(settings);
   }
 
   static async open(devices: readonly BlockDevice[], settings: MountSettings): Promise<Mount> {
@@ -167,6 +172,7 @@ export class Mount implements FileServices {
     this.store.resize(settings.cacheSize);
     this.store.fetcher.enabled = settings.readahead;
     transactions.rescheduleAutoCommit();
+    this.applyTracking(settings);
     this.maintenance.survey();
   }
 
@@ -214,6 +220,11 @@ export class Mount implements FileServices {
         await this.workforce.pool.close();
       }
     });
+  }
+
+  private applyTracking({ hotTrack, autodefrag }: MountSettings): void {
+    this.heat = hotTrack ? (this.heat ?? new HeatMap(this.environment)) : undefined;
+    this.smallWrites = autodefrag ? (this.smallWrites ?? new SmallWrites()) : undefined;
   }
 
   private applyDeviceSettings({ readPolicy, queueDepth, onRepair }: MountSettings): void {

@@ -37,7 +37,12 @@ export class Moves {
     let moves = this.byExtent.get(address);
     if (!moves) this.byExtent.set(address, (moves = new RangeList()));
     moves.insert({ start, end, to, offset });
-    this.unrecorded.add(to.address);
+    if (to.address !== address) this.unrecorded.add(to.address);
+  }
+
+  /** Notes that a range of a plain extent stays where it is, though others move. */
+  keep({ address, length }: { address: number; length: number }, range: Range): void {
+    this.add(address, range, { address, diskBytes: length, ramBytes: length, compression: 0 }, range.start);
   }
 
   /** How many items one that refers to this range of an old extent will gain. */
