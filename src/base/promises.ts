@@ -1,6 +1,11 @@
 /** A result that is ready at once when no I/O is needed, so that a hot path can skip its `await`. */
 export type MaybePromise<T> = T | Promise<T>;
 
+/** Like `then`, but with no promise where the value is ready. */
+export function andThen<T, R>(value: MaybePromise<T>, next: (value: T) => MaybePromise<R>): MaybePromise<R> {
+  return value instanceof Promise ? value.then(next) : next(value);
+}
+
 /** Like `Promise.all`, but a failure is reported only once every request has let go of its buffer. */
 export async function allFinished(requests: readonly Promise<unknown>[]): Promise<void> {
   if (requests.length === 1) return void (await requests[0]);

@@ -1,6 +1,6 @@
 import { bytesEqual, getU64, NO_BYTES } from '../base/bytes.js';
 import { BtrfsError, corrupt } from '../base/errors.js';
-import type { MaybePromise } from '../base/promises.js';
+import { andThen, type MaybePromise } from '../base/promises.js';
 import { decodeText } from '../base/text.js';
 import { isSubvolumeId, ItemType, LAST_OFFSET, ObjectId } from '../format/constants.js';
 import {
@@ -54,13 +54,11 @@ export function dirItemKey(directory: number, name: Uint8Array): Key {
 
 /** Goes to the item under `key`, and gives the place in the leaf of the entry for `name`, or -1. */
 export function seekNamedEntry(cursor: Cursor, key: Key, name: Uint8Array): MaybePromise<number> {
-  const locate = (found: boolean): number => {
+  return andThen(cursor.seek(key), (found) => {
     if (!found) return -1;
     const { leaf, dataAt } = cursor;
     return findDirEntry(leaf.bytes, leaf.view, dataAt, dataAt + cursor.dataSize, name);
-  };
-  const found = cursor.seek(key);
-  return typeof found === 'boolean' ? locate(found) : found.then(locate);
+  });
 }
 
 /** What `name`, whose text is `text`, leads to in a directory. */
@@ -75,8 +73,7 @@ export function lookup(directory: Entry, name: Uint8Array, text: string): MaybeP
     if (id <= ObjectId.FIRST_FREE) throw corrupt(`the entry '${text}' leads to the reserved inode number ${id}`);
     return { subvolume, id, type: bytes[at + DirField.TYPE], parent: directory, name: text };
   };
-  const at = seekNamedEntry(cursor, dirItemKey(directory.id, name), name);
-  return typeof at === 'number' ? decode(at) : at.then(decode);
+  return andThen(seekNamedEntry(cursor, dirItemKey(directory.id, name), name), decode);
 }
 
 /** How the subvolume `child` is linked into `parent`, if it is. */

@@ -1,6 +1,6 @@
 import { overflow } from '../base/bytes.js';
 import { BtrfsError, corrupt } from '../base/errors.js';
-import type { MaybePromise } from '../base/promises.js';
+import { andThen, type MaybePromise } from '../base/promises.js';
 import { ItemType, ObjectId } from '../format/constants.js';
 import { InodeFlag, type InodeItem, Mode, newInodeItem, readInodeItem, writeInodeItem } from '../format/inode-item.js';
 import { Key } from '../format/key.js';
@@ -81,20 +81,17 @@ export function findInode(subvolume: Subvolume, id: number): MaybePromise<Inode 
     return new Inode(subvolume, id, newInodeItem(Mode.DIRECTORY | 0o755, 0, subvolume.tree.item.otime));
   }
   const cursor = new Cursor(subvolume.tree);
-  const decode = (found: boolean): Inode | undefined =>
-    found ? new Inode(subvolume, id, readInodeItem(cursor.leaf.view, cursor.dataAt)) : undefined;
-  const found = cursor.seek(inodeKey(id));
-  return typeof found === 'boolean' ? decode(found) : found.then(decode);
+  return andThen(cursor.seek(inodeKey(id)), (found) =>
+    found ? new Inode(subvolume, id, readInodeItem(cursor.leaf.view, cursor.dataAt)) : undefined,
+  );
 }
 
 /** An inode that something points to, such as a directory entry. */
 export function loadInode({ subvolume, id }: { subvolume: Subvolume; id: number }): MaybePromise<Inode> {
-  const require = (inode: Inode | undefined): Inode => {
+  return andThen(findInode(subvolume, id), (inode) => {
     if (!inode) throw corrupt(`inode ${id} of subvolume ${subvolume.id} has no item`);
     return inode;
-  };
-  const found = findInode(subvolume, id);
-  return found instanceof Promise ? found.then(require) : require(found);
+  });
 }
 
 /** The inode of an open file, made in `generation`. It is gone only if the transaction that made it was aborted. */
@@ -107,10 +104,9 @@ export async function loadOpenInode(state: FileState, { root, inode }: InodeId, 
 }
 
 /** Writes an inode's attributes to its tree. */
-export async function saveInode(writer: Writer, inode: Inode): Promise<void> {
+export function saveInode(writer: Writer, inode: Inode): MaybePromise<void> {
   const editor = new Editor(inode.subvolume.tree);
-  await editor.edit(inode.key);
-  storeInode(writer, inode, editor);
+  return andThen(editor.edit(inode.key), () => storeInode(writer, inode, editor));
 }
 
 /** Encodes an inode into the item that the editor is on. */
@@ -123,20 +119,20 @@ export function storeInode(writer: Writer, { item, subvolume }: Inode, editor: E
 }
 
 /** Saves an inode whose names or entries have changed. Watchers learn of that from the directory. */
-export function saveRelinked(writer: Writer, inode: Inode): Promise<void> {
+export function saveRelinked(writer: Writer, inode: Inode): MaybePromise<void> {
   inode.item.ctime = writer.now;
   return saveInode(writer, inode);
 }
 
 /** Saves an inode whose attributes have changed. */
-export function saveChanged(writer: Writer, inode: Inode): Promise<void> {
+export function saveChanged(writer: Writer, inode: Inode): MaybePromise<void> {
   const { watchers } = writer.state.services;
   const saving = saveRelinked(writer, inode);
-  return watchers.active ? saving.then(() => watchers.noteChange(inode)) : saving;
+  return watchers.active ? andThen(saving, () => watchers.noteChange(inode)) : saving;
 }
 
 /** Saves an inode whose contents have changed. */
-export function saveModified(writer: Writer, inode: Inode): Promise<void> {
+export function saveModified(writer: Writer, inode: Inode): MaybePromise<void> {
   inode.item.mtime = writer.now;
   return inode.type === Mode.DIRECTORY ? saveRelinked(writer, inode) : saveChanged(writer, inode);
 }

@@ -116,14 +116,17 @@ export class ExtentEditor {
   }
 
   private addTo(stored: Backref, change: Backref, head: RefHead): number {
-    stored.count += change.count;
-    if (stored.count < 0 || (stored.count > 1 && head.level !== DATA_LEVEL)) throw this.miscounted(head);
-    return stored.count;
+    return (stored.count = this.checked(stored.count + change.count, head));
+  }
+
+  private checked(count: number, head: RefHead): number {
+    if (count < 0 || (count > 1 && head.level !== DATA_LEVEL)) throw this.miscounted(head);
+    return count;
   }
 
   private async insertInline(offset: number, ref: Backref, head: RefHead): Promise<void> {
     const { editor } = this;
-    this.addTo({ ...ref, count: 0 }, ref, head);
+    this.checked(ref.count, head);
     while (offset < editor.dataSize) {
       const stored = readInlineRef(editor.leaf.view, editor.dataAt + offset);
       if (compareInlineRefs(ref, stored) < 0) break;
@@ -149,7 +152,7 @@ export class ExtentEditor {
       if (editor.leaf.compare(editor.slot, vacant) === 0) vacant = vacant.nextOffset();
       else if (change.count > 0) break;
     }
-    this.addTo({ ...change, count: 0 }, change, head);
+    this.checked(change.count, head);
     await editor.insert(vacant, keyedRefSize(change.type));
     writeKeyedRef(editor.leaf.view, editor.dataAt, change);
   }

@@ -1,5 +1,5 @@
 import { corrupt } from '../base/errors.js';
-import type { MaybePromise } from '../base/promises.js';
+import { andThen, type MaybePromise } from '../base/promises.js';
 import { compareStoredKeys, type Key } from '../format/key.js';
 import { TreeBlock } from './block.js';
 import { CursorReadahead, type ReadaheadMode } from './readahead/cursor-readahead.js';
@@ -13,13 +13,16 @@ import type { Tree } from './tree.js';
  */
 export class Cursor {
   /** The path, by level. Slot 0 is the item, or the place where one would go. */
-  readonly blocks: TreeBlock[] = [];
+  readonly blocks: TreeBlock[];
   readonly slots: number[] = [0, 0, 0, 0];
   /** The tree's shape when the path was found. */
   protected shape = -1;
   private ahead: CursorReadahead | undefined = undefined;
 
-  constructor(readonly tree: Tree) {}
+  constructor(readonly tree: Tree) {
+    // It is filled from the top, and growing an empty array that way is slow.
+    this.blocks = new Array<TreeBlock>(tree.item.top.level + 1);
+  }
 
   get leaf(): TreeBlock {
     return this.blocks[0];
@@ -91,15 +94,13 @@ export class Cursor {
 
   /** Goes to the first item at or after `key`. Tells whether there is one. */
   seekAtLeast(key: Key): MaybePromise<boolean> {
-    const found = this.seek(key);
-    return typeof found === 'boolean' ? this.settle() : found.then(() => this.settle());
+    return andThen(this.seek(key), () => this.settle());
   }
 
   /** Goes to the last item at or before `key`. Tells whether there is one; if not, the cursor is at the tree's start. */
   seekAtMost(key: Key): MaybePromise<boolean> {
     // A leaf starts with the key that its parent gives, so the item before is always in the same leaf.
-    const found = this.seek(key);
-    return typeof found === 'boolean' ? found || this.stepBack() : found.then((exact) => exact || this.stepBack());
+    return andThen(this.seek(key), (exact) => exact || this.stepBack());
   }
 
   /** From a place that may be past a leaf's end, goes to an item. Tells whether there is one. */

@@ -1,6 +1,6 @@
 import { copyOf } from '../base/bytes.js';
 import { BtrfsError, corrupt } from '../base/errors.js';
-import type { MaybePromise } from '../base/promises.js';
+import { andThen, type MaybePromise } from '../base/promises.js';
 import type { Key } from '../format/key.js';
 import { ITEM_ENTRY_SIZE } from '../format/tree-block.js';
 import { Cursor } from './cursor.js';
@@ -16,10 +16,8 @@ export class Editor extends Cursor {
   }
 
   /** Goes to an item that must exist, and makes it changeable. */
-  async edit(key: Key): Promise<void> {
-    if (!(await this.seek(key))) throw this.missing(key);
-    if (!this.leaf.dirty) await this.modify();
-    this.tree.store.changes++;
+  edit(key: Key): MaybePromise<void> {
+    return andThen(this.seek(key), (found) => (found ? this.modify() : this.missing(key)));
   }
 
   /** Adds an item of zeros, which must not exist yet, and goes to it. */
@@ -29,8 +27,7 @@ export class Editor extends Cursor {
 
   /** Adds items of zeros that are neighbours and fit in one leaf, and goes to the first. */
   insertBatch(keys: readonly Key[], sizes: readonly number[]): MaybePromise<void> {
-    const found = this.seek(keys[0]);
-    return typeof found === 'boolean' ? this.insertHere(keys, sizes) : found.then(() => this.insertHere(keys, sizes));
+    return andThen(this.seek(keys[0]), () => this.insertHere(keys, sizes));
   }
 
   /** Sets an item's data, whether it exists or not, and goes to it. */
@@ -90,9 +87,8 @@ export class Editor extends Cursor {
   }
 
   /** Removes an item that must exist. */
-  async delete(key: Key): Promise<void> {
-    if (!(await this.seek(key))) throw this.missing(key);
-    await this.remove();
+  delete(key: Key): MaybePromise<void> {
+    return andThen(this.seek(key), (found) => (found ? this.remove() : this.missing(key)));
   }
 
   /** Removes every item from `first` to `last`, both included, a leaf at a time. */
@@ -106,8 +102,8 @@ export class Editor extends Cursor {
     }
   }
 
-  private missing(key: Key): BtrfsError {
-    return corrupt(`tree ${this.tree.id} lacks the item ${key.toString()}`);
+  private missing(key: Key): never {
+    throw corrupt(`tree ${this.tree.id} lacks the item ${key.toString()}`);
   }
 
   private async insertSlowly(

@@ -160,7 +160,7 @@ it('refuses an item that exists, is missing or cannot fit', async () => {
     const editor = new Editor(tree);
     await editor.insert(keyOf(1), 10);
     await expect(async () => editor.insert(keyOf(1), 10)).rejects.toMatchObject({ code: 'EUCLEAN' });
-    await expect(editor.delete(keyOf(2))).rejects.toMatchObject({ code: 'EUCLEAN' });
+    await expect(async () => editor.delete(keyOf(2))).rejects.toMatchObject({ code: 'EUCLEAN' });
     await expect(async () => editor.insert(keyOf(2), LARGEST + 1)).rejects.toMatchObject({ code: 'EOVERFLOW' });
     await expectEqual(tree, new Map([[1, Buffer.alloc(10)]]));
   });

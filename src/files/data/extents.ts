@@ -48,7 +48,9 @@ export function storedRange({ address, compression, diskBytes, offset, length }:
 /** The part of an extent that lies at `[start, end)` in the file. */
 export function sliceExtent({ start: extentStart, extent }: PlacedExtent, start: number, end: number): FileExtent {
   if (isHole(extent)) return plainExtent(extent.generation, extent.kind, 0, end - start);
-  return { ...extent, offset: extent.offset + (start - extentStart), length: end - start };
+  const { generation, kind, compression, ramBytes, address, diskBytes } = extent;
+  const offset = extent.offset + (start - extentStart);
+  return { generation, kind, compression, ramBytes, address, diskBytes, offset, length: end - start };
 }
 
 function placedAt(cursor: Cursor): PlacedExtent {

@@ -155,8 +155,8 @@ export class ReadPlan {
       ) {
         last.count = last.length += length;
       } else {
-        const piece = { address: first + shift, length, skip: from - first, count: stop - from, at };
-        this.pieces.push({ ...piece, compressed: undefined, decoded: undefined, sums: undefined });
+        const [address, skip, count] = [first + shift, from - first, stop - from];
+        this.pieces.push({ address, length, skip, count, at, compressed: undefined, decoded: undefined, sums: undefined });
       }
       from = stop;
     }
