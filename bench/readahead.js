@@ -33,7 +33,7 @@ const WORKLOADS = {
       await fs.subvolumes.delete('/many');
       await fs.subvolumes.sync();
     },
-    async (fs) => (await fs.statfs()).bfree,
+    async (fs) => (await fs.statfs('/')).bfree,
   ),
   async check(device, readahead) {
     let found;

@@ -20,7 +20,8 @@ export async function readUsedBytes(tree: Tree, chunks: readonly Chunk[]): Promi
   const batch = Math.ceil(tree.store.fetcher.budget / tree.store.nodeSize);
   for (const chunk of chunks) {
     const done = used.length;
-    if (done % batch === 0) await readKeysAhead(tree, chunks.slice(done, done + batch).map(blockGroupKey)).wait();
+    if (done % batch === 0 && tree.store.fetcher.worthwhile)
+      await readKeysAhead(tree, chunks.slice(done, done + batch).map(blockGroupKey)).wait();
     if (!(await cursor.seek(blockGroupKey(chunk)))) throw corrupt(`the chunk at ${chunk.start} has no block group`);
     const { view } = cursor.leaf;
     const bytes = getU64(view, cursor.dataAt + BlockGroupField.USED);

@@ -33,8 +33,9 @@ export class RefReadahead {
   reach(index: number): void {
     const { extent, checksum } = this.trees;
     const { reads, fetcher } = extent.store;
-    if (reads === this.reads || index < this.refillAt || !fetcher.enabled) return;
+    if (reads === this.reads || index < this.refillAt) return;
     this.reads = reads;
+    if (!fetcher.worthwhile) return;
     const from = Math.max(index, this.covered);
     const batch = this.heads.slice(from, from + fetcher.window * HEADS_PER_LEAF);
     // Few extents may lie far apart, each in a leaf of its own, so the leaves are counted and not the extents.

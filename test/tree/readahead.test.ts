@@ -1,9 +1,10 @@
 import { check, MemoryDevice, mkfs, OverlayDevice } from 'btrfs-ts';
 import { ItemType, Key, ObjectId, withTrees } from 'btrfs-ts/internals';
 import fc from 'fast-check';
-import { setImmediate as turn } from 'node:timers/promises';
+import { setTimeout as sleep, setImmediate as turn } from 'node:timers/promises';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { contextOf } from '../../src/api/context.js';
+import { hostEnvironment } from '../../src/base/environment.js';
 import { FIRST_KEY, LAST_KEY } from '../../src/format/key.js';
 import { Cursor } from '../../src/tree/cursor.js';
 import { RangeReadahead, readKeysAhead } from '../../src/tree/readahead/range-readahead.js';
@@ -28,10 +29,10 @@ async function populate(devices, format, files) {
   await fs.unmount();
 }
 
-/** A fresh mount of the sample, with nothing of the subvolume cached. */
+/** A fresh mount with nothing cached. With an `environment` of its own, it reads ahead even from memory. */
 async function cold(options = {}, images = [base]) {
   const devices = images.map((image) => new WatchedDevice(new OverlayDevice(image)));
-  const fs = await mountForTest(devices, options);
+  const fs = await mountForTest(devices, { environment: { ...hostEnvironment }, ...options });
   const { store, transactions } = contextOf(fs).mount;
   const tree = await transactions.read(async ({ forest }) => forest.tree(SUBVOLUME));
   store.cache.dropNewerThan(0);
@@ -325,8 +326,8 @@ describe('cursor readahead', () => {
   });
 
   it.each([
-    ['stays at 128 KiB with a clock of the caller', { environment: { now: () => 0, fillRandom() {} } }, 0, 128 * 1024],
-    ['grows with the latency', {}, 512 * 1024, 8 << 20],
+    ['stays at 128 KiB with a clock of the caller', {}, 0, 128 * 1024],
+    ['grows with the latency', { environment: hostEnvironment }, 512 * 1024, 8 << 20],
   ])('has a window that %s', async (_, options, least, most) => {
     const { fs, tree, store, device, cached } = await cold(options);
     device.latency = 2;
@@ -343,15 +344,25 @@ describe('cursor readahead', () => {
 });
 
 describe('the walkers', () => {
+  it('read nothing ahead from a device that answers from memory', async () => {
+    const { fs, device } = await cold({ environment: hostEnvironment });
+    // The first reads of a process are slow.
+    for (let i = 0; i < FILES; i += 10) await fs.stat(`/s/file-${i}`);
+    device.reset();
+    await fs.readdir('/s');
+    expect([device.mostInFlight, device.bytesRead]).toEqual([1, device.reads.length * NODE]);
+    await fs.unmount();
+  });
+
   const deleteSubvolume = async (fs, path) => {
     await fs.subvolumes.delete(path);
     await fs.subvolumes.sync();
   };
-  /** How often `work` had to wait for a device that answers all its reads together, a turn later. */
+  /** How often `work` had to wait for a device that answers all its reads together, a moment later. */
   const roundTrips = async (device, work) => {
     let trips = 0;
     let answer;
-    device.intercept = () => (answer ??= turn().then(() => void (trips++, (answer = undefined))));
+    device.intercept = () => (answer ??= sleep(1).then(() => void (trips++, (answer = undefined))));
     await work();
     return trips;
   };

@@ -17,7 +17,7 @@ export class DropReadahead {
   /** The deletion has come to the child in `slot`. */
   reach(space: Space, node: TreeBlock, slot: number, willRead: WillRead): Promise<void> | undefined {
     const { fetcher } = space.store;
-    if (!fetcher.enabled) return undefined;
+    if (!fetcher.worthwhile) return undefined;
     const known = this.places[node.level];
     const place = known?.address === node.address ? known : { address: node.address, covered: slot, refillAt: slot };
     if (slot < place.refillAt) return undefined;

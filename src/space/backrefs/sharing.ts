@@ -111,7 +111,7 @@ export class Sharing<Tag> {
     const { addresses, cursor } = this;
     const length = Math.min(addresses.length - from, cursor.tree.store.cache.capacity >> 1);
     const addressAt = (_: unknown, i: number): number => addresses[order ? order[from + i] % MAX_QUESTIONS : from + i];
-    readExtentItemsAhead(cursor.tree, Array.from({ length }, addressAt));
+    if (cursor.tree.store.fetcher.worthwhile) readExtentItemsAhead(cursor.tree, Array.from({ length }, addressAt));
     return from + length;
   }
 

@@ -41,7 +41,7 @@ export class CursorReadahead {
 
   /** The walk is entering the leaf that `path` leads to. Only the levels from 1 up are used. */
   visit(path: Path, cached: boolean): void {
-    if (!this.tree.store.fetcher.enabled) return;
+    if (!this.tree.store.fetcher.worthwhile) return;
     if (this.mode === 'always-forward') this.keepAhead(path);
     else if (!cached) this.fetchNearby(path.blocks[1], path.slots[1], this.mode === 'forward' ? 1 : -1);
   }

@@ -9,11 +9,13 @@ import { ADDRESS_UNIT } from '../block-cache.js';
 import type { BlockStore } from '../block-store.js';
 import { LARGEST_RUN, type Run, type Wanted, Zones } from './zones.js';
 
-/** What Linux reads ahead, and enough for a device that answers at once. */
+/** What Linux reads ahead. */
 export const SMALLEST_WINDOW = 128 * KiB;
 const LARGEST_WINDOW = 8 * MiB;
 /** How fast a walk can use blocks. A window holds what it would use while one read is under way. */
 const BYTES_PER_MILLISECOND = MiB;
+/** Less than a trip to a thread pool takes. Such a device answers from memory, so there is no wait to hide. */
+const INSTANT_MILLISECONDS = 0.02;
 const MOST_IN_FLIGHT = 32;
 const SPARE_BUFFERS = 8;
 
@@ -70,6 +72,11 @@ export class Fetcher {
     return this.timed ? this.store.volume.readDelay : 0;
   }
 
+  /** Whether a walk gains from reading ahead. From memory it would only add copying and bookkeeping. */
+  get worthwhile(): boolean {
+    return !this.off && (!this.timed || this.delay >= INSTANT_MILLISECONDS);
+  }
+
   /** How many blocks a walk should stay ahead. */
   get window(): number {
     const bytes = Math.max(SMALLEST_WINDOW, this.delay * BYTES_PER_MILLISECOND);
@@ -87,8 +94,9 @@ export class Fetcher {
    */
   fetchChildren(node: TreeBlock, from: number, wanted: (slot: number) => boolean): number {
     const window = this.windowBelow(node);
+    if (!this.worthwhile) return from + window;
     let again = node.count;
-    for (let slot = from, count = 0; !this.off && slot < node.count && count < window; slot++) {
+    for (let slot = from, count = 0; slot < node.count && count < window; slot++) {
       if (!wanted(slot)) continue;
       if (count++ === window >> 1) again = slot;
       this.fetchChild(node, slot);
