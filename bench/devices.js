@@ -1,10 +1,11 @@
-// FileDevice beside plain node:fs calls on the same file system. Each time is the best of several rounds.
+// FileDevice beside plain node:fs calls on the same file system. The contenders take turns, and each time is the best of
+// several rounds.
 import { randomBytes } from 'node:crypto';
 import { readSync, rmSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import { FileDevice } from '../dist/node/file-device.js';
-import { makeScratch } from '../test/support/images.js';
+import { best, report, timed, withScratch } from './support/report.js';
 
 const ROUNDS = 3;
 const SIZE = 512 << 20;
@@ -12,21 +13,16 @@ const READS = 20_000;
 const chunk = randomBytes(1 << 20);
 const block = Buffer.alloc(16_384);
 
-/** Runs the contenders in turn, and prints the first one's time as a ratio to each of the others'. */
-async function compare(title, contenders, prepare) {
-  const best = {};
-  for (let round = 0; round < ROUNDS; round++) {
+async function compare(workload, contenders, prepare) {
+  const { ours, ...peers } = await best(ROUNDS, async () => {
+    const times = {};
     for (const [name, work] of Object.entries(contenders)) {
       prepare?.();
-      const start = performance.now();
-      await work();
-      best[name] = Math.min(best[name] ?? Infinity, performance.now() - start);
+      times[name] = await timed(work);
     }
-  }
-  const [[, ours], ...peers] = Object.entries(best);
-  for (const [name, time] of peers) {
-    console.log(`${title}: ${(ours / time).toFixed(2)} of ${name} (${ours.toFixed(0)} ms, ${time.toFixed(0)} ms)`);
-  }
+    return times;
+  });
+  for (const [peer, theirs] of Object.entries(peers)) report(`FileDevice, ${workload}`, { ours, theirs, peer });
 }
 
 async function compareWrites(path) {
@@ -61,11 +57,8 @@ async function compareReads(path) {
   await Promise.all([device.close(), handle.close()]);
 }
 
-const scratch = makeScratch();
-try {
-  const path = join(scratch.path, 'disk.img');
+await withScratch(async (scratch) => {
+  const path = join(scratch, 'disk.img');
   await compareWrites(path);
   await compareReads(path);
-} finally {
-  scratch.remove();
-}
+});
