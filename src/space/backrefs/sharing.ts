@@ -132,7 +132,7 @@ export class Sharing<Tag> {
   /** The common case, with neither a search nor an await: the extent's item follows the last one, and settles it. */
   private decideNearby(address: number): boolean | undefined {
     const { cursor } = this;
-    if (cursor.blocks.length === 0 || this.source.space?.delayed.find(address)) return undefined;
+    if (cursor.leaf === undefined || this.source.space?.delayed.find(address)) return undefined;
     const { leaf } = cursor;
     const end = Math.min(cursor.slot + 1 + NEARBY_ITEMS, leaf.count);
     for (let slot = cursor.slot + 1; slot < end; slot++) {
