@@ -12,6 +12,8 @@ export class Explorer {
   /** The paths of the subvolumes, by id. */
   roots = new Map([[5, '/']]);
   directory;
+  /** The bytes of all extents. */
+  used = 0;
 
   /** A `remote` image is measured only when the user asks, since that reads all of its extent tree. */
   constructor(fs, remote) {
@@ -21,15 +23,20 @@ export class Explorer {
 
   async start(name, path, signal) {
     const { fs } = this;
-    const [subvolumes, { blocks, bfree, bsize }] = [await fs.subvolumes.list(), await fs.statfs('/')];
+    const [subvolumes, { blocks, bsize }, { space }] = await Promise.all([
+      fs.subvolumes.list(),
+      fs.statfs('/'),
+      fs.stats(),
+    ]);
     signal.throwIfAborted();
     for (const { id, path } of subvolumes) this.roots.set(id, path);
     this.subvolumes = new Map(subvolumes.map((subvolume) => [subvolume.path, subvolume]));
-    const [used, size] = [(blocks - bfree) * bsize, blocks * bsize];
+    const [used, size] = [space.reduce((sum, kind) => sum + kind.used, 0), blocks * bsize];
+    this.used = used;
     byId('summary').replaceChildren(
       element('h2.title', {}, visible(name)),
       element('div.gauge', { style: { '--part': `${(100 * used) / size}%` } }),
-      element('p.muted', {}, `${formatSize(used)} used of ${formatSize(size)}`),
+      element('p.muted', {}, `${formatSize(used)} stored in ${formatSize(size)}`),
       ...fs.warnings.map((warning) => element('p.warning', {}, visible(warning))),
     );
     const rows = [...this.roots.values()].map((path) =>

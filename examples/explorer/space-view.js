@@ -58,7 +58,7 @@ export class SpaceView {
   }
 
   tile({ name, path, bytes, shared }, { x, y, width, height }, opened) {
-    const sizeFits = width > 110 || (!opened && width > 54 && height > 34);
+    const sizeFits = (width > 110 && height > 18) || (!opened && width > 54 && height > 34);
     const label = [
       width > 38 && height > 18 && element('span.name', {}, visible(name)),
       sizeFits && element('small', {}, formatSize(bytes)),

@@ -30,9 +30,7 @@ export const partAt = (top, path) => split(path).reduce((part, name) => part?.ch
 
 /** One pass over all extents, which gives the tree of parts. */
 export async function measureSpace(explorer, { onProgress }) {
-  const { fs } = explorer;
-  const { blocks, bfree, bsize } = await fs.statfs('/');
-  const total = (blocks - bfree) * bsize;
+  const { fs, used: total } = explorer;
   const top = newPart('', '/');
   const files = new Map();
   let done = 0;

@@ -66,6 +66,7 @@ describeWith('chromium')('the explorer', () => {
     await page.getByRole('button', { name: 'Try a sample' }).click();
     await page.getByRole('progressbar').waitFor();
     await ready();
+    expect(await texts('#error')).toEqual(['']);
     const kinds = new Set((await classes('.bar button')).flatMap((names) => names.split(' ')));
     expect([...kinds].sort()).toEqual(['compressed', 'exclusive', 'hole', 'preallocated', 'shared']);
     await click(page.locator('.bar .shared:not(.compressed)').first());
