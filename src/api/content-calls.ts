@@ -1,9 +1,9 @@
-import { hasCode } from '../base/errors.js';
+import { hasCode, throwIfAborted } from '../base/errors.js';
 import { readData } from '../files/data/read.js';
 import { truncateFile } from '../files/data/truncate.js';
 import type { Inode } from '../files/inode.js';
 import { changesOnOpen, openExisting, openFile, writeFile } from '../files/open.js';
-import type { FileState } from '../files/state.js';
+import type { FileState, Writer } from '../files/state.js';
 import { type Path, requireLive, toEncodingOptions, toMode, toPath, toSize } from './arguments.js';
 import { call, changeAt, type Context, inCall } from './context.js';
 import { type Bytes, type TextEncoding, toEncoding } from './encodings.js';
@@ -92,14 +92,19 @@ export function contentCalls(context: Context): ContentCalls {
       if (!(bytes instanceof Uint8Array) || !flags.write) {
         return withOpenFile(context, path, flags, mode, (file) => writeOn(file, writing));
       }
+      const write = (writer: Writer): Promise<Inode> => writeFile(writer, path, bytes, flags, mode);
+      const { signal } = writing;
+      // As in Node, a signal that fires right after the call is in time.
+      const work = signal
+        ? (writer: Writer) =>
+            Promise.resolve()
+              .then(() => throwIfAborted(signal))
+              .then(() => write(writer))
+        : write;
       try {
-        if (!writing.flush && !flags.sync) {
-          return void (await access.write((writer) => writeFile(writer, path, bytes, flags, mode)));
-        }
+        if (!writing.flush && !flags.sync) return void (await access.write(work));
         // Held open, so that the file is still there to be made durable if its name goes meanwhile.
-        const file = await access.write(
-          async (writer) => new OpenFile(context, await writeFile(writer, path, bytes, flags, mode), flags),
-        );
+        const file = await access.write(async (writer) => new OpenFile(context, await work(writer), flags));
         await mount.syncFile(access, file.id).finally(() => file.close());
       } catch (error) {
         throw inCall(error, { syscall: 'open', path });

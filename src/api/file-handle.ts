@@ -185,7 +185,7 @@ export class FileHandle {
     const length = toSize(size);
     await this.#file.change('ftruncate', (writer, inode) => {
       this.#file.requireWritable('EINVAL');
-      inode.requireChangeable();
+      inode.requireChangeable(InodeFlag.APPEND);
       return truncateFile(writer, inode, length);
     });
   }

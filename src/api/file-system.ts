@@ -18,6 +18,7 @@ import type { FreeableSpace } from '../jobs/usage/freeable.js';
 import type { Path } from './arguments.js';
 import { defrag, type DefragOptions } from './defrag.js';
 import { type Devices, devicesOf } from './devices.js';
+import { wrongType } from './arguments.js';
 import { Files } from './files.js';
 import { type HotData, hotDataOf } from './hot-data.js';
 import { applyMountOptions, DEFAULT_SETTINGS, deviceList, type MountOptions } from './options.js';
@@ -63,6 +64,7 @@ export class FileSystem extends Files {
 
   /** Runs `work` as one transaction, which is durable when this resolves and undone if `work` throws. */
   async transaction<T>(work: (tx: Files) => Promise<T>): Promise<T> {
+    if (typeof work !== 'function') throw wrongType('work', 'a function', work);
     const transaction = await this.begin();
     let result: T;
     try {

@@ -7,7 +7,6 @@ import { type Inode, loadOpenInode } from '../files/inode.js';
 import { changesOnOpen, openExisting, openFile } from '../files/open.js';
 import type { InodeId } from '../files/open-files.js';
 import type { FileState, Writer } from '../files/state.js';
-import { InodeFlag } from '../format/inode-item.js';
 import type { Hold } from '../space/holds.js';
 import { type Context, inCall } from './context.js';
 import type { OpenFlags } from './open-flags.js';
@@ -106,7 +105,8 @@ export class OpenFile {
     const work = async (writer: Writer): Promise<void> => {
       this.requireWritable();
       const inode = await this.load(writer.state);
-      inode.requireChangeable(InodeFlag.IMMUTABLE | (flags.append ? 0 : InodeFlag.APPEND));
+      // As on Linux, flags that were set after the file was opened do not stop a write.
+      inode.requireChangeable(0);
       const start = flags.append ? inode.size : (position ?? this.position);
       await writeData(writer, inode, start, data);
       if (position === undefined) this.position = start + data.length;

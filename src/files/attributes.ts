@@ -19,7 +19,7 @@ export async function setMode(writer: Writer, inode: Inode, permissions: number)
 
 /** Changes the ids that are given. As on Linux, a file then loses its set-id bits and capabilities. */
 export async function setOwner(writer: Writer, inode: Inode, uid?: number, gid?: number): Promise<void> {
-  inode.requireChangeable();
+  inode.requireChangeable(uid === undefined && gid === undefined ? 0 : undefined);
   await writer.reserve(2);
   const { item } = inode;
   item.uid = uid ?? item.uid;

@@ -103,7 +103,8 @@ export async function makeDirectories(writer: Writer, path: string, mode: number
     const parent = path.slice(0, Math.max(0, path.lastIndexOf('/')));
     if (!hasCode(error, 'ENOENT') || parent === '') throw error;
     first = await makeDirectories(writer, parent, mode).catch((cause: unknown) => {
-      throw hasCode(cause, 'ENOENT') ? new BtrfsError('ENOTDIR', 'a symbolic link on the way leads nowhere') : cause;
+      // The name is taken by a file, or by a symlink that leads nowhere.
+      throw hasCode(cause, 'EEXIST') || hasCode(cause, 'ENOENT') ? new BtrfsError('ENOTDIR') : cause;
     });
     return locate(writer.state, path, 'never');
   });

@@ -55,11 +55,11 @@ export class Inode {
 
   /** Refuses a change inside a read-only subvolume, or to an inode with one of the given flags. */
   requireChangeable(forbiddenFlags: number = InodeFlag.IMMUTABLE | InodeFlag.APPEND): void {
-    if (this.subvolume.tree.item.readOnly) throw new BtrfsError('EROFS', 'the subvolume is read-only');
     if (this.isPlaceholder)
       throw new BtrfsError('EPERM', 'the directory only stands for a subvolume outside the snapshot');
-    if (!this.has(forbiddenFlags)) return;
-    throw new BtrfsError('EPERM', `the file is ${this.has(InodeFlag.IMMUTABLE) ? 'immutable' : 'append-only'}`);
+    if (this.has(forbiddenFlags & InodeFlag.IMMUTABLE)) throw new BtrfsError('EPERM', 'the file is immutable');
+    if (this.subvolume.tree.item.readOnly) throw new BtrfsError('EROFS', 'the subvolume is read-only');
+    if (this.has(forbiddenFlags)) throw new BtrfsError('EPERM', 'the file is append-only');
   }
 
   /** Refuses anything but a regular file. */

@@ -35,7 +35,8 @@ export function changesOnOpen(mode: OpenMode): boolean {
 }
 
 function locateForOpen(state: FileState, path: string, mode: OpenMode): Promise<Place> {
-  return locate(state, path, mode.create && mode.exclusive ? 'never' : mode.noFollow ? 'slashed' : 'follow');
+  const asItIs = mode.create && (mode.exclusive || path.endsWith('/'));
+  return locate(state, path, asItIs ? 'never' : mode.noFollow ? 'slashed' : 'follow');
 }
 
 async function openAt(place: Place, mode: OpenMode): Promise<Inode> {
@@ -65,7 +66,7 @@ export async function openExisting(state: FileState, path: string, mode: OpenMod
 async function findOrPrepare(writer: Writer, path: string, mode: OpenMode): Promise<Inode | NewName> {
   const place = await locateForOpen(writer.state, path, mode);
   if (place.entry || place.slashed || !mode.create) return openAt(place, mode);
-  if (place.directory.id === ObjectId.EMPTY_SUBVOL_DIR && !place.directory.subvolume.tree.item.readOnly) {
+  if (place.directory.id === ObjectId.EMPTY_SUBVOL_DIR) {
     throw new BtrfsError('EACCES', 'the directory only stands for a subvolume outside the snapshot');
   }
   return prepareName(place, false);

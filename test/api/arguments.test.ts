@@ -5,7 +5,8 @@ import { pathToFileURL } from 'node:url';
 import { expect, it } from 'vitest';
 import { AbortError, BtrfsError } from 'btrfs-ts';
 import { tempDir } from '../support/judges.js';
-import { codeOf, withFile } from '../support/outcomes.js';
+import { withFile } from '../support/file-tree.js';
+import { codeOf } from '../support/outcomes.js';
 import { withVolume } from '../support/volume.js';
 import { Subject } from './differential/subject.js';
 
@@ -127,6 +128,12 @@ const CASES = [
   written(() => Readable.from(['x'.repeat(9000), 'y'])),
   written(() => new Blob(['web']).stream()),
   written(() => 'x', aborted),
+  ...['readFile', 'writeFile'].map((name) => (fs, file) => {
+    const controller = new AbortController();
+    const call = fs[name](file, ...(name === 'writeFile' ? ['x'] : []), { signal: controller.signal });
+    controller.abort();
+    return call;
+  }),
   written(() => 'x', { flush: 'yes' }),
   written(() => 'x', { flag: 'as', flush: true }),
   opened('r', (handle) => handle.read().then(({ bytesRead, buffer }) => [bytesRead, buffer.length])),

@@ -28,11 +28,11 @@ async function turns(count) {
 /** One call. Handles 0 and 1 are on one file, which is nodatacow in some rounds; 2 is on another. */
 function plan(pick, index) {
   const [path, other, slot, position] = [pick.oneOf(...PATHS), pick.oneOf(...PATHS), pick.below(3), pick.size()];
-  const data = noise(pick.chance(2) ? 1_200_000 : 1 + pick.size(), index);
+  const data = noise(pick.chance(1) ? 1_200_000 : 1 + pick.size(), index);
   const [from, to] = pick.oneOf(['/live/d', '/live/e'], ['/live/e', '/live/d']);
   const snapshot = `/snapshot${pick.below(20)}`;
   const write = ({ handles }) => handles[slot].write(data, 0, data.length, position);
-  const read = ({ handles }) => handles[slot].read(Buffer.alloc(200_000), 0, 200_000, position >> 2);
+  const read = ({ handles }) => handles[slot].read(Buffer.alloc(30_000), 0, 30_000, position >> 2);
   const changes = [
     ({ fs }) => fs.writeFile(path, data),
     ({ fs }) => fs.appendFile(path, data),

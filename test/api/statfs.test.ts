@@ -2,7 +2,8 @@ import * as host from 'node:fs/promises';
 import { describe, expect, it } from 'vitest';
 import { MemoryDevice, mkfs } from 'btrfs-ts';
 import { itWithLinux, withLinuxMount } from '../support/judges.js';
-import { codeOf, withFile } from '../support/outcomes.js';
+import { withFile } from '../support/file-tree.js';
+import { codeOf } from '../support/outcomes.js';
 import { finish, mountForTest, newVolume, noise, withVolume } from '../support/volume.js';
 
 const MiB = 2 ** 20;

@@ -1,7 +1,8 @@
 import * as host from 'node:fs/promises';
 import { describe, expect, it } from 'vitest';
 import { btrfsCheck, itWith, run, withLinuxMount } from '../support/judges.js';
-import { codeOf, withFile } from '../support/outcomes.js';
+import { withFile } from '../support/file-tree.js';
+import { codeOf } from '../support/outcomes.js';
 import { finish, mountForTest, newVolume, prose, withVolume } from '../support/volume.js';
 
 const LABEL = 'system_u:object_r:root_t:s0\0';
@@ -146,14 +147,14 @@ describe('flags', () => {
       expect(setNames(await fs.getFlags('/file'))).toEqual([]);
     }));
 
-  it('bind a file that is already open', () =>
+  it('bind a file that is already open as little as on Linux', () =>
     withVolume({}, (fs) =>
       withFile(fs, '/file', 'a', async (handle) => {
         await fs.setFlags('/file', { appendOnly: true });
         await handle.write('more');
         expect([await codeOf(handle.truncate(0)), await codeOf(handle.punchHole(0, 1))]).toEqual(['EPERM', 'EPERM']);
         await fs.setFlags('/file', { immutable: true });
-        expect([await codeOf(handle.write('more')), await fs.readFile('/file', 'utf8')]).toEqual(['EPERM', 'more']);
+        expect([await codeOf(handle.write('!')), await codeOf(handle.allocate(0, 1))]).toEqual(['ok', 'EPERM']);
       }),
     ));
 

@@ -5,13 +5,3 @@ export function codeOf(call) {
     (error) => error.code ?? Promise.reject(error),
   );
 }
-
-/** Runs `work` on a file that is open meanwhile. */
-export async function withFile(fs, path, flags, work) {
-  const handle = await fs.open(path, flags);
-  try {
-    return await work(handle);
-  } finally {
-    await handle.close();
-  }
-}

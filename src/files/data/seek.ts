@@ -1,4 +1,6 @@
 import { BtrfsError } from '../../base/errors.js';
+import type { MaybePromise } from '../../base/promises.js';
+import type { Range } from '../../base/range-list.js';
 import { alignUp } from '../../base/size.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Inode } from '../inode.js';
@@ -39,10 +41,15 @@ async function nextHole(inode: Inode, offset: number): Promise<number> {
 }
 
 /** The space that a file takes, as `stat` counts it: its extents, and pending data that will add to them. */
-export async function allocatedBytes(inode: Inode): Promise<number> {
+export function allocatedBytes(inode: Inode): MaybePromise<number> {
+  const stored = alignUp(inode.item.nbytes, inode.subvolume.state.superblock.sectorSize);
+  const pending = inode.subvolume.pending.get(inode.id);
+  return pending ? addPending(inode, pending.segments.overlapping(), stored) : stored;
+}
+
+async function addPending(inode: Inode, ranges: readonly Range[], bytes: number): Promise<number> {
   const { nbytes } = inode.item;
-  let bytes = alignUp(nbytes, inode.subvolume.state.superblock.sectorSize);
-  for (const { start, end } of inode.subvolume.pending.get(inode.id)?.segments.overlapping() ?? []) {
+  for (const { start, end } of ranges) {
     const gaps = nbytes === 0 ? [{ start, end }] : await findGaps(inode, start, end, (extent) => !isHole(extent));
     for (const gap of gaps) bytes += gap.end - gap.start;
   }

@@ -1,5 +1,6 @@
 // Random calls. Each row is `[weight, plan]`, and a plan gives `[arguments, (subject, ...arguments) => result]`.
 import { SeededRandom } from '../../../src/base/random.js';
+import { withFile } from '../../support/file-tree.js';
 import { noise, prose } from '../../support/volume.js';
 
 const SECTOR = 4096;
@@ -89,15 +90,9 @@ const onHandle =
   ({ handles }, slot, ...rest) =>
     handles[slot] && work(handles[slot], ...rest);
 const onFile =
-  (flags, name) =>
-  async ({ fs, at }, path, ...rest) => {
-    const handle = await fs.open(at(path), flags);
-    try {
-      return await handle[name](...rest);
-    } finally {
-      await handle.close();
-    }
-  };
+  (name) =>
+  ({ fs, at }, path, ...rest) =>
+    withFile(fs, at(path), 'r+', (handle) => handle[name](...rest));
 
 /** What the model knows too. */
 export const BASIC_CALLS = {
@@ -225,13 +220,13 @@ export const BTRFS_CALLS = {
   allocate: [
     3,
     (pick) => [pick.path('files'), pick.size(), pick.size(), { keepSize: pick.chance(50) }],
-    onFile('r+', 'allocate'),
+    onFile('allocate'),
   ],
-  punchHole: [4, (pick) => [pick.path('files'), pick.size(), pick.size()], onFile('r+', 'punchHole')],
+  punchHole: [4, (pick) => [pick.path('files'), pick.size(), pick.size()], onFile('punchHole')],
   zeroRange: [
     3,
     (pick) => [pick.path('files'), pick.size(), pick.size(), { keepSize: pick.chance(50) }],
-    onFile('r+', 'zeroRange'),
+    onFile('zeroRange'),
   ],
   reflink: [6, (pick) => [pick.plain('files'), pick.plain('files'), pick.range()], onPaths('reflink')],
   dedupe: [

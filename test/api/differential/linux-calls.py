@@ -54,6 +54,8 @@ def subvolume(path):
 
 
 def snapshot(source, path, read_only):
+    if os.stat(source).st_ino != 256:  # `btrfs subvolume snapshot` too checks this before it opens the target.
+        raise OSError(errno.EINVAL, 'not a subvolume')
     directory, name = os.path.split(path)
     request = struct.pack('qQQ32x4040s', fd(source), 0, SUBVOL_RDONLY if read_only else 0, name.encode())
     fcntl.ioctl(fd(directory, os.O_DIRECTORY), SNAP_CREATE_V2, bytearray(request))

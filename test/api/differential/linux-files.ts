@@ -44,6 +44,7 @@ function addedCalls(ask) {
 export async function withLinuxFiles(work, mountOptions = '') {
   const device = new MemoryDevice('512M');
   await mkfs(device);
+  const umask = process.umask(0o022);
   const python = spawn('python3', [fileURLToPath(new URL('linux-calls.py', import.meta.url))], {
     stdio: ['pipe', 'pipe', 'inherit'],
   });
@@ -57,6 +58,7 @@ export async function withLinuxFiles(work, mountOptions = '') {
   try {
     return await withLinuxMount(device, ['noatime', mountOptions], (top) => work({ ...fs, ...addedCalls(ask) }, top));
   } finally {
+    process.umask(umask);
     python.stdin.end();
     await once(python, 'close');
   }

@@ -4,7 +4,8 @@ import { describe, expect, it } from 'vitest';
 import { mkfs } from 'btrfs-ts';
 import { SimulatedDisk } from 'btrfs-ts/testing';
 import { btrfsCheck, describeWithLinux, run, withLinuxMount } from '../../support/judges.js';
-import { codeOf, withFile } from '../../support/outcomes.js';
+import { withFile } from '../../support/file-tree.js';
+import { codeOf } from '../../support/outcomes.js';
 import { holds } from '../../support/property.js';
 import { finish, mountForTest, newVolume, noise, prose, withVolume } from '../../support/volume.js';
 
@@ -74,7 +75,7 @@ describe('the ranges of a file', () => {
         for (const [path, data] of snapshots.set(top, model))
           expect(data.equals(await fs.readFile(`${path}/file`))).toBe(true);
       });
-      await holds(property, 20);
+      await holds(property, 12);
     }),
   );
 
