@@ -1,4 +1,5 @@
 import { BtrfsError } from '../base/errors.js';
+import { andThen } from '../base/promises.js';
 import { BatchedScan, type Scan } from '../base/scan.js';
 import {
   describeOwners,
@@ -27,6 +28,7 @@ export interface Backrefs {
   /**
    * The places in files that hold the byte at an address, as Linux's LOGICAL_INO gives them, by root, inode and offset.
    * With `ignoreOffset`, and in a compressed extent, it is the start of each range that uses any of the extent.
+   * As on Linux, the address of a tree block is `ENOENT`.
    */
   inodes(address: number, options?: { ignoreOffset?: boolean }): Promise<InodeReference[]>;
   /** The ids of the trees that use any of the data extent or the tree block at an address, rising. */
@@ -42,6 +44,8 @@ export interface Backrefs {
   /** The address of the byte at an offset of a device. `ENOENT` for parity and for space that no chunk holds. */
   fromDevice(device: number, offset: number): Promise<number>;
 }
+
+type Walk<T> = (forest: Forest, walker: BackrefWalker, extent: ExtentRecord) => Promise<T>;
 
 const BATCH_EXTENTS = 512;
 /** An extent can have thousands of owners, so these bound a batch too. */
@@ -72,17 +76,16 @@ async function* streamOwners({ access }: Context, range: QueryRange | undefined)
 export function backrefsOf(context: Context): Backrefs {
   const { access } = context;
   const { chunks, members } = context.mount.store.volume;
-  const walkFrom = <T>(
-    address: number,
-    work: (forest: Forest, walker: BackrefWalker, extent: ExtentRecord) => Promise<T>,
-  ): Promise<T> =>
-    call('backrefs', undefined, () => {
-      toInteger(address, 'address');
-      return access.read(async ({ forest, backrefs }) => {
-        const walker = await BackrefWalker.of(backrefs);
-        return work(forest, walker, await requireExtent(walker, address));
-      });
-    });
+  const walkFrom = <T>(address: number, work: Walk<T>): Promise<T> =>
+    call('backrefs', undefined, () =>
+      access.read(({ forest, backrefs }) =>
+        Promise.resolve(
+          andThen(BackrefWalker.of(backrefs), (walker) =>
+            andThen(requireExtent(walker, toInteger(address, 'address')), (extent) => work(forest, walker, extent)),
+          ),
+        ),
+      ),
+    );
 
   return {
     async inodes(address, options) {

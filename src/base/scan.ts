@@ -21,7 +21,7 @@ class Items<T> implements AsyncIterator<T, undefined> {
 
   next(): Promise<IteratorResult<T, undefined>> {
     if (this.waiting || this.index === this.batch.length) return this.inTurn(() => this.refill());
-    return Promise.resolve({ done: false, value: this.batch[this.index++] });
+    return Promise.resolve({ value: this.batch[this.index++], done: false });
   }
 
   return(): Promise<IteratorResult<T, undefined>> {
@@ -46,7 +46,7 @@ class Items<T> implements AsyncIterator<T, undefined> {
       this.batch = value;
       this.index = 0;
     }
-    return { done: false, value: this.batch[this.index++] };
+    return { value: this.batch[this.index++], done: false };
   }
 }
 

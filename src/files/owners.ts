@@ -1,6 +1,7 @@
 // Backref walks in the terms of users: subvolumes that exist, files and paths.
 
 import { BtrfsError } from '../base/errors.js';
+import { andThen, type MaybePromise } from '../base/promises.js';
 import { decodeText } from '../base/text.js';
 import { isSubvolumeId } from '../format/constants.js';
 import type { ExtentRecord } from '../space/backrefs/extent-reader.js';
@@ -48,20 +49,26 @@ function inOrder<T extends InodeReference>(references: T[]): T[] {
 }
 
 /** Leaves out the deleted subvolumes that wait to be dropped, and the trees of a relocation. */
-async function livingRoots(forest: Forest, roots: readonly number[]): Promise<number[]> {
-  const living: number[] = [];
-  for (const id of roots) {
-    let tree = id > 0 ? forest.find(id) : undefined;
-    if (tree instanceof Promise) tree = await tree;
-    if (tree && tree.item.refs > 0) living.push(id);
+function livingRoots(
+  forest: Forest,
+  roots: readonly number[],
+  from = 0,
+  living: number[] = [],
+): MaybePromise<number[]> {
+  for (let index = from; index < roots.length; index++) {
+    const tree = roots[index] > 0 ? forest.find(roots[index]) : undefined;
+    if (tree instanceof Promise)
+      return tree.then((found) => livingRoots(forest, roots, found ? index : index + 1, living));
+    if (tree && tree.item.refs > 0) living.push(tree.id);
   }
   return living;
 }
 
-export async function requireExtent(walker: BackrefWalker, address: number): Promise<ExtentRecord> {
-  const extent = await walker.extents.containing(address);
-  if (!extent) throw new BtrfsError('ENOENT', `nothing uses the address ${address}`);
-  return extent;
+export function requireExtent(walker: BackrefWalker, address: number): MaybePromise<ExtentRecord> {
+  return andThen(walker.extents.containing(address), (extent) => {
+    if (!extent) throw new BtrfsError('ENOENT', `nothing uses the address ${address}`);
+    return extent;
+  });
 }
 
 export async function owningRoots(forest: Forest, walker: BackrefWalker, extent: ExtentRecord): Promise<number[]> {
@@ -77,7 +84,7 @@ export async function owningInodes(
 ): Promise<InodeReference[]> {
   if (extent.level !== DATA_LEVEL) {
     throw new BtrfsError(
-      'EINVAL',
+      'ENOENT',
       `the extent at ${extent.address} is a tree block, which no file uses: ask for its roots`,
     );
   }
@@ -85,7 +92,8 @@ export async function owningInodes(
   const references = await walker.references(extent, position);
   for (const { roots, inode, offset: start, extentOffset, compressed } of references) {
     const offset = position === undefined || compressed ? start : start + position - extentOffset;
-    for (const root of await livingRoots(forest, roots)) found.push({ root, inode, offset });
+    const living = livingRoots(forest, roots);
+    for (const root of living instanceof Promise ? await living : living) found.push({ root, inode, offset });
   }
   return references.length > 1 ? inOrder(found) : found;
 }

@@ -1,8 +1,10 @@
 import { deepStrictEqual } from 'node:assert';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
+import { MemoryDevice, mkfs } from 'btrfs-ts';
+import { contextOf } from '../../src/api/context.js';
 import { holds } from '../support/property.js';
-import { finish } from '../support/volume.js';
+import { finish, mountForTest, noise, withVolume } from '../support/volume.js';
 import { expectedInodes, expectedMap, scanEverything } from './brute-force.js';
 import { apply, deepVolume, FILES, quiesce, SECTOR, steps } from './workload.js';
 
@@ -60,6 +62,7 @@ describe('queries after random operations', () => {
       const volume = await deepVolume(format);
       for (const [index, step] of script.entries()) {
         await apply(volume, step);
+        if (index === 20) await volume.fs.balance();
         if (index % 12 !== 6 && index < script.length - 1) continue;
         await quiesce(volume.fs);
         await compareAll(volume);
@@ -71,5 +74,107 @@ describe('queries after random operations', () => {
     });
     await holds(property, 6, { endOnFailure: true });
     expect(sharedNodes).toBeGreaterThan(0);
+  });
+});
+
+describe('backrefs', () => {
+  const firstAddress = async (fs, path) => (await fs.fiemap(path).toArray())[0].address;
+
+  it('name only living subvolumes at each step of a deletion', async () => {
+    const { fs, device } = await deepVolume();
+    for (let i = 0; i < 500; i++) await fs.writeFile(`/s0/more-${i}`, noise(i % 2 ? 2000 : 3000));
+    const { id } = await fs.subvolumes.snapshot('/s0', '/heir');
+    for (let i = 0; i < 500; i += 40) await fs.chmod(`/s0/more-${i}`, 0o600);
+    const { access, mount } = contextOf(fs);
+    const owned = async () => (await fs.backrefs.extents().toArray()).filter(({ references }) => references.length > 0);
+    const expected = (await owned()).map((extent) => ({
+      ...{ ...extent, roots: [id] },
+      references: extent.references.filter(({ root }) => root === id),
+    }));
+    await Promise.all([fs.subvolumes.delete('/s0'), access.write(async () => mount.cleaner.stop())]);
+    let stepsTaken = 0;
+    do {
+      await fs.sync();
+      // New blocks take the places of those that have been dropped.
+      for (let i = 0; i < 100; i++) await fs.writeFile(`/${stepsTaken}-${i}`, noise(2000));
+      deepStrictEqual(await owned(), expected);
+      stepsTaken++;
+    } while (await access.write((writer) => mount.cleaner.step(writer)));
+    expect(stepsTaken).toBeGreaterThan(2);
+    await finish(fs, device);
+  });
+
+  it('see no half of a change beside a writer, with more owners than an extent item holds', () =>
+    withVolume({ format: { nodeSize: 4096 } }, async (fs) => {
+      await fs.writeFile('/0', noise(SECTOR));
+      await fs.sync();
+      const address = await firstAddress(fs, '/0');
+      const counts = [];
+      const ask = async () => counts.push((await fs.backrefs.inodes(address)).length);
+      const calls = [];
+      for (let i = 1; i <= 200; i++) {
+        const change = fs.reflink('/0', `/${i}`);
+        calls.push(change, change.then(ask), i % 50 === 0 && fs.sync());
+      }
+      await Promise.all(calls);
+      expect(counts).toEqual(counts.toSorted((a, b) => a - b));
+      expect(counts.every((count, i) => count >= i + 2)).toBe(true);
+      expect(new Set(counts).size).toBeGreaterThan(10);
+      for (let i = 1; i <= 200; i++) await fs.unlink(`/${i}`);
+      expect(await fs.backrefs.inodes(address)).toEqual([{ root: 5, inode: 257, offset: 0 }]);
+      expect((await fs.fiemap('/0').toArray())[0].flags).toBe(1);
+    }));
+
+  it('give every hard link, also those in extended refs', () =>
+    withVolume({ format: { nodeSize: 4096 } }, async (fs) => {
+      await fs.mkdir('/a/b', { recursive: true });
+      const paths = ['/\udcff', ...Array.from({ length: 40 }, (_, i) => `/a/b/${String(i).padEnd(200, '-')}`)];
+      await fs.writeFile(paths[0], '');
+      for (const path of paths.slice(1)) await fs.link(paths[0], path);
+      const { ino } = await fs.stat(paths[0]);
+      expect((await fs.backrefs.paths(5, ino)).sort()).toEqual(paths.toSorted());
+      expect(await fs.backrefs.paths(5, 256)).toEqual(['/']);
+      for (const [root, inode] of [
+        [5, 9999],
+        [9999, 256],
+        [2, 256],
+      ]) {
+        await expect(fs.backrefs.paths(root, inode)).rejects.toMatchObject({ code: 'ENOENT' });
+      }
+      await expect(fs.backrefs.inodes(2 ** 50)).rejects.toMatchObject({ code: 'ENOENT' });
+      await expect(fs.backrefs.inodes(0.5)).rejects.toMatchObject({ code: 'ERR_OUT_OF_RANGE' });
+      await expect(fs.backrefs.roots(1n)).rejects.toMatchObject({ code: 'ERR_INVALID_ARG_TYPE' });
+      await expect(fs.backrefs.inodes(0, { ignore_offset: true })).rejects.toThrow(/did you mean 'ignoreOffset'/);
+    }));
+
+  it.each([
+    ['dup', 1, 2],
+    ['raid0', 3, 1],
+    ['raid1c3', 3, 3],
+    ['raid10', 4, 2],
+    ['raid6', 5, 1],
+  ])('lead from an address to its bytes on the devices and back, with %s', async (data, count, copies) => {
+    const devices = Array.from({ length: count }, () => new MemoryDevice('256M'));
+    await mkfs(devices, { data });
+    const fs = await mountForTest(devices);
+    const contents = noise(1 << 20);
+    await fs.writeFile('/file', contents);
+    await fs.sync();
+    for (let offset = 0; offset < contents.length; offset += 11 * SECTOR) {
+      const [extent] = await fs.fiemap('/file', { start: offset, length: 1 }).toArray();
+      const address = extent.address + offset - extent.offset;
+      const places = await fs.backrefs.toDevice(address);
+      expect(places).toHaveLength(copies);
+      for (const place of places) {
+        const bytes = Buffer.alloc(512);
+        await devices[place.device - 1].read(bytes, place.offset);
+        expect(bytes.equals(contents.subarray(offset, offset + 512))).toBe(true);
+        expect(await fs.backrefs.fromDevice(place.device, place.offset + 5)).toBe(address + 5);
+      }
+    }
+    await expect(fs.backrefs.fromDevice(1, 0)).rejects.toMatchObject({ code: 'ENOENT' });
+    await expect(fs.backrefs.fromDevice(9, 0)).rejects.toMatchObject({ code: 'ENODEV' });
+    await expect(fs.backrefs.toDevice(2 ** 50)).rejects.toMatchObject({ code: 'ENOENT' });
+    await finish(fs, devices);
   });
 });

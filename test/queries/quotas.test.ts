@@ -52,6 +52,7 @@ describe('quota groups', () => {
       const { fs } = volume;
       await addGroups(fs);
       for (const step of withGroups(first)) await apply(volume, step);
+      if (first.length % 2 === 0) await fs.balance();
       await expectRightNumbers(fs);
       await fs.transaction(async (tx) => {
         volume.fs = tx;

@@ -27,13 +27,13 @@ export const steps = fc.array(
     step(3, 'snapshot'),
     step(2, 'delete'),
     step(1, 'sync'),
+    step(1, 'defrag'),
   ),
   { minLength: 12, maxLength: 36, size: 'max' },
 );
 
-/** A volume with small nodes, whose first subvolume has so much in it that snapshots share interior nodes. */
-export async function deepVolume(format = {}) {
-  const { fs, device } = await newVolume({ format: { nodeSize: 4096, ...format }, options: { compress: 'lzo' } });
+/** With small nodes, this subvolume has so much in it that snapshots share interior nodes. */
+export async function fillDeep(fs) {
   await fs.subvolumes.create('/s0');
   for (const [index, name] of FILES.entries()) {
     await fs.writeFile(`/s0/${name}`, noise(name === 'wide' ? WIDE_SECTORS * SECTOR : 40 * SECTOR, index));
@@ -43,6 +43,11 @@ export async function deepVolume(format = {}) {
   const wide = await fs.open('/s0/wide', 'r+');
   for (let i = 1; i < WIDE_SECTORS; i += 4) await wide.punchHole(i * SECTOR, SECTOR);
   await wide.close();
+}
+
+export async function deepVolume(format = {}) {
+  const { fs, device } = await newVolume({ format: { nodeSize: 4096, ...format }, options: { compress: 'lzo' } });
+  await fillDeep(fs);
   return { fs, device, subvolumes: ['/s0'], made: 1 };
 }
 
@@ -85,6 +90,8 @@ export async function apply(volume, step) {
       if (subvolumes.length === 1) return;
       subvolumes.splice(subvolumes.indexOf(home), 1);
       return fs.subvolumes.delete(home);
+    case 'defrag':
+      return fs.defrag?.(path);
     default:
       return fs.sync();
   }

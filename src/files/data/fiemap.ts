@@ -65,8 +65,9 @@ export class FileMapper {
   /** Absent where nothing needs to be asked: under a shared leaf, or when only counting. */
   private asking?: Sharing<Extent>;
   private leafFlags = 0;
-  /** Kept between batches, with the readahead that it has earned. */
+  /** Kept between batches, with their places and the readahead that they have earned. */
   private cursor?: Cursor;
+  private sharing?: Sharing<Extent>;
 
   constructor(
     start: number,
@@ -80,7 +81,10 @@ export class FileMapper {
 
   async next(inode: Inode): Promise<Extent[]> {
     const { tree, state, pending } = inode.subvolume;
-    const sharing = this.withSharing ? await Sharing.of(state.backrefs, tree, markShared) : undefined;
+    if (this.withSharing && !this.sharing?.serves(tree)) {
+      this.sharing = new Sharing(state.backrefs, tree, await state.backrefs.extentTree(), markShared);
+    }
+    const { sharing } = this;
     this.pending = pending.get(inode.id)?.segments;
     this.found = this.held ? [this.held] : [];
     if (this.cursor?.tree !== tree)

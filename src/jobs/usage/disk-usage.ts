@@ -1,5 +1,6 @@
 import { getI64, getU64 } from '../../base/bytes.js';
 import { corrupt } from '../../base/errors.js';
+import { andThen } from '../../base/promises.js';
 import type { Range } from '../../base/range-list.js';
 import { RangeSet } from '../../base/range-set.js';
 import { type Entry, findRootRef } from '../../files/directory.js';
@@ -15,6 +16,7 @@ import type { TreeBlock } from '../../tree/block.js';
 import { Cursor, scan } from '../../tree/cursor.js';
 import type { Tree } from '../../tree/tree.js';
 import type { ViewJob } from '../view-job.js';
+import { RangeUnion } from './range-union.js';
 
 /** What the files at a path use. A file with several names counts once. @public */
 export interface DiskUsage {
@@ -38,22 +40,33 @@ const FILES_AT_ONCE = 1 << 16;
 /** Sums up the extents of files. */
 class Meter {
   readonly usage: DiskUsage = { files: 0, total: 0, exclusive: 0, shared: 0, uncompressed: 0, compressed: 0 };
-  readonly sharedRanges = new RangeSet();
-  private readonly seenExtents = new RangeSet();
+  private readonly sharedRanges = new RangeUnion();
+  private readonly plainExtents = new RangeUnion();
+  private readonly compressedExtents = new RangeSet();
 
   constructor(
     private readonly state: FileState,
     private readonly job: ViewJob,
   ) {}
 
+  finish(): DiskUsage {
+    const { usage } = this;
+    const plain = this.plainExtents.size;
+    const stored = { uncompressed: usage.uncompressed + plain, compressed: usage.compressed + plain };
+    return { ...usage, ...stored, shared: this.sharedRanges.size };
+  }
+
   /** `linked` holds the files with several names that have been counted. */
   async addFiles(tree: Tree, inodes: Float64Array, linked: Set<number>): Promise<void> {
-    const sharing = await Sharing.of(this.state.backrefs, tree, this.addShared);
-    const cursor = new Cursor(tree).readAhead('forward', inodeKey(inodes[inodes.length - 1] + 1));
+    const { backrefs } = this.state;
+    const sharing = new Sharing(backrefs, tree, await backrefs.extentTree(), this.addShared);
+    const cursor = new Cursor(tree).readAhead('always-forward', inodeKey(inodes[inodes.length - 1] + 1));
     let leaf: TreeBlock | undefined;
     let shared = false;
-    for (const inode of inodes) {
-      let more = cursor.seek(inodeKey(inode));
+    for (let index = 0; index < inodes.length; index++) {
+      const inode = inodes[index];
+      // The walk through one file's items ends on the first of the next inode, which is often the one that is wanted.
+      let more = (index > 0 && cursor.isOn(inode, ItemType.INODE_ITEM)) || cursor.seek(inodeKey(inode));
       if (more instanceof Promise) more = await more;
       if (!more) throw corrupt(`inode ${inode} of subvolume ${tree.id} has no item`);
       if (cursor.leaf.view.getUint32(cursor.dataAt + InodeField.NLINK, true) > 1) {
@@ -65,9 +78,8 @@ class Meter {
         if (cursor.type !== ItemType.EXTENT_DATA) continue;
         if (cursor.leaf !== leaf) {
           if (sharing.full) await sharing.answer();
-          await this.job.pause();
           leaf = cursor.leaf;
-          shared = await sharing.leafIsShared(cursor);
+          shared = await andThen(this.job.pause(), () => sharing.leafIsShared(cursor));
         }
         this.addItem(leaf, cursor.slot, shared ? undefined : sharing);
       }
@@ -77,7 +89,7 @@ class Meter {
 
   /** Without `sharing`, the item is known to be shared. */
   private addItem(leaf: TreeBlock, slot: number, sharing: Sharing<Range> | undefined): void {
-    const { usage, seenExtents } = this;
+    const { usage, compressedExtents } = this;
     const { view, bytes } = leaf;
     const at = leaf.dataAt(slot);
     const ramBytes = getI64(view, at + FileExtentField.RAM_BYTES);
@@ -90,9 +102,10 @@ class Meter {
     if (address === 0) return;
     const diskBytes = getU64(view, at + FileExtentField.DISK_BYTES);
     const compressed = bytes[at + FileExtentField.COMPRESSION] !== 0;
-    if (!seenExtents.overlaps(address, address + 1)) {
-      seenExtents.add(address, address + diskBytes);
-      usage.uncompressed += compressed ? ramBytes : diskBytes;
+    if (!compressed) this.plainExtents.add(address, address + diskBytes);
+    else if (!compressedExtents.overlaps(address, address + 1)) {
+      compressedExtents.add(address, address + diskBytes);
+      usage.uncompressed += ramBytes;
       usage.compressed += diskBytes;
     }
     const length = getU64(view, at + FileExtentField.LENGTH);
@@ -118,7 +131,7 @@ async function addDirectory(meter: Meter, state: FileState, tree: Tree, top: num
   const subvolumes: number[] = [];
   const files: number[] = [];
   const addFiles = async (): Promise<void> => {
-    if (files.length > 0) await meter.addFiles(tree, Float64Array.from(files.splice(0)).sort(), linked);
+    if (files.length > 0) await meter.addFiles(tree, new Float64Array(files.splice(0)).sort(), linked);
     await job.report(meter.usage.files, meter.usage.files);
   };
   for (const directory of directories) {
@@ -145,13 +158,12 @@ async function addDirectory(meter: Meter, state: FileState, tree: Tree, top: num
 export async function measureUsage({ subvolume, id, type }: Entry, job: ViewJob): Promise<DiskUsage> {
   const { state, tree } = subvolume;
   const meter = new Meter(state, job);
-  const { usage } = meter;
   if (type === EntryType.FILE) await meter.addFiles(tree, Float64Array.of(id), new Set());
-  if (type !== EntryType.DIRECTORY) return { ...usage, shared: usage.total - usage.exclusive };
+  if (type !== EntryType.DIRECTORY) return { ...meter.finish(), shared: meter.usage.total - meter.usage.exclusive };
   const nested = new Set(await addDirectory(meter, state, tree, id, job));
   for (const root of nested) {
     const below = await addDirectory(meter, state, await state.forest.tree(root), ObjectId.FIRST_FREE, job);
     for (const next of below) nested.add(next);
   }
-  return { ...usage, shared: meter.sharedRanges.size };
+  return meter.finish();
 }

@@ -1,4 +1,5 @@
 import { getI64 } from '../../base/bytes.js';
+import { andThen, type MaybePromise } from '../../base/promises.js';
 import { ItemType, LAST_OFFSET } from '../../format/constants.js';
 import {
   type Backref,
@@ -66,18 +67,20 @@ export class ExtentReader {
   }
 
   /** The extent that starts at `address`. With `enough`, some backrefs may be left out once there are that many. */
-  async at(address: number, enough = Infinity): Promise<ExtentRecord | undefined> {
+  at(address: number, enough = Infinity): MaybePromise<ExtentRecord | undefined> {
     const head = this.space?.delayed.find(address);
     if (head?.created) return this.unrecorded(head);
-    return (await seekExtentItem(this.cursor, address)) ? this.read(enough) : undefined;
+    return andThen(seekExtentItem(this.cursor, address), (found) => (found ? this.read(enough) : undefined));
   }
 
   /** The extent that holds `address`. */
-  async containing(address: number): Promise<ExtentRecord | undefined> {
-    if (await this.seekContaining(address)) return this.read(Infinity);
-    const delayed = this.space?.delayed;
-    const head = delayed?.find(address) ?? delayed?.createdWithin(address, address + 1)[0];
-    return head?.created ? this.unrecorded(head) : undefined;
+  containing(address: number): MaybePromise<ExtentRecord | undefined> {
+    return andThen(this.seekContaining(address), (found) => {
+      if (found) return this.read(Infinity);
+      const delayed = this.space?.delayed;
+      const head = delayed?.find(address) ?? delayed?.createdWithin(address, address + 1)[0];
+      return head?.created ? this.unrecorded(head) : undefined;
+    });
   }
 
   /** The first extents that overlap `[start, end)`, in order: `limit` of them, or all that there are. */
@@ -106,12 +109,14 @@ export class ExtentReader {
     }
   }
 
-  private async seekContaining(address: number): Promise<boolean> {
+  private seekContaining(address: number): MaybePromise<boolean> {
     const { cursor } = this;
-    if (!(await cursor.seekAtMost(Key.of(address, ItemType.METADATA_ITEM, LAST_OFFSET)))) return false;
     // Keyed backrefs and a block group's item sort behind the item of the extent at their address.
-    if (!isExtentItem(cursor.type) && !(await seekExtentItem(cursor, cursor.objectId))) return false;
-    return address < cursor.objectId + this.length;
+    const onExtent = andThen(
+      cursor.seekAtMost(Key.of(address, ItemType.METADATA_ITEM, LAST_OFFSET)),
+      (found) => found && (isExtentItem(cursor.type) || seekExtentItem(cursor, cursor.objectId)),
+    );
+    return andThen(onExtent, (found) => found && address < cursor.objectId + this.length);
   }
 
   private get length(): number {
@@ -127,7 +132,7 @@ export class ExtentReader {
   }
 
   /** Decodes the extent item that the cursor is on, and leaves the cursor on the last item that it needed. */
-  private async read(enough: number): Promise<ExtentRecord | undefined> {
+  private read(enough: number): MaybePromise<ExtentRecord | undefined> {
     const { cursor, length } = this;
     const { objectId: address, type, dataAt, dataSize } = cursor;
     const { view, bytes } = cursor.leaf;
@@ -138,26 +143,30 @@ export class ExtentReader {
     let level = DATA_LEVEL;
     if (flags & ExtentFlag.TREE_BLOCK) level = type === ItemType.METADATA_ITEM ? cursor.offset : bytes[first - 1];
 
-    let refs: Backref[] = [];
+    const stored: Backref[] = [];
     let missing = readRefCount(view, dataAt);
     for (let at = first; at < dataAt + dataSize; at += inlineRefSize(bytes[at])) {
       const ref = readInlineRef(view, at);
       missing -= ref.count;
-      if (ref.count > 0) refs.push(ref);
+      if (ref.count > 0) stored.push(ref);
     }
+    const fullBackref = (flags & ExtentFlag.FULL_BACKREF) !== 0 || (head?.fullBackref ?? false);
     // Each delayed change can take one backref away.
-    enough += head?.refs.length ?? 0;
+    const reading = missing > 0 ? this.readKeyed(stored, missing, enough + (head?.refs.length ?? 0)) : undefined;
+    return andThen(reading, () => {
+      const refs = head ? applyChanges(stored, head) : stored;
+      return refs.length > 0 ? { address, length, level, generation, fullBackref, refs } : undefined;
+    });
+  }
+
+  private async readKeyed(refs: Backref[], missing: number, enough: number): Promise<void> {
+    const { cursor } = this;
+    const address = cursor.objectId;
     while (missing > 0 && refs.length < enough && (cursor.step() || (await cursor.nextLeaf()))) {
-      if (cursor.objectId !== address || !isKeyedRef(cursor.type)) {
-        cursor.slots[0]--;
-        break;
-      }
+      if (cursor.objectId !== address || !isKeyedRef(cursor.type)) return void cursor.slots[0]--;
       const ref = readKeyedRef(cursor.leaf.view, cursor.dataAt, cursor.type, cursor.offset);
       missing -= ref.count;
       refs.push(ref);
     }
-    if (head) refs = applyChanges(refs, head);
-    const fullBackref = (flags & ExtentFlag.FULL_BACKREF) !== 0 || (head?.fullBackref ?? false);
-    return refs.length > 0 ? { address, length, level, generation, fullBackref, refs } : undefined;
   }
 }

@@ -1,6 +1,7 @@
 // From a data backref to the file extent items that it counts.
 
 import { getI64 } from '../../base/bytes.js';
+import { andThen, type MaybePromise } from '../../base/promises.js';
 import { ItemType } from '../../format/constants.js';
 import type { Backref } from '../../format/extent-item.js';
 import { ExtentKind, FileExtentField, MAX_COMPRESSED_EXTENT_BYTES } from '../../format/file-extent.js';
@@ -35,25 +36,35 @@ export class CountedItems {
     this.left = ref.count;
   }
 
+  /** Whether it is known that there is no next item. */
+  get exhausted(): boolean {
+    return this.left === 0;
+  }
+
   /** Goes to the next item. Tells whether there is one. */
-  async next(): Promise<boolean> {
-    const { cursor, ref, extent, position } = this;
-    if (this.left === 0) return false;
+  next(): MaybePromise<boolean> {
+    const { cursor, ref, extent, position, started } = this;
+    if (this.exhausted) return false;
     // An extent of this size is not compressed, so the byte has just one place in the file.
     if (position !== undefined && extent.length > MAX_COMPRESSED_EXTENT_BYTES) {
       const key = Key.of(ref.inode, ItemType.EXTENT_DATA, Math.max(ref.offset + position, 0));
       this.left = 0;
-      return !this.isDropped(key) && (await cursor.seekAtMost(key)) && this.isCounted();
+      return !this.isDropped(key) && andThen(cursor.seekAtMost(key), (found) => found && this.isCounted());
     }
-    const end = ref.offset + Math.max(extent.length, MAX_COMPRESSED_EXTENT_BYTES);
-    let more = this.started ? cursor.step() || (await cursor.nextLeaf()) : await cursor.seekAtLeast(this.firstKey());
     this.started = true;
-    for (; more; more = cursor.step() || (await cursor.nextLeaf())) {
+    return this.skipOthers(started ? cursor.step() || cursor.nextLeaf() : cursor.seekAtLeast(this.firstKey()));
+  }
+
+  private skipOthers(more: MaybePromise<boolean>): MaybePromise<boolean> {
+    const { cursor, ref, extent } = this;
+    const end = ref.offset + Math.max(extent.length, MAX_COMPRESSED_EXTENT_BYTES);
+    for (; more === true; more = cursor.step() || cursor.nextLeaf()) {
       if (!cursor.isOn(ref.inode, ItemType.EXTENT_DATA) || cursor.offset >= end) break;
       if (!this.isCounted()) continue;
       this.left--;
       return true;
     }
+    if (typeof more !== 'boolean') return more.then((any) => this.skipOthers(any));
     this.left = 0;
     return false;
   }

@@ -4,6 +4,7 @@
 import { getI64 } from '../../base/bytes.js';
 import { corrupt } from '../../base/errors.js';
 import type { MaybePromise } from '../../base/promises.js';
+import { KiB } from '../../base/size.js';
 import { ItemType } from '../../format/constants.js';
 import { EXTENT_ITEM_SIZE, ExtentField, readInlineRef } from '../../format/extent-item.js';
 import { FileExtentField } from '../../format/file-extent.js';
@@ -12,6 +13,7 @@ import type { TreeBlock } from '../../tree/block.js';
 import { ADDRESS_UNIT } from '../../tree/block-cache.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Tree } from '../../tree/tree.js';
+import type { DelayedRefs } from '../delayed-refs.js';
 import { blockSharing, seekExtentItem } from '../extent-lookup.js';
 import { readExtentItemsAhead } from '../ref-readahead.js';
 import { ExtentReader } from './extent-reader.js';
@@ -21,15 +23,24 @@ import type { BackrefSource, Learned } from './source.js';
 /** A question's place in the order is its address and its index in one number, so that a plain sort can order them. */
 const MAX_QUESTIONS = 2 ** 14;
 const SORTED_UNITS = 2 ** 53 / MAX_QUESTIONS;
-/** An extent this many items ahead is found sooner by stepping than by searching. */
-const NEARBY_ITEMS = 4;
+/** With this many questions in a row of rising addresses, the next batch will most likely go on from there. */
+const LONG_ASCENT = 256;
+/** Extents this close mostly lie in one leaf, so reading ahead for the first is enough. */
+const SAME_LEAF_SPAN = 128 * KiB;
+
+/** Whether an item of the extent tree is that of a data extent with just one reference. */
+function hasOneReference(leaf: TreeBlock, slot: number): boolean {
+  return leaf.type(slot) === ItemType.EXTENT_ITEM && getI64(leaf.view, leaf.dataAt(slot) + ExtentField.REFS) === 1;
+}
 
 /**
  * Answers for the extents of one subvolume, in batches: `ask` about many, and `answer` looks them up in address order.
- * `mark` is called with the tag of each one that is shared. No tree may change while it is in use.
+ * `mark` is called with the tag of each one that is shared. It is of use only until a tree changes.
  */
 export class Sharing<Tag> {
   private readonly learned: Learned;
+  /** Absent while there are none. */
+  private readonly delayed: DelayedRefs | undefined;
   private readonly cursor: Cursor;
   private readonly addresses: number[] = [];
   private readonly tags: Tag[] = [];
@@ -37,19 +48,22 @@ export class Sharing<Tag> {
   private readonly mayBeSnapshotted = new Set<number>();
   private lastPartial = 0;
   private ascending = true;
+  private streaming = false;
 
-  private constructor(
+  constructor(
     private readonly source: BackrefSource,
     private readonly tree: Tree,
     extentTree: Tree,
     private readonly mark: (tag: Tag) => void,
   ) {
     this.learned = source.learned;
+    this.delayed = source.space?.delayed.empty ? undefined : source.space?.delayed;
     this.cursor = new Cursor(extentTree);
   }
 
-  static async of<Tag>(source: BackrefSource, tree: Tree, mark: (tag: Tag) => void): Promise<Sharing<Tag>> {
-    return new Sharing(source, tree, await source.extentTree(), mark);
+  /** Whether it can go on with a tree, which it can if that is its own and nothing has changed. */
+  serves(tree: Tree): boolean {
+    return tree === this.tree && this.source.learned === this.learned;
   }
 
   /** Whether `answer` must be called before the items of another leaf are asked about. */
@@ -81,38 +95,55 @@ export class Sharing<Tag> {
         this.mayBeSnapshotted.add((this.lastPartial = address));
       }
     }
+    if (this.isKnownSingle(address)) return;
     if (addresses.length > 0 && address < addresses[addresses.length - 1]) this.ascending = false;
     addresses.push(address);
     this.tags.push(tag);
   }
 
   async answer(): Promise<void> {
-    const { addresses, tags } = this;
+    const { addresses, tags, cursor } = this;
     const order = this.ascending ? undefined : this.sortedOrder();
-    let previous = 0;
-    let shared: boolean | undefined = false;
+    const streaming = this.ascending && addresses.length >= LONG_ASCENT;
+    if (streaming !== this.streaming) cursor.readAhead(streaming ? 'always-forward' : 'none');
+    this.streaming = streaming;
     const { store } = this.tree;
     const { reads } = store;
-    for (let i = 0, covered = 0; i < addresses.length; i++) {
-      if (i >= covered && store.reads !== reads) covered = this.readAhead(i, order);
+    let previous = 0;
+    let shared = false;
+    for (let i = 0, covered = streaming ? addresses.length : 0; i < addresses.length; i++) {
       const index = order ? order[i] % MAX_QUESTIONS : i;
       const address = addresses[index];
-      if (address !== previous) shared = this.decideNearby(address) ?? (await this.decide(address));
+      if (address !== previous) {
+        if (this.isKnownSingle(address)) continue;
+        if (i >= covered && store.reads !== reads) covered = this.readAhead(i, order);
+        let found = !this.delayed?.find(address) && seekExtentItem(cursor, address);
+        if (typeof found !== 'boolean') found = await found;
+        shared = (found ? this.decideFromItem(address) : undefined) ?? (await this.decideFromBackrefs(address));
+        previous = address;
+      }
       if (shared) this.mark(tags[index]);
-      previous = address;
     }
     addresses.length = tags.length = this.lastPartial = 0;
     this.mayBeSnapshotted.clear();
     this.ascending = true;
   }
 
+  private isKnownSingle(address: number): boolean {
+    return this.learned.singles.has(address) && !this.delayed?.find(address);
+  }
+
   /** Once a leaf had to be read, fetches those for the next questions. Tells up to which. */
   private readAhead(from: number, order: Float64Array | undefined): number {
     const { addresses, cursor } = this;
-    const length = Math.min(addresses.length - from, cursor.tree.store.cache.capacity >> 1);
-    const addressAt = (_: unknown, i: number): number => addresses[order ? order[from + i] % MAX_QUESTIONS : from + i];
-    if (cursor.tree.store.fetcher.worthwhile) readExtentItemsAhead(cursor.tree, Array.from({ length }, addressAt));
-    return from + length;
+    const wanted: number[] = [];
+    let last = -SAME_LEAF_SPAN;
+    for (; from < addresses.length && wanted.length < cursor.tree.store.cache.capacity >> 1; from++) {
+      const address = addresses[order ? order[from] % MAX_QUESTIONS : from];
+      if (address - last >= SAME_LEAF_SPAN) wanted.push((last = address));
+    }
+    if (cursor.tree.store.fetcher.worthwhile) readExtentItemsAhead(cursor.tree, wanted);
+    return from;
   }
 
   private sortedOrder(): Float64Array {
@@ -125,41 +156,29 @@ export class Sharing<Tag> {
   }
 
   private async learnAndResume(address: number, cursor: Cursor): Promise<boolean> {
-    const { refs } = await blockSharing(this.cursor.tree, this.source.space?.delayed, address);
+    const { refs } = await blockSharing(this.cursor.tree, this.delayed, address);
     return this.learned.sharedBlocks.set(address, refs > 1) || this.leafIsShared(cursor);
   }
 
-  /** The common case, with neither a search nor an await: the extent's item follows the last one, and settles it. */
-  private decideNearby(address: number): boolean | undefined {
-    const { cursor } = this;
-    if (cursor.leaf === undefined || this.source.space?.delayed.find(address)) return undefined;
-    const { leaf } = cursor;
-    const end = Math.min(cursor.slot + 1 + NEARBY_ITEMS, leaf.count);
-    for (let slot = cursor.slot + 1; slot < end; slot++) {
-      if (leaf.objectId(slot) !== address || leaf.type(slot) !== ItemType.EXTENT_ITEM) continue;
-      cursor.slots[0] = slot;
-      return this.decideFromItem();
-    }
-    return undefined;
-  }
-
-  private decideFromItem(): boolean | undefined {
+  /** What the extent item under the cursor settles by itself: one reference, or a first backref that is not all. */
+  private decideFromItem(address: number): boolean | undefined {
     const { leaf, slot } = this.cursor;
+    if (hasOneReference(leaf, slot)) {
+      let [first, last] = [slot, slot];
+      while (first > 0 && hasOneReference(leaf, first - 1)) first--;
+      while (last + 1 < leaf.count && hasOneReference(leaf, last + 1)) last++;
+      if (first < last) this.learned.singles.add(leaf.objectId(first), leaf.objectId(last) + leaf.offset(last));
+      return false;
+    }
     const at = leaf.dataAt(slot);
-    const refs = getI64(leaf.view, at + ExtentField.REFS);
-    if (refs === 1) return false;
     if (leaf.dataSize(slot) === EXTENT_ITEM_SIZE) return undefined;
     const { count } = readInlineRef(leaf.view, at + EXTENT_ITEM_SIZE);
-    return count > 0 && count < refs ? true : undefined;
+    if (count === 0 || count >= getI64(leaf.view, at + ExtentField.REFS)) return undefined;
+    return this.learned.sharedExtents.set(address, true);
   }
 
-  private async decide(address: number): Promise<boolean> {
-    const { space } = this.source;
-    if (!space?.delayed.find(address) && (await seekExtentItem(this.cursor, address))) {
-      const shared = this.decideFromItem();
-      if (shared !== undefined) return shared && this.learned.sharedExtents.set(address, true);
-    }
-    const extent = await new ExtentReader(this.cursor.tree, space).at(address, 2);
+  private async decideFromBackrefs(address: number): Promise<boolean> {
+    const extent = await new ExtentReader(this.cursor.tree, this.source.space).at(address, 2);
     if (!extent) throw corrupt(`a file points to the extent at ${address}, which has no references`);
     const [ref] = extent.refs;
     let shared = extent.refs.length > 1;

@@ -1,4 +1,3 @@
-import { corrupt } from '../../base/errors.js';
 import type { MaybePromise } from '../../base/promises.js';
 import { ObjectId } from '../../format/constants.js';
 import { ADDRESS_UNIT } from '../../tree/block-cache.js';
@@ -10,6 +9,8 @@ import type { Space } from '../space.js';
 export interface TreeFinder {
   readonly store: BlockStore;
   find(id: number): MaybePromise<Tree | undefined>;
+  /** A tree that must exist. */
+  tree(id: number): MaybePromise<Tree>;
 }
 
 /** Facts by address. When it is full it forgets them all, since a walk soon learns again what it needs. */
@@ -33,6 +34,43 @@ export class Memo<T> {
   }
 }
 
+/** Ranges of addresses that do not overlap, in one sorted array of bounds, which is quick to search. It too forgets. */
+export class Spans {
+  private bounds: number[] = [];
+  /** The span that was found last. */
+  private recent = 0;
+
+  constructor(private readonly limit: number) {}
+
+  has(address: number): boolean {
+    const { bounds, recent } = this;
+    if (recent < bounds.length && address >= bounds[recent] && address < bounds[recent + 1]) return true;
+    const above = this.firstAbove(address);
+    if (above % 2 === 1) this.recent = above - 1;
+    return above % 2 === 1;
+  }
+
+  add(start: number, end: number): void {
+    if (this.bounds.length >= 2 * this.limit) this.bounds = [];
+    const { bounds } = this;
+    const above = this.firstAbove(start);
+    if (above % 2 === 1) return;
+    if (above > 0 && bounds[above - 1] === start) bounds[above - 1] = end;
+    else bounds.splice(above, 0, start, end);
+  }
+
+  private firstAbove(address: number): number {
+    const { bounds } = this;
+    let low = 0;
+    for (let high = bounds.length; low < high;) {
+      const middle = (low + high) >>> 1;
+      if (bounds[middle] > address) high = middle;
+      else low = middle + 1;
+    }
+    return low;
+  }
+}
+
 /** What walks have found out about one state of the trees. It takes a few MiB at most. */
 export class Learned {
   /** The trees that reach a tree block. A fact weighs 8, and 1 more for each id in a list of its own. */
@@ -41,6 +79,8 @@ export class Learned {
   readonly sharedBlocks = new Memo<boolean>(1 << 15);
   /** Whether a data extent with several references is shared. */
   readonly sharedExtents = new Memo<boolean>(1 << 12);
+  /** Where every extent item counts just one reference. One look at a leaf so answers for all its neighbours. */
+  readonly singles = new Spans(1 << 13);
 }
 
 /** What backref walks read: the trees of a commit, or the live ones with their delayed refs. */
@@ -62,9 +102,7 @@ export class BackrefSource {
     return this.known;
   }
 
-  async extentTree(): Promise<Tree> {
-    const tree = await this.trees.find(ObjectId.EXTENT_TREE);
-    if (!tree) throw corrupt('the volume has no extent tree');
-    return tree;
+  extentTree(): MaybePromise<Tree> {
+    return this.trees.tree(ObjectId.EXTENT_TREE);
   }
 }

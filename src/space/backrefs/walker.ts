@@ -1,6 +1,6 @@
 import { getI64 } from '../../base/bytes.js';
 import { corrupt } from '../../base/errors.js';
-import type { MaybePromise } from '../../base/promises.js';
+import { andThen, type MaybePromise } from '../../base/promises.js';
 import { isShareableTree, ItemType, ObjectId } from '../../format/constants.js';
 import type { Backref } from '../../format/extent-item.js';
 import { FileExtentField } from '../../format/file-extent.js';
@@ -69,8 +69,8 @@ export class BackrefWalker {
     this.extents = new ExtentReader(extentTree, source.space);
   }
 
-  static async of(source: BackrefSource): Promise<BackrefWalker> {
-    return new BackrefWalker(source, await source.extentTree());
+  static of(source: BackrefSource): MaybePromise<BackrefWalker> {
+    return andThen(source.extentTree(), (tree) => new BackrefWalker(source, tree));
   }
 
   /** The trees that reach a tree block or any part of a data extent, by rising id. The list must not be changed. */
@@ -80,7 +80,7 @@ export class BackrefWalker {
     for (const ref of extent.refs) {
       if (ref.type === ItemType.SHARED_DATA_REF) lists.push(await this.blockRoots(ref.holder, 0));
       else {
-        const tree = await this.treeOf(ref, extent);
+        const tree = await this.source.trees.tree(ref.holder);
         // A leaf is no older than the extents that it points to.
         if (extent.generation > tree.item.lastSnapshot) lists.push([tree.id]);
         else {
@@ -112,9 +112,13 @@ export class BackrefWalker {
           left--;
         }
       } else {
-        const cursor = new Cursor(await this.treeOf(ref, extent));
+        const tree = this.source.trees.tree(ref.holder);
+        const cursor = new Cursor(tree instanceof Promise ? await tree : tree);
         const items = new CountedItems(cursor, extent, ref, position);
-        while (await items.next()) add(cursor.leaf, cursor.slot, await this.leafRoots(cursor));
+        while (!items.exhausted && (await items.next())) {
+          const roots = this.leafRoots(cursor);
+          add(cursor.leaf, cursor.slot, roots instanceof Promise ? await roots : roots);
+        }
       }
     }
     return found;
@@ -155,7 +159,7 @@ export class BackrefWalker {
   /** The trees that have the parent of `block` in the tree that `ref` names. */
   private async rootsThrough(ref: Backref, block: ExtentRecord): Promise<readonly number[]> {
     if (!isShareableTree(ref.holder) || ref.holder === ObjectId.TREE_RELOC) return [ref.holder];
-    const tree = await this.treeOf(ref, block);
+    const tree = await this.source.trees.tree(ref.holder);
     const level = block.level + 1;
     // A top block is never shared, and neither is the parent of a block that is newer than the last snapshot.
     if (tree.item.top.level <= level || block.generation > tree.item.lastSnapshot) return [tree.id];
@@ -172,11 +176,5 @@ export class BackrefWalker {
     const block = await this.extents.at(address);
     if (block?.level !== level) throw corrupt(`the extent tree has no block of level ${level} at ${address}`);
     return block;
-  }
-
-  private async treeOf(ref: Backref, extent: ExtentRecord): Promise<Tree> {
-    const tree = await this.source.trees.find(ref.holder);
-    if (!tree) throw corrupt(`a backref of the extent at ${extent.address} names tree ${ref.holder}, which is gone`);
-    return tree;
   }
 }
