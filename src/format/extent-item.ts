@@ -133,5 +133,7 @@ export function backrefKey(address: number, ref: Backref): Key {
 
 /** The order of inline backrefs: types rise, and within a type the key offsets fall. */
 export function compareInlineRefs(first: Backref, second: Backref): number {
-  return first.type - second.type || backrefKey(0, second).compare(backrefKey(0, first));
+  if (first.type !== second.type) return first.type - second.type;
+  const plain = first.type !== ItemType.EXTENT_DATA_REF && first.holder >= 0 && second.holder >= 0;
+  return plain ? second.holder - first.holder : backrefKey(0, second).compare(backrefKey(0, first));
 }

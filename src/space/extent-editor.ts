@@ -84,6 +84,11 @@ export class ExtentEditor {
     let inlineCount = 0;
     let at = first;
     for (; at < end; at += inlineRefSize(bytes[at])) {
+      // A block under many snapshots has a long list, whose other refs need no decoding.
+      if (head.level !== DATA_LEVEL && view.getInt32(at + 1, true) !== (change.holder | 0)) {
+        inlineCount++;
+        continue;
+      }
       const stored = readInlineRef(view, at);
       inlineCount += stored.count;
       if (!sameHolder(stored, change)) continue;

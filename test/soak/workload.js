@@ -8,7 +8,9 @@ import { readState } from './state.js';
 
 /** How a sound volume may refuse a random call. */
 const REFUSALS =
-  'ENOENT EEXIST ENOTDIR EISDIR ENOTEMPTY EXDEV EINVAL EPERM EROFS ENOSPC EMLINK ENXIO ENODATA EDQUOT'.split(' ');
+  'ENOENT EEXIST ENOTDIR EISDIR ENOTEMPTY EXDEV EINVAL EPERM EACCES EROFS ENOSPC EMLINK ENXIO ENODATA EDQUOT'.split(
+    ' ',
+  );
 const NOISE = Buffer.alloc(1 << 21);
 new SeededRandom(1).fill(NOISE);
 const TEXT = Buffer.from(NOISE.map((byte, at) => (at % 16 === 0 ? byte : 97 + (at % 7))));

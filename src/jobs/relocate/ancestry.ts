@@ -15,12 +15,22 @@ import { referenceCount, requireRecord } from './extent-records.js';
 export interface Lineage extends BlockPointer {
   readonly firstKey: Key;
   readonly fullBackref: boolean;
+  /**
+   * The tree in whose name its successor is to hold references, or nothing if they must name the block itself. Those
+   * change with each move, so the successor of such a block goes to the oldest tree that holds it, if that is known.
+   */
+  readonly heir: number | undefined;
   /** Whether copying it on write must look at its backrefs. */
   readonly shared: boolean;
   /** The addresses of the nodes that point to it, in order. */
   readonly parents: number[];
   /** The trees whose top block it is. */
   readonly tops: Tree[];
+}
+
+function oldestHolder({ refs }: ExtentRecord): number | undefined {
+  if (refs.some(({ type }) => type !== ItemType.TREE_BLOCK_REF)) return undefined;
+  return refs.reduce((oldest, { holder }) => Math.min(oldest, holder), Infinity);
 }
 
 /** Some blocks, and every block above them in every tree that shares them: all that must change if they do. */
@@ -62,6 +72,7 @@ export class Ancestry {
       level,
       firstKey,
       fullBackref,
+      heir: fullBackref ? oldestHolder(record) : block.owner,
       shared: referenceCount(record) > 1 || fullBackref,
       parents: [],
       tops: [],

@@ -33,12 +33,15 @@ export class DataTransfer {
     readonly moves: Moves,
   ) {}
 
-  /** Reserves `bytes`, lets `plan` fill that space and `moves`, and switches over. If `plan` gives false, it does not. */
+  /**
+   * Reserves `bytes`, lets `plan` fill that space and `moves`, and switches over, unless `plan` gives false. Gives the
+   * number of nodes that it has rewritten.
+   */
   static async run(
     writer: Writer,
     { uses, bytes, purpose, moves }: { uses: readonly DataUse[]; bytes: number; purpose: number; moves: Moves },
     plan: (transfer: DataTransfer) => Promise<boolean>,
-  ): Promise<void> {
+  ): Promise<number> {
     const { space } = writer;
     const ancestry = await Ancestry.of(
       writer,
@@ -49,7 +52,7 @@ export class DataTransfer {
     const transfer = new DataTransfer(writer, moves);
     let checksums: Checksums[] | undefined;
     try {
-      if (!(await plan(transfer))) return;
+      if (!(await plan(transfer))) return 0;
       transfer.requireRoomForCuts(uses, purpose);
       checksums = transfer.checksums.concat(await copyData(writer, transfer.spans));
     } finally {
@@ -58,6 +61,7 @@ export class DataTransfer {
     const editor = new Editor(space.trees.checksum);
     for (const { address, sums } of checksums ?? []) await insertChecksums(editor, address, sums);
     await rewriteShared(writer, ancestry, moves);
+    return ancestry.levels.slice(1).flat().length;
   }
 
   /** Reserved space for `length` bytes, or for as many as fit in one piece, but at least `least`. */

@@ -14,7 +14,10 @@ import { lackBeside, lackOfSpace, marginOf, usedBytes } from './room.js';
 /** The bounds of one step, for which other writers wait. */
 const EXTENTS_PER_STEP = 8192;
 const REFS_PER_STEP = 131_072;
-const DATA_PER_STEP = 64 * MiB;
+const LEAST_DATA_PER_STEP = 64 * MiB;
+const MOST_DATA_PER_STEP = 256 * MiB;
+/** Each step rewrites the nodes of every snapshot, so it takes this much data for each that the last one rewrote. */
+const DATA_PER_NODE = MiB;
 const BLOCK_BYTES_PER_STEP = 16 * MiB;
 const RECORDS_PER_READ = 64;
 
@@ -37,6 +40,7 @@ export class Evacuation {
   moved = 0;
   private position: number;
   private extentsPerStep = EXTENTS_PER_STEP;
+  private dataPerStep = LEAST_DATA_PER_STEP;
   private avoid: readonly Chunk[];
   private fenced?: BlockGroup;
 
@@ -152,7 +156,7 @@ export class Evacuation {
       for (const record of more) {
         position = record.address + record.length;
         refs += referenceCount(record);
-        share += record.length / (record.level === DATA_LEVEL ? DATA_PER_STEP : BLOCK_BYTES_PER_STEP);
+        share += record.length / (record.level === DATA_LEVEL ? this.dataPerStep : BLOCK_BYTES_PER_STEP);
         if (records.push(record) >= this.extentsPerStep || refs >= REFS_PER_STEP || share >= 1) return records;
       }
     }
@@ -161,7 +165,8 @@ export class Evacuation {
   /** Where space is short, steps get smaller. One of a single extent may use all of the global reserve. */
   private async move(writer: Writer, records: readonly ExtentRecord[]): Promise<void> {
     try {
-      const all = await moveExtents(writer, records, records.length > 1 ? Purpose.DROP_TREE : 0);
+      const { all, nodes } = await moveExtents(writer, records, records.length > 1 ? Purpose.DROP_TREE : 0);
+      this.dataPerStep = Math.min(Math.max(nodes * DATA_PER_NODE, LEAST_DATA_PER_STEP), MOST_DATA_PER_STEP);
       const last = records[records.length - 1];
       if (all) this.position = last.address + last.length;
       for (const { length, level } of records) if (all || level === DATA_LEVEL) this.moved += length;

@@ -14,18 +14,23 @@ import { rewriteShared } from './rewrite.js';
 
 /**
  * Gives extents new addresses, for all who refer to them. Of a mixed list it moves only the data, since that may
- * change the tree blocks too. Tells whether it moved them all.
+ * change the tree blocks too. Tells whether it moved them all, and how many nodes it rewrote for the data.
  */
-export async function moveExtents(writer: Writer, records: readonly ExtentRecord[], purpose: number): Promise<boolean> {
+export async function moveExtents(
+  writer: Writer,
+  records: readonly ExtentRecord[],
+  purpose: number,
+): Promise<{ all: boolean; nodes: number }> {
   const data = records.filter(({ level }) => level === DATA_LEVEL);
-  await (data.length > 0 ? moveData(writer, data, purpose) : moveBlocks(writer, records, purpose));
-  return data.length === 0 || data.length === records.length;
+  if (data.length > 0) return { all: data.length === records.length, nodes: await moveData(writer, data, purpose) };
+  await moveBlocks(writer, records, purpose);
+  return { all: true, nodes: 0 };
 }
 
-async function moveData(writer: Writer, records: readonly ExtentRecord[], purpose: number): Promise<void> {
+async function moveData(writer: Writer, records: readonly ExtentRecord[], purpose: number): Promise<number> {
   const uses = [...(await findDataUses(writer, records)).values()];
   const bytes = records.reduce((total, { length }) => total + length, 0);
-  await DataTransfer.run(writer, { uses, bytes, purpose, moves: new Moves() }, async (transfer) => {
+  return DataTransfer.run(writer, { uses, bytes, purpose, moves: new Moves() }, async (transfer) => {
     for (const use of uses) await place(transfer, use);
     return true;
   });

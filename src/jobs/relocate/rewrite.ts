@@ -112,13 +112,13 @@ class Rewrite {
         shared ||= outcome.shared;
       }
     }
-    const succession = await Succession.of(space, original);
+    const succession = await Succession.of(space, original, lineage.heir);
     const copies = await this.nodesOver(children, succession, original);
     if (lineage.fullBackref) {
       const { owner, address, bytes } = original;
       for (const child of children)
         space.delayed.queue(child.address, bytes.length, level, sharedRef(false, address, -1), owner);
-      for (const copy of copies) changeHeldRefs(space.delayed, copy, owner, true, 1);
+      for (const copy of copies) changeHeldRefs(space.delayed, copy, succession.owner, lineage.heir === undefined, 1);
     }
     await this.conclude(lineage, original, succession, copies, growth, shared);
   }
@@ -130,7 +130,7 @@ class Rewrite {
     moves: Moves | undefined,
   ): Promise<void> {
     const { space, state } = this.writer;
-    const succession = await Succession.of(space, original);
+    const succession = await Succession.of(space, original, lineage.heir);
     const copies = items ? [] : [await succession.create(0, lineage.firstKey, original)];
     for (const list of spread(items ?? [], original.capacity, ({ size }) => ITEM_ENTRY_SIZE + size)) {
       const copy = await succession.create(0, list[0].key);
@@ -147,7 +147,7 @@ class Rewrite {
     }
     if (items || lineage.fullBackref) {
       changeHeldRefs(space.delayed, original, original.owner, lineage.fullBackref, -1);
-      for (const copy of copies) changeHeldRefs(space.delayed, copy, original.owner, lineage.fullBackref, 1);
+      for (const copy of copies) changeHeldRefs(space.delayed, copy, succession.owner, lineage.heir === undefined, 1);
     }
     for (const { moved } of items ?? []) {
       if (!moved || !moves?.unrecorded.delete(moved.extent.address)) continue;

@@ -1,7 +1,7 @@
 import { copyOf, set64, viewOf } from '../../base/bytes.js';
 import { BtrfsError, corrupt } from '../../base/errors.js';
 import { ItemType, LAST_OFFSET } from '../../format/constants.js';
-import { EXTENT_ITEM_SIZE, ExtentField, treeRef } from '../../format/extent-item.js';
+import { EXTENT_ITEM_SIZE, ExtentField, ExtentFlag, treeRef } from '../../format/extent-item.js';
 import { Key, KEY_SIZE } from '../../format/key.js';
 import { isKeyedRef } from '../../space/backrefs/extent-reader.js';
 import { seekExtentItem } from '../../space/extent-lookup.js';
@@ -16,23 +16,26 @@ import { Editor } from '../../tree/editor.js';
 export class Succession {
   private constructor(
     private readonly space: Space,
-    private readonly original: TreeBlock,
+    readonly owner: number,
     private readonly skinny: boolean,
     private readonly item: Uint8Array,
     private readonly keyedRefs: readonly Key[],
   ) {}
 
-  static async of(space: Space, original: TreeBlock): Promise<Succession> {
+  /** With an `heir`, that tree owns the successors, and they have no FULL_BACKREF flag. */
+  static async of(space: Space, original: TreeBlock, heir: number | undefined): Promise<Succession> {
     const { address } = original;
     const { nodeSize } = space.store;
     const editor = new Editor(space.trees.extent);
     if (!(await seekExtentItem(editor, address))) throw corrupt(`the tree block at ${address} has no extent item`);
     const keyedRefs: Key[] = [];
+    const item = copyOf(editor.data);
+    if (heir !== undefined) set64(viewOf(item), ExtentField.FLAGS, ExtentFlag.TREE_BLOCK);
     const succession = new Succession(
       space,
-      original,
+      heir ?? original.owner,
       editor.type === ItemType.METADATA_ITEM,
-      copyOf(editor.data),
+      item,
       keyedRefs,
     );
     while ((editor.step() || (await editor.nextLeaf())) && editor.objectId === address && isKeyedRef(editor.type)) {
@@ -50,7 +53,7 @@ export class Succession {
     return succession;
   }
 
-  /** A dirty block with the original's owner and backrefs: empty, or with the entries of `contents`. */
+  /** A dirty block with the original's backrefs: empty, or with the entries of `contents`. */
   async create(level: number, firstKey: Key, contents?: TreeBlock): Promise<TreeBlock> {
     const { space, item, skinny } = this;
     const { store, groups, generation } = space;
@@ -68,7 +71,7 @@ export class Succession {
     );
     for (const { type, offset } of this.keyedRefs) await editor.insert(Key.of(address, type, offset), 0);
     groups.account(address, store.nodeSize, true);
-    const block = store.create({ address, generation, level }, this.original.owner, contents);
+    const block = store.create({ address, generation, level }, this.owner, contents);
     this.announce(block);
     return block;
   }

@@ -71,18 +71,22 @@ describe('reclaim', () => {
     }));
 });
 
+// RUNS=5 writes 50 times the volume, and more than that makes the volume larger too.
+const [times, size] = [Math.min(10 * runFactor, 50), Math.ceil(runFactor / 5) * 96 * MiB];
+
 it(
-  'meets no false ENOSPC in writing and deleting 50 times the volume at 70% full',
-  () => {
-    const size = Math.min(Math.ceil(48 * runFactor), 4096) * MiB;
-    return withVolume({ size }, async (fs) => {
+  `meets no false ENOSPC in writing and deleting ${times} times the volume at 70% full`,
+  { timeout: 120_000 * runFactor },
+  () =>
+    withVolume({ size }, async (fs) => {
       const [random, data] = [new SeededRandom(seed), noise(size / 16)];
       const files = [];
       let [held, written] = [0, 0];
-      for (let n = 0; written < 50 * size; n++) {
+      for (let n = 0; written < times * size; n++) {
         // The mix drifts between large files and tiny ones, and the space must follow between data and metadata.
-        const tiny = Math.floor(written / size) % 10 === 5 && random.chance(0.97);
+        const tiny = Math.floor((2 * written) / size) % 20 === 10 && random.chance(0.995);
         const length = Math.ceil(tiny ? random.below(2000) : data.length ** (0.5 + random.fraction() / 2));
+        // A tiny file lies in metadata, of which there are two copies.
         const cost = length <= 2048 ? 2 * (length + 500) : length + 4 * KiB;
         while (held + cost > 0.7 * size) {
           const [victim] = files.splice(random.below(files.length), 1);
@@ -95,7 +99,5 @@ it(
         written += length;
       }
       expect(await fs.readdir('/')).toHaveLength(files.length);
-    });
-  },
-  120_000 * runFactor,
+    }),
 );

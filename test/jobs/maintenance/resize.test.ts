@@ -81,7 +81,7 @@ describe('resize', () => {
     }));
 
   it('shrinks one device of several onto the others', async () => {
-    const { fs, devices } = await newArray(3, '64M', { data: 'raid5', metadata: 'raid1' });
+    const { fs, devices } = await newArray(4, '64M', { data: 'raid5', metadata: 'raid1' });
     await churn(fs);
     await fs.writeFile('/file', noise(20 * MiB));
     const before = await listTree(fs);
