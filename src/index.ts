@@ -62,7 +62,7 @@ export { HttpDevice, type HttpOptions } from './device/http-device.js';
 export { MemoryDevice } from './device/memory-device.js';
 export { OverlayDevice } from './device/overlay-device.js';
 export type { ByteRange } from './device/sparse-bytes.js';
-export { type Extent, FiemapFlag } from './files/data/fiemap.js';
+export { type Extent, FiemapFlag } from './files/data/fiemap-extent.js';
 export type { EncodedData } from './files/data/encoded.js';
 export type { SharedRange } from './files/data/reflink.js';
 export type { AccessStats, Heat } from './files/heat.js';

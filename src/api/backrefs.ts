@@ -1,17 +1,10 @@
 import { BtrfsError } from '../base/errors.js';
 import { andThen } from '../base/promises.js';
 import { BatchedScan, type Scan } from '../base/scan.js';
-import {
-  describeOwners,
-  inodePaths,
-  type InodeReference,
-  type OwnedExtent,
-  owningInodes,
-  owningRoots,
-  requireExtent,
-} from '../files/owners.js';
+import type { InodeReference, OwnedExtent } from '../files/owners.js';
+import { type RareJobs, rareJobs } from '../jobs/on-demand.js';
 import type { ExtentRecord } from '../space/backrefs/extent-reader.js';
-import { BackrefWalker } from '../space/backrefs/walker.js';
+import type { BackrefWalker } from '../space/backrefs/walker.js';
 import type { Forest } from '../transaction/forest.js';
 import { addressAt, type DevicePlace, placesOf } from '../volume/places.js';
 import { toInteger } from './arguments.js';
@@ -53,6 +46,7 @@ const BATCH_OWNERS = 8192;
 
 async function* streamOwners({ access }: Context, range: QueryRange | undefined): AsyncGenerator<OwnedExtent[]> {
   const { start, end } = toRange(range);
+  const { BackrefWalker, describeOwners } = await rareJobs();
   for (let position = start; position < end;) {
     const batch = await call('backrefs', undefined, () =>
       access.read(async ({ forest, backrefs }) => {
@@ -76,32 +70,38 @@ async function* streamOwners({ access }: Context, range: QueryRange | undefined)
 export function backrefsOf(context: Context): Backrefs {
   const { access } = context;
   const { chunks, members } = context.mount.store.volume;
-  const walkFrom = <T>(address: number, work: Walk<T>): Promise<T> =>
-    call('backrefs', undefined, () =>
-      access.read(({ forest, backrefs }) =>
+  const walkFrom = <T>(address: number, choose: (jobs: RareJobs) => Walk<T>): Promise<T> =>
+    call('backrefs', undefined, async () => {
+      const jobs = await rareJobs();
+      return access.read(({ forest, backrefs }) =>
         Promise.resolve(
-          andThen(BackrefWalker.of(backrefs), (walker) =>
-            andThen(requireExtent(walker, toInteger(address, 'address')), (extent) => work(forest, walker, extent)),
+          andThen(jobs.BackrefWalker.of(backrefs), (walker) =>
+            andThen(jobs.requireExtent(walker, toInteger(address, 'address')), (extent) =>
+              choose(jobs)(forest, walker, extent),
+            ),
           ),
         ),
-      ),
-    );
+      );
+    });
 
   return {
     async inodes(address, options) {
       if (options !== undefined) requireKnownOptions(options, ['ignoreOffset']);
       const whole = booleanOption('ignoreOffset', options?.ignoreOffset ?? false);
-      return await walkFrom(address, (forest, walker, extent) =>
-        owningInodes(forest, walker, extent, whole ? undefined : address - extent.address),
+      return await walkFrom(
+        address,
+        (jobs) => (forest, walker, extent) =>
+          jobs.owningInodes(forest, walker, extent, whole ? undefined : address - extent.address),
       );
     },
-    roots: (address) => walkFrom(address, owningRoots),
-    extent: (address) => walkFrom(address, describeOwners),
+    roots: (address) => walkFrom(address, (jobs) => jobs.owningRoots),
+    extent: (address) => walkFrom(address, (jobs) => jobs.describeOwners),
     extents: (range) => new BatchedScan(() => streamOwners(context, range)),
     paths: (root, inode) =>
-      call('backrefs', undefined, () =>
-        access.read(({ forest }) => inodePaths(forest, toInteger(root, 'root'), toInteger(inode, 'inode'))),
-      ),
+      call('backrefs', undefined, async () => {
+        const { inodePaths } = await rareJobs();
+        return access.read(({ forest }) => inodePaths(forest, toInteger(root, 'root'), toInteger(inode, 'inode')));
+      }),
     toDevice: (address) =>
       access.read(async () => {
         const chunk = chunks.find(toInteger(address, 'address'));

@@ -9,7 +9,7 @@ import type { Writer } from '../files/state.js';
 import { type Path, toInteger, toOptions, toPath } from './arguments.js';
 import { withOpenFile } from './content-calls.js';
 import { call, changeBetween, type Context } from './context.js';
-import { type CopyOptions, copyTree } from './copy-tree.js';
+import type { CopyOptions } from './copy-tree.js';
 import type { Files } from './files.js';
 import { constants, type OpenFlags, READING, REPLACING, toOpenFlags } from './open-flags.js';
 
@@ -87,7 +87,7 @@ export function copyCalls(context: Context, files: Files): CopyCalls {
         });
       await call('copyfile', sourcePath, copy, targetPath);
     },
-    cp: (source, target, options) => copyTree(files, source, target, options),
+    cp: async (source, target, options) => (await import('./copy-tree.js')).copyTree(files, source, target, options),
     reflink: async (source, target, range) =>
       changeBetween(context, 'reflink', source, target, range ? betweenFiles(reflinkRange, range) : reflinkWhole),
     dedupe: async (source, target, range) =>

@@ -28,7 +28,7 @@ export async function defrag({ maintenance }: Mount, given: Path, options: Defra
   const extentSize = parseSize(options.extentSize ?? DEFAULT_EXTENT_SIZE, 'extentSize');
   if (extentSize === 0) throw badOption('extentSize', 'more than 0', options.extentSize);
   const compression = options.compress === undefined ? undefined : (parseCompression(options.compress) ?? 'none');
-  await call('defrag', path, () =>
-    maintenance.defragmenter.run(path, { start, end }, { extentSize, compression }, options),
+  await call('defrag', path, async () =>
+    (await maintenance.defragmenter()).run(path, { start, end }, { extentSize, compression }, options),
   );
 }

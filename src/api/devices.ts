@@ -1,16 +1,15 @@
 import type { Job } from '../base/job.js';
+import type { RangeSet } from '../base/range-set.js';
 import { formatUuid } from '../base/uuid.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { type Chunk, type ChunkKind, chunkKind, type Profile, stripeSize } from '../format/chunk.js';
 import { type DeviceErrors, ERROR_KINDS } from '../format/device-stats.js';
-import { removeDevice } from '../jobs/devices/remove.js';
-import { replaceDevice } from '../jobs/devices/replace.js';
-import { resizeDevice } from '../jobs/devices/resize.js';
 import type { Mount } from '../jobs/mount/mount.js';
-import { type DamagedFile, findDamagedFiles } from '../jobs/scrub/damaged-files.js';
+import type { DamagedFile } from '../jobs/scrub/damaged-files.js';
 import { loadDeviceErrors } from '../transaction/device-errors.js';
 import type { Member } from '../volume/member.js';
 import { parseSize, type Size } from '../base/size.js';
+import { rareJobs } from '../jobs/on-demand.js';
 import { call } from './context.js';
 import { booleanOption, deviceList, requireJob, requireKnownOptions, badOption } from './options.js';
 import { rateOption } from './scrub.js';
@@ -153,23 +152,26 @@ export function devicesOf(mount: Mount): Devices {
         rate: rateOption(options.rate),
       };
       const name = 'a device replacement';
-      const replace = (): ReturnType<typeof replaceDevice> => replaceDevice(transactions, id, device, settings);
+      const replace = async (): Promise<RangeSet> =>
+        (await rareJobs()).replaceDevice(transactions, id, device, settings);
       const damaged = await call('replace device', undefined, () =>
         mount.deviceJobs.run(name, () => mount.scrubber.jobs.run(name, replace)),
       );
       mount.noteDevicesChanged();
-      return { files: await findDamagedFiles(transactions, damaged) };
+      return { files: await (await rareJobs()).findDamagedFiles(transactions, damaged) };
     },
     async remove(id, job = {}) {
       requireJob(job);
-      const remove = (): Promise<void> => removeDevice(transactions, mount.maintenance.relocator, id, job);
+      const remove = async (): Promise<void> =>
+        (await rareJobs()).removeDevice(transactions, mount.maintenance.relocator, id, job);
       await call('remove device', undefined, () => mount.deviceJobs.run('a device removal', remove));
       mount.noteDevicesChanged();
     },
     async resize(id, given, job = {}) {
       requireJob(job);
       const size = given === 'min' || given === 'max' ? given : parseSize(given);
-      const resize = (): Promise<void> => resizeDevice(transactions, mount.maintenance.relocator, id, size, job);
+      const resize = async (): Promise<void> =>
+        (await rareJobs()).resizeDevice(transactions, mount.maintenance.relocator, id, size, job);
       await call('resize', undefined, () => mount.deviceJobs.run('a resize', resize));
     },
     readPolicies: () => volume.readPolicy.list(),

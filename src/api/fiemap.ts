@@ -1,12 +1,13 @@
 import { BtrfsError } from '../base/errors.js';
 import { BatchedScan, type Scan } from '../base/scan.js';
-import { type Extent, FileMapper } from '../files/data/fiemap.js';
+import type { Extent } from '../files/data/fiemap-extent.js';
 import { inspectFile } from '../files/data/read.js';
 import { type Inode, loadOpenInode } from '../files/inode.js';
 import type { InodeId } from '../files/open-files.js';
 import { resolveInode } from '../files/paths.js';
 import type { FileState } from '../files/state.js';
 import { Mode } from '../format/inode-item.js';
+import { rareJobs } from '../jobs/on-demand.js';
 import { type Path, toInteger, toPath } from './arguments.js';
 import { type Context, inCall } from './context.js';
 import { requireKnownOptions } from './options.js';
@@ -52,6 +53,7 @@ async function* mapFile(
 ): AsyncGenerator<Extent[]> {
   const path = toPath(given);
   const { start, end } = toRange(range);
+  const { FileMapper } = await rareJobs();
   const mapper = new FileMapper(start, end, mount.store.volume.superblock.sectorSize, withSharing);
   let opened: InodeId | undefined;
   const find = (state: FileState): Promise<Inode> =>

@@ -1,14 +1,15 @@
 import { BtrfsError } from '../base/errors.js';
-import { type EncodedData, readEncoded, writeEncoded } from '../files/data/encoded.js';
+import type { EncodedData } from '../files/data/encoded.js';
 import { STREAM_COMPRESSORS } from '../format/send-stream.js';
+import { rareJobs } from '../jobs/on-demand.js';
 import { toInteger, toView, wrongType, wrongValue } from './arguments.js';
 import type { OpenFile } from './open-file.js';
 
 export async function readEncodedFrom(file: OpenFile, position: number): Promise<EncodedData | undefined> {
   toInteger(position, 'position');
-  return file.run('read', () => {
+  return file.run('read', async () => {
     if (!file.flags.read) throw new BtrfsError('EBADF', 'the file is not open for reading');
-    return readEncoded(file.context.access, file.find, position);
+    return (await rareJobs()).readEncoded(file.context.access, file.find, position);
   });
 }
 
@@ -31,9 +32,9 @@ export async function writeEncodedTo(file: OpenFile, given: EncodedData, positio
     sectorSize,
   };
   toInteger(position, 'position');
-  await file.change('write', (writer, inode) => {
+  await file.change('write', async (writer, inode) => {
     file.requireWritable();
     inode.requireChangeable();
-    return writeEncoded(writer, inode, position, encoded);
+    return (await rareJobs()).writeEncoded(writer, inode, position, encoded);
   });
 }

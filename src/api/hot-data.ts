@@ -1,10 +1,10 @@
 import { BtrfsError, hasCode } from '../base/errors.js';
 import type { Heat, HeatMap } from '../files/heat.js';
 import type { InodeId } from '../files/open-files.js';
-import { inodePaths } from '../files/owners.js';
 import type { FileState } from '../files/state.js';
 import { subvolumePath } from '../files/subvolumes/list.js';
 import type { Mount } from '../jobs/mount/mount.js';
+import { rareJobs } from '../jobs/on-demand.js';
 import { type Path, toInteger } from './arguments.js';
 import { inspectInode } from './context.js';
 import { booleanOption, requireKnownOptions } from './options.js';
@@ -32,6 +32,7 @@ export interface HotData {
 /** Nothing if the file has no name, or was made in a transaction that the caller cannot see. */
 async function pathOf({ forest, services }: FileState, { root, inode }: InodeId): Promise<string | undefined> {
   const top = await subvolumePath(forest, root, services.topSubvolume);
+  const { inodePaths } = await rareJobs();
   try {
     const [path] = top === undefined ? [] : await inodePaths(forest, root, inode);
     return path && (top === '/' ? path : top + path);

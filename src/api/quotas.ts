@@ -8,17 +8,9 @@ import { quotasAreOff } from '../files/subvolumes/quota-groups.js';
 import { ObjectId } from '../format/constants.js';
 import { type GroupId, MAX_GROUP_LEVEL, MAX_GROUP_NUMBER, type Usage } from '../format/quota.js';
 import type { Mount } from '../jobs/mount/mount.js';
-import {
-  assignGroup,
-  createGroup,
-  destroyGroup,
-  disableQuotas,
-  enableQuotas,
-  limitGroup,
-} from '../jobs/quota/administer.js';
-import { rescanQuotas } from '../jobs/quota/rescan.js';
+import { type RareJobs, rareJobs } from '../jobs/on-demand.js';
 import { ViewJob } from '../jobs/view-job.js';
-import { type Group, Groups } from '../space/quota/groups.js';
+import type { Group, Groups } from '../space/quota/groups.js';
 import { toPath } from './arguments.js';
 import { call } from './context.js';
 import { badOption, requireJob, requireKnownOptions } from './options.js';
@@ -117,49 +109,50 @@ function describeGroup({ name, usage, limits, parents, children }: Group): Quota
 
 async function loadGroups({ forest, superblock }: FileState): Promise<Groups | undefined> {
   const tree = await forest.find(ObjectId.QUOTA_TREE);
-  return tree && Groups.load(tree, superblock.generation);
+  return tree && (await rareJobs()).Groups.load(tree, superblock.generation);
 }
 
 export function quotasOf({ transactions }: Mount): Quotas {
   // A rescan counts on the groups staying as they are.
   const turn = new ReadWriteLock();
-  const inTurn = (work: () => Promise<void>): Promise<void> =>
+  const inTurn = (work: (jobs: RareJobs) => Promise<void>): Promise<void> =>
     call('quotactl', undefined, async () => {
       await turn.lock();
       try {
-        await work();
+        await work(await rareJobs());
       } finally {
         turn.unlock();
       }
     });
   /** With a `job`, it ends with a rescan if the numbers need one. */
-  const change = (work: (writer: Writer) => Promise<void>, job?: Job): Promise<void> =>
-    inTurn(async () => {
+  const change = (work: (writer: Writer, jobs: RareJobs) => Promise<void>, job?: Job): Promise<void> =>
+    inTurn(async (jobs) => {
       const consistent = await transactions.write(async (writer) => {
-        await work(writer);
+        await work(writer, jobs);
         writer.markWhole();
         await writer.commit();
         return writer.running.quotas?.groups.consistent ?? true;
       });
-      if (job && !consistent) await rescanQuotas(transactions, job);
+      if (job && !consistent) await jobs.rescanQuotas(transactions, job);
     });
   const relate = (isMember: boolean) => async (member: string, group: string, job?: Job) =>
     change(
-      async (writer) => assignGroup(writer, await findId(writer, member), await findId(writer, group), isMember),
+      async (writer, jobs) =>
+        jobs.assignGroup(writer, await findId(writer, member), await findId(writer, group), isMember),
       toJob(job),
     );
   const committedGroups = (): Promise<Groups | undefined> => ViewJob.run(transactions, {}, loadGroups);
 
   return {
-    enable: async (job) => change(enableQuotas, toJob(job)),
-    disable: () => change(disableQuotas),
-    rescan: (job) => inTurn(() => rescanQuotas(transactions, toJob(job))),
-    create: (group) => change(async (writer) => createGroup(writer, await findId(writer, group)), {}),
-    destroy: (group) => change(async (writer) => destroyGroup(writer, await findId(writer, group))),
+    enable: async (job) => change((writer, jobs) => jobs.enableQuotas(writer), toJob(job)),
+    disable: () => change((writer, jobs) => jobs.disableQuotas(writer)),
+    rescan: (job) => inTurn((jobs) => jobs.rescanQuotas(transactions, toJob(job))),
+    create: (group) => change(async (writer, jobs) => jobs.createGroup(writer, await findId(writer, group)), {}),
+    destroy: (group) => change(async (writer, jobs) => jobs.destroyGroup(writer, await findId(writer, group))),
     assign: relate(true),
     unassign: relate(false),
     limit: (group, limits) =>
-      change(async (writer) => limitGroup(writer, await findId(writer, group), toLimits(limits))),
+      change(async (writer, jobs) => jobs.limitGroup(writer, await findId(writer, group), toLimits(limits))),
     async status() {
       const groups = await committedGroups();
       return { enabled: groups !== undefined, consistent: groups?.consistent ?? false };

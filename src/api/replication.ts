@@ -1,9 +1,9 @@
 import type { Job } from '../base/job.js';
 import { BatchedScan, type Scan } from '../base/scan.js';
 import type { Mount } from '../jobs/mount/mount.js';
-import { Receiver } from '../jobs/receive/receive.js';
-import { diff as diffSubvolumes, type Difference } from '../jobs/send/diff.js';
-import { send as sendSnapshot, type SendRequest } from '../jobs/send/send.js';
+import { rareJobs } from '../jobs/on-demand.js';
+import type { Difference } from '../jobs/send/diff.js';
+import type { SendRequest } from '../jobs/send/send.js';
 import { type Path, requireLive, toPath, toView, wrongType } from './arguments.js';
 import { call, inCall } from './context.js';
 import { badOption, booleanOption, requireKnownOptions } from './options.js';
@@ -49,7 +49,7 @@ export function send(mount: Mount, snapshot: Path, options: SendOptions): AsyncI
     async *[Symbol.asyncIterator]() {
       const request = toRequest(snapshot, options);
       try {
-        yield* sendSnapshot(mount.transactions, request);
+        yield* (await rareJobs()).send(mount.transactions, request);
       } catch (error) {
         throw inCall(error, { syscall: 'send', path: request.snapshot });
       }
@@ -70,6 +70,7 @@ export async function receive(mount: Mount, stream: SendStream, directory: Path,
   requireKnownOptions(options, ['signal', 'onProgress']);
   requireLive(options.signal);
   const received: Subvolume[] = [];
+  const { Receiver } = await rareJobs();
   const receiver = new Receiver(mount, path, options, async (state, id) => {
     received.push(await describeSubvolume(state, id));
   });
@@ -81,7 +82,7 @@ export function diff(mount: Mount, from: Path, to: Path): Scan<Difference> {
   return new BatchedScan(async function* () {
     const [path, dest] = [toPath(from, 'from'), toPath(to, 'to')];
     try {
-      yield* diffSubvolumes(mount.transactions, path, dest);
+      yield* (await rareJobs()).diff(mount.transactions, path, dest);
     } catch (error) {
       throw inCall(error, { syscall: 'diff', path, dest });
     }

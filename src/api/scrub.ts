@@ -1,7 +1,8 @@
 import type { Job } from '../base/job.js';
 import { parseSize, type Size } from '../base/size.js';
 import type { Mount } from '../jobs/mount/mount.js';
-import { type DamagedFile, findDamagedFiles } from '../jobs/scrub/damaged-files.js';
+import { rareJobs } from '../jobs/on-demand.js';
+import type { DamagedFile } from '../jobs/scrub/damaged-files.js';
 import { noCounts, type ScrubCounts } from '../jobs/scrub/scrubber.js';
 import { call } from './context.js';
 import { badOption, booleanOption, requireKnownOptions } from './options.js';
@@ -76,6 +77,7 @@ export async function scrub(mount: Mount, options: ScrubOptions): Promise<ScrubR
   };
   return call('scrub', undefined, async () => {
     await mount.scrubber.run(settings);
+    const { findDamagedFiles } = await rareJobs();
     const { damaged } = mount.scrubber;
     const ranges = damaged.ranges().map(({ start, end }) => ({ address: start, length: end - start }));
     return { ...scrubStatus(mount), files: await findDamagedFiles(mount.transactions, damaged), damaged: ranges };

@@ -1,8 +1,9 @@
 import type { Job } from '../base/job.js';
 import { resolve } from '../files/paths.js';
 import type { Mount } from '../jobs/mount/mount.js';
-import { type DiskUsage, measureUsage } from '../jobs/usage/disk-usage.js';
-import { type FreeableSpace, measureFreeable } from '../jobs/usage/freeable.js';
+import { rareJobs } from '../jobs/on-demand.js';
+import type { DiskUsage } from '../jobs/usage/disk-usage.js';
+import type { FreeableSpace } from '../jobs/usage/freeable.js';
 import { ViewJob } from '../jobs/view-job.js';
 import { type Path, toPath, wrongType } from './arguments.js';
 import { call } from './context.js';
@@ -12,6 +13,7 @@ import { findSubvolumeId } from './subvolumes.js';
 export async function diskUsage({ transactions }: Mount, given: Path, job: Job): Promise<DiskUsage> {
   const path = toPath(given);
   requireJob(job);
+  const { measureUsage } = await rareJobs();
   return call('du', path, () =>
     ViewJob.run(transactions, job, async (state, progress) => measureUsage(await resolve(state, path), progress)),
   );
@@ -25,6 +27,7 @@ export async function freeableSpace(
   if (!Array.isArray(subvolumes)) throw wrongType('subvolumes', 'a list of paths or ids', subvolumes);
   requireJob(job);
   const names = subvolumes.map((given: Path | number) => (typeof given === 'number' ? given : toPath(given)));
+  const { measureFreeable } = await rareJobs();
   return ViewJob.run(transactions, job, async (state, progress) => {
     const chosen = new Set<number>();
     for (const name of names) {

@@ -7,8 +7,8 @@ import { BACKUP_TREES, type Superblock, withBackup } from '../format/superblock.
 import type { BlockPointer } from '../format/tree-block.js';
 import { globalReserve } from '../space/costs.js';
 import type { Holds } from '../space/holds.js';
-import { Accounts } from '../space/quota/accounts.js';
-import { Groups } from '../space/quota/groups.js';
+import type { Accounts } from '../space/quota/accounts.js';
+import type { Groups } from '../space/quota/groups.js';
 import { Space } from '../space/space.js';
 import type { BlockStore } from '../tree/block-store.js';
 import { Editor } from '../tree/editor.js';
@@ -19,6 +19,9 @@ import { Forest } from './forest.js';
 /** Only the first rounds can be large. In later ones, writing blocks out would make as much work as they do. */
 const ROUNDS_THAT_MAY_WRITE = 2;
 const MAX_ROUNDS = 1000;
+
+/** Loaded late, so that a page downloads it only for a volume with quotas. */
+const quotaCode = () => import('../space/quota/index.js');
 
 /** The running transaction: the live trees, and their space. A rollback or an abort drops it whole. */
 export class RunningTransaction {
@@ -47,7 +50,7 @@ export class RunningTransaction {
     await running.space.load();
     const { incompat, generation } = store.volume.superblock;
     const quotaTree = incompat & Incompat.SIMPLE_QUOTA ? undefined : await running.forest.find(ObjectId.QUOTA_TREE);
-    if (quotaTree) running.startQuotas(await Groups.load(quotaTree, generation));
+    if (quotaTree) await running.startQuotas(await (await quotaCode()).Groups.load(quotaTree, generation));
     return running;
   }
 
@@ -65,7 +68,8 @@ export class RunningTransaction {
     this.store.changes++;
   }
 
-  startQuotas(groups: Groups): void {
+  async startQuotas(groups: Groups): Promise<void> {
+    const { Accounts } = await quotaCode();
     const { store } = this;
     this.quotas = new Accounts(groups, this.space, this.forest, () => new Forest(store, store.volume.superblock));
   }

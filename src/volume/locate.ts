@@ -7,7 +7,7 @@ import type { BlockDevice } from '../device/block-device.js';
 import { WindowDevice } from '../device/window-device.js';
 import type { Partition } from '../format/partition-table.js';
 import { type Contents, recognise, SIGNATURE_BYTES } from '../format/signatures.js';
-import { readPadded, readPartitions } from './partitions.js';
+import { readPadded } from './read-padded.js';
 
 /** A partition, and what it holds. */
 interface Surveyed extends Partition {
@@ -70,6 +70,7 @@ function chooseAmong(partitions: readonly Surveyed[]): BlockDevice {
 
 async function survey(whole: BlockDevice): Promise<Surveyed[]> {
   const surveyed: Surveyed[] = [];
+  const { readPartitions } = await import('./partitions.js');
   for (const partition of await readPartitions(whole)) {
     const size = Math.max(0, Math.min(partition.size, whole.size - partition.start));
     const device = new WindowDevice(whole, partition.start, size);

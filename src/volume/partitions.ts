@@ -1,26 +1,13 @@
 import { BtrfsError } from '../base/errors.js';
-import { alignDown, alignUp } from '../base/size.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { DEVICE_SECTOR } from '../device/requests.js';
 import { decodeGptEntries, decodeGptHeader, decodeMbr, type Partition } from '../format/partition-table.js';
-import { deviceError } from './member.js';
+import { readPadded } from './read-padded.js';
 
 const GPT_SECTOR_SIZES = [512, 4096];
 const FIRST_LOGICAL = 5;
 /** As many as Linux gives one disk. It also ends a chain that loops. */
 const MOST_PARTITIONS = 256;
-
-/** Reads from a multiple of 512. What lies beyond the device's last whole sector reads as zeros. */
-export async function readPadded(device: BlockDevice, offset: number, length: number): Promise<Uint8Array> {
-  const bytes = new Uint8Array(alignUp(length, DEVICE_SECTOR));
-  const present = Math.min(bytes.length, alignDown(device.size, DEVICE_SECTOR) - offset);
-  try {
-    if (present > 0) await device.read(bytes.subarray(0, present), offset);
-  } catch (cause) {
-    throw deviceError(`reading at ${offset}`, cause);
-  }
-  return bytes;
-}
 
 /** The partitions of a disk; none if it has no table. */
 export async function readPartitions(device: BlockDevice): Promise<Partition[]> {

@@ -6,7 +6,7 @@ import type { Chunk } from '../format/chunk.js';
 import type { Superblock } from '../format/superblock.js';
 import { ChunkMap } from './chunk-map.js';
 import { DEFAULT_QUEUE_DEPTH, type Member, type QueueSettings } from './member.js';
-import { ParityWriter } from './parity-writer.js';
+import type { ParityWriter } from './parity-writer.js';
 import { ReadPolicy } from './read-policy.js';
 import { Recovery } from './recovery.js';
 import { beyondRedundancy, type Location, survives, writeTolerantly } from './redundancy.js';
@@ -45,7 +45,8 @@ export class Volume {
   ) => work(NO_EXPECTATIONS);
   private policy: ReadPolicy;
   private readonly mountId: number;
-  private readonly parityWriter = new ParityWriter(this);
+  private parityWriter?: ParityWriter;
+  private loadingParityWriter?: Promise<ParityWriter>;
   private readonly lock = new RangeLock();
 
   /** `superblock` is the one on the devices now. */
@@ -119,7 +120,8 @@ export class Volume {
       const cut = chunk.end - address;
       return allFinished([this.write(data.subarray(0, cut), address), this.write(data.subarray(cut), chunk.end)]);
     }
-    if (chunk.profile.parity > 0) return this.parityWriter.write(chunk, data, address);
+    if (chunk.profile.parity > 0)
+      return (this.parityWriter ?? (await this.loadParityWriter())).write(chunk, data, address);
     // Scrub must not copy old bytes of an extent over those that are being written in place.
     const claim = this.lock.claim(address, end, false);
     try {
@@ -172,7 +174,7 @@ export class Volume {
    */
   async publish(superblock: Superblock, firstCopyOnly = false): Promise<void> {
     this.publications++;
-    if (!firstCopyOnly) this.parityWriter.forget();
+    if (!firstCopyOnly) this.parityWriter?.forget();
     await this.flush();
     await this.onEnoughDevices(
       async (member) => {
@@ -211,6 +213,13 @@ export class Volume {
       'ENODEV',
       `the volume has no device ${id}: its devices are ${[...this.members.keys()].join(', ')}`,
     );
+  }
+
+  /** A page downloads it only for a volume with parity. Writes that wait for it keep their order. */
+  private loadParityWriter(): Promise<ParityWriter> {
+    return (this.loadingParityWriter ??= import('./parity-writer.js').then(
+      ({ ParityWriter }) => (this.parityWriter = new ParityWriter(this)),
+    ));
   }
 
   private locateCopy(chunk: Chunk, address: number, copy: number): Location {

@@ -3,7 +3,7 @@ import { measureBundle } from '../support/bundle.js';
 import { tempDir } from '../support/judges.js';
 
 it('bundles with nothing of Node, into at most 150 KiB with its worker', async () => {
-  const sizes = await measureBundle(tempDir());
+  const { needed: sizes } = await measureBundle(tempDir());
   expect(Object.keys(sizes)).toContainEqual(expect.stringMatching(/^worker/));
   expect(Object.values(sizes).reduce((sum, size) => sum + size)).toBeLessThanOrEqual(150 * 1024);
 });

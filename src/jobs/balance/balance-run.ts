@@ -3,7 +3,7 @@ import type { FileState, Writer } from '../../files/state.js';
 import type { BalanceItem } from '../../format/balance-item.js';
 import type { Chunk } from '../../format/chunk.js';
 import type { Transactions } from '../../transaction/transactions.js';
-import { groupOf } from '../relocate/evacuation.js';
+import { groupOf } from '../relocate/room.js';
 import type { Relocator } from '../relocate/relocator.js';
 import { type ChunkUse, filtersFor, passes } from './filters.js';
 

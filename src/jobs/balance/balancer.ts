@@ -13,10 +13,10 @@ import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import { readChunkUses } from '../chunk-uses.js';
 import type { ExclusiveJobs } from '../exclusive-jobs.js';
-import { misfit } from '../relocate/fit.js';
+import { rareJobs } from '../on-demand.js';
 import type { Relocator } from '../relocate/relocator.js';
-import { adoptProfiles, BalanceRun } from './balance-run.js';
-import { type ChunkUse, filtersFor, forResumption, requirePossible, selectChunks } from './filters.js';
+import type { BalanceRun } from './balance-run.js';
+import type { ChunkUse } from './filters.js';
 
 /** How a balance has ended, if not by an error. */
 export interface BalanceOutcome {
@@ -59,6 +59,7 @@ export class Balancer {
   /** The chunks that a balance would take now. */
   async preview(item: BalanceItem): Promise<ChunkUse[]> {
     const { transactions } = this;
+    const { requirePossible, selectChunks } = await rareJobs();
     requirePossible(transactions.store.volume, item);
     if (transactions.live && !transactions.user) await transactions.write((writer) => writer.settle());
     return selectChunks(await readChunkUses(transactions), item);
@@ -66,7 +67,7 @@ export class Balancer {
 
   start(item: BalanceItem, job: Job): Promise<BalanceOutcome> {
     return this.launch(job, false, async (writer) => {
-      requirePossible(writer.space.store.volume, item);
+      (await rareJobs()).requirePossible(writer.space.store.volume, item);
       await requireNoPausedBalance(writer.forest);
       return item;
     });
@@ -78,6 +79,7 @@ export class Balancer {
     return this.launch(job, patient, async (writer) => {
       const item = await storedBalance(writer.forest);
       if (!item) throw noBalance();
+      const { forResumption, requirePossible } = await rareJobs();
       // A volume that has lost a device meanwhile must not be converted to a profile that needs it.
       requirePossible(writer.space.store.volume, { ...item, force: true });
       return forResumption(item);
@@ -143,6 +145,7 @@ export class Balancer {
     choose: (writer: Writer) => Promise<BalanceItem>,
   ): Promise<BalanceOutcome> {
     const { transactions } = this;
+    const { BalanceRun } = await rareJobs();
     const { item, selected } = await transactions.write(async (writer) => begin(writer, await choose(writer)), patient);
     const onProgress: Job['onProgress'] = (progress) => active.listeners.forEach((job) => job.onProgress?.(progress));
     const run = (active.run = new BalanceRun(transactions, this.relocator, item, {
@@ -176,6 +179,7 @@ export async function requireNoPausedBalance(forest: Forest): Promise<void> {
 
 async function begin(writer: Writer, item: BalanceItem): Promise<{ item: BalanceItem; selected: ChunkUse[] }> {
   const { space, forest } = writer;
+  const { adoptProfiles, filtersFor, misfit, selectChunks } = await rareJobs();
   await writer.commit();
   const selected = selectChunks(
     space.groups.within().map(({ chunk, used }) => ({ chunk, used })),

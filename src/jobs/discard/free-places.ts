@@ -7,7 +7,7 @@ import { DEVICE_RESERVED_BYTES, SUPERBLOCK_OFFSETS } from '../../format/superblo
 import type { Space } from '../../space/space.js';
 import type { Member } from '../../volume/member.js';
 import { pieceEnd } from '../../volume/stripe-map.js';
-import { groupOf } from '../relocate/evacuation.js';
+import { groupOf } from '../relocate/room.js';
 
 /** Offsets, by device. */
 export class Places {

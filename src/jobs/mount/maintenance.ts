@@ -1,4 +1,5 @@
 import { AbortError, reasonOf } from '../../base/errors.js';
+import { ignore } from '../../base/promises.js';
 import type { SmallWrites } from '../../files/data/small-writes.js';
 import type { FileState, Writer } from '../../files/state.js';
 import type { SpaceNeed } from '../../transaction/space-need.js';
@@ -6,9 +7,10 @@ import type { Transactions } from '../../transaction/transactions.js';
 import type { Workforce } from '../../work/workforce.js';
 import { Balancer, storedBalance } from '../balance/balancer.js';
 import type { Cleaner } from '../clean/cleaner.js';
-import { Defragmenter } from '../defrag/defragmenter.js';
+import type { Defragmenter } from '../defrag/defragmenter.js';
 import { Discarder } from '../discard/discarder.js';
 import type { ExclusiveJobs } from '../exclusive-jobs.js';
+import { rareJobs } from '../on-demand.js';
 import { Reclaimer } from '../reclaim/reclaimer.js';
 import { dropRelocationLeftovers } from '../relocate/leftovers.js';
 import { Relocator } from '../relocate/relocator.js';
@@ -40,7 +42,6 @@ export class Maintenance {
   readonly balancer: Balancer;
   readonly reclaimer: Reclaimer;
   readonly discarder: Discarder;
-  readonly defragmenter: Defragmenter;
 
   constructor(private readonly host: Host) {
     const { transactions, workforce, deviceJobs } = host;
@@ -54,7 +55,6 @@ export class Maintenance {
       () => host.settings.reclaimThreshold,
     );
     this.discarder = new Discarder(transactions, () => host.settings.discard);
-    this.defragmenter = new Defragmenter(transactions, this.relocator, workforce.autodefrag);
     transactions.onCommit = () => this.survey();
     transactions.holds.onFreed = (freed) => this.discarder.noteFreed(freed);
   }
@@ -76,7 +76,15 @@ export class Maintenance {
     const space = transactions.live?.running.space;
     this.discarder.noteCommitted();
     if (space) this.reclaimer.survey(space);
-    if (space && smallWrites) this.defragmenter.mend(smallWrites);
+    if (space && smallWrites) {
+      // If its code cannot be loaded, the small writes wait for the next commit.
+      this.defragmenter().then((defragmenter) => defragmenter.mend(smallWrites), ignore);
+    }
+  }
+
+  async defragmenter(): Promise<Defragmenter> {
+    const { transactions, workforce } = this.host;
+    return new (await rareJobs()).Defragmenter(transactions, this.relocator, workforce.autodefrag);
   }
 
   /** Frees some space for a call that would otherwise be refused. Tells whether it did. */

@@ -1,3 +1,4 @@
+import { modulesAreLocal } from '#platform';
 import { type Environment, hostEnvironment } from '../../base/environment.js';
 import { BtrfsError, hasCode } from '../../base/errors.js';
 import { ignore } from '../../base/promises.js';
@@ -27,10 +28,8 @@ import { locateVolumes } from '../../volume/locate.js';
 import type { Pacer } from '../../work/pacer.js';
 import { Workforce } from '../../work/workforce.js';
 import { Cleaner } from '../clean/cleaner.js';
-import { replayLog } from '../replay/replay.js';
-import { addDevice } from '../devices/add.js';
-import { sprout } from '../devices/sprout.js';
 import { ExclusiveJobs } from '../exclusive-jobs.js';
+import { rareJobs } from '../on-demand.js';
 import { Scrubber } from '../scrub/scrubber.js';
 import { Maintenance, type MaintenanceSettings } from './maintenance.js';
 import { requireWritable } from './obstacles.js';
@@ -95,6 +94,8 @@ export class Mount implements FileServices {
 
   static async open(devices: readonly BlockDevice[], settings: MountSettings): Promise<Mount> {
     devices = await locateVolumes(devices, settings.partition);
+    // Where that takes no download, it is done now, so that no later call's timing depends on being the first.
+    if (modulesAreLocal) await rareJobs();
     const { store, fallbackReason, chunkTreeDamage } = await openVolume(devices, settings.cacheSize, settings);
     const mount = new Mount(store, settings);
     try {
@@ -180,6 +181,7 @@ export class Mount implements FileServices {
   addDevice(device: BlockDevice, force: boolean): Promise<number> {
     const { transactions, environment, store } = this;
     return this.deviceJobs.run('adding a device', async () => {
+      const { addDevice, sprout } = await rareJobs();
       if (!isSeed(store.volume.superblock) || this.settings.rescue) {
         const id = await transactions.write((writer) => addDevice(writer, device, environment, force));
         this.noteDevicesChanged();
@@ -243,8 +245,10 @@ export class Mount implements FileServices {
   /** The replay stays in memory until the mount becomes writable. If it fails, the last commit can still be read. */
   private async replayLog(): Promise<void> {
     const { logRoot } = this.store.volume.superblock;
+    if (!logRoot) return;
+    const { replayLog } = await rareJobs();
     try {
-      if (logRoot) await this.transactions.stage((writer) => replayLog(writer, logRoot));
+      await this.transactions.stage((writer) => replayLog(writer, logRoot));
     } catch (cause) {
       if (!(cause instanceof BtrfsError)) throw cause;
       const reason = `the fsync log cannot be replayed (${cause.reason})`;

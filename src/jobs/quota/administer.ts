@@ -21,7 +21,7 @@ export async function enableQuotas(writer: Writer): Promise<void> {
   await writer.reserve(2 * GROUP_ITEMS, Purpose.GROW, 0, roots.length * 512);
   const groups = new Groups(await writer.forest.create(ObjectId.QUOTA_TREE));
   for (const number of roots) await groups.ensure({ level: 0, number });
-  writer.running.startQuotas(groups);
+  await writer.running.startQuotas(groups);
 }
 
 export async function disableQuotas(writer: Writer): Promise<void> {

@@ -8,9 +8,8 @@ import type { SpaceNeed } from '../../transaction/space-need.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import type { WorkQueue } from '../../work/work-queue.js';
 import type { ExclusiveJobs } from '../exclusive-jobs.js';
-import { groupOf } from '../relocate/evacuation.js';
 import type { Relocator } from '../relocate/relocator.js';
-import { lackBeside, marginOf } from '../relocate/room.js';
+import { groupOf, lackBeside, marginOf } from '../relocate/room.js';
 
 /** Metadata with less than this many margins to spare would soon take a new chunk again. */
 const SPARE_MARGINS = 2;

@@ -11,9 +11,8 @@ import { type Checksums, copyData, type Span } from './copy-data.js';
 import type { DataUse } from './data-uses.js';
 import type { Moves } from './moves.js';
 import { rewriteShared } from './rewrite.js';
+import { STEP_ITEMS } from './room.js';
 
-/** The root items of the trees that change, and the records of a new chunk. */
-export const STEP_ITEMS = 4;
 /** A file extent item and its backref, in half-empty leaves. */
 const BYTES_PER_CUT = 4 * (ITEM_ENTRY_SIZE + FILE_EXTENT_SIZE);
 

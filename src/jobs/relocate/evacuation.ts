@@ -9,7 +9,7 @@ import type { Space } from '../../space/space.js';
 import { Purpose } from '../../transaction/space-need.js';
 import { referenceCount } from './extent-records.js';
 import { moveExtents } from './move-extents.js';
-import { lackBeside, lackOfSpace, marginOf, usedBytes } from './room.js';
+import { groupOf, lackBeside, lackOfSpace, marginOf, usedBytes } from './room.js';
 
 /** The bounds of one step, for which other writers wait. */
 const EXTENTS_PER_STEP = 8192;
@@ -27,11 +27,6 @@ export interface Destination {
   readonly avoid?: readonly Chunk[];
   /** Makes new chunks no longer than they must be. */
   readonly tight?: boolean;
-}
-
-/** The live group of a chunk, unless it has been removed. */
-export function groupOf(space: Space, chunk: Chunk): BlockGroup | undefined {
-  return space.groups.within(chunk.start, chunk.end).find((group) => group.chunk === chunk);
 }
 
 /** Empties and removes one block group, in steps. Each starts from the trees as they are, and leaves them valid. */

@@ -9,7 +9,7 @@ import { decodeRootItem, encodeRootItem } from '../../format/root-item.js';
 import { Editor } from '../../tree/editor.js';
 import { Tree } from '../../tree/tree.js';
 import { TreeDropper } from '../clean/tree-dropper.js';
-import { STEP_ITEMS } from './data-transfer.js';
+import { STEP_ITEMS } from './room.js';
 
 /** Removes what a relocation by Linux left unfinished. */
 export async function dropRelocationLeftovers(writer: Writer): Promise<void> {

@@ -3,8 +3,9 @@ import type { FileState, Writer } from '../../files/state.js';
 import type { Chunk } from '../../format/chunk.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import type { Cleaner } from '../clean/cleaner.js';
-import { STEP_ITEMS } from './data-transfer.js';
-import { type Destination, Evacuation } from './evacuation.js';
+import { rareJobs } from '../on-demand.js';
+import { STEP_ITEMS } from './room.js';
+import type { Destination, Evacuation } from './evacuation.js';
 
 /** How one block group is relocated. */
 export interface Relocation extends Destination {
@@ -79,7 +80,7 @@ export class Relocator {
     turn: <R>(work: (writer: Writer) => Promise<R>) => Promise<R>,
     whenHeld: () => Promise<boolean>,
   ): Promise<boolean> {
-    const evacuation = new Evacuation(chunk, relocation);
+    const evacuation = new (await rareJobs()).Evacuation(chunk, relocation);
     this.evacuations.add(evacuation);
     try {
       for (;;) {

@@ -2,10 +2,18 @@
 
 import { BtrfsError } from '../../base/errors.js';
 import { formatSize } from '../../base/size.js';
-import { chunkKind, ChunkType } from '../../format/chunk.js';
+import { type Chunk, chunkKind, ChunkType } from '../../format/chunk.js';
 import type { BlockGroup, Pool } from '../../space/block-group.js';
 import { globalReserve, itemCost } from '../../space/costs.js';
 import type { Space } from '../../space/space.js';
+
+/** The root items of the trees that change, and the records of a new chunk. */
+export const STEP_ITEMS = 4;
+
+/** The live group of a chunk, unless it has been removed. */
+export function groupOf(space: Space, chunk: Chunk): BlockGroup | undefined {
+  return space.groups.within(chunk.start, chunk.end).find((group) => group.chunk === chunk);
+}
 
 /** The free bytes that a pool must keep, so that the volume can still delete and commit. */
 export function marginOf(space: Space, pool: Pool): number {

@@ -7,7 +7,8 @@ import type { Member } from '../../volume/member.js';
 import { readStoredSuperblock, superblockOffsets } from '../../volume/superblock-io.js';
 import type { Volume } from '../../volume/volume.js';
 import { ExclusiveJobs } from '../exclusive-jobs.js';
-import { Sweep, type SweepOptions } from './sweep.js';
+import { rareJobs } from '../on-demand.js';
+import type { SweepOptions } from './sweep.js';
 import type { Findings } from './window.js';
 
 const SCRUB = 'a scrub';
@@ -89,6 +90,7 @@ export class Scrubber {
         positions.forEach((position, member) => this.positions.set(member, position));
         settings.onProgress?.(progress);
       };
+      const { Sweep } = await rareJobs();
       await new Sweep(this.transactions, positions, this.findings(repair), { ...settings, onProgress }).run();
       await this.finish(
         members.filter((member) => this.volume.members.get(member.item.id) === member),

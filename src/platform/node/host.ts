@@ -29,3 +29,6 @@ export function onBeforeExit(callback: () => void): () => void {
     if (exitCallbacks.delete(callback) && exitCallbacks.size === 0) process.off('beforeExit', runExitCallbacks);
   };
 }
+
+/** Whether an `import()` is cheap and sure, and not a download. */
+export const modulesAreLocal: boolean = true;

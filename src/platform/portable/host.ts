@@ -23,3 +23,6 @@ export function startIdleTimer(callback: () => void, milliseconds: number): () =
 
 /** A page gets no time for asynchronous work when it closes, so the callback is never called. */
 export const onBeforeExit: (callback: () => void) => () => void = () => () => undefined;
+
+/** Whether an `import()` is cheap and sure, and not a download. */
+export const modulesAreLocal: boolean = false;

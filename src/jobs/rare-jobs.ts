@@ -1,0 +1,26 @@
+// All that mounting, reading and writing seldom need. Reach it only through `rareJobs`, so that bundlers split it off.
+export { readEncoded, writeEncoded } from '../files/data/encoded.js';
+export { FileMapper } from '../files/data/fiemap.js';
+export { describeOwners, inodePaths, owningInodes, owningRoots, requireExtent } from '../files/owners.js';
+export { BackrefWalker } from '../space/backrefs/walker.js';
+export { Groups } from '../space/quota/index.js';
+export { adoptProfiles, BalanceRun } from './balance/balance-run.js';
+export { filtersFor, forResumption, requirePossible, selectChunks } from './balance/filters.js';
+export { Defragmenter } from './defrag/defragmenter.js';
+export { addDevice } from './devices/add.js';
+export { removeDevice } from './devices/remove.js';
+export { replaceDevice } from './devices/replace.js';
+export { resizeDevice } from './devices/resize.js';
+export { sprout } from './devices/sprout.js';
+export * from './quota/administer.js';
+export { rescanQuotas } from './quota/rescan.js';
+export { Receiver } from './receive/receive.js';
+export { Evacuation } from './relocate/evacuation.js';
+export { misfit } from './relocate/fit.js';
+export { replayLog } from './replay/replay.js';
+export { findDamagedFiles } from './scrub/damaged-files.js';
+export { Sweep } from './scrub/sweep.js';
+export { diff } from './send/diff.js';
+export { send } from './send/send.js';
+export { measureUsage } from './usage/disk-usage.js';
+export { measureFreeable } from './usage/freeable.js';

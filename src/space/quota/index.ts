@@ -1,0 +1,2 @@
+export { Accounts } from './accounts.js';
+export { Groups } from './groups.js';
