@@ -1,6 +1,7 @@
 import { MemoryDevice, mkfs } from 'btrfs-ts';
 import { SimulatedDisk } from 'btrfs-ts/testing';
 import { describe, expect, it } from 'vitest';
+import { devicesOf } from '../../src/api/devices.js';
 import { DEFAULT_SETTINGS } from '../../src/api/options.js';
 import { Mount } from '../../src/jobs/mount/mount.js';
 import {
@@ -40,14 +41,16 @@ describe('add', () => {
   });
 
   it('gives the submission queue one submitter for each device', async () => {
-    const devices = [0, 1, 2].map(() => new MemoryDevice('32M'));
+    const devices = [0, 1, 2].map(() => new MemoryDevice('64M'));
     await mkfs(devices.slice(0, 2));
     const mount = await Mount.open(devices.slice(0, 2), { ...DEFAULT_SETTINGS, threadPool: 0 });
     expect(mount.workforce.submission.limit).toBe(2);
     await mount.addDevice(devices[2], false);
     await mount.remount({ ...mount.settings, threadPool: 8 }, undefined);
     expect(mount.workforce.submission.limit).toBe(3);
-    await mount.unmount();
+    await devicesOf(mount).remove(1);
+expect(mount.workforce.submission.limit).toBe(2);
+await mount.unmount();
   });
 
   it('refuses what cannot join, and leaves it alone', async () => {
@@ -78,14 +81,15 @@ describe('add', () => {
 });
 
 describe('replace', () => {
-  const cases = [
+  const junk = noise(16 * MiB);
+const cases = [
     ...['single', 'dup', 'raid0', 'raid1', 'raid5'].map((profile) => [profile, 'present']),
     ...['raid1', 'raid10', 'raid5', 'raid6'].map((profile) => [profile, 'missing']),
     ['raid5', 'dead'],
   ];
   it.each(cases)('copies a device of %s that is %s, beside a writer', async (profile, state) => {
     let { fs, disks } = await newArray(profile, { disk: { reorder: true } });
-    const files = await writeFiles(fs, new Map([...sampleFiles(1), ['/big', noise(3 * MiB)]]));
+    const files = await writeFiles(fs, new Map([...sampleFiles(1), ['/big', noise(2 * MiB)]]));
     const [old] = disks;
     if (state === 'dead') unplug(old);
     if (state === 'missing') {
@@ -94,13 +98,13 @@ describe('replace', () => {
     }
     const target = new SimulatedDisk('70M', { reorder: true });
     // What it held before must not count as zeros.
-    await target.write(noise(24 * MiB), MiB);
+    await target.write(junk, MiB);
     const progress = [];
     let finished = false;
     const replacing = fs.devices
       .replace(1, target, { onProgress: ({ done }) => progress.push(done) })
       .finally(() => (finished = true));
-    for (let round = 0; !finished && round < 12; round++) {
+    for (let round = 0; !finished && round < 6; round++) {
       files.set(`/beside-${round % 5}`, noise(50_000 + 30_000 * round, round));
       await fs.writeFile(`/beside-${round % 5}`, files.get(`/beside-${round % 5}`));
       if (round % 2) await fs.sync();

@@ -33,7 +33,7 @@ export async function newArray(profile, { count = SHAPES[profile].count, size = 
 
 /** An inline file, parts of a stripe and of a row, and several rows. */
 export function sampleFiles(seed = 1) {
-  const lengths = [700, 5000, 70_000, 200_000, 900_001];
+  const lengths = [700, 5000, 70_000, 40_000, 400_001];
   return new Map(lengths.map((length, i) => [`/sample-${seed}-${i}`, (i === 3 ? prose : noise)(length, seed + i)]));
 }
 

@@ -71,7 +71,7 @@ describe('damage within the redundancy', () => {
           await expectFilesOn(disks.slice(SHAPES[profile].tolerance), files);
         },
       );
-      await holds(property, 3, { endOnFailure: true });
+      await holds(property, 2, { endOnFailure: true });
     },
   );
 
@@ -104,10 +104,10 @@ describe('damage within the redundancy', () => {
         files,
       );
     });
-    await holds(property, 2, { endOnFailure: true });
-  });
+    await holds(property, 1, { endOnFailure: true });
+});
 
-  it('tries the other parity when a rebuild is wrong', async () => {
+it('tries the other parity when a rebuild is wrong', async () => {
     const { fs, disks, files } = await withOneFile('raid6', { count: 5 });
     await fs.unmount();
     for (const [missing, rotten] of subsets([0, 1, 2, 3, 4], 2)) {

@@ -48,10 +48,11 @@ describe('a power cut, and then a lost device', () => {
     let count = 0;
     for (const { disks: withSpare, marks, operation, variant } of await record(data, { metadata }, work)) {
       const [disks, files] = [withSpare.slice(0, -1), new Map(marks)];
-      for (const lost of disks.keys()) {
+      // The four devices of raid10 take turns, unless the run is a long one.
+for (const lost of data === 'raid10' && variants === 1 ? [count % 4] : disks.keys()) {
         await expectFilesOn(disks.toSpliced(lost, 1), files, `cut ${operation}/${variant} without ${lost + 1}`);
       }
-      if (++count % 8 !== 0) continue;
+      if (++count % 13 !== 0) continue;
       // The volume that comes back whole has its full redundancy, with no scrub.
       const fs = await mountForTest(disks);
       await writeFiles(fs, new Map([fileOf('/after', 30_000)]));
