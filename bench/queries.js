@@ -15,7 +15,7 @@ import { best, dropCaches, linuxCanMount, report, timed, withScratch } from './s
 
 const FILE = '/live/file';
 const MiB = 1 << 20;
-const WARM_ROUNDS = 5;
+const WARM_ROUNDS = 10;
 const COLD_ROUNDS = 2;
 
 async function withOurMount(image, work, options) {

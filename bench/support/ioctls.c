@@ -24,6 +24,8 @@
 // Linux clears and copies the whole buffer, so it starts small.
 #define FIRST_INODES_BUFFER 4096
 #define LARGEST_INODES_BUFFER (1 << 20)
+// Long rounds vary little, so there are fewer of them.
+#define PATIENCE_MILLISECONDS 2000
 
 static double spent;
 
@@ -83,14 +85,16 @@ int main(int argc, char **argv) {
   int counts = !strcmp(argv[1], "count"), maps = counts || !strcmp(argv[1], "fiemap");
   __u64 flags = strcmp(argv[1], "starts") ? 0 : BTRFS_LOGICAL_INO_ARGS_IGNORE_OFFSET;
   int rounds = atoi(argv[2]), mount = maps ? -1 : open_or_exit(argv[3]);
-  double best = 0;
+  double best = 0, total = 0;
   for (int round = 1; round <= rounds; round++) {
+    if (total > PATIENCE_MILLISECONDS) rounds = round;
     spent = 0;
     if (maps)
       for (int i = 3; i + 2 < argc; i += 3) map_file(argv + i, counts, round == rounds);
     else
       for (int i = 4; i < argc; i++) find_inodes(mount, argv[i], flags, round == rounds);
     if (round == 1 || spent < best) best = spent;
+    total += spent;
   }
   printf("%f\n", best);
   return 0;

@@ -1,5 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
+import { exportTar, importTar } from 'btrfs-ts';
 import { contextOf } from '../../src/api/context.js';
 import { Incompat } from '../../src/format/features.js';
 import { btrfs, itWithLinux, run, withLinuxMount } from '../support/judges.js';
@@ -153,6 +154,23 @@ describe('quota groups', () => {
         expect(referenced).toBeGreaterThan(0.95 * MiB);
         expect(referenced).toBeLessThanOrEqual(MiB);
       }
+    }));
+
+  it('hold an import to its limit, and count a received snapshot', () =>
+    withVolume({}, async (fs) => {
+      await fs.quotas.enable();
+      for (const home of ['/source', '/limited']) await fs.subvolumes.create(home);
+      for (let i = 0; i < 3; i++) await fs.writeFile(`/source/${i}`, noise(MiB, i));
+      const tar = [];
+      for await (const piece of exportTar(fs, '/source')) tar.push(piece);
+      await fs.quotas.limit('/limited', { referenced: '2M' });
+      await failsWith(importTar(fs, Buffer.concat(tar), { to: '/limited' }), 'EDQUOT');
+      expect(await fs.readdir('/limited')).toEqual([]);
+      await fs.quotas.limit('/limited', { referenced: '4M' });
+      await importTar(fs, Buffer.concat(tar), { to: '/limited' });
+      await fs.subvolumes.snapshot('/source', '/sent', { readOnly: true });
+      await fs.receive(fs.send('/sent'), '/limited');
+      await expectRightNumbers(fs);
     }));
 
   it('refuse wrong calls, and go without a trace', () =>

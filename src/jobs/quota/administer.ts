@@ -1,10 +1,11 @@
 // Turning quotas on and off, and changing their groups. The caller commits.
 
 import { BtrfsError } from '../../base/errors.js';
+import { listOrphans } from '../../files/orphans.js';
 import type { Writer } from '../../files/state.js';
 import { listSubvolumeIds } from '../../files/subvolumes/list.js';
 import { requireAccounts, requireGroup } from '../../files/subvolumes/quota-groups.js';
-import { ObjectId } from '../../format/constants.js';
+import { isSubvolumeId, ObjectId } from '../../format/constants.js';
 import { FIRST_KEY, LAST_KEY } from '../../format/key.js';
 import { formatGroupId, type GroupId, type Usage } from '../../format/quota.js';
 import { type Group, Groups } from '../../space/quota/groups.js';
@@ -18,6 +19,9 @@ const GROUP_ITEMS = 2;
 export async function enableQuotas(writer: Writer): Promise<void> {
   if (writer.running.quotas) return;
   const roots = [ObjectId.FS_TREE, ...(await listSubvolumeIds(writer.forest))];
+  // Those without a name hold space too: they wait to be dropped, or are being received.
+  for (const id of await listOrphans(writer.forest.root))
+    if (isSubvolumeId(id) && (await writer.forest.find(id))) roots.push(id);
   await writer.reserve(2 * GROUP_ITEMS, Purpose.GROW, 0, roots.length * 512);
   const groups = new Groups(await writer.forest.create(ObjectId.QUOTA_TREE));
   for (const number of roots) await groups.ensure({ level: 0, number });

@@ -75,7 +75,9 @@ export async function measureFreeable(
   const { forest } = state;
   const deleted = new Set<number>();
   for (const id of await listOrphans(forest.root)) {
-    if (isSubvolumeId(id) && (await forest.find(id))?.item.refs === 0) deleted.add(id);
+    // One that is open is not about to go. It may even be one that is still being received.
+    if (!isSubvolumeId(id) || state.services.openFiles.usesSubvolume(id)) continue;
+    if ((await forest.find(id))?.item.refs === 0) deleted.add(id);
   }
   const estimate = new Estimate(state, await BackrefWalker.of(state.backrefs), chosen, deleted, job);
   let done = 0;

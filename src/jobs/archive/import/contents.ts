@@ -81,7 +81,7 @@ export class ContentWriter {
   private async store(writer: Writer, inode: Inode, piece: Piece, attempt: Attempt | undefined): Promise<Slice[]> {
     const { bytes, offset } = piece;
     const { compressed, checksums } = await (piece.encoded ?? this.encoder.encode(bytes, attempt));
-    await this.room.reserve(writer, PIECE_ITEMS, (compressed ?? bytes).length);
+    await this.room.reserve(writer, PIECE_ITEMS, (compressed ?? bytes).length, inode.subvolume.id);
     if (compressed && attempt) {
       const range = await this.room.allocate(writer, compressed.length, true).catch((error: unknown) => {
         if (!hasCode(error, 'ENOSPC')) throw error;

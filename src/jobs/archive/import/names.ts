@@ -109,7 +109,7 @@ export class NameWriter {
     { mode, rdev, target }: Pick<TreeEntry, 'mode' | 'rdev' | 'target'>,
   ): Promise<Inode> {
     const isDirectory = (mode & Mode.TYPE_MASK) === Mode.DIRECTORY;
-    await this.room.reserve(writer, STEP_ITEMS);
+    await this.room.reserve(writer, STEP_ITEMS, 0, place.directory.subvolume.id);
     if (target !== undefined) return makeSymlink(writer, path, encodeText(target));
     if (isDirectory && this.naming.subvolumes.has(path)) {
       return loadInode({ subvolume: await createSubvolume(writer, path), id: ObjectId.FIRST_FREE });

@@ -20,14 +20,20 @@ export class Room {
 
   constructor(private readonly growing: boolean) {}
 
-  /** Reserves for the next step. No commit can come between steps, so they need not leave valid files. */
-  async reserve(writer: Writer, items: number, data = 0): Promise<void> {
+  /**
+   * Reserves for the next step. No commit can come between steps, so they need not leave valid files. One that
+   * adds to a subvolume names it as `root`, for its quota.
+   */
+  async reserve(writer: Writer, items: number, data = 0, root?: number): Promise<void> {
     const { groups } = writer.space;
     writer.markWhole();
     for (;;) {
       if (this.growing && data > 0 && groups.data.unreserved < data) await this.growData(writer, data);
       try {
-        return await writer.reserve(items, Purpose.GROW, data, checksumCost(writer.space, data));
+        const sums = checksumCost(writer.space, data);
+        return await (root
+          ? writer.reserveIn(root, items, data, sums)
+          : writer.reserve(items, Purpose.GROW, data, sums));
       } catch (error) {
         if (!this.growing || writer.halfway || !hasCode(error, 'ENOSPC')) throw error;
       }
