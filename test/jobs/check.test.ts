@@ -29,6 +29,7 @@ beforeAll(async () => {
   for (const name of await fs.readdir('/')) inodes[name] = (await fs.stat(`/${name}`)).ino;
   inodes.inner = (await fs.stat('/outer/inner')).ino;
   await fs.subvolumes.snapshot('/', '/snapshot');
+  await fs.quotas.enable();
   await fs.unmount();
   found = await findBlocks([sound]);
 });
@@ -72,6 +73,7 @@ function swapInlineRefs(leaf, slot) {
 }
 
 const DAMAGE = [
+  ['quota', /group 0\/5 counts \d+ exclusive bytes/, item(ObjectId.QUOTA_TREE, 'QGROUP_INFO', add(24, 4096))],
   ['superblock', /counts \d+ bytes as used/, superblock(120, 4096)],
   ['superblock', /counts \d+ bytes, not/, superblock(112, -4096)],
   ['block', /bad checksum/, (disk) => disk.flipBit(leavesOf(FS_TREE)[3].offset, 4096)],
@@ -242,6 +244,26 @@ describe('check()', () => {
     expect(problems).toContainEqual(
       expect.objectContaining({ inode: inodes.outer, message: expect.stringMatching(/inside itself/) }),
     );
+  });
+
+  it('reports mirrors on one device, and a profile that the superblock does not declare', async () => {
+    const disks = [1, 2, 3].map(() => new SimulatedDisk('64M'));
+    await mkfs(disks, { nodeSize: '4K', data: 'raid1c3', metadata: 'single' });
+    const { superblock, blocks } = await findBlocks(disks);
+    const place = blocks.find(({ block }) => block.owner === CHUNK_TREE);
+    await rewrite(disks, place, (bytes) => {
+      const leaf = new TreeBlock(bytes);
+      const mirrored = Array.from({ length: leaf.count }, (_, slot) => leaf.data(slot)).find(
+        (data) => data.length === 144,
+      );
+      mirrored[48] = mirrored[80];
+    });
+    await rewrite(disks, superblock, (bytes) => (bytes[189] &= ~8));
+    const { problems } = await check(disks);
+    expect(problems.filter(({ kind }) => kind === 'block-group').map(({ message }) => message)).toEqual([
+      expect.stringMatching(/raid1c3 chunk .* two stripes on one device/),
+      expect.stringMatching(/does not declare/),
+    ]);
   });
 
   it('goes on past a damaged block, and draws no conclusions from what that hid', async () => {

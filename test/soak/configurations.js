@@ -11,13 +11,16 @@ const MEMORY = [
   { cacheSize: '64M', dirtySize: '64M' },
 ];
 
+/** What these do depends on the space that things take, or on how they are stored. */
+const PORTABLE = { resize: 0, limitQuota: 0, writeEncoded: 0 };
+
 /** Runs the workload of a seed under every node size and cache size. Each must give the same files. Gives their number. */
 export async function varyConfiguration(seed, { onCase, ...choices } = {}) {
   const under = (nodeSize, options) =>
     prepare(seed, {
       scenario: 'small',
       ...choices,
-      changes: { size: '1G', ...choices.changes },
+      changes: { size: '1G', weights: PORTABLE, ...choices.changes },
       format: { nodeSize, features: {} },
       options,
     });

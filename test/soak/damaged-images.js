@@ -90,12 +90,26 @@ async function readAll(fs) {
   }
 }
 
+/** A damaged size can make a stream as long as it likes. */
+async function drain(stream) {
+  let bytes = 0;
+  for await (const part of stream) if ((bytes += part.length) > 1 << 24) break;
+}
+
 /** Each image gets one of these, about a file that the sound volume has. */
 const QUERIES = [
   (fs) => fs.statfs('/'),
   (fs) => fs.subvolumes.list(),
   (fs) => fs.devices.stats(),
   (fs) => fs.scrub(),
+  (fs) => fs.stats(),
+  (fs) => fs.quotas.list(),
+  (fs) => fs.diskUsage('/'),
+  async (fs) => {
+    const paths = (await fs.subvolumes.list()).map(({ path }) => path);
+    for (const path of paths.slice(0, 2)) await succeeds(() => drain(fs.send(path)));
+    if (paths.length > 1) await fs.diff(paths[0], paths[1]).toArray();
+  },
   async (fs, path) => {
     for (const { address } of await fs.fiemap(path).toArray()) {
       await succeeds(() => fs.backrefs.roots(address));

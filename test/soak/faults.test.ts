@@ -27,9 +27,10 @@ describe('a power cut at every write and flush', () => {
     ).toBeGreaterThan(50);
   });
 
-  it.each(Object.keys(JOBS))('loses nothing while %s runs beside a writer', async (job) => {
+  const beside = ['scrub', 'replaceDevice', 'resize', 'balance', 'defrag'];
+  it.each(beside)('loses nothing while %s runs beside a writer, with every feature on', async (job) => {
     const opening = ['create', 'create', 'snapshot', job, 'write', 'create', 'snapshot', 'unlink'];
-    const choices = { scenario: 'small', layout: 'raid1', changes: { opening, steps: opening.length }, cutAgain: 0 };
+    const choices = { scenario: 'everything', changes: { opening, steps: opening.length }, cutAgain: 0 };
     expect(await runSeeds(1, cutPower, choices)).toBeGreaterThan(20);
   });
 

@@ -2,7 +2,8 @@
 import { PowerSupply, SimulatedDisk } from 'btrfs-ts/testing';
 import { hasSuperblockMagic, SUPERBLOCK_OFFSETS, SUPERBLOCK_SIZE } from '../../dist/format/superblock.js';
 
-/** Where a superblock has the id of its own device. */
+/** Where a superblock has its generation, and the id of its own device. */
+const GENERATION_AT = 72;
 const DEVICE_ID_AT = 201;
 /** Blank disks, for adding and replacing. */
 export const SPARES = 2;
@@ -44,7 +45,7 @@ export function copiesOf(disks) {
   return disks.map((disk) => disk.clone({ power }));
 }
 
-/** The disks that a user would give to a mount: those with a superblock, and of a replaced pair either one. */
+/** The disks that a user would give to a mount: those with a superblock, and of a replaced pair the newer or either. */
 export async function membersOf(disks) {
   const byId = new Map();
   const bytes = Buffer.alloc(SUPERBLOCK_SIZE);
@@ -53,7 +54,9 @@ export async function membersOf(disks) {
     // A copy has no planned faults.
     await disk.clone().read(bytes, SUPERBLOCK_OFFSETS[0]);
     const id = bytes.readUInt32LE(DEVICE_ID_AT);
-    if (hasSuperblockMagic(bytes) && (!byId.has(id) || bytes[0] & 1)) byId.set(id, disk);
+    const lead = bytes.readUInt32LE(GENERATION_AT) - (byId.get(id)?.generation ?? 0);
+    if (!hasSuperblockMagic(bytes) || lead < 0 || (lead === 0 && bytes[0] & 1)) continue;
+    byId.set(id, { disk, generation: bytes.readUInt32LE(GENERATION_AT) });
   }
-  return [...byId.values()];
+  return [...byId.values()].map(({ disk }) => disk);
 }

@@ -9,7 +9,7 @@
 //   inPlace           it overwrites committed data, so that it can outlast earlier steps
 // `outside` keeps an operation out of user transactions.
 
-import { JOBS } from './jobs.js';
+import { JOBS, streamOf } from './jobs.js';
 
 const SECTOR = 4096;
 
@@ -132,6 +132,15 @@ export const OPERATIONS = {
     const name = /user\.\w/.exec(file.attributes)?.[0] ?? 'user.x';
     return { run: (fs) => fs.removexattr(file.path, name) };
   }),
+  writeEncoded: onFile(1, (pick, file) => {
+    const to = pick.inode('file');
+    const position = pick.below(1 + to.data.length / SECTOR) * SECTOR;
+    const run = async (fs) => {
+      const encoded = await withFile(fs, file.path, 'r', (handle) => handle.readEncoded(0));
+      if (encoded) await withFile(fs, to.path, 'r+', (handle) => handle.writeEncoded(encoded, position));
+    };
+    return { inPlace: to.nodatacow, inSteps: to.nodatacow || pick.tight, run };
+  }),
   mknod: making(0.3, (_, path) => ({ run: (fs) => fs.mknod(path, 0o010644) })),
   reflink: onFile(3, (pick, file) => {
     const to = pick.newPath();
@@ -194,7 +203,7 @@ export const OPERATIONS = {
 
   subvolume: making(1, (_, path) => ({ durable: true, run: (fs) => fs.subvolumes.create(path) })),
   snapshot: making(2, (pick, path) => {
-    const [source, options] = [pick.subvolume().path || '/', { readOnly: pick.chance(0.2) }];
+    const [source, options] = [pick.subvolume().path || '/', { readOnly: pick.chance(0.4) }];
     return pick.crowded ? undefined : { durable: true, run: (fs) => fs.subvolumes.snapshot(source, path, options) };
   }),
   deleteSubvolume: {
@@ -211,6 +220,17 @@ export const OPERATIONS = {
       return path && { target: path, run: (fs) => fs.subvolumes.setReadOnly(path, readOnly) };
     },
   },
+  receive: onVolume(1.5, (pick) => {
+    const [{ path }, directory] = [pick.subvolume(), pick.inode('directory').path || '/'];
+    const options = pick.one([{ version: 1 }, { version: 2, compressedData: true }]);
+    const run = async (fs) => fs.receive(await streamOf(fs, path, options), directory);
+    return path && !pick.crowded && { target: `${path} into ${directory}`, run };
+  }),
+  limitQuota: onVolume(0.2, (pick) => {
+    const [path, referenced] = [pick.subvolume().path || '/', pick.one([null, '100K', '300K'])];
+    pick.tight = true;
+    return { target: path, run: (fs) => fs.quotas.limit(path, { referenced }) };
+  }),
   cleanSubvolumes: onVolume(1, () => ({ durable: true, run: (fs) => fs.subvolumes.sync() })),
 
   sync: onVolume(4, () => ({ durable: true, run: (fs) => fs.sync() })),

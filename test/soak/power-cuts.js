@@ -109,7 +109,7 @@ export async function cutPower(seed, choices = {}) {
     };
     try {
       await choices.inspect?.(await membersOf(left), findFault);
-      if (layout.mirrored && pick.chance(LOSE_DEVICE)) {
+      if (layout.mirrored && !pick.converted && pick.chance(LOSE_DEVICE)) {
         judge(await readWithout(pick.below(12), left, open), 'without one device, ');
       }
       const known = await recoverer.known(left);

@@ -21,6 +21,18 @@ export const SCENARIOS = {
   logging: { share: 8, size: '96M', steps: 40, largest: 16_000, bulk: 4, weights: { fsync: 30, sync: 1, rename: 12 } },
   /** Long jobs run beside writers and snapshots. */
   jobs: { share: 4, size: '96M', steps: 40, largest: 24_000, bulk: 8, jobFactor: 5, weights: { snapshot: 5 } },
+  /** Every feature is on at once. */
+  everything: {
+    share: 3,
+    size: '96M',
+    steps: 40,
+    largest: 24_000,
+    bulk: 8,
+    jobFactor: 3,
+    layout: 'raid1',
+    quotas: true,
+    options: { compress: 'zstd:1', discard: true, autodefrag: true, hotTrack: true, reclaimThreshold: 50 },
+  },
   /** It fills up, so calls fail, and commit half way in order to find room. */
   full: {
     share: 1,
@@ -154,13 +166,23 @@ export async function prepare(seed, choices = {}) {
   const format = { ...chooseFormat(setup, layout, scenario), ...choices.format };
   const options = {
     compress: setup.one(['no', 'no', 'no', 'lzo', 'zlib:1', 'zstd:1']),
+    discard: setup.chance(0.3),
+    reclaimThreshold: setup.chance(0.1) ? 50 : 0,
+    autodefrag: setup.chance(0.2),
+    hotTrack: setup.chance(0.2),
     readPolicy: setup.one(['pid', 'round-robin']),
     ...(setup.chance(0.3) && { cacheSize: 0, dirtySize: 0 }),
+    ...scenario.options,
     ...choices.options,
   };
   const disks = newDisks(layout.devices + SPARES, scenario.size, { seed, reorder: setup.chance(0.3) });
   await mkfs(disks.slice(0, layout.devices), { ...format, environment: repeatable(seed).environment });
   const open = async (all, more) => mount(await membersOf(all), { ...options, ...repeatable(seed + 1), ...more });
+  if (scenario.quotas ?? setup.chance(0.2)) {
+    const fs = await open(disks);
+    await fs.quotas.enable();
+    await fs.unmount();
+  }
   return { disks, open, layout, pick: new Picker(seed + 2, scenario, layout.devices) };
 }
 

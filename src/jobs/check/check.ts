@@ -17,6 +17,7 @@ import { checkChunkTree, checkDeviceTree } from './devices.js';
 import { ExtentItems } from './extents.js';
 import type { Problem } from './findings.js';
 import { checkFreeSpace } from './free-space.js';
+import { checkQuotas } from './quotas.js';
 import { Recount } from './references.js';
 import { Roots } from './roots.js';
 import { checkSubvolumes } from './subvolumes.js';
@@ -38,9 +39,16 @@ export async function checkDevices(devices: readonly BlockDevice[], options: Che
     return [{ kind, message: `the volume cannot be opened: ${error.reason}` }];
   }
   const { store, fallbackReason } = opened;
-  const problems = await checkTrees(store, store.volume.superblock, options).finally(() => store.fetcher.stop());
+  const problems = await checkCommit(store, options).finally(() => store.fetcher.stop());
   if (fallbackReason === undefined) return problems;
   return [{ kind: 'superblock', message: `a later copy was checked, because ${fallbackReason}` }, ...problems];
+}
+
+/** Quotas are counted at a commit, so live trees have none to check. */
+async function checkCommit(store: BlockStore, options: CheckOptions): Promise<Problem[]> {
+  const { superblock } = store.volume;
+  const problems = await checkTrees(store, superblock, options);
+  return problems.length > 0 ? problems : checkQuotas(new Forest(store, superblock), options);
 }
 
 /** Checks the trees that `superblock` points to, which must not change meanwhile. `checkMore` may add findings. */

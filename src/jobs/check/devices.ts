@@ -1,5 +1,5 @@
 import { bytesEqual, getI64 } from '../../base/bytes.js';
-import { type Chunk, ChunkType, encodeChunk, stripeSize } from '../../format/chunk.js';
+import { type Chunk, ChunkType, encodeChunk, profileFeatures, stripeSize } from '../../format/chunk.js';
 import { ItemType } from '../../format/constants.js';
 import { decodeDeviceItem, type DeviceItem } from '../../format/device-item.js';
 import type { Tree } from '../../tree/tree.js';
@@ -10,6 +10,16 @@ const DeviceExtentField = { CHUNK: 16, LENGTH: 24 } as const;
 
 function reportDevice({ findings }: Survey, device: number, fault: string): void {
   findings.report('device', { device }, `device ${device} ${fault}`);
+}
+
+/** A profile gives what it promises only if its stripes lie on different devices. */
+function checkRedundancy({ findings, superblock }: Survey, chunk: Chunk): void {
+  const { start: address, profile, stripes } = chunk;
+  const report = (fault: string): void =>
+    findings.report('block-group', { address }, `the ${profile.name} chunk at ${address} ${fault}`);
+  const devices = new Set(stripes.map(({ deviceId }) => deviceId)).size;
+  if (profile.tolerance > 0 && devices < stripes.length) report('has two stripes on one device');
+  if (profileFeatures([chunk]) & ~superblock.incompat) report('needs a feature that the superblock does not declare');
 }
 
 /** Checks the chunk tree against the superblock, and each device's use against its chunks. */
@@ -26,6 +36,7 @@ export async function checkChunkTree(survey: Survey, tree: Tree): Promise<void> 
 
   const used = new Map<number, number>();
   for (const chunk of store.volume.chunks.all) {
+    checkRedundancy(survey, chunk);
     for (const { deviceId, deviceUuid } of chunk.stripes) {
       used.set(deviceId, (used.get(deviceId) ?? 0) + stripeSize(chunk));
       const device = devices.get(deviceId);

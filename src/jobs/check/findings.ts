@@ -13,6 +13,7 @@ export type ProblemKind =
   | 'link-count'
   | 'directory'
   | 'checksum'
+  | 'quota'
   | 'data';
 
 /** One thing that is wrong with a volume. @public */

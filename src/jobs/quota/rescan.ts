@@ -2,9 +2,8 @@ import { ObjectId } from '../../format/constants.js';
 import type { Job } from '../../base/job.js';
 import type { FileState } from '../../files/state.js';
 import { requireAccounts } from '../../files/subvolumes/quota-groups.js';
-import { BackrefWalker } from '../../space/backrefs/walker.js';
 import { Groups } from '../../space/quota/groups.js';
-import { Tally } from '../../space/quota/tally.js';
+import { recountUsage } from '../../space/quota/recount.js';
 import { Purpose } from '../../transaction/space-need.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { ViewJob } from '../view-job.js';
@@ -24,16 +23,7 @@ export async function rescanQuotas(transactions: Transactions<FileState>, job: J
     job,
     async ({ forest, backrefs, superblock }, progress) => {
       const counted = await Groups.load(await forest.tree(ObjectId.QUOTA_TREE), superblock.generation);
-      const tally = new Tally(counted);
-      const walker = await BackrefWalker.of(backrefs);
-      let done = 0;
-      for await (const extents of walker.extents.batches(0, Infinity)) {
-        for (const extent of extents) {
-          tally.add(await walker.roots(extent), extent.length);
-          done += extent.length;
-        }
-        await progress.report(done, superblock.bytesUsed);
-      }
+      const tally = await recountUsage(backrefs, counted, (done) => progress.report(done, superblock.bytesUsed));
       return { counted, tally };
     },
   );
