@@ -8,7 +8,7 @@ import { check, mount, OverlayDevice } from '../dist/index.js';
 import { createImage, FileDevice } from '../dist/node/index.js';
 import { best, report, timed, withScratch } from './support/report.js';
 
-const FILES = 30_000;
+const FILES = 20_000;
 const LARGE = 64 << 20;
 const CACHED_ROUNDS = 15;
 
