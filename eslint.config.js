@@ -41,7 +41,7 @@ const layerRules = layers.flatMap((row, depth) =>
 );
 
 export default defineConfig(
-  { ignores: ['dist'] },
+  { ignores: ['**/dist'] },
   js.configs.recommended,
   typescript.configs.recommended,
   { rules: { 'no-undef': 'off' } },

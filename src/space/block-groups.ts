@@ -21,7 +21,7 @@ export async function readUsedBytes(tree: Tree, chunks: readonly Chunk[]): Promi
   for (const chunk of chunks) {
     const done = used.length;
     if (done % batch === 0 && tree.store.fetcher.worthwhile)
-      await readKeysAhead(tree, chunks.slice(done, done + batch).map(blockGroupKey)).wait();
+      readKeysAhead(tree, chunks.slice(done, done + batch).map(blockGroupKey));
     if (!(await cursor.seek(blockGroupKey(chunk)))) throw corrupt(`the chunk at ${chunk.start} has no block group`);
     const { view } = cursor.leaf;
     const bytes = getU64(view, cursor.dataAt + BlockGroupField.USED);

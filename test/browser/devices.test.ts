@@ -83,6 +83,23 @@ describeWith('chromium')('in Chromium', () => {
     await expect(page.evaluate(readEnd, (await serveRanges(image)).url)).rejects.toThrow(/CORS/);
   });
 
+  it('fails only the call whose code cannot be downloaded', async () => {
+    const offline = await site.open();
+    await offline.route('**/rare-jobs-*', (route) => route.abort());
+    const outcomes = await offline.evaluate(async () => {
+      const device = new globalThis.MemoryDevice('64M');
+      await mkfs(device);
+      const volume = await mount(device);
+      return [
+        await outcome(volume.scrub()),
+        await outcome(volume.writeFile('/a', 'b')),
+        await outcome(volume.unmount()),
+      ];
+    });
+    await offline.close();
+    expect(outcomes).toEqual(['EIO', 'done', 'done']);
+  });
+
   itWithProgs('keeps a compressed volume and its snapshot through a reload, and exports a sound image', async () => {
     const text = Array.from({ length: 200_000 }, (_, i) => `line ${i} of the first draft\n`).join('');
     const written = await page.evaluate(async (text) => {

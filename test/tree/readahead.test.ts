@@ -30,11 +30,11 @@ async function populate(devices, format, files) {
 }
 
 /** A fresh mount with nothing cached. With an `environment` of its own, it reads ahead even from memory. */
-async function cold(options = {}, images = [base]) {
+async function cold(options = {}, images = [base], treeId = SUBVOLUME) {
   const devices = images.map((image) => new WatchedDevice(new OverlayDevice(image)));
   const fs = await mountForTest(devices, { environment: { ...hostEnvironment }, ...options });
   const { store, transactions } = contextOf(fs).mount;
-  const tree = await transactions.read(async ({ forest }) => forest.tree(SUBVOLUME));
+  const tree = await transactions.read(async ({ forest }) => forest.tree(treeId));
   store.cache.dropNewerThan(0);
   for (const device of devices) device.reset();
   const cached = (among = blocks) => among.filter(({ address }) => store.cache.peek(address));
@@ -247,22 +247,34 @@ describe('range readahead', () => {
     await fs.unmount();
   });
 
-  it('caches nothing stale while transactions are rolled back and their blocks reused', async () => {
-    const { fs, device } = await cold({ cacheSize: '256K' });
+  it('caches nothing that it read before a rollback, whose addresses and generation are used again', async () => {
+    const { fs, store, device } = await cold({ cacheSize: '128K' });
     const { transactions } = contextOf(fs).mount;
-    for (let round = 0; round < 4; round++) {
+    const fill = async (seed) => {
       const tx = await fs.begin();
-      for (let i = 0; i < 300; i++) await tx.writeFile(`/s/new-${i}`, noise(700, round));
-      const tree = await transactions.live.running.forest.tree(SUBVOLUME);
-      // These reads take the bytes of this round, and deliver them during the next.
-      const { read } = device;
-      device.read = (into, offset) => read.call(device, into, offset).then(turn).then(turn);
-      new RangeReadahead(tree, { first: inodeKey(FILES + 256) });
-      await turn();
-      device.read = read;
-      for (let i = 0; i < 300; i += 7) expect(await tx.readFile(`/s/new-${i}`)).toEqual(noise(700, round));
-      await (round < 3 ? tx.rollback() : tx.commit());
-    }
+      for (let i = 0; i < 300; i++) await tx.writeFile(`/s/new-${i}`, noise(700, seed));
+      return tx;
+    };
+    const undone = await fill(1);
+    const tree = await transactions.live.running.forest.tree(SUBVOLUME);
+    const range = { first: inodeKey(FILES + 300) };
+    await new RangeReadahead(tree, { ...range, onBlock: ({ pointer }) => pointer.level === 2 }).wait();
+    // These reads take their bytes now, and deliver them once the next transaction has written its own.
+    let deliver;
+    const late = new Promise((resolve) => (deliver = resolve));
+    const { read } = device;
+    device.read = (into, offset) => read.call(device, into, offset).then(() => late);
+    const readahead = new RangeReadahead(tree, range);
+    await turn();
+    device.read = read;
+    await undone.rollback();
+    await (await fill(2)).commit();
+    const { reads } = store;
+    deliver();
+    await readahead.wait();
+    await turn();
+    expect(store.reads).toBe(reads);
+    for (let i = 0; i < 300; i++) expect((await fs.readFile(`/s/new-${i}`)).equals(noise(700, 2))).toBe(true);
     await finish(fs, device);
   });
 });
@@ -386,6 +398,22 @@ describe('the walkers', () => {
     expect(results[0].largest).toBe(NODE);
     expect(results[1].trips).toBeLessThan(results[0].trips / 4);
     expect(results[1].bytes).toBeLessThan(results[0].bytes * 1.1);
+  });
+
+  it('block groups that lie scattered through the extent tree load in few round trips', async () => {
+    const image = new MemoryDevice('64G');
+    await mkfs(image, { nodeSize: NODE, features: { blockGroupTree: false } });
+    const writer = await mountForTest(image);
+    const handle = await writer.open('/large', 'w');
+    for (let i = 0; i < 1600; i++) await handle.allocate(i * (32 << 20), 16 << 20);
+    await writer.unmount();
+    const trips = [];
+    for (const readahead of [false, true]) {
+      const { fs, device } = await cold({ readahead, readOnly: true }, [image], ObjectId.FS_TREE);
+      trips.push(await roundTrips(device, () => fs.remount({ readOnly: false })));
+      await fs.unmount();
+    }
+    expect(trips[1]).toBeLessThan(trips[0] / 2);
   });
 
   it('fiemap waits far less often too, and gives the same extents', async () => {
