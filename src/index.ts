@@ -34,6 +34,7 @@ export type { Files } from './api/files.js';
 export type { TransferOptions } from './api/handle-arguments.js';
 export type { FileData, ReadFileOptions, WriteFileOptions } from './api/handle-contents.js';
 export type { FileReadStream, FileStreamOptions, FileWriteStream } from './api/handle-streams.js';
+export type { VolumeInfo } from './api/info.js';
 export type { ListingCalls, ListingOptions } from './api/listing-calls.js';
 export { type FormatFeatures, mkfs, type MkfsOptions } from './api/mkfs.js';
 export type { NameCalls, PathCall } from './api/name-calls.js';

@@ -9,7 +9,7 @@ import { type Path, toPath } from './arguments.js';
 import { contextOf, inCall } from './context.js';
 import type { FileSystem } from './file-system.js';
 import type { Files } from './files.js';
-import { badOption, booleanOption, LARGEST_ID, numberOption, requireKnownOptions } from './options.js';
+import { badOption, booleanOption, LARGEST_ID, numberOption, requireJob, requireKnownOptions } from './options.js';
 
 /** A tar archive, plain or compressed with gzip or zstd. @public */
 export type TarSource = Uint8Array | AsyncIterable<Uint8Array>;
@@ -50,7 +50,7 @@ export interface TreeReport {
   omitted: Omission[];
 }
 
-export const EXPORT_OPTION_NAMES = ['signal', 'onProgress', 'onOmit'] as const;
+export const EXPORT_OPTION_NAMES = ['onOmit'] as const;
 export const IMPORT_OPTION_NAMES = [
   ...EXPORT_OPTION_NAMES,
   'to',
@@ -149,13 +149,13 @@ export async function importSource(fs: FileSystem, open: OpenSource, options: Im
 
 /** Adds the members of a tar archive as one transaction. They replace files of the same name. @public */
 export async function importTar(fs: FileSystem, tar: TarSource, options: ImportOptions = {}): Promise<TreeReport> {
-  requireKnownOptions(options, IMPORT_OPTION_NAMES);
+  requireJob(options, IMPORT_OPTION_NAMES);
   return importSource(fs, openTar(tar), options);
 }
 
 /** A file or a tree as a pax archive, with its holes, links and xattrs. It takes nothing until it is iterated. @public */
 export async function* exportTar(fs: Files, path: Path, options: ExportOptions = {}): AsyncIterable<Uint8Array> {
-  requireKnownOptions(options, EXPORT_OPTION_NAMES);
+  requireJob(options, EXPORT_OPTION_NAMES);
   const top = toPath(path);
   const name = top.slice(top.lastIndexOf('/') + 1);
   try {

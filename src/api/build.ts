@@ -30,7 +30,7 @@ import {
   type MountOptions,
   partitionOption,
   pick,
-  requireKnownOptions,
+  requireJob,
 } from './options.js';
 
 /** How to make a volume and fill it. With `uuid` and `sourceDateEpoch`, the same source gives the same bytes. @public */
@@ -109,7 +109,7 @@ export async function buildFromTar(
   tar: TarSource,
   options: BuildOptions = {},
 ): Promise<TreeReport> {
-  requireKnownOptions(options, BUILD_OPTION_NAMES);
+  requireJob(options, BUILD_OPTION_NAMES);
   if (deviceList(device)[0] !== device) throw new BtrfsError('EINVAL', 'a build takes one device');
   return buildVolume(openTar(tar), options, device.size === 0, (work) => work(device));
 }

@@ -21,6 +21,7 @@ import { type Devices, devicesOf } from './devices.js';
 import { wrongType } from './arguments.js';
 import { Files } from './files.js';
 import { type HotData, hotDataOf } from './hot-data.js';
+import { type VolumeInfo, volumeInfo } from './info.js';
 import { applyMountOptions, DEFAULT_SETTINGS, deviceList, type MountOptions } from './options.js';
 import { diff, receive, send, type SendOptions, type SendStream } from './replication.js';
 import { type Quotas, quotasOf } from './quotas.js';
@@ -80,6 +81,11 @@ export class FileSystem extends Files {
   /** Begins a transaction. Until it ends, other readers see the state before it and other writers wait. */
   async begin(): Promise<Transaction> {
     return new Transaction(this.#mount, await this.#mount.transactions.begin());
+  }
+
+  /** The label, the UUID and the format. */
+  info(): Promise<VolumeInfo> {
+    return volumeInfo(this.#mount);
   }
 
   /** Makes every change so far durable. */

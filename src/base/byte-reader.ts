@@ -98,12 +98,14 @@ export class ByteReader {
   private nextChunk(): Promise<IteratorResult<Uint8Array>> {
     const { signal } = this;
     throwIfAborted(signal);
-    const next = this.chunks.next();
-    if (!signal) return next;
+    if (!signal) return this.chunks.next();
     return new Promise((resolve, reject) => {
       const abort = (): void => reject(new AbortError(signal.reason));
       signal.addEventListener('abort', abort);
-      void next.then(resolve, reject).finally(() => signal.removeEventListener('abort', abort));
+      void this.chunks
+        .next()
+        .then(resolve, reject)
+        .finally(() => signal.removeEventListener('abort', abort));
     });
   }
 }

@@ -2,7 +2,7 @@ import { chmod, realpath, rename, rm, stat } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import type { TreeReport } from '../api/archives.js';
 import { BUILD_OPTION_NAMES, type BuildOptions, buildVolume } from '../api/build.js';
-import { requireKnownOptions } from '../api/options.js';
+import { requireJob } from '../api/options.js';
 import { BtrfsError } from '../base/errors.js';
 import { ignore } from '../base/promises.js';
 import { parseSize, type Size } from '../base/size.js';
@@ -60,7 +60,7 @@ export async function buildImage(
   from: HostSource,
   options: BuildImageOptions = {},
 ): Promise<TreeReport> {
-  requireKnownOptions(options, [...BUILD_OPTION_NAMES, 'size', 'xattrs']);
+  requireJob(options, [...BUILD_OPTION_NAMES, 'size', 'xattrs']);
   const size = options.size === undefined ? undefined : parseSize(options.size);
   const excluded = new Set<string>();
   const open = openHostSource(from, options, excluded);

@@ -52,7 +52,7 @@ async function makeEmpty(path: string, file: ImageFile, size: number, force: boo
   const details = { syscall: 'open', path };
   if (file.isBlockDevice) throw new BtrfsError('EINVAL', 'a block device cannot be created: open it instead', details);
   if (file.size > 0) {
-    if (!force) throw new BtrfsError('EEXIST', 'the file exists and is not empty: use force to replace it', details);
+    if (!force) throw new BtrfsError('EEXIST', 'the file exists and is not empty: use `force` to replace it', details);
     if (size > file.size) await file.handle.truncate(size);
     await file.handle.truncate(0);
   }

@@ -82,8 +82,7 @@ export async function createImage(paths: ImagePaths, options: CreateImageOptions
       return openDevice(path, { readOnly: false });
     }
     const existing = await stat(path).catch(ignore);
-    if (size === undefined && !existing)
-      throw new BtrfsError('EINVAL', `a new image needs a size, such as { size: '1G' }`);
+    if (size === undefined && !existing) throw new BtrfsError('EINVAL', 'a new image needs a `size`, such as 1G');
     if (size === undefined) return FileDevice.open(path);
     const device = await FileDevice.create(path, size, { force: options.force });
     if (!existing) created.push(path);

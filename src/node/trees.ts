@@ -16,7 +16,7 @@ import { type Path, toPath } from '../api/arguments.js';
 import { contextOf } from '../api/context.js';
 import type { FileSystem } from '../api/file-system.js';
 import type { Files } from '../api/files.js';
-import { booleanOption, requireKnownOptions } from '../api/options.js';
+import { booleanOption, requireJob } from '../api/options.js';
 import { MiB } from '../base/size.js';
 import { exportTree } from '../jobs/archive/export.js';
 import { FileDevice } from './file-device.js';
@@ -72,7 +72,7 @@ export async function importFiles(
   path: string | URL,
   options: ImportOptions & HostOptions = {},
 ): Promise<TreeReport> {
-  requireKnownOptions(options, [...IMPORT_OPTION_NAMES, 'xattrs']);
+  requireJob(options, [...IMPORT_OPTION_NAMES, 'xattrs']);
   return importSource(fs, openFiles(hostPathText(path), options, imageFilesOf(fs)), options);
 }
 
@@ -82,7 +82,7 @@ export async function importFrom(
   from: HostSource,
   options: ImportOptions & HostOptions = {},
 ): Promise<TreeReport> {
-  requireKnownOptions(options, [...IMPORT_OPTION_NAMES, 'xattrs']);
+  requireJob(options, [...IMPORT_OPTION_NAMES, 'xattrs']);
   return importSource(fs, openHostSource(from, options, imageFilesOf(fs)), options);
 }
 
@@ -93,7 +93,7 @@ export async function exportFiles(
   destination: string | URL,
   options: ExportOptions = {},
 ): Promise<TreeReport> {
-  requireKnownOptions(options, EXPORT_OPTION_NAMES);
+  requireJob(options, EXPORT_OPTION_NAMES);
   const top = toPath(path);
   const { mount, access } = contextOf(fs);
   const { report, omit } = startReport(options);

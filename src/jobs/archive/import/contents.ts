@@ -81,7 +81,7 @@ export class ContentWriter {
   private async store(writer: Writer, inode: Inode, piece: Piece, attempt: Attempt | undefined): Promise<Slice[]> {
     const { bytes, offset } = piece;
     const { compressed, checksums } = await (piece.encoded ?? this.encoder.encode(bytes, attempt));
-    await this.room.reserve(writer, PIECE_ITEMS, (compressed ?? bytes).length, inode.subvolume.id);
+    await this.room.reserve(writer, PIECE_ITEMS, inode.subvolume.id, (compressed ?? bytes).length);
     if (compressed && attempt) {
       const range = await this.room.allocate(writer, compressed.length, true).catch((error: unknown) => {
         if (!hasCode(error, 'ENOSPC')) throw error;
@@ -145,7 +145,7 @@ export class ContentWriter {
       const follows = open?.extent === slice.extent && open.offset + open.length === slice.offset;
       if (follows && !open.created && open.start + open.length === start) open.length += slice.length;
       else {
-        await this.room.reserve(writer, PIECE_ITEMS);
+        await this.room.reserve(writer, PIECE_ITEMS, inode.subvolume.id);
         await this.openItem(writer, inode, { ...slice, start, created: false });
       }
       start += slice.length;

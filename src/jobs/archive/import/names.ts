@@ -109,7 +109,7 @@ export class NameWriter {
     { mode, rdev, target }: Pick<TreeEntry, 'mode' | 'rdev' | 'target'>,
   ): Promise<Inode> {
     const isDirectory = (mode & Mode.TYPE_MASK) === Mode.DIRECTORY;
-    await this.room.reserve(writer, STEP_ITEMS, 0, place.directory.subvolume.id);
+    await this.room.reserve(writer, STEP_ITEMS, place.directory.subvolume.id);
     if (target !== undefined) return makeSymlink(writer, path, encodeText(target));
     if (isDirectory && this.naming.subvolumes.has(path)) {
       return loadInode({ subvolume: await createSubvolume(writer, path), id: ObjectId.FIRST_FREE });
@@ -178,7 +178,7 @@ export class NameWriter {
     await this.describe(writer, inode, entry);
     if (inode.type !== Mode.FILE) return inode.id;
     const { items, bytes } = await measureSharing(writer, source, 0, entry.size);
-    await this.room.reserve(writer, items + STEP_ITEMS, bytes);
+    await this.room.reserve(writer, items + STEP_ITEMS, inode.subvolume.id, bytes);
     await shareExtents(writer, source, inode, { sourceOffset: 0, targetOffset: 0, length: entry.size });
     await saveInode(writer, inode);
     await writer.state.writeback.flushFile(writer, inode);

@@ -4,36 +4,33 @@ import { alignUp, GiB, KiB, MiB } from '../../../base/size.js';
 import type { Writer } from '../../../files/state.js';
 import type { Pool } from '../../../space/block-group.js';
 import { checksumCost, globalReserve } from '../../../space/costs.js';
-import { Purpose } from '../../../transaction/space-need.js';
 
 /** A new chunk is this share of its pool, which bounds both the number of chunks and what the last one wastes. */
 const DATA_STEP = 1 / 100;
 const METADATA_STEP = 1 / 16;
-/** Linux reserves for the worst case, in tree blocks: so many beyond our own reserve let it delete and write. */
-const LINUX_SPARE_BLOCKS = 448;
+/** Linux reserves for the worst case, in tree blocks: so many beyond our own reserve let it rename, its costliest call. */
+const LINUX_SPARE_BLOCKS = 896;
 const SPARE_DATA = 256 * KiB;
 
 /** Finds space for an import. On a volume that is to be as small as it can be, it grows the one device just in time. */
 export class Room {
   /** The file data that is known to be on its way. */
   expected = 0;
+  /** The subvolumes that have been added to. */
+  private readonly roots = new Set<number>();
 
   constructor(private readonly growing: boolean) {}
 
-  /**
-   * Reserves for the next step. No commit can come between steps, so they need not leave valid files. One that
-   * adds to a subvolume names it as `root`, for its quota.
-   */
-  async reserve(writer: Writer, items: number, data = 0, root?: number): Promise<void> {
+  /** Reserves for the next step, which adds to the subvolume `root` if one is given. No commit can come between steps, so they need not leave valid files. */
+  async reserve(writer: Writer, items: number, root?: number, data = 0): Promise<void> {
     const { groups } = writer.space;
     writer.markWhole();
+    if (root !== undefined) this.roots.add(root);
     for (;;) {
       if (this.growing && data > 0 && groups.data.unreserved < data) await this.growData(writer, data);
       try {
-        const sums = checksumCost(writer.space, data);
-        return await (root
-          ? writer.reserveIn(root, items, data, sums)
-          : writer.reserve(items, Purpose.GROW, data, sums));
+        if (root === undefined) return await writer.reserve(items);
+        return await writer.reserveIn(root, items, data, checksumCost(writer.space, data));
       } catch (error) {
         if (!this.growing || writer.halfway || !hasCode(error, 'ENOSPC')) throw error;
       }
@@ -57,6 +54,11 @@ export class Room {
 
   /** Leaves what the commit needs, and what Linux needs to mount the volume and change it. */
   async finish(writer: Writer): Promise<void> {
+    // Quotas learn of an extent only once it is complete, so the last may have passed a limit.
+    const { quotas } = writer.running;
+    if (quotas) await writer.settle();
+    for (const root of this.roots)
+      await quotas?.requireRoom({ root, bytes: 0 }, () => writer.state.services.pacer.pace());
     if (!this.growing) return;
     const { space } = writer;
     const { data, metadata } = space.groups;

@@ -1,0 +1,48 @@
+import type { FileSystem } from '../api/file-system.js';
+import { applyMountOptions, DEFAULT_SETTINGS, type MountOptions } from '../api/options.js';
+import { ignore } from '../base/promises.js';
+import { openImage } from '../node/images.js';
+import type { Call } from './call.js';
+import { asUsage } from './usage-error.js';
+import { parseCount, parseSubvolume, parseThreads, squeeze } from './values.js';
+
+/** The options that building and opening have in common. */
+export function commonOptions(call: Call): MountOptions {
+  const options = {
+    partition: call.value('partition', parseCount),
+    threadPool: call.value('threads', parseThreads),
+    compress: call.value('compress', squeeze),
+    compressForce: call.value('compress-force', squeeze),
+  };
+  asUsage(() => applyMountOptions(DEFAULT_SETTINGS, options));
+  return options;
+}
+
+async function withImage(call: Call, readOnly: boolean, work: (fs: FileSystem) => Promise<unknown>): Promise<void> {
+  const fs = await openImage([call.operands[0], ...call.all('device')], {
+    ...commonOptions(call),
+    subvolume: call.value('subvolume', parseSubvolume),
+    degraded: call.has('degraded'),
+    rescue: call.has('rescue'),
+    readOnly,
+  });
+  try {
+    for (const warning of fs.warnings) call.warn(warning);
+    await work(fs);
+  } catch (error) {
+    await fs.unmount().catch(ignore);
+    throw error;
+  }
+  await fs.unmount();
+}
+
+/** Runs `work` on the volume that the first operand names, which is opened read-only. */
+export function reading(call: Call, work: (fs: FileSystem) => Promise<unknown>): Promise<void> {
+  return withImage(call, true, work);
+}
+
+/** The same for work that changes it. */
+export function writing(call: Call, work: (fs: FileSystem) => Promise<unknown>): Promise<void> {
+  call.guard();
+  return withImage(call, false, work);
+}

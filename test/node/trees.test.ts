@@ -1,0 +1,144 @@
+import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { importTar } from 'btrfs-ts';
+import { buildImage, createImage, exportFiles, importFrom, openImage } from 'btrfs-ts/node';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { awkwardTree, craftTar, describeTree, sh, UUID } from '../support/archives.js';
+import { btrfsCheck, describeWith, itWith, tempDir, withLinuxMount } from '../support/judges.js';
+import { noise, withVolume } from '../support/volume.js';
+
+const MiB = 1 << 20;
+
+describeWith('getfattr', 'linux')('a host directory', () => {
+  it('becomes an image in which Linux sees the same, and comes out again', async () => {
+    const directory = await awkwardTree();
+    const [image, tree, out] = ['disk.img', 'tree', 'out'].map((name) => join(directory, name));
+    expect(await buildImage(image, tree, { compress: 'zstd' })).toEqual({ omitted: [] });
+    expect(await withLinuxMount(image, 'ro', describeTree)).toEqual(await describeTree(tree));
+
+    const fs = await openImage(image, { readOnly: true });
+    const { omitted } = await exportFiles(fs, '/', out);
+    await exportFiles(fs, '/', out);
+    await fs.unmount();
+    const reported = (words) => omitted.filter(({ reason }) => reason.includes(words)).map(({ path }) => path);
+    expect([reported('device node'), reported('FIFO')]).toEqual([['disk', 'null'], ['pipe']]);
+    expect(reported('xattrs')).toEqual(['.', 'etc/hostname', 'holes', 'noise', 'prose', 'usr']);
+    // Node sets times to the microsecond.
+    const comparable = async (path) =>
+      (await describeTree(path, { xattrs: false }))
+        .filter((line) => !/^\.\/(disk|null|pipe) /.test(line))
+        .map((line) => line.replace(/(\.\d{6})\d{4}/, '$1'));
+    expect(await comparable(out)).toEqual(await comparable(tree));
+  });
+});
+
+describe('building', () => {
+  itWith('linux')('gives the same bytes whatever the order, holes and late times of the directory', async () => {
+    const build = async (top, order, sparse) => {
+      await sh(
+        top,
+        `mkdir t; cd t; for name in ${order}; do echo $name > $name; done; ln a l
+        (echo x; head -c 20000 /dev/zero) | cp --sparse=${sparse} /dev/stdin zeros; chmod 644 zeros`,
+      );
+      const image = join(tempDir(), 'disk.img');
+      await buildImage(image, join(top, 't'), { uuid: UUID, sourceDateEpoch: 1e9, xattrs: false });
+      return readFileSync(image);
+    };
+    // btrfs lists names in the order of their making, where ext4 has an order of its own.
+    const scratch = join(tempDir(), 'scratch.img');
+    await (await createImage(scratch, { size: '128M' })).unmount();
+    const second = await withLinuxMount(scratch, '', (top) => build(top, 'z é c b a', 'always'));
+    expect(second.equals(await build(tempDir(), 'a b c é z', 'never'))).toBe(true);
+  });
+
+  it('counts only the links inside the tree, stores their data once, and passes over the image', async () => {
+    const directory = tempDir();
+    writeFileSync(join(directory, 'outside'), noise(4 * MiB));
+    await sh(directory, 'mkdir t; echo x > lone; ln lone t/lone; for i in {1..100}; do ln outside t/$i; done');
+    const image = join(directory, 't/disk.img');
+    for (const force of [false, true]) await buildImage(image, join(directory, 't'), { force, xattrs: false });
+    expect(statSync(image).size).toBeLessThanOrEqual(44 * MiB);
+    const fs = await openImage(image);
+    expect([(await fs.stat('/lone')).nlink, (await fs.stat('/7')).nlink, (await fs.readdir('/')).length]).toEqual([
+      1, 100, 101,
+    ]);
+    await importFrom(fs, join(directory, 't'), { xattrs: false });
+    expect(await fs.readdir('/')).toHaveLength(101);
+    await expect(buildImage(image, craftTar([]), { force: true })).rejects.toMatchObject({ code: 'EBUSY' });
+    await fs.unmount();
+  });
+
+  it('leaves no new file after a failure, and an old one as it was', async () => {
+    const directory = tempDir();
+    const [image, old] = [join(directory, 'new.img'), join(directory, 'old.img')];
+    const tar = craftTar([['big', Buffer.alloc(20 * MiB, 1)]]);
+    writeFileSync(old, 'precious');
+    await expect(buildImage(image, tar, { size: '16M' })).rejects.toMatchObject({ code: 'ENOSPC' });
+    await expect(buildImage(image, join(directory, 'missing'))).rejects.toMatchObject({ code: 'ENOENT' });
+    await expect(buildImage(join(directory, 'no/new.img'), tar)).rejects.toThrow(/ENOENT.*no\/new.img/);
+    await expect(buildImage(image, tar, { sise: 1 })).rejects.toThrow("no option 'sise'");
+    await expect(buildImage(old, tar)).rejects.toMatchObject({ code: 'EEXIST' });
+    await expect(buildImage(old, tar.subarray(0, 19 * MiB), { force: true })).rejects.toThrow('cut short');
+    expect([readdirSync(directory), readFileSync(old, 'utf8')]).toEqual([['old.img'], 'precious']);
+  });
+
+  itWith('btrfs-progs')('says so where there is no getfattr', async () => {
+    const image = join(tempDir(), 'disk.img');
+    vi.stubEnv('PATH', tempDir());
+    onTestFinished(() => vi.unstubAllEnvs());
+    expect((await buildImage(image, tempDir())).omitted).toEqual([
+      { path: '.', reason: expect.stringContaining('install getfattr') },
+    ]);
+    await btrfsCheck(image);
+  });
+});
+
+describe('extracting', () => {
+  it('writes nothing outside the destination, whatever links lie in the image or wait there', () =>
+    withVolume({}, async (fs) => {
+      const directory = tempDir();
+      await sh(
+        directory,
+        'mkdir outside dest; echo safe > outside/file; ln outside/file dest/hard; ln -s ../outside/file dest/file; ln -s ../outside/new dest/new',
+      );
+      const before = await describeTree(join(directory, 'outside'), { xattrs: false });
+      await importTar(
+        fs,
+        craftTar([
+          ['1/dir', join(directory, 'outside'), '2'],
+          ['1/up', '../outside/file', '2'],
+          ['1/same', '1/up', '1'],
+        ]),
+      );
+      await importTar(
+        fs,
+        craftTar(
+          ['dir/file', 'dir/new', 'up', 'same', 'file', 'new', 'hard'].map((name) => [`2/${name}`, 'from the image']),
+        ),
+      );
+      for (const tree of ['/1', '/2']) await exportFiles(fs, tree, join(directory, 'dest'));
+      expect(await sh(directory, 'cat dest/dir/file outside/file; ls outside')).toBe('from the imagesafe\nfile\n');
+      const withoutLinks = (lines) => lines.map((line) => line.replace(/ \d 5 $/, ''));
+      expect(withoutLinks(await describeTree(join(directory, 'outside'), { xattrs: false }))).toEqual(
+        withoutLinks(before),
+      );
+      await expect(exportFiles(fs, '/1', join(directory, 'dest'))).rejects.toMatchObject({
+        path: expect.stringMatching(/dest\/dir$/),
+      });
+    }));
+
+  it('leaves no incomplete file when it is cancelled', () =>
+    withVolume({}, async (fs) => {
+      await importTar(
+        fs,
+        craftTar([
+          ['a', 'whole'],
+          ['big', Buffer.alloc(10 * MiB, 1)],
+        ]),
+      );
+      const [directory, controller] = [tempDir(), new AbortController()];
+      const options = { signal: controller.signal, onProgress: () => controller.abort() };
+      await expect(exportFiles(fs, '/', directory, options)).rejects.toMatchObject({ name: 'AbortError' });
+      expect(readdirSync(directory)).toEqual(['a']);
+    }));
+});
