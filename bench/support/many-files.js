@@ -1,12 +1,16 @@
-// The volume that the send benchmark reads. Linux writes it once, and it is kept outside the checkout.
+// The volume that the send and receive benchmarks read. Linux writes it once, and it is kept outside the checkout.
 import { appendFileSync, existsSync, mkdirSync, renameSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { btrfs, mkfsBtrfs } from '../../test/support/btrfs-progs.js';
+import { btrfs, btrfsCheck, mkfsBtrfs } from '../../test/support/btrfs-progs.js';
+import { run } from '../../test/support/commands.js';
 import { makeSparseFile } from '../../test/support/images.js';
 import { withLinuxMount } from '../../test/support/linux.js';
+import { withScratch } from './report.js';
 
-export const FILE_SIZE = 2000;
+/** `FILES=50000` makes a quicker run. */
+export const FILE_COUNT = Number(process.env.FILES ?? 500_000);
+const FILE_SIZE = 2000;
 const FILES_PER_DIRECTORY = 1000;
 
 export const filePath = (index) => `/d${Math.floor(index / FILES_PER_DIRECTORY)}/file-${index}`;
@@ -42,6 +46,29 @@ export async function manyFilesImage(count) {
     await btrfs('subvolume', 'delete', live);
     await btrfs('subvolume', 'sync', directory);
   });
+  await btrfsCheck(unfinished);
   renameSync(unfinished, path);
   return path;
+}
+
+/** The streams that are measured: a name, the snapshot, and its parent if it has one. */
+export const STREAMS = [
+  ['full', '/first'],
+  ['incremental', '/second', '/first'],
+];
+
+export function linuxSend(mounted, file, snapshot, parent) {
+  return btrfs('send', '-q', ...(parent ? ['-p', mounted + parent] : []), '-f', file, mounted + snapshot);
+}
+
+/** Mounts the image read-only for `work`, with none of its tree blocks in Linux's memory. It was checked when made. */
+export function withFreshMount(image, work) {
+  return withScratch(async (directory) => {
+    await run('mount', ['-t', 'btrfs', '-o', 'ro,loop', image, directory]);
+    try {
+      return await work(directory);
+    } finally {
+      await run('umount', [directory]);
+    }
+  });
 }

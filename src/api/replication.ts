@@ -4,9 +4,9 @@ import type { Mount } from '../jobs/mount/mount.js';
 import { rareJobs } from '../jobs/on-demand.js';
 import type { Difference } from '../jobs/send/diff.js';
 import type { SendRequest } from '../jobs/send/send.js';
-import { type Path, requireLive, toPath, toView, wrongType } from './arguments.js';
+import { type Path, toPath, toView, wrongType } from './arguments.js';
 import { call, inCall } from './context.js';
-import { badOption, booleanOption, requireKnownOptions } from './options.js';
+import { badOption, booleanOption, requireJob } from './options.js';
 import { describeSubvolume, type Subvolume } from './subvolumes.js';
 
 /** How to send a snapshot. @public */
@@ -25,14 +25,13 @@ export interface SendOptions extends Job {
 export type SendStream = AsyncIterable<Uint8Array> | Iterable<Uint8Array> | Uint8Array;
 
 function toRequest(snapshot: Path, options: SendOptions): SendRequest {
-  requireKnownOptions(options, ['parent', 'cloneSources', 'version', 'compressedData', 'signal', 'onProgress']);
+  requireJob(options, ['parent', 'cloneSources', 'version', 'compressedData']);
   const { parent, cloneSources = [], signal, onProgress } = options;
   const compressedData = booleanOption('compressedData', options.compressedData ?? false);
   const version = options.version ?? (compressedData ? 2 : 1);
   if (version !== 1 && version !== 2) throw badOption('version', '1 or 2', version);
   if (compressedData && version === 1) throw badOption('version', '2 for compressedData', version);
   if (!Array.isArray(cloneSources)) throw badOption('cloneSources', 'a list of paths', cloneSources);
-  requireLive(signal);
   return {
     snapshot: toPath(snapshot, 'snapshot'),
     parent: parent === undefined ? undefined : toPath(parent, 'parent'),
@@ -67,8 +66,7 @@ export async function receive(mount: Mount, stream: SendStream, directory: Path,
     throw wrongType('stream', 'an iterable of Uint8Arrays', stream);
   }
   const path = toPath(directory, 'directory');
-  requireKnownOptions(options, ['signal', 'onProgress']);
-  requireLive(options.signal);
+  requireJob(options);
   const received: Subvolume[] = [];
   const { Receiver } = await rareJobs();
   const receiver = new Receiver(mount, path, options, async (state, id) => {

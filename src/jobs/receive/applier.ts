@@ -1,14 +1,6 @@
-import { bytesEqual } from '../../base/bytes.js';
-import { BtrfsError } from '../../base/errors.js';
-import { setMode, setOwner, setTimes } from '../../files/attributes.js';
-import { makeLink, makeNode, makeSymlink } from '../../files/create.js';
-import { preallocate, punchHole, zeroRange } from '../../files/data/allocate.js';
-import { writeEncoded } from '../../files/data/encoded.js';
-import { encodeInline, insertInline } from '../../files/data/inline.js';
-import { reflinkRange } from '../../files/data/reflink.js';
-import { truncateFile } from '../../files/data/truncate.js';
-import { writeData } from '../../files/data/write.js';
-import { type Inode, saveModified } from '../../files/inode.js';
+import { inheritedFlags, makeLink, makeNode, makeSymlink } from '../../files/create.js';
+import { type Inode, loadInode, saveChanged } from '../../files/inode.js';
+import type { Place } from '../../files/paths.js';
 import { removeDirectory, unlink } from '../../files/remove.js';
 import { rename } from '../../files/rename.js';
 import type { Writer } from '../../files/state.js';
@@ -16,9 +8,9 @@ import type { Subvolume } from '../../files/subvolume.js';
 import { removeXattr, setXattr } from '../../files/xattrs.js';
 import { EntryType, entryTypeOf } from '../../format/dir-item.js';
 import { Mode } from '../../format/inode-item.js';
-import { Attribute, Command, FallocateMode, fromStreamDevice, STREAM_COMPRESSORS } from '../../format/send-stream.js';
+import { Attribute, Command, fromStreamDevice } from '../../format/send-stream.js';
 import { ConfinedPaths } from './confined-paths.js';
-import { findSource } from './incoming.js';
+import { ContentReceiver } from './contents.js';
 import { malformed, type ParsedCommand } from './parser.js';
 
 const LARGEST_UINT32 = 2 ** 32 - 1;
@@ -30,41 +22,83 @@ const FIRST_MODES: Record<number, number | undefined> = {
   [Command.MKSOCK]: Mode.SOCKET | 0o600,
 };
 
-/** Carries out the commands of a stream in the subvolume that it makes. Each is checked before it changes anything. */
+/**
+ * Carries out the commands of a stream in the subvolume that it makes. Each is checked before it changes anything.
+ * Commands that follow one another are joined into one change of the tree where the result is the same.
+ */
 export class Applier {
   private readonly paths: ConfinedPaths;
-  private source?: { readonly uuid: Uint8Array; readonly paths: ConfinedPaths };
+  private readonly contents: ContentReceiver;
   /** The inode of the last command, which the next is most likely about as well. */
-  private last?: { readonly path: string; readonly inode: Inode };
+  private last?: { readonly path: string; readonly inode: Inode; unsaved: boolean };
+  /** Linux makes everything under a temporary name in the top directory, and mostly renames it at once. */
+  private unmade?: { readonly place: Place; readonly mode: number };
+  /** The directories that are known to hand no flags down. */
+  private readonly plainDirectories = new Set<number>();
 
   constructor(
     readonly subvolume: Subvolume,
-    /** What the stream calls the subvolume. */
-    private readonly uuid: Uint8Array,
+    uuid: Uint8Array,
   ) {
     this.paths = new ConfinedPaths(subvolume);
+    this.contents = new ContentReceiver(this.paths, uuid);
   }
 
-  /** Call it at the start of each call's turn at the trees, since others have had theirs. */
+  /** Call it at the start of each turn at the trees. */
   resume(): void {
     this.last = undefined;
-    const item = this.source?.paths.subvolume.tree.item;
-    if (item && (item.refs === 0 || !item.readOnly)) this.source = undefined;
-    this.source?.paths.forget();
+    this.plainDirectories.clear();
+    this.contents.resume();
   }
 
-  apply(writer: Writer, command: ParsedCommand): Promise<void> {
+  apply(writer: Writer, command: ParsedCommand): Promise<void> | undefined {
     const path = command.text(Attribute.PATH);
     if (command.type <= Command.RMDIR) return this.changeNames(writer, command, path);
-    if (this.last?.path === path) return this.changeInode(writer, command, this.last.inode);
-    return this.paths.inode(path).then((inode) => {
-      this.last = { path, inode };
-      return this.changeInode(writer, command, inode);
-    });
+    return this.last?.path === path ? this.changeInode(writer, command, this.last) : this.turnTo(writer, command, path);
+  }
+
+  /** Puts into the tree what has been held back. Call it at the end of each turn. */
+  async flush(writer: Writer): Promise<void> {
+    const { last, unmade } = this;
+    if (last?.unsaved) {
+      last.unsaved = false;
+      const reserving = writer.reserve(1);
+      if (reserving) await reserving;
+      await saveChanged(writer, last.inode);
+    }
+    if (unmade) await this.make(writer, unmade.place.text, unmade.place, unmade.mode);
+    writer.markWhole();
+  }
+
+  private async turnTo(writer: Writer, command: ParsedCommand, path: string): Promise<void> {
+    await this.flush(writer);
+    if (this.last?.path !== path) this.last = { path, inode: await this.paths.inode(path), unsaved: false };
+    await this.changeInode(writer, command, this.last);
+  }
+
+  private async make(writer: Writer, path: string, place: Place, mode: number, device = 0): Promise<void> {
+    this.unmade = undefined;
+    this.last = { path, inode: await makeNode(writer, place, mode, device), unsaved: false };
   }
 
   private async changeNames(writer: Writer, command: ParsedCommand, path: string): Promise<void> {
-    const { paths } = this;
+    const { paths, unmade, plainDirectories } = this;
+    if (
+      command.type === Command.RENAME &&
+      path === unmade?.place.text &&
+      !command.text(Attribute.PATH_TO).startsWith(`${path}/`)
+    ) {
+      const target = command.text(Attribute.PATH_TO);
+      const place = await paths.locate(target);
+      for (const { directory } of [unmade.place, place]) {
+        if (plainDirectories.has(directory.id)) continue;
+        if (inheritedFlags(await loadInode(directory), Mode.FILE) === 0) plainDirectories.add(directory.id);
+      }
+      if (!place.entry && plainDirectories.has(place.directory.id) && plainDirectories.has(unmade.place.directory.id)) {
+        return this.make(writer, target, place, unmade.mode);
+      }
+    }
+    await this.flush(writer);
     const place = await paths.locate(path);
     this.last = undefined;
     switch (command.type) {
@@ -82,77 +116,55 @@ export class Applier {
       case Command.SYMLINK: {
         const target = command.bytes(Attribute.PATH_LINK);
         if (target.includes(0)) throw malformed("a symbolic link's target cannot hold a NUL");
-        this.last = { path, inode: await makeSymlink(writer, place, target) };
+        this.last = { path, inode: await makeSymlink(writer, place, target), unsaved: false };
         return;
       }
       default: {
         const mode = FIRST_MODES[command.type] ?? nodeMode(command);
-        const isDevice = [Mode.BLOCK_DEVICE, Mode.CHARACTER_DEVICE].some((type) => type === (mode & Mode.TYPE_MASK));
-        const device = isDevice ? fromStreamDevice(command.u64(Attribute.RDEV, LARGEST_UINT32)) : 0;
-        this.last = { path, inode: await makeNode(writer, place, mode, device) };
+        const type = mode & Mode.TYPE_MASK;
+        if (type === Mode.BLOCK_DEVICE || type === Mode.CHARACTER_DEVICE) {
+          await this.make(writer, path, place, mode, fromStreamDevice(command.u64(Attribute.RDEV, LARGEST_UINT32)));
+        } else if (place.text === path && !place.entry) this.unmade = { place, mode };
+        else await this.make(writer, path, place, mode);
       }
     }
   }
 
-  private changeInode(writer: Writer, command: ParsedCommand, inode: Inode): Promise<void> {
+  /** A new owner takes away no set-id bit here, as the stream says what the mode is to be. */
+  private changeInode(
+    writer: Writer,
+    command: ParsedCommand,
+    last: { inode: Inode; unsaved: boolean },
+  ): Promise<void> | undefined {
+    const { inode } = last;
+    const { item } = inode;
+    inode.requireChangeable();
     switch (command.type) {
       case Command.UTIMES:
-        return setTimes(writer, inode, command.time(Attribute.ATIME), command.time(Attribute.MTIME));
+        item.atime = command.time(Attribute.ATIME);
+        item.mtime = command.time(Attribute.MTIME);
+        break;
       case Command.CHOWN:
-        return setOwner(
-          writer,
-          inode,
-          command.u64(Attribute.UID, LARGEST_UINT32),
-          command.u64(Attribute.GID, LARGEST_UINT32),
-        );
+        item.uid = command.u64(Attribute.UID, LARGEST_UINT32 - 1);
+        item.gid = command.u64(Attribute.GID, LARGEST_UINT32 - 1);
+        break;
       case Command.CHMOD:
         if (inode.type === Mode.SYMLINK) throw malformed('a symbolic link has no mode, and is never followed');
-        return setMode(writer, inode, command.u64(Attribute.MODE, LARGEST_UINT32));
+        item.mode = inode.type | (command.u64(Attribute.MODE, LARGEST_UINT32) & Mode.PERMISSIONS);
+        break;
       case Command.SET_XATTR:
+        this.plainDirectories.delete(inode.id);
         return setXattr(writer, inode, command.text(Attribute.XATTR_NAME), command.bytes(Attribute.XATTR_DATA));
       case Command.REMOVE_XATTR:
         return removeXattr(writer, inode, command.text(Attribute.XATTR_NAME));
       case Command.FILEATTR:
         // As `btrfs receive` does: an immutable file would stop the next stream of the chain.
-        return Promise.resolve();
-      case Command.UPDATE_EXTENT:
-        throw new BtrfsError('ENOTSUP', 'the stream was made with --no-data, and so holds no file contents');
+        return undefined;
       default:
-        inode.requireFile();
-        inode.requireChangeable();
-        return this.changeContents(writer, command, inode);
+        return this.contents.apply(writer, command, inode);
     }
-  }
-
-  private changeContents(writer: Writer, command: ParsedCommand, inode: Inode): Promise<void> {
-    if (command.type === Command.TRUNCATE) return truncateFile(writer, inode, command.u64(Attribute.SIZE));
-    const offset = command.u64(Attribute.FILE_OFFSET);
-    switch (command.type) {
-      case Command.WRITE:
-        return write(writer, inode, offset, command.bytes(Attribute.DATA));
-      case Command.CLONE:
-        return this.clone(writer, command, inode, offset);
-      case Command.FALLOCATE:
-        return fallocate(writer, inode, command.u32(Attribute.FALLOCATE_MODE), offset, command.u64(Attribute.SIZE));
-      default:
-        return writeCompressed(writer, command, inode, offset);
-    }
-  }
-
-  private async clone(writer: Writer, command: ParsedCommand, inode: Inode, targetOffset: number): Promise<void> {
-    const uuid = command.uuid(Attribute.CLONE_UUID);
-    let { paths } = this;
-    if (!bytesEqual(uuid, this.uuid)) {
-      if (!this.source || !bytesEqual(uuid, this.source.uuid)) {
-        const found = await findSource(writer.state, uuid, command.u64(Attribute.CLONE_CTRANSID), 'clone source');
-        this.source = { uuid, paths: new ConfinedPaths(found) };
-      }
-      ({ paths } = this.source);
-    }
-    const source = await paths.inode(command.text(Attribute.CLONE_PATH));
-    const sourceOffset = command.u64(Attribute.CLONE_OFFSET);
-    const length = command.u64(Attribute.CLONE_LENGTH);
-    await reflinkRange(writer, source.is(inode) ? inode : source, inode, { sourceOffset, targetOffset, length });
+    last.unsaved = true;
+    return undefined;
   }
 }
 
@@ -162,38 +174,4 @@ function nodeMode(command: ParsedCommand): number {
   if (type < 1 || type === EntryType.DIRECTORY || type === EntryType.SYMLINK)
     throw malformed('the mode is not that of a node');
   return (mode & Mode.TYPE_MASK) | 0o600;
-}
-
-/** The first data of a file, if it is little, is most likely all of it, and goes straight into the leaf. */
-async function write(writer: Writer, inode: Inode, offset: number, data: Uint8Array): Promise<void> {
-  const isFirst = offset === 0 && inode.item.size === 0 && inode.item.nbytes === 0;
-  const inline = isFirst ? await encodeInline(inode, data) : undefined;
-  if (!inline) return writeData(writer, inode, offset, data);
-  await writer.reserve(2);
-  await insertInline(writer, inode, inline);
-  inode.item.size = data.length;
-  await saveModified(writer, inode);
-}
-
-function fallocate(writer: Writer, inode: Inode, mode: number, offset: number, length: number): Promise<void> {
-  const { KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE } = FallocateMode;
-  if (length === 0) throw malformed('the range is empty');
-  if (mode === (PUNCH_HOLE | KEEP_SIZE)) return punchHole(writer, inode, offset, length);
-  if (mode & ~(KEEP_SIZE | ZERO_RANGE)) throw new BtrfsError('ENOTSUP', `btrfs has no fallocate mode ${mode}`);
-  return (mode & ZERO_RANGE ? zeroRange : preallocate)(writer, inode, offset, length, (mode & KEEP_SIZE) !== 0);
-}
-
-function writeCompressed(writer: Writer, command: ParsedCommand, inode: Inode, offset: number): Promise<void> {
-  const number = command.has(Attribute.COMPRESSION) ? command.u32(Attribute.COMPRESSION) : 0;
-  if (number >= STREAM_COMPRESSORS.length || (command.has(Attribute.ENCRYPTION) && command.u32(Attribute.ENCRYPTION))) {
-    throw new BtrfsError('ENOTSUP', 'the data is encrypted, or has an unknown compressor');
-  }
-  return writeEncoded(writer, inode, offset, {
-    data: command.bytes(Attribute.DATA),
-    compression: STREAM_COMPRESSORS[number]?.name ?? 'none',
-    length: command.u64(Attribute.UNENCODED_FILE_LENGTH),
-    decodedLength: command.u64(Attribute.UNENCODED_LENGTH),
-    decodedOffset: command.u64(Attribute.UNENCODED_OFFSET),
-    sectorSize: STREAM_COMPRESSORS[number]?.sectorSize ?? writer.state.superblock.sectorSize,
-  });
 }

@@ -72,7 +72,8 @@ export class Receiver {
           await this.resume(writer);
         } else if (!isBoundary) {
           if (!this.applier) throw malformed('the stream does not begin with a subvolume');
-          await this.applier.apply(writer, command);
+          const applying = this.applier.apply(writer, command);
+          if (applying) await applying;
         }
       } catch (error) {
         throw inCommand(error, command);
@@ -80,6 +81,7 @@ export class Receiver {
       writer.markWhole();
       command = parser.next();
     }
+    await this.applier?.flush(writer);
     return command;
   }
 
@@ -92,6 +94,7 @@ export class Receiver {
   }
 
   private async publish(writer: Writer, incoming: Incoming): Promise<void> {
+    await this.applier?.flush(writer);
     await publishSubvolume(writer, incoming);
     this.mount.openFiles.release(incoming.top);
     this.incoming = this.applier = undefined;

@@ -8,6 +8,7 @@ import { ExtentKind, readFileExtent } from '../../format/file-extent.js';
 import { Mode } from '../../format/inode-item.js';
 import { dataAddressAt } from '../../space/backrefs/file-items.js';
 import type { BackrefWalker } from '../../space/backrefs/walker.js';
+import type { TreeBlock } from '../../tree/block.js';
 import type { InodeRecord, Snapshot } from './snapshot.js';
 
 /** These keep an extent with very many references from taking time by their square. */
@@ -84,7 +85,7 @@ export class CloneFinder {
     const found: Place[] = [];
     for (const ref of (await walker.extents.at(address, MAX_BACKREFS))?.refs ?? []) {
       if (ref.type === ItemType.EXTENT_DATA_REF) found.push(ref);
-      else if (ref.type === ItemType.SHARED_DATA_REF) await searchLeaf(walker, ref.holder, address, found);
+      else if (ref.type === ItemType.SHARED_DATA_REF) searchLeaf(await holdingLeaf(walker, ref.holder), address, found);
     }
     if (found.length === 1) return found;
     const order = (first: Place, second: Place): number => first.inode - second.inode || first.offset - second.offset;
@@ -98,12 +99,14 @@ export class CloneFinder {
   }
 }
 
-/** A shared backref names only the leaf that holds the items. */
-async function searchLeaf(walker: BackrefWalker, leafAddress: number, address: number, found: Place[]): Promise<void> {
-  const record = await walker.extents.at(leafAddress, 1);
-  if (record?.level !== 0) return;
-  const leaf = await walker.block(record);
-  for (let slot = 0; slot < leaf.count; slot++) {
+/** The leaf that a shared backref names. */
+export async function holdingLeaf(walker: BackrefWalker, address: number): Promise<TreeBlock | undefined> {
+  const record = await walker.extents.at(address, 1);
+  return record?.level === 0 ? walker.block(record) : undefined;
+}
+
+function searchLeaf(leaf: TreeBlock | undefined, address: number, found: Place[]): void {
+  for (let slot = 0; leaf && slot < leaf.count; slot++) {
     if (dataAddressAt(leaf, slot) !== address) continue;
     const { offset } = readFileExtent(leaf.view, leaf.dataAt(slot));
     found.push({ inode: leaf.objectId(slot), offset: leaf.offset(slot) - offset });

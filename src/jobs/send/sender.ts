@@ -1,19 +1,17 @@
 import { bytesEqual } from '../../base/bytes.js';
 import { inodeKey } from '../../files/inode.js';
 import type { FileState } from '../../files/state.js';
-import { ObjectId } from '../../format/constants.js';
 import { Mode } from '../../format/inode-item.js';
 import type { Key } from '../../format/key.js';
 import { Attribute, Command } from '../../format/send-stream.js';
 import { BackrefWalker } from '../../space/backrefs/walker.js';
 import { readKeysAhead } from '../../tree/readahead/range-readahead.js';
-import type { Tree } from '../../tree/tree.js';
 import { forgetInherited, sendAttributes, sendXattrs } from './attributes.js';
 import { Changes } from './changes.js';
 import { CloneFinder } from './clone-finder.js';
 import { ContentSender, type Sending } from './contents.js';
 import { DataFetcher } from './data-fetcher.js';
-import { readAheadForExtents } from './extent-readahead.js';
+import { ExtentReadahead } from './extent-readahead.js';
 import { Namespace } from './namespace.js';
 import { type InodeRecord, isDirectory, type Snapshot } from './snapshot.js';
 import { StreamWriter } from './stream-writer.js';
@@ -33,9 +31,9 @@ export class Sender {
   position = 0;
   finished = false;
   private readonly sending: Sending;
+  private readonly readahead: ExtentReadahead;
   private contents?: ContentSender;
   private doomed?: number[];
-  private dataTrees?: [extents: Tree, checksums: Tree];
   /** The directories before this one have been read ahead. */
   private directoriesAhead = 0;
 
@@ -50,15 +48,12 @@ export class Sender {
     const { sectorSize } = after.tree.store.volume.superblock;
     // A receiver takes the stream's own UUID for the subvolume that it is making.
     const sources = [before ?? [], cloneSources].flat().filter(({ uuid }) => !bytesEqual(uuid, after.uuid));
+    this.readahead = new ExtentReadahead(before?.tree.item.top.generation ?? 0);
     this.sending = {
       out,
       before,
       after,
-      changes: new Changes(
-        before,
-        after,
-        (leaf) => this.dataTrees && readAheadForExtents(leaf, before?.tree.item.top.generation ?? 0, ...this.dataTrees),
-      ),
+      changes: new Changes(before, after, this.readahead.onLeaf),
       namespace: new Namespace(out, before, after),
       clones: new CloneFinder(after, sources),
       fetcher: new DataFetcher(sectorSize),
@@ -73,14 +68,12 @@ export class Sender {
   /** The next chunk, all from one view. */
   async nextChunk(state: FileState, moved: boolean): Promise<Uint8Array> {
     const { out, changes, clones, fetcher } = this.sending;
-    const { forest, services } = state;
-    // A rescue mount may lack these trees, and sends every byte instead.
-    if (!services.settings.rescue) {
-      this.dataTrees = [await forest.tree(ObjectId.EXTENT_TREE), await forest.tree(ObjectId.CSUM_TREE)];
-      clones.resume(await BackrefWalker.of(state.backrefs));
-    }
-    await changes.within(moved, () => this.fillChunk());
-    await fetcher.fetch(state, out.buffer, forest.store.fetcher.enabled ? READS_IN_FLIGHT : 1);
+    // A rescue mount may lack the extent tree, and sends every byte instead.
+    if (!state.services.settings.rescue) clones.resume(await BackrefWalker.of(state.backrefs));
+    await this.readahead.within(state, async () => {
+      await changes.within(moved, () => this.fillChunk());
+      await fetcher.fetch(state, out.buffer, state.forest.store.fetcher.enabled ? READS_IN_FLIGHT : 1);
+    });
     return out.take();
   }
 
@@ -161,6 +154,7 @@ export class Sender {
       const next = namespace.touched.from(id);
       id = next && Math.max(next.start, id);
     }
+    if (!after.tree.store.fetcher.worthwhile) return;
     await Promise.all([before, after].map((snapshot) => snapshot && readKeysAhead(snapshot.tree, keys).wait()));
   }
 }

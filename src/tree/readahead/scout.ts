@@ -32,7 +32,7 @@ export class Scout {
       this.above = new Scout(oldTree, newTree, from, this.comparison, undefined, level + 1);
     }
     follower.onDescent = (from) => {
-      if (from !== level || --this.lead > this.window / 2 || this.failed || !newTree.store.fetcher.enabled) return;
+      if (from !== level || --this.lead > this.window / 2 || this.failed || !newTree.store.fetcher.worthwhile) return;
       // The follower meets any failure itself, and reports it.
       this.running ??= this.run()
         .catch(() => void (this.failed = true))

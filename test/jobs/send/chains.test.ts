@@ -54,7 +54,7 @@ async function replicate(rounds, backwards, settings, options) {
     await target.receive(source.send(`/${name}`, { parent, ...options }), '/');
     expect(await describeTree(target, `/${name}`)).toEqual(await describeTree(source, `/${name}`));
     const pair = [parent?.slice(1) ?? [], name].flat();
-    if (!settings.options) await expectSameSharing([target, ''], [source, ''], pair);
+    if (!settings.options) await expectSameSharing(target, source, pair);
     if (parent) await expectTrueDiff(source, parent, `/${name}`);
     parent = `/${name}`;
   }

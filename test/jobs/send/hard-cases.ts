@@ -32,7 +32,7 @@ const editing = (data, work) => ({
   after: (fs, at) => edit(fs, at('file'), work),
 });
 
-export const HARD_CASES = {
+const HARD_CASES = {
   'directories that swap places': renaming(['a/', 'a/x', 'b/', 'b/y'], 'a t', 'b a', 't b'),
   "directories that become each other's parent": renaming(
     ['a/', 'a/b/', 'a/b/c/', 'a/b/c/f'],
@@ -121,3 +121,15 @@ export const HARD_CASES = {
     after: (fs, at) => edit(fs, at('file'), (file) => file.write('changed', 9000)),
   },
 };
+
+/** Makes the snapshots `/before` and `/after`, with a directory for each case. */
+export async function snapshotHardCases(fs) {
+  await fs.subvolumes.create('/live');
+  for (const phase of ['before', 'after']) {
+    for (const [name, hardCase] of Object.entries(HARD_CASES)) {
+      await fs.mkdir(`/live/${name}`, { recursive: true });
+      await hardCase[phase](fs, (path) => `/live/${name}/${path}`);
+    }
+    await fs.subvolumes.snapshot('/live', `/${phase}`, { readOnly: true });
+  }
+}

@@ -15,7 +15,7 @@ import {
 import { runFactor, seed } from '../../support/property.js';
 import { finish, mountForTest, newVolume, noise } from '../../support/volume.js';
 import { applyEdits, chains, DATA_HEAVY, EVERY_KIND, makeChain, RENAME_HEAVY } from './edits.js';
-import { HARD_CASES } from './hard-cases.js';
+import { snapshotHardCases } from './hard-cases.js';
 import { describeTree, expectSameSharing } from './trees.js';
 
 const MIXED = [...EVERY_KIND, ...RENAME_HEAVY, ...DATA_HEAVY];
@@ -39,9 +39,9 @@ const longChain = (kinds, salt, count) =>
 const linuxSend = (mounted, name, parent, file, flags = []) =>
   btrfs('send', '-q', ...flags, ...(parent ? ['-p', `${mounted}/${parent}`] : []), '-f', file, `${mounted}/${name}`);
 
-async function expectSameTrees(copy, original, names, directory) {
+async function expectSameTrees(copy, original, names) {
   for (const name of names) {
-    expect(await describeTree(copy, `${directory}/${name}`), name).toEqual(await describeTree(original, `/${name}`));
+    expect(await describeTree(copy, `/${name}`), name).toEqual(await describeTree(original, `/${name}`));
   }
 }
 
@@ -71,11 +71,16 @@ async function crossCheck({ fs, device }, steps, [, options, flags, compress]) {
   const fromUs = await mountForTest(await loadImage(images.ours), { readOnly: true });
   const fromLinux = await mountForTest(await loadImage(images.linux), { readOnly: true });
   const names = steps.map(([name]) => name);
-  await expectSameTrees(fromUs, original, names, '');
-  await expectSameTrees(ours.fs, fromLinux, names, '');
+  await expectSameTrees(fromUs, original, names);
+  for (const name of names) {
+    const trees = [await describeTree(ours.fs, `/${name}`), await describeTree(fromLinux, `/${name}`)];
+    // Linux's stream makes files in the top directory, and leaves that with the receiver's time unless it has changed.
+    for (const tree of trees) delete tree['/'].mtimeNs;
+    expect(trees[0], name).toEqual(trees[1]);
+  }
   for (const step of compress ? [] : steps) {
-    await expectSameSharing([fromUs, ''], [original, ''], step.filter(Boolean));
-    await expectSameSharing([ours.fs, ''], [fromLinux, ''], step.filter(Boolean));
+    await expectSameSharing(fromUs, original, step.filter(Boolean));
+    await expectSameSharing(ours.fs, fromLinux, step.filter(Boolean));
   }
   await Promise.all([original, fromUs, fromLinux].map((each) => each.unmount()));
   await finish(ours.fs, ours.device);
@@ -109,15 +114,7 @@ describeWithLinux('streams to and from Linux', () => {
 
   it.each(FORMATS.slice(0, 2))('carry the hard cases both ways: %s', async (...format) => {
     const volume = await newVolume();
-    const { fs } = volume;
-    await fs.subvolumes.create('/live');
-    for (const phase of ['before', 'after']) {
-      for (const [index, hardCase] of Object.values(HARD_CASES).entries()) {
-        await fs.mkdir(`/live/${index}`, { recursive: true });
-        await hardCase[phase](fs, (path) => `/live/${index}/${path}`);
-      }
-      await fs.subvolumes.snapshot('/live', `/${phase}`, { readOnly: true });
-    }
+    await snapshotHardCases(volume.fs);
     await crossCheck(volume, [['before'], ['after', 'before']], format);
   });
 
@@ -176,7 +173,7 @@ describeWithLinux('streams to and from Linux', () => {
       expect(received.map(({ path }) => path)).toEqual(['/0', '/1', '/2']);
       expect(received[2]).toMatchObject({ readOnly: true, receivedUuid: uuid });
       await fs.receive(middleAgain.send('/3', { parent: '/2' }), '/');
-      await expectSameTrees(fs, origin, ['0', '1', '2', '3'], '');
+      await expectSameTrees(fs, origin, ['0', '1', '2', '3']);
       await finish(fs, device);
     }
     await origin.unmount();

@@ -2,6 +2,7 @@
 import { createHash } from 'node:crypto';
 import { FiemapFlag } from 'btrfs-ts';
 import { expect } from 'vitest';
+import { StreamParser } from '../../../src/jobs/receive/parser.js';
 
 const SECTOR = 4096;
 
@@ -9,6 +10,14 @@ export async function collect(stream) {
   const chunks = [];
   for await (const chunk of stream) chunks.push(chunk);
   return Buffer.concat(chunks);
+}
+
+export function commandsOf(stream) {
+  const parser = new StreamParser();
+  parser.feed(stream);
+  const names = [];
+  for (let command; (command = parser.next());) names.push(command.name);
+  return names;
 }
 
 /** Every path below `top`, which itself is `/`, with its attributes. */
@@ -46,13 +55,13 @@ export async function describeTree(fs, top) {
   return tree;
 }
 
-/** The addresses of the whole, plain sectors of the files in some snapshots of `directory`. */
-async function sectorAddresses(fs, directory, names) {
+/** The addresses of the whole, plain sectors of the files in some snapshots. */
+async function sectorAddresses(fs, names) {
   const addresses = new Map();
   for (const name of names) {
-    for (const [path, stats] of await walk(fs, `${directory}/${name}`)) {
+    for (const [path, stats] of await walk(fs, `/${name}`)) {
       if (!stats.isFile()) continue;
-      for await (const { offset, address, length, flags } of fs.fiemap(`${directory}/${name}${path}`)) {
+      for await (const { offset, address, length, flags } of fs.fiemap(`/${name}${path}`)) {
         if (flags & (FiemapFlag.DATA_INLINE | FiemapFlag.ENCODED | FiemapFlag.UNWRITTEN)) continue;
         for (let at = 0; at < length && offset + at + SECTOR <= stats.size; at += SECTOR) {
           addresses.set(`${name}${path}@${offset + at}`, address + at);
@@ -77,8 +86,8 @@ function sharing(sectors, addresses) {
 }
 
 /** The original's holes are left out, as version 1 fills some with zeros. */
-export async function expectSameSharing([copy, copyDirectory], [original, directory], names) {
-  const expected = await sectorAddresses(original, directory, names);
-  const actual = await sectorAddresses(copy, copyDirectory, names);
+export async function expectSameSharing(copy, original, names) {
+  const expected = await sectorAddresses(original, names);
+  const actual = await sectorAddresses(copy, names);
   expect(sharing(expected.keys(), actual)).toEqual(sharing(expected.keys(), expected));
 }

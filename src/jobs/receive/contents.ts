@@ -1,0 +1,126 @@
+import { bytesEqual } from '../../base/bytes.js';
+import { BtrfsError } from '../../base/errors.js';
+import { MiB } from '../../base/size.js';
+import { preallocate, punchHole, zeroRange } from '../../files/data/allocate.js';
+import { writeEncoded } from '../../files/data/encoded.js';
+import { encodeInline, insertInline } from '../../files/data/inline.js';
+import { readForWriter } from '../../files/data/read-plan.js';
+import { reflinkRange, type SharedRange } from '../../files/data/reflink.js';
+import { truncateFile } from '../../files/data/truncate.js';
+import { writeData } from '../../files/data/write.js';
+import { type Inode, saveModified } from '../../files/inode.js';
+import type { Writer } from '../../files/state.js';
+import { InodeFlag } from '../../format/inode-item.js';
+import { Attribute, Command, FallocateMode, STREAM_COMPRESSORS } from '../../format/send-stream.js';
+import { ConfinedPaths } from './confined-paths.js';
+import { findSource } from './incoming.js';
+import { malformed, type ParsedCommand } from './parser.js';
+
+const SMALLEST_SECTOR = 4096;
+
+/** Carries out the commands that change the contents of a file. */
+export class ContentReceiver {
+  private source?: { readonly uuid: Uint8Array; readonly paths: ConfinedPaths };
+
+  constructor(
+    private readonly paths: ConfinedPaths,
+    /** What the stream calls the subvolume. */
+    private readonly uuid: Uint8Array,
+  ) {}
+
+  /** Call it at the start of each turn at the trees: meanwhile, others may have changed the last clone source. */
+  resume(): void {
+    const item = this.source?.paths.subvolume.tree.item;
+    if (item && (item.refs === 0 || !item.readOnly)) this.source = undefined;
+    this.source?.paths.forget();
+  }
+
+  apply(writer: Writer, command: ParsedCommand, inode: Inode): Promise<void> {
+    if (command.type === Command.UPDATE_EXTENT) {
+      throw new BtrfsError('ENOTSUP', 'the stream was made with --no-data, and so holds no file contents');
+    }
+    inode.requireFile();
+    if (command.type === Command.TRUNCATE) return truncateFile(writer, inode, command.u64(Attribute.SIZE));
+    const offset = command.u64(Attribute.FILE_OFFSET);
+    switch (command.type) {
+      case Command.WRITE:
+        return write(writer, inode, offset, command.bytes(Attribute.DATA));
+      case Command.CLONE:
+        return this.clone(writer, command, inode, offset);
+      case Command.FALLOCATE:
+        return fallocate(writer, inode, command.u32(Attribute.FALLOCATE_MODE), offset, command.u64(Attribute.SIZE));
+      default:
+        return writeCompressed(writer, command, inode, offset);
+    }
+  }
+
+  private async clone(writer: Writer, command: ParsedCommand, inode: Inode, targetOffset: number): Promise<void> {
+    const uuid = command.uuid(Attribute.CLONE_UUID);
+    let { paths } = this;
+    if (!bytesEqual(uuid, this.uuid)) {
+      if (!this.source || !bytesEqual(uuid, this.source.uuid)) {
+        const found = await findSource(writer.state, uuid, command.u64(Attribute.CLONE_CTRANSID), 'clone source');
+        this.source = { uuid, paths: new ConfinedPaths(found) };
+      }
+      ({ paths } = this.source);
+    }
+    const source = await paths.inode(command.text(Attribute.CLONE_PATH));
+    const sourceOffset = command.u64(Attribute.CLONE_OFFSET);
+    const length = command.u64(Attribute.CLONE_LENGTH);
+    const range = { sourceOffset, targetOffset, length };
+    await cloneOrCopy(writer, source.is(inode) ? inode : source, inode, range);
+  }
+}
+
+/** What the sender could share may not be shareable here: with larger sectors, or in a nodatacow directory. */
+async function cloneOrCopy(writer: Writer, source: Inode, target: Inode, range: SharedRange): Promise<void> {
+  const { sourceOffset, targetOffset, length } = range;
+  source.requireFile();
+  const fits = (size: number): boolean =>
+    sourceOffset % size === 0 &&
+    targetOffset % size === 0 &&
+    (length % size === 0 || (sourceOffset + length === source.size && targetOffset + length >= target.size));
+  const shareable =
+    fits(writer.state.superblock.sectorSize) && source.has(InodeFlag.NODATASUM) === target.has(InodeFlag.NODATASUM);
+  if (shareable || !fits(SMALLEST_SECTOR) || sourceOffset + length > source.size)
+    return reflinkRange(writer, source, target, range);
+  for (let done = 0; done < length; done += MiB) {
+    const data = await readForWriter(writer, source, sourceOffset + done, Math.min(MiB, length - done));
+    await writeData(writer, target, targetOffset + done, data);
+    writer.markWhole();
+  }
+}
+
+/** The first data of a file, if it is little, is most likely all of it, and goes straight into the leaf. */
+async function write(writer: Writer, inode: Inode, offset: number, data: Uint8Array): Promise<void> {
+  const isFirst = offset === 0 && inode.item.size === 0 && inode.item.nbytes === 0;
+  const inline = isFirst ? await encodeInline(inode, data) : undefined;
+  if (!inline) return writeData(writer, inode, offset, data);
+  await writer.reserveIn(inode.subvolume.id, 2);
+  await insertInline(writer, inode, inline);
+  inode.item.size = data.length;
+  await saveModified(writer, inode);
+}
+
+function fallocate(writer: Writer, inode: Inode, mode: number, offset: number, length: number): Promise<void> {
+  const { KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE } = FallocateMode;
+  if (length === 0) throw malformed('the range is empty');
+  if (mode === (PUNCH_HOLE | KEEP_SIZE)) return punchHole(writer, inode, offset, length);
+  if (mode & ~(KEEP_SIZE | ZERO_RANGE)) throw new BtrfsError('ENOTSUP', `btrfs has no fallocate mode ${mode}`);
+  return (mode & ZERO_RANGE ? zeroRange : preallocate)(writer, inode, offset, length, (mode & KEEP_SIZE) !== 0);
+}
+
+function writeCompressed(writer: Writer, command: ParsedCommand, inode: Inode, offset: number): Promise<void> {
+  const number = command.has(Attribute.COMPRESSION) ? command.u32(Attribute.COMPRESSION) : 0;
+  if (number >= STREAM_COMPRESSORS.length || (command.has(Attribute.ENCRYPTION) && command.u32(Attribute.ENCRYPTION))) {
+    throw new BtrfsError('ENOTSUP', 'the data is encrypted, or has an unknown compressor');
+  }
+  return writeEncoded(writer, inode, offset, {
+    data: command.bytes(Attribute.DATA),
+    compression: STREAM_COMPRESSORS[number]?.name ?? 'none',
+    length: command.u64(Attribute.UNENCODED_FILE_LENGTH),
+    decodedLength: command.u64(Attribute.UNENCODED_LENGTH),
+    decodedOffset: command.u64(Attribute.UNENCODED_OFFSET),
+    sectorSize: STREAM_COMPRESSORS[number]?.sectorSize ?? writer.state.superblock.sectorSize,
+  });
+}
