@@ -36,14 +36,19 @@ const timeAfterChange = async (fs, work) => {
 };
 
 /** `ours(fs)` does the work, and `theirs(rounds)` gives Linux's best milliseconds. `scale` turns those into `unit`s. */
-async function compare(workload, image, { ours, theirs, atMost, scale = 1, ...labels }) {
+async function compareWarm(workload, image, { ours, theirs, atMost, scale = 1, ...labels }) {
   const warm = await withOurMount(image, (fs) => best(WARM_ROUNDS + 1, () => timeAfterChange(fs, () => ours(fs))));
   report(`${workload}, warm`, { ours: warm * scale, theirs: (await theirs(WARM_ROUNDS)) * scale, atMost, ...labels });
+}
+
+async function compare(workload, image, contest) {
+  await compareWarm(workload, image, contest);
+  const { ours, theirs, scale = 1, unit, peer } = contest;
   const cold = await best(COLD_ROUNDS, async () => ({
     ours: scale * (await withOurMount(image, (fs) => (dropCaches(), timed(() => ours(fs))))),
     theirs: scale * (dropCaches(), await theirs(1)),
   }));
-  report(`${workload}, cold`, { ...cold, atMost: 1, ...labels });
+  report(`${workload}, cold`, { ...cold, atMost: 1, unit, peer });
 }
 
 async function streamExtents(fs, range) {
@@ -59,26 +64,27 @@ async function measureFiemap({ ioctls, image, directory }, workload, atMost) {
   await compare(`fiemap, ${workload}`, image, { ours: streamExtents, theirs, atMost });
 }
 
-/** Each call of a round asks about another extent, far from the one before. */
+/** Each call of a round asks about another extent, far from the one before; and then always about the same one. */
 async function measureInodes({ ioctls, image, directory }, workload) {
   const addresses = await withOurMount(image, async (fs) => {
     const extents = await fs.fiemap(FILE).toArray();
     return Array.from({ length: 2000 }, (_, i) => extents[(i * 40_507) % extents.length].address);
   });
-  const ask = (rounds) => ioctls.inodes(directory, addresses, { rounds });
   const answers = await withOurMount(image, (fs) => Promise.all(addresses.map((at) => fs.backrefs.inodes(at))));
-  deepStrictEqual(answers, (await ask(1)).answers);
-  const ours = async (fs) => {
-    for (const address of addresses) await fs.backrefs.inodes(address);
-  };
-  const theirs = async (rounds) => (await ask(rounds)).milliseconds;
-  await compare(`inodes, ${workload}`, image, {
-    ours,
-    theirs,
-    atMost: 0.5,
-    unit: 'µs',
-    scale: 1000 / addresses.length,
+  deepStrictEqual(answers, (await ioctls.inodes(directory, addresses)).answers);
+  const contest = (list) => ({
+    async ours(fs) {
+      for (const address of list) await fs.backrefs.inodes(address);
+    },
+    theirs: async (rounds) => (await ioctls.inodes(directory, list, { rounds })).milliseconds,
+    ...{ atMost: 0.5, unit: 'µs', scale: 1000 / list.length },
   });
+  await compare(`inodes, ${workload}`, image, contest(addresses));
+  await compareWarm(
+    `inodes of one address again and again, ${workload}`,
+    image,
+    contest(addresses.map(() => addresses[1])),
+  );
 }
 
 /** With a cache that holds a fraction of even the smaller range. */

@@ -1,14 +1,12 @@
 import { BtrfsError } from '../base/errors.js';
-import { andThen } from '../base/promises.js';
+import { andThen, type MaybePromise } from '../base/promises.js';
 import { BatchedScan, type Scan } from '../base/scan.js';
 import type { InodeReference, OwnedExtent } from '../files/owners.js';
+import type { FileState } from '../files/state.js';
 import { type RareJobs, rareJobs } from '../jobs/on-demand.js';
-import type { ExtentRecord } from '../space/backrefs/extent-reader.js';
-import type { BackrefWalker } from '../space/backrefs/walker.js';
-import type { Forest } from '../transaction/forest.js';
 import { addressAt, type DevicePlace, placesOf } from '../volume/places.js';
 import { toInteger } from './arguments.js';
-import { call, type Context } from './context.js';
+import type { Context } from './context.js';
 import { type QueryRange, toRange } from './fiemap.js';
 import { booleanOption, requireKnownOptions } from './options.js';
 
@@ -38,70 +36,35 @@ export interface Backrefs {
   fromDevice(device: number, offset: number): Promise<number>;
 }
 
-type Walk<T> = (forest: Forest, walker: BackrefWalker, extent: ExtentRecord) => Promise<T>;
-
-const BATCH_EXTENTS = 512;
-/** An extent can have thousands of owners, so these bound a batch too. */
-const BATCH_OWNERS = 8192;
-
-async function* streamOwners({ access }: Context, range: QueryRange | undefined): AsyncGenerator<OwnedExtent[]> {
-  const { start, end } = toRange(range);
-  const { BackrefWalker, describeOwners } = await rareJobs();
-  for (let position = start; position < end;) {
-    const batch = await call('backrefs', undefined, () =>
-      access.read(async ({ forest, backrefs }) => {
-        const walker = await BackrefWalker.of(backrefs);
-        const described: OwnedExtent[] = [];
-        let owners = 0;
-        for (const record of await walker.extents.within(position, end, BATCH_EXTENTS)) {
-          const extent = await describeOwners(forest, walker, record);
-          described.push(extent);
-          if ((owners += extent.references.length + extent.roots.length) >= BATCH_OWNERS) break;
-        }
-        return described;
-      }),
-    );
-    const last = batch.at(-1);
-    position = last ? last.address + last.length : end;
-    yield batch;
-  }
+function ignoresOffset(options: { ignoreOffset?: boolean } | undefined): boolean {
+  if (options === undefined) return false;
+  requireKnownOptions(options, ['ignoreOffset']);
+  return booleanOption('ignoreOffset', options.ignoreOffset ?? false);
 }
 
-export function backrefsOf(context: Context): Backrefs {
-  const { access } = context;
-  const { chunks, members } = context.mount.store.volume;
-  const walkFrom = <T>(address: number, choose: (jobs: RareJobs) => Walk<T>): Promise<T> =>
-    call('backrefs', undefined, async () => {
-      const jobs = await rareJobs();
-      return access.read(({ forest, backrefs }) =>
-        Promise.resolve(
-          andThen(jobs.BackrefWalker.of(backrefs), (walker) =>
-            andThen(jobs.requireExtent(walker, toInteger(address, 'address')), (extent) =>
-              choose(jobs)(forest, walker, extent),
-            ),
-          ),
-        ),
-      );
-    });
+export function backrefsOf({ access, mount }: Context): Backrefs {
+  const { chunks, members } = mount.store.volume;
+  const query = <T>(work: (jobs: RareJobs, state: FileState) => MaybePromise<T>): Promise<T> =>
+    Promise.resolve(andThen(rareJobs(), (jobs) => access.read(async (state) => work(jobs, state))));
+
+  async function* streamOwners(range: QueryRange | undefined): AsyncGenerator<OwnedExtent[]> {
+    const { start, end } = toRange(range);
+    for (let position = start; position < end;) {
+      const batch = await query((jobs, state) => jobs.extentsWithin(state, position, end));
+      const last = batch.at(-1);
+      position = last ? last.address + last.length : end;
+      yield batch;
+    }
+  }
 
   return {
-    async inodes(address, options) {
-      if (options !== undefined) requireKnownOptions(options, ['ignoreOffset']);
-      const whole = booleanOption('ignoreOffset', options?.ignoreOffset ?? false);
-      return await walkFrom(
-        address,
-        (jobs) => (forest, walker, extent) =>
-          jobs.owningInodes(forest, walker, extent, whole ? undefined : address - extent.address),
-      );
-    },
-    roots: (address) => walkFrom(address, (jobs) => jobs.owningRoots),
-    extent: (address) => walkFrom(address, (jobs) => jobs.describeOwners),
-    extents: (range) => new BatchedScan(() => streamOwners(context, range)),
+    inodes: (address, options) =>
+      query((jobs, state) => jobs.inodesAt(state, toInteger(address, 'address'), ignoresOffset(options))),
+    roots: (address) => query((jobs, state) => jobs.rootsAt(state, toInteger(address, 'address'))),
+    extent: (address) => query((jobs, state) => jobs.extentAt(state, toInteger(address, 'address'))),
+    extents: (range) => new BatchedScan(() => streamOwners(range)),
     paths: (root, inode) =>
-      call('backrefs', undefined, async () => {
-        const { inodePaths } = await rareJobs();
-        return access.read(({ forest }) => inodePaths(forest, toInteger(root, 'root'), toInteger(inode, 'inode')));
-      }),
+      query((jobs, { forest }) => jobs.inodePaths(forest, toInteger(root, 'root'), toInteger(inode, 'inode'))),
     toDevice: (address) =>
       access.read(async () => {
         const chunk = chunks.find(toInteger(address, 'address'));

@@ -6,6 +6,25 @@ export function andThen<T, R>(value: MaybePromise<T>, next: (value: T) => MaybeP
   return value instanceof Promise ? value.then(next) : next(value);
 }
 
+/** Calls `step` until it gives false, with no promise for as long as each step is ready. */
+export function repeat(step: () => MaybePromise<boolean>): MaybePromise<void> {
+  let more = step();
+  while (more === true) more = step();
+  return more ? more.then((again) => (again ? repeat(step) : undefined)) : undefined;
+}
+
+/** Visits one item after another, with no promise for as long as each visit is ready. */
+export function forEachInTurn<T>(
+  items: readonly T[],
+  visit: (item: T) => MaybePromise<void>,
+  from = 0,
+): MaybePromise<void> {
+  for (let index = from; index < items.length; index++) {
+    const waiting = visit(items[index]);
+    if (waiting) return waiting.then(() => forEachInTurn(items, visit, index + 1));
+  }
+}
+
 /** Like `Promise.all`, but a failure is reported only once every request has let go of its buffer. */
 export async function allFinished(requests: readonly Promise<unknown>[]): Promise<void> {
   if (requests.length === 1) return void (await requests[0]);

@@ -1,16 +1,18 @@
 // Backref walks in the terms of users: subvolumes that exist, files and paths.
 
 import { BtrfsError } from '../base/errors.js';
-import { andThen, type MaybePromise } from '../base/promises.js';
+import { andThen, forEachInTurn, type MaybePromise } from '../base/promises.js';
 import { decodeText } from '../base/text.js';
 import { isSubvolumeId } from '../format/constants.js';
 import type { ExtentRecord } from '../space/backrefs/extent-reader.js';
-import type { BackrefWalker } from '../space/backrefs/walker.js';
+import { BackrefWalker, type FileReference } from '../space/backrefs/walker.js';
 import { DATA_LEVEL } from '../space/delayed-refs.js';
 import type { Forest } from '../transaction/forest.js';
 import { Cursor } from '../tree/cursor.js';
+import type { Tree } from '../tree/tree.js';
 import { inodeKey } from './inode.js';
 import { directoryPath, listInodeRefs } from './inode-refs.js';
+import type { FileState } from './state.js';
 
 /** A place in a file. @public */
 export interface InodeReference {
@@ -44,44 +46,42 @@ export interface OwnedExtent {
   references: ExtentReference[];
 }
 
+const BATCH_EXTENTS = 512;
+/** An extent can have thousands of owners, so these bound a batch too. */
+const BATCH_OWNERS = 8192;
+
 function inOrder<T extends InodeReference>(references: T[]): T[] {
   return references.sort((a, b) => a.root - b.root || a.inode - b.inode || a.offset - b.offset);
 }
 
 /** Leaves out the deleted subvolumes that wait to be dropped, and the trees of a relocation. */
-function livingRoots(
-  forest: Forest,
-  roots: readonly number[],
-  from = 0,
-  living: number[] = [],
-): MaybePromise<number[]> {
-  for (let index = from; index < roots.length; index++) {
-    const tree = roots[index] > 0 ? forest.find(roots[index]) : undefined;
-    if (tree instanceof Promise)
-      return tree.then((found) => livingRoots(forest, roots, found ? index : index + 1, living));
-    if (tree && tree.item.refs > 0) living.push(tree.id);
-  }
-  return living;
+function forEachLiving(forest: Forest, roots: readonly number[], visit: (root: number) => void): MaybePromise<void> {
+  const visitTree = (tree: Tree | undefined): void => {
+    if (tree && tree.item.refs > 0) visit(tree.id);
+  };
+  return forEachInTurn(roots, (root) => (root > 0 ? andThen(forest.find(root), visitTree) : undefined));
 }
 
-export function requireExtent(walker: BackrefWalker, address: number): MaybePromise<ExtentRecord> {
+function requireExtent(walker: BackrefWalker, address: number): MaybePromise<ExtentRecord> {
   return andThen(walker.extents.containing(address), (extent) => {
     if (!extent) throw new BtrfsError('ENOENT', `nothing uses the address ${address}`);
     return extent;
   });
 }
 
-export async function owningRoots(forest: Forest, walker: BackrefWalker, extent: ExtentRecord): Promise<number[]> {
-  return livingRoots(forest, await walker.roots(extent));
+async function owningRoots(forest: Forest, walker: BackrefWalker, extent: ExtentRecord): Promise<number[]> {
+  const roots: number[] = [];
+  await forEachLiving(forest, await walker.roots(extent), (root) => roots.push(root));
+  return roots;
 }
 
 /** The places in files that hold the byte at `position` in a data extent; without one, where each user of it starts. */
-export async function owningInodes(
+function owningInodes(
   forest: Forest,
   walker: BackrefWalker,
   extent: ExtentRecord,
   position: number | undefined,
-): Promise<InodeReference[]> {
+): MaybePromise<InodeReference[]> {
   if (extent.level !== DATA_LEVEL) {
     throw new BtrfsError(
       'ENOENT',
@@ -89,13 +89,13 @@ export async function owningInodes(
     );
   }
   const found: InodeReference[] = [];
-  const references = await walker.references(extent, position);
-  for (const { roots, inode, offset: start, extentOffset, compressed } of references) {
+  const add = ({ roots, inode, offset: start, extentOffset, compressed }: FileReference): MaybePromise<void> => {
     const offset = position === undefined || compressed ? start : start + position - extentOffset;
-    const living = livingRoots(forest, roots);
-    for (const root of living instanceof Promise ? await living : living) found.push({ root, inode, offset });
-  }
-  return references.length > 1 ? inOrder(found) : found;
+    return forEachLiving(forest, roots, (root) => found.push({ root, inode, offset }));
+  };
+  return andThen(walker.references(extent, position), (references) =>
+    andThen(forEachInTurn(references, add), () => (references.length > 1 ? inOrder(found) : found)),
+  );
 }
 
 export async function describeOwners(
@@ -109,11 +109,52 @@ export async function describeOwners(
   }
   const references: ExtentReference[] = [];
   for (const { roots, inode, offset, length, extentOffset } of await walker.references(extent)) {
-    for (const root of await livingRoots(forest, roots)) references.push({ root, inode, offset, length, extentOffset });
+    await forEachLiving(forest, roots, (root) => references.push({ root, inode, offset, length, extentOffset }));
   }
   const roots: number[] = [];
   for (const { root } of inOrder(references)) if (root !== roots[roots.length - 1]) roots.push(root);
   return { address, length, roots, references };
+}
+
+function walkFrom<T>(
+  { forest, backrefs }: FileState,
+  address: number,
+  work: (forest: Forest, walker: BackrefWalker, extent: ExtentRecord) => MaybePromise<T>,
+): MaybePromise<T> {
+  return andThen(BackrefWalker.of(backrefs), (walker) =>
+    andThen(requireExtent(walker, address), (extent) => work(forest, walker, extent)),
+  );
+}
+
+export function inodesAt(state: FileState, address: number, ignoreOffset: boolean): MaybePromise<InodeReference[]> {
+  return walkFrom(state, address, (forest, walker, extent) =>
+    owningInodes(forest, walker, extent, ignoreOffset ? undefined : address - extent.address),
+  );
+}
+
+export function rootsAt(state: FileState, address: number): MaybePromise<number[]> {
+  return walkFrom(state, address, owningRoots);
+}
+
+export function extentAt(state: FileState, address: number): MaybePromise<OwnedExtent> {
+  return walkFrom(state, address, describeOwners);
+}
+
+/** One batch of the extents that overlap `[start, end)`, from the first on. It is empty only if there are none. */
+export async function extentsWithin(
+  { forest, backrefs }: FileState,
+  start: number,
+  end: number,
+): Promise<OwnedExtent[]> {
+  const walker = await BackrefWalker.of(backrefs);
+  const described: OwnedExtent[] = [];
+  let owners = 0;
+  for (const record of await walker.extents.within(start, end, BATCH_EXTENTS)) {
+    const extent = await describeOwners(forest, walker, record);
+    described.push(extent);
+    if ((owners += extent.references.length + extent.roots.length) >= BATCH_OWNERS) break;
+  }
+  return described;
 }
 
 /** Every path of an inode from the top of its subvolume. A file that is open but deleted has none. */

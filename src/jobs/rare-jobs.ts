@@ -1,8 +1,7 @@
 // All that mounting, reading and writing seldom need. Reach it only through `rareJobs`, so that bundlers split it off.
 export { readEncoded, writeEncoded } from '../files/data/encoded.js';
 export { FileMapper } from '../files/data/fiemap.js';
-export { describeOwners, inodePaths, owningInodes, owningRoots, requireExtent } from '../files/owners.js';
-export { BackrefWalker } from '../space/backrefs/walker.js';
+export { extentAt, extentsWithin, inodePaths, inodesAt, rootsAt } from '../files/owners.js';
 export { Groups } from '../space/quota/index.js';
 export { adoptProfiles, BalanceRun } from './balance/balance-run.js';
 export { filtersFor, forResumption, requirePossible, selectChunks } from './balance/filters.js';

@@ -49,6 +49,25 @@ describe('fiemap', () => {
       expect(await sharing(fs, '/s/file')).toEqual([false, false, false]);
     }));
 
+  it('finds an extent shared when the snapshot has only a piece that lies in another leaf', () =>
+    withVolume({ format: { nodeSize: 4096 } }, async (fs) => {
+      const last = 600;
+      await fs.subvolumes.create('/s');
+      await fs.writeFile('/s/file', noise((last + 1) * SECTOR));
+      await fs.sync();
+      const file = await fs.open('/s/file', 'r+');
+      await file.punchHole(200 * SECTOR, (last - 200) * SECTOR);
+      await file.punchHole(0, 199 * SECTOR);
+      await file.close();
+      await writeAt(fs, '/s/file', everyOther(last / 2));
+      await fs.subvolumes.snapshot('/s', '/copy');
+      await fs.truncate('/copy/file', last * SECTOR);
+      const [{ address, flags }] = await fs.fiemap('/s/file', { start: last * SECTOR }).toArray();
+      expect(await fs.backrefs.inodes(address)).toHaveLength(1);
+      expect(await fs.backrefs.roots(address)).toHaveLength(2);
+      expect(flags).toBe(FiemapFlag.SHARED | FiemapFlag.LAST);
+    }));
+
   it('streams a file of many extents within a small cache, while the loop changes and deletes it', async () => {
     const made = await newVolume({ format: { nodeSize: 4096 } });
     await writeAt(made.fs, '/file', everyOther(MANY));

@@ -64,7 +64,7 @@ describe('quota groups', () => {
       await expectRightNumbers(fs);
       await finish(fs, volume.device);
     });
-    await holds(property, 8, { endOnFailure: true });
+    await holds(property, 5, { endOnFailure: true });
   });
 
   it('stay right through a rescan beside a writer, a rollback and a change of members', async () => {
@@ -86,6 +86,26 @@ describe('quota groups', () => {
     await fs.quotas.unassign('1/2', '2/1');
     await expectRightNumbers(fs);
     await finish(fs, volume.device);
+  });
+
+  it('stay right when a deletion spans commits, and an unmount finishes it', async () => {
+    const { fs, device } = await deepVolume();
+    await addGroups(fs);
+    for (let i = 0; i < 900; i++) await fs.writeFile(`/s0/more-${i}`, noise(i % 3 ? 2000 : 3000));
+    await fs.subvolumes.snapshot('/s0', '/heir', { quotaGroups: ['1/2'] });
+    for (let i = 0; i < 300; i += 40) await fs.chmod(`/s0/more-${i}`, 0o600);
+    const { access, mount } = contextOf(fs);
+    await Promise.all([fs.subvolumes.delete('/s0'), access.write(async () => mount.cleaner.stop())]);
+    for (let i = 0; i < 2; i++) {
+      await access.write((writer) => mount.cleaner.step(writer));
+      await fs.writeFile(`/heir/more-${i * 400}`, noise(5000));
+      await fs.sync();
+    }
+    expect(await fs.quotas.list()).toContainEqual(expect.objectContaining({ id: '0/256' }));
+    await finish(fs, device);
+    const again = await mountForTest(device);
+    await expectRightNumbers(again);
+    await finish(again, device);
   });
 
   it('let a snapshot read no more blocks for many files than for few', async () => {

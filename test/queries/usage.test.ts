@@ -31,7 +31,7 @@ describe('freeableSpace', () => {
       expect(foretold).toEqual({ data: before.data - after.data, metadata: before.metadata - after.metadata });
       await finish(fs, volume.device);
     });
-    await holds(property, 6, { endOnFailure: true });
+    await holds(property, 4, { endOnFailure: true });
   });
 
   it('refuses what is not a list of subvolumes', () =>

@@ -65,6 +65,19 @@ export class Cleaner {
     job.onProgress?.({ done: total, total });
   }
 
+  /**
+   * For an unmount. `btrfs check` counts all that a half-dropped tree still points to for its quota group, and so takes
+   * right numbers for wrong. With quotas, no tree is therefore left half dropped.
+   */
+  async finishBegun(writer: Writer): Promise<void> {
+    const begun = async (): Promise<boolean> =>
+      (await droppableTrees(writer.state, Infinity)).some(({ item }) => item.dropLevel > 0);
+    while (writer.running.quotas && (await begun())) {
+      await this.reserveAndStep(writer);
+      writer.markWhole();
+    }
+  }
+
   /** One step, in whatever space there is. Tells whether there was anything to do. */
   async step(writer: Writer): Promise<boolean> {
     const { state, forest } = writer;

@@ -216,6 +216,8 @@ export class Mount implements FileServices {
             await transactions.change((writer) => this.deleteUnlinked(writer, id), false).catch(ignore);
         }
         if (transactions.live)
+          await transactions.change((writer) => this.cleaner.finishBegun(writer), false).catch(ignore);
+        if (transactions.live)
           await transactions.change((writer) => this.maintenance.discarder.finish(writer), false).catch(ignore);
         await transactions.close();
       } finally {

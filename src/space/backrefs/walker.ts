@@ -1,6 +1,6 @@
 import { getI64 } from '../../base/bytes.js';
 import { corrupt } from '../../base/errors.js';
-import { andThen, type MaybePromise } from '../../base/promises.js';
+import { andThen, forEachInTurn, type MaybePromise, repeat } from '../../base/promises.js';
 import { isShareableTree, ItemType, ObjectId } from '../../format/constants.js';
 import type { Backref } from '../../format/extent-item.js';
 import { FileExtentField } from '../../format/file-extent.js';
@@ -26,6 +26,8 @@ export interface FileReference {
   readonly length: number;
   readonly compressed: boolean;
 }
+
+type AddItem = (leaf: TreeBlock, slot: number, roots: readonly number[]) => void;
 
 const FACT_WEIGHT = 8;
 
@@ -95,33 +97,20 @@ export class BackrefWalker {
   }
 
   /** The items that point to a data extent, each once: all, or those that use the byte at `position` within it. */
-  async references(extent: ExtentRecord, position?: number): Promise<FileReference[]> {
+  references(extent: ExtentRecord, position?: number): MaybePromise<FileReference[]> {
     const found: FileReference[] = [];
-    const add = (leaf: TreeBlock, slot: number, roots: readonly number[]): void => {
+    const add: AddItem = (leaf, slot, roots) => {
       const reference = referenceAt(leaf, slot, roots);
       if (covers(reference, position)) found.push(reference);
     };
-    for (const ref of extent.refs) {
-      if (ref.type === ItemType.SHARED_DATA_REF) {
-        const record = await this.requireBlock(ref.holder, 0);
-        const leaf = await this.block(record);
-        const roots = await this.roots(record);
-        for (let slot = 0, left = ref.count; slot < leaf.count && left > 0; slot++) {
-          if (dataAddressAt(leaf, slot) !== extent.address) continue;
-          add(leaf, slot, roots);
-          left--;
-        }
-      } else {
-        const tree = this.source.trees.tree(ref.holder);
-        const cursor = new Cursor(tree instanceof Promise ? await tree : tree);
-        const items = new CountedItems(cursor, extent, ref, position);
-        while (!items.exhausted && (await items.next())) {
-          const roots = this.leafRoots(cursor);
-          add(cursor.leaf, cursor.slot, roots instanceof Promise ? await roots : roots);
-        }
-      }
-    }
-    return found;
+    const searching = forEachInTurn(extent.refs, (ref) =>
+      ref.type === ItemType.SHARED_DATA_REF
+        ? this.addItemsOfLeaf(extent, ref, add)
+        : andThen(this.source.trees.tree(ref.holder), (tree) =>
+            this.addItemsOfFile(new CountedItems(new Cursor(tree), extent, ref, position), add),
+          ),
+    );
+    return andThen(searching, () => found);
   }
 
   /** The trees that reach the block of this address and level, which must be in use. */
@@ -135,6 +124,27 @@ export class BackrefWalker {
   block(record: ExtentRecord): MaybePromise<TreeBlock> {
     const [{ type, holder }] = record.refs;
     return this.source.trees.store.block(record, type === ItemType.TREE_BLOCK_REF ? holder : ObjectId.FS_TREE);
+  }
+
+  private async addItemsOfLeaf(extent: ExtentRecord, ref: Backref, add: AddItem): Promise<void> {
+    const record = await this.requireBlock(ref.holder, 0);
+    const leaf = await this.block(record);
+    const roots = await this.roots(record);
+    for (let slot = 0, left = ref.count; slot < leaf.count && left > 0; slot++) {
+      if (dataAddressAt(leaf, slot) !== extent.address) continue;
+      add(leaf, slot, roots);
+      left--;
+    }
+  }
+
+  /** The common case. Over cached blocks it makes no promise. */
+  private addItemsOfFile(items: CountedItems, add: AddItem): MaybePromise<void> {
+    const { cursor } = items;
+    const addItem = (roots: readonly number[]): boolean => {
+      add(cursor.leaf, cursor.slot, roots);
+      return !items.exhausted;
+    };
+    return repeat(() => andThen(items.next(), (found) => found && andThen(this.leafRoots(cursor), addItem)));
   }
 
   /** For a leaf whose references name the cursor's tree. */
