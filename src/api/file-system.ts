@@ -99,7 +99,7 @@ export class FileSystem extends Files {
   }
 
   /** How far the running or the last scrub of this mount has come. */
-  scrubStatus(): ScrubStatus {
+  async scrubStatus(): Promise<ScrubStatus> {
     return scrubStatus(this.#mount);
   }
 

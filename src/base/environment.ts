@@ -1,6 +1,6 @@
-import { systemRandom } from './random.js';
+import { fillRandom } from './random.js';
 
-/** A point in time, as btrfs stores it. @public */
+/** A point in time, as btrfs stores it. @beta */
 export interface Timestamp {
   /** Whole seconds since 1970. */
   readonly seconds: number;
@@ -19,7 +19,7 @@ export interface Environment {
 /** The host's own clock and random numbers. */
 export const hostEnvironment: Environment = {
   now: () => Date.now(),
-  fillRandom: (bytes) => systemRandom.fill(bytes),
+  fillRandom,
 };
 
 /** Splits milliseconds since 1970. */

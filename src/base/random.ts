@@ -1,25 +1,17 @@
 import { BtrfsError } from './errors.js';
 
-/** A source of random bytes, such as those of a new UUID. @public */
-export interface Random {
-  /** Overwrites all of `bytes`. */
-  fill(bytes: Uint8Array): void;
-}
-
 /** The most that Web Crypto fills in one call. */
 const CRYPTO_LIMIT = 65_536;
 
-/** The platform's unpredictable bytes. */
-export const systemRandom: Random = {
-  fill(bytes) {
-    for (let at = 0; at < bytes.length; at += CRYPTO_LIMIT) {
-      bytes.set(crypto.getRandomValues(new Uint8Array(Math.min(CRYPTO_LIMIT, bytes.length - at))), at);
-    }
-  },
-};
+/** Overwrites `bytes` with the platform's unpredictable ones. */
+export function fillRandom(bytes: Uint8Array): void {
+  for (let at = 0; at < bytes.length; at += CRYPTO_LIMIT) {
+    bytes.set(crypto.getRandomValues(new Uint8Array(Math.min(CRYPTO_LIMIT, bytes.length - at))), at);
+  }
+}
 
 /** Doty-Humphrey's sfc32 generator: the same seeds give the same numbers on every host. Not for secrets. */
-export class SeededRandom implements Random {
+export class SeededRandom {
   #a = 0;
   #b = 0;
   #c = 0;

@@ -2,6 +2,7 @@
  * The trees of a mounted volume, for tools and property tests. All of it is beta: it may change in a minor version.
  * @packageDocumentation
  */
+export type { Timestamp } from '../base/environment.js';
 export { ItemType, ObjectId } from '../format/constants.js';
 export type { Backref } from '../format/extent-item.js';
 export type { FileExtent } from '../format/file-extent.js';

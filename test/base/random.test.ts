@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { SeededRandom, systemRandom } from '../../src/base/random.js';
+import { fillRandom, SeededRandom } from '../../src/base/random.js';
 
 function draw(random, length = 16) {
   const bytes = Buffer.alloc(length);
@@ -14,7 +14,7 @@ it('repeats for one seed, and differs for any other', () => {
   expect(() => new SeededRandom(0.5)).toThrow(/whole number/);
 });
 
-it.each([new SeededRandom(1), systemRandom])('spreads bytes evenly', (random) => {
+it.each([new SeededRandom(1), { fill: fillRandom }])('spreads bytes evenly', (random) => {
   const counts = new Array(256).fill(0);
   for (const byte of draw(random, 256_001)) counts[byte]++;
   expect(Math.min(...counts)).toBeGreaterThan(750);

@@ -163,14 +163,14 @@ describe('scrub', () => {
     const controller = new AbortController();
     const onProgress = ({ done, total }) => done > total / 2 && controller.abort();
     const running = fs.scrub({ signal: controller.signal, onProgress });
-    expect(fs.scrubStatus().running).toBe(true);
+    expect((await fs.scrubStatus()).running).toBe(true);
     await expect(fs.scrub()).rejects.toMatchObject({ code: 'EBUSY' });
     await expect(running).rejects.toMatchObject({ name: 'AbortError' });
-    const { positions } = fs.scrubStatus();
+    const { positions } = await fs.scrubStatus();
     expect(Object.values(positions).map((position) => position > 4 * MiB)).toEqual([true, true]);
     await expect(fs.scrub({ resume: true, signal: controller.signal })).rejects.toMatchObject({ name: 'AbortError' });
     await expect(fs.scrub({ resume: true, devices: [9] })).rejects.toMatchObject({ code: 'ENODEV' });
-    expect(fs.scrubStatus()).toMatchObject({ positions, running: false });
+    expect(await fs.scrubStatus()).toMatchObject({ positions, running: false });
 
     const other = await mountForTest(disks.map((disk) => disk.clone()));
     const rest = (await other.scrub({ resume: positions })).bytes;
