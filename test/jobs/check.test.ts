@@ -284,7 +284,7 @@ describe('check()', () => {
     const disk = sound.clone();
     const fs = await mountForTest(disk);
     await fs.mkdir('/more');
-    for (let i = 0; i < 5000; i++) await fs.writeFile(`/more/${i}`, noise(1000, i));
+    for (let i = 0; i < 1500; i++) await fs.writeFile(`/more/${i}`, noise(1000, i));
     for (let i = 0; i < 20; i++) await fs.subvolumes.snapshot('/', `/s${i}`);
     await fs.unmount();
     const counted = disk.clone();

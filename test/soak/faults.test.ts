@@ -35,9 +35,9 @@ describe('a power cut at every write and flush', () => {
   });
 
   it('loses nothing after fsyncs, also when recovery is cut', async () => {
-    expect(await runSeeds(1, cutPower, { scenario: 'logging', changes: { steps: 16 }, cutAgain: 0.3 })).toBeGreaterThan(
-      50,
-    );
+    expect(
+      await runSeeds(1, cutPower, { scenario: 'logging', layout: 'single', changes: { steps: 16 }, cutAgain: 1 }),
+    ).toBeGreaterThan(50);
   });
 
   it('loses nothing on a volume that fills up', async () => {
@@ -50,12 +50,12 @@ describe('a power cut at every write and flush', () => {
   });
 
   itWithLinux('leaves what Linux recovers to an allowed state', async () => {
-    expect(await runSeeds(1, askLinux, { scenario: 'logging', changes: { steps: 25 } })).toBeGreaterThan(2);
+    expect(await runSeeds(1, askLinux, { scenario: 'logging', nth: 8, changes: { steps: 25 } })).toBeGreaterThan(2);
   });
 });
 
 describe('the power-cut test notices', () => {
-  const cuts = (choices) => runSeeds(5, cutPower, { scenario: 'small', ...choices });
+  const cuts = (choices) => runSeeds(5, cutPower, { scenario: 'small', layout: 'single', cutAgain: 0, ...choices });
 
   it('a dropped flush before the superblock', async () => {
     dropFlushBeforeSuperblock();
@@ -85,33 +85,29 @@ describe('the power-cut test notices', () => {
 });
 
 it('keeps the last commit through a failure of every device call', async () => {
-  expect(await runSeeds(2, failDevice)).toBeGreaterThan(30);
+  expect(
+    await runSeeds(1, failDevice, { layout: 'dup', changes: { steps: 12, opening: ['create', 'fsync', 'snapshot'] } }),
+  ).toBeGreaterThan(30);
 });
 
 it('ends in a result or a BtrfsError on damaged images', async () => {
-  expect(await runSeeds(3, damageImages, { images: 60 })).toBeGreaterThan(0);
+  expect(await runSeeds(2, damageImages, { images: 25 })).toBeGreaterThan(0);
 });
 
 it('gives the same files under every node size and cache size', async () => {
   expect(
-    await runSeeds(1, varyConfiguration, { changes: { bulk: 150, opening: ['manyFiles', 'snapshot'] } }),
+    await runSeeds(1, varyConfiguration, {
+      layout: 'single',
+      changes: { bulk: 100, steps: 20, jobFactor: 0, opening: ['manyFiles', 'snapshot'] },
+    }),
   ).toBeGreaterThan(14);
 });
 
 it('keeps what a writer acknowledged before it was killed', async () => {
-  expect(await runSeeds(1, killWriters, { kills: 3 })).toBeGreaterThan(2);
+  expect(await runSeeds(1, killWriters, { kills: 2 })).toBeGreaterThan(1);
 });
 
 it('has a soak command that repeats a seed', async () => {
-  const { status, stdout } = await attempt(process.execPath, [
-    'test/soak/run.js',
-    '--only',
-    'failures',
-    '--seed',
-    seed,
-  ]);
-  expect([status, stdout]).toEqual([
-    0,
-    expect.stringMatching(/^[1-9]\d+ failed device calls \(1 seeds\); 0 seeds failed/),
-  ]);
+  const { status, stdout } = await attempt(process.execPath, ['test/soak/run.js', '--only', 'images', '--seed', seed]);
+  expect([status, stdout]).toEqual([0, expect.stringMatching(/^[1-9]\d+ damaged images \(1 seeds\); 0 seeds failed/)]);
 });

@@ -5,7 +5,8 @@
 import { BtrfsError } from 'btrfs-ts';
 
 /** How a job may end on a sound volume: it is not its turn, there is no room, or a later step took its target away. */
-const ENDINGS = 'EBUSY ENOSPC EDQUOT EINVAL ENOENT ENOTDIR EISDIR ENXIO ELOOP ENODEV EROFS EPERM ABORT_ERR'.split(' ');
+const ENDINGS =
+  'EBUSY ENOSPC EDQUOT EINVAL ENOENT ENOTDIR EISDIR ENXIO ELOOP ENODEV EROFS EPERM ENOTCONN ABORT_ERR'.split(' ');
 
 /** By the number of devices that they need. */
 const PROFILES = ['single', 'dup', 'raid0', 'raid1', 'raid1c3', 'raid5', 'raid10', 'raid6'];

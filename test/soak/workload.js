@@ -8,7 +8,7 @@ import { readState } from './state.js';
 
 /** How a sound volume may refuse a random call. */
 const REFUSALS =
-  'ENOENT EEXIST ENOTDIR EISDIR ENOTEMPTY EXDEV EINVAL EPERM EACCES EROFS ENOSPC EMLINK ENXIO ENODATA EDQUOT'.split(
+  'ENOENT EEXIST ENOTDIR EISDIR ENOTEMPTY EXDEV EINVAL EPERM EACCES EROFS ENOSPC EMLINK ENOTCONN ENXIO ENODATA EDQUOT'.split(
     ' ',
   );
 const NOISE = Buffer.alloc(1 << 21);

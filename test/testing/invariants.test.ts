@@ -43,7 +43,8 @@ describe('the invariant checks', () => {
   it('see an allocator that offers used space, and a leaked reservation', async () => {
     const { fs } = await volumeWithFile();
     const { data } = contextOf(fs).mount.transactions.live.running.space.groups;
-    data.current.giveBack(data.current.start, data.current.start + 4096);
+    const group = data.groups.find(({ used }) => used > 0);
+    group.giveBack(group.start, group.start + 4096);
     data.reserved += 4096;
     await expect(assertInvariants(fs)).rejects.toThrow(/offers used space[^]*4096 bytes are reserved/);
     await fs.unmount();
