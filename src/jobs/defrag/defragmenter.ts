@@ -52,7 +52,7 @@ export class Defragmenter {
     const top = await transactions.write(async ({ state }) => {
       const inode = await resolveInode(state, path);
       if (inode.type !== Mode.DIRECTORY) inode.requireFile();
-      inode.requireChangeable(0);
+      if (!inode.isPlaceholder) inode.requireChangeable(0);
       return targetOf(inode);
     });
     const share = (size: number): number => Math.max(Math.min(size, range.end) - range.start, 0);

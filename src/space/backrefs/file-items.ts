@@ -19,6 +19,23 @@ export function dataAddressAt(leaf: TreeBlock, slot: number): number {
     : getI64(leaf.view, at + FileExtentField.ADDRESS);
 }
 
+/** Beyond this many backrefs, searching them for each of their items would cost more than a set. */
+const FEW_REFS = 32;
+const namedLeaves = new WeakMap<ExtentRecord, Set<number>>();
+
+/** Whether one of an extent's backrefs names this leaf. */
+function namesLeaf(extent: ExtentRecord, address: number): boolean {
+  const { refs } = extent;
+  if (refs.length <= FEW_REFS)
+    return refs.some(({ type, holder }) => holder === address && type === ItemType.SHARED_DATA_REF);
+  let leaves = namedLeaves.get(extent);
+  if (!leaves) {
+    leaves = new Set(refs.filter(({ type }) => type === ItemType.SHARED_DATA_REF).map(({ holder }) => holder));
+    namedLeaves.set(extent, leaves);
+  }
+  return leaves.has(address);
+}
+
 /**
  * Finds the items that an EXTENT_DATA_REF of `extent` counts, one at a time, with a cursor on the ref's tree. With a
  * `position` in the extent, it may leave out those that do not cover that byte.
@@ -89,7 +106,7 @@ export class CountedItems {
       leaf.objectId(slot) === ref.inode &&
       leaf.offset(slot) - getI64(leaf.view, leaf.dataAt(slot) + FileExtentField.OFFSET) === ref.offset &&
       leaf.owner === ref.holder &&
-      !extent.refs.some(({ type, holder }) => holder === leaf.address && type === ItemType.SHARED_DATA_REF)
+      !namesLeaf(extent, leaf.address)
     );
   }
 }

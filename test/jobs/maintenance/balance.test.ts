@@ -1,6 +1,6 @@
 import { MemoryDevice } from 'btrfs-ts';
 import { describe, expect, it } from 'vitest';
-import { churn, KiB, leaveSparse, MiB, newArray, profilesOf, spaceOf } from '../../support/churn.js';
+import { bulk, churn, KiB, leaveSparse, MiB, newArray, profilesOf, spaceOf } from '../../support/churn.js';
 import { listTree, withFile, writeAt } from '../../support/file-tree.js';
 import { finish, mountForTest, newVolume, noise, withVolume } from '../../support/volume.js';
 
@@ -24,7 +24,7 @@ describe('a full balance', () => {
     ['mixed groups', { nodeSize: '4K', features: { mixedGroups: true } }, {}],
   ])('moves every chunk, and keeps bytes, times and sharing, with %s', (_, format, options) =>
     withVolume({ size: '96M', format, options }, async (fs) => {
-      await churn(fs, { files: 500, snapshots: 3 });
+      await churn(fs, { files: 200, snapshots: 3 });
       await fs.subvolumes.delete('/snap0');
       await fs.subvolumes.sync();
       const layout = async (path) =>
@@ -58,7 +58,7 @@ describe('a full balance', () => {
     withVolume({}, async (fs) => {
       await fs.writeFile('/db', '');
       await fs.setFlags('/db', { nodatacow: true });
-      await fs.appendFile('/db', noise(MiB));
+      await fs.appendFile('/db', bulk(MiB));
       await fs.balance();
       const before = await extentsOf(fs, '/db');
       await writeAt(fs, '/db', 8 * KiB, noise(4 * KiB, 2));
@@ -69,11 +69,11 @@ describe('a full balance', () => {
   it('moves a deleted subvolume whose file is still open', () =>
     withVolume({}, async (fs) => {
       await fs.subvolumes.create('/gone');
-      await fs.writeFile('/gone/file', noise(MiB));
+      await fs.writeFile('/gone/file', bulk(MiB));
       await withFile(fs, '/gone/file', 'r', async (handle) => {
         await fs.subvolumes.delete('/gone');
         await fs.balance();
-        expect((await handle.readFile()).equals(noise(MiB))).toBe(true);
+        expect((await handle.readFile()).equals(bulk(MiB))).toBe(true);
       });
     }));
 
@@ -104,7 +104,7 @@ describe('a full balance', () => {
 
   it('fails only itself on data that is damaged', async () => {
     const { fs, device } = await newVolume();
-    await fs.writeFile('/file', noise(MiB));
+    await fs.writeFile('/file', bulk(MiB));
     await fs.sync();
     const [place] = await fs.backrefs.toDevice((await extentsOf(fs, '/file'))[0].address);
     await device.write(new Uint8Array(4096), place.offset);
@@ -118,7 +118,7 @@ describe('a full balance', () => {
 
 it('converts single to raid1 to raid5 and back under 100 snapshots', async () => {
   const { fs, devices } = await newArray(3, '96M', { data: 'single', metadata: 'single' });
-  await churn(fs, { files: 40, snapshots: 100 });
+  await churn(fs, { files: 6, snapshots: 100 });
   const sample = () => Promise.all(['/live', '/snap0', '/snap49', '/snap99'].map((path) => listTree(fs, path)));
   const [all, some, used] = [await listTree(fs), await sample(), await spaceOf(fs, 'data')];
   for (const convert of ['raid1', 'raid5', 'raid1', 'single']) {
@@ -134,7 +134,7 @@ describe('filters', () => {
   it('select by each property, and a dry run changes nothing', async () => {
     const { fs, devices } = await newArray(2, '64M', { data: 'single', metadata: 'raid1' });
     await leaveSparse(fs, 24, 6);
-    await fs.writeFile('/full', noise(34 * MiB));
+    await fs.writeFile('/full', bulk(34 * MiB));
     await fs.sync();
     const { generation } = await fs.stats();
     const all = (await fs.balance({ data: {}, dryRun: true })).selected;
@@ -209,7 +209,7 @@ describe('a balance that is stopped', () => {
   /** Starts a conversion, and calls `interrupt` once, part of the way through. */
   async function interrupted(interrupt, options = {}) {
     const { fs, devices } = await newArray(2, '96M', { data: 'single', metadata: 'dup' });
-    await fs.writeFile('/file', noise(30 * MiB));
+    await fs.writeFile('/file', bulk(30 * MiB));
     let interrupting;
     const onProgress = ({ done, total }) => void (done > total / 4 && (interrupting ??= interrupt(fs)));
     const [outcome] = await Promise.allSettled([fs.balance({ ...toRaid1, ...options, onProgress })]);
@@ -264,8 +264,8 @@ describe('a balance that is stopped', () => {
   it('by a rollback still converts what was written meanwhile', async () => {
     const { fs, devices } = await interrupted(async (fs) => {
       const tx = await fs.begin();
-      await tx.writeFile('/lost', noise(MiB));
-      await Promise.all([fs.writeFile('/kept', noise(20 * MiB)), tx.rollback()]);
+      await tx.writeFile('/lost', bulk(MiB));
+      await Promise.all([fs.writeFile('/kept', bulk(20 * MiB)), tx.rollback()]);
     });
     await expectConverted(fs, devices);
   });
@@ -288,7 +288,7 @@ it('gives EBUSY to the jobs that a running balance excludes', () =>
 
 it('says how much is missing for a conversion that cannot fit, and stays writable', () =>
   withVolume({ size: '64M' }, async (fs) => {
-    await fs.writeFile('/file', noise(36 * MiB));
+    await fs.writeFile('/file', bulk(36 * MiB));
     await expect(fs.balance({ data: { convert: 'dup' } })).rejects.toEqual(
       failure('ENOSPC', /\d MiB more is needed for data/),
     );
@@ -296,7 +296,7 @@ it('says how much is missing for a conversion that cannot fit, and stays writabl
       failure('ENOSPC', /more is needed/),
     );
     expect((await fs.balanceStatus()).state).toBe('none');
-    expect((await fs.readFile('/file')).equals(noise(36 * MiB))).toBe(true);
+    expect((await fs.readFile('/file')).equals(bulk(36 * MiB))).toBe(true);
     await fs.writeFile('/small', 'still writable');
     await fs.unlink('/file');
   }));

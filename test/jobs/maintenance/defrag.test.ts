@@ -1,7 +1,7 @@
 import { FiemapFlag } from 'btrfs-ts';
 import { describe, expect, it } from 'vitest';
 import { SeededRandom } from '../../../src/base/random.js';
-import { churn, KiB, MiB, spaceOf } from '../../support/churn.js';
+import { bulk, churn, KiB, MiB, spaceOf } from '../../support/churn.js';
 import { listTree, withFile, writeAt } from '../../support/file-tree.js';
 import { noise, prose, withVolume } from '../../support/volume.js';
 
@@ -24,7 +24,7 @@ function writeInPieces(fs, path, data, piece = SECTOR) {
 describe('defrag', () => {
   it('leaves a few extents of 10,000 pieces under 20 snapshots, and no more used space', () =>
     withVolume({}, async (fs) => {
-      const data = noise(10_000 * SECTOR - 100);
+      const data = bulk(10_000 * SECTOR - 100);
       await fs.subvolumes.create('/live');
       await writeInPieces(fs, '/live/file', data);
       for (let i = 0; i < 20; i++) await fs.subvolumes.snapshot('/live', `/snap${i}`, { readOnly: true });
@@ -49,7 +49,7 @@ describe('defrag', () => {
   it('cuts the extents of a snapshot that has other data in between, also when its tree must grow taller', () =>
     withVolume({ format: { nodeSize: '4K' }, options: { cacheSize: 0 } }, async (fs) => {
       await fs.subvolumes.create('/live');
-      await fs.writeFile('/live/file', noise(20 * MiB));
+      await fs.writeFile('/live/file', bulk(20 * MiB));
       await fs.subvolumes.snapshot('/live', '/old', { readOnly: true });
       await withFile(fs, '/live/file', 'r+', async (handle) => {
         for (let at = 0; at < 20 * MiB; at += 2 * SECTOR) await handle.write(noise(SECTOR, at), 0, SECTOR, at);
@@ -85,7 +85,7 @@ describe('defrag', () => {
 
   it('keeps to a range, to a target size, and to the holes', () =>
     withVolume({}, async (fs) => {
-      await writeInPieces(fs, '/file', noise(MiB), 64 * KiB);
+      await writeInPieces(fs, '/file', bulk(MiB), 64 * KiB);
       await withFile(fs, '/file', 'r+', (handle) => handle.punchHole(768 * KiB, 64 * KiB));
       const lengths = async () => (await extentsOf(fs, '/file')).map(({ length }) => length / (64 * KiB));
       await fs.defrag('/file', { extentSize: '64K' });
@@ -98,7 +98,7 @@ describe('defrag', () => {
 
   it('recompresses, for snapshots too, and keeps compressed what is', () =>
     withVolume({}, async (fs) => {
-      const data = Buffer.concat([prose(2 * MiB), noise(MiB), prose(100_000)]);
+      const data = Buffer.concat([prose(2 * MiB), bulk(MiB), prose(100_000)]);
       await fs.subvolumes.create('/live');
       await fs.writeFile('/live/file', data);
       await fs.writeFile('/live/raw', '');
@@ -131,10 +131,10 @@ describe('defrag', () => {
 
   it('works in smaller steps on a volume that is nearly full', () =>
     withVolume({ size: '48M' }, async (fs) => {
-      await writeInPieces(fs, '/file', noise(24 * MiB), 64 * KiB);
+      await writeInPieces(fs, '/file', bulk(24 * MiB), 64 * KiB);
       await fs.defrag('/file');
       expect(await countOf(fs, '/file')).toBeLessThan(60);
-      expect((await fs.readFile('/file')).equals(noise(24 * MiB))).toBe(true);
+      expect((await fs.readFile('/file')).equals(bulk(24 * MiB))).toBe(true);
     }));
 
   it('refuses bad input, and can be cancelled', () =>
@@ -160,7 +160,7 @@ describe('defrag', () => {
 
 it.each([true, false])('autodefrag: %s decides whether small random writes are mended', (autodefrag) =>
   withVolume({ options: { autodefrag } }, async (fs) => {
-    const [data, random] = [noise(4 * MiB), new SeededRandom(1)];
+    const [data, random] = [bulk(4 * MiB), new SeededRandom(1)];
     await fs.writeFile('/db', data);
     await fs.subvolumes.snapshot('/', '/snap', { readOnly: true });
     await withFile(fs, '/db', 'r+', async (handle) => {
@@ -176,7 +176,7 @@ it.each([true, false])('autodefrag: %s decides whether small random writes are m
       .toBe(0);
     expect((await countOf(fs, '/db')) < 20).toBe(autodefrag);
     expect((await fs.readFile('/db')).equals(data)).toBe(true);
-    expect((await fs.readFile('/snap/db')).equals(noise(4 * MiB))).toBe(true);
+    expect((await fs.readFile('/snap/db')).equals(bulk(4 * MiB))).toBe(true);
     expect(await spaceOf(fs, 'data')).toBeLessThanOrEqual(4 * MiB + 300 * SECTOR);
   }),
 );

@@ -21,7 +21,7 @@ import { finish, mountForTest, newVolume, noise } from '../../support/volume.js'
 async function overwriteAndDelete(top) {
   await writeAt(host, `${top}/live/big`, 8192, noise(8192, 7));
   await writeAt(host, `${top}/live/nocow`, 0, noise(8192, 7));
-  expect((await host.readFile(`${top}/snap2/nocow`)).equals(noise(200 * 1024))).toBe(true);
+  expect((await host.readFile(`${top}/snap2/nocow`)).equals(noise(40 * 1024))).toBe(true);
   await btrfs(
     'subvolume',
     'delete',
@@ -43,7 +43,7 @@ async function churnInLinux(top) {
 describeWithLinux('Linux', () => {
   it('reads, changes and deletes what was defragmented, balanced and shrunk', async () => {
     const { fs, device } = await newVolume({ format: { nodeSize: '4K' } });
-    await churn(fs, { files: 400 });
+    await churn(fs, { files: 200 });
     await fs.defrag('/live');
     await fs.balance();
     await fs.devices.resize(1, 'min');

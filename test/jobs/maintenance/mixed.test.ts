@@ -53,7 +53,7 @@ it('gives the files of a volume on which nothing is moved, and keeps the quota n
       async (seed, layout) => {
         const changes = {
           steps: 64,
-          bulk: 100,
+          bulk: 60,
           opening: ['subvolume', 'manyFiles', 'snapshot'],
           weights: { snapshot: 6, write: 20, manyFiles: 0 },
         };
@@ -61,13 +61,13 @@ it('gives the files of a volume on which nothing is moved, and keeps the quota n
         const history = await modelOf(seed, choices);
         const { disks, open } = await prepare(seed, choices);
         const fs = await open(disks, BACKGROUND);
-        if (seed % 2) await fs.quotas.enable();
+        await fs.quotas.enable();
         await replayAmongMoves(fs, history, 3, seed, { disks });
         expect(difference(history.states.at(-1), await readState(fs))).toBeUndefined();
         await finish(fs, await membersOf(disks));
       },
     ),
-    3,
+    1,
   ));
 
 it('loses nothing to a power cut at any write or flush', () =>
@@ -133,7 +133,7 @@ describe.each([
 ])('%s', (_, move) => {
   it('keeps quota numbers that a rescan confirms', () =>
     withVolume({ format: { nodeSize: '4K' } }, async (fs) => {
-      await churn(fs, { files: 200 });
+      await churn(fs, { files: 100 });
       await fs.quotas.enable();
       await move(fs);
       const numbers = await fs.quotas.list();

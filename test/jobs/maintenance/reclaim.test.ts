@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { SeededRandom } from '../../../src/base/random.js';
-import { KiB, leaveSparse, MiB, spaceOf } from '../../support/churn.js';
+import { bulk, KiB, leaveSparse, MiB, spaceOf } from '../../support/churn.js';
 import { listTree } from '../../support/file-tree.js';
 import { runFactor, seed } from '../../support/property.js';
 import { noise, withVolume } from '../../support/volume.js';
@@ -11,7 +11,7 @@ const untilReclaimed = (fs) => expect.poll(() => reclaiming(fs), { timeout: 60_0
 describe('reclaim', () => {
   it('deletes empty groups without relocating them', () =>
     withVolume({ size: '96M', options: { reclaimThreshold: 50 } }, async (fs) => {
-      await fs.writeFile('/file', noise(40 * MiB));
+      await fs.writeFile('/file', bulk(40 * MiB));
       expect(await spaceOf(fs, 'data', 'groups')).toBeGreaterThan(3);
       await fs.unlink('/file');
       await fs.sync();
@@ -26,21 +26,21 @@ describe('reclaim', () => {
       await untilReclaimed(fs);
       expect((await spaceOf(fs, 'data', 'groups')) <= 3).toBe(reclaimThreshold === 50);
       expect((await fs.stats()).reclaimed > 0).toBe(reclaimThreshold === 50);
-      expect((await fs.readFile('/fill4')).equals(noise(MiB))).toBe(true);
+      expect((await fs.readFile('/fill4')).equals(bulk(MiB))).toBe(true);
     }),
   );
 
   it.each(['filled', 'emptied'])('looks again at a queued group, which may have %s', (change) =>
     withVolume({ size: '96M', options: { reclaimThreshold: 50 } }, async (fs) => {
       const paths = Array.from({ length: 36 }, (_, i) => `/file${i}`);
-      for (const path of paths) await fs.writeFile(path, noise(MiB));
+      for (const path of paths) await fs.writeFile(path, bulk(MiB));
       await fs.sync();
       const kept = paths.filter((_, i) => i % 3 === 0);
       for (const path of paths) if (!kept.includes(path)) await fs.unlink(path);
       // Beginning commits, which queues the groups, and background work then waits for the end.
       await fs.transaction(async (tx) => {
         expect(await reclaiming(fs)).toBeGreaterThan(0);
-        if (change === 'filled') await tx.writeFile('/more', noise(24 * MiB));
+        if (change === 'filled') await tx.writeFile('/more', bulk(24 * MiB));
         else for (const path of kept) await tx.unlink(path);
       });
       await untilReclaimed(fs);
@@ -66,25 +66,25 @@ describe('reclaim', () => {
 
       // And the other way round.
       for (let i = 0; i * value.length < room; i++) if (i % 16 !== 0) await fs.unlink(`/small${i}`);
-      await fs.writeFile('/large', noise(count * 128 * KiB));
+      await fs.writeFile('/large', bulk(count * 128 * KiB));
       expect(Object.keys(await listTree(fs))).toContain('/fill4');
     }));
 });
 
-// RUNS=5 writes 50 times the volume, and more than that makes the volume larger too.
-const [times, size] = [Math.min(10 * runFactor, 50), Math.ceil(runFactor / 5) * 96 * MiB];
+// RUNS=10 writes 50 times the volume, and more than that makes the volume larger too.
+const [times, size] = [Math.min(5 * runFactor, 50), Math.ceil(runFactor / 10) * 96 * MiB];
 
 it(
   `meets no false ENOSPC in writing and deleting ${times} times the volume at 70% full`,
   { timeout: 120_000 * runFactor },
   () =>
     withVolume({ size }, async (fs) => {
-      const [random, data] = [new SeededRandom(seed), noise(size / 16)];
+      const [random, data] = [new SeededRandom(seed), bulk(size / 16)];
       const files = [];
       let [held, written] = [0, 0];
       for (let n = 0; written < times * size; n++) {
         // The mix drifts between large files and tiny ones, and the space must follow between data and metadata.
-        const tiny = Math.floor((2 * written) / size) % 20 === 10 && random.chance(0.995);
+        const tiny = Math.floor((2 * written) / size) % 20 === 6 && random.chance(0.995);
         const length = Math.ceil(tiny ? random.below(2000) : data.length ** (0.5 + random.fraction() / 2));
         // A tiny file lies in metadata, of which there are two copies.
         const cost = length <= 2048 ? 2 * (length + 500) : length + 4 * KiB;

@@ -2,11 +2,11 @@ import { statSync } from 'node:fs';
 import { MemoryDevice, mkfs } from 'btrfs-ts';
 import { createImage } from 'btrfs-ts/node';
 import { describe, expect, it } from 'vitest';
-import { churn, leaveSparse, MiB, newArray, profilesOf, spaceOf } from '../../support/churn.js';
+import { bulk, churn, leaveSparse, MiB, newArray, profilesOf, spaceOf } from '../../support/churn.js';
 import { listTree } from '../../support/file-tree.js';
 import { withWritableImageFiles } from '../../support/images.js';
 import { btrfsCheck, itWithProgs, run, tempPath } from '../../support/judges.js';
-import { finish, mountForTest, newVolume, noise, withVolume } from '../../support/volume.js';
+import { finish, mountForTest, newVolume, withVolume } from '../../support/volume.js';
 
 const failure = (code, message) => expect.objectContaining({ code, message: expect.stringMatching(message) });
 const sizes = async (fs) => (await fs.devices.list()).map(({ size }) => size);
@@ -29,7 +29,7 @@ describe('resize', () => {
   it.each([
     ['an empty volume', '10G', async () => {}],
     ['snapshots', '1G', (fs) => churn(fs)],
-    ['one large extent', '2G', (fs) => fs.writeFile('/file', noise(40 * MiB))],
+    ['one large extent', '2G', (fs) => fs.writeFile('/file', bulk(40 * MiB))],
     ['a volume that was full', '128M', (fs) => leaveSparse(fs, 105, 2)],
   ])('shrinks to little more than the contents, with %s', (_, size, fill) =>
     withVolume({ size }, async (fs, device) => {
@@ -63,7 +63,7 @@ describe('resize', () => {
     await expect(fs.devices.resize(1, '129M')).rejects.toEqual(failure('EFBIG', /has only 128 MiB/));
     await fs.devices.resize(1, 'max');
     expect(await sizes(fs)).toEqual([128 * MiB]);
-    await fs.writeFile('/file', noise(70 * MiB));
+    await fs.writeFile('/file', bulk(70 * MiB));
     await finish(fs, memory);
   });
 
@@ -77,13 +77,13 @@ describe('resize', () => {
       const job = { signal: controller.signal, onProgress: () => controller.abort() };
       await expect(fs.devices.resize(1, '64M', job)).rejects.toMatchObject({ name: 'AbortError' });
       expect([device.size, ...(await sizes(fs))]).toEqual([128 * MiB, 128 * MiB]);
-      await fs.writeFile('/uses the end', noise(55 * MiB));
+      await fs.writeFile('/uses the end', bulk(55 * MiB));
     }));
 
   it('shrinks one device of several onto the others', async () => {
     const { fs, devices } = await newArray(4, '64M', { data: 'raid5', metadata: 'raid1' });
     await churn(fs);
-    await fs.writeFile('/file', noise(20 * MiB));
+    await fs.writeFile('/file', bulk(20 * MiB));
     const before = await listTree(fs);
     await fs.devices.resize(2, 'min');
     expect(devices[1].size).toBe(8 * MiB);
@@ -101,7 +101,7 @@ describe('removing a device', () => {
     const made = await newArray(count, '64M', { data, metadata });
     const [first, ...rest] = made.devices;
     await churn(made.fs);
-    await made.fs.writeFile('/file', noise(20 * MiB));
+    await made.fs.writeFile('/file', bulk(20 * MiB));
     const before = await listTree(made.fs);
     await made.fs.unmount();
     const fs = await mountForTest(missing ? rest : made.devices, { degraded: missing });
@@ -136,7 +136,7 @@ describe('removing a device', () => {
     await expect(only.fs.devices.remove(1)).rejects.toEqual(failure('EINVAL', /the only one/));
     await only.fs.unmount();
     const { fs, devices } = await newArray(2, '64M', { data: 'single', metadata: 'raid1' });
-    await fs.writeFile('/file', noise(70 * MiB));
+    await fs.writeFile('/file', bulk(70 * MiB));
     await expect(fs.devices.remove(2)).rejects.toEqual(failure('EINVAL', /raid1 needs 2 devices/));
     await fs.balance({ metadata: { convert: 'dup' } });
     await expect(fs.devices.remove(2)).rejects.toEqual(failure('ENOSPC', /\d MiB more is needed/));
