@@ -5,6 +5,14 @@ export default defineConfig({
   input: { 'btrfs-ts': 'dist/cli/main.js' },
   platform: 'node',
   logLevel: 'warn',
+  // CommonJS and minifying each save about 10 ms of every start.
   // As deep as dist/platform/node, since that finds the workers' script by a relative URL.
-  output: { dir: 'dist/cli/bin', cleanDir: true, comments: false },
+  output: {
+    dir: 'dist/cli/bin',
+    cleanDir: true,
+    format: 'cjs',
+    minify: true,
+    entryFileNames: '[name].cjs',
+    chunkFileNames: '[name].cjs',
+  },
 });

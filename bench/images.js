@@ -41,7 +41,8 @@ function realTree() {
   const partial = `${tree}.partial`;
   mkdirSync(partial, { recursive: true });
   execFileSync('xargs', ['-0', 'cp', '-a', '--parents', '-t', partial], {
-    input: chosen.map(({ path }) => path).join('\0'),
+    cwd: '/',
+    input: chosen.map(({ path }) => path.slice(1)).join('\0'),
   });
   renameSync(partial, tree);
   return tree;

@@ -60,7 +60,7 @@ export function parseCompression(text: string): Compression | undefined {
   if (typeof text !== 'string') refuse(`compression must be a string, not ${typeof text}`);
   const setting = text.trim().toLowerCase();
   if (setting === 'no' || setting === 'none') return undefined;
-  const [word, digits = '0', ...rest] = setting.split(':');
+  const [word, digits = '0', ...rest] = setting.split(/\s*:\s*/);
   if (!Object.hasOwn(COMPRESSORS, word)) refuse(`unknown compressor '${text}'`);
   if (rest.length > 0 || !/^\d+$/.test(digits)) refuse(`malformed compression level in '${text}'`);
   const name = word as CompressorName;

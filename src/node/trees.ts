@@ -103,8 +103,7 @@ export async function exportFiles(
     for await (const parts of exportTree(access, top, options)) {
       for (const part of parts) {
         current = part.entry.path;
-        sink.add(part);
-        const pause = mount.pacer.pace();
+        const pause = sink.add(part) ?? mount.pacer.pace();
         if (pause) await pause;
       }
     }

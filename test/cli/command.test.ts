@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { readdirSync, readFileSync } from 'node:fs';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { buildImage, openImage } from 'btrfs-ts/node';
 import { describe, expect, it } from 'vitest';
@@ -122,6 +122,18 @@ describe('the command', () => {
     const { url } = await serveRanges(await loadImage(image));
     expect(await call(`cat ${url} /file`)).toMatchObject({ stdout: 'far\n' });
     expect(await call(`check ${url}`)).toMatchObject({ stdout: 'no problems found\n' });
+  });
+
+  it('finds the script of its workers', async () => {
+    const { cwd, shell } = await setUp();
+    writeFileSync(join(cwd, 'in.tar'), craftTar([['text', prose(4 * MiB)]]));
+    writeFileSync(
+      join(cwd, 'spy.cjs'),
+      "process.once('worker', (w) => w.once('message', () => console.log('ready')));",
+    );
+    expect(
+      await shell('NODE_OPTIONS="-r ./spy.cjs" btrfs-ts build new.img --from in.tar --compress zstd:15 --threads 1'),
+    ).toBe('ready\n');
   });
 
   it('ends quietly at a closed pipe', async () => {

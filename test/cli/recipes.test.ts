@@ -63,7 +63,10 @@ itWith(
     /dev\/null: a device node was left out.*need root to keep\n755\n|need root to keep.*dev\/null: a device node.*\n755\n/s,
   );
   expect(output).toMatch(/EACCES.*\nstatus 1\n$/);
-  await sh(trees, `tar -xp ${XATTRS} -f ${directory}/in.tar -C x; tar -xp ${XATTRS} -f ${directory}/out.tar -C back`);
+  await sh(
+    trees,
+    `tar -xp ${XATTRS} --delay-directory-restore -f ${directory}/in.tar -C x; tar -xp ${XATTRS} -f ${directory}/out.tar -C back`,
+  );
   const expected = await describeTree(join(trees, 'x'));
   expect(expected).toContain('./dev/null 1:3');
   expect(await withLinuxMount(join(directory, 'disk.img'), 'ro', describeTree)).toEqual(expected);

@@ -18,7 +18,6 @@ describeWith('getfattr', 'linux')('a host directory', () => {
 
     const fs = await openImage(image, { readOnly: true });
     const { omitted } = await exportFiles(fs, '/', out);
-    await exportFiles(fs, '/', out);
     await fs.unmount();
     const reported = (words) => omitted.filter(({ reason }) => reason.includes(words)).map(({ path }) => path);
     expect([reported('device node'), reported('FIFO')]).toEqual([['disk', 'null'], ['pipe']]);

@@ -18,15 +18,19 @@ import {
   realpathSync,
   symlinkSync,
   unlinkSync,
+  write,
   writeSync,
 } from 'node:fs';
+import { promisify } from 'node:util';
 import type { Timestamp } from '../../base/environment.js';
 import { BtrfsError } from '../../base/errors.js';
+import type { MaybePromise } from '../../base/promises.js';
+import { KiB } from '../../base/size.js';
 import { decodeText } from '../../base/text.js';
 import { Mode } from '../../format/inode-item.js';
 import { joinPath, type Omit, type TreeEntry } from '../../jobs/archive/entry.js';
 import type { ExportPart } from '../../jobs/archive/export.js';
-import { hostCode } from '../host-error.js';
+import { hostCode, hostError } from '../host-error.js';
 import { hostPath, onHost } from './paths.js';
 
 const KINDS: Record<number, string | undefined> = {
@@ -38,10 +42,14 @@ const KINDS: Record<number, string | undefined> = {
 /** There these separate names, open other streams of a file, or are dropped from a name's end. */
 const UNSAFE_ON_WINDOWS = /[\\:]|[. ](\/|$)/;
 const PRIVATE = 0o700;
+/** From this size on a write is worth a trip to the thread pool, while this thread verifies the next batch. */
+const LARGE_PIECE = 512 * KiB;
+const writeAsync = promisify(write);
 
-/** As text, since Node takes a negative number for now. It cuts to microseconds, so this aims at the middle of one. */
+/** As text, since Node takes a negative number for now. It cuts to microseconds, towards 0, so this aims at the middle of one. */
 function hostTime({ seconds, nanoseconds }: Timestamp): string | number {
-  const time = nanoseconds < 1000 ? seconds : seconds + (Math.floor(nanoseconds / 1000) + 0.5) / 1e6;
+  const time =
+    nanoseconds < 1000 ? seconds : seconds + (Math.floor(nanoseconds / 1000) + (seconds < 0 ? -0.5 : 0.5)) / 1e6;
   return time < 0 ? String(time) : time;
 }
 
@@ -57,7 +65,7 @@ export class HostSink {
     private readonly omit: Omit,
   ) {}
 
-  add(part: ExportPart): void {
+  add(part: ExportPart): MaybePromise<void> {
     const { entry } = part;
     const type = entry.mode & Mode.TYPE_MASK;
     const refusal = this.refusal(entry, type);
@@ -124,22 +132,28 @@ export class HostSink {
     this.directories.push(entry);
   }
 
-  private writeFile({ entry, last, pieces }: ExportPart, path: string): void {
+  private writeFile({ entry, last, pieces }: ExportPart, path: string): MaybePromise<void> {
     if (entry.path === '' && this.fd === undefined) this.requireReplaceable(path);
     const fd = (this.fd ??= replacing('open', path, (file) => openSync(file, 'wx', PRIVATE)));
+    const finish = (): void => (last ? onHost('write', path, () => this.closeFile(fd, entry)) : undefined);
+    if (pieces.some(({ bytes }) => bytes.length >= LARGE_PIECE))
+      return writeInBackground(fd, pieces, path).then(finish);
     onHost('write', path, () => {
       for (const { offset, bytes } of pieces) {
         for (let at = 0; at < bytes.length;) at += writeSync(fd, bytes, at, bytes.length - at, offset + at);
       }
-      if (!last) return;
-      if ((entry.ranges.at(-1)?.end ?? 0) < entry.size) ftruncateSync(fd, entry.size);
-      const owned = this.giveOwner(entry, () => fchownSync(fd, entry.uid, entry.gid));
-      // Set-id bits would lend out the rights of whoever extracts.
-      fchmodSync(fd, entry.mode & Mode.PERMISSIONS & ~(owned ? 0 : Mode.SET_UID | Mode.SET_GID));
-      futimesSync(fd, hostTime(entry.atime), hostTime(entry.mtime));
-      this.fd = undefined;
-      closeSync(fd);
     });
+    return finish();
+  }
+
+  private closeFile(fd: number, entry: TreeEntry): void {
+    if ((entry.ranges.at(-1)?.end ?? 0) < entry.size) ftruncateSync(fd, entry.size);
+    const owned = this.giveOwner(entry, () => fchownSync(fd, entry.uid, entry.gid));
+    // Set-id bits would lend out the rights of whoever extracts.
+    fchmodSync(fd, entry.mode & Mode.PERMISSIONS & ~(owned ? 0 : Mode.SET_UID | Mode.SET_GID));
+    futimesSync(fd, hostTime(entry.atime), hostTime(entry.mtime));
+    this.fd = undefined;
+    closeSync(fd);
   }
 
   /** Whoever names /dev/null or /dev/stdout as the destination does not want it replaced. */
@@ -171,6 +185,17 @@ export class HostSink {
     if (!this.ownersReported) this.omit('', `owners such as ${uid}:${gid}, and their set-id bits, need root to keep`);
     this.ownersReported = true;
     return false;
+  }
+}
+
+async function writeInBackground(fd: number, pieces: ExportPart['pieces'], path: string): Promise<void> {
+  try {
+    for (const { offset, bytes } of pieces) {
+      for (let at = 0; at < bytes.length;)
+        at += (await writeAsync(fd, bytes, at, bytes.length - at, offset + at)).bytesWritten;
+    }
+  } catch (error) {
+    throw hostError(error, 'write', path);
   }
 }
 

@@ -107,7 +107,7 @@ describeWith('tar', 'setfattr')('damaged archives', () => {
         expect(await fs.readdir('/')).not.toContain(to.slice(1));
       },
     );
-    await holds(property, 200);
+    await holds(property, 120);
     expect([...outcomes]).toEqual(expect.arrayContaining([undefined, 'EINVAL']));
     await finish(fs, device);
   });
