@@ -73,14 +73,18 @@ async function crossCheck({ fs, device }, steps, [, options, flags, compress]) {
   const names = steps.map(([name]) => name);
   await expectSameTrees(fromUs, original, names);
   for (const name of names) {
-    const trees = [await describeTree(ours.fs, `/${name}`), await describeTree(fromLinux, `/${name}`)];
+    const [actual, expected, truth] = await Promise.all(
+      [ours.fs, fromLinux, original].map((each) => describeTree(each, `/${name}`)),
+    );
     // Linux's stream makes files in the top directory, and leaves that with the receiver's time unless it has changed.
-    for (const tree of trees) delete tree['/'].mtimeNs;
-    expect(trees[0], name).toEqual(trees[1]);
+    expected['/'].mtimeNs = actual['/'].mtimeNs;
+    // `btrfs receive` loses the set-id bits of a file that gets another owner and keeps its mode. We must not.
+    for (const [path, entry] of Object.entries(expected)) entry.mode = truth[path].mode;
+    expect(actual, name).toEqual(expected);
   }
   for (const step of compress ? [] : steps) {
     await expectSameSharing(fromUs, original, step.filter(Boolean));
-    await expectSameSharing(ours.fs, fromLinux, step.filter(Boolean));
+    await expectSameSharing(ours.fs, fromLinux, step.filter(Boolean), original);
   }
   await Promise.all([original, fromUs, fromLinux].map((each) => each.unmount()));
   await finish(ours.fs, ours.device);

@@ -53,6 +53,25 @@ describe('send', () => {
       await expectCopied(fs, other, '/second', { parent: '/live' });
     }));
 
+  it('takes an inode number that is used again for a new file, in a stream and in a diff', async () => {
+    const { fs: first, device } = await newVolume();
+    await first.subvolumes.create('/live');
+    await first.writeFile('/live/old', noise(9000));
+    await freeze(first, '/0');
+    await first.rm('/live/old');
+    await first.unmount();
+    const fs = await mountForTest(device);
+    await fs.writeFile('/live/new', 'new');
+    await freeze(fs, '/1');
+    expect((await fs.stat('/1/new')).ino).toBe((await fs.stat('/0/old')).ino);
+    expect(commandsOf(await collect(fs.send('/1', { parent: '/0' }))).slice(1, 3)).toEqual(['unlink', 'mkfile']);
+    expect(await fs.diff('/0', '/1').toArray()).toEqual([
+      { path: '/old', change: 'removed' },
+      { path: '/new', change: 'added' },
+    ]);
+    await finish(fs, device);
+  });
+
   it('leaves out nested subvolumes and files without a name', () =>
     withPair(async (fs, other) => {
       await fs.subvolumes.create('/live/nested');

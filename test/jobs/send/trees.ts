@@ -85,9 +85,9 @@ function sharing(sectors, addresses) {
   return shared;
 }
 
-/** The original's holes are left out, as version 1 fills some with zeros. */
-export async function expectSameSharing(copy, original, names) {
-  const expected = await sectorAddresses(original, names);
-  const actual = await sectorAddresses(copy, names);
-  expect(sharing(expected.keys(), actual)).toEqual(sharing(expected.keys(), expected));
+/** Only the sectors in which `original` has data count, as a receiver may fill holes with zeros. */
+export async function expectSameSharing(copy, model, names, original = model) {
+  const sectors = [...(await sectorAddresses(original, names)).keys()];
+  const expected = sharing(sectors, await sectorAddresses(model, names));
+  expect(sharing(sectors, await sectorAddresses(copy, names))).toEqual(expected);
 }
