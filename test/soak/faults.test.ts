@@ -50,7 +50,9 @@ describe('a power cut at every write and flush', () => {
   });
 
   itWithLinux('leaves what Linux recovers to an allowed state', async () => {
-    expect(await runSeeds(1, askLinux, { scenario: 'logging', nth: 8, changes: { steps: 25 } })).toBeGreaterThan(2);
+    expect(
+      await runSeeds(1, askLinux, { scenario: 'logging', layout: 'raid1', nth: 8, changes: { steps: 25 } }),
+    ).toBeGreaterThan(2);
   });
 });
 

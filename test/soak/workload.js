@@ -47,6 +47,7 @@ export const SCENARIOS = {
   /** Trees of three levels, which are dropped in several steps. */
   deep: {
     share: 0.25,
+    layout: 'single',
     size: '96M',
     steps: 25,
     largest: 9000,
