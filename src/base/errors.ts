@@ -5,6 +5,7 @@ const SYSTEM_ERRORS = {
   EIO: [5, 'i/o error'],
   ENXIO: [6, 'no such device or address'],
   EBADF: [9, 'bad file descriptor'],
+  ENOMEM: [12, 'not enough memory'],
   EACCES: [13, 'permission denied'],
   EBUSY: [16, 'resource busy or locked'],
   EEXIST: [17, 'file already exists'],

@@ -54,6 +54,8 @@ export class OpfsDevice implements BlockDevice {
           path,
         });
       }
+      // A size beyond the quota must not cost the old image.
+      if (bytes > device.size) await device.resize(bytes);
       await device.resize(0);
       await device.resize(bytes);
       return device;

@@ -32,6 +32,7 @@ export interface OpfsChannel {
 
 /** After a reload, the page before may hold its lock for a moment longer. */
 const LOCK_PAUSES = [20, 40, 80, 160, 320];
+const LOCKED = 'NoModificationAllowedError';
 
 /** The directory of `path` in the origin's private file system, and the last name. */
 export async function locate(path: string, create: boolean): Promise<[FileSystemDirectoryHandle, string]> {
@@ -91,13 +92,15 @@ export class OpfsFile implements OpfsChannel {
 }
 
 async function lock(file: WorkerFileHandle): Promise<SyncAccessHandle> {
-  for (const pause of LOCK_PAUSES) {
+  for (let tries = 0; ; tries++) {
     try {
       return await file.createSyncAccessHandle();
     } catch (error) {
-      if ((error as Error).name !== 'NoModificationAllowedError') throw error;
-      await new Promise((wake) => setTimeout(wake, pause));
+      const { name, message } = error as Error;
+      // The second is Safari's word for it.
+      if (name !== LOCKED && name !== 'InvalidStateError') throw error;
+      if (tries === LOCK_PAUSES.length) throw new DOMException(message, LOCKED);
+      await new Promise((wake) => setTimeout(wake, LOCK_PAUSES[tries]));
     }
   }
-  return file.createSyncAccessHandle();
 }

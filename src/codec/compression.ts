@@ -69,19 +69,18 @@ export function parseCompression(text: string): Compression | undefined {
 
 /**
  * Compresses at most 128 KiB in btrfs's framing. Returns the length written, without padding, or -1 if it does not fit
- * in `output`. Our own encoders beat the host's, so the result is the same everywhere, `reproducible` or not.
+ * in `output`. No encoder of the host's is used, so the result is the same everywhere.
  */
-export const compressExtent: (
-  compression: Compression,
+export function compressExtent(
+  { name, level }: Compression,
   input: Uint8Array,
   output: Uint8Array,
   sectorSize: number,
-  reproducible?: boolean,
-) => number = ({ name, level }, input, output, sectorSize) => {
+): number {
   const compressor = COMPRESSORS[name];
   if (!Number.isInteger(level) || level < 1) refuse(`malformed compression level ${level}`);
   return compressor.compress(input, output, Math.min(level, compressor.maxLevel), sectorSize);
-};
+}
 
 /**
  * Fills `output` from a compressed extent. Padding after the stream is ignored; a short stream is followed by zeros,

@@ -125,9 +125,7 @@ export class HttpRanges {
 
   /** One range request. Gives the number of bytes that it put into `into`. */
   async #request(into: Uint8Array, start: number, signal: AbortSignal, alive: () => void): Promise<number> {
-    const headers = new Headers(this.#headers);
-    headers.set('Range', `bytes=${start}-${Math.min(start + into.length, this.size) - 1}`);
-    const response = await this.#send('GET', headers, signal);
+    const response = await this.#send('GET', `${start}-${Math.min(start + into.length, this.size) - 1}`, signal);
     const reader = response.body?.getReader();
     try {
       if (response.status !== 206 || !reader) throw this.#refusal(response);
@@ -148,7 +146,9 @@ export class HttpRanges {
     }
   }
 
-  #send(method: string, headers: Headers, signal: AbortSignal): Promise<Response> {
+  #send(method: string, range: string, signal: AbortSignal): Promise<Response> {
+    const headers = new Headers(this.#headers);
+    headers.set('Range', `bytes=${range}`);
     this.requests++;
     // A browser's cache would hide a change, and makes requests for one URL wait for each other.
     return fetch(this.#url, { cache: 'no-store', ...this.#settings.init, method, headers, signal });
@@ -156,17 +156,15 @@ export class HttpRanges {
 
   /** Checks that a partial response is what was asked for, of the same file as before. Gives its length. */
   async #examine({ headers, type }: Response, start: number, most: number, signal: AbortSignal): Promise<number> {
-    let { size } = this;
-    let length: number;
-    const range = /^bytes (\d+)-(\d+)\/(\d+)$/.exec(headers.get('Content-Range') ?? '');
-    if (range) {
-      if (Number(range[1]) !== start) throw this.#violation(`it sent ${range[0]} for a request from ${start}`);
-      [length, size] = [Number(range[2]) + 1 - start, Number(range[3])];
-    } else if (type === 'cors' && !headers.has('Content-Range')) {
-      // Another origin's Content-Range is hidden unless the server exposes it.
-      if (size === Infinity) size = await this.#askSize(signal);
-      length = Math.min(most, size - start);
-    } else throw this.#violation('its Content-Range does not give the range and the size');
+    const range = /^bytes (\d+)-(\d+)\/(?:(\d+)|\*)$/i.exec(headers.get('Content-Range') ?? '');
+    // Another origin's Content-Range is hidden unless the server exposes it.
+    if (!range && (type !== 'cors' || headers.has('Content-Range'))) {
+      throw this.#violation('its Content-Range does not give the range and the size');
+    }
+    if (range && Number(range[1]) !== start) throw this.#violation(`it sent ${range[0]} for a request from ${start}`);
+    let size = Number(range?.[3] ?? this.size);
+    if (size === Infinity) size = await this.#askSize(signal);
+    const length = range ? Number(range[2]) + 1 - start : Math.min(most, size - start);
 
     const version = `${size} ${headers.get('ETag') ?? headers.get('Last-Modified')}`;
     if (version !== (this.#version ??= version)) throw this.#changed();
@@ -178,14 +176,19 @@ export class HttpRanges {
   }
 
   async #askSize(signal: AbortSignal): Promise<number> {
-    const response = await this.#send('HEAD', this.#headers, signal);
+    // Only with a range does `fetch` ask for no compression, which would change the length.
+    const response = await this.#send('HEAD', '0-', signal);
     if (!response.ok) throw this.#refusal(response);
     return Number(response.headers.get('Content-Length'));
   }
 
   #refusal({ status, statusText, headers }: Response): Error {
     const answer = `the server answered ${status} ${statusText}`.trim();
-    if (PASSING_STATUSES.includes(status)) return new Setback(answer, 1000 * Number(headers.get('Retry-After')) || 0);
+    if (PASSING_STATUSES.includes(status)) {
+      const secondsOrDate = headers.get('Retry-After') ?? '0';
+      const seconds = Number(secondsOrDate);
+      return new Setback(answer, seconds >= 0 ? 1000 * seconds : Date.parse(secondsOrDate) - Date.now() || 0);
+    }
     if (status === 416) return this.#version ? this.#changed() : new BtrfsError('EINVAL', `${this.name} is empty`);
     if (status === 200) {
       return new BtrfsError('ENOTSUP', `the server of ${this.name} ignores range requests: download the image instead`);

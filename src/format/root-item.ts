@@ -77,7 +77,7 @@ export function decodeRootItem(stored: Uint8Array): RootItem {
     directoryId: getU64(view, 168),
     bytesUsed: getI64(view, 192),
     lastSnapshot: getU64(view, 200),
-    readOnly: (bytes[208] & READ_ONLY) !== 0,
+    readOnly: (bytes[208] & READ_ONLY) !== 0 && (view.getInt32(64, true) & FLAGS_VALID) !== 0,
     refs: view.getUint32(216, true),
     dropProgress: bytes[237] === 0 ? FIRST_KEY : Key.read(view, 220),
     dropLevel: bytes[237],

@@ -18,8 +18,8 @@ export const DEVICE_RESERVED_BYTES = MiB;
 export const MAX_LABEL_LENGTH = 255;
 export const SYSTEM_CHUNK_ARRAY_SIZE = 2048;
 
-/** Bits of the high half of the superblock's flags. */
-export const SuperFlag = { SEEDING: 1 << 0, METADUMP: (1 << 1) | (1 << 2), CHANGING: 0x1d8 } as const;
+/** Bits of the high half of the superblock's flags. btrfstune marks each change that it begins with one of the rest. */
+export const SuperFlag = { SEEDING: 1 << 0, METADUMP: (1 << 1) | (1 << 2), CHANGING: ~0b111 } as const;
 
 const MAGIC = encodeText('_BHRfS_M');
 const CHECKSUM_NAMES: readonly ChecksumName[] = ['crc32c', 'xxhash', 'sha256', 'blake2'];

@@ -4,7 +4,10 @@ import { createServer, type Server } from 'node:net';
 import { BtrfsError } from '../base/errors.js';
 import { hostCode, hostError } from './host-error.js';
 
-/** Some versions of Node pad an abstract socket's name to this length and some do not, so we always do. */
+/**
+ * Node 20 pads an abstract socket's name to this length with NULs, later versions do not, and some of Node 22 refuse
+ * NULs in it. A name that is full without them is the same to all.
+ */
 const SOCKET_NAME_LENGTH = 108;
 const ANOTHER_WRITER = 'the image is already open for writing: close it there first, or open it read-only';
 
@@ -55,7 +58,7 @@ function claimName(name: string, path: string): Promise<Server | undefined> {
       else reject(hostError(error, 'open', path));
     });
     // Without `exclusive`, the workers of a cluster would share one socket.
-    server.listen({ path: `\0${name}`.padEnd(SOCKET_NAME_LENGTH, '\0'), exclusive: true }, () => resolve(server));
+    server.listen({ path: `\0${name}`.padEnd(SOCKET_NAME_LENGTH, '.'), exclusive: true }, () => resolve(server));
   });
 }
 

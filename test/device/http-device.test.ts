@@ -79,6 +79,35 @@ it.each([
   expect(site.intercept).toHaveBeenCalledTimes(2);
 });
 
+it('asks for the uncompressed size where a range does not give it', async () => {
+  const site = await serveImage();
+  site.intercept = ({ method, headers }, response) => {
+    if (method === 'HEAD') {
+      const compressed = headers['accept-encoding'].includes('gzip');
+      return compressed && response.writeHead(200, { 'Content-Encoding': 'gzip', 'Content-Length': MiB }).end();
+    }
+    const [start, last] = headers.range.match(/\d+/g).map(Number);
+    return response
+      .writeHead(206, { 'Content-Range': `Bytes ${start}-${last}/*` })
+      .end(image.subarray(start, last + 1));
+  };
+  const device = await HttpDevice.open(site.url);
+  await expectImage(device, 5 * MiB, BLOCK);
+  expect([device.size, device.stats.requests]).toEqual([image.length, 3]);
+});
+
+it.each([
+  ['seconds', () => '1'],
+  ['a date', () => new Date(Date.now() + 2000).toUTCString()],
+])('waits for a Retry-After that is %s', async (_, when) => {
+  const site = await serveImage();
+  const times = [];
+  site.intercept = (_, response) =>
+    times.push(performance.now()) === 1 && response.writeHead(429, { 'Retry-After': when() }).end();
+  await HttpDevice.open(site.url);
+  expect(times[1] - times[0]).toBeGreaterThan(900);
+});
+
 it('backs off, gives up after its retries, and does not remember the failure', async () => {
   const site = await serveImage();
   const device = await HttpDevice.open(site.url, { retries: 2 });

@@ -7,7 +7,7 @@ import { btrfs, itWithProgs, saveImage, tempPath } from '../support/judges.js';
 import { finish, mountForTest, newVolume, noise } from '../support/volume.js';
 
 const MiB = 2 ** 20;
-const [COMPAT_RO_AT, INCOMPAT_AT] = [0xb4, 0xbc];
+const [FLAGS_AT, COMPAT_RO_AT, INCOMPAT_AT] = [0x38, 0xb4, 0xbc];
 const refusal = (code, message) => ({ code, message: expect.stringMatching(message) });
 
 async function volumeWith(data, settings) {
@@ -59,6 +59,13 @@ describe('a mount refuses, with the cause', () => {
     await expect(mount(device, { readOnly: true })).rejects.toMatchObject(refusal('ENOTSUP', /feature/));
   });
 
+  it.each([35, 37, 41, 63])('writing while bit %i of the flags marks an unfinished change', async (bit) => {
+    const device = await volumeWith('text');
+    const { superblock } = await findBlocks([device]);
+    await rewrite([device], superblock, (bytes) => (bytes[FLAGS_AT + (bit >> 3)] |= 1 << (bit & 7)));
+    await expect(mount(device)).rejects.toMatchObject(refusal('ENOTSUP', /btrfstune.*readOnly/));
+  });
+
   it('a bad option', async () => {
     const device = await volumeWith('text');
     await expect(mount(device, { readonly: true })).rejects.toThrow("did you mean 'readOnly'?");
@@ -77,6 +84,17 @@ describe('a mount refuses, with the cause', () => {
 describe('mkfs', () => {
   it('refuses a device that is too small', async () => {
     await expect(mkfs(new MemoryDevice('2M'))).rejects.toMatchObject(refusal('ENOSPC', /too small.*needs 16 MiB/));
+  });
+
+  it('clears the end of a device, where MD RAID has its signature, as adding a device does', async () => {
+    const signature = Buffer.alloc(512, 'fc4e2ba9', 'hex');
+    const devices = [new MemoryDevice('128M'), new MemoryDevice('128M')];
+    for (const device of devices) await device.write(signature, device.size - 8192);
+    await mkfs(devices[0]);
+    const fs = await mountForTest(devices[0]);
+    await fs.devices.add(devices[1]);
+    await fs.unmount();
+    for (const device of devices) expect(await offsetsOf(device, signature)).toEqual([]);
   });
 
   it('leaves a file system alone without force', async () => {
@@ -135,7 +153,10 @@ describe('damage', () => {
 
   it.each([0, 1])('to copy %i of dup data and metadata falls back to the other', async (copy) => {
     const device = await volumeWith(data, { format: { data: 'dup' } });
-    for (const bytes of [data.subarray(0, 100), ...(await findBlocks([device])).blocks.map((b) => b.bytes.slice(0, 64))]) {
+    for (const bytes of [
+      data.subarray(0, 100),
+      ...(await findBlocks([device])).blocks.map((b) => b.bytes.slice(0, 64)),
+    ]) {
       await device.write(noise(512, 2), (await offsetsOf(device, Buffer.from(bytes)))[copy]);
     }
     const fs = await mountForTest(device, { readOnly: true });

@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { linkSync, statSync } from 'node:fs';
+import { linkSync, readFileSync, statSync } from 'node:fs';
 import { expect, it, onTestFinished } from 'vitest';
 import { FileDevice } from '../../src/node/file-device.js';
 import { itWithLinux, mkfsBtrfs, run, tempImage, withLinuxMount } from '../support/judges.js';
@@ -36,6 +36,14 @@ onLinux('refuses while another process writes, and not after that is killed', as
   child.kill('SIGKILL');
   await once(child, 'exit');
   await openAndClose(path);
+});
+
+onLinux('takes a name that every version of Node binds alike: 108 bytes, and no NUL after the first', async () => {
+  const device = await FileDevice.open(tempImage('1M'));
+  onTestFinished(() => device.close());
+  const { dev, ino } = statSync(device.path, { bigint: true });
+  const names = readFileSync('/proc/net/unix', 'latin1').match(new RegExp(`@btrfs-ts-file-${dev}-${ino}\\b.*`, 'g'));
+  expect(names).toEqual([expect.stringMatching(/^@[^@]{107}$/)]);
 });
 
 it('keeps no process alive', async () => {

@@ -16,7 +16,7 @@ import { DIR_ENTRY_HEADER_SIZE, EntryType, writeDirEntry } from '../../format/di
 import { CompatRo, Incompat } from '../../format/features.js';
 import { Mode, newInodeItem } from '../../format/inode-item.js';
 import { Key } from '../../format/key.js';
-import { BACKUP_TREES, DEVICE_RESERVED_BYTES, type Superblock } from '../../format/superblock.js';
+import { BACKUP_TREES, type Superblock } from '../../format/superblock.js';
 import { Holds } from '../../space/holds.js';
 import type { Forest } from '../../transaction/forest.js';
 import { RunningTransaction } from '../../transaction/running.js';
@@ -25,7 +25,7 @@ import { Editor } from '../../tree/editor.js';
 import { Member } from '../../volume/member.js';
 import { Volume } from '../../volume/volume.js';
 import { WorkQueue } from '../../work/work-queue.js';
-import { requireBlank } from '../devices/new-device.js';
+import { requireBlank, wipeSignatures } from '../devices/new-device.js';
 
 /** The checked choices for a new volume. */
 export interface VolumeLayout {
@@ -86,14 +86,12 @@ export async function makeVolume(
     pool.profile = pool === space.groups.data ? layout.data : layout.metadata;
     if (!space.allocator.grow(pool)) throw new BtrfsError('ENOSPC', 'the devices are too small for the first chunks');
   }
+  for (const [index, member] of members.entries()) await wipeSignatures(member, devices[index].size);
   await createTrees(forest, layout);
   space.trees = await forest.spaceTrees();
   for (const { item } of members) await new Editor(forest.chunk).put(deviceItemKey(item.id), encodeDeviceItem(item));
   await createDirectories(forest, space.generation, environment, newUuid());
-  const superblock = await running.prepare();
-  // Other file systems keep their signatures here, and tools would take the device for one of them.
-  for (const member of members) await member.write(new Uint8Array(DEVICE_RESERVED_BYTES), 0);
-  await running.write(superblock);
+  await running.write(await running.prepare());
 }
 
 function blankSuperblock(layout: VolumeLayout, members: readonly Member[]): Superblock {

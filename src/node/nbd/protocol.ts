@@ -36,6 +36,7 @@ export const SHUTTING_DOWN = 108;
 export const ERROR_CODES: Record<number, string | undefined> = {
   1: 'EPERM',
   5: 'EIO',
+  12: 'ENOMEM',
   22: 'EINVAL',
   28: 'ENOSPC',
   75: 'EOVERFLOW',

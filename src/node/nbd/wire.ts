@@ -83,6 +83,8 @@ export class Wire {
   #watch(socket: Socket): Socket {
     const hungUp = (): void => this.destroy(new Error('the server closed the connection'));
     socket.on('error', (error) => this.destroy(error));
+    // For a host with several addresses, Node makes a new handle for each try, and forgets the `unref`.
+    socket.on('connect', () => socket.unref());
     return socket.on('end', hungUp).on('close', hungUp).unref();
   }
 

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { expect, it, onTestFinished } from 'vitest';
 import { expectFailure, readBytes } from '../../support/conformance.js';
-import { tempPath } from '../../support/judges.js';
+import { run, tempPath } from '../../support/judges.js';
 import { connect } from './serving.js';
 
 const hex = (text) => Buffer.from(text.replaceAll(' ', ''), 'hex');
@@ -47,6 +47,30 @@ it.each([
 it('fails a request whose reply answers something else', async () => {
   const device = await connect(await serveBytes([GREETING, EXPORT, ACK], hex('67446698 00000000 0000000000000063')));
   await expectFailure(readBytes(device, 0, 512), 'EPROTO', /malformed/);
+});
+
+it('names a server that is out of memory', async () => {
+  const device = await connect(await serveBytes([GREETING, EXPORT, ACK], hex('67446698 0000000c 0000000000000001')));
+  await expectFailure(readBytes(device, 0, 512), 'ENOMEM', /answered with ENOMEM/);
+});
+
+it.runIf(process.platform === 'linux')("keeps no process alive after a host's first address has refused", async () => {
+  const server = createServer((socket) => {
+    socket.on('error', () => socket.destroy()).write(Buffer.concat([GREETING, EXPORT, ACK]));
+  }).listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  onTestFinished(() => void server.close());
+  const { port } = server.address();
+  // Binding the first address proves that nobody else listens there.
+  const vacated = createServer().listen(port, '127.0.0.2');
+  await once(vacated, 'listening');
+  await once(vacated.close(), 'close');
+  const script = `import dns from 'node:dns';
+    import { NbdDevice } from './dist/node/nbd/nbd-device.js';
+    dns.lookup = (host, options, done) =>
+      setImmediate(done, null, ['127.0.0.2', '127.0.0.1'].map((address) => ({ address, family: 4 })));
+    console.log((await NbdDevice.connect('nbd://localhost:${port}')).size);`;
+  expect(await run(process.execPath, ['--input-type=module', '-e', script], { timeout: 20_000 })).toBe('1048576\n');
 });
 
 it('says that nobody listens', () =>
