@@ -18,13 +18,18 @@ export async function best(rounds, measure) {
   return Object.fromEntries(Object.keys(results[0]).map((key) => [key, Math.min(...results.map((all) => all[key]))]));
 }
 
-const figure = (value) => (value >= 100 ? value.toFixed(0) : value.toPrecision(3));
+/** A number to three digits, or as a whole one. */
+export const figure = (value) => (value >= 100 ? value.toFixed(0) : value.toPrecision(3));
+
+/** A row's target in words, if it has one. */
+export const targetOf = ({ atMost, atLeast }) =>
+  atMost ? `at most ${atMost}` : atLeast ? `at least ${atLeast}` : undefined;
 
 /** Prints our figure as a share of a peer's. The target is `atMost` or `atLeast`, if there is one. */
 export function report(workload, { ours, theirs, peer = 'Linux', unit = 'ms', atMost, atLeast }) {
   const ratio = ours / theirs;
   const met = !(ratio > atMost) && !(ratio < atLeast);
-  const target = atMost ? `at most ${atMost}` : atLeast ? `at least ${atLeast}` : undefined;
+  const target = targetOf({ atMost, atLeast });
   const verdict = target ? `  [${target}: ${met ? 'met' : 'MISSED'}]` : '';
   console.log(`${workload}: ${figure(ratio)} of ${peer} (${figure(ours)} and ${figure(theirs)} ${unit})${verdict}`);
   const row = { workload, peer, unit, ours, theirs, ratio, atMost, atLeast, met: target ? met : undefined };

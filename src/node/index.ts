@@ -8,4 +8,4 @@ export { FileDevice } from './file-device.js';
 export { createImage, type CreateImageOptions, type ImagePaths, openImage } from './images.js';
 export { NbdDevice, type NbdOptions } from './nbd/nbd-device.js';
 export { openDevice } from './open-device.js';
-export { exportFiles, type HostOptions, type HostSource, importFiles, importFrom } from './trees.js';
+export { exportFiles, type HostOptions, type HostSource, importFiles } from './trees.js';

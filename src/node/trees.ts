@@ -76,7 +76,7 @@ export async function importFiles(
   return importSource(fs, openFiles(hostPathText(path), options, imageFilesOf(fs)), options);
 }
 
-/** Adds what a host's directory or a tar archive holds, as one transaction. @public */
+/** Adds what a host's directory or a tar archive holds, as one transaction. */
 export async function importFrom(
   fs: FileSystem,
   from: HostSource,

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { importTar } from 'btrfs-ts';
-import { buildImage, createImage, exportFiles, importFrom, openImage } from 'btrfs-ts/node';
+import { buildImage, createImage, exportFiles, importFiles, openImage } from 'btrfs-ts/node';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { awkwardTree, craftTar, describeTree, sh, UUID } from '../support/archives.js';
 import { btrfsCheck, describeWith, itWith, tempDir, withLinuxMount } from '../support/judges.js';
@@ -61,7 +61,7 @@ describe('building', () => {
     expect([(await fs.stat('/lone')).nlink, (await fs.stat('/7')).nlink, (await fs.readdir('/')).length]).toEqual([
       1, 100, 101,
     ]);
-    await importFrom(fs, join(directory, 't'), { xattrs: false });
+    await importFiles(fs, join(directory, 't'), { xattrs: false });
     expect(await fs.readdir('/')).toHaveLength(101);
     await expect(buildImage(image, craftTar([]), { force: true })).rejects.toMatchObject({ code: 'EBUSY' });
     await fs.unmount();
