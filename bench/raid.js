@@ -1,6 +1,6 @@
 // Scrub and a raid5 write (with its sync) beside Linux on loop devices, over image files in the host's page cache, so
 // that the processor is what is measured. Then reads from two mirrors beside reads from one, on devices that serve one
-// request at a time, in 2 ms plus 4 ms for each MiB. Each time is the best of several rounds.
+// request at a time, in 2 ms plus 10 ms for each MiB. Each time is the best of several rounds.
 import { randomBytes } from 'node:crypto';
 import * as host from 'node:fs/promises';
 import { join } from 'node:path';
@@ -86,10 +86,11 @@ async function compareWrites(data, count, size, atMost) {
 }
 
 function slowly(device) {
-  let busy;
-  const read = (into, offset) => {
-    busy = Promise.resolve(busy).then(() => sleep(2 + (4 * into.length) / MiB));
-    return busy.then(() => device.read(into, offset));
+  let busyUntil = 0;
+  const read = async (into, offset) => {
+    busyUntil = Math.max(busyUntil, performance.now()) + 2 + (10 * into.length) / MiB;
+    await sleep(busyUntil - performance.now());
+    await device.read(into, offset);
   };
   return { size: device.size, readOnly: true, read, write: device.write, flush: device.flush };
 }
