@@ -176,6 +176,7 @@ export class Volume {
     this.publications++;
     if (!firstCopyOnly) this.parityWriter?.forget();
     await this.flush();
+    if (superblock.deviceCount > this.superblock.deviceCount) await this.informNewest(superblock);
     await this.onEnoughDevices(
       async (member) => {
         if (!member.current) return;
@@ -220,6 +221,13 @@ export class Volume {
     return (this.loadingParityWriter ??= import('./parity-writer.js').then(
       ({ ParityWriter }) => (this.parityWriter = new ParityWriter(this)),
     ));
+  }
+
+  /** A device that is joining gets the superblock first: Linux cannot find it by one that does not count it. */
+  private async informNewest(superblock: Superblock): Promise<void> {
+    const member = this.member(Math.max(...this.members.keys()));
+    await writeSuperblocks(member, superblock, false);
+    await member.flush();
   }
 
   private locateCopy(chunk: Chunk, address: number, copy: number): Location {

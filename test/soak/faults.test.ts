@@ -1,5 +1,6 @@
 // A short, fixed-seed run of all that `npm run soak` does, and the proof that it can fail.
 import { describe, expect, it } from 'vitest';
+import { findSuperblock } from '../../src/volume/superblock-io.js';
 import { attempt, itWithLinux, itWithProgs } from '../support/judges.js';
 import { runFactor, seed } from '../support/property.js';
 import { dropFlushBeforeSuperblock, miscountDataRef, reusePinnedSpace } from '../support/sabotage.js';
@@ -53,6 +54,15 @@ describe('a power cut at every write and flush', () => {
     expect(
       await runSeeds(1, askLinux, { scenario: 'logging', layout: 'raid1', nth: 8, changes: { steps: 25 } }),
     ).toBeGreaterThan(2);
+  });
+
+  it('never leaves a joining device with a superblock that does not count it, which Linux would not find', async () => {
+    const inspect = async (disks) => {
+      const counts = (await Promise.all(disks.map(findSuperblock))).map(({ superblock }) => superblock.deviceCount);
+      expect(counts).not.toEqual([2, 1]);
+    };
+    const changes = { steps: 1, opening: ['addDevice'] };
+    expect(await runSeeds(4, cutPower, { scenario: 'small', layout: 'single', changes, inspect })).toBeGreaterThan(20);
   });
 });
 

@@ -1,4 +1,5 @@
 import { mount } from 'btrfs-ts';
+import { findSuperblock } from '../../dist/volume/superblock-io.js';
 import { btrfsCheck } from '../support/btrfs-progs.js';
 import { withLinuxMount } from '../support/linux.js';
 import { copiesOf } from './layouts.js';
@@ -15,7 +16,10 @@ async function listedOf(disks) {
   const chunks = (await fs.devices.usage()).flatMap((device) => device.chunks);
   await fs.unmount();
   if (chunks.some(({ profile }) => /raid[56]/.test(profile))) return [];
-  return disks.filter((disk) => listed.some(({ device }) => device === disk));
+  const members = disks.filter((disk) => listed.some(({ device }) => device === disk));
+  // It takes the volume's size from the first, which a cut may have left one commit behind.
+  const found = await Promise.all(members.map(async (disk) => ({ disk, ...(await findSuperblock(disk)) })));
+  return found.sort((one, other) => other.superblock.generation - one.superblock.generation).map(({ disk }) => disk);
 }
 
 /** Cuts the power as `cutPower` does, and gives every `nth` outcome to `judge`. Gives the number that it judged. */
