@@ -204,6 +204,14 @@ async function problemsAfter(damage, options = { data: true }) {
   return (await check(disk, options)).problems;
 }
 
+it('a balance ends when the free-space tree omits space, as the group can never be vacant', async () => {
+  const disk = sound.clone();
+  await item(FREE_SPACE_TREE, 'FREE_SPACE_EXTENT', addToKey(9, -4096), (leaf, slot) => leaf.offset(slot) > 4096)(disk);
+  const fs = await mountForTest(disk);
+  await expect(fs.balance()).rejects.toMatchObject({ code: 'EUCLEAN' });
+  await fs.unmount().catch(() => {});
+});
+
 describe('check()', () => {
   it.each(DAMAGE)('reports a problem of kind %s: %s', async (kind, message, damage) => {
     expect(await problemsAfter(damage)).toContainEqual(

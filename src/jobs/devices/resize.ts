@@ -72,7 +72,7 @@ export async function resizeDevice(
         await clearing.clearFrom(size);
         break;
       } catch (error) {
-        if (wanted !== 'min' || !hasCode(error, 'ENOSPC')) throw error;
+        if (wanted !== 'min' || size >= before || !hasCode(error, 'ENOSPC')) throw error;
         size = Math.min(size + alignUp(size / 128, MiB), before);
       }
     }

@@ -133,7 +133,11 @@ export class Evacuation {
     if (!group.vacant) await writer.commit();
     if (group.used > 0) return 'more';
     if (!groupOf(writer.space, this.chunk)) return 'done';
-    if (!group.vacant) return 'held';
+    if (!group.vacant) {
+      const { holds, pinnedBytes } = writer.space;
+      if (pinnedBytes > 0 || holds.within(group.start, group.end).length > 0) return 'held';
+      throw corrupt(`the block group at ${group.start} is empty, but not all of it is listed as free`);
+    }
     await writer.upkeep(async () => {
       await writer.space.chunks.save(writer.space.trees);
       await writer.space.chunks.remove(writer.space.trees, group);
