@@ -2,7 +2,7 @@ import { getU64 } from '../base/bytes.js';
 import { alignDown, alignUp } from '../base/size.js';
 import { BlockGroupField, blockGroupKey } from '../format/block-group-item.js';
 import { ChunkType, PROFILES, stripeSize } from '../format/chunk.js';
-import { DEVICE_RESERVED_BYTES } from '../format/superblock.js';
+import { DEVICE_RESERVED_BYTES, SUPERBLOCK_OFFSETS } from '../format/superblock.js';
 import { checksumCost, globalReserve } from '../space/costs.js';
 import { capacity, GRANULE } from '../space/device-space.js';
 import type { Forest } from '../transaction/forest.js';
@@ -45,7 +45,8 @@ async function survey(forest: Forest) {
 export async function measureFreeSpace(forest: Forest, writer?: Writer): Promise<FreeSpace> {
   const { data, metadata, sizes, unallocated } = await survey(forest);
   // New chunks may lie over superblock copies, which takes less than a granule.
-  const room = Math.max(0, capacity(data.profile, unallocated) - GRANULE);
+  const covered = sizes.some((size) => size > SUPERBLOCK_OFFSETS[1]) ? GRANULE : 0;
+  const room = Math.max(0, capacity(data.profile, unallocated) - covered);
   const metadataWeight = Math.max(1, metadata.profile.copies / data.profile.copies);
   const free = data.free + room + metadata.free * (metadata.profile.copies / data.profile.copies);
   let available = data.free + room;
