@@ -1,15 +1,35 @@
 import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 
-const source = (path) => fileURLToPath(new URL(`src/${path}`, import.meta.url));
+const at = (path) => fileURLToPath(new URL(path, import.meta.url));
+const aliases = (folder, extension) => [
+  { find: '#platform', replacement: at(`${folder}/platform/node.${extension}`) },
+  { find: /^btrfs-ts$/, replacement: at(`${folder}/index.${extension}`) },
+  { find: /^btrfs-ts\/(\w+)$/, replacement: at(`${folder}/$1/index.${extension}`) },
+  { find: /^(?:\.\.\/)+src\/(.*)\.js$/, replacement: at(`${folder}/$1.${extension}`) },
+];
+const limits = { testTimeout: 120_000, hookTimeout: 120_000 };
+/** These replace a module, which works only in code that vitest has transformed. */
+const MOCKING = ['test/node/file-device.test.ts'];
 
 export default defineConfig({
-  resolve: {
-    alias: [
-      { find: '#platform', replacement: source('platform/node.ts') },
-      { find: /^btrfs-ts$/, replacement: source('index.ts') },
-      { find: /^btrfs-ts\/(\w+)$/, replacement: source('$1/index.ts') },
+  test: {
+    maxWorkers: 2,
+    projects: [
+      {
+        // Node loads the build itself, once for each worker: transformed for each file, the engine is far slower.
+        resolve: { alias: aliases('dist', 'js') },
+        test: {
+          ...limits,
+          name: 'built',
+          include: ['test/**/*.test.ts'],
+          exclude: MOCKING,
+          isolate: false,
+          restoreMocks: true,
+          server: { deps: { external: [new RegExp(`^${at('dist')}/`)] } },
+        },
+      },
+      { resolve: { alias: aliases('src', 'ts') }, test: { ...limits, name: 'source', include: MOCKING } },
     ],
   },
-  test: { include: ['test/**/*.test.ts'], testTimeout: 120_000, hookTimeout: 120_000, maxWorkers: 2 },
 });
