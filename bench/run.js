@@ -12,7 +12,10 @@ const folder = fileURLToPath(new URL('.', import.meta.url));
 const known = readdirSync(folder).flatMap((file) =>
   file.endsWith('.js') && file !== 'run.js' ? file.slice(0, -3) : [],
 );
-const { values, positionals } = parseArgs({ options: { json: { type: 'string' }, docs: { type: 'boolean' } }, allowPositionals: true });
+const { values, positionals } = parseArgs({
+  options: { json: { type: 'string' }, docs: { type: 'boolean' } },
+  allowPositionals: true,
+});
 const unknown = positionals.find((name) => !known.includes(name));
 if (unknown) {
   console.error(`There is no benchmark '${unknown}'. There are: ${known.join(', ')}.`);

@@ -23,7 +23,9 @@ itWithLinux('runs the main job on an image of mkfs.btrfs, and Linux agrees', asy
   const image = await mkfsBtrfs(tempImage('256M'));
   const demo = await runMainJob('examples/main-job.js', image);
   await withLinuxMount(image, 'ro', async (top) => {
-    expect(readFileSync(`${top}${demo}/monday/data.bin`).equals(readFileSync(`${top}${demo}/work/copy.bin`))).toBe(true);
+    expect(readFileSync(`${top}${demo}/monday/data.bin`).equals(readFileSync(`${top}${demo}/work/copy.bin`))).toBe(
+      true,
+    );
     const extents = (await run('filefrag', ['-v', `${top}${demo}/work/data.bin`])).match(/^ +\d+:.*/gm);
     expect(extents.map((line) => line.includes('shared'))).toEqual([true, false, true]);
   });

@@ -116,7 +116,8 @@ describeWithLinux('with Linux', () => {
 
   it('keeps free-space bitmaps that Linux made, and makes ones that Linux keeps', async () => {
     const image = await mkfsBtrfs(tempImage('300M'));
-    const bitmaps = async () => /FREE_SPACE_BITMAP/.test(await btrfs('inspect-internal', 'dump-tree', '-t', '10', image));
+    const bitmaps = async () =>
+      /FREE_SPACE_BITMAP/.test(await btrfs('inspect-internal', 'dump-tree', '-t', '10', image));
     const fragment = async (fs, top, sync) => {
       for (let n = 0; n < 600; n++) await fs.writeFile(`${top}/${n}`, noise(4096, n + 1));
       await sync();

@@ -125,7 +125,9 @@ export function toOptions<T extends object>(options: T | null | undefined): Part
 }
 
 /** Options that may also be given as the name of an encoding alone. */
-export function toEncodingOptions<T extends { encoding?: unknown }>(options: T | string | null | undefined): Partial<T> {
+export function toEncodingOptions<T extends { encoding?: unknown }>(
+  options: T | string | null | undefined,
+): Partial<T> {
   return typeof options === 'string' ? ({ encoding: options } as T) : toOptions(options);
 }
 

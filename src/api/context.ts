@@ -48,7 +48,12 @@ export async function call<T>(
 }
 
 /** A call that reads at one path. */
-export async function inspectAt<T>(context: Context, syscall: string, given: Path, work: (state: FileState, path: string) => Promise<T>): Promise<T> {
+export async function inspectAt<T>(
+  context: Context,
+  syscall: string,
+  given: Path,
+  work: (state: FileState, path: string) => Promise<T>,
+): Promise<T> {
   const path = toPath(given);
   try {
     return await context.access.read((state) => work(state, path));
@@ -58,7 +63,12 @@ export async function inspectAt<T>(context: Context, syscall: string, given: Pat
 }
 
 /** A call that changes something at one path. */
-export async function changeAt<T>(context: Context, syscall: string, given: Path, work: (writer: Writer, path: string) => Promise<T>): Promise<T> {
+export async function changeAt<T>(
+  context: Context,
+  syscall: string,
+  given: Path,
+  work: (writer: Writer, path: string) => Promise<T>,
+): Promise<T> {
   const path = toPath(given);
   try {
     return await context.access.write((writer) => work(writer, path));
@@ -68,17 +78,37 @@ export async function changeAt<T>(context: Context, syscall: string, given: Path
 }
 
 /** A call that changes something, and takes two paths. */
-export async function changeBetween<T>(context: Context, syscall: string, givenPath: Path, givenDest: Path, work: (writer: Writer, path: string, dest: string) => Promise<T>): Promise<T> {
+export async function changeBetween<T>(
+  context: Context,
+  syscall: string,
+  givenPath: Path,
+  givenDest: Path,
+  work: (writer: Writer, path: string, dest: string) => Promise<T>,
+): Promise<T> {
   const [path, dest] = [toPath(givenPath), toPath(givenDest, 'dest')];
   return call(syscall, path, () => context.access.write((writer) => work(writer, path, dest)), dest);
 }
 
 /** A call that reads the inode at a path. */
-export function inspectInode<T>(context: Context, syscall: string, given: Path, follow: Follow, work: (inode: Inode) => MaybePromise<T>): Promise<T> {
+export function inspectInode<T>(
+  context: Context,
+  syscall: string,
+  given: Path,
+  follow: Follow,
+  work: (inode: Inode) => MaybePromise<T>,
+): Promise<T> {
   return inspectAt(context, syscall, given, async (state, path) => work(await resolveInode(state, path, follow)));
 }
 
 /** A call that changes the inode at a path. */
-export function changeInode<T>(context: Context, syscall: string, given: Path, follow: Follow, work: (writer: Writer, inode: Inode) => Promise<T>): Promise<T> {
-  return changeAt(context, syscall, given, async (writer, path) => work(writer, await resolveInode(writer.state, path, follow)));
+export function changeInode<T>(
+  context: Context,
+  syscall: string,
+  given: Path,
+  follow: Follow,
+  work: (writer: Writer, inode: Inode) => Promise<T>,
+): Promise<T> {
+  return changeAt(context, syscall, given, async (writer, path) =>
+    work(writer, await resolveInode(writer.state, path, follow)),
+  );
 }

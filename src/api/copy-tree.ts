@@ -34,7 +34,14 @@ interface Pair {
   readonly existing: BigIntStats | undefined;
 }
 
-const SWITCHES = ['recursive', 'force', 'errorOnExist', 'dereference', 'verbatimSymlinks', 'preserveTimestamps'] as const;
+const SWITCHES = [
+  'recursive',
+  'force',
+  'errorOnExist',
+  'dereference',
+  'verbatimSymlinks',
+  'preserveTimestamps',
+] as const;
 
 function refusal(code: string, reason: string, path: string): BtrfsError {
   return new BtrfsError(code, reason, { syscall: 'cp', path });

@@ -27,7 +27,9 @@ export type FileReadStream = (typeof globalThis extends { process: { stdin: { ta
   : AsyncIterable<Uint8Array | string>) & { bytesRead: number; close(callback?: (error?: Error) => void): void };
 
 /** Node's `fs.WriteStream`. The type comes from Node's own declarations, where a program has them. @public */
-export type FileWriteStream = (typeof globalThis extends { process: { stdin: { unpipe(to?: infer Writable): unknown } } }
+export type FileWriteStream = (typeof globalThis extends {
+  process: { stdin: { unpipe(to?: infer Writable): unknown } };
+}
   ? Writable
   : unknown) & { bytesWritten: number; close(callback?: (error?: Error) => void): void; destroy(error?: Error): void };
 

@@ -11,7 +11,14 @@ import { CompatRo, Incompat } from '../format/features.js';
 import { isValidBlockSize, MAX_LABEL_LENGTH } from '../format/superblock.js';
 import { makeVolume, type VolumeLayout } from '../jobs/mkfs/mkfs.js';
 import { openPartition } from '../volume/locate.js';
-import { badOption, booleanOption, deviceList, environmentOption, partitionOption, requireKnownOptions } from './options.js';
+import {
+  badOption,
+  booleanOption,
+  deviceList,
+  environmentOption,
+  partitionOption,
+  requireKnownOptions,
+} from './options.js';
 
 /** The format features that a new volume can have or lack. @public */
 export interface FormatFeatures {

@@ -28,7 +28,12 @@ it('turns away only the impatient', async () => {
 
 it('grants conflicting byte ranges in order, and others at once', () => {
   const lock = new RangeLock();
-  const claims = [lock.claim(0, 10, false), lock.claim(5, 15, true), lock.claim(12, 13, false), lock.claim(15, 20, true)];
+  const claims = [
+    lock.claim(0, 10, false),
+    lock.claim(5, 15, true),
+    lock.claim(12, 13, false),
+    lock.claim(15, 20, true),
+  ];
   const waiting = () => claims.map((claim) => claim.waiting !== undefined);
   expect(waiting()).toEqual([false, true, true, false]);
   lock.release(claims[0]);

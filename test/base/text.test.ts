@@ -4,7 +4,23 @@ import { decodeText, encodeText } from '../../src/base/text.js';
 import { holds } from '../support/property.js';
 
 it('gives back any bytes', () => {
-  const tricky = fc.constantFrom(0x41, 0x80, 0xbf, 0xbd, 0xbb, 0xc0, 0xc2, 0xe0, 0xed, 0xa0, 0xb2, 0xef, 0xf0, 0xf4, 0x90);
+  const tricky = fc.constantFrom(
+    0x41,
+    0x80,
+    0xbf,
+    0xbd,
+    0xbb,
+    0xc0,
+    0xc2,
+    0xe0,
+    0xed,
+    0xa0,
+    0xb2,
+    0xef,
+    0xf0,
+    0xf4,
+    0x90,
+  );
   const bytes = fc.array(fc.oneof(tricky, fc.nat(255)), { size: 'medium' }).map((list) => Uint8Array.from(list));
   holds(
     fc.property(bytes, (name) => void expect(encodeText(decodeText(name))).toEqual(name)),

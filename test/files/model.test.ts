@@ -37,7 +37,10 @@ class Run {
   async write({ top, files }, { file, position, length, from }) {
     const data = SOURCE.subarray(from, from + length);
     await writeAt(this.fs, `${top}/${file}`, position, data);
-    const next = resized(files.get(`${file}`), Math.max(files.get(`${file}`)?.length ?? 0, length && position + length));
+    const next = resized(
+      files.get(`${file}`),
+      Math.max(files.get(`${file}`)?.length ?? 0, length && position + length),
+    );
     if (length > 0) data.copy(next, position);
     files.set(`${file}`, next);
   }
@@ -91,7 +94,9 @@ class Run {
   }
 
   async expectEqual() {
-    expect((await this.fs.subvolumes.list()).map(({ path }) => path).sort()).toEqual([...this.subvolumes.keys()].sort());
+    expect((await this.fs.subvolumes.list()).map(({ path }) => path).sort()).toEqual(
+      [...this.subvolumes.keys()].sort(),
+    );
     for (const [top, files] of this.subvolumes) {
       expect((await this.fs.readdir(top)).sort()).toEqual([...files.keys()].sort());
       for (const [name, data] of files) {
@@ -105,7 +110,9 @@ it('holds what the model holds, and counts every reference right', async () => {
   const features = fc.record({ skinnyMetadata: fc.boolean(), noHoles: fc.boolean(), freeSpaceTree: fc.boolean() });
   const options = fc.record({ compress: fc.constantFrom('no', 'lzo'), cacheSize: fc.constantFrom(0, '64M') });
   const property = fc.asyncProperty(commands, features, options, async (list, features, options) => {
-    const run = Object.assign(new Run(), await newVolume({ format: { nodeSize: '4K', features }, options }), { options });
+    const run = Object.assign(new Run(), await newVolume({ format: { nodeSize: '4K', features }, options }), {
+      options,
+    });
     await run.fs.subvolumes.create('/0');
     for (const command of list) {
       const [top, files] = [...run.subvolumes][command.where % run.subvolumes.size];

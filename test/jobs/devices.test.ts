@@ -49,8 +49,8 @@ describe('add', () => {
     await mount.remount({ ...mount.settings, threadPool: 8 }, undefined);
     expect(mount.workforce.submission.limit).toBe(3);
     await devicesOf(mount).remove(1);
-expect(mount.workforce.submission.limit).toBe(2);
-await mount.unmount();
+    expect(mount.workforce.submission.limit).toBe(2);
+    await mount.unmount();
   });
 
   it('refuses what cannot join, and leaves it alone', async () => {
@@ -82,7 +82,7 @@ await mount.unmount();
 
 describe('replace', () => {
   const junk = noise(16 * MiB);
-const cases = [
+  const cases = [
     ...['single', 'dup', 'raid0', 'raid1', 'raid5'].map((profile) => [profile, 'present']),
     ...['raid1', 'raid10', 'raid5', 'raid6'].map((profile) => [profile, 'missing']),
     ['raid5', 'dead'],

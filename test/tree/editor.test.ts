@@ -41,7 +41,8 @@ const commands = fc.array(
   { minLength: 5, maxLength: 40, size: 'max' },
 );
 
-const series = ({ rank, count, step }) => Array.from({ length: count }, (_, i) => (rank + 4 * RANKS + i * step) % RANKS);
+const series = ({ rank, count, step }) =>
+  Array.from({ length: count }, (_, i) => (rank + 4 * RANKS + i * step) % RANKS);
 const sortedRanks = (model) => [...model.keys()].sort((first, second) => first - second);
 
 const ACTIONS = {

@@ -105,9 +105,9 @@ describe('damage within the redundancy', () => {
       );
     });
     await holds(property, 1, { endOnFailure: true });
-});
+  });
 
-it('tries the other parity when a rebuild is wrong', async () => {
+  it('tries the other parity when a rebuild is wrong', async () => {
     const { fs, disks, files } = await withOneFile('raid6', { count: 5 });
     await fs.unmount();
     for (const [missing, rotten] of subsets([0, 1, 2, 3, 4], 2)) {

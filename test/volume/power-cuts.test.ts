@@ -49,7 +49,7 @@ describe('a power cut, and then a lost device', () => {
     for (const { disks: withSpare, marks, operation, variant } of await record(data, { metadata }, work)) {
       const [disks, files] = [withSpare.slice(0, -1), new Map(marks)];
       // The four devices of raid10 take turns, unless the run is a long one.
-for (const lost of data === 'raid10' && variants === 1 ? [count % 4] : disks.keys()) {
+      for (const lost of data === 'raid10' && variants === 1 ? [count % 4] : disks.keys()) {
         await expectFilesOn(disks.toSpliced(lost, 1), files, `cut ${operation}/${variant} without ${lost + 1}`);
       }
       if (++count % 13 !== 0) continue;

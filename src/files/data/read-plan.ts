@@ -156,7 +156,16 @@ export class ReadPlan {
         last.count = last.length += length;
       } else {
         const [address, skip, count] = [first + shift, from - first, stop - from];
-        this.pieces.push({ address, length, skip, count, at, compressed: undefined, decoded: undefined, sums: undefined });
+        this.pieces.push({
+          address,
+          length,
+          skip,
+          count,
+          at,
+          compressed: undefined,
+          decoded: undefined,
+          sums: undefined,
+        });
       }
       from = stop;
     }

@@ -1,4 +1,4 @@
-import { hasCode } from '../../base/errors.js';
+import { corrupt, hasCode } from '../../base/errors.js';
 import { RangeSet } from '../../base/range-set.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
 import { Mode } from '../../format/inode-item.js';
@@ -78,7 +78,8 @@ export class FsyncLog {
   }
 
   private async hasSettledParent(writer: Writer, { subvolume, id }: Inode): Promise<boolean> {
-    const [{ parent }] = await listInodeRefs(subvolume.tree, id);
+    const parent = (await listInodeRefs(subvolume.tree, id)).at(0)?.parent;
+    if (parent === undefined) throw corrupt(`inode ${id} of subvolume ${subvolume.id} has no name`);
     if (this.changes.find(subvolume.id, parent)?.lostEntry) return false;
     return (await loadInode({ subvolume, id: parent })).item.generation < writer.generation;
   }

@@ -142,8 +142,9 @@ export class Snapshot {
         readNames(record, leaf, slot);
       }
     }
-    if (record.names.length === 0 && id !== TOP) throw corrupt(`inode ${id} of subvolume ${this.tree.id} has no name`);
-    return record;
+    // Only the top directory has no name.
+    if (record.names.length > 0 || (id === TOP && isDirectory(record))) return record;
+    throw corrupt(`inode ${id} of subvolume ${this.tree.id} has no name`);
   }
 
   /** A directory that something names as its parent. */
