@@ -8,7 +8,7 @@ import { makeSparseFile } from '../test/support/images.js';
 import { startNbdServer } from '../test/support/nbd-servers.js';
 import { best, report, timed, withScratch } from './support/report.js';
 
-const ROUNDS = 3;
+const ROUNDS = 5;
 const SIZE = 256 << 20;
 const DEPTH = 8;
 

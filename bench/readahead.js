@@ -10,7 +10,7 @@ import { best, report, timed, withScratch } from './support/report.js';
 
 const FILES = 20_000;
 const LARGE = 64 << 20;
-const CACHED_ROUNDS = 15;
+const CACHED_ROUNDS = 40;
 
 async function makeImage(path) {
   const fs = await createImage(path, { size: '2G' });
