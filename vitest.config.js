@@ -26,6 +26,8 @@ export default defineConfig({
           exclude: MOCKING,
           isolate: false,
           restoreMocks: true,
+          unstubEnvs: true,
+          unstubGlobals: true,
           server: { deps: { external: [new RegExp(`^${at('dist')}/`)] } },
         },
       },

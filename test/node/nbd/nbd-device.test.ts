@@ -190,7 +190,8 @@ describeWith('nbdkit')('nbdkit', () => {
   });
 
   describe('a silent server', () => {
-    const slow = async (delay) => (await serve('nbdkit', ['--filter=delay', 'memory', '1M', delay])).url;
+    // nbdkit 1.32 may abort when several of its threads answer a client that has hung up.
+    const slow = async (delay) => (await serve('nbdkit', ['--threads=1', '--filter=delay', 'memory', '1M', delay])).url;
 
     it('fails the handshake', async () => {
       await expectFailure(connect(await slow('delay-open=60'), { timeout: 100 }), 'ETIMEDOUT');
