@@ -1,4 +1,5 @@
 import { BtrfsError } from '../base/errors.js';
+import type { MaybePromise } from '../base/promises.js';
 import { changeFlags, setMode, setOwner, setTimes } from '../files/attributes.js';
 import { inspectFile } from '../files/data/read.js';
 import type { Inode } from '../files/inode.js';
@@ -104,7 +105,7 @@ export function attributeCalls(context: Context): AttributeCalls {
   const statWith = (syscall: string, follow: Follow): StatCall =>
     (async (given: Path, options?: { bigint?: boolean }) => {
       const path = toPath(given);
-      const find = (state: FileState): Promise<Inode> => resolveInode(state, path, follow);
+      const find = (state: FileState): MaybePromise<Inode> => resolveInode(state, path, follow);
       try {
         return await inspectFile(context.access, find, 0, Infinity, statsMaker(options));
       } catch (error) {

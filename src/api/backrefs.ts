@@ -45,7 +45,7 @@ function ignoresOffset(options: { ignoreOffset?: boolean } | undefined): boolean
 export function backrefsOf({ access, mount }: Context): Backrefs {
   const { chunks, members } = mount.store.volume;
   const query = <T>(work: (jobs: RareJobs, state: FileState) => MaybePromise<T>): Promise<T> =>
-    Promise.resolve(andThen(rareJobs(), (jobs) => access.read(async (state) => work(jobs, state))));
+    Promise.resolve(andThen(rareJobs(), (jobs) => access.read((state) => work(jobs, state))));
 
   async function* streamOwners(range: QueryRange | undefined): AsyncGenerator<OwnedExtent[]> {
     const { start, end } = toRange(range);

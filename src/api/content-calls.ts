@@ -1,4 +1,5 @@
 import { hasCode, throwIfAborted } from '../base/errors.js';
+import type { MaybePromise } from '../base/promises.js';
 import { readData } from '../files/data/read.js';
 import { truncateFile } from '../files/data/truncate.js';
 import type { Inode } from '../files/inode.js';
@@ -71,7 +72,7 @@ export function contentCalls(context: Context): ContentCalls {
     const path = toPath(target);
     const flags = toOpenFlags(options.flag || 'r');
     if (changesOnOpen(flags)) return withOpenFile(context, path, flags, undefined, (file) => readRest(file, options));
-    const find = (state: FileState): Promise<Inode> => openExisting(state, path, flags);
+    const find = (state: FileState): MaybePromise<Inode> => openExisting(state, path, flags);
     try {
       return deliver(await readData(access, find, 0, Infinity, allocateWhole), encoding, options.signal);
     } catch (error) {

@@ -1,4 +1,5 @@
 import { BtrfsError } from '../base/errors.js';
+import type { MaybePromise } from '../base/promises.js';
 import { BatchedScan, type Scan } from '../base/scan.js';
 import type { Extent } from '../files/data/fiemap-extent.js';
 import { inspectFile } from '../files/data/read.js';
@@ -56,7 +57,7 @@ async function* mapFile(
   const { FileMapper } = await rareJobs();
   const mapper = new FileMapper(start, end, mount.store.volume.superblock.sectorSize, withSharing);
   let opened: InodeId | undefined;
-  const find = (state: FileState): Promise<Inode> =>
+  const find = (state: FileState): MaybePromise<Inode> =>
     opened ? loadOpenInode(state, opened) : resolveInode(state, path);
   const mapNext = async (inode: Inode): Promise<Extent[]> => {
     if (inode.type !== Mode.FILE) throw new BtrfsError('ENOTSUP', 'only a regular file has extents');

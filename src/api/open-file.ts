@@ -1,6 +1,6 @@
 import { BtrfsError, hasCode } from '../base/errors.js';
 import { InFlight, ReadWriteLock } from '../base/locks.js';
-import { ignore, type MaybePromise } from '../base/promises.js';
+import { ignore, type MaybePromise, promised } from '../base/promises.js';
 import { inspectFile, readData } from '../files/data/read.js';
 import { writeData } from '../files/data/write.js';
 import { type Inode, loadOpenInode } from '../files/inode.js';
@@ -148,13 +148,13 @@ export class OpenFile {
   readonly find = (state: FileState): MaybePromise<Inode> => {
     const { earlier } = this;
     if (!earlier) return this.load(state);
-    return this.load(state).catch((error: unknown) => {
+    return promised(() => this.load(state)).catch((error: unknown) => {
       if (!hasCode(error, 'EBADF')) throw error;
       return earlier.inode;
     });
   };
 
-  private load(state: FileState): Promise<Inode> {
+  private load(state: FileState): MaybePromise<Inode> {
     return loadOpenInode(state, this.id, this.generation);
   }
 

@@ -13,13 +13,16 @@ export function viewOf(bytes: Uint8Array): DataView {
 /** Reads a little-endian unsigned 64-bit value, and refuses one that a `number` would round. */
 export function getU64(view: DataView, at: number): number {
   const high = view.getUint32(at + 4, true);
+  if (high === 0) return view.getUint32(at, true);
   if (high >= UNSAFE_HIGH_HALF) throw overflow(view.getBigUint64(at, true));
   return high * TWO_32 + view.getUint32(at, true);
 }
 
 /** Reads a little-endian signed 64-bit value. It rounds beyond 2^53, so use it only where that does no harm. */
 export function getI64(view: DataView, at: number): number {
-  return view.getInt32(at + 4, true) * TWO_32 + view.getUint32(at, true);
+  const high = view.getInt32(at + 4, true);
+  // A product would be a double, and so would every field that it is ever stored in, each with a box of its own.
+  return high === 0 ? view.getUint32(at, true) : high * TWO_32 + view.getUint32(at, true);
 }
 
 /** Writes a little-endian 64-bit value. A negative one wraps, as btrfs's special object ids do. */

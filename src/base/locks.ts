@@ -77,6 +77,24 @@ export class ReadWriteLock {
   }
 }
 
+/** Counts work in flight, and lets others wait for what has begun so far, however much begins later. */
+export class Cohorts {
+  private current = new InFlight();
+  private earlier: Promise<unknown> = Promise.resolve();
+
+  /** Call `leave` on the result when the work ends. */
+  enter(): InFlight {
+    this.current.enter();
+    return this.current;
+  }
+
+  async settled(): Promise<void> {
+    const { current, earlier } = this;
+    this.current = new InFlight();
+    await (this.earlier = earlier.then(() => current.settled()));
+  }
+}
+
 /** Counts work in flight, and lets others wait until there is none. */
 export class InFlight {
   private count = 0;

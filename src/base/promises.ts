@@ -6,6 +6,11 @@ export function andThen<T, R>(value: MaybePromise<T>, next: (value: T) => MaybeP
   return value instanceof Promise ? value.then(next) : next(value);
 }
 
+/** Runs `work` now, and gives a promise of whatever it returns or throws. */
+export async function promised<T>(work: () => MaybePromise<T>): Promise<T> {
+  return work();
+}
+
 /** Calls `step` until it gives false, with no promise for as long as each step is ready. */
 export function repeat(step: () => MaybePromise<boolean>): MaybePromise<void> {
   let more = step();

@@ -1,4 +1,5 @@
 import { BtrfsError, hasCode } from '../base/errors.js';
+import { andThen, type MaybePromise, promised } from '../base/promises.js';
 import { ItemType } from '../format/constants.js';
 import { EntryType, entryTypeOf } from '../format/dir-item.js';
 import { maxInlineBytes } from '../format/file-extent.js';
@@ -27,14 +28,15 @@ export interface NewName {
 }
 
 /** Checks that a place is free and may take a name. It changes nothing. */
-export async function prepareName(place: Place, forDirectory: boolean): Promise<NewName> {
+export function prepareName(place: Place, forDirectory: boolean): MaybePromise<NewName> {
   const { name } = place;
   if (place.entry || !name) throw new BtrfsError('EEXIST');
   if (place.slashed && !forDirectory) throw new BtrfsError('ENOENT');
-  const directory = await loadInode(place.directory);
-  directory.requireChangeable(InodeFlag.IMMUTABLE);
-  await requireRoomForName(directory, name);
-  return { directory, name, index: await directory.subvolume.nextIndex(directory.id) };
+  return andThen(loadInode(place.directory), (directory) => {
+    directory.requireChangeable(InodeFlag.IMMUTABLE);
+    const indexing = andThen(requireRoomForName(directory, name), () => directory.subvolume.nextIndex(directory.id));
+    return andThen(indexing, (index) => ({ directory, name, index }));
+  });
 }
 
 /** The flags that a new inode takes from its directory. */
@@ -99,7 +101,7 @@ export async function makeNode(writer: Writer, path: Location, mode: number, rde
 /** Makes a directory and the missing ones above it, each a change of its own. Gives the first that it made. */
 export async function makeDirectories(writer: Writer, path: string, mode: number): Promise<string | undefined> {
   let first: string | undefined;
-  const place = await locate(writer.state, path, 'never').catch(async (error: unknown) => {
+  const place = await promised(() => locate(writer.state, path, 'never')).catch(async (error: unknown) => {
     const parent = path.slice(0, Math.max(0, path.lastIndexOf('/')));
     if (!hasCode(error, 'ENOENT') || parent === '') throw error;
     first = await makeDirectories(writer, parent, mode).catch((cause: unknown) => {

@@ -111,15 +111,16 @@ export async function listEntries(tree: Tree, directory: number, from = 0, limit
 }
 
 /** Refuses a new name if so many others share its hash that their item is full. */
-export async function requireRoomForName(directory: Inode, name: Uint8Array): Promise<void> {
+export function requireRoomForName(directory: Inode, name: Uint8Array): MaybePromise<void> {
   const { tree } = directory.subvolume;
   const limit = maxItemSize(tree.store.nodeSize);
   // An entry takes at most 31 bytes for each 2 that it adds to the directory's size, which spares small ones the search.
   if (directory.item.size * 16 + DIR_ENTRY_HEADER_SIZE + name.length <= limit) return;
   const cursor = new Cursor(tree);
-  if (!(await cursor.seek(dirItemKey(directory.id, name)))) return;
-  if (cursor.dataSize + DIR_ENTRY_HEADER_SIZE + name.length <= limit) return;
-  throw new BtrfsError('EOVERFLOW', 'too many names in the directory have the same hash as this one');
+  return andThen(cursor.seek(dirItemKey(directory.id, name)), (found) => {
+    if (!found || cursor.dataSize + DIR_ENTRY_HEADER_SIZE + name.length <= limit) return;
+    throw new BtrfsError('EOVERFLOW', 'too many names in the directory have the same hash as this one');
+  });
 }
 
 /** Adds both items of a directory entry. The caller saves the directory. */

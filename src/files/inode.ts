@@ -95,12 +95,12 @@ export function loadInode({ subvolume, id }: { subvolume: Subvolume; id: number 
 }
 
 /** The inode of an open file, made in `generation`. It is gone only if the transaction that made it was aborted. */
-export async function loadOpenInode(state: FileState, { root, inode }: InodeId, generation?: number): Promise<Inode> {
-  const tree = await state.forest.find(root);
-  const found = tree && (await findInode(state.subvolumeOf(tree), inode));
-  if (!found || (generation ?? found.item.generation) !== found.item.generation)
+export function loadOpenInode(state: FileState, { root, inode }: InodeId, generation?: number): MaybePromise<Inode> {
+  const finding = andThen(state.forest.find(root), (tree) => tree && findInode(state.subvolumeOf(tree), inode));
+  return andThen(finding, (found) => {
+    if (found && (generation ?? found.item.generation) === found.item.generation) return found;
     throw new BtrfsError('EBADF', 'the file was lost when the volume went back to its last commit');
-  return found;
+  });
 }
 
 /** Writes an inode's attributes to its tree. */

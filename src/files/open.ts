@@ -1,6 +1,7 @@
 // The calls that may make a regular file: opening one, and replacing its contents as a whole.
 
 import { BtrfsError } from '../base/errors.js';
+import { andThen, type MaybePromise } from '../base/promises.js';
 import { alignUp } from '../base/size.js';
 import { ObjectId } from '../format/constants.js';
 import { EntryType } from '../format/dir-item.js';
@@ -34,12 +35,12 @@ export function changesOnOpen(mode: OpenMode): boolean {
   return mode.write || mode.create || mode.truncate;
 }
 
-function locateForOpen(state: FileState, path: string, mode: OpenMode): Promise<Place> {
+function locateForOpen(state: FileState, path: string, mode: OpenMode): MaybePromise<Place> {
   const asItIs = mode.create && (mode.exclusive || path.endsWith('/'));
   return locate(state, path, asItIs ? 'never' : mode.noFollow ? 'slashed' : 'follow');
 }
 
-async function openAt(place: Place, mode: OpenMode): Promise<Inode> {
+function openAt(place: Place, mode: OpenMode): MaybePromise<Inode> {
   if (mode.create && place.slashed && place.name) throw new BtrfsError('EISDIR');
   if (mode.create && mode.exclusive && place.entry) throw new BtrfsError('EEXIST');
   const entry = entryAt(place);
@@ -50,26 +51,27 @@ async function openAt(place: Place, mode: OpenMode): Promise<Inode> {
   if (!isDirectory && entry.type !== EntryType.FILE) {
     throw new BtrfsError('ENXIO', 'a device node, FIFO or socket in a volume cannot be opened');
   }
-  const inode = await loadInode(entry);
-  if (mode.write || mode.truncate) {
+  if (!mode.write && !mode.truncate) return loadInode(entry);
+  return andThen(loadInode(entry), (inode) => {
     inode.requireChangeable(InodeFlag.IMMUTABLE | (mode.append && !mode.truncate ? 0 : InodeFlag.APPEND));
-  }
-  return inode;
+    return inode;
+  });
 }
 
 /** The file at a path, for a mode that changes nothing. */
-export async function openExisting(state: FileState, path: string, mode: OpenMode): Promise<Inode> {
-  return openAt(await locateForOpen(state, path, mode), mode);
+export function openExisting(state: FileState, path: string, mode: OpenMode): MaybePromise<Inode> {
+  return andThen(locateForOpen(state, path, mode), (place) => openAt(place, mode));
 }
 
 /** The file at a path, or the name under which it is to be made. It changes nothing. */
-async function findOrPrepare(writer: Writer, path: string, mode: OpenMode): Promise<Inode | NewName> {
-  const place = await locateForOpen(writer.state, path, mode);
-  if (place.entry || place.slashed || !mode.create) return openAt(place, mode);
-  if (place.directory.id === ObjectId.EMPTY_SUBVOL_DIR) {
-    throw new BtrfsError('EACCES', 'the directory only stands for a subvolume outside the snapshot');
-  }
-  return prepareName(place, false);
+function findOrPrepare(writer: Writer, path: string, mode: OpenMode): MaybePromise<Inode | NewName> {
+  return andThen(locateForOpen(writer.state, path, mode), (place): MaybePromise<Inode | NewName> => {
+    if (place.entry || place.slashed || !mode.create) return openAt(place, mode);
+    if (place.directory.id === ObjectId.EMPTY_SUBVOL_DIR) {
+      throw new BtrfsError('EACCES', 'the directory only stands for a subvolume outside the snapshot');
+    }
+    return prepareName(place, false);
+  });
 }
 
 function createFile(writer: Writer, name: NewName, permissions: number): Promise<Inode> {
@@ -161,9 +163,10 @@ function freedByEmptying({ item, subvolume }: Inode): Usage {
   return { referenced: item.nbytes, exclusive: item.generation > subvolume.tree.item.lastSnapshot ? item.nbytes : 0 };
 }
 
-async function emptyFile(writer: Writer, found: Inode | NewName, permissions: number): Promise<Inode> {
+function emptyFile(writer: Writer, found: Inode | NewName, permissions: number): Promise<Inode> {
   if (!(found instanceof Inode)) return createFile(writer, found, permissions);
-  await shrinkFile(writer, found, 0);
-  found.item.flags &= ~InodeFlag.PREALLOC;
-  return found;
+  return shrinkFile(writer, found, 0).then(() => {
+    found.item.flags &= ~InodeFlag.PREALLOC;
+    return found;
+  });
 }

@@ -6,6 +6,7 @@ import { corrupt } from '../base/errors.js';
 import { ItemType, LAST_OFFSET, LAST_TYPE, ObjectId } from '../format/constants.js';
 import { readFileExtent } from '../format/file-extent.js';
 import { Key } from '../format/key.js';
+import { dataAddressAt } from '../space/backrefs/file-items.js';
 import { Purpose } from '../transaction/space-need.js';
 import { scan } from '../tree/cursor.js';
 import { Editor } from '../tree/editor.js';
@@ -56,7 +57,7 @@ export async function deleteInode(writer: Writer, inode: Inode, marked: boolean)
     const first = leaf.search(inode.key);
     const start = first < 0 ? ~first : first;
     for (let slot = start; slot < end; slot++) {
-      if (leaf.type(slot) !== ItemType.EXTENT_DATA) continue;
+      if (dataAddressAt(leaf, slot) === 0) continue;
       changeExtentRef(writer, inode, leaf.offset(slot), readFileExtent(leaf.view, leaf.dataAt(slot)), -1);
     }
     editor.slots[0] = start;

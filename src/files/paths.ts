@@ -1,5 +1,5 @@
 import { BtrfsError, corrupt } from '../base/errors.js';
-import type { MaybePromise } from '../base/promises.js';
+import { andThen, type MaybePromise } from '../base/promises.js';
 import { decodeText, encodeText } from '../base/text.js';
 import { MAX_NAME_LENGTH, ObjectId } from '../format/constants.js';
 import { EntryType } from '../format/dir-item.js';
@@ -39,8 +39,8 @@ interface Walk {
 }
 
 /** Follows a path up to its last name. A relative path starts at the top, like an absolute one. */
-export function locate(state: FileState, path: Location, follow: Follow): Promise<Place> {
-  return typeof path === 'string' ? walk({ state, symlinks: 0 }, undefined, path, follow) : Promise.resolve(path);
+export function locate(state: FileState, path: Location, follow: Follow): MaybePromise<Place> {
+  return typeof path === 'string' ? walk({ state, symlinks: 0 }, undefined, path, follow) : path;
 }
 
 /** What a place holds, which must exist. */
@@ -51,13 +51,13 @@ export function entryAt({ entry, slashed }: Place): Entry {
 }
 
 /** What a path leads to, which must exist. */
-export async function resolve(state: FileState, path: string, follow: Follow = 'follow'): Promise<Entry> {
-  return entryAt(await locate(state, path, follow));
+export function resolve(state: FileState, path: Location, follow: Follow = 'follow'): MaybePromise<Entry> {
+  return andThen(locate(state, path, follow), entryAt);
 }
 
 /** The inode that a path leads to. */
-export async function resolveInode(state: FileState, path: Location, follow: Follow = 'follow'): Promise<Inode> {
-  return loadInode(entryAt(await locate(state, path, follow)));
+export function resolveInode(state: FileState, path: Location, follow: Follow = 'follow'): MaybePromise<Inode> {
+  return andThen(resolve(state, path, follow), loadInode);
 }
 
 /** The path of an entry, without symlinks or dots. */
@@ -84,7 +84,7 @@ export async function readSymlink(link: Entry): Promise<Uint8Array> {
   return stored.includes(0) ? stored.subarray(0, stored.indexOf(0)) : stored;
 }
 
-async function walk(context: Walk, base: Entry | undefined, path: string, follow: Follow): Promise<Place> {
+function walk(context: Walk, base: Entry | undefined, path: string, follow: Follow): MaybePromise<Place> {
   if (path === '') throw new BtrfsError('ENOENT');
   if (path.length * 3 > MAX_PATH_LENGTH && encodeText(path).length > MAX_PATH_LENGTH) {
     throw new BtrfsError('ENAMETOOLONG', `the path is longer than ${MAX_PATH_LENGTH} bytes`);
@@ -94,10 +94,22 @@ async function walk(context: Walk, base: Entry | undefined, path: string, follow
   const start = end === 0 ? 0 : path.lastIndexOf('/', end - 1) + 1;
   if (path.charCodeAt(0) === SLASH) base = undefined;
   const prefix = path.slice(0, start);
-  const directory = (!base && context.state.directories.get(prefix)) || (await walkDirectories(context, base, prefix));
-
   const text = path.slice(start, end);
   const slashed = end < path.length;
+  const known = !base && context.state.directories.get(prefix);
+  if (known) return findLast(context, known, text, slashed, follow);
+  return walkDirectories(context, base, prefix).then((directory) =>
+    findLast(context, directory, text, slashed, follow),
+  );
+}
+
+function findLast(
+  context: Walk,
+  directory: Entry,
+  text: string,
+  slashed: boolean,
+  follow: Follow,
+): MaybePromise<Place> {
   if (text === '' || text === '.' || text === '..') {
     return {
       directory,
@@ -108,13 +120,12 @@ async function walk(context: Walk, base: Entry | undefined, path: string, follow
     };
   }
   const name = encodeName(text);
-  let entry = lookup(directory, name, text);
-  if (entry instanceof Promise) entry = await entry;
-  if (entry?.type === EntryType.SYMLINK && (follow === 'follow' || (follow === 'slashed' && slashed))) {
-    const place = await followSymlink(context, entry);
-    return slashed ? { ...place, slashed } : place;
-  }
-  return { directory, text, name, entry, slashed };
+  return andThen(lookup(directory, name, text), (entry): MaybePromise<Place> => {
+    if (entry?.type === EntryType.SYMLINK && (follow === 'follow' || (follow === 'slashed' && slashed))) {
+      return followSymlink(context, entry).then((place) => (slashed ? { ...place, slashed } : place));
+    }
+    return { directory, text, name, entry, slashed };
+  });
 }
 
 async function walkDirectories(context: Walk, base: Entry | undefined, prefix: string): Promise<Entry> {

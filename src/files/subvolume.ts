@@ -1,4 +1,5 @@
 import { BtrfsError } from '../base/errors.js';
+import type { MaybePromise } from '../base/promises.js';
 import { type RangeClaim, RangeLock } from '../base/range-lock.js';
 import { ItemType, LAST_OFFSET, LAST_TYPE, ObjectId } from '../format/constants.js';
 import { FIRST_DIR_INDEX } from '../format/dir-item.js';
@@ -40,9 +41,11 @@ export class Subvolume {
   }
 
   /** The index for a directory's next entry. It is taken once `noteIndex` is called. */
-  async nextIndex(directory: number): Promise<number> {
-    const known = this.nextIndexes.get(directory);
-    if (known !== undefined) return known;
+  nextIndex(directory: number): MaybePromise<number> {
+    return this.nextIndexes.get(directory) ?? this.findNextIndex(directory);
+  }
+
+  private async findNextIndex(directory: number): Promise<number> {
     const cursor = new Cursor(this.tree);
     const found = await cursor.seekAtMost(Key.of(directory, ItemType.DIR_INDEX, LAST_OFFSET));
     return found && cursor.isOn(directory, ItemType.DIR_INDEX) ? successor(cursor.offset, 'index') : FIRST_DIR_INDEX;

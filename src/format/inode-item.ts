@@ -106,7 +106,8 @@ export function writeTimestamp(view: DataView, at: number, time: Timestamp): voi
 
 /** Decodes the inode item at `at`. @beta */
 export function readInodeItem(view: DataView, at: number): InodeItem {
-  const size = view.getUint32(at + 20, true) * TWO_32 + view.getUint32(at + 16, true);
+  const signed = getI64(view, at + 16);
+  const size = signed < 0 ? signed + TWO_32 * TWO_32 : signed;
   return {
     generation: getU64(view, at),
     transid: getI64(view, at + 8),

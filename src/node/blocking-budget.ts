@@ -10,6 +10,9 @@ const HICCUP = 20;
 /** A slow file is tried again after this multiple of the time that it cost. */
 const PAUSE_FACTOR = 30;
 const LONGEST_PAUSE = 30_000;
+/** A file that was slow is in the cache again once this many requests in a row came back from the thread pool this soon. */
+const QUICK_TRIPS = 64;
+const QUICK_TRIP = 0.15;
 /** A chain of synchronous requests lets the event loop turn this often. */
 const LONGEST_TURN = 8;
 
@@ -20,6 +23,7 @@ const LONGEST_TURN = 8;
 export class BlockingBudget {
   #excess = 0;
   #pausedUntil = 0;
+  #quickTrips = 0;
   #turnStart: number | undefined;
   readonly #endTurn = (): void => {
     this.#turnStart = undefined;
@@ -34,6 +38,13 @@ export class BlockingBudget {
     return true;
   }
 
+  /** Learns from a request that went to the thread pool. */
+  recordTrip(length: number, milliseconds: number): void {
+    if (length > LARGEST_REQUEST) return;
+    this.#quickTrips = milliseconds < QUICK_TRIP + length / COPY_BYTES_PER_MILLISECOND ? this.#quickTrips + 1 : 0;
+    if (this.#quickTrips >= QUICK_TRIPS) this.#pausedUntil = 0;
+  }
+
   /** Learns from a synchronous request. */
   record(length: number, start: number, end: number): void {
     const over = end - start - FAST_CALL - length / COPY_BYTES_PER_MILLISECOND;
@@ -41,5 +52,6 @@ export class BlockingBudget {
     if (this.#excess <= TOLERATED_EXCESS) return;
     this.#pausedUntil = end + Math.min(LONGEST_PAUSE, PAUSE_FACTOR * Math.max(this.#excess, over));
     this.#excess = TOLERATED_EXCESS / 2;
+    this.#quickTrips = 0;
   }
 }

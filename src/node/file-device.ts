@@ -136,6 +136,7 @@ export class FileDevice implements BlockDevice {
   async #transferLater(direction: Direction, bytes: Uint8Array, offset: number): Promise<void> {
     const { fd } = this.#file.handle;
     const call: AsyncCall = direction === 'read' ? read : write;
+    const start = performance.now();
     try {
       for (let done = 0; done < bytes.length;) {
         const count = await new Promise<number>((resolve, reject) => {
@@ -144,6 +145,7 @@ export class FileDevice implements BlockDevice {
         });
         done += this.#progress(direction, count, offset + done);
       }
+      this.#budgets[direction].recordTrip(bytes.length, performance.now() - start);
     } catch (error) {
       throw hostError(error, direction, this.path);
     }

@@ -1,12 +1,13 @@
 // Data checksums are keyed by disk address, and go when their extent does. The fsync log stores them the same way.
 
 import { copyOf } from '../base/bytes.js';
+import { andThen, type MaybePromise } from '../base/promises.js';
 import type { Range } from '../base/range-list.js';
 import { ItemType, ObjectId } from '../format/constants.js';
 import { maxChecksumsInItem } from '../format/file-extent.js';
 import { Key } from '../format/key.js';
 import { ITEM_ENTRY_SIZE } from '../format/tree-block.js';
-import type { Cursor } from '../tree/cursor.js';
+import { type Cursor, seekCovering, visitItems } from '../tree/cursor.js';
 import type { Editor } from '../tree/editor.js';
 
 export function checksumKey(address: number): Key {
@@ -24,22 +25,21 @@ export function dataPerChecksumByte(cursor: Cursor): number {
 }
 
 /** Copies the checksums of `[start, end)` to `into`, from `at`. Returns the ranges that have none, usually nothing. */
-export async function readChecksums(
+export function readChecksums(
   cursor: Cursor,
   start: number,
   end: number,
   into: Uint8Array,
   at = 0,
-): Promise<Range[] | undefined> {
+): MaybePromise<Range[] | undefined> {
   const ratio = dataPerChecksumByte(cursor);
   let gaps: Range[] | undefined;
   let position = start;
-  let more = (await cursor.seekAtMost(checksumKey(start))) || (await cursor.settle());
-  if (more && !isOnChecksums(cursor)) more = cursor.step() || (await cursor.nextLeaf());
-  for (; more && isOnChecksums(cursor) && cursor.offset < end; more = cursor.step() || (await cursor.nextLeaf())) {
+  const reading = visitItems(cursor, seekCovering(cursor, checksumKey(start)), () => {
     const itemStart = cursor.offset;
+    if (!isOnChecksums(cursor) || itemStart >= end) return false;
     const stop = Math.min(end, itemStart + cursor.dataSize * ratio);
-    if (stop <= position) continue;
+    if (stop <= position) return true;
     if (itemStart > position) (gaps ??= []).push({ start: position, end: (position = itemStart) });
     const from = cursor.dataAt + (position - itemStart) / ratio;
     const target = at + (position - start) / ratio;
@@ -48,10 +48,9 @@ export async function readChecksums(
     if (count > 32) into.set(bytes.subarray(from, from + count), target);
     else for (let i = 0; i < count; i++) into[target + i] = bytes[from + i];
     position = stop;
-    if (position === end) return gaps;
-  }
-  (gaps ??= []).push({ start: position, end });
-  return gaps;
+    return position < end;
+  });
+  return andThen(reading, () => (position < end ? [...(gaps ?? []), { start: position, end }] : gaps));
 }
 
 /** Stores the checksums of the data from `address` on, which must have none yet. */

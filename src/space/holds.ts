@@ -1,4 +1,4 @@
-import { InFlight } from '../base/locks.js';
+import { Cohorts, InFlight } from '../base/locks.js';
 import type { Range } from '../base/range-list.js';
 import type { RangeSet } from '../base/range-set.js';
 
@@ -16,7 +16,7 @@ export interface Hold {
  */
 export class Holds {
   /** Reads of file data. They need no lock in order to finish, so a writer that lacks space may wait for them. */
-  readonly reads = new InFlight();
+  readonly reads = new Cohorts();
   /** Open views, which an unmount waits for. */
   readonly views = new InFlight();
   /** Receives space that nobody needs any longer. */

@@ -227,7 +227,7 @@ export class Handle<T extends Tenant<T>> {
     const { space } = this;
     if (space.pinnedBytes > 0 || !space.settled) await this.commit();
     if (!this.inUserTransaction) return this.unlocked(space.holds.reads.settled());
-    // The tree lock stays held, so no new read can start.
+    // The tree lock stays held, so a new read can only be of the last commit, which knows none of this space.
     await space.holds.reads.settled();
     space.recycleData();
     space.recycleBlocks();

@@ -2,7 +2,7 @@ import { onBeforeExit, startIdleTimer } from '#platform';
 import type { Environment } from '../base/environment.js';
 import { BtrfsError, reasonOf } from '../base/errors.js';
 import { ReadWriteLock } from '../base/locks.js';
-import { ignore } from '../base/promises.js';
+import { ignore, type MaybePromise } from '../base/promises.js';
 import type { Chunk } from '../format/chunk.js';
 import { Holds } from '../space/holds.js';
 import type { Space } from '../space/space.js';
@@ -17,6 +17,7 @@ import { Handle } from './handle.js';
 import { RunningTransaction } from './running.js';
 import type { SpaceNeed } from './space-need.js';
 import { UserTransaction } from './user-transaction.js';
+import { View } from './view.js';
 
 /** What the layer above keeps about one forest. It is made anew for each, and dropped with it. */
 export interface Tenant<T extends Tenant<T>> {
@@ -35,15 +36,9 @@ export interface Tenant<T extends Tenant<T>> {
 /** The way to the trees: of the mount as a whole, or of a user transaction. `work` must not run a caller's code. */
 export interface Access<T extends Tenant<T>> {
   /** Runs beside other readers, and sees no half of a change. */
-  read<R>(work: (state: T) => Promise<R>): Promise<R>;
+  read<R>(work: (state: T) => MaybePromise<R>): Promise<R>;
   /** Runs alone among writers. */
   write<R>(work: (handle: Handle<T>) => Promise<R>): Promise<R>;
-}
-
-/** A committed state. Nothing that it points to is reused until it is closed. */
-export interface View<T> {
-  readonly state: T;
-  close(): void;
 }
 
 export interface TransactionSettings {
@@ -92,23 +87,29 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
     store.volume.withExpectations = committedExpectations(store, this.holds);
   }
 
-  async read<R>(work: (state: T) => Promise<R>): Promise<R> {
+  async read<R>(work: (state: T) => MaybePromise<R>): Promise<R> {
     const pause = this.pacer.pace();
     if (pause) await pause;
     if (this.live && !this.user) {
       const waiting = this.treeLock.lockShared();
       if (waiting) await waiting;
       try {
-        if (this.live && !this.user) return await work(this.live.state);
+        if (this.live && !this.user) {
+          const result = work(this.live.state);
+          return result instanceof Promise ? await result : result;
+        }
       } finally {
         this.treeLock.unlockShared();
       }
     }
     const view = this.openView();
     try {
-      return await work(view.state);
+      const result = work(view.state);
+      return result instanceof Promise ? await result : result;
     } finally {
-      view.close();
+      // Reads that were planned across a commit have holds that are too new for the view's data.
+      if (view.outdated) void this.holds.reads.settled().then(() => view.close());
+      else view.close();
     }
   }
 
@@ -143,13 +144,8 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
         state: this.createState(new Forest(this.store, superblock)),
       };
     }
-    const hold = this.holds.take();
-    this.holds.views.enter();
-    const close = (): void => {
-      this.holds.release(hold);
-      this.holds.views.leave();
-    };
-    return { state: this.committed.state, close };
+
+    return new View(this.committed.state, this.holds);
   }
 
   /** Makes every accepted change durable. */

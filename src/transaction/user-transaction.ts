@@ -1,5 +1,6 @@
 import { BtrfsError } from '../base/errors.js';
 import { ReadWriteLock } from '../base/locks.js';
+import type { MaybePromise } from '../base/promises.js';
 import type { Handle } from './handle.js';
 import type { Access, Tenant, Transactions } from './transactions.js';
 
@@ -18,7 +19,7 @@ export class UserTransaction<T extends Tenant<T>> implements Access<T> {
     if (owner.gate.contended) this.noteWaiter();
   }
 
-  async read<R>(work: (state: T) => Promise<R>): Promise<R> {
+  async read<R>(work: (state: T) => MaybePromise<R>): Promise<R> {
     this.requireOpen();
     const { owner } = this;
     await owner.treeLock.lockShared();

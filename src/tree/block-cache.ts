@@ -1,25 +1,39 @@
+import { TWO_32 } from '../base/bytes.js';
 import type { TreeBlock } from './block.js';
 
 /** Dividing by this keeps the keys of maps by address small integers, which hash quickly, up to 8 TiB. */
 export const ADDRESS_UNIT = 4096;
 
-/** Tree blocks by address, up to a number of them. Blocks that have not been used lately go first. */
+/** After this many blocks in a row that cannot be dropped, the cache grows instead. */
+const MOST_VAIN_DRAWS = 64;
+
+/** How often a block may be drawn before it goes. One with many entries costs more to check, and serves more calls. */
+function livesOf(block: TreeBlock): number {
+  return block.level > 0 ? 16 : 1 + Math.min(block.count >> 5, 7);
+}
+
+/**
+ * Tree blocks by address, up to a number of them. Victims are drawn at random, and each use renews a block's lives.
+ * Dropping the oldest would miss every block of a walk that is repeated and a little larger than the cache.
+ */
 export class BlockCache {
   hits = 0;
   private readonly blocks = new Map<number, TreeBlock>();
-  /** Above `capacity` while blocks that cannot be dropped fill the cache, so that no insertion scans in vain. */
-  private nextSweep = 0;
+  /** The same blocks, to draw from. */
+  private readonly list: TreeBlock[] = [];
+  private arrivals = 0;
+  private random = 1;
 
   constructor(public capacity: number) {}
 
   get size(): number {
-    return this.blocks.size;
+    return this.list.length;
   }
 
   get(address: number): TreeBlock | undefined {
     const block = this.blocks.get(address / ADDRESS_UNIT);
     if (block) {
-      block.recent = true;
+      block.drawn = 0;
       this.hits++;
     }
     return block;
@@ -31,29 +45,35 @@ export class BlockCache {
   }
 
   add(block: TreeBlock): void {
-    if (this.blocks.size >= Math.max(this.capacity, this.nextSweep)) this.sweep();
+    this.delete(block.address);
+    this.shrinkTo(this.capacity - 1);
     this.blocks.set(block.address / ADDRESS_UNIT, block);
+    block.cacheIndex = this.list.push(block) - 1;
+    block.arrival = ++this.arrivals;
   }
 
   delete(address: number): void {
+    const block = this.peek(address);
+    if (!block) return;
     this.blocks.delete(address / ADDRESS_UNIT);
+    const last = this.list.pop() as TreeBlock;
+    if (last !== block) this.list[(last.cacheIndex = block.cacheIndex)] = last;
   }
 
   /** Drops every block that is newer than the given generation. */
   dropNewerThan(generation: number): void {
-    for (const [key, block] of this.blocks) if (block.generation > generation) this.blocks.delete(key);
+    for (const block of this.blocks.values()) if (block.generation > generation) this.delete(block.address);
   }
 
-  /** Goes down to seven eighths of the capacity, as far as dirty blocks allow. A used block gets a second chance. */
-  sweep(): void {
-    const slack = Math.ceil(this.capacity / 8);
-    let visits = 2 * this.blocks.size;
-    for (const [key, block] of this.blocks) {
-      if (this.blocks.size <= this.capacity - slack || visits-- === 0) break;
-      this.blocks.delete(key);
-      if (block.recent || block.dirty || block.writing) this.blocks.set(key, block);
-      block.recent = false;
+  /** Drops blocks until `size` are left, as far as dirty ones allow. The newest stay: they may have been read ahead. */
+  shrinkTo(size: number): void {
+    const { list } = this;
+    for (let vain = 0; list.length > size && vain < MOST_VAIN_DRAWS;) {
+      this.random = (Math.imul(this.random, 1_664_525) + 1_013_904_223) | 0;
+      const block = list[Math.floor(((this.random >>> 0) / TWO_32) * list.length)];
+      const stays = block.dirty || block.writing || this.arrivals - block.arrival < this.capacity / 4;
+      vain = stays ? vain + 1 : 0;
+      if (!stays && ++block.drawn >= livesOf(block)) this.delete(block.address);
     }
-    this.nextSweep = this.blocks.size < this.capacity ? 0 : this.blocks.size + Math.ceil(this.blocks.size / 8);
   }
 }

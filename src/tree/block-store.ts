@@ -67,7 +67,7 @@ export class BlockStore {
 
   resize(cacheSize: number): void {
     this.cache.capacity = Math.max(MIN_CACHED_BLOCKS, Math.floor(cacheSize / this.nodeSize));
-    this.cache.sweep();
+    this.cache.shrinkTo(this.cache.capacity);
   }
 
   /** The block that `pointer` names in the tree `treeId`. */

@@ -15,8 +15,12 @@ export class TreeBlock implements BlockPointer {
   dirty = false;
   /** On its way to the device, and so not to be dropped from the cache. */
   writing = false;
-  /** Used since the cache last looked for blocks to drop. */
-  recent = true;
+  /** The cache's notes: where it lists the block, when that came, and how often it was drawn since its last use. */
+  cacheIndex = 0;
+  arrival = 0;
+  drawn = 0;
+  /** Where the last search ended. The next one mostly ends there too, or one further. */
+  private lastSlot = 0;
 
   constructor(readonly bytes: Uint8Array) {
     this.view = viewOf(bytes);
@@ -76,13 +80,16 @@ export class TreeBlock implements BlockPointer {
   search(key: Key): number {
     const { view, entrySize } = this;
     let low = 0;
-    for (let high = this.count; low < high;) {
-      const middle = (low + high) >>> 1;
+    let high = this.count;
+    let middle = this.lastSlot < high ? this.lastSlot : high - 1;
+    for (let guesses = 2; low < high;) {
       const order = compareStoredKey(view, HEADER_SIZE + middle * entrySize, key);
-      if (order === 0) return middle;
+      if (order === 0) return (this.lastSlot = middle);
       if (order < 0) low = middle + 1;
       else high = middle;
+      middle = --guesses > 0 ? middle - order : (low + high) >>> 1;
     }
+    this.lastSlot = low;
     return ~low;
   }
 

@@ -94,13 +94,15 @@ export class Cursor {
 
   /** Goes to the first item at or after `key`. Tells whether there is one. */
   seekAtLeast(key: Key): MaybePromise<boolean> {
-    return andThen(this.seek(key), () => this.settle());
+    const found = this.seek(key);
+    return typeof found === 'boolean' ? this.settle() : found.then(() => this.settle());
   }
 
   /** Goes to the last item at or before `key`. Tells whether there is one; if not, the cursor is at the tree's start. */
   seekAtMost(key: Key): MaybePromise<boolean> {
     // A leaf starts with the key that its parent gives, so the item before is always in the same leaf.
-    return andThen(this.seek(key), (exact) => exact || this.stepBack());
+    const found = this.seek(key);
+    return typeof found === 'boolean' ? found || this.stepBack() : found.then((exact) => exact || this.stepBack());
   }
 
   /** From a place that may be past a leaf's end, goes to an item. Tells whether there is one. */
@@ -190,6 +192,22 @@ export class Cursor {
 export function requireOrder(left: TreeBlock, right: TreeBlock): void {
   if (compareStoredKeys(left.view, left.entryAt(left.count - 1), right.view, right.entryAt(0)) < 0) return;
   throw corrupt(`the keys of the tree blocks at ${left.address} and ${right.address} are out of order`);
+}
+
+/**
+ * Calls `visit` with the cursor on one item after another, until it returns false. `more` tells whether the cursor is
+ * on an item to begin with. Over cached leaves it makes no promise.
+ */
+export function visitItems(cursor: Cursor, more: MaybePromise<boolean>, visit: () => boolean): MaybePromise<void> {
+  for (; more === true; more = cursor.step() || cursor.nextLeaf()) if (!visit()) return;
+  if (more) return more.then((any) => visitItems(cursor, any, visit));
+}
+
+/** Goes to the item under `key` or the one before it, if that has the same object id and type; or else to the next. */
+export function seekCovering(cursor: Cursor, key: Key): MaybePromise<boolean> {
+  return andThen(cursor.seekAtMost(key), (found) =>
+    found ? cursor.isOn(key.objectId, key.type) || cursor.step() || cursor.nextLeaf() : cursor.settle(),
+  );
 }
 
 /** Calls `visit` for each item from `first` to `last`, both included, until it returns false. It reads ahead. */

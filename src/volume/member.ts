@@ -132,12 +132,14 @@ export class Member {
     if (!device) throw this.absence();
     const turn = this.enter();
     if (turn) await turn;
-    const start = performance.now();
+    const start = this.queue.timed ? performance.now() : undefined;
     try {
-      await device.read(into, offset);
-      const time = performance.now() - start;
-      this.delay.record(into.length, time);
-      if (this.queue.timed) this.latency += (time - this.latency) * (this.latency ? LATENCY_WEIGHT : 1);
+      const reading = device.read(into, offset);
+      const issued = performance.now();
+      await reading;
+      const end = performance.now();
+      this.delay.record(into.length, end - issued);
+      if (start !== undefined) this.latency += (end - start - this.latency) * (this.latency ? LATENCY_WEIGHT : 1);
       this.failures = 0;
     } catch (cause) {
       this.failures++;

@@ -76,10 +76,10 @@ export class Volume {
     return false;
   }
 
-  /** The milliseconds for which the slowest device makes a read wait. */
-  get readDelay(): number {
+  /** The milliseconds for which the slowest device makes a read of this size wait. */
+  readDelay(length = 0): number {
     let longest = 0;
-    for (const { delay } of this.members.values()) longest = Math.max(longest, delay.milliseconds);
+    for (const { delay } of this.members.values()) longest = Math.max(longest, delay.of(length));
     return longest;
   }
 

@@ -1,6 +1,7 @@
 // The file extent items of an inode. Every change here keeps `nbytes` right; the caller saves the inode.
 
 import { getU64 } from '../../base/bytes.js';
+import type { MaybePromise } from '../../base/promises.js';
 import type { Range } from '../../base/range-list.js';
 import { ItemType } from '../../format/constants.js';
 import { dataRef } from '../../format/extent-item.js';
@@ -15,7 +16,7 @@ import {
 } from '../../format/file-extent.js';
 import { Key } from '../../format/key.js';
 import { DATA_LEVEL } from '../../space/delayed-refs.js';
-import { Cursor } from '../../tree/cursor.js';
+import { Cursor, seekCovering, visitItems } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import type { Inode } from '../inode.js';
 import type { Writer } from '../state.js';
@@ -61,21 +62,18 @@ function placedAt(cursor: Cursor): PlacedExtent {
 }
 
 /** Calls `visit`, with the cursor on the item, for each extent that overlaps `[start, end)`, until it returns false. */
-export async function forEachExtent(
+export function forEachExtent(
   cursor: Cursor,
   inode: number,
   start: number,
   end: number,
   visit: (placed: PlacedExtent) => boolean | void,
-): Promise<void> {
-  let more = await cursor.seekAtMost(fileExtentKey(inode, start));
-  if (!more) more = await cursor.settle();
-  else if (!cursor.isOn(inode, ItemType.EXTENT_DATA)) more = cursor.step() || (await cursor.nextLeaf());
-  for (; more && cursor.isOn(inode, ItemType.EXTENT_DATA); more = cursor.step() || (await cursor.nextLeaf())) {
-    if (cursor.offset >= end) return;
+): MaybePromise<void> {
+  return visitItems(cursor, seekCovering(cursor, fileExtentKey(inode, start)), () => {
+    if (!cursor.isOn(inode, ItemType.EXTENT_DATA) || cursor.offset >= end) return false;
     const placed = placedAt(cursor);
-    if (placed.end > start && (visit(placed) === false || placed.end >= end)) return;
-  }
+    return placed.end <= start || (visit(placed) !== false && placed.end < end);
+  });
 }
 
 /** The extents that overlap `[start, end)`, whole, up to `limit` of them. */
@@ -142,8 +140,17 @@ export async function insertExtent(
   if (!isHole(extent)) inode.item.nbytes += extent.length;
 }
 
-/** Removes `[start, end)`, which is aligned to sectors, from a file's items, cutting those that reach outside it. */
-export async function dropExtents(writer: Writer, inode: Inode, start: number, end: number): Promise<void> {
+/**
+ * Removes `[start, end)`, which is aligned to sectors, from a file's items, cutting those that reach outside it.
+ * On a long way it may run delayed refs and let readers in, unless the caller is about to put the same extent back.
+ */
+export async function dropExtents(
+  writer: Writer,
+  inode: Inode,
+  start: number,
+  end: number,
+  putsBack = false,
+): Promise<void> {
   const editor = new Editor(inode.subvolume.tree);
   const key = fileExtentKey(inode.id, start);
   const { item } = inode;
@@ -176,7 +183,7 @@ export async function dropExtents(writer: Writer, inode: Inode, start: number, e
     const count = editor.slot - first;
     editor.slots[0] = first;
     await editor.remove(count);
-    if (count > 1) await writer.tidy();
+    if (count > 1 && !putsBack) await writer.tidy();
   }
 }
 

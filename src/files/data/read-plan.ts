@@ -1,4 +1,5 @@
-import { forEachLimited } from '../../base/promises.js';
+import type { InFlight } from '../../base/locks.js';
+import { andThen, forEachInTurn, forEachLimited, type MaybePromise } from '../../base/promises.js';
 import { alignDown, alignUp, MiB } from '../../base/size.js';
 import { COMPRESSORS, ExtentKind, type FileExtent, plainExtent } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
@@ -8,8 +9,8 @@ import type { Inode } from '../inode.js';
 import type { FileState, Writer } from '../state.js';
 import { forEachExtent, holdsData, type PlacedExtent } from './extents.js';
 import { inlineDataAt } from './inline.js';
-import { segmentBytes } from './pending-file.js';
-import { checksumCursor, DataVerifier, excuseLostChecksums, loadChecksums } from './verified-read.js';
+import { type PendingFile, segmentBytes } from './pending-file.js';
+import { checksumsForRead, DataVerifier } from './verified-read.js';
 
 /** Small enough that one piece is verified while the next ones are read. */
 const LARGEST_READ = 2 * MiB;
@@ -37,6 +38,7 @@ export class ReadPlan {
   private readonly pieces: Piece[] = [];
   private readonly state: FileState;
   private hold?: Hold;
+  private cohort?: InFlight;
 
   private constructor(
     private readonly inode: Inode,
@@ -47,45 +49,32 @@ export class ReadPlan {
   }
 
   /** Plans to fill `into` from `start`, whatever the file's size. Gives nothing if that is already done. */
-  static async make(inode: Inode, into: Uint8Array, start: number): Promise<ReadPlan | undefined> {
+  static make(inode: Inode, into: Uint8Array, start: number): MaybePromise<ReadPlan | undefined> {
     const plan = new ReadPlan(inode, into, start);
-    const cursor = new Cursor(inode.subvolume.tree);
-    const end = start + into.length;
-    let position = start;
-    for (const segment of inode.subvolume.pending.get(inode.id)?.segments.overlapping(start, end) ?? []) {
-      if (segment.start > position) await plan.addStored(cursor, position, segment.start);
-      const from = Math.max(segment.start, start);
-      position = Math.min(segment.end, end);
-      into.set(segmentBytes(segment, from, position), from - start);
-    }
-    if (position < end) await plan.addStored(cursor, position, end);
-    return plan.pieces.length === 0 ? undefined : plan.prepare();
+    const pending = inode.subvolume.pending.get(inode.id);
+    const adding = pending ? plan.addPending(pending) : plan.addStored(start, start + into.length);
+    return andThen(adding, () => (plan.pieces.length === 0 ? undefined : plan.prepare()));
   }
 
   /** Plans to fill `into` with the sectors of one of the file's extents, as they are stored. */
-  static makeStored(inode: Inode, into: Uint8Array, address: number): Promise<ReadPlan> {
+  static makeStored(inode: Inode, into: Uint8Array, address: number): MaybePromise<ReadPlan> {
     const plan = new ReadPlan(inode, into, 0);
     const { length } = into;
     plan.addPlain({ start: 0, end: length, extent: plainExtent(0, ExtentKind.REGULAR, address, length) }, 0, length);
     return plan.prepare();
   }
 
-  private async prepare(): Promise<ReadPlan> {
-    const { forest, services } = this.state;
-    if (!this.inode.has(InodeFlag.NODATASUM)) {
-      let checksums: Cursor | undefined;
-      for (const piece of this.pieces) {
-        try {
-          checksums ??= await checksumCursor(forest);
-          if (!piece.decoded) piece.sums = await loadChecksums(checksums, piece.address, piece.length);
-        } catch (error) {
-          excuseLostChecksums(services, error);
-        }
-      }
-    }
-    this.hold = services.holds.take();
-    services.holds.reads.enter();
-    return this;
+  private prepare(): MaybePromise<ReadPlan> {
+    const { state } = this;
+    const addSums = (piece: Piece): MaybePromise<void> =>
+      piece.decoded
+        ? undefined
+        : andThen(checksumsForRead(state, piece.address, piece.length), (sums) => void (piece.sums = sums));
+    return andThen(this.inode.has(InodeFlag.NODATASUM) ? undefined : forEachInTurn(this.pieces, addSums), () => {
+      this.hold = state.services.holds.take();
+      this.cohort = state.services.holds.reads.enter();
+      return this;
+    });
   }
 
   async run(): Promise<void> {
@@ -100,14 +89,28 @@ export class ReadPlan {
       });
     } finally {
       if (this.hold) holds.release(this.hold);
-      holds.reads.leave();
+      this.cohort?.leave();
     }
   }
 
-  private async addStored(cursor: Cursor, start: number, end: number): Promise<void> {
-    const { into } = this;
+  private async addPending({ segments }: PendingFile): Promise<void> {
+    const { into, start } = this;
+    const end = start + into.length;
     let position = start;
-    await forEachExtent(cursor, this.inode.id, start, end, (placed) => {
+    for (const segment of segments.overlapping(start, end)) {
+      if (segment.start > position) await this.addStored(position, segment.start);
+      const from = Math.max(segment.start, start);
+      position = Math.min(segment.end, end);
+      into.set(segmentBytes(segment, from, position), from - start);
+    }
+    if (position < end) await this.addStored(position, end);
+  }
+
+  private addStored(start: number, end: number): MaybePromise<void> {
+    const { into } = this;
+    const cursor = new Cursor(this.inode.subvolume.tree);
+    let position = start;
+    const adding = forEachExtent(cursor, this.inode.id, start, end, (placed) => {
       if (!holdsData(placed.extent)) return;
       const from = Math.max(placed.start, position);
       if (from > position) into.fill(0, position - this.start, from - this.start);
@@ -118,7 +121,9 @@ export class ReadPlan {
       } else if (placed.extent.compression !== 0) this.addCompressed(placed, from, position);
       else this.addPlain(placed, from, position);
     });
-    if (position < end) into.fill(0, position - this.start, end - this.start);
+    return andThen(adding, () => {
+      if (position < end) into.fill(0, position - this.start, end - this.start);
+    });
   }
 
   private addCompressed({ start, extent }: PlacedExtent, from: number, to: number): void {
@@ -171,12 +176,16 @@ export class ReadPlan {
     }
   }
 
-  private async fetch(piece: Piece): Promise<void> {
+  private fetch(piece: Piece): Promise<void> {
+    const { into } = this;
+    const { compressed, count, at } = piece;
+    if (compressed || count !== piece.length) return this.fetchAndCopy(piece);
+    return this.readSectors(piece, count === into.length ? into : into.subarray(at, at + count));
+  }
+
+  private async fetchAndCopy(piece: Piece): Promise<void> {
     const { into } = this;
     const { compressed, skip, count, at } = piece;
-    if (!compressed && count === piece.length) {
-      return this.readSectors(piece, count === into.length ? into : into.subarray(at, at + count));
-    }
     let data: Uint8Array;
     if (compressed)
       data = await (piece.decoded ?? this.state.decoded.find(compressed) ?? this.decode(piece, compressed));

@@ -1,9 +1,11 @@
-import { allFinished, type MaybePromise } from '../../base/promises.js';
+import { allFinished, andThen, type MaybePromise } from '../../base/promises.js';
 import type { RangeClaim } from '../../base/range-lock.js';
 import { InodeFlag } from '../../format/inode-item.js';
+
 import type { Inode } from '../inode.js';
 import type { FileAccess, FileState } from '../state.js';
 import { ReadPlan } from './read-plan.js';
+import type { Stream } from './sequential-reads.js';
 
 /** Finds the file that a call is about. It may run more than once. */
 export type InodeFinder = (state: FileState) => MaybePromise<Inode>;
@@ -31,8 +33,7 @@ export async function inspectFile<T>(
 ): Promise<T> {
   let locked: { inode: Inode; claim: RangeClaim } | undefined;
   const unlock = (): void => locked?.inode.subvolume.unlockRange(locked.inode.id, locked.claim);
-  const attempt = async (state: FileState): Promise<T | typeof MUST_WAIT> => {
-    const inode = await find(state);
+  const attemptOn = (inode: Inode): MaybePromise<T | typeof MUST_WAIT> => {
     const { subvolume, id } = inode;
     if (!locked?.inode.is(inode)) {
       unlock();
@@ -41,6 +42,7 @@ export async function inspectFile<T>(
     }
     return locked?.claim.waiting ? MUST_WAIT : work(inode);
   };
+  const attempt = (state: FileState): MaybePromise<T | typeof MUST_WAIT> => andThen(find(state), attemptOn);
   try {
     for (;;) {
       const result = await access.read(attempt);
@@ -56,6 +58,18 @@ export async function inspectFile<T>(
   }
 }
 
+async function planInStream(stream: Stream, inode: Inode, data: Uint8Array, position: number): Promise<PlannedRead> {
+  const { count, copied } = stream.take(data);
+  try {
+    const plan = count < data.length ? await ReadPlan.make(inode, data.subarray(count), position + count) : undefined;
+    await stream.readAhead(inode);
+    return { data, plan, copied };
+  } catch (error) {
+    await copied;
+    throw error;
+  }
+}
+
 /**
  * Reads up to `length` bytes from `position`, as one moment saw them. `buffer` is told how many the file has there,
  * and gives exactly that much memory, which is returned filled.
@@ -67,22 +81,14 @@ export async function readData(
   length: number,
   buffer: (count: number) => Uint8Array,
 ): Promise<Uint8Array> {
-  const planRead = async (inode: Inode): Promise<PlannedRead> => {
+  const planRead = (inode: Inode): MaybePromise<PlannedRead> => {
     inode.requireFile();
     const data = buffer(Math.max(0, Math.min(length, inode.item.size - position)));
     if (data.length === 0) return { data, plan: undefined, copied: undefined };
     inode.subvolume.state.services.heat?.note(inode.subvolume.id, inode.id, position, data.length, false);
     const stream = inode.subvolume.state.sequentialReads.follow(inode, position, data.length);
-    if (!stream) return { data, plan: await ReadPlan.make(inode, data, position), copied: undefined };
-    const { count, copied } = stream.take(data);
-    try {
-      const plan = count < data.length ? await ReadPlan.make(inode, data.subarray(count), position + count) : undefined;
-      await stream.readAhead(inode);
-      return { data, plan, copied };
-    } catch (error) {
-      await copied;
-      throw error;
-    }
+    if (stream) return planInStream(stream, inode, data, position);
+    return andThen(ReadPlan.make(inode, data, position), (plan) => ({ data, plan, copied: undefined }));
   };
   const fetch = ({ plan, copied }: PlannedRead): Promise<void> | undefined =>
     copied && plan ? allFinished([plan.run(), copied]) : plan?.run();

@@ -49,7 +49,7 @@ async function markWritten(writer: Writer, inode: Inode, start: number, end: num
         before?.extent.address === address && before.extent.offset - before.start === offset - placed.start;
       if (before && sameExtent && before.end === from && before.extent.kind === ExtentKind.REGULAR) from = before.start;
       const to = Math.min(placed.end, end);
-      await dropExtents(writer, inode, from, to);
+      await dropExtents(writer, inode, from, to, true);
       const written = { ...sliceExtent(placed, from, to), kind: ExtentKind.REGULAR, generation: writer.generation };
       await insertExtent(writer, inode, from, written);
     }

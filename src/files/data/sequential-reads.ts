@@ -1,9 +1,8 @@
+import { promised } from '../../base/promises.js';
 import { alignUp, KiB, MiB } from '../../base/size.js';
 import type { Inode } from '../inode.js';
 import { ReadPlan } from './read-plan.js';
 
-/** A device that makes a read wait for less than this gains less from readahead than the extra copy costs. */
-const SLOW_MILLISECONDS = 0.05;
 const BYTES_PER_MILLISECOND = 2 * MiB;
 /** Stretches end at multiples of this, as compressed extents mostly do. */
 const STRETCH_UNIT = 128 * KiB;
@@ -16,6 +15,8 @@ interface Stretch {
   readonly end: number;
   /** Nothing, if the read failed. */
   readonly bytes: Promise<Uint8Array | undefined>;
+  /** How many of them the reader has yet to get. */
+  left: number;
 }
 
 /** One reader's way through a file, while that does not change. */
@@ -26,6 +27,9 @@ export class Stream {
   private length = 0;
   /** They follow each other without a gap. */
   private stretches: Stretch[] = [];
+  /** The memory of a stretch that has been read. New memory costs more than the copy does. */
+  private spare?: Uint8Array;
+  private lastRead = 0;
 
   constructor(
     readonly inode: Inode,
@@ -41,24 +45,26 @@ export class Stream {
 
   /**
    * Under the tree lock, starts reads until it is ahead by twice what it has read, up to what the device's latency
-   * calls for. It never fails: the reader meets the same error when it gets there.
+   * and the size of its reads call for. It never fails: the reader meets the same error when it gets there.
    */
   async readAhead(inode: Inode): Promise<void> {
     const { fetcher } = inode.subvolume.tree.store;
-    const window = Math.min(2 * this.length, fetcher.delay * BYTES_PER_MILLISECOND, fetcher.budget);
+    const wanted = Math.max(fetcher.delay * BYTES_PER_MILLISECOND, STRETCHES_AHEAD * this.lastRead);
+    const window = Math.min(2 * this.length, wanted, fetcher.budget);
     const stretches = (this.stretches = this.stretches.filter(({ end }) => end > this.next));
     const goal = Math.min(inode.item.size, this.next + window);
     for (let start = stretches.at(-1)?.end ?? this.next; start < goal; start = stretches[stretches.length - 1].end) {
       const end = Math.min(alignUp(start + Math.ceil(window / STRETCHES_AHEAD), STRETCH_UNIT), inode.item.size);
-      const into = new Uint8Array(end - start);
-      const planning = ReadPlan.make(inode, into, start);
+      const into = this.spare?.length === end - start ? this.spare : new Uint8Array(end - start);
+      this.spare = undefined;
+      const planning = promised(() => ReadPlan.make(inode, into, start));
       const bytes = planning
         .then((plan) => plan?.run())
         .then(
           () => into,
           () => undefined,
         );
-      stretches.push({ start, end, bytes });
+      stretches.push({ start, end, bytes, left: end - start });
       await Promise.allSettled([planning]);
     }
   }
@@ -68,13 +74,16 @@ export class Stream {
     const { next } = this;
     const stop = next + into.length;
     this.next = stop;
-    this.length += into.length;
+    this.length += this.lastRead = into.length;
     const parts = this.stretches.filter(({ start, end }) => end > next && start < stop);
     const copy = async (): Promise<boolean> => {
-      for (const { start, bytes } of parts) {
-        const data = await bytes;
+      for (const stretch of parts) {
+        const { start } = stretch;
+        const data = await stretch.bytes;
         if (!data) return false;
-        into.set(data.subarray(Math.max(next - start, 0), stop - start), Math.max(start - next, 0));
+        const part = data.subarray(Math.max(next - start, 0), stop - start);
+        into.set(part, Math.max(start - next, 0));
+        if ((stretch.left -= part.length) === 0) this.spare = data;
       }
       return true;
     };
@@ -91,7 +100,7 @@ export class SequentialReads {
     const { subvolume, item, id } = inode;
     const { fetcher } = subvolume.tree.store;
     if (length === item.size) return undefined;
-    const slow = fetcher.enabled && fetcher.delay >= SLOW_MILLISECONDS;
+    const slow = fetcher.makesWait(length);
     if (!slow && this.streams.length === 0) return undefined;
     const known = this.streams.find((stream) => stream.next === start && stream.inode.is(inode));
     this.streams = slow ? this.streams.filter((stream) => stream !== known).slice(1 - MOST_STREAMS) : [];

@@ -1,11 +1,12 @@
 import { BtrfsError, isDamage } from '../../base/errors.js';
+import { andThen, type MaybePromise, promised } from '../../base/promises.js';
 import { ObjectId } from '../../format/constants.js';
 import type { Superblock } from '../../format/superblock.js';
 import { readChecksums } from '../../space/checksum-tree.js';
 import type { Forest } from '../../transaction/forest.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Verifier } from '../../volume/volume.js';
-import type { FileServices } from '../services.js';
+import type { FileState } from '../state.js';
 
 let computed = new Uint8Array(0);
 
@@ -40,21 +41,31 @@ export class DataVerifier implements Verifier {
 }
 
 /** A cursor for `loadChecksums`. */
-export async function checksumCursor(forest: Forest): Promise<Cursor> {
-  return new Cursor(await forest.tree(ObjectId.CSUM_TREE));
+export function checksumCursor(forest: Forest): MaybePromise<Cursor> {
+  return andThen(forest.tree(ObjectId.CSUM_TREE), (tree) => new Cursor(tree));
 }
 
 /** The checksums of a range of addresses, all of which must have one. */
-export async function loadChecksums(cursor: Cursor, address: number, length: number): Promise<Uint8Array> {
+export function loadChecksums(cursor: Cursor, address: number, length: number): MaybePromise<Uint8Array> {
   const { sectorSize, checksum } = cursor.tree.store.volume.superblock;
   const sums = new Uint8Array((length / sectorSize) * checksum.size);
-  const gaps = await readChecksums(cursor, address, address + length, sums);
-  if (gaps) throw new BtrfsError('EIO', `the data at address ${gaps[0].start} has no checksum`);
-  return sums;
+  return andThen(readChecksums(cursor, address, address + length, sums), (gaps) => {
+    if (gaps) throw new BtrfsError('EIO', `the data at address ${gaps[0].start} has no checksum`);
+    return sums;
+  });
 }
 
-/** Throws a failure to load checksums, unless a rescue mount can do without them. */
-export function excuseLostChecksums(services: FileServices, error: unknown): undefined {
-  if (!services.settings.rescue || !isDamage(error)) throw error;
-  services.warn('some file data was read unverified, as its checksums are lost');
+/** Like `loadChecksums`, for a read. A rescue mount does without those that are lost. */
+export function checksumsForRead(
+  { forest, services }: FileState,
+  address: number,
+  length: number,
+): MaybePromise<Uint8Array | undefined> {
+  const load = (): MaybePromise<Uint8Array> =>
+    andThen(checksumCursor(forest), (cursor) => loadChecksums(cursor, address, length));
+  if (!services.settings.rescue) return load();
+  return promised(load).catch((error: unknown) => {
+    if (!isDamage(error)) throw error;
+    return void services.warn('some file data was read unverified, as its checksums are lost');
+  });
 }

@@ -90,12 +90,8 @@ export class SubvolumeReplay {
     const { writer } = this;
     const extent = readFileExtent(viewOf(data), 0);
     const start = key.offset;
-    await dropExtents(
-      writer,
-      inode,
-      start,
-      start + alignUp(Math.max(extent.length, 1), writer.state.superblock.sectorSize),
-    );
+    const end = start + alignUp(Math.max(extent.length, 1), writer.state.superblock.sectorSize);
+    await dropExtents(writer, inode, start, end, !isHole(extent));
     if (extent.kind === ExtentKind.INLINE) {
       const { compression, ramBytes: length } = extent;
       await insertInline(writer, inode, { bytes: copyOf(data, INLINE_HEADER_SIZE), compression, length });

@@ -1,7 +1,7 @@
 import { forEachLimited } from '../../base/promises.js';
 import type { Range } from '../../base/range-list.js';
 import { alignDown, alignUp, KiB } from '../../base/size.js';
-import { checksumCursor, DataVerifier, excuseLostChecksums, loadChecksums } from '../../files/data/verified-read.js';
+import { checksumsForRead, DataVerifier } from '../../files/data/verified-read.js';
 import type { FileState } from '../../files/state.js';
 import { COMPRESSORS, type FileExtent } from '../../format/file-extent.js';
 
@@ -60,11 +60,7 @@ export class DataFetcher {
   private async read(state: FileState, { start, end, pieces }: Request, chunk: Uint8Array): Promise<void> {
     const { forest, superblock } = state;
     const length = end - start;
-    const sums = pieces[0].summed
-      ? await checksumCursor(forest)
-          .then((cursor) => loadChecksums(cursor, start, length))
-          .catch((error) => excuseLostChecksums(state.services, error))
-      : undefined;
+    const sums = pieces[0].summed ? await checksumsForRead(state, start, length) : undefined;
     const spare = length > LARGEST_READ / 8 ? (this.spareBuffers.pop() ?? new Uint8Array(LARGEST_READ)) : undefined;
     const stored = spare?.subarray(0, length) ?? new Uint8Array(length);
     await forest.store.volume.read(stored, start, new DataVerifier(superblock, start, sums));

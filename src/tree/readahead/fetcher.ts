@@ -14,8 +14,8 @@ export const SMALLEST_WINDOW = 128 * KiB;
 const LARGEST_WINDOW = 8 * MiB;
 /** How fast a walk can use blocks. A window holds what it would use while one read is under way. */
 const BYTES_PER_MILLISECOND = MiB;
-/** Less than a trip to a thread pool takes. Such a device answers from memory, so there is no wait to hide. */
-const INSTANT_MILLISECONDS = 0.02;
+/** A device that makes a read wait for less than this answers from memory, so there is no wait to hide. */
+const INSTANT_MILLISECONDS = 0.05;
 const MOST_IN_FLIGHT = 32;
 const SPARE_BUFFERS = 8;
 
@@ -69,7 +69,12 @@ export class Fetcher {
 
   /** The milliseconds of latency that readahead is to hide. */
   get delay(): number {
-    return this.timed ? this.store.volume.readDelay : 0;
+    return this.timed ? this.store.volume.readDelay() : 0;
+  }
+
+  /** Whether a read of this many bytes is known to leave the thread idle, so that reading file data ahead gains. */
+  makesWait(length: number): boolean {
+    return !this.off && this.timed && this.store.volume.readDelay(length) >= INSTANT_MILLISECONDS;
   }
 
   /** Whether a walk gains from reading ahead. From memory it would only add copying and bookkeeping. */

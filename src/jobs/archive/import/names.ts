@@ -1,5 +1,6 @@
 import type { Timestamp } from '../../../base/environment.js';
 import { BtrfsError, hasCode } from '../../../base/errors.js';
+import { promised } from '../../../base/promises.js';
 import { encodeText } from '../../../base/text.js';
 import { CREATE_ITEMS, createInode, makeLink, makeSymlink, prepareName } from '../../../files/create.js';
 import { measureSharing, shareExtents } from '../../../files/data/reflink.js';
@@ -147,7 +148,7 @@ export class NameWriter {
   private async link(writer: Writer, place: Place, path: string, entry: TreeEntry, linkTo: string): Promise<void> {
     const { state } = writer;
     const findSource = (at: string): Promise<Inode | undefined> =>
-      resolveInode(state, at, 'never').catch((error: unknown) => {
+      promised(() => resolveInode(state, at, 'never')).catch((error: unknown) => {
         if (!hasCode(error, 'ENOENT')) throw error;
         return undefined;
       });
