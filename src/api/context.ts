@@ -11,7 +11,7 @@ export interface Context {
   readonly mount: Mount;
   readonly access: FileAccess;
   /** The files that are open through a user transaction, and that end with it. */
-  readonly opened?: Set<{ close(): Promise<void> }>;
+  readonly opened?: Set<{ close(hurried: boolean): Promise<void> }>;
 }
 
 const contexts = new WeakMap<object, Context>();

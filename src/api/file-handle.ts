@@ -160,17 +160,17 @@ export class FileHandle {
 
   /** A Node stream of the file's bytes. Other hosts have `readableWebStream`. */
   createReadStream(options?: FileStreamOptions): FileReadStream {
-    return createReadStream(this, toEncodingOptions(options)) as FileReadStream;
+    return createReadStream(this, toEncodingOptions(options), (stop) => this.#file.use(stop)) as FileReadStream;
   }
 
   /** A Node stream into the file. On other hosts, give `writeFile` a web stream. */
   createWriteStream(options?: FileStreamOptions): FileWriteStream {
-    return createWriteStream(this, toEncodingOptions(options)) as FileWriteStream;
+    return createWriteStream(this, toEncodingOptions(options), (stop) => this.#file.use(stop)) as FileWriteStream;
   }
 
   /** The lines of the file. On Node it is a `readline` interface. */
   readLines(options?: FileStreamOptions): AsyncIterable<string> & { close(): void } {
-    return readLines(this, toEncodingOptions(options));
+    return readLines(this, toEncodingOptions(options), (stop) => this.#file.use(stop));
   }
 
   /** A web stream from the file's position on. It leaves the file open, unless `autoClose` is set. */
@@ -267,7 +267,7 @@ export class FileHandle {
     return this.#file.sync('fdatasync');
   }
 
-  /** Waits for the calls in progress, and closes the file. Closing it again does nothing. */
+  /** Ends the file's Node streams, waits for them and for the calls in progress, and closes it. Closing it again does nothing. */
   close(): Promise<void> {
     const closing = this.#file.close();
     for (const listener of this.#closeListeners.splice(0)) listener();

@@ -81,11 +81,22 @@ export function toWriting(data: FileData, options: WriteFileOptions): Writing {
 /** Writes at the file's position. No lock is held while the caller's iterator runs. */
 export async function writeOn(file: OpenFile, { data, encoding, flush, signal }: Writing): Promise<void> {
   file.requireOpen('writeFile');
-  for await (const chunk of data instanceof Uint8Array ? [data] : data) {
+  // A stream may stay silent for ever, so the end of a transaction does not wait for one.
+  const release = file.use((hurried) => {
+    if (hurried && Symbol.asyncIterator in data) release();
+  });
+  const write = (chunk: unknown): Promise<void> | undefined => {
     throwIfAborted(signal);
     const bytes = toBytes(chunk, encoding);
-    if (bytes.length > 0) await file.write(undefined, bytes);
+    return bytes.length > 0 ? file.write(undefined, bytes) : undefined;
+  };
+  try {
+    // Bytes take their turn at once, ahead of any later call.
+    if (data instanceof Uint8Array) await write(data);
+    else for await (const chunk of data) await write(chunk);
+    throwIfAborted(signal);
+    if (flush) await file.sync();
+  } finally {
+    release();
   }
-  throwIfAborted(signal);
-  if (flush) await file.sync();
 }

@@ -36,8 +36,8 @@ export type FileWriteStream = (typeof globalThis extends {
 const WEB_CHUNK_BYTES = 64 * 1024;
 
 /**
- * A stream from the file's position on. `finish` runs when it ends or is cancelled. Only `type: 'bytes'` makes it a
- * byte stream, because that transfers each chunk's buffer, which slows every typed array in the thread.
+ * A stream from the file's position on. `finish` runs when it ends, fails or is cancelled. Only `type: 'bytes'` makes
+ * it a byte stream, because that transfers each chunk's buffer, which slows every typed array in the thread.
  */
 export function webStreamOf(
   file: OpenFile,
@@ -45,7 +45,12 @@ export function webStreamOf(
   finish: () => Promise<void> | void,
 ): ReadableStream<Uint8Array> {
   const pull = async (controller: ReadableStreamController<Uint8Array<ArrayBuffer>>): Promise<void> => {
-    const data = await file.read(undefined, WEB_CHUNK_BYTES, (count) => new Uint8Array(count));
+    const data = await file
+      .read(undefined, WEB_CHUNK_BYTES, (count) => new Uint8Array(count))
+      .catch(async (error: unknown) => {
+        await finish();
+        throw error;
+      });
     if (data.length > 0) return controller.enqueue(data as Uint8Array<ArrayBuffer>);
     controller.close();
     if ('byobRequest' in controller) controller.byobRequest?.respond(0);

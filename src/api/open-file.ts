@@ -14,7 +14,7 @@ import type { OpenFlags } from './open-flags.js';
 /** What a descriptor is to a kernel: an inode that is kept alive, the flags that it was opened with, and a position. */
 export class OpenFile {
   readonly id: InodeId;
-  /** Set once closing has been asked for. Calls that were made before that still finish. */
+  /** Set once the file takes no more calls. Calls that were made before that still finish. */
   closing?: Promise<void>;
   private readonly generation: number;
   /** The file as it was before an open transaction, and the hold on its space, while that may have deleted it unawares. */
@@ -22,6 +22,10 @@ export class OpenFile {
   private position = 0;
   private readonly positionLock = new ReadWriteLock();
   private readonly calls = new InFlight();
+  private users?: Set<{ readonly onClose: (hurried: boolean) => void }>;
+  /** Set once a close waits for users. */
+  private deferred?: Promise<void>;
+  private onUnused?: () => void;
 
   /** Call it under the tree lock, so that the inode cannot go meanwhile. */
   constructor(
@@ -136,9 +140,27 @@ export class OpenFile {
     return this.run(syscall, () => (this.earlier ? mount.transactions.sync() : mount.syncFile(access, this.id)));
   }
 
-  close(): Promise<void> {
-    this.context.opened?.delete(this);
+  /** Keeps the file open for work of several calls, until the result is called. `onClose` tells it of a waiting close. */
+  use(onClose: (hurried: boolean) => void): () => void {
+    if (this.closing || this.deferred) return ignore;
+    const [users, user] = [(this.users ??= new Set()), { onClose }];
+    users.add(user);
+    return () => {
+      if (users.delete(user) && users.size === 0) this.onUnused?.();
+    };
+  }
+
+  /** Waits for the users and the calls in progress. A `hurried` close must not wait for the caller's own code. */
+  close(hurried = false): Promise<void> {
+    if (!this.users?.size) return this.closeNow();
+    this.deferred ??= new Promise((resolve) => (this.onUnused = () => resolve(this.closeNow())));
+    for (const { onClose } of this.users) onClose(hurried);
+    return this.deferred;
+  }
+
+  private closeNow(): Promise<void> {
     return (this.closing ??= this.calls.settled().then(() => {
+      this.context.opened?.delete(this);
       this.forgetEarlier();
       return this.context.mount.closeFile(this.id);
     }));

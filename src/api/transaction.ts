@@ -34,11 +34,11 @@ export class Transaction extends Files {
     if (!this.#ending) await this.rollback();
   }
 
-  /** Calls that wait their turn on an open file were made in time, so they finish first. */
+  /** Calls that wait their turn on an open file, and what its streams hold, were in time, so they finish first. */
   async #end(finish: () => Promise<void>): Promise<void> {
     if (this.#ending) throw new BtrfsError('EBADF', 'the transaction has finished');
     this.#ending = true;
-    const closeFiles = (): Promise<unknown> => Promise.allSettled([...this.#opened].map((file) => file.close()));
+    const closeFiles = (): Promise<unknown> => Promise.allSettled([...this.#opened].map((file) => file.close(true)));
     if (this.#opened.size > 0) await closeFiles();
     await finish().finally(closeFiles);
   }

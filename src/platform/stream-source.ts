@@ -6,9 +6,10 @@ export interface StreamedFile {
   writev(buffers: Uint8Array[], position?: number): Promise<{ bytesWritten: number }>;
   sync(): Promise<void>;
   close(): Promise<void>;
-  once(event: 'close', listener: () => void): unknown;
-  off(event: 'close', listener: () => void): unknown;
 }
+
+/** Keeps a file open for a stream, until the result is called. `stop` is called when a close waits for that. */
+export type UseFile = (stop: () => void) => () => void;
 
 /** The options of Node's file streams that every platform knows. */
 export interface StreamOptions {

@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { Readable } from 'node:stream';
+import { PassThrough, Readable } from 'node:stream';
 import { buffer, text } from 'node:stream/consumers';
 import { pipeline } from 'node:stream/promises';
 import { createGunzip, createGzip } from 'node:zlib';
@@ -54,6 +54,63 @@ describe("a file's streams", () => {
       const handle = await fs.open('/file');
       expect(DATA.equals(await buffer(handle.readableWebStream({ autoClose: true })))).toBe(true);
       expect(handle.fd).toBe(-1);
+    }));
+});
+
+describe('closing a file', () => {
+  const WRITERS = {
+    stream(handle, options?) {
+      const stream = handle.createWriteStream(options);
+      stream.write('a');
+      stream.write('b');
+      stream.write('c');
+    },
+    'flushing stream': (handle) => handle.createWriteStream({ flush: true, emitClose: false }).end('abc'),
+    'stream without autoClose': (handle) => WRITERS.stream(handle, { autoClose: false }),
+    text: (handle) => handle.appendFile('abc', { flush: true }),
+    list: (handle) => handle.writeFile(['a', 'b', 'c']),
+    'writes and a close': (handle) => Promise.all([...[...'abc'].map((part) => handle.write(part)), handle.close()]),
+  };
+
+  it('keeps what was written before, as a commit does', () =>
+    withVolume({}, async (fs) => {
+      for (const [name, write] of Object.entries(WRITERS)) {
+        const handle = await fs.open('/closed', 'w');
+        await Promise.all([write(handle), handle.close()]);
+        const tx = await fs.begin();
+        await Promise.all([write(await tx.open('/committed', 'w')), tx.commit()]);
+        for (const path of ['/closed', '/committed']) expect(await fs.readFile(path, 'utf8'), name).toBe('abc');
+      }
+      const handle = await fs.open('/closed', 'w');
+      await Promise.all([handle.writeFile(Readable.from(['x', 'y'])), handle.close()]);
+      const bytes = await fs.readFile('/closed');
+      expect([String(bytes), bytes.buffer.byteLength]).toEqual(['xy', 2]);
+    }));
+
+  it('hangs on no stream that is idle, has failed or feeds its own file', () =>
+    withVolume({}, async (fs) => {
+      const [tx, silent] = [await fs.begin(), new PassThrough()];
+      const inside = await tx.open('/file', 'w+');
+      await inside.write('abc');
+      inside.createReadStream();
+      inside.createWriteStream();
+      const late = codeOf(inside.writeFile(silent));
+      await tx.commit();
+      silent.end('late');
+      expect(await late).toBe('EBADF');
+
+      const reading = await fs.open('/file');
+      await Promise.all([once(reading.createWriteStream({ autoClose: false }).end('x'), 'error'), reading.close()]);
+      const doubled = await fs.open('/file', 'a+');
+      await doubled.writeFile(doubled.createReadStream({ start: 0, end: 2 }));
+      expect([doubled.fd, await fs.readFile('/file', 'utf8')]).toEqual([-1, 'abcabc']);
+      (await fs.open('/file', 'a')).createWriteStream();
+    }));
+
+  it('follows a failed read of a web stream with autoClose', () =>
+    withVolume({}, async (fs) => {
+      const handle = await fs.open('/file', 'w');
+      expect([await codeOf(buffer(handle.readableWebStream({ autoClose: true }))), handle.fd]).toEqual(['EBADF', -1]);
     }));
 });
 

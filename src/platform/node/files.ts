@@ -1,10 +1,11 @@
 // What callers of node:fs expect of the host: Buffers and their encodings, its open flags, and its streams.
 
+import { errorMonitor } from 'node:events';
 import fs from 'node:fs';
 import { createInterface } from 'node:readline';
-import type { Stream } from 'node:stream';
+import { ignore } from '../../base/promises.js';
 import type { Encoding } from '../encoding.js';
-import type { Lines, StreamedFile, StreamOptions } from '../stream-source.js';
+import type { Lines, StreamedFile, StreamOptions, UseFile } from '../stream-source.js';
 
 /** The `O_*` flags of the host, which differ between systems and even processors. */
 export const hostOpenFlags: Record<string, number> = Object.fromEntries(
@@ -36,11 +37,21 @@ function report(work: Promise<number | void>, done: Done, buffer?: unknown): voi
   );
 }
 
+/** Lets a stream write what it holds, and then has it destroyed, whatever state it is in. */
+function stop(stream: fs.ReadStream | fs.WriteStream): void {
+  if (!(stream instanceof fs.WriteStream) || stream.writableFinished || stream.errored) return void stream.destroy();
+  if (stream.destroyed) return;
+  // Without autoClose, a failure would leave it as it is.
+  stream.once(errorMonitor, () => stream.destroy());
+  stream.close();
+}
+
 /** Makes one of Node's own streams, which reach a file only through the functions of their `fs` option. */
 function streamOf<T extends fs.ReadStream | fs.WriteStream>(
   create: (path: string, options: object) => T,
   file: StreamedFile,
   options: StreamOptions,
+  use: UseFile,
 ): T {
   type Transfer = (fd: number, bytes: Buffer, offset: number, length: number, at: number, done: Done) => void;
   const read: Transfer = (_, bytes, offset, length, at, done) => {
@@ -56,25 +67,30 @@ function streamOf<T extends fs.ReadStream | fs.WriteStream>(
     report(writing, done, buffers);
   };
   const fsync = (_: number, done: Done): void => report(file.sync(), done);
-  const close = (_: number, done: Done): void => report(file.close(), done);
+  const close = (_: number, done: Done): void => {
+    release();
+    const closing = file.close();
+    if (file.fd === -1) return report(closing, done);
+    // The file's other users may be waiting for this stream to end.
+    closing.catch(ignore);
+    process.nextTick(done, null);
+  };
   const stream = create('', { ...options, fd: file.fd, fs: { read, write, writev, fsync, close } });
-  const stop = (): void => void (stream.destroyed || stream.close());
-  file.once('close', stop);
-  (stream as Stream).once('close', () => file.off('close', stop));
+  const release = use(() => stop(stream));
   return stream;
 }
 
 /** An `fs.ReadStream` over an open file. */
-export function createReadStream(file: StreamedFile, options: StreamOptions): unknown {
-  return streamOf(fs.createReadStream, file, options);
+export function createReadStream(file: StreamedFile, options: StreamOptions, use: UseFile): unknown {
+  return streamOf(fs.createReadStream, file, options, use);
 }
 
 /** An `fs.WriteStream` over an open file. */
-export function createWriteStream(file: StreamedFile, options: StreamOptions): unknown {
-  return streamOf(fs.createWriteStream, file, options);
+export function createWriteStream(file: StreamedFile, options: StreamOptions, use: UseFile): unknown {
+  return streamOf(fs.createWriteStream, file, options, use);
 }
 
 /** A `readline` interface over an open file. */
-export function readLines(file: StreamedFile, options: StreamOptions): Lines {
-  return createInterface({ input: streamOf(fs.createReadStream, file, options), crlfDelay: Infinity });
+export function readLines(file: StreamedFile, options: StreamOptions, use: UseFile): Lines {
+  return createInterface({ input: streamOf(fs.createReadStream, file, options, use), crlfDelay: Infinity });
 }

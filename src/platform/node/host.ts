@@ -1,6 +1,9 @@
-/** Bytes to hand to a caller, not cleared: a `Buffer`, as callers of `node:fs` expect. */
+/**
+ * Bytes to hand to a caller, not cleared: a `Buffer`, as callers of `node:fs` expect. It is not from Node's
+ * pool, since its `buffer` would then show other data.
+ */
 export function allocateBytes(length: number): Uint8Array {
-  return Buffer.allocUnsafe(length);
+  return Buffer.allocUnsafeSlow(length);
 }
 
 /** Lets timers and I/O callbacks run. */

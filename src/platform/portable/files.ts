@@ -2,7 +2,7 @@
 
 import { BtrfsError, throwIfAborted } from '../../base/errors.js';
 import type { Encoding } from '../encoding.js';
-import type { Lines, StreamedFile, StreamOptions } from '../stream-source.js';
+import type { Lines, StreamedFile, StreamOptions, UseFile } from '../stream-source.js';
 
 const CODES_PER_CALL = 8192;
 const LINE_CHUNK_BYTES = 64 * 1024;
@@ -73,9 +73,9 @@ function refuseStream(): never {
 }
 
 /** Refused, as there are no Node streams here. */
-export const createReadStream: (file: StreamedFile, options: StreamOptions) => unknown = refuseStream;
+export const createReadStream: (file: StreamedFile, options: StreamOptions, use: UseFile) => unknown = refuseStream;
 /** Refused, as there are no Node streams here. */
-export const createWriteStream: (file: StreamedFile, options: StreamOptions) => unknown = refuseStream;
+export const createWriteStream: (file: StreamedFile, options: StreamOptions, use: UseFile) => unknown = refuseStream;
 
 async function* linesOf(file: StreamedFile, options: StreamOptions): AsyncGenerator<string, void> {
   const { start, end = Infinity, autoClose = true, signal } = options;
@@ -102,7 +102,7 @@ async function* linesOf(file: StreamedFile, options: StreamOptions): AsyncGenera
 }
 
 /** The lines of an open file, read as UTF-8. */
-export function readLines(file: StreamedFile, options: StreamOptions): Lines {
+export const readLines: (file: StreamedFile, options: StreamOptions, use: UseFile) => Lines = (file, options) => {
   const lines = linesOf(file, options);
   return { [Symbol.asyncIterator]: () => lines, close: () => void lines.return() };
-}
+};
