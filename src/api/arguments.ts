@@ -1,7 +1,7 @@
 // The arguments of node:fs, checked as Node checks them and refused with its codes.
 
 import { encodeString } from '#platform';
-import { type Timestamp, timestampOf } from '../base/environment.js';
+import { type Timestamp, timestampOf, timestampOfNanoseconds } from '../base/environment.js';
 import { BtrfsError, throwIfAborted } from '../base/errors.js';
 import { decodeText } from '../base/text.js';
 import type { Encoding } from '../platform/encoding.js';
@@ -17,7 +17,6 @@ export type Path = string | Uint8Array | URL;
 export type Time = Date | number | string | bigint;
 
 const LARGEST_UINT32 = 2 ** 32 - 1;
-const BILLION = 1_000_000_000n;
 const NO_OPTIONS = Object.freeze({});
 
 function describe(value: unknown): string {
@@ -102,9 +101,8 @@ export function toSize(size: unknown = 0): number {
 /** As in Node, a negative number stands for `now`, and a number of seconds counts to the microsecond. */
 export function toTimestamp(time: Time, name: string, now: number): Timestamp {
   if (typeof time === 'bigint') {
-    const nanoseconds = ((time % BILLION) + BILLION) % BILLION;
-    const seconds = Number((time - nanoseconds) / BILLION);
-    return { seconds: toInteger(seconds, name, Number.MIN_SAFE_INTEGER), nanoseconds: Number(nanoseconds) };
+    const { seconds, nanoseconds } = timestampOfNanoseconds(time);
+    return { seconds: toInteger(seconds, name, Number.MIN_SAFE_INTEGER), nanoseconds };
   }
   if (time instanceof Date) {
     if (Number.isNaN(time.getTime())) throw wrongValue(name, 'a valid date', 'Invalid Date');

@@ -2,11 +2,11 @@ import { BtrfsError } from '../base/errors.js';
 import type { Job } from '../base/job.js';
 import { parseSize, type Size } from '../base/size.js';
 import type { BalanceItem, Bounds, ChunkFilters } from '../format/balance-item.js';
-import { type ChunkKind, chunkKind, type Profile, type ProfileLayout, PROFILES } from '../format/chunk.js';
+import { type ChunkKind, chunkKind, type Profile } from '../format/chunk.js';
 import { type BalanceOutcome, storedBalance } from '../jobs/balance/balancer.js';
 import type { Mount } from '../jobs/mount/mount.js';
 import { call } from './context.js';
-import { badOption, booleanOption, requireJob, requireKnownOptions } from './options.js';
+import { badOption, booleanOption, numberOption, profileOption, requireJob, requireKnownOptions } from './options.js';
 
 /** Which block groups of one type a balance takes. A group must pass every filter that is given. @public */
 export interface BalanceFilters {
@@ -68,17 +68,6 @@ export interface BalanceStatus {
 
 const FILTER_NAMES = ['usage', 'profiles', 'devid', 'drange', 'vrange', 'limit', 'stripes', 'convert', 'soft'];
 
-function profileOption(name: string, value: unknown): ProfileLayout {
-  const profile = PROFILES.find((known) => known.name === value);
-  if (!profile) throw badOption(name, `one of ${PROFILES.map((known) => known.name).join(', ')}`, value);
-  return profile;
-}
-
-function countOption(name: string, value: unknown, most: number): number {
-  if (typeof value === 'number' && Number.isInteger(value) && value >= 0 && value <= most) return value;
-  throw badOption(name, most === Infinity ? 'a whole number from 0 on' : `a whole number from 0 to ${most}`, value);
-}
-
 function inOrder(name: string, bounds: Bounds): Bounds {
   if (bounds[0] > bounds[1])
     throw new BtrfsError('EINVAL', `${name} must not start at ${bounds[0]} and end at ${bounds[1]}`);
@@ -86,10 +75,10 @@ function inOrder(name: string, bounds: Bounds): Bounds {
 }
 
 function countsOption(name: string, value: NonNullable<BalanceFilters['limit']>, most = Infinity): Bounds {
-  if (typeof value !== 'object') return [0, countOption(name, value, most)];
+  if (typeof value !== 'object') return [0, numberOption(name, value, most)];
   requireKnownOptions(value, ['min', 'max']);
   const { min = 0, max } = value;
-  return inOrder(name, [countOption(name, min, most), max === undefined ? Infinity : countOption(name, max, most)]);
+  return inOrder(name, [numberOption(name, min, most), max === undefined ? Infinity : numberOption(name, max, most)]);
 }
 
 function rangeOption(name: string, value: NonNullable<BalanceFilters['vrange']>): Bounds {
@@ -110,7 +99,7 @@ function filtersOption(given: BalanceFilters): ChunkFilters {
   return {
     usage: parse(given.usage, (usage) => countsOption('usage', usage, 100)),
     profiles: parse(given.profiles, (names) => [names].flat().map((name) => profileOption('profiles', name))),
-    devid: parse(given.devid, (id) => countOption('devid', id, Infinity)),
+    devid: parse(given.devid, (id) => numberOption('devid', id, Infinity)),
     drange: parse(given.drange, (range) => rangeOption('drange', range)),
     vrange: parse(given.vrange, (range) => rangeOption('vrange', range)),
     limit: parse(given.limit, (limit) => countsOption('limit', limit)),

@@ -6,12 +6,10 @@ import { SeededRandom } from '../base/random.js';
 import { MiB } from '../base/size.js';
 import { parseUuid } from '../base/uuid.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { SUPERBLOCK_SIZE } from '../format/superblock.js';
 import { importTree } from '../jobs/archive/import/import.js';
-import { leastDeviceSize, makeVolume } from '../jobs/mkfs/mkfs.js';
+import { eraseVolume, leastDeviceSize, makeVolume } from '../jobs/mkfs/mkfs.js';
 import { Mount } from '../jobs/mount/mount.js';
 import { openPartition } from '../volume/locate.js';
-import { superblockOffsets } from '../volume/superblock-io.js';
 import {
   IMPORT_OPTION_NAMES,
   type ImportOptions,
@@ -83,6 +81,7 @@ export async function buildVolume(
       if (growing) await device.resize?.(leastDeviceSize(layout));
       await makeVolume([device], layout, environment, options.force ?? false);
       await fill(device).catch(async (error: unknown) => {
+        // An empty volume could be taken for the finished one.
         await eraseVolume(device).catch(ignore);
         throw error;
       });
@@ -91,12 +90,6 @@ export async function buildVolume(
     source.close();
   }
   return report;
-}
-
-/** An empty volume could be taken for the finished one. */
-async function eraseVolume(device: BlockDevice): Promise<void> {
-  for (const offset of superblockOffsets(device.size)) await device.write(new Uint8Array(SUPERBLOCK_SIZE), offset);
-  await device.flush();
 }
 
 /**

@@ -3,10 +3,10 @@ import type { RangeSet } from '../base/range-set.js';
 import { formatUuid } from '../base/uuid.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { type Chunk, type ChunkKind, chunkKind, type Profile, stripeSize } from '../format/chunk.js';
-import { type DeviceErrors, ERROR_KINDS } from '../format/device-stats.js';
+import type { DeviceErrors } from '../format/device-stats.js';
 import type { Mount } from '../jobs/mount/mount.js';
 import type { DamagedFile } from '../jobs/scrub/damaged-files.js';
-import { loadDeviceErrors } from '../transaction/device-errors.js';
+import { loadDeviceErrors, resetDeviceErrors } from '../transaction/device-errors.js';
 import type { Member } from '../volume/member.js';
 import { parseSize, type Size } from '../base/size.js';
 import { rareJobs } from '../jobs/on-demand.js';
@@ -129,10 +129,7 @@ export function devicesOf(mount: Mount): Devices {
       if (!reset) return read();
       return transactions.write(async (writer) => {
         const stats = read();
-        for (const member of members()) {
-          for (const kind of ERROR_KINDS) member.errors[kind] = 0;
-          member.errorsChanged = true;
-        }
+        resetDeviceErrors(volume);
         await writer.commit();
         return stats;
       });

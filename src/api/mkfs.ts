@@ -6,7 +6,7 @@ import { parseUuid, randomUuid } from '../base/uuid.js';
 import type { ChecksumName } from '../codec/checksum/checksum.js';
 import { checksumByName } from '../codec/checksum/index.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { type Profile, type ProfileLayout, PROFILES } from '../format/chunk.js';
+import type { Profile } from '../format/chunk.js';
 import { CompatRo, Incompat } from '../format/features.js';
 import { isValidBlockSize, MAX_LABEL_LENGTH } from '../format/superblock.js';
 import { makeVolume, type VolumeLayout } from '../jobs/mkfs/mkfs.js';
@@ -17,6 +17,7 @@ import {
   deviceList,
   environmentOption,
   partitionOption,
+  profileOption,
   requireKnownOptions,
 } from './options.js';
 
@@ -94,13 +95,6 @@ export async function mkfs(devices: BlockDevice | BlockDevice[], options: MkfsOp
   await makeVolume(targets, layout, options.environment ?? hostEnvironment, options.force ?? false);
 }
 
-/** Reads the name of a profile, in any letter case. */
-export function parseProfile(what: string, name: string): ProfileLayout {
-  const profile = PROFILES.find((known) => known.name === String(name).trim().toLowerCase());
-  if (!profile) throw badOption(what, `one of ${PROFILES.map((known) => known.name).join(', ')}`, name);
-  return profile;
-}
-
 /** Checks the options and fills in the defaults. */
 export function chooseLayout(options: MkfsOptions, deviceCount: number): VolumeLayout {
   requireKnownOptions(options, MKFS_OPTION_NAMES);
@@ -118,8 +112,8 @@ export function chooseLayout(options: MkfsOptions, deviceCount: number): VolumeL
   );
   if (nodeSize < sectorSize) throw new BtrfsError('EINVAL', 'nodeSize must not be less than sectorSize');
   const shared = features.mixedGroups ? (options.data ?? options.metadata ?? 'single') : undefined;
-  const data = parseProfile('data', options.data ?? shared ?? 'single');
-  const metadata = parseProfile('metadata', options.metadata ?? shared ?? (deviceCount > 1 ? 'raid1' : 'dup'));
+  const data = profileOption('data', options.data ?? shared ?? 'single');
+  const metadata = profileOption('metadata', options.metadata ?? shared ?? (deviceCount > 1 ? 'raid1' : 'dup'));
   for (const { name, minDevices } of [data, metadata]) {
     if (deviceCount < minDevices)
       throw new BtrfsError('EINVAL', `${name} needs at least ${minDevices} devices, not ${deviceCount}`);

@@ -5,6 +5,7 @@ import { pathOf, readSymlink, resolve } from '../files/paths.js';
 import { unlink } from '../files/remove.js';
 import { rename } from '../files/rename.js';
 import type { FileState, Writer } from '../files/state.js';
+import { joinDevice, MAJOR_LIMIT, MINOR_LIMIT } from '../format/device-number.js';
 import { Mode } from '../format/inode-item.js';
 import { type Path, toEncodingOptions, toInteger, toMode, toOptions, toPath } from './arguments.js';
 import { changeAt, changeBetween, type Context, inspectAt } from './context.js';
@@ -38,7 +39,6 @@ export interface NameCalls {
 
 const DEVICE_TYPES: readonly number[] = [Mode.CHARACTER_DEVICE, Mode.BLOCK_DEVICE];
 const NODE_TYPES: readonly number[] = [...DEVICE_TYPES, Mode.FILE, Mode.FIFO, Mode.SOCKET];
-const MINOR_BITS = 20;
 
 /** A call that gives a path in the encoding that its options name. */
 export function pathCall(work: (path: Path) => Promise<string>): PathCall {
@@ -77,9 +77,10 @@ export function nameCalls(context: Context): NameCalls {
       const mode = toMode(givenMode);
       const type = mode & Mode.TYPE_MASK || Mode.FILE;
       const { major = 0, minor = 0 } = toOptions(device);
-      const number =
-        toInteger(major, 'major', 0, 2 ** (32 - MINOR_BITS) - 1) * 2 ** MINOR_BITS +
-        toInteger(minor, 'minor', 0, 2 ** MINOR_BITS - 1);
+      const number = joinDevice(
+        toInteger(major, 'major', 0, MAJOR_LIMIT - 1),
+        toInteger(minor, 'minor', 0, MINOR_LIMIT - 1),
+      );
       if (!NODE_TYPES.includes(type)) {
         const code = type === Mode.DIRECTORY ? 'EPERM' : 'EINVAL';
         const details = { syscall: 'mknod', path: toPath(given) };

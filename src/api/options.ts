@@ -4,6 +4,7 @@ import type { Job } from '../base/job.js';
 import { MiB, parseSize, type Size } from '../base/size.js';
 import { parseCompression } from '../codec/compression.js';
 import type { BlockDevice } from '../device/block-device.js';
+import { type ProfileLayout, PROFILES } from '../format/chunk.js';
 import type { MountSettings } from '../jobs/mount/mount.js';
 import { DEFAULT_QUEUE_DEPTH } from '../volume/member.js';
 import { ReadPolicy } from '../volume/read-policy.js';
@@ -110,7 +111,14 @@ export function booleanOption(name: string, value: unknown): boolean {
 
 export function numberOption(name: string, value: unknown, most: number, whole = true): number {
   if (typeof value === 'number' && value >= 0 && value <= most && (!whole || Number.isInteger(value))) return value;
-  throw badOption(name, `a ${whole ? 'whole ' : ''}number from 0 to ${most}`, value);
+  throw badOption(name, `a ${whole ? 'whole ' : ''}number from 0 ${most === Infinity ? 'on' : `to ${most}`}`, value);
+}
+
+/** Reads the name of a profile, in any letter case. */
+export function profileOption(name: string, value: unknown): ProfileLayout {
+  const profile = PROFILES.find((known) => known.name === String(value).trim().toLowerCase());
+  if (!profile) throw badOption(name, `one of ${PROFILES.map((known) => known.name).join(', ')}`, value);
+  return profile;
 }
 
 /** Refuses an option that is not one of `known`, and names the one that was most likely meant. */

@@ -2,6 +2,7 @@ import type { Timestamp } from '../base/environment.js';
 import type { MaybePromise } from '../base/promises.js';
 import { allocatedBytes } from '../files/data/seek.js';
 import type { Inode } from '../files/inode.js';
+import { toStatDevice } from '../format/device-number.js';
 import { Mode } from '../format/inode-item.js';
 import type { Path } from './arguments.js';
 
@@ -90,7 +91,7 @@ export class Stats<T extends number | bigint = number> extends FileKind {
     this.nlink = count(item.nlink);
     this.uid = count(item.uid);
     this.gid = count(item.gid);
-    this.rdev = count(deviceNumber(item.rdev));
+    this.rdev = count(toStatDevice(item.rdev));
     this.blksize = count(subvolume.state.superblock.sectorSize);
     this.ino = count(inode.id);
     this.size = size;
@@ -190,11 +191,6 @@ function millisecondsOf({ seconds, nanoseconds }: Timestamp): number {
 
 function nanosecondsOf({ seconds, nanoseconds }: Timestamp): bigint {
   return BigInt(seconds) * 1_000_000_000n + BigInt(nanoseconds);
-}
-
-/** On disk the major number lies above the minor. Programs see it between the minor's low 8 bits and the rest. */
-function deviceNumber(stored: number): number {
-  return ((stored & 0xff) | ((stored >>> 20) << 8) | ((stored & 0xfff00) << 12)) >>> 0;
 }
 
 export function statsOf(inode: Inode): MaybePromise<Stats> {

@@ -54,7 +54,10 @@ export function bytesEqual(left: Uint8Array, right: Uint8Array): boolean {
 
 /** Whether every byte is 0. */
 export function isZero(bytes: Uint8Array): boolean {
-  for (let i = 0; i < bytes.length; i++) if (bytes[i] !== 0) return false;
+  const view = viewOf(bytes);
+  let at = 0;
+  for (const end = bytes.length - 3; at < end; at += 4) if (view.getInt32(at, true) !== 0) return false;
+  for (; at < bytes.length; at++) if (bytes[at] !== 0) return false;
   return true;
 }
 

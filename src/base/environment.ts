@@ -27,3 +27,10 @@ export function timestampOf(milliseconds: number): Timestamp {
   const seconds = Math.floor(milliseconds / 1000);
   return { seconds, nanoseconds: Math.min(Math.round((milliseconds - seconds * 1000) * 1e6), 999_999_999) };
 }
+
+/** Splits nanoseconds since 1970. */
+export function timestampOfNanoseconds(time: bigint): Timestamp {
+  const billion = 1_000_000_000n;
+  const nanoseconds = ((time % billion) + billion) % billion;
+  return { seconds: Number((time - nanoseconds) / billion), nanoseconds: Number(nanoseconds) };
+}

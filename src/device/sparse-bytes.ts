@@ -1,3 +1,4 @@
+import { isZero } from '../base/bytes.js';
 import { BtrfsError } from '../base/errors.js';
 
 const PAGE_SIZE = 64 * 1024;
@@ -114,12 +115,4 @@ export class SparseBytes {
     this.#pages.set(index, { bytes, owner: this.#token });
     return bytes;
   }
-}
-
-function isZero(bytes: Uint8Array): boolean {
-  const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
-  let at = 0;
-  for (const end = bytes.length - 3; at < end; at += 4) if (view.getInt32(at, true) !== 0) return false;
-  for (; at < bytes.length; at++) if (bytes[at] !== 0) return false;
-  return true;
 }

@@ -89,13 +89,3 @@ export function commandCrc(bytes: Uint8Array, start: number, end: number): numbe
   const head = crc32cRaw(crc32cRaw(0, bytes, start, start + CommandField.CRC), BLANK_CRC, 0, BLANK_CRC.length);
   return crc32cRaw(head, bytes, start + COMMAND_HEADER_SIZE, end);
 }
-
-/** A stream has device numbers as `stat` gives them, with the major number in the midst of the minor. */
-export function toStreamDevice(stored: number): number {
-  return ((stored & 0xff) | ((stored >>> 20) << 8) | ((stored & 0xfff00) << 12)) >>> 0;
-}
-
-/** The reverse of `toStreamDevice`. */
-export function fromStreamDevice(sent: number): number {
-  return ((sent & 0xff) | ((sent & 0xfff00) << 12) | ((sent >>> 20) << 8)) >>> 0;
-}

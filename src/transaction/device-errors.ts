@@ -21,6 +21,14 @@ export async function loadDeviceErrors(forest: Forest): Promise<void> {
   }
 }
 
+/** Sets every count to 0, which the next commit saves. Load the stored ones first. */
+export function resetDeviceErrors(volume: Volume): void {
+  for (const member of volume.members.values()) {
+    for (const kind of ERROR_KINDS) member.errors[kind] = 0;
+    member.errorsChanged = true;
+  }
+}
+
 /** Whether a commit has counts to save. */
 export function deviceErrorsChanged(volume: Volume): boolean {
   for (const member of volume.members.values()) if (member.errorsChanged) return true;

@@ -1,6 +1,7 @@
 import type { Files } from '../../api/files.js';
 import type { Stats } from '../../api/stats.js';
 import { ignore } from '../../base/promises.js';
+import { fromStatDevice, splitDevice } from '../../format/device-number.js';
 import type { Call } from '../call.js';
 import { reading } from '../image.js';
 import { alignColumns } from '../output.js';
@@ -48,7 +49,7 @@ async function describe(fs: Files, { name, path }: Listed): Promise<Described> {
     inode: stats.ino,
     mtime: stats.mtime.toJSON() ?? `${stats.mtimeMs / 1000}`,
     target: stats.isSymbolicLink() ? await fs.readlink(path) : undefined,
-    device: isDevice ? { major: (rdev >> 8) & 0xfff, minor: (rdev & 0xff) | ((rdev >>> 12) & 0xfff00) } : undefined,
+    device: isDevice ? splitDevice(fromStatDevice(rdev)) : undefined,
   };
 }
 
@@ -77,7 +78,6 @@ function longLines(files: readonly Described[]): string[] {
 /** A batch for each directory. */
 async function* walk(fs: Files, directory: Listed, recursive: boolean): AsyncGenerator<Listed[]> {
   const entries = await fs.readdir(directory.path, { withFileTypes: true });
-  entries.sort((first, second) => (first.name < second.name ? -1 : 1));
   const listed = entries.map(({ name }) => ({
     name: directory.name === '' ? name : `${directory.name}/${name}`,
     path: `${directory.path.replace(/\/+$/, '')}/${name}`,

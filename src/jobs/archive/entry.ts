@@ -53,18 +53,6 @@ export type Omit = (path: string, reason: string) => void;
 
 export const NO_XATTRS: ReadonlyMap<string, Uint8Array> = new Map();
 
-const MINOR_LIMIT = 2 ** 20;
-const MAJOR_LIMIT = 2 ** 12;
-
-/** The `rdev` of an inode item, if the numbers fit in one. */
-export function joinDevice(major: number, minor: number): number | undefined {
-  return major < MAJOR_LIMIT && minor < MINOR_LIMIT ? major * MINOR_LIMIT + minor : undefined;
-}
-
-export function splitDevice(rdev: number): { major: number; minor: number } {
-  return { major: Math.floor(rdev / MINOR_LIMIT), minor: rdev % MINOR_LIMIT };
-}
-
 /** The ranges of a file without holes. */
 export function wholeFile(size: number): Range[] {
   return size > 0 ? [{ start: 0, end: size }] : [];

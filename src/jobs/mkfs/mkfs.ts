@@ -16,13 +16,14 @@ import { DIR_ENTRY_HEADER_SIZE, EntryType, writeDirEntry } from '../../format/di
 import { CompatRo, Incompat } from '../../format/features.js';
 import { Mode, newInodeItem } from '../../format/inode-item.js';
 import { Key } from '../../format/key.js';
-import { BACKUP_TREES, type Superblock } from '../../format/superblock.js';
+import { BACKUP_TREES, type Superblock, SUPERBLOCK_SIZE } from '../../format/superblock.js';
 import { Holds } from '../../space/holds.js';
 import type { Forest } from '../../transaction/forest.js';
 import { RunningTransaction } from '../../transaction/running.js';
 import { BlockStore } from '../../tree/block-store.js';
 import { Editor } from '../../tree/editor.js';
 import { Member } from '../../volume/member.js';
+import { superblockOffsets } from '../../volume/superblock-io.js';
 import { Volume } from '../../volume/volume.js';
 import { WorkQueue } from '../../work/work-queue.js';
 import { requireBlank, wipeSignatures } from '../devices/new-device.js';
@@ -92,6 +93,12 @@ export async function makeVolume(
   for (const { item } of members) await new Editor(forest.chunk).put(deviceItemKey(item.id), encodeDeviceItem(item));
   await createDirectories(forest, space.generation, environment, newUuid());
   await running.write(await running.prepare());
+}
+
+/** Leaves a device without a volume, durably. */
+export async function eraseVolume(device: BlockDevice): Promise<void> {
+  for (const offset of superblockOffsets(device.size)) await device.write(new Uint8Array(SUPERBLOCK_SIZE), offset);
+  await device.flush();
 }
 
 function blankSuperblock(layout: VolumeLayout, members: readonly Member[]): Superblock {

@@ -8,7 +8,8 @@ import type { Subvolume } from '../../files/subvolume.js';
 import { removeXattr, setXattr } from '../../files/xattrs.js';
 import { EntryType, entryTypeOf } from '../../format/dir-item.js';
 import { Mode } from '../../format/inode-item.js';
-import { Attribute, Command, fromStreamDevice } from '../../format/send-stream.js';
+import { fromStatDevice } from '../../format/device-number.js';
+import { Attribute, Command } from '../../format/send-stream.js';
 import { ConfinedPaths } from './confined-paths.js';
 import { ContentReceiver } from './contents.js';
 import { malformed, type ParsedCommand } from './parser.js';
@@ -123,7 +124,7 @@ export class Applier {
         const mode = FIRST_MODES[command.type] ?? nodeMode(command);
         const type = mode & Mode.TYPE_MASK;
         if (type === Mode.BLOCK_DEVICE || type === Mode.CHARACTER_DEVICE) {
-          await this.make(writer, path, place, mode, fromStreamDevice(command.u64(Attribute.RDEV, LARGEST_UINT32)));
+          await this.make(writer, path, place, mode, fromStatDevice(command.u64(Attribute.RDEV, LARGEST_UINT32)));
         } else if (place.text === path && !place.entry) this.unmade = { place, mode };
         else await this.make(writer, path, place, mode);
       }

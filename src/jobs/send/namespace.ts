@@ -4,7 +4,8 @@
 
 import { RangeSet } from '../../base/range-set.js';
 import { Mode } from '../../format/inode-item.js';
-import { Attribute, Command, toStreamDevice } from '../../format/send-stream.js';
+import { toStatDevice } from '../../format/device-number.js';
+import { Attribute, Command } from '../../format/send-stream.js';
 import { removeInherited } from './attributes.js';
 import {
   type InodeRecord,
@@ -168,7 +169,7 @@ export class Namespace {
     out.command(MAKING[type] ?? Command.MKNOD, path).u64(Attribute.INODE, id);
     if (target) out.bytes(Attribute.PATH_LINK, target);
     else if (type !== Mode.FILE && type !== Mode.DIRECTORY) {
-      out.u64(Attribute.RDEV, toStreamDevice(item.rdev)).u64(Attribute.MODE, item.mode);
+      out.u64(Attribute.RDEV, toStatDevice(item.rdev)).u64(Attribute.MODE, item.mode);
     }
   }
 

@@ -11,13 +11,13 @@ import {
   readSync,
   realpathSync,
 } from 'node:fs';
-import type { Timestamp } from '../../base/environment.js';
+import { timestampOfNanoseconds } from '../../base/environment.js';
 import { BtrfsError, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import { decodeText } from '../../base/text.js';
+import { fromStatDevice } from '../../format/device-number.js';
 import { Mode } from '../../format/inode-item.js';
 import {
-  joinDevice,
   joinPath,
   NO_XATTRS,
   type Omit,
@@ -29,23 +29,12 @@ import { Pacer } from '../../work/pacer.js';
 import { onHost } from './paths.js';
 import { readTreeXattrs, type TreeXattrs } from './xattrs.js';
 
-const BILLION = 1_000_000_000n;
 /** A file that has become a symlink or a FIFO since it was listed must neither be followed nor waited for. */
 const OPEN_FLAGS = constants.O_RDONLY | (constants.O_NOFOLLOW ?? 0) | (constants.O_NONBLOCK ?? 0);
 
 /** Tells a file from all others on the host. */
 export function identityOf({ dev, ino }: BigIntStats): string {
   return `${dev} ${ino}`;
-}
-
-function timestampOfNanoseconds(time: bigint): Timestamp {
-  const nanoseconds = ((time % BILLION) + BILLION) % BILLION;
-  return { seconds: Number((time - nanoseconds) / BILLION), nanoseconds: Number(nanoseconds) };
-}
-
-/** Undoes the packing that Linux's `stat` gives device numbers. */
-function deviceOf({ rdev }: BigIntStats): number {
-  return joinDevice(Number((rdev >> 8n) & 0xfffn), Number((rdev & 0xffn) | ((rdev >> 12n) & 0xfff00n))) ?? 0;
 }
 
 interface Found {
@@ -137,7 +126,10 @@ export class HostTree implements TreeSource {
       mtime: timestampOfNanoseconds(stats.mtimeNs),
       size,
       ranges: wholeFile(size),
-      rdev: type === Mode.BLOCK_DEVICE || type === Mode.CHARACTER_DEVICE ? deviceOf(stats) : 0,
+      rdev:
+        type === Mode.BLOCK_DEVICE || type === Mode.CHARACTER_DEVICE
+          ? fromStatDevice(Number(BigInt.asUintN(32, stats.rdev)))
+          : 0,
       target:
         type === Mode.SYMLINK
           ? decodeText(onHost('readlink', full, (link) => readlinkSync(link, 'buffer')))

@@ -2,8 +2,9 @@
 
 import { concatBytes } from '../../../base/bytes.js';
 import { encodeText } from '../../../base/text.js';
+import { splitDevice } from '../../../format/device-number.js';
 import { Mode } from '../../../format/inode-item.js';
-import { type Omit, rangeBytes, splitDevice, type TreeEntry } from '../entry.js';
+import { type Omit, rangeBytes, type TreeEntry } from '../entry.js';
 import type { ExportPart } from '../export.js';
 import { BLOCK, Field, HARD_LINK, padding, type Place, sumHeader, TYPE_FLAGS } from './header.js';
 import { encodeRecords, encodeTime, type PaxRecord, xattrKey } from './pax.js';
