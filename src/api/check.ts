@@ -3,7 +3,7 @@ import { checkDevices } from '../jobs/check/check.js';
 import type { Problem } from '../jobs/check/findings.js';
 import type { CheckOptions } from '../jobs/check/survey.js';
 import { locateVolumes } from '../volume/locate.js';
-import { booleanOption, deviceList, partitionOption, requireKnownOptions } from './options.js';
+import { booleanOption, deviceList, partitionOption, requireJob } from './options.js';
 
 /**
  * Checks a whole volume as of its last commit, and writes nothing. Damage is reported, not thrown: it rejects only if
@@ -15,7 +15,7 @@ export async function check(
   devices: BlockDevice | BlockDevice[],
   options: CheckOptions = {},
 ): Promise<{ problems: Problem[] }> {
-  requireKnownOptions(options, ['data', 'partition', 'readahead', 'signal', 'onProgress']);
+  requireJob(options, ['data', 'partition', 'readahead']);
   booleanOption('data', options.data ?? false);
   booleanOption('readahead', options.readahead ?? true);
   const volumes = await locateVolumes(deviceList(devices), partitionOption(options.partition));

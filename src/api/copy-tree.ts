@@ -122,6 +122,8 @@ class TreeCopy {
       if (options.errorOnExist) throw refusal('ERR_FS_CP_EEXIST', `'${target}' exists`, target);
       return;
     }
+    // It cannot be opened, and finding that out must not cost the target.
+    if (!stats.isFile()) throw refusal('ENXIO', 'a device node cannot be copied: make one with mknod', source);
     if (existing) await files.unlink(target);
     await files.copyFile(source, target, options.mode);
     if (options.preserveTimestamps) await files.utimes(target, stats.atimeNs, stats.mtimeNs);

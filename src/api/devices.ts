@@ -142,7 +142,7 @@ export function devicesOf(mount: Mount): Devices {
     },
     async replace(id, given, options = {}) {
       const device = oneDevice(given);
-      requireKnownOptions(options, ['force', 'rate', 'signal', 'onProgress']);
+      requireJob(options, ['force', 'rate']);
       const settings = {
         ...options,
         force: booleanOption('force', options.force ?? false),

@@ -1,5 +1,6 @@
 import { BtrfsError } from '../base/errors.js';
 import type { Job } from '../base/job.js';
+import { InFlight, ReadWriteLock } from '../base/locks.js';
 import { ignore } from '../base/promises.js';
 import type { Scan } from '../base/scan.js';
 import type { BlockDevice } from '../device/block-device.js';
@@ -42,6 +43,8 @@ export class FileSystem extends Files {
   readonly hotData: HotData;
   readonly #mount: Mount;
   readonly #release: (() => Promise<void>) | undefined;
+  readonly #remounting = new ReadWriteLock();
+  readonly #unmounting = new InFlight();
 
   /** @internal */
   constructor(mount: Mount, release?: () => Promise<void>) {
@@ -170,6 +173,13 @@ export class FileSystem extends Files {
 
   /** Changes the options that are given, and no others. */
   async remount(options: MountOptions): Promise<void> {
+    // Each starts from the settings that the last one has left.
+    const waiting = this.#remounting.lock();
+    if (waiting) await waiting;
+    await this.#remount(options).finally(() => this.#remounting.unlock());
+  }
+
+  async #remount(options: MountOptions): Promise<void> {
     const before = this.#mount.settings;
     const settings = applyMountOptions(before, options);
     if (settings.subvolume !== before.subvolume || settings.environment !== before.environment) {
@@ -187,15 +197,17 @@ export class FileSystem extends Files {
   async unmount(): Promise<void> {
     const { transactions } = this.#mount;
     transactions.requireMounted();
+    this.#unmounting.enter();
     try {
-      await this.#mount.unmount();
+      await this.#mount.unmount().finally(() => (transactions.closed ? this.#release?.() : undefined));
     } finally {
-      if (transactions.closed) await this.#release?.();
+      this.#unmounting.leave();
     }
   }
 
-  /** Unmounts, unless that has been done. */
+  /** Unmounts, unless that has been done. It waits for an unmount that is running. */
   async [Symbol.asyncDispose](): Promise<void> {
+    while (!this.#unmounting.idle) await this.#unmounting.settled();
     if (!this.#mount.transactions.closed) await this.unmount();
   }
 }

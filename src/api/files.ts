@@ -30,8 +30,8 @@ export interface Files
     XattrCalls {}
 
 /**
- * The files of a volume: all of `node:fs/promises`, and what btrfs adds. As in that module, the calls need no `this`,
- * so they can be destructured.
+ * The files of a volume: the calls of Node 20's `node:fs/promises` but `lchmod`, and what btrfs adds. As in that
+ * module, the calls need no `this`, so they can be destructured.
  * @public
  */
 export class Files {

@@ -5,7 +5,7 @@ import { rareJobs } from '../jobs/on-demand.js';
 import type { DamagedFile } from '../jobs/scrub/damaged-files.js';
 import { noCounts, type ScrubCounts } from '../jobs/scrub/scrubber.js';
 import { call } from './context.js';
-import { badOption, booleanOption, requireKnownOptions } from './options.js';
+import { badOption, booleanOption, requireJob } from './options.js';
 
 /** How to scrub. @public */
 export interface ScrubOptions extends Job {
@@ -58,7 +58,7 @@ export function scrubStatus({ scrubber }: Mount): ScrubStatus {
 }
 
 export async function scrub(mount: Mount, options: ScrubOptions): Promise<ScrubResult> {
-  requireKnownOptions(options, ['repair', 'devices', 'rate', 'resume', 'signal', 'onProgress']);
+  requireJob(options, ['repair', 'devices', 'rate', 'resume']);
   const { devices, resume = false } = options;
   if (devices !== undefined && !(Array.isArray(devices) && devices.length > 0))
     throw badOption('devices', 'a list of device ids', devices);

@@ -10,7 +10,7 @@ import { listSubvolumeIds, shownSubvolumePath } from '../files/subvolumes/list.j
 import { isSubvolumeId } from '../format/constants.js';
 import { type Path, toPath } from './arguments.js';
 import { call, type Context } from './context.js';
-import { booleanOption, requireKnownOptions } from './options.js';
+import { booleanOption, requireJob, requireKnownOptions } from './options.js';
 import { toGroupIds } from './quotas.js';
 
 /** A subvolume or snapshot. @public */
@@ -120,6 +120,7 @@ export function subvolumesOf({ mount, access }: Context): Subvolumes {
       return call('rmsubvol', path, () => access.write((writer) => deleteSubvolume(writer, path)));
     },
     async sync(options = {}) {
+      requireJob(options);
       if (access === mount.transactions) return mount.cleaner.finish(options);
       await access.read(async () => undefined);
       throw new BtrfsError('EBUSY', 'deleted subvolumes are cleaned only once the transaction has ended');

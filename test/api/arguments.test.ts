@@ -3,11 +3,11 @@ import * as host from 'node:fs/promises';
 import { Readable } from 'node:stream';
 import { pathToFileURL } from 'node:url';
 import { expect, it } from 'vitest';
-import { AbortError, BtrfsError } from 'btrfs-ts';
+import { AbortError, BtrfsError, check, MemoryDevice } from 'btrfs-ts';
 import { tempDir } from '../support/judges.js';
 import { withFile } from '../support/file-tree.js';
 import { codeOf } from '../support/outcomes.js';
-import { withVolume } from '../support/volume.js';
+import { newVolume, withVolume } from '../support/volume.js';
 import { Subject } from './differential/subject.js';
 
 const aborted = { signal: AbortSignal.abort() };
@@ -252,4 +252,33 @@ it('refuses every change on a read-only mount, and every call after the unmount'
     ];
   });
   expect(new Set(await Promise.all(unmounted().map(codeOf)))).toEqual(new Set(['EBADF']));
+});
+
+it('checks the options of every job, and reads a profile in any case', () =>
+  withVolume({}, async (fs, device) => {
+    const jobs = [
+      fs.scrub.bind(fs),
+      fs.subvolumes.sync,
+      (job) => check(device, job),
+      (job) => fs.devices.replace(1, new MemoryDevice('256M'), job),
+    ];
+    for (const job of jobs) {
+      for (const wrong of [{ onProgress: 1 }, { signal: 1 }, null]) expect(await codeOf(job(wrong))).toBe('EINVAL');
+    }
+    expect(await codeOf(fs.balance({ data: { convert: 'DUP' }, dryRun: true }))).toBe('ok');
+  }));
+
+it('refuses to copy a device node, and leaves the target', () =>
+  withVolume({}, async (fs) => {
+    await fs.mknod('/null', 0o20666, { major: 1, minor: 3 });
+    await fs.writeFile('/kept', 'kept');
+    expect([await codeOf(fs.cp('/null', '/kept')), await fs.readFile('/kept', 'utf8')]).toEqual(['ENXIO', 'kept']);
+  }));
+
+it('loses no option of remounts side by side, and can be disposed of while it unmounts', async () => {
+  const { fs } = await newVolume({ options: { readOnly: true } });
+  await Promise.all([fs.remount({ readOnly: false, uid: 7 }), fs.remount({ gid: 8 })]);
+  await fs.writeFile('/file', '');
+  expect(await fs.stat('/file')).toMatchObject({ uid: 7, gid: 8 });
+  await Promise.all([fs.unmount(), fs[Symbol.asyncDispose]()]);
 });
