@@ -5,6 +5,7 @@ const SYSTEM_ERRORS = {
   EIO: [5, 'i/o error'],
   ENXIO: [6, 'no such device or address'],
   EBADF: [9, 'bad file descriptor'],
+  EAGAIN: [11, 'resource temporarily unavailable'],
   ENOMEM: [12, 'not enough memory'],
   EACCES: [13, 'permission denied'],
   EBUSY: [16, 'resource busy or locked'],
@@ -14,10 +15,13 @@ const SYSTEM_ERRORS = {
   ENOTDIR: [20, 'not a directory'],
   EISDIR: [21, 'illegal operation on a directory'],
   EINVAL: [22, 'invalid argument'],
+  ENFILE: [23, 'file table overflow'],
+  EMFILE: [24, 'too many open files'],
   EFBIG: [27, 'file too large'],
   ENOSPC: [28, 'no space left on device'],
   EROFS: [30, 'read-only file system'],
   EMLINK: [31, 'too many links'],
+  EPIPE: [32, 'broken pipe'],
   ERANGE: [34, 'result too large'],
   ENAMETOOLONG: [36, 'name too long'],
   ENOTEMPTY: [39, 'directory not empty'],
@@ -26,6 +30,7 @@ const SYSTEM_ERRORS = {
   EPROTO: [71, 'protocol error'],
   EOVERFLOW: [75, 'value too large for defined data type'],
   ENOTSUP: [95, 'operation not supported'],
+  ECONNRESET: [104, 'connection reset by peer'],
   ENOTCONN: [107, 'socket is not connected'],
   ETIMEDOUT: [110, 'connection timed out'],
   ECONNREFUSED: [111, 'connection refused'],
@@ -68,10 +73,13 @@ export class BtrfsError extends Error {
     const words = reason ?? system?.[1] ?? code;
     const paths = (path === undefined ? '' : ` '${path}'`) + (dest === undefined ? '' : ` -> '${dest}'`);
     const call = syscall === undefined ? '' : `, ${syscall}${paths}`;
-    super(system ? `${code}: ${words}${call}` : words, cause === undefined ? undefined : { cause });
+    // A host has more codes than the table, and its own error brings the number.
+    const host = cause as { code?: unknown; errno?: number } | undefined;
+    const errno = system ? -system[0] : host?.code === code && /^E[A-Z]+$/.test(code) ? host.errno : undefined;
+    super(errno ? `${code}: ${words}${call}` : words, cause === undefined ? undefined : { cause });
     this.code = code;
     this.reason = words;
-    if (system) this.errno = -system[0];
+    if (errno) this.errno = errno;
     if (syscall !== undefined) this.syscall = syscall;
     if (path !== undefined) this.path = path;
     if (dest !== undefined) this.dest = dest;

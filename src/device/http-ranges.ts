@@ -213,7 +213,9 @@ function parseUrl(location: string | URL): URL {
   } catch {
     // The same error serves.
   }
-  throw new BtrfsError('EINVAL', `'${location}' is not an http or https URL`);
+  // In text that cannot be parsed, there is no telling where a password or a signature ends.
+  const shown = /[@?#]/.test(String(location)) ? 'the location' : `'${location}'`;
+  throw new BtrfsError('EINVAL', `${shown} is not an http or https URL`);
 }
 
 function basicAuthorization({ username, password }: URL): string {

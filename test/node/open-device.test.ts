@@ -1,6 +1,7 @@
 import { pathToFileURL } from 'node:url';
 import { expect, it } from 'vitest';
 import { MemoryDevice } from '../../src/device/memory-device.js';
+import { hostError } from '../../src/node/host-error.js';
 import { openDevice } from '../../src/node/open-device.js';
 import { expectFailure } from '../support/conformance.js';
 import { itWith, tempImage } from '../support/judges.js';
@@ -35,4 +36,16 @@ itWith('nbdkit')('opens an NBD URL', async () => {
   expect(await describeDevice(new URL(writable.url))).toEqual(['NbdDevice', 4096, false]);
   expect(await describeDevice(readOnly.url)).toEqual(['NbdDevice', 4096, true]);
   await expectFailure(openDevice(readOnly.url, { readOnly: false }), 'EROFS');
+});
+
+it('shows no secret of a malformed URL', async () => {
+  await expectFailure(openDevice('https://me:se/cret@127.0.0.1/x?signature=secret'), 'EINVAL', /^(?!.*cret)/);
+});
+
+it.each([
+  ['EMFILE', -24],
+  ['ETXTBSY', -26],
+])("keeps the code, number and path of the host's %s", (code, errno) => {
+  const cause = Object.assign(new Error(`${code}: words, open 'x'`), { code, errno });
+  expect(hostError(cause, 'open', '/a')).toMatchObject({ code, errno, message: `${code}: words, open '/a'` });
 });
