@@ -1,7 +1,7 @@
 import { BtrfsError } from '../base/errors.js';
 import { ReadWriteLock } from '../base/locks.js';
 import { ignore } from '../base/promises.js';
-import { type ListedEntry, listEntries } from '../files/directory.js';
+import { type ListedEntry, listEntries } from '../files/listing.js';
 import { EntryType, MODE_OF_ENTRY_TYPE } from '../format/dir-item.js';
 import { type Context, inspectAt } from './context.js';
 import type { NameEncoder } from './encodings.js';

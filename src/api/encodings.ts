@@ -56,19 +56,11 @@ export function toEncoding(name: unknown): Encoding | undefined {
 /** Turns a name or path into what the caller asked for. */
 export type NameEncoder = (name: string) => string | Bytes;
 
-const unchanged: NameEncoder = (name) => name;
+/** The default, which changes nothing. */
+export const asText: NameEncoder = (name) => name;
 
 export function nameEncoder(given: unknown): NameEncoder {
   if (given === 'buffer') return (name) => asHostBytes(encodeText(name)) as Bytes;
   const encoding = toEncoding(given) ?? 'utf8';
-  return encoding === 'utf8' ? unchanged : (name) => decodeString(encodeText(name), encoding);
-}
-
-/** Sorts by the bytes of the names, as Node does. That is the order of strings too, until surrogates come in. */
-export function sortByName<T extends { readonly name: string }>(entries: T[]): T[] {
-  if (!entries.some(({ name }) => /[\ud800-\udfff]/.test(name))) {
-    return entries.sort((left, right) => (left.name < right.name ? -1 : 1));
-  }
-  const keyed = entries.map((entry) => ({ entry, name: decodeString(encodeText(entry.name), 'latin1') }));
-  return sortByName(keyed).map(({ entry }) => entry);
+  return encoding === 'utf8' ? asText : (name) => decodeString(encodeText(name), encoding);
 }

@@ -1,12 +1,15 @@
+import { decodeString } from '#platform';
 import { BtrfsError, hasCode } from '../base/errors.js';
-import { type ListedEntry, listEntries } from '../files/directory.js';
+import { encodeText } from '../base/text.js';
+import type { Entry } from '../files/directory.js';
+import { type EntrySink, type ListedEntry, listEntries, listInto } from '../files/listing.js';
 import { resolve } from '../files/paths.js';
 import type { FileState } from '../files/state.js';
 import { EntryType } from '../format/dir-item.js';
 import { type Path, toEncodingOptions, toInteger, toPath } from './arguments.js';
 import { type Context, inspectAt } from './context.js';
 import { Dir, Dirent, Listing } from './dir.js';
-import { type Bytes, nameEncoder, sortByName, type TextEncoding } from './encodings.js';
+import { asText, type Bytes, nameEncoder, type TextEncoding } from './encodings.js';
 import { join } from './path-text.js';
 
 /** How to list a directory. @public */
@@ -37,9 +40,14 @@ type AnyOptions = ListingOptions<unknown> & { withFileTypes?: boolean; bufferSiz
 
 /** Up to `limit` entries of the directory at a path, from the index `from` on. */
 export async function listAt(state: FileState, path: string, from?: number, limit?: number): Promise<ListedEntry[]> {
-  const { subvolume, id, type } = await resolve(state, path);
-  if (type !== EntryType.DIRECTORY) throw new BtrfsError('ENOTDIR');
+  const { subvolume, id } = await resolveDirectory(state, path);
   return listEntries(subvolume.tree, id, from, limit);
+}
+
+async function resolveDirectory(state: FileState, path: string): Promise<Entry> {
+  const entry = await resolve(state, path);
+  if (entry.type !== EntryType.DIRECTORY) throw new BtrfsError('ENOTDIR');
+  return entry;
 }
 
 async function leadsToDirectory(state: FileState, path: string): Promise<boolean> {
@@ -51,26 +59,63 @@ async function leadsToDirectory(state: FileState, path: string): Promise<boolean
   }
 }
 
+/** Gathers one directory's entries, and sorts them by the bytes of their names, as Node does. */
+class SortedEntries implements EntrySink {
+  private readonly entries: Dirent[] = [];
+  private last = '';
+  private inOrder = true;
+  /** The order of strings is that of their bytes only within ASCII. */
+  private ascii = true;
+
+  constructor(private readonly path: string) {}
+
+  add(name: string, type: number, _index: number, ascii: boolean): void {
+    if (!ascii) this.ascii = false;
+    if (this.inOrder && name < this.last) this.inOrder = false;
+    this.entries.push(new Dirent((this.last = name), this.path, type));
+  }
+
+  sorted(): Dirent[] {
+    if (this.ascii) return this.inOrder ? this.entries : this.entries.sort(byName);
+    const keyed = this.entries.map((entry) => ({ entry, name: decodeString(encodeText(entry.name), 'latin1') }));
+    return keyed.sort(byName).map(({ entry }) => entry);
+  }
+}
+
+function byName(left: { name: string }, right: { name: string }): number {
+  return left.name < right.name ? -1 : 1;
+}
+
+async function listSorted(state: FileState, path: string): Promise<Dirent[]> {
+  const { subvolume, id } = await resolveDirectory(state, path);
+  const entries = new SortedEntries(path);
+  await listInto(entries, subvolume.tree, id);
+  return entries.sorted();
+}
+
 export function listingCalls(context: Context): ListingCalls {
   async function readdir(given: Path, givenOptions?: AnyOptions | string | null): Promise<unknown[]> {
     const { encoding, recursive, withFileTypes } = toEncodingOptions(givenOptions);
     const encode = nameEncoder(encoding);
-    const results: unknown[] = [];
+    const results: unknown[][] = [];
     const unvisited = [{ path: toPath(given), prefix: '' }];
     for (let directory = unvisited.pop(); directory; directory = unvisited.pop()) {
       const { path, prefix } = directory;
-      for (const { name, type } of sortByName(await inspectAt(context, 'scandir', path, listAt))) {
-        results.push(withFileTypes ? new Dirent(encode(name), path, type) : encode(prefix + name));
+      const entries = await inspectAt(context, 'scandir', path, listSorted);
+      for (const entry of recursive ? entries : []) {
         // Node follows symlinks to directories only where it gives plain names.
-        const mayEnter = type === EntryType.DIRECTORY || (type === EntryType.SYMLINK && !withFileTypes);
-        if (!recursive || !mayEnter) continue;
-        const child = join(path, name);
-        if (type === EntryType.DIRECTORY || (await inspectAt(context, 'stat', child, leadsToDirectory))) {
-          unvisited.push({ path: child, prefix: `${prefix}${name}/` });
+        if (!entry.isDirectory() && (withFileTypes || !entry.isSymbolicLink())) continue;
+        const child = join(path, entry.name);
+        if (entry.isDirectory() || (await inspectAt(context, 'stat', child, leadsToDirectory))) {
+          unvisited.push({ path: child, prefix: `${prefix}${entry.name}/` });
         }
       }
+      if (withFileTypes && encode !== asText) {
+        for (const entry of entries) (entry as Dirent<unknown>).name = encode(entry.name);
+      }
+      results.push(withFileTypes ? entries : entries.map(({ name }) => encode(prefix + name)));
     }
-    return results;
+    return results.length === 1 ? results[0] : results.flat();
   }
 
   async function opendir(path: Path, options?: AnyOptions): Promise<Dir<unknown>> {

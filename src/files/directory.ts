@@ -2,7 +2,7 @@ import { bytesEqual, getU64, NO_BYTES } from '../base/bytes.js';
 import { BtrfsError, corrupt } from '../base/errors.js';
 import { andThen, type MaybePromise } from '../base/promises.js';
 import { decodeText } from '../base/text.js';
-import { isSubvolumeId, ItemType, LAST_OFFSET, ObjectId } from '../format/constants.js';
+import { isSubvolumeId, ItemType, ObjectId } from '../format/constants.js';
 import {
   DIR_ENTRY_HEADER_SIZE,
   dirEntrySize,
@@ -15,10 +15,11 @@ import {
 import { Key } from '../format/key.js';
 import { decodeRootRef, type RootRef } from '../format/root-item.js';
 import { maxItemSize } from '../format/tree-block.js';
-import { Cursor, scan } from '../tree/cursor.js';
+import { Cursor } from '../tree/cursor.js';
 import { Editor } from '../tree/editor.js';
 import type { Tree } from '../tree/tree.js';
 import type { Inode } from './inode.js';
+import { listEntries } from './listing.js';
 import { appendEntry, removeEntry } from './packed-items.js';
 import type { Writer } from './state.js';
 import type { Subvolume } from './subvolume.js';
@@ -33,14 +34,6 @@ export interface Entry {
   /** The directory that holds the name; absent for the top. */
   readonly parent: Entry | undefined;
   readonly name: string;
-}
-
-/** One line of a directory listing. */
-export interface ListedEntry {
-  readonly name: string;
-  /** An `EntryType`. */
-  readonly type: number;
-  readonly index: number;
 }
 
 /** Whether an entry is the top directory of a subvolume. */
@@ -94,20 +87,6 @@ async function enterSubvolume(directory: Entry, id: number, name: Uint8Array, te
     parent: directory,
     name: text,
   };
-}
-
-/** Up to `limit` entries of a directory, in the order of their making, from the index `from` on. */
-export async function listEntries(tree: Tree, directory: number, from = 0, limit = Infinity): Promise<ListedEntry[]> {
-  const entries: ListedEntry[] = [];
-  const last = Key.of(directory, ItemType.DIR_INDEX, LAST_OFFSET);
-  await scan(tree, Key.of(directory, ItemType.DIR_INDEX, from), last, (leaf, slot) => {
-    const at = leaf.dataAt(slot);
-    const nameAt = at + DIR_ENTRY_HEADER_SIZE;
-    const name = decodeText(leaf.bytes, nameAt, nameAt + leaf.view.getUint16(at + DirField.NAME_LENGTH, true));
-    const index = getU64(leaf.view, leaf.entryAt(slot) + 9);
-    return entries.push({ name, type: leaf.bytes[at + DirField.TYPE], index }) < limit;
-  });
-  return entries;
 }
 
 /** Refuses a new name if so many others share its hash that their item is full. */

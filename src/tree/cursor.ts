@@ -210,19 +210,31 @@ export function seekCovering(cursor: Cursor, key: Key): MaybePromise<boolean> {
   );
 }
 
+/** Calls `visit` for each leaf's slots `[from, to)` from `first` to `last`, until it returns false. It reads ahead. */
+export async function scanLeaves(
+  tree: Tree,
+  first: Key,
+  last: Key,
+  visit: (leaf: TreeBlock, from: number, to: number) => boolean,
+): Promise<void> {
+  const cursor = new Cursor(tree).readAhead('always-forward', last);
+  for (let more = await cursor.seekAtLeast(first); more; more = await cursor.nextLeaf()) {
+    const { leaf, slot } = cursor;
+    const found = leaf.search(last);
+    const end = found < 0 ? ~found : found + 1;
+    if ((slot < end && !visit(leaf, slot, end)) || end < leaf.count || found >= 0) return;
+  }
+}
+
 /** Calls `visit` for each item from `first` to `last`, both included, until it returns false. It reads ahead. */
-export async function scan(
+export function scan(
   tree: Tree,
   first: Key,
   last: Key,
   visit: (leaf: TreeBlock, slot: number) => boolean | void,
 ): Promise<void> {
-  const cursor = new Cursor(tree).readAhead('always-forward', last);
-  for (let more = await cursor.seekAtLeast(first); more; more = await cursor.nextLeaf()) {
-    const { leaf } = cursor;
-    const found = leaf.search(last);
-    const end = found < 0 ? ~found : found + 1;
-    for (let slot = cursor.slot; slot < end; slot++) if (visit(leaf, slot) === false) return;
-    if (end < leaf.count || found >= 0) return;
-  }
+  return scanLeaves(tree, first, last, (leaf, from, to) => {
+    for (let slot = from; slot < to; slot++) if (visit(leaf, slot) === false) return false;
+    return true;
+  });
 }

@@ -2,7 +2,8 @@ import { bytesEqual, copyOf, getI64, getU64, viewOf } from '../../base/bytes.js'
 import { corrupt } from '../../base/errors.js';
 import { decodeText } from '../../base/text.js';
 import { addName } from '../../files/create.js';
-import { dirItemKey, listEntries, seekNamedEntry } from '../../files/directory.js';
+import { dirItemKey, seekNamedEntry } from '../../files/directory.js';
+import { listEntries } from '../../files/listing.js';
 import { findInode, type Inode, loadInode, saveInode } from '../../files/inode.js';
 import { chooseRefKey, listInodeRefs } from '../../files/inode-refs.js';
 import { removeName } from '../../files/remove.js';
