@@ -1,7 +1,7 @@
 /** Larger requests take longer than a trip to the thread pool, and gain from running beside JavaScript. */
 const LARGEST_REQUEST = 256 * 1024;
-/** Times are in milliseconds. A call served from the page cache stays under this, plus its copying. */
-const FAST_CALL = 0.03;
+/** Times are in milliseconds. A call served by the page cache stays under this, plus its copying. A write may allocate. */
+const FAST_CALL = { read: 0.03, write: 0.1 };
 const COPY_BYTES_PER_MILLISECOND = 1_000_000;
 /** Calls may run this far over, in sum, before the file counts as slow. */
 const TOLERATED_EXCESS = 2;
@@ -21,6 +21,7 @@ const LONGEST_TURN = 8;
  * waits for a disk must not.
  */
 export class BlockingBudget {
+  readonly #fastCall: number;
   #excess = 0;
   #pausedUntil = 0;
   #quickTrips = 0;
@@ -28,6 +29,10 @@ export class BlockingBudget {
   readonly #endTurn = (): void => {
     this.#turnStart = undefined;
   };
+
+  constructor(direction: keyof typeof FAST_CALL) {
+    this.#fastCall = FAST_CALL[direction];
+  }
 
   /** Whether a request of `length` bytes that starts at `now` may be synchronous. */
   allows(length: number, now: number): boolean {
@@ -47,7 +52,7 @@ export class BlockingBudget {
 
   /** Learns from a synchronous request. */
   record(length: number, start: number, end: number): void {
-    const over = end - start - FAST_CALL - length / COPY_BYTES_PER_MILLISECOND;
+    const over = end - start - this.#fastCall - length / COPY_BYTES_PER_MILLISECOND;
     this.#excess = Math.max(0, this.#excess + (over > HICCUP ? over : Math.min(over, TOLERATED_EXCESS * 0.6)));
     if (this.#excess <= TOLERATED_EXCESS) return;
     this.#pausedUntil = end + Math.min(LONGEST_PAUSE, PAUSE_FACTOR * Math.max(this.#excess, over));

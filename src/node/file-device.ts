@@ -27,7 +27,7 @@ export class FileDevice implements BlockDevice {
   readonly #file: ImageFile;
   readonly #flusher: Flusher;
   // Reads may wait for the disk while writes only fill the cache, so each is judged alone.
-  readonly #budgets = { read: new BlockingBudget(), write: new BlockingBudget() };
+  readonly #budgets = { read: new BlockingBudget('read'), write: new BlockingBudget('write') };
   readonly #inFlight = new Set<Promise<void>>();
   #size: number;
   #closing: Promise<void> | undefined;

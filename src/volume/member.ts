@@ -43,6 +43,8 @@ export class Member {
   faltered = false;
   /** It lacks the superblock of the last fsync, and at the next mount its older log could pass for the newest. */
   missedLog = false;
+  /** The first superblock as this mount last wrote it. */
+  lastSuperblock?: Uint8Array;
   /** No new chunk reaches past this offset, so 0 keeps the whole device out of placement. */
   placementLimit = Infinity;
   /** The device that is to take its place, which gets every write too. */

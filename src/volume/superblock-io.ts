@@ -1,4 +1,4 @@
-import { bytesEqual } from '../base/bytes.js';
+import { bytesEqual, bytesMatch } from '../base/bytes.js';
 import { BtrfsError } from '../base/errors.js';
 import { allFinished } from '../base/promises.js';
 import { formatSize } from '../base/size.js';
@@ -12,6 +12,7 @@ import {
   SUPERBLOCK_SIZE,
   type SuperblockCopy,
 } from '../format/superblock.js';
+import { Header } from '../format/tree-block.js';
 import { deviceError, type Member } from './member.js';
 
 /** The superblock that a device was opened by. */
@@ -63,19 +64,31 @@ export async function findSuperblock(device: BlockDevice): Promise<FoundSuperblo
   throw new BtrfsError(failure.code, `no valid superblock: ${failure.reason}`, { cause: failure.cause });
 }
 
-/** Writes the copies on one device: all of them, or only the first. */
-export function writeSuperblocks(member: Member, superblock: Superblock, firstOnly: boolean): Promise<void> {
+/** Encodes the copies for one device, all of them or only the first, and gives the call that writes them. */
+export function prepareSuperblocks(member: Member, superblock: Superblock, firstOnly: boolean): () => Promise<void> {
   const offsets = superblockOffsets(member.item.totalBytes).slice(0, firstOnly ? 1 : undefined);
-  return allFinished(
-    offsets.map((offset) => member.writeOwn(encodeSuperblock(superblock, member.item, offset), offset)),
-  );
+  const copies = offsets.map((offset) => encodeSuperblock(superblock, member.item, offset));
+  return () => {
+    member.lastSuperblock = copies[0];
+    return allFinished(copies.map((bytes, index) => member.writeOwn(bytes, offsets[index])));
+  };
 }
 
-/** One copy on a device of a mounted volume, unless it is damaged. */
-export async function readStoredSuperblock(member: Member, offset: number): Promise<Superblock | undefined> {
+/** Writes all copies on one device. */
+export function writeSuperblocks(member: Member, superblock: Superblock): Promise<void> {
+  return prepareSuperblocks(member, superblock, false)();
+}
+
+/** One copy on a device of a mounted volume, unless it is damaged or has the checksum of the bytes `known`. */
+export async function readStoredSuperblock(
+  member: Member,
+  offset: number,
+  known?: Uint8Array,
+): Promise<Superblock | undefined> {
   const bytes = new Uint8Array(SUPERBLOCK_SIZE);
   try {
     await member.read(bytes, offset);
+    if (known && bytesMatch(bytes, 0, known.subarray(0, Header.FSID))) return undefined;
     return decodeSuperblock(bytes, offset).superblock;
   } catch {
     return undefined;
@@ -91,7 +104,7 @@ export async function wipeSuperblocks(member: Member, size: number): Promise<voi
 /** Refuses to go on if the first superblock on a device is no longer the one that this mount knows. */
 export async function requireUnchangedSuperblock(member: Member, known: Superblock): Promise<void> {
   const [offset] = SUPERBLOCK_OFFSETS;
-  const stored = await readStoredSuperblock(member, offset);
+  const stored = await readStoredSuperblock(member, offset, member.lastSuperblock);
   // A damaged copy is no sign of another writer, and the commit mends it.
   if (!stored) return;
   const sameLog = stored.logRoot?.address === known.logRoot?.address || member.missedLog;

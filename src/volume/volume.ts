@@ -13,7 +13,7 @@ import { beyondRedundancy, type Location, survives, writeTolerantly } from './re
 import { Repairs } from './repairs.js';
 import { readStored } from './stored.js';
 import { offsetInStripe, pieceEnd, rowEnd, rowStart, stripeOf, superblockRanges } from './stripe-map.js';
-import { requireUnchangedSuperblock, writeSuperblocks } from './superblock-io.js';
+import { prepareSuperblocks, requireUnchangedSuperblock, writeSuperblocks } from './superblock-io.js';
 import { type Expectations, NO_EXPECTATIONS, type Verifier } from './verifier.js';
 
 export type { Verifier } from './verifier.js';
@@ -175,12 +175,19 @@ export class Volume {
   async publish(superblock: Superblock, firstCopyOnly = false): Promise<void> {
     this.publications++;
     if (!firstCopyOnly) this.parityWriter?.forget();
-    await this.flush();
+    const writers = new Map<Member, () => Promise<void>>();
+    // Encoding hides in the wait for the flush.
+    const encode = async (): Promise<void> => {
+      for (const member of this.members.values()) {
+        writers.set(member, prepareSuperblocks(member, superblock, firstCopyOnly));
+      }
+    };
+    await allFinished([this.flush(), encode()]);
     if (superblock.deviceCount > this.superblock.deviceCount) await this.informNewest(superblock);
     await this.onEnoughDevices(
       async (member) => {
         if (!member.current) return;
-        await writeSuperblocks(member, superblock, firstCopyOnly);
+        await (writers.get(member) ?? prepareSuperblocks(member, superblock, firstCopyOnly))();
         member.generation = superblock.generation;
         member.missedLog = false;
       },
@@ -226,7 +233,7 @@ export class Volume {
   /** A device that is joining gets the superblock first: Linux cannot find it by one that does not count it. */
   private async informNewest(superblock: Superblock): Promise<void> {
     const member = this.member(Math.max(...this.members.keys()));
-    await writeSuperblocks(member, superblock, false);
+    await writeSuperblocks(member, superblock);
     await member.flush();
   }
 

@@ -157,7 +157,7 @@ describe('Flusher', () => {
 describe('BlockingBudget', () => {
   /** The share of ten seconds spent blocked by requests that each take `cost` milliseconds. */
   async function blockedShare(cost) {
-    const budget = new BlockingBudget();
+    const budget = new BlockingBudget('read');
     let blocked = 0;
     for (let now = 0; now < 10_000; now += cost) {
       if (!budget.allows(4096, now)) continue;
@@ -173,7 +173,7 @@ describe('BlockingBudget', () => {
   });
 
   it('blocks for small, fast requests until the event loop is due', async () => {
-    const budget = new BlockingBudget();
+    const budget = new BlockingBudget('read');
     expect(budget.allows(1 << 20, 0)).toBe(false);
     let now = 0;
     for (; budget.allows(4096, now); now += 0.005) budget.record(4096, now, now + 0.005);

@@ -53,7 +53,7 @@ export async function addDevice(
   );
   await writer.commit();
   // After a power cut, the commit that names the device may be on the others alone. This copy lets it be found.
-  await writeSuperblocks(member, volume.superblock, false);
+  await writeSuperblocks(member, volume.superblock);
   await member.flush();
   member.generation = volume.superblock.generation;
   volume.members.set(member.item.id, member);

@@ -61,7 +61,7 @@ async function switchOver(writer: Writer, member: Member, target: Member): Promi
   if (target.lostWrites) throw new BtrfsError('EIO', `a write to the replacement of ${member.name} failed`);
   const size = member.item.totalBytes;
   try {
-    await writeSuperblocks(target, volume.superblock, false);
+    await writeSuperblocks(target, volume.superblock);
     await target.flush();
   } catch (error) {
     await wipeSuperblocks(target, size).catch(ignore);
