@@ -182,7 +182,7 @@ export class Handle<T extends Tenant<T>> {
   }
 
   private readonly writeIfOverBudget = (): Promise<void> | undefined =>
-    this.running.store.overBudget ? this.running.store.writeDirty() : this.owner.pacer.pace();
+    this.running.store.overBudget ? this.running.store.relieve() : this.owner.pacer.pace();
 
   /** Estimates run ahead of the truth, so only a measurement refuses. A commit first keeps the next one short. */
   private async admit(quotas: Accounts, charge: Charge): Promise<void> {
@@ -194,7 +194,7 @@ export class Handle<T extends Tenant<T>> {
 
   private async runAndWrite(): Promise<void> {
     if (this.space.delayed.full) await this.space.runRound(this.writeIfOverBudget);
-    if (this.running.store.overBudget) await this.unlocked(this.running.store.writeDirty());
+    if (this.running.store.overBudget) await this.unlocked(this.running.store.relieve());
   }
 
   /** Tries ever costlier ways to meet a need. Tells whether one did. */

@@ -71,7 +71,8 @@ export class BlockCache {
     for (let vain = 0; list.length > size && vain < MOST_VAIN_DRAWS;) {
       this.random = (Math.imul(this.random, 1_664_525) + 1_013_904_223) | 0;
       const block = list[Math.floor(((this.random >>> 0) / TWO_32) * list.length)];
-      const stays = block.dirty || block.writing || this.arrivals - block.arrival < this.capacity / 4;
+      const isNew = this.arrivals - block.arrival < this.capacity / 4 && vain < MOST_VAIN_DRAWS / 2;
+      const stays = block.dirty || block.writing || isNew;
       vain = stays ? vain + 1 : 0;
       if (!stays && ++block.drawn >= livesOf(block)) this.delete(block.address);
     }

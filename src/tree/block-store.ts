@@ -19,6 +19,7 @@ import type { Volume } from '../volume/volume.js';
 import { Pacer } from '../work/pacer.js';
 import { TreeBlock } from './block.js';
 import { BlockCache } from './block-cache.js';
+import { DirtyBlocks } from './dirty-blocks.js';
 import { Fetcher } from './readahead/fetcher.js';
 import { belongsToVolume, findBlockFault } from './validate-block.js';
 
@@ -43,7 +44,7 @@ export class BlockStore {
   keepsDirty = false;
   /** Every block carries it. It is learnt from the first block that is read. */
   chunkTreeUuid?: Uint8Array;
-  private readonly dirty = new Set<TreeBlock>();
+  private readonly dirty = new DirtyBlocks();
   private readonly loading = new Map<number, Promise<TreeBlock>>();
   private readonly spareBuffers: Uint8Array[] = [];
 
@@ -62,7 +63,7 @@ export class BlockStore {
 
   /** Whether dirty blocks take so much of the cache that they should be written now. */
   get overBudget(): boolean {
-    return this.dirty.size > this.cache.capacity / 2 && !this.keepsDirty;
+    return this.dirty.size > this.dirty.limit(this.cache.capacity) && !this.keepsDirty;
   }
 
   resize(cacheSize: number): void {
@@ -101,7 +102,9 @@ export class BlockStore {
     bytes[Header.LEVEL] = pointer.level;
     const block = new TreeBlock(bytes);
     block.dirty = true;
+    block.changedAt = this.changes;
     this.dirty.add(block);
+    if (original?.generation === pointer.generation) this.dirty.regrets++;
     this.loading.delete(block.address);
     this.fetcher.invalidate(block.address);
     this.cache.add(block);
@@ -124,9 +127,19 @@ export class BlockStore {
     this.changes++;
   }
 
-  /** Writes the dirty blocks, or those that `wanted` picks, neighbours in one request. No tree may change meanwhile. */
-  async writeDirty(wanted?: (block: TreeBlock) => boolean): Promise<void> {
-    const blocks = wanted ? [...this.dirty].filter(wanted) : [...this.dirty];
+  /** Writes the dirty blocks, or those that `wanted` picks. No tree may change meanwhile. */
+  writeDirty(wanted?: (block: TreeBlock) => boolean): Promise<void> {
+    if (!wanted) this.dirty.regrets = 0;
+    return this.write(wanted ? [...this.dirty].filter(wanted) : [...this.dirty]);
+  }
+
+  /** Like `writeDirty`, for just enough blocks to be within the budget for a while. */
+  relieve(): Promise<void> {
+    return this.write(this.dirty.stalest(this.cache.capacity));
+  }
+
+  /** Neighbours go in one request. */
+  private async write(blocks: TreeBlock[]): Promise<void> {
     const runs: TreeBlock[][] = [];
     let end = -1;
     for (const block of blocks.sort((first, second) => first.address - second.address)) {

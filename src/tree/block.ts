@@ -13,6 +13,8 @@ export class TreeBlock implements BlockPointer {
   count: number;
   /** Made in the running transaction and not yet written. Once written, a block never changes again. */
   dirty = false;
+  /** The store's count of changes when this was last changed. */
+  changedAt = 0;
   /** On its way to the device, and so not to be dropped from the cache. */
   writing = false;
   /** The cache's notes: where it lists the block, when that came, and how often it was drawn since its last use. */

@@ -11,7 +11,7 @@ export class Editor extends Cursor {
   /** Makes the cursor's leaf dirty, copying the path as needed, so that the caller may change item data in place. */
   modify(): MaybePromise<void> {
     if (this.shape !== this.tree.shape) throw new Error('an editor was used after its tree had changed');
-    this.tree.store.changes++;
+    this.leaf.changedAt = ++this.tree.store.changes;
     return this.leaf.dirty ? undefined : this.copyPath();
   }
 

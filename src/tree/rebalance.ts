@@ -51,6 +51,19 @@ export async function shrink(path: Cursor, level: number): Promise<void> {
   }
 }
 
+/** Spreads the children of the top node over new nodes, `width` to each, so that the top holds only those. */
+export async function narrowTop(path: Cursor, width: number): Promise<void> {
+  const { tree, blocks } = path;
+  const wide = blocks[tree.item.top.level];
+  await makeRoomInParent(path, wide.level);
+  while (wide.count >= 2 * width) {
+    const at = wide.count - width;
+    const right = await tree.createBlock(wide.level, wide.key(at));
+    wide.moveEntries(at, wide.count, right, 0);
+    blocks[wide.level + 1].insertChild(1, right.key(0), right);
+  }
+}
+
 /** Whether a block is worth merging. The gap to a full block keeps a merge and a split from taking turns. */
 export function isSparse(block: TreeBlock): boolean {
   return block.usedBytes < block.capacity / 4;

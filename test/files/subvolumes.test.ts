@@ -1,4 +1,5 @@
 import * as host from 'node:fs/promises';
+import { withTrees } from 'btrfs-ts/internals';
 import { openImage } from 'btrfs-ts/node';
 import { describe, expect, it, vi } from 'vitest';
 import { listTree } from '../support/file-tree.js';
@@ -57,6 +58,30 @@ it('writes as much for a snapshot of 3,000 files as for one of 300', async () =>
     });
   }
   expect(written[1]).toBeLessThan(2 * written[0]);
+});
+
+it('narrows the top of a tree that is snapshotted again, and of no other', async () => {
+  const { fs, device } = await newVolume({ format: SMALL_NODES });
+  const topOf = (id) =>
+    withTrees(fs, async (trees) => {
+      let children = 0;
+      await trees.readahead(id, { onBlock: () => () => (children++, false) }).wait();
+      return children;
+    });
+  await addFiles(fs, '', 110);
+  const first = await fs.subvolumes.snapshot('/', '/first', { readOnly: true });
+  const wide = await topOf(first.id);
+  await fs.subvolumes.snapshot('/first', '/of-read-only');
+  const second = await fs.subvolumes.snapshot('/', '/second');
+  expect(wide).toBeGreaterThan(64);
+  expect(await topOf(first.id)).toBe(wide);
+  expect(await topOf(second.id)).toBeLessThanOrEqual(Math.sqrt(wide));
+  const names = await fs.readdir('/second');
+  for (let n = 0; n < 110; n++) await fs.unlink(`/${n}`);
+  await fs.subvolumes.delete('/first');
+  await fs.subvolumes.sync();
+  expect(await fs.readdir('/second')).toEqual(names);
+  await finish(fs, device);
 });
 
 describe('deletion', () => {

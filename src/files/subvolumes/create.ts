@@ -1,7 +1,7 @@
 import { BtrfsError } from '../../base/errors.js';
 import { encodeText } from '../../base/text.js';
 import { randomUuid } from '../../base/uuid.js';
-import { ItemType, ObjectId } from '../../format/constants.js';
+import { ItemType, MAX_LEVEL, ObjectId } from '../../format/constants.js';
 import {
   INODE_ITEM_SIZE,
   InodeFlag,
@@ -11,11 +11,14 @@ import {
   NO_TIME,
   writeInodeItem,
 } from '../../format/inode-item.js';
-import { Key } from '../../format/key.js';
+import { FIRST_KEY, Key } from '../../format/key.js';
 import type { GroupId } from '../../format/quota.js';
 import { NO_UUID } from '../../format/root-item.js';
 import { changeHeldRefs } from '../../space/block-references.js';
+import { itemCost } from '../../space/costs.js';
+import { Purpose, SpaceNeed } from '../../transaction/space-need.js';
 import { Editor } from '../../tree/editor.js';
+import { narrowTop } from '../../tree/rebalance.js';
 import type { Tree } from '../../tree/tree.js';
 import { inheritCompression } from '../compression-property.js';
 import { applyUmask, type NewName, prepareName } from '../create.js';
@@ -31,6 +34,7 @@ import { requireParentGroups } from './quota-groups.js';
 
 /** Its top block and directory, its root item, two root refs, its UUID, and an entry in a directory. */
 const SUBVOLUME_ITEMS = 8;
+const WIDEST_TOP = 64;
 
 /** The subvolume whose top directory an entry is. */
 export function subvolumeAt(entry: Entry): Subvolume {
@@ -91,7 +95,10 @@ export async function createSnapshot(
   await state.flush(writer);
   // Each reference that the top block holds gains a backref, in an extent item of its own.
   await writer.reserve(SUBVOLUME_ITEMS, undefined, 0, (await source.tree.top()).count * 128);
-  await writer.upkeep(() => writer.unlocked(store.writeDirty((block) => block.owner === source.id)));
+  await writer.upkeep(async () => {
+    await narrowForSnapshots(writer, source.tree);
+    await writer.unlocked(store.writeDirty((block) => block.owner === source.id));
+  });
 
   const { item } = source.tree;
   item.lastSnapshot = writer.generation;
@@ -107,6 +114,22 @@ export async function createSnapshot(
   tree.item.readOnly = readOnly;
   writer.space.ledger.touch(tree);
   return snapshot;
+}
+
+/**
+ * Among many snapshots, each child of the top has its backrefs in a leaf of its own, which every snapshot rewrites. So
+ * a tree that is snapshotted again and again gets a narrow top, if there is room for that.
+ */
+async function narrowForSnapshots({ space }: Writer, tree: Tree): Promise<void> {
+  const { count, level } = await tree.top();
+  if (count <= WIDEST_TOP || level === 0 || level === MAX_LEVEL) return;
+  const width = Math.ceil(Math.sqrt(count));
+  const need = new SpaceNeed(space, 0, width * itemCost(space), Purpose.GROW);
+  if (tree.item.lastSnapshot === 0 || tree.item.readOnly || !need.met) return;
+  const editor = new Editor(tree);
+  await editor.seek(FIRST_KEY);
+  await editor.modify();
+  await narrowTop(editor, width);
 }
 
 /** It is remembered, so an id is not used twice in one mount. */
