@@ -5,7 +5,9 @@ import { pipeline } from 'node:stream/promises';
 import { createGzip } from 'node:zlib';
 import { BtrfsError } from '../base/errors.js';
 import { hostCode, hostError } from '../node/host-error.js';
-import { hostPath } from '../node/host/paths.js';
+import { hostPath, hostPathText } from '../node/host/paths.js';
+import { isRemote } from '../node/open-device.js';
+import { replaceFile } from '../node/replace-file.js';
 import type { Call } from './call.js';
 import { writeOut } from './output.js';
 import { UsageError } from './usage-error.js';
@@ -16,9 +18,8 @@ export function standardInput(what: string): AsyncIterable<Uint8Array> {
 }
 
 function isImage(call: Call, path: string): boolean {
-  const [target, ...images] = [path, call.operands[0], ...call.all('device')].map((file) =>
-    statSync(hostPath(file), { throwIfNoEntry: false }),
-  );
+  const files = [call.operands[0], ...call.all('device')].filter((image) => !isRemote(image)).map(hostPathText);
+  const [target, ...images] = [path, ...files].map((file) => statSync(hostPath(file), { throwIfNoEntry: false }));
   return images.some((image) => image && image.dev === target?.dev && image.ino === target.ino);
 }
 
@@ -27,7 +28,7 @@ export function requireOtherFile(call: Call, path: string): void {
   if (isImage(call, path)) throw new UsageError(`'${path}' is the image itself`);
 }
 
-/** Writes a stream to standard output, which `-` names, or to a file, which a failure removes again. */
+/** Writes a stream to standard output, which `-` names, or to a file. A failure leaves that as it was. */
 export async function saveStream(
   call: Call,
   path: string,
@@ -41,17 +42,20 @@ export async function saveStream(
   }
   requireOtherFile(call, path);
   call.guard();
-  const file = hostPath(path);
-  const isSpecial = statSync(file, { throwIfNoEntry: false })?.isFile() === false;
-  const output = createWriteStream(file, { flags: isSpecial || call.has('force') ? 'w' : 'wx' });
-  await once(output, 'open').catch((error: unknown) => {
-    if (hostCode(error) !== 'EEXIST') throw hostError(error, 'open', path);
-    throw new BtrfsError('EEXIST', `'${path}' exists: use \`force\` to replace it`);
-  });
-  try {
-    await (gzip ? pipeline(open(), createGzip(), output) : pipeline(open(), output));
-  } catch (error) {
-    if (!isSpecial) await rm(file, { force: true });
-    throw hostError(error, 'write', path);
-  }
+  const old = statSync(hostPath(path), { throwIfNoEntry: false });
+  const write = async (to: string, flags: 'w' | 'wx', flush = false): Promise<void> => {
+    const output = createWriteStream(hostPath(to), { flags, flush });
+    await once(output, 'open').catch((error: unknown) => {
+      if (hostCode(error) !== 'EEXIST') throw hostError(error, 'open', path);
+      throw new BtrfsError('EEXIST', `'${path}' exists: use \`force\` to replace it`);
+    });
+    try {
+      await (gzip ? pipeline(open(), createGzip(), output) : pipeline(open(), output));
+    } catch (error) {
+      if (flags === 'wx') await rm(hostPath(to), { force: true });
+      throw hostError(error, 'write', path);
+    }
+  };
+  if (old && !old.isFile()) return write(path, 'w');
+  return call.has('force') ? replaceFile(path, (partial) => write(partial, 'w', Boolean(old))) : write(path, 'wx');
 }

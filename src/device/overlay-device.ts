@@ -33,6 +33,11 @@ export class OverlayDevice implements BlockDevice {
     this.#changes = changes;
   }
 
+  /** The devices that it stands on. @internal */
+  get layers(): BlockDevice[] {
+    return [this.#base, this.#changes];
+  }
+
   /** Fills `into` with what was written, and from the base elsewhere. */
   async read(into: Uint8Array, offset: number): Promise<void> {
     checkSectors(this, 'read', offset, into.length);

@@ -6,7 +6,7 @@ export class WindowDevice implements BlockDevice {
   readonly discard?: (offset: number, length: number) => Promise<void>;
 
   constructor(
-    private readonly whole: BlockDevice,
+    readonly whole: BlockDevice,
     private readonly start: number,
     readonly size: number,
   ) {

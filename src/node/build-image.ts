@@ -1,5 +1,4 @@
-import { chmod, realpath, rename, rm, stat } from 'node:fs/promises';
-import { basename, dirname, join } from 'node:path';
+import { stat } from 'node:fs/promises';
 import type { TreeReport } from '../api/archives.js';
 import { BUILD_OPTION_NAMES, type BuildOptions, buildVolume } from '../api/build.js';
 import { requireJob } from '../api/options.js';
@@ -8,10 +7,9 @@ import { ignore } from '../base/promises.js';
 import { parseSize, type Size } from '../base/size.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { FileDevice } from './file-device.js';
-import { hostError } from './host-error.js';
-import { hostPathText } from './host/paths.js';
-import { syncDirectory } from './image-file.js';
+import { hostPath, hostPathText } from './host/paths.js';
 import { isRemote, openDevice } from './open-device.js';
+import { replaceFile } from './replace-file.js';
 import { type HostOptions, type HostSource, identify, openHostSource } from './trees.js';
 
 /** How to build an image. @public */
@@ -31,25 +29,6 @@ async function withOpen(opening: Promise<BlockDevice>, work: Work): Promise<void
   }
 }
 
-/** Builds beside `path`, which gets the new file only once that is complete. */
-async function withNewFile(path: string, size: number, excluded: Set<string>, work: Work): Promise<void> {
-  const partial = join(dirname(path), `.${basename(path).slice(0, 50)}.${Math.random().toString(36).slice(2)}.partial`);
-  try {
-    await withOpen(FileDevice.create(partial, size), async (device) => {
-      excluded.add(identify(partial));
-      const old = await stat(path).catch(ignore);
-      if (old) await chmod(partial, old.mode);
-      await work(device);
-    });
-    await rename(partial, path);
-    await syncDirectory(dirname(path));
-  } catch (error) {
-    await rm(partial, { force: true }).catch(ignore);
-    if (!(error instanceof BtrfsError) || error.path !== partial) throw hostError(error, 'rename', path);
-    throw new BtrfsError(error.code, error.reason, { syscall: error.syscall, path, cause: error.cause });
-  }
-}
-
 /**
  * Makes an image of a directory or a tar archive, without root. A failure leaves no new file, and an old one as it was.
  * A block device, a partition or an NBD export is written in place, and after a failure holds no volume.
@@ -65,7 +44,7 @@ export async function buildImage(
   const excluded = new Set<string>();
   const open = openHostSource(from, options, excluded);
   const given = isRemote(image) ? undefined : hostPathText(image);
-  const old = given === undefined ? undefined : await stat(given).catch(ignore);
+  const old = given === undefined ? undefined : await stat(hostPath(given)).catch(ignore);
   if (given !== undefined && old?.isFile()) excluded.add(identify(given));
 
   if (given === undefined || options.partition !== undefined || (old && !old.isFile())) {
@@ -78,10 +57,13 @@ export async function buildImage(
       path: given,
     });
   }
-  const path = old ? await realpath(given) : given;
   return buildVolume(open, options, size === undefined, (work) => {
-    const build = (): Promise<void> => withNewFile(path, size ?? 0, excluded, work);
+    const build = (): Promise<void> =>
+      replaceFile(given, (partial) => {
+        excluded.add(identify(partial));
+        return withOpen(FileDevice.create(partial, size ?? 0), work);
+      });
     // Opening the old file refuses one that is in use, and keeps other writers out.
-    return old ? withOpen(FileDevice.open(path), build) : build();
+    return old ? withOpen(FileDevice.open(given), build) : build();
   });
 }

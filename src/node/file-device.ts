@@ -1,13 +1,13 @@
 import { read, readSync, write, writeSync } from 'node:fs';
 import { performance } from 'node:perf_hooks';
-import { fileURLToPath } from 'node:url';
-import { BtrfsError, reasonOf } from '../base/errors.js';
+import { BtrfsError } from '../base/errors.js';
 import { GiB, parseSize, type Size } from '../base/size.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { checkRange } from '../device/requests.js';
 import { BlockingBudget } from './blocking-budget.js';
 import { Flusher } from './flusher.js';
 import { hostError } from './host-error.js';
+import { hostPathText } from './host/paths.js';
 import { createImageFile, type ImageFile, openImageFile } from './image-file.js';
 
 /** Node takes a request's length as a signed 32-bit number. */
@@ -44,15 +44,20 @@ export class FileDevice implements BlockDevice {
 
   /** Opens what is at `path`. A writable open fails with `EBUSY` if it has a writer or Linux has it mounted. */
   static async open(path: string | URL, options: { readOnly?: boolean } = {}): Promise<FileDevice> {
-    const name = toPath(path);
+    const name = hostPathText(path);
     const readOnly = Boolean(options.readOnly);
     return new FileDevice(name, await openImageFile(name, readOnly), readOnly);
   }
 
   /** Makes a sparse file of zeros. Without `force`, a file that exists and is not empty is refused with `EEXIST`. */
   static async create(path: string | URL, size: Size, options: { force?: boolean } = {}): Promise<FileDevice> {
-    const name = toPath(path);
+    const name = hostPathText(path);
     return new FileDevice(name, await createImageFile(name, parseSize(size), Boolean(options.force)), false);
+  }
+
+  /** Tells the file from all others, wherever it or the process has moved since. @internal */
+  get identity(): string {
+    return this.#file.identity;
   }
 
   /** In bytes. */
@@ -179,15 +184,5 @@ export class FileDevice implements BlockDevice {
 
   #error(code: string, reason: string, syscall: string): BtrfsError {
     return new BtrfsError(code, reason, { syscall, path: this.path });
-  }
-}
-
-function toPath(path: string | URL): string {
-  try {
-    return typeof path === 'string' ? path : fileURLToPath(path);
-  } catch (cause) {
-    throw new BtrfsError('ERR_INVALID_ARG_TYPE', `a path must be a string or a file URL: ${reasonOf(cause)}`, {
-      cause,
-    });
   }
 }

@@ -4,6 +4,7 @@ import { dirname } from 'node:path';
 import { BtrfsError, hasCode } from '../base/errors.js';
 import { DEVICE_SECTOR } from '../device/requests.js';
 import { hostCode, hostError } from './host-error.js';
+import { hostPath, identityOf } from './host/paths.js';
 import { busy, lockForWriting, type Unlock } from './writer-lock.js';
 
 const { O_CREAT, O_EXCL, O_RDONLY, O_RDWR } = constants;
@@ -13,6 +14,7 @@ export interface ImageFile {
   readonly handle: FileHandle;
   readonly size: number;
   readonly isBlockDevice: boolean;
+  readonly identity: string;
   /** Closes the handle and gives the lock back. */
   close(): Promise<void>;
 }
@@ -21,8 +23,8 @@ export interface ImageFile {
 export async function openImageFile(path: string, readOnly: boolean): Promise<ImageFile> {
   try {
     // Look first: opening a FIFO would wait for its other end.
-    const exclusive = checkKind(path, await stat(path, { bigint: true })).isBlockDevice() ? O_EXCL : 0;
-    return await adopt(path, await open(path, readOnly ? O_RDONLY : O_RDWR | exclusive), readOnly);
+    const exclusive = checkKind(path, await stat(hostPath(path), { bigint: true })).isBlockDevice() ? O_EXCL : 0;
+    return await adopt(path, await open(hostPath(path), readOnly ? O_RDONLY : O_RDWR | exclusive), readOnly);
   } catch (error) {
     if (error instanceof BtrfsError || hostCode(error) !== 'EBUSY') throw hostError(error, 'open', path);
     throw busy(path, 'the device is mounted or has another writer: release it first, or open it read-only');
@@ -31,7 +33,7 @@ export async function openImageFile(path: string, readOnly: boolean): Promise<Im
 
 /** Makes a sparse file of zeros. A failure leaves no new file, and a size that the host refuses harms no old one. */
 export async function createImageFile(path: string, size: number, force: boolean): Promise<ImageFile> {
-  const fresh = await open(path, O_RDWR | O_CREAT | O_EXCL).catch((error: unknown) => {
+  const fresh = await open(hostPath(path), O_RDWR | O_CREAT | O_EXCL).catch((error: unknown) => {
     if (hostCode(error) !== 'EEXIST') throw hostError(error, 'open', path);
   });
   let file: ImageFile | undefined;
@@ -43,7 +45,7 @@ export async function createImageFile(path: string, size: number, force: boolean
   } catch (error) {
     // The first error is the one to report. After EBUSY, the new file belongs to whoever locked it first.
     await file?.close().catch(() => undefined);
-    if (fresh && !hasCode(error, 'EBUSY')) await unlink(path).catch(() => undefined);
+    if (fresh && !hasCode(error, 'EBUSY')) await unlink(hostPath(path)).catch(() => undefined);
     throw hostError(error, 'open', path);
   }
 }
@@ -63,7 +65,7 @@ async function makeEmpty(path: string, file: ImageFile, size: number, force: boo
 export async function syncDirectory(path: string): Promise<void> {
   let directory: FileHandle | undefined;
   try {
-    directory = await open(path, O_RDONLY);
+    directory = await open(hostPath(path), O_RDONLY);
     await directory.sync();
   } catch (error) {
     // Windows and some network file systems cannot sync a directory, and we may not be allowed to read it.
@@ -89,7 +91,7 @@ async function adopt(path: string, handle: FileHandle, readOnly: boolean): Promi
     if (!Number.isSafeInteger(size)) {
       throw new BtrfsError('EOVERFLOW', 'the image has more than 2^53 - 1 bytes', { syscall: 'open', path });
     }
-    return { handle, size, isBlockDevice, close };
+    return { handle, size, isBlockDevice, identity: identityOf(stats), close };
   } catch (error) {
     await close();
     throw error;

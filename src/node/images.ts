@@ -17,6 +17,7 @@ import type { BlockDevice } from '../device/block-device.js';
 import { requireDeviceSize } from '../jobs/mkfs/mkfs.js';
 import { Mount } from '../jobs/mount/mount.js';
 import { FileDevice } from './file-device.js';
+import { hostPath, hostPathText } from './host/paths.js';
 import { displayName, isRemote, openDevice } from './open-device.js';
 
 /** The image file or block device of a volume, or those of a volume with several. @public */
@@ -75,25 +76,46 @@ export async function createImage(paths: ImagePaths, options: CreateImageOptions
   // Every option is checked before a file is touched.
   const layout = chooseLayout(format, list.length);
   if (size !== undefined) requireDeviceSize(size, layout);
-  const created: (string | URL)[] = [];
-  const open = async (path: string | URL): Promise<BlockDevice> => {
-    if (isRemote(path)) {
+  const created: string[] = [];
+  const replaced: FileDevice[] = [];
+  const open = async (location: string | URL): Promise<BlockDevice> => {
+    if (isRemote(location)) {
       if (size !== undefined) throw new BtrfsError('EINVAL', "a server decides its device's size: leave size out");
-      return openDevice(path, { readOnly: false });
+      return openDevice(location, { readOnly: false });
     }
-    const existing = await stat(path).catch(ignore);
+    const path = hostPathText(location);
+    const existing = await stat(hostPath(path)).catch(ignore);
     if (size === undefined && !existing) throw new BtrfsError('EINVAL', 'a new image needs a `size`, such as 1G');
     if (size === undefined) return FileDevice.open(path);
-    const device = await FileDevice.create(path, size, { force: options.force });
+    // An old file stays as it is until every other is open too.
+    const replacing = existing?.isFile() && (options.force || existing.size === 0);
+    const device = await (replacing ? FileDevice.open(path) : FileDevice.create(path, size));
+    if (replacing) replaced.push(device);
     if (!existing) created.push(path);
     return device;
   };
   try {
-    return await mountFiles(list, pick<MountOptions>(options, MOUNT_OPTION_NAMES), open, (devices) =>
-      mkfs(devices, format),
-    );
+    return await mountFiles(list, pick<MountOptions>(options, MOUNT_OPTION_NAMES), open, async (devices) => {
+      if (size !== undefined) await makeBlank(replaced, size);
+      await mkfs(devices, format);
+    });
   } catch (error) {
-    for (const path of created) await rm(path, { force: true }).catch(ignore);
+    for (const path of created) await rm(hostPath(path), { force: true }).catch(ignore);
     throw error;
+  }
+}
+
+/** Turns each file into `size` bytes of zeros. A size that the host refuses for one of them harms none. */
+async function makeBlank(files: readonly FileDevice[], size: number): Promise<void> {
+  const sizes = files.map((file) => file.size);
+  try {
+    for (const file of files) if (size > file.size) await file.resize(size);
+  } catch (error) {
+    for (const [index, file] of files.entries()) await file.resize(sizes[index]).catch(ignore);
+    throw error;
+  }
+  for (const file of files) {
+    await file.resize(0);
+    await file.resize(size);
   }
 }

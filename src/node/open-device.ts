@@ -1,4 +1,4 @@
-import { BtrfsError } from '../base/errors.js';
+import { BtrfsError, hasCode } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { FileDevice } from './file-device.js';
 
@@ -19,16 +19,24 @@ export function displayName(location: string | URL): string {
   return origin + pathname;
 }
 
+async function openFile(path: string | URL, readOnly: boolean | undefined): Promise<FileDevice> {
+  try {
+    return await FileDevice.open(path, { readOnly });
+  } catch (error) {
+    if (readOnly !== undefined || !['EACCES', 'EPERM', 'EROFS'].some((code) => hasCode(error, code))) throw error;
+    return FileDevice.open(path, { readOnly: true });
+  }
+}
+
 /**
- * Opens a path, a `file:` URL, an NBD URL or an HTTP URL. With `readOnly: false`, a device that cannot be written is
- * `EROFS`. The caller closes the device.
+ * Opens a path, a `file:` URL, an NBD URL or an HTTP URL. What cannot be written is opened read-only, or with
+ * `readOnly: false` is refused. The caller closes the device.
  * @public
  */
 export async function openDevice(location: string | URL, options: { readOnly?: boolean } = {}): Promise<BlockDevice> {
   const { readOnly } = options;
   const scheme = schemeOf(location);
-  if (scheme === undefined) return FileDevice.open(location, { readOnly });
-  if (scheme === 'file') return FileDevice.open(new URL(location), { readOnly });
+  if (scheme === undefined || scheme === 'file') return openFile(location, readOnly);
   if (scheme === 'http' || scheme === 'https') {
     if (readOnly === false) throw new BtrfsError('EROFS', 'an image over HTTP can only be opened read-only');
     const { HttpDevice } = await import('../device/http-device.js');

@@ -18,12 +18,15 @@ import type { FileSystem } from '../api/file-system.js';
 import type { Files } from '../api/files.js';
 import { booleanOption, requireJob } from '../api/options.js';
 import { MiB } from '../base/size.js';
+import type { BlockDevice } from '../device/block-device.js';
+import { OverlayDevice } from '../device/overlay-device.js';
+import { WindowDevice } from '../device/window-device.js';
 import { exportTree } from '../jobs/archive/export.js';
 import { FileDevice } from './file-device.js';
 import { hostError } from './host-error.js';
-import { hostPath, hostPathText, onHost } from './host/paths.js';
+import { hostPath, hostPathText, identityOf, onHost } from './host/paths.js';
 import { HostSink } from './host/sink.js';
-import { HostTree, identityOf } from './host/source.js';
+import { HostTree } from './host/source.js';
 
 /** The path of a host's directory or of a tar file, or a tar archive itself. @public */
 export type HostSource = string | URL | TarSource;
@@ -61,9 +64,15 @@ export function openHostSource(from: HostSource, options: HostOptions, excluded:
   return stats.isDirectory() ? openFiles(path, options, excluded) : openTar(readHostFile(path), stats.size);
 }
 
-function imageFilesOf(fs: FileSystem): Set<string> {
-  const devices = Array.from(contextOf(fs).mount.store.volume.members.values(), ({ device }) => device);
-  return new Set(devices.flatMap((device) => (device instanceof FileDevice ? identify(device.path) : [])));
+function filesUnder(device: BlockDevice | undefined): string[] {
+  if (device instanceof WindowDevice) return filesUnder(device.whole);
+  if (device instanceof OverlayDevice) return device.layers.flatMap(filesUnder);
+  return device instanceof FileDevice ? [device.identity] : [];
+}
+
+/** The identities of the host's files that hold a volume. */
+function imageFilesOf(fs: Files): Set<string> {
+  return new Set([...contextOf(fs).mount.store.volume.members.values()].flatMap(({ device }) => filesUnder(device)));
 }
 
 /** Copies a host's file or directory tree to `options.to`, as one transaction. @public */
@@ -86,7 +95,11 @@ export async function importFrom(
   return importSource(fs, openHostSource(from, options, imageFilesOf(fs)), options);
 }
 
-/** Copies a file or tree of a volume to the host, where it becomes `destination`. It writes nothing outside that. @public */
+/**
+ * Copies a file or tree of a volume to the host, where it becomes `destination`. It writes nothing outside that,
+ * and never replaces the volume's own image.
+ * @public
+ */
 export async function exportFiles(
   fs: Files,
   path: Path,
@@ -97,7 +110,7 @@ export async function exportFiles(
   const top = toPath(path);
   const { mount, access } = contextOf(fs);
   const { report, omit } = startReport(options);
-  const sink = new HostSink(hostPathText(destination), omit);
+  const sink = new HostSink(hostPathText(destination), imageFilesOf(fs), omit);
   let current = '';
   try {
     for await (const parts of exportTree(access, top, options)) {

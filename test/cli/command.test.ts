@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { buildImage, openImage } from 'btrfs-ts/node';
 import { describe, expect, it } from 'vitest';
@@ -59,6 +59,16 @@ describe('the command', () => {
       expect(result.stderr).toContain(cause);
     }
     expect(readdirSync(cwd)).toEqual(['disk.img']);
+  });
+
+  it('replaces an output file only with a complete one', async () => {
+    const { call, cwd } = await setUp();
+    const old = join(cwd, 'old.tar');
+    writeFileSync(old, 'precious', { mode: 0o600 });
+    expect((await call('send disk.img /s -f old.tar --force')).status).toBe(1);
+    expect([readdirSync(cwd), readFileSync(old, 'utf8')]).toEqual([['disk.img', 'old.tar'], 'precious']);
+    expect((await call('extract disk.img /text old.tar --force')).status).toBe(0);
+    expect([readFileSync(old).includes(prose(50)), statSync(old).mode & 0o777]).toEqual([true, 0o600]);
   });
 
   itWithProgs('answers queries in JSON, beside a writer', async () => {

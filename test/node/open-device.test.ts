@@ -1,5 +1,7 @@
+import { chmodSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { expect, it } from 'vitest';
+import { expect, it, onTestFinished } from 'vitest';
 import { MemoryDevice } from '../../src/device/memory-device.js';
 import { hostError } from '../../src/node/host-error.js';
 import { openDevice } from '../../src/node/open-device.js';
@@ -21,6 +23,18 @@ it('opens a path or a file URL', async () => {
   }
   expect(await describeDevice(path, { readOnly: true })).toEqual(['FileDevice', 4096, true]);
   await expectFailure(openDevice('gopher://disk'), 'EINVAL', /not understood/);
+});
+
+it('opens a file read-only if it may not be written', async () => {
+  const path = tempImage(4096);
+  chmodSync(path, 0o444);
+  chmodSync(dirname(path), 0o755);
+  if (process.geteuid() === 0) {
+    process.seteuid(65534);
+    onTestFinished(() => process.seteuid(0));
+  }
+  expect(await describeDevice(path)).toEqual(['FileDevice', 4096, true]);
+  await expectFailure(openDevice(path, { readOnly: false }), 'EACCES');
 });
 
 it('opens an HTTP URL for reading', async () => {

@@ -1,8 +1,10 @@
-import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, renameSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { importTar } from 'btrfs-ts';
-import { buildImage, createImage, exportFiles, importFiles, openImage } from 'btrfs-ts/node';
+import { pathToFileURL } from 'node:url';
+import { importTar, mount, OverlayDevice } from 'btrfs-ts';
+import { buildImage, createImage, exportFiles, FileDevice, importFiles, openImage } from 'btrfs-ts/node';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { WindowDevice } from '../../src/device/window-device.js';
 import { awkwardTree, craftTar, describeTree, sh, UUID } from '../support/archives.js';
 import { btrfsCheck, describeWith, itWith, tempDir, withLinuxMount } from '../support/judges.js';
 import { noise, withVolume } from '../support/volume.js';
@@ -140,4 +142,46 @@ describe('extracting', () => {
       await expect(exportFiles(fs, '/', directory, options)).rejects.toMatchObject({ name: 'AbortError' });
       expect(readdirSync(directory)).toEqual(['a']);
     }));
+});
+
+describe('image files', () => {
+  const small = { size: '64M', threadPool: 0 };
+
+  it('are neither imported nor replaced, under a new name or behind other devices', async () => {
+    const directory = tempDir();
+    await (await createImage(join(directory, 'old.img'), small)).unmount();
+    const file = await FileDevice.open(join(directory, 'old.img'));
+    onTestFinished(() => file.close());
+    renameSync(file.path, join(directory, 'disk.img'));
+    const fs = await mount(new OverlayDevice(new WindowDevice(file, 0, file.size)), { threadPool: 0 });
+    await importFiles(fs, directory, { xattrs: false });
+    expect(await fs.readdir('/')).toEqual([]);
+    await fs.writeFile('/disk.img', 'a namesake');
+    await expect(exportFiles(fs, '/', directory)).rejects.toMatchObject({ code: 'EBUSY' });
+    expect(statSync(join(directory, 'disk.img')).size).toBe(64 * MiB);
+    await fs.unmount();
+  });
+
+  it('are not wiped by force until all of them are open', async () => {
+    const directory = tempDir();
+    const first = join(directory, 'a.img');
+    writeFileSync(first, 'precious');
+    const creating = createImage([first, join(directory, 'no/b.img')], { ...small, force: true });
+    await expect(creating).rejects.toMatchObject({ code: 'ENOENT' });
+    expect(statSync(first).size).toBe('precious'.length);
+    await (await createImage([first, join(directory, 'b.img')], { ...small, force: true })).unmount();
+    expect(readFileSync(first).includes('precious')).toBe(false);
+  });
+
+  it('may be named by the text of a URL, or by bytes that are not UTF-8', async () => {
+    const directory = tempDir();
+    for (const path of [pathToFileURL(join(directory, 'a b')).href, join(directory, '\udcff')]) {
+      await (await createImage(path, small)).unmount();
+      await buildImage(path, craftTar([['f', 'built']]), { force: true, threadPool: 0 });
+      const fs = await openImage(path, { readOnly: true });
+      expect(await fs.readdir('/')).toEqual(['f']);
+      await fs.unmount();
+    }
+    expect(readdirSync(directory, 'latin1').sort()).toEqual(['a b', '\xff']);
+  });
 });

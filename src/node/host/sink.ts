@@ -31,7 +31,7 @@ import { Mode } from '../../format/inode-item.js';
 import { joinPath, type Omit, type TreeEntry } from '../../jobs/archive/entry.js';
 import type { ExportPart } from '../../jobs/archive/export.js';
 import { hostCode, hostError } from '../host-error.js';
-import { hostPath, onHost } from './paths.js';
+import { hostPath, identityOf, onHost } from './paths.js';
 
 const KINDS: Record<number, string | undefined> = {
   [Mode.BLOCK_DEVICE]: 'a device node',
@@ -62,6 +62,8 @@ export class HostSink {
 
   constructor(
     private top: string,
+    /** The identities of the image files that are being read. */
+    private readonly images: ReadonlySet<string>,
     private readonly omit: Omit,
   ) {}
 
@@ -78,10 +80,10 @@ export class HostSink {
     const path = joinPath(this.top, entry.path);
     // Elsewhere than on Linux, link would follow a symlink.
     if (linkTo !== undefined && (target === undefined || process.platform === 'linux')) {
-      return replacing('link', path, (file) => linkSync(this.linkSource(linkTo, target), file));
+      return this.replacing('link', path, (file) => linkSync(this.linkSource(linkTo, target), file));
     }
     if (target === undefined) return this.writeFile(part, path);
-    replacing('symlink', path, (file) => symlinkSync(hostPath(target), file));
+    this.replacing('symlink', path, (file) => symlinkSync(hostPath(target), file));
     this.describe(entry, false);
   }
 
@@ -95,6 +97,25 @@ export class HostSink {
     if (this.fd === undefined) return;
     closeSync(this.fd);
     unlinkSync(hostPath(joinPath(this.top, path)));
+  }
+
+  /** Makes something at `path`, after removing a file or symlink that is in the way. */
+  private replacing<T>(syscall: string, path: string, make: (path: string | Buffer) => T): T {
+    return onHost(syscall, path, (file) => {
+      try {
+        return make(file);
+      } catch (error) {
+        if (hostCode(error) !== 'EEXIST' || error instanceof BtrfsError) throw error;
+      }
+      if (this.images.has(identityOf(lstatSync(file, { bigint: true })))) {
+        throw new BtrfsError('EBUSY', 'this would replace the image itself: choose another destination', {
+          syscall,
+          path,
+        });
+      }
+      unlinkSync(file);
+      return make(file);
+    });
   }
 
   private refusal({ path }: TreeEntry, type: number): string | undefined {
@@ -120,7 +141,7 @@ export class HostSink {
   }
 
   private makeDirectory(entry: TreeEntry): void {
-    replacing('mkdir', joinPath(this.top, entry.path), (path) => {
+    this.replacing('mkdir', joinPath(this.top, entry.path), (path) => {
       try {
         mkdirSync(path, PRIVATE);
       } catch (error) {
@@ -134,7 +155,7 @@ export class HostSink {
 
   private writeFile({ entry, last, pieces }: ExportPart, path: string): MaybePromise<void> {
     if (entry.path === '' && this.fd === undefined) this.requireReplaceable(path);
-    const fd = (this.fd ??= replacing('open', path, (file) => openSync(file, 'wx', PRIVATE)));
+    const fd = (this.fd ??= this.replacing('open', path, (file) => openSync(file, 'wx', PRIVATE)));
     const finish = (): void => (last ? onHost('write', path, () => this.closeFile(fd, entry)) : undefined);
     if (pieces.some(({ bytes }) => bytes.length >= LARGE_PIECE))
       return writeInBackground(fd, pieces, path).then(finish);
@@ -197,17 +218,4 @@ async function writeInBackground(fd: number, pieces: ExportPart['pieces'], path:
   } catch (error) {
     throw hostError(error, 'write', path);
   }
-}
-
-/** Makes something at `path`, after removing a file or symlink that is in the way. */
-function replacing<T>(syscall: string, path: string, make: (path: string | Buffer) => T): T {
-  return onHost(syscall, path, (file) => {
-    try {
-      return make(file);
-    } catch (error) {
-      if (hostCode(error) !== 'EEXIST' || error instanceof BtrfsError) throw error;
-    }
-    unlinkSync(file);
-    return make(file);
-  });
 }

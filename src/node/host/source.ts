@@ -26,16 +26,11 @@ import {
   wholeFile,
 } from '../../jobs/archive/entry.js';
 import { Pacer } from '../../work/pacer.js';
-import { onHost } from './paths.js';
+import { identityOf, onHost } from './paths.js';
 import { readTreeXattrs, type TreeXattrs } from './xattrs.js';
 
 /** A file that has become a symlink or a FIFO since it was listed must neither be followed nor waited for. */
 const OPEN_FLAGS = constants.O_RDONLY | (constants.O_NOFOLLOW ?? 0) | (constants.O_NONBLOCK ?? 0);
-
-/** Tells a file from all others on the host. */
-export function identityOf({ dev, ino }: BigIntStats): string {
-  return `${dev} ${ino}`;
-}
 
 interface Found {
   readonly path: string;
