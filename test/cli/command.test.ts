@@ -71,6 +71,34 @@ describe('the command', () => {
     expect([readFileSync(old).includes(prose(50)), statSync(old).mode & 0o777]).toEqual([true, 0o600]);
   });
 
+  it('copies inside an image as cp -a does', async () => {
+    const { call, image } = await setUp();
+    let fs = await openImage(image, { threadPool: 0 });
+    await fs.mkdir('/a');
+    await fs.writeFile('/a/tool', 'data');
+    await fs.link('/a/tool', '/a/alias');
+    await fs.symlink('tool', '/a/link');
+    await fs.mknod('/a/disk', 0o60600, { major: 259, minor: 300 });
+    await fs.mknod('/a/pipe', 0o10600);
+    const names = ['tool', 'alias', 'link', 'disk', 'pipe', '.'];
+    for (const name of names) {
+      await fs.lchown(`/a/${name}`, 1000, 100);
+      await fs.lsetxattr(`/a/${name}`, 'security.selinux', name);
+      await fs.lutimes(`/a/${name}`, 1_000_000_001n, 2_000_000_002n);
+    }
+    await fs.chmod('/a/tool', 0o6755);
+    await fs.unmount();
+    expect(await call('cp disk.img :/a :/b')).toMatchObject({ status: 0, stderr: '' });
+    expect((await call('cp disk.img :/a :/a/c')).stderr).toContain('into itself');
+    fs = await openImage(image, { readOnly: true });
+    const look = async (path) => {
+      const { mode, uid, gid, nlink, rdev, size, atimeNs, mtimeNs } = await fs.lstat(path, { bigint: true });
+      return [mode, uid, gid, nlink, rdev, size, atimeNs, mtimeNs, await fs.lgetxattr(path, 'security.selinux')];
+    };
+    for (const name of names) expect(await look(`/b/${name}`), name).toEqual(await look(`/a/${name}`));
+    await fs.unmount();
+  });
+
   itWithProgs('answers queries in JSON, beside a writer', async () => {
     const { json, image } = await setUp();
     const writer = await openImage(image);

@@ -8,6 +8,7 @@ import { MiB } from '../../base/size.js';
 import { hostPath } from '../../node/host/paths.js';
 import { exportFiles, importFiles } from '../../node/trees.js';
 import type { Call } from '../call.js';
+import { InsideCopier } from '../copy-inside.js';
 import { reading, writing } from '../image.js';
 import { writeOut } from '../output.js';
 import { requireOtherFile, saveStream } from '../streams.js';
@@ -90,13 +91,15 @@ export function cp(call: Call): Promise<void> {
   const options = importOptions(call);
   return writing(call, async (fs) => {
     const isDirectory = (await fs.stat(destination).catch(ignore))?.isDirectory() ?? false;
-    for (const [source, to] of placeCopies(sources, destination, isDirectory)) {
-      if (!fromImage) await importFiles(fs, source, { ...options, ...call.job(), to });
-      else
-        await fs.transaction((tx) =>
-          tx.cp(source, to, { recursive: true, verbatimSymlinks: true, preserveTimestamps: true }),
-        );
+    const copies = placeCopies(sources, destination, isDirectory);
+    if (!fromImage) {
+      for (const [source, to] of copies) await importFiles(fs, source, { ...options, ...call.job(), to });
+      return;
     }
+    await fs.transaction(async (tx) => {
+      const copier = new InsideCopier(tx, { owner: options.owner, signal: call.signal });
+      for (const [source, to] of copies) await copier.copy(source, to);
+    });
   });
 }
 
