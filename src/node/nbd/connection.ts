@@ -43,7 +43,7 @@ interface Pending {
 
 /** Why the requests on a connection got no answer. */
 export class ConnectionLost extends BtrfsError {
-  /** @param mayStillWrite - The server may be alive, and yet carry out a write or a trim that we have given up on. */
+  /** @param mayStillWrite - A write or a trim got no answer: a server that is alive may yet carry it out. */
   constructor(
     code: string,
     reason: string,
@@ -69,6 +69,9 @@ export class Connection {
   #arrivals = 0;
   #lastCookie = 0;
   #loss: ConnectionLost | undefined;
+  /** Once the server has said that it is shutting down: the requests that it refused or never got. */
+  #turnedAway: Pending[] | undefined;
+  #saidGoodbye = false;
 
   private constructor(
     private readonly wire: Wire,
@@ -116,6 +119,7 @@ export class Connection {
   send(request: NbdRequest): Promise<void> {
     return new Promise((resolve, reject) => {
       if (this.#loss) return reject(this.#loss);
+      if (this.#turnedAway) return void this.#turnedAway.push({ request, resolve, reject });
       const cookie = (this.#lastCookie = (this.#lastCookie + 1) >>> 0);
       if (this.#pending.size === 0) this.#watchdog.refresh().ref();
       if (request !== this.#prompt) this.#due++;
@@ -128,7 +132,8 @@ export class Connection {
   /** Says goodbye, and waits a moment for the server to let go of the export. */
   async close(): Promise<void> {
     if (this.#loss) return;
-    this.wire.finish(encodeRequest({ command: Command.DISCONNECT, offset: 0, length: 0 }, 0));
+    if (!this.#saidGoodbye) this.wire.finish(encodeRequest({ command: Command.DISCONNECT, offset: 0, length: 0 }, 0));
+    this.#saidGoodbye = true;
     const timer = setTimeout(() => this.wire.destroy(new Error('it was closed')), 1000);
     await this.lost;
     clearTimeout(timer);
@@ -145,7 +150,6 @@ export class Connection {
     if (reply.readUInt32BE(0) !== REPLY_MAGIC || reply.readUInt32BE(8) !== 0 || !pending) {
       return this.wire.destroy(new BtrfsError('EPROTO', "the server's reply is malformed"));
     }
-    if (error === SHUTTING_DOWN) return this.wire.destroy(new Error('the server is shutting down'));
     const { command, bytes } = pending.request;
     if (error !== 0 || command !== Command.READ) this.#settle(cookie, pending, error);
     else this.wire.expect(bytes!, () => this.#settle(cookie, pending, 0));
@@ -158,6 +162,10 @@ export class Connection {
     if (!isPrompt) this.#due--;
     this.#prompter?.replied(isPrompt, this.#due > 0);
     this.#expectReply();
+    if (error === SHUTTING_DOWN) (this.#turnedAway ??= []).push(pending);
+    // The protocol demands a soft disconnect. Waiting for the other answers leaves no write in doubt.
+    if (this.#turnedAway && this.#pending.size === 0) void this.close();
+    if (error === SHUTTING_DOWN) return;
     if (error === 0) return pending.resolve();
     const code = ERROR_CODES[error];
     const reason = `${this.settings.address.text} answered with ${code ?? `error ${error}`}`;
@@ -181,9 +189,10 @@ export class Connection {
     const changing = unanswered.some(
       ({ request }) => request.command === Command.WRITE || request.command === Command.TRIM,
     );
-    const reason = `the connection to ${this.settings.address.text} is lost: ${describe(cause)}`;
-    const loss = (this.#loss = new ConnectionLost(weGaveUp ? code : 'EIO', reason, weGaveUp && changing, cause));
-    for (const { reject } of unanswered) reject(loss);
+    const why = this.#turnedAway && !weGaveUp ? 'the server is shutting down' : describe(cause);
+    const reason = `the connection to ${this.settings.address.text} is lost: ${why}`;
+    const loss = (this.#loss = new ConnectionLost(weGaveUp ? code : 'EIO', reason, changing, cause));
+    for (const { reject } of [...unanswered, ...(this.#turnedAway ?? [])]) reject(loss);
     return loss;
   }
 }

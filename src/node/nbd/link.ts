@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { BtrfsError, reasonOf } from '../../base/errors.js';
+import { BtrfsError, hasCode, reasonOf } from '../../base/errors.js';
 import { ignore } from '../../base/promises.js';
 import { Connection, ConnectionLost, type ConnectionSettings, type NbdRequest } from './connection.js';
 import type { ExportInfo } from './handshake.js';
@@ -16,6 +16,7 @@ export interface LinkSettings extends ConnectionSettings {
 const MOST_SENDS = 3;
 const FIRST_PAUSE = 20;
 const LONGEST_PAUSE = 1000;
+const MAY_YET_LAND = 'a write that got no answer may yet land, over a later one';
 
 /** A time without a connection. */
 interface Outage {
@@ -114,14 +115,19 @@ export class Link {
 
   /** Tries until the server is back, and rejects if going on would not be safe. */
   async #reconnect(loss: ConnectionLost): Promise<void> {
-    if (loss.mayStillWrite) throw new Error('a write that got no answer may yet land, over a later one');
     const { signal } = this.#closing;
-    for (let pause = FIRST_PAUSE; ; pause = Math.min(2 * pause, LONGEST_PAUSE)) {
+    // A reset can come from the network, with the server still at work. Only a refused connection shows that it ended.
+    let doubt = loss.mayStillWrite ? loss : undefined;
+    for (let pause = 0; ; pause = Math.min(2 * pause || FIRST_PAUSE, LONGEST_PAUSE)) {
+      if (doubt && doubt.code !== 'EIO') throw new Error(MAY_YET_LAND);
       await sleep(pause, undefined, { signal, ref: false });
       if (!this.#unflushed.complete) throw new Error('more writes were unflushed than resendLimit allows to resend');
-      const connection = await Connection.open(this.#settings, signal).catch(ignore);
+      const connection = await Connection.open(this.#settings, signal).catch((error: unknown) => {
+        if (nobodyListens(error)) doubt = undefined;
+      });
       if (!connection) continue;
       try {
+        if (doubt) throw new Error(MAY_YET_LAND);
         if (JSON.stringify(connection.info) !== JSON.stringify(this.info)) {
           throw new Error('the server is back with an export of another size or kind');
         }
@@ -131,8 +137,14 @@ export class Link {
         return;
       } catch (error) {
         await connection.close();
-        if (!(error instanceof ConnectionLost) || error.mayStillWrite) throw error;
+        if (!(error instanceof ConnectionLost)) throw error;
+        if (error.mayStillWrite) doubt = error;
       }
     }
   }
+}
+
+/** An `ENOENT` of our own is a server's word that it lacks the export. */
+function nobodyListens(error: unknown): boolean {
+  return hasCode(error, 'ECONNREFUSED') || (hasCode(error, 'ENOENT') && !(error.cause instanceof BtrfsError));
 }

@@ -75,3 +75,44 @@ it.runIf(process.platform === 'linux')("keeps no process alive after a host's fi
 
 it('says that nobody listens', () =>
   expectFailure(connect(`nbd+unix://?socket=${tempPath()}`), 'ENOENT', /cannot open/));
+
+/** Gives each request to `onRequest`, which answers, now or later, with an error number. `log` has the commands. */
+async function serveRequests(onRequest) {
+  const [path, log] = [tempPath('socket'), []];
+  const server = createServer((socket) => {
+    socket.on('error', () => socket.destroy()).write(Buffer.concat([GREETING, EXPORT, ACK]));
+    let bytes = Buffer.alloc(0);
+    socket.on('data', (more) => {
+      bytes = Buffer.concat([bytes, more]);
+      for (let at; (at = bytes.indexOf(hex('25609513'))) >= 0 && bytes.length >= at + 28;) {
+        const header = bytes.subarray(at, at + 28);
+        bytes = bytes.subarray(at + 28);
+        log.push(['read', 'write', 'disconnect', 'flush'][header[7]]);
+        const answer = (error) =>
+          socket.write(Buffer.from([...hex('67446698 000000'), error, ...header.subarray(8, 16)]));
+        if (log.at(-1) === 'disconnect') socket.end();
+        else onRequest(log.length, answer, socket);
+      }
+    });
+  }).listen(path);
+  await once(server, 'listening');
+  onTestFinished(() => void server.close());
+  return { device: await connect(`nbd+unix://?socket=${path}`), log };
+}
+
+it('ends the device if a server that is still up may carry out an unanswered write', async () => {
+  const { device, log } = await serveRequests((count, answer, socket) => (count === 1 ? socket.destroy() : answer(0)));
+  await expectFailure(device.write(new Uint8Array(512), 0), 'EIO', /may yet land/);
+  await expectFailure(device.flush(), 'EIO', /may yet land/);
+  expect(log.filter((command) => command !== 'disconnect')).toEqual(['write']);
+});
+
+it('waits for its answers and says goodbye to a server that is shutting down', async () => {
+  const ESHUTDOWN = 108;
+  const { device, log } = await serveRequests((count, answer) => {
+    if (count === 2) setTimeout(() => answer(0, log.push('late answer')), 20);
+    else answer(count === 1 ? ESHUTDOWN : 0);
+  });
+  await Promise.all([0, 512].map((offset) => device.write(new Uint8Array(512), offset)));
+  expect(log).toEqual(['write', 'write', 'late answer', 'disconnect', 'write', 'write']);
+});

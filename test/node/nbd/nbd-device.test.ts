@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it, vi } from 'vitest';
 import { NbdDevice } from '../../../src/node/nbd/nbd-device.js';
 import { describeConformance, expectFailure, readBytes } from '../../support/conformance.js';
@@ -135,6 +136,7 @@ describeWith('nbdkit')('nbdkit', () => {
       const reused = block(0);
       for (let i = 1; i <= 50; i++) await device.write(reused.fill(i), (i % 2) * 4096);
       await server.kill();
+      await vi.waitUntil(() => !device.connected, { interval: 1 });
       await Promise.all([device.flush(), device.write(block(7), 12288), server.start()]);
       const expected = Buffer.concat([block(50), block(49), block(0), block(7)]);
       expect((await readBytes(await connect(server.url), 0, 16384)).equals(expected)).toBe(true);
@@ -145,6 +147,9 @@ describeWith('nbdkit')('nbdkit', () => {
       const device = await connect(server.url);
       const writing = device.write(block(3), 0);
       await server.kill();
+      // Only a refused connection tells that the old write is gone.
+      await vi.waitUntil(() => !device.connected, { interval: 1 });
+      await sleep(50);
       await Promise.all([writing, server.start(forgetful)]);
       expect(await readBytes(device, 0, 4096)).toEqual(block(3));
     });
