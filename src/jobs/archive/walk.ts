@@ -1,4 +1,4 @@
-import { corrupt } from '../../base/errors.js';
+import { corrupt, hasCode } from '../../base/errors.js';
 import type { Range } from '../../base/range-list.js';
 import { decodeText, encodeText } from '../../base/text.js';
 import { findGaps, holdsData } from '../../files/data/extents.js';
@@ -14,12 +14,29 @@ import { Mode } from '../../format/inode-item.js';
 import { RangeSet } from '../../base/range-set.js';
 import { joinPath, NO_XATTRS, type TreeEntry } from './entry.js';
 
+const PAGE = 1024;
+
+/** A name in a directory. */
+interface Spot {
+  readonly directory: InodeId;
+  readonly name: string;
+}
+
+/** An inode that the walk has come to. `linkTo` is the path under which the same file was met first. */
+interface Found {
+  readonly inode: Inode;
+  readonly path: string;
+  readonly linkTo?: string;
+}
+
 /** A directory that the walk is inside. */
 interface Level {
   readonly id: InodeId;
   readonly path: string;
   /** The names still to visit, the next one last. */
-  readonly names: ListedEntry[];
+  names: ListedEntry[];
+  /** The index from which names have yet to be listed, if any may be left. */
+  unlisted?: number;
 }
 
 function entryOf(inode: Inode): Entry {
@@ -73,13 +90,40 @@ export async function describeInode(inode: Inode, path: string, linkTo?: string)
   };
 }
 
+async function findEntry(state: FileState, { directory, name }: Spot): Promise<Entry | undefined> {
+  const tree = await state.forest.find(directory.root);
+  if (!tree?.item.refs) return undefined;
+  const subvolume = state.subvolumeOf(tree);
+  const parent = { subvolume, id: directory.inode, type: EntryType.DIRECTORY, parent: undefined, name: '' };
+  return lookup(parent, encodeText(name), name);
+}
+
+async function findTop(state: FileState, path: string, follow: Follow): Promise<Entry | undefined> {
+  try {
+    return await resolve(state, path, follow);
+  } catch (error) {
+    if (hasCode(error, 'ENOENT') || hasCode(error, 'ENOTDIR')) return undefined;
+    throw error;
+  }
+}
+
+/** A directory that can change is listed whole: a file that is replaced gets a new index, and pages would repeat it. */
+async function listMore(state: FileState, level: Level): Promise<void> {
+  const tree = await state.forest.find(level.id.root);
+  const limit = state.space && !tree?.item.readOnly ? Infinity : PAGE;
+  const names = tree?.item.refs ? await listEntries(tree, level.id.inode, level.unlisted, limit) : [];
+  level.names = names.reverse();
+  level.unlisted = names.length === limit ? names[0].index + 1 : undefined;
+}
+
 /**
  * Goes through a tree of a volume, each directory before what it holds, and into subvolumes. It keeps only ids, so the
- * volume may change between steps: what has gone by then is passed over.
+ * volume may change between steps: what has gone by then is passed over, as is a directory that has moved ahead.
  */
 export class TreeWalk {
   private levels?: Level[];
-  private readonly directories = new Set<string>();
+  /** Where each directory was met; nowhere for the top. */
+  private readonly directories = new Map<string, Spot | undefined>();
   private readonly firstNames = new Map<string, string>();
 
   constructor(
@@ -87,28 +131,28 @@ export class TreeWalk {
     private readonly follow: Follow,
   ) {}
 
-  /** The next name. `linkTo` is the path under which the same file was met first. */
-  async next(state: FileState): Promise<{ inode: Inode; path: string; linkTo?: string } | undefined> {
+  /** The next name. */
+  async next(state: FileState): Promise<Found | undefined> {
     if (!this.levels) {
       this.levels = [];
-      return this.visit(await resolve(state, this.top, this.follow), '');
+      return this.visit(state, await resolve(state, this.top, this.follow), '');
     }
     for (let level; (level = this.levels.at(-1));) {
       const name = level.names.pop()?.name;
-      const tree = name === undefined ? undefined : await state.forest.find(level.id.root);
-      if (name === undefined || !tree?.item.refs) {
-        this.levels.pop();
+      if (name === undefined) {
+        if (level.unlisted === undefined) this.levels.pop();
+        else await listMore(state, level);
         continue;
       }
-      const subvolume = state.subvolumeOf(tree);
-      const directory = { subvolume, id: level.id.inode, type: EntryType.DIRECTORY, parent: undefined, name: '' };
-      const entry = await lookup(directory, encodeText(name), name);
-      if (entry) return this.visit(entry, joinPath(level.path, name));
+      const spot = { directory: level.id, name };
+      const entry = await findEntry(state, spot);
+      const found = entry && (await this.visit(state, entry, joinPath(level.path, name), spot));
+      if (found) return found;
     }
     return undefined;
   }
 
-  private async visit(entry: Entry, path: string): Promise<{ inode: Inode; path: string; linkTo?: string }> {
+  private async visit(state: FileState, entry: Entry, path: string, spot?: Spot): Promise<Found | undefined> {
     const inode = await loadInode(entry);
     const isDirectory = inode.type === Mode.DIRECTORY;
     if (inode.isPlaceholder || (!isDirectory && inode.item.nlink < 2)) return { inode, path };
@@ -118,10 +162,16 @@ export class TreeWalk {
       if (linkTo === undefined) this.firstNames.set(key, path);
       return { inode, path, linkTo };
     }
-    if (this.directories.has(key)) throw corrupt(`the directory '${path}' has a second name, or was moved meanwhile`);
-    this.directories.add(key);
-    const names = await listEntries(inode.subvolume.tree, inode.id);
-    this.levels?.push({ id: inode.identity, path, names: names.reverse() });
+    if (this.directories.has(key)) {
+      const first = this.directories.get(key);
+      const old = await (first ? findEntry(state, first) : findTop(state, this.top, this.follow));
+      if (old?.id !== entry.id || old.subvolume !== entry.subvolume) return undefined;
+      throw corrupt(`the directory '${path}' has a second name`);
+    }
+    this.directories.set(key, spot);
+    const level: Level = { id: inode.identity, path, names: [] };
+    await listMore(state, level);
+    this.levels?.push(level);
     return { inode, path };
   }
 }

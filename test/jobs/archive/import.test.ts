@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import { buildFromTar, exportTar, FiemapFlag, importTar, MemoryDevice, mkfs } from 'btrfs-ts';
+import { assertInvariants, CrashRecording, SimulatedDisk } from 'btrfs-ts/testing';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { SeededRandom } from '../../../src/base/random.js';
@@ -125,6 +126,35 @@ describe('importing', () => {
       await fs.writeFile('/b', repeated(10));
     }));
 
+  it('is whole or absent after a power cut at any write', async () => {
+    const disk = new SimulatedDisk('64M', { seed: 1 });
+    await mkfs(disk);
+    const fs = await mountForTest(disk);
+    await fs.writeFile('/old', noise(9000));
+    await fs.sync();
+    const before = await listTree(fs, '/');
+    const recording = new CrashRecording(disk);
+    const tar = craftTar([
+      ['old', noise(20_000, 2)],
+      ['s/new', prose(20_000)],
+      ['s/link', 's/new', '1'],
+    ]);
+    await importTar(fs, tar, { subvolumes: ['s'] });
+    recording.mark('imported');
+    const after = await listTree(fs, '/');
+    const seen = new Set();
+    for (const { disks, marks } of recording.states({ variants: 1 })) {
+      await assertInvariants(disks, { data: true });
+      const survivor = await mountForTest(disks, { readOnly: true });
+      const isNew = marks.length > 0 || (await survivor.readdir('/')).includes('s');
+      expect(await listTree(survivor, '/')).toEqual(isNew ? after : before);
+      seen.add(isNew);
+      await survivor.unmount();
+    }
+    expect(seen.size).toBe(2);
+    await finish(fs, disk);
+  });
+
   it('keeps to the limit of a quota', () =>
     withVolume({}, async (fs) => {
       const { id } = await fs.subvolumes.create('/s');
@@ -178,6 +208,31 @@ describe('exporting', () => {
       await importTar(fs, Buffer.concat(chunks), { to: '/copy' });
       expect(await listTree(fs, '/copy', { times: true })).toEqual(await listTree(fs, '/t', { times: true }));
       await expect(collect(exportTar(fs, '/nothing'))).rejects.toMatchObject({ code: 'ENOENT', path: '/nothing' });
+    }));
+
+  it('gives a directory once if it is moved ahead of the walk', () =>
+    withVolume({}, async (fs) => {
+      await importTar(
+        fs,
+        craftTar([
+          ['t/a/file', 'x'],
+          ['t/big', Buffer.alloc(13 * MiB)],
+          ['t/z/last', 'x'],
+        ]),
+      );
+      const chunks = [];
+      for await (const chunk of exportTar(fs, '/t')) if (chunks.push(chunk) === 1) await fs.rename('/t/a', '/t/z/a');
+      await importTar(fs, Buffer.concat(chunks), { to: '/copy' });
+      expect((await fs.readdir('/copy', { recursive: true })).sort()).toEqual(['a', 'a/file', 'big', 'z', 'z/last']);
+    }));
+
+  it('lists a large directory of a snapshot in pages', () =>
+    withVolume({}, async (fs) => {
+      const names = Array.from({ length: 1025 }, (_, i) => `f${i}`);
+      const subvolumes = [{ path: 't', readOnly: true }];
+      await importTar(fs, craftTar(names.map((name) => [`t/${name}`, ''])), { subvolumes });
+      const text = Buffer.from(await collect(exportTar(fs, '/t'))).toString('latin1');
+      expect(text.match(/f\d+(?=\0{80})/g)).toEqual(names);
     }));
 
   it('names the file whose data is damaged', async () => {

@@ -12,7 +12,7 @@ import { insertChecksums } from '../../../space/checksum-tree.js';
 import { Editor } from '../../../tree/editor.js';
 import type { DataStream } from './data-stream.js';
 import type { Attempt, Encoder } from './encoder.js';
-import type { Part, Piece, Slice, Twins } from './gather.js';
+import type { Part, Piece, Slice } from './gather.js';
 import type { Room } from './room.js';
 
 /** A file extent item, a checksum item, and a hole item. */
@@ -38,7 +38,7 @@ export class ContentWriter {
   private open?: OpenItem;
   /** The end of the file's last item. */
   private covered = 0;
-  private readonly shareable: Twins[] = [];
+  private era = 0;
 
   constructor(
     private readonly room: Room,
@@ -61,10 +61,10 @@ export class ContentWriter {
     }
     for (const piece of pieces) {
       const twins = inode.has(InodeFlag.NODATASUM) ? undefined : piece.twins;
-      if (twins?.slices) await this.share(writer, inode, piece.offset, twins.slices);
+      if (twins?.slices && twins.era === this.era) await this.share(writer, inode, piece.offset, twins.slices);
       else {
         const slices = await this.store(writer, inode, piece, attempt);
-        if (twins) this.shareable.push(Object.assign(twins, { slices }));
+        if (twins) Object.assign(twins, { slices, era: this.era });
       }
     }
     if (!last) return;
@@ -74,7 +74,7 @@ export class ContentWriter {
 
   /** Call it before a file that was written here is deleted, which lets its space be used again. */
   forget(): Promise<void> {
-    for (const twins of this.shareable.splice(0)) twins.slices = undefined;
+    this.era++;
     return this.stream.drain();
   }
 

@@ -8,9 +8,11 @@ import type { Pacer } from '../../../work/pacer.js';
 import type { CompressResult } from '../../../work/tasks.js';
 import type { TreeEntry, TreeSource } from '../entry.js';
 import type { Encoder } from './encoder.js';
+import { RecentMap } from './recent-map.js';
 
 const PIECE = MAX_COMPRESSED_EXTENT_BYTES;
 const BATCH_ENTRIES = 1024;
+const REMEMBERED_PIECES = 2 ** 17;
 
 /** A part of an extent. The extent may still be growing. */
 export interface Slice {
@@ -23,6 +25,8 @@ export interface Slice {
 export interface Twins {
   /** Where the bytes are stored, once they are. */
   slices?: Slice[];
+  /** The writer's era at that time. Slices of an earlier one may have been freed. */
+  era?: number;
 }
 
 /** Whole sectors of a file, in a batch's buffer. */
@@ -47,7 +51,7 @@ export interface Part {
 /** Reads a source into batches. Where they and their pieces end depends on the entries alone, never on timing. */
 export class Gatherer {
   private readonly sectorSize: number;
-  private readonly twins = new Map<string, Twins>();
+  private readonly twins = new RecentMap<Twins>(REMEMBERED_PIECES);
   private ended = false;
   /** The entry whose data is being read, and the place in its ranges. */
   private entry?: TreeEntry;
