@@ -3,6 +3,8 @@
  * @packageDocumentation
  */
 
+/// <reference lib="esnext.disposable" preserve="true" />
+
 export {
   exportTar,
   type ExportOptions,

@@ -30,6 +30,7 @@ export class BlobDevice implements BlockDevice {
   }
 
   /** Always rejects, with `EROFS`. */
+  write(data: Uint8Array, offset: number): Promise<void>;
   async write(): Promise<void> {
     throw new BtrfsError('EROFS', 'a File or a Blob is read-only: put an OverlayDevice on top to write');
   }

@@ -124,6 +124,11 @@ export class OpfsDevice implements BlockDevice {
       .finally(() => this.#channel.end?.()));
   }
 
+  /** The same as {@link OpfsDevice.close}. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
   async #call(call: OpfsCall): Promise<OpfsResult> {
     if (this.#closed) throw new BtrfsError('EBADF', 'the device is closed', { syscall: call.kind, path: this.path });
     return this.#send(call);

@@ -95,6 +95,7 @@ export class HttpDevice implements BlockDevice {
   }
 
   /** Always rejects, with `EROFS`. */
+  write(data: Uint8Array, offset: number): Promise<void>;
   async write(): Promise<void> {
     throw new BtrfsError('EROFS', `${this.#ranges.name} is read-only: put an OverlayDevice on top to write`);
   }
@@ -106,6 +107,11 @@ export class HttpDevice implements BlockDevice {
   async close(): Promise<void> {
     this.#ranges.stop(new BtrfsError('EBADF', `${this.#ranges.name} is closed`));
     this.#cache.clear();
+  }
+
+  /** The same as {@link HttpDevice.close}. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
   }
 
   #want(block: number): Promise<Uint8Array> {

@@ -3,6 +3,8 @@
  * @packageDocumentation
  */
 
+/// <reference lib="esnext.disposable" preserve="true" />
+
 export { buildImage, type BuildImageOptions } from './build-image.js';
 export { FileDevice } from './file-device.js';
 export { createImage, type CreateImageOptions, type ImagePaths, openImage } from './images.js';

@@ -138,6 +138,11 @@ export class NbdDevice implements BlockDevice {
     return (this.#closed ??= this.#inFlight.settled().then(() => this.#link.close()));
   }
 
+  /** The same as {@link NbdDevice.close}. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
   #offers(flag: number): boolean {
     return (this.#link.info.flags & flag) !== 0;
   }
