@@ -1,10 +1,10 @@
 // Runs the examples of the README and of docs/. A `js` block is a program that runs in an empty directory
 // where the package is installed. A block with no `import` goes on from the one before it. A block that needs a browser
 // or a server comes after a line `<!-- run by test/… -->`, which names the test that runs it. Signatures are `ts` blocks.
-import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
-import { dirname, join, resolve } from 'node:path';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { run, tempDir } from './support/judges.js';
+import { runProgram } from './support/examples.js';
 
 const pages = ['README.md', 'CONTRIBUTING.md', ...readdirSync('docs').map((name) => `docs/${name}`)].filter(
   (page) => page.endsWith('.md') && existsSync(page),
@@ -30,12 +30,7 @@ describe.each(pages)('%s', (page) => {
 
   programsOf(text).forEach((program, index) => {
     it(`runs example ${index + 1}`, async () => {
-      const cwd = tempDir();
-      mkdirSync(join(cwd, 'node_modules'));
-      symlinkSync(resolve('.'), join(cwd, 'node_modules/btrfs-ts'));
-      symlinkSync(resolve('node_modules/fast-check'), join(cwd, 'node_modules/fast-check'));
-      writeFileSync(join(cwd, 'example.mjs'), program);
-      await run(process.execPath, ['example.mjs'], { cwd });
+      await runProgram(program);
     });
   });
 });

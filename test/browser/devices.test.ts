@@ -4,6 +4,7 @@ import * as node from 'btrfs-ts/node';
 import { afterAll, afterEach, beforeAll, expect, it } from 'vitest';
 import { MemoryDevice } from '../../src/device/memory-device.js';
 import { startSite } from '../support/chromium.js';
+import { exampleOf } from '../support/examples.js';
 import { btrfsCheck, describeWith, itWithProgs, tempImage, tempPath } from '../support/judges.js';
 import { serveRanges } from '../support/range-server.js';
 
@@ -21,6 +22,14 @@ describeWith('chromium')('in Chromium', () => {
     ['OpfsDevice on the main thread', "conform('opfs')", 8],
     ['OpfsDevice in a worker', "conformInWorker('opfs')", 8],
   ])('%s conforms', async (_, call, cases) => expect(await page.evaluate(call)).toEqual(Array(cases).fill('passed')));
+
+  it("runs the docs' example", async () => {
+    // The page has what it imports as globals.
+    const example = exampleOf('docs/browser.md', 'OpfsDevice.create').replaceAll(/^import .*/gm, '');
+    const after = `const text = await fs.readFile('/monday/notes.txt', 'utf8');
+      await fs.unmount(); await device[Symbol.asyncDispose](); await OpfsDevice.remove('volume.img'); return text;`;
+    expect(await page.evaluate(`(async () => {${example}${after}})()`)).toBe('first draft');
+  });
 
   it('refuses a second writer, in this tab or another, until the first has gone', async () => {
     const other = await site.open();

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { HttpDevice, mount, OverlayDevice } from 'btrfs-ts';
 import { createImage, FileDevice, openImage } from 'btrfs-ts/node';
 import { expect, it, onTestFinished } from 'vitest';
+import { exampleOf, runProgram } from '../support/examples.js';
 import { expectFailure } from '../support/conformance.js';
 import { btrfsCheck, itWith, mkfsBtrfs, run, tempImage, tempPath, withLinuxMount } from '../support/judges.js';
 import { serveRanges } from '../support/range-server.js';
@@ -22,7 +23,8 @@ itWith('qemu-nbd', 'btrfs-progs')('writes a qcow2 image that passes btrfs check 
   await run('qemu-img', ['create', '-f', 'qcow2', qcow2, '256M']);
   const server = await serve('qemu-nbd', ['--format=qcow2', qcow2], { tcp: true });
   await expectFailure(createImage(server.url, { size: '1G' }), 'EINVAL', /leave size out/);
-  const volume = await createImage(server.url, { compress: 'zstd', threadPool: 0 });
+  await runProgram(exampleOf('docs/devices.md', 'nbd://127.0.0.1:10809/', server.url));
+  const volume = await openImage(server.url, { compress: 'zstd', threadPool: 0 });
   await volume.writeFile('/data', data);
   await volume.subvolumes.snapshot('/', '/before');
   await volume.writeFile('/data', 'changed');
@@ -33,6 +35,7 @@ itWith('qemu-nbd', 'btrfs-progs')('writes a qcow2 image that passes btrfs check 
   await btrfsCheck(raw);
   const converted = await openImage(raw);
   expect(data.equals(await converted.readFile('/before/data'))).toBe(true);
+  expect(await converted.readFile('/notes.txt', 'utf8')).toBe('stored in qcow2');
   await converted.unmount();
 });
 
@@ -60,8 +63,10 @@ itWith('btrfs-progs')('makes a writable sandbox of a remote image', async () => 
   const image = tempPath();
   const original = await createImage(image, { size: '128M', threadPool: 0 });
   await original.writeFile('/data', data);
+  await original.mkdir('/etc');
   await original.unmount();
   const { url } = await serveImage(image);
+  await runProgram(exampleOf('docs/devices.md', 'https://example.com/disk.img', url));
   const overlay = new OverlayDevice(await HttpDevice.open(url, { cacheSize: '256M' }));
   const sandbox = await mount(overlay, { threadPool: 0 });
   await sandbox.rename('/data', '/moved');
@@ -70,7 +75,7 @@ itWith('btrfs-progs')('makes a writable sandbox of a remote image', async () => 
   await sandbox.unmount();
   await btrfsCheck(overlay);
   const remote = await openImage(url);
-  expect([remote.readOnly, await remote.readdir('/')]).toEqual([true, ['data']]);
+  expect([remote.readOnly, await remote.readdir('/')]).toEqual([true, ['data', 'etc']]);
   await remote.unmount();
 });
 

@@ -1,0 +1,20 @@
+// The examples of the docs, run as a user would run them.
+import { mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import { run, tempDir } from './judges.js';
+
+/** The example on a page that holds `text`, with `replacement` in its place. */
+export function exampleOf(page, text, replacement = text) {
+  const blocks = [...readFileSync(page, 'utf8').matchAll(/^```js\n(.*?)^```/gms)];
+  return blocks.find(([, code]) => code.includes(text))[1].replace(text, replacement);
+}
+
+/** Runs a program in an empty directory where the package is installed. */
+export function runProgram(program) {
+  const cwd = tempDir();
+  mkdirSync(join(cwd, 'node_modules'));
+  symlinkSync(resolve('.'), join(cwd, 'node_modules/btrfs-ts'));
+  symlinkSync(resolve('node_modules/fast-check'), join(cwd, 'node_modules/fast-check'));
+  writeFileSync(join(cwd, 'example.mjs'), program);
+  return run(process.execPath, ['example.mjs'], { cwd });
+}
