@@ -128,6 +128,19 @@ describe('extracting', () => {
       });
     }));
 
+  it('reads neighbouring files at once, and gives each its mode whatever the umask', () =>
+    withVolume({}, async (fs, device) => {
+      const modes = [0o644, 0o644, 0o666, 0o666, 0o4755, 0o755, 0o400, 0o644];
+      const files = modes.map((_, i) => [`d/${i}`, noise(i % 2 ? 100 : 5000, i)]);
+      await importTar(fs, craftTar(files));
+      for (const [i, mode] of modes.entries()) await fs.chmod(`/d/${i}`, mode);
+      const [out, read] = [tempDir(), vi.spyOn(device, 'read')];
+      await exportFiles(fs, '/', out);
+      expect(read.mock.calls.map(([into]) => into.length)).toEqual([4 * 8192]);
+      expect(files.map(([path]) => statSync(join(out, path)).mode & 0o7777)).toEqual(modes);
+      for (const [path, bytes] of files) expect(readFileSync(join(out, path)).equals(bytes)).toBe(true);
+    }));
+
   it('leaves no incomplete file when it is cancelled', () =>
     withVolume({}, async (fs) => {
       await importTar(

@@ -79,7 +79,7 @@ export class ReadPlan {
 
   async run(): Promise<void> {
     const { pieces } = this;
-    const { holds, pacer } = this.state.services;
+    const { pacer } = this.state.services;
     try {
       if (pieces.length === 1) return await this.fetch(pieces[0]);
       const lanes = pieces.some(({ compressed }) => compressed) ? COMPRESSED_READS_IN_FLIGHT : PLAIN_READS_IN_FLIGHT;
@@ -88,9 +88,20 @@ export class ReadPlan {
         await this.fetch(piece);
       });
     } finally {
-      if (this.hold) holds.release(this.hold);
-      this.cohort?.leave();
+      this.release();
     }
+  }
+
+  /** Where it reads, if one read of whole sectors fills all of the result. */
+  get onlyRead(): Readonly<Pick<Piece, 'address' | 'length' | 'sums'>> | undefined {
+    const [piece] = this.pieces;
+    return !piece.compressed && piece.count === this.into.length && piece.length === piece.count ? piece : undefined;
+  }
+
+  /** Takes the place of `run`, for a caller that has done the read itself. */
+  release(): void {
+    if (this.hold) this.state.services.holds.release(this.hold);
+    this.cohort?.leave();
   }
 
   private async addPending({ segments }: PendingFile): Promise<void> {

@@ -7,11 +7,12 @@ import type { Inode } from '../../files/inode.js';
 import type { InodeId } from '../../files/open-files.js';
 import type { FileAccess, FileState } from '../../files/state.js';
 import { joinPath, rangeBytes, type TreeEntry } from './entry.js';
+import { ReadRun } from './read-run.js';
 import { describeInode, findAgain, TreeWalk } from './walk.js';
 
 const BATCH_BYTES = 4 * MiB;
 const BATCH_ENTRIES = 256;
-const FILES_IN_FLIGHT = 16;
+const READS_IN_FLIGHT = 16;
 
 /** An entry with some of its data. A large file has a part in each of several batches. */
 export interface ExportPart {
@@ -26,7 +27,7 @@ class Exporter {
   private readonly walk: TreeWalk;
   /** The file that the last batch had no more room for. */
   private unfinished?: { entry: TreeEntry; id: InodeId; range: number; position: number };
-  private reads: { plan: ReadPlan; path: string }[] = [];
+  private readonly runs: ReadRun[] = [];
   private free: Uint8Array = new Uint8Array();
 
   constructor(
@@ -49,12 +50,15 @@ class Exporter {
   /** A plan holds space until it has run, so all of them run, whatever fails. */
   private async fetch(): Promise<void> {
     let failure: unknown;
-    await forEachLimited(this.reads.splice(0), FILES_IN_FLIGHT, ({ plan, path }) =>
-      plan.run().catch((cause: unknown) => {
-        const details = { syscall: 'read', path: joinPath(this.top, path), cause };
-        failure ??= cause instanceof BtrfsError ? new BtrfsError(cause.code, cause.reason, details) : cause;
-      }),
-    );
+    await forEachLimited(this.runs.splice(0), READS_IN_FLIGHT, async (run) => {
+      if (await run.readAtOnce()) return;
+      for (const { plan, path } of run.reads) {
+        await plan.run().catch((cause: unknown) => {
+          const details = { syscall: 'read', path: joinPath(this.top, path), cause };
+          failure ??= cause instanceof BtrfsError ? new BtrfsError(cause.code, cause.reason, details) : cause;
+        });
+      }
+    });
     if (failure) throw failure;
   }
 
@@ -77,19 +81,12 @@ class Exporter {
 
   private async planData(inode: Inode, part: ExportPart, range: number, position: number): Promise<ExportPart> {
     const { entry } = part;
-    const { sectorSize } = inode.subvolume.state.superblock;
     for (; range < entry.ranges.length; range++) {
       const { start, end } = entry.ranges[range];
       position = Math.max(position, start);
       const length = Math.min(end - position, this.free.length);
-      if (length > 0) {
-        // Whole sectors go straight into the buffer.
-        const sectors = this.free.subarray(0, alignUp(length, sectorSize));
-        this.free = this.free.subarray(sectors.length);
-        const plan = await ReadPlan.make(inode, sectors, position);
-        if (plan) this.reads.push({ plan, path: entry.path });
-        part.pieces.push({ offset: position, bytes: sectors.subarray(0, length) });
-      }
+      if (length > 0)
+        part.pieces.push({ offset: position, bytes: await this.planRead(inode, entry.path, position, length) });
       if ((position += length) === end) continue;
       this.unfinished = { entry, id: inode.identity, range, position };
       return part;
@@ -97,6 +94,23 @@ class Exporter {
     this.unfinished = undefined;
     part.last = true;
     return part;
+  }
+
+  /** Gives the place in the buffer where the bytes will be. Whole sectors go straight there. */
+  private async planRead(inode: Inode, path: string, position: number, length: number): Promise<Uint8Array> {
+    const { state } = inode.subvolume;
+    const { free } = this;
+    const into = free.subarray(0, alignUp(length, state.superblock.sectorSize));
+    const plan = await ReadPlan.make(inode, into, position);
+    if (!plan) {
+      // Inline data goes to the far end, so that it does not come between two reads that could be one.
+      this.free = free.subarray(0, free.length - into.length);
+      return free.copyWithin(this.free.length, 0, length).subarray(this.free.length, this.free.length + length);
+    }
+    const read = { plan, into, path };
+    if (!this.runs.at(-1)?.extend(read)) this.runs.push(new ReadRun(state, read));
+    this.free = free.subarray(into.length);
+    return into.subarray(0, length);
   }
 }
 

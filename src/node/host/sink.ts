@@ -6,6 +6,7 @@ import {
   closeSync,
   fchmodSync,
   fchownSync,
+  fstatSync,
   ftruncateSync,
   futimesSync,
   lchownSync,
@@ -53,10 +54,22 @@ function hostTime({ seconds, nanoseconds }: Timestamp): string | number {
   return time < 0 ? String(time) : time;
 }
 
+/** What the host gave a file that was made with the mode `asked`. It depends on the umask and on the directory. */
+interface Birth {
+  readonly asked: number;
+  readonly mode: number;
+  readonly uid: number;
+  readonly gid: number;
+}
+
 /** Writes an exported tree into a host's directory. As in tar, files replace what is in their way. */
 export class HostSink {
   private readonly directories: TreeEntry[] = [];
+  /** The directories that were made here, which nobody else can enter yet, each with its latest file's birth. */
+  private readonly made = new Map<string, Birth | undefined>();
   private fd?: number;
+  /** Of the open file, if it is known. */
+  private birth?: Birth;
   private readonly givesOwners = process.geteuid?.() === 0;
   private ownersReported = false;
 
@@ -144,6 +157,7 @@ export class HostSink {
     this.replacing('mkdir', joinPath(this.top, entry.path), (path) => {
       try {
         mkdirSync(path, PRIVATE);
+        this.made.set(entry.path, undefined);
       } catch (error) {
         const stats = hostCode(error) === 'EEXIST' ? lstatSync(path) : undefined;
         if (!stats?.isDirectory()) throw error;
@@ -155,7 +169,7 @@ export class HostSink {
 
   private writeFile({ entry, last, pieces }: ExportPart, path: string): MaybePromise<void> {
     if (entry.path === '' && this.fd === undefined) this.requireReplaceable(path);
-    const fd = (this.fd ??= this.replacing('open', path, (file) => openSync(file, 'wx', PRIVATE)));
+    const fd = (this.fd ??= this.replacing('open', path, (file) => this.createFile(file, entry)));
     const finish = (): void => (last ? onHost('write', path, () => this.closeFile(fd, entry)) : undefined);
     if (pieces.some(({ bytes }) => bytes.length >= LARGE_PIECE))
       return writeInBackground(fd, pieces, path).then(finish);
@@ -167,11 +181,30 @@ export class HostSink {
     return finish();
   }
 
+  /** Most files are born with the right mode and owner, and one look for each directory spares each of them two calls. */
+  private createFile(file: string | Buffer, entry: TreeEntry): number {
+    const directory = entry.path.slice(0, Math.max(0, entry.path.lastIndexOf('/')));
+    this.birth = undefined;
+    if (!this.made.has(directory)) return openSync(file, 'wx', PRIVATE);
+    const asked = entry.mode & 0o777;
+    const fd = (this.fd = openSync(file, 'wx', asked));
+    this.birth = this.made.get(directory);
+    if (this.birth?.asked !== asked) {
+      const { mode, uid, gid } = fstatSync(fd);
+      this.made.set(directory, (this.birth = { asked, mode: mode & Mode.PERMISSIONS, uid, gid }));
+    }
+    return fd;
+  }
+
   private closeFile(fd: number, entry: TreeEntry): void {
     if ((entry.ranges.at(-1)?.end ?? 0) < entry.size) ftruncateSync(fd, entry.size);
-    const owned = this.giveOwner(entry, () => fchownSync(fd, entry.uid, entry.gid));
+    const { birth } = this;
+    const owned =
+      (birth?.uid === entry.uid && birth.gid === entry.gid) ||
+      this.giveOwner(entry, () => fchownSync(fd, entry.uid, entry.gid));
     // Set-id bits would lend out the rights of whoever extracts.
-    fchmodSync(fd, entry.mode & Mode.PERMISSIONS & ~(owned ? 0 : Mode.SET_UID | Mode.SET_GID));
+    const mode = entry.mode & Mode.PERMISSIONS & ~(owned ? 0 : Mode.SET_UID | Mode.SET_GID);
+    if (mode !== birth?.mode) fchmodSync(fd, mode);
     futimesSync(fd, hostTime(entry.atime), hostTime(entry.mtime));
     this.fd = undefined;
     closeSync(fd);
