@@ -150,7 +150,7 @@ export function devicesOf(mount: Mount): Devices {
       };
       const name = 'a device replacement';
       const replace = async (): Promise<RangeSet> =>
-        (await rareJobs()).replaceDevice(transactions, id, device, settings);
+        (await rareJobs()).replaceDevice(transactions, mount.scrubber, id, device, settings);
       const damaged = await call('replace device', undefined, () =>
         mount.deviceJobs.run(name, () => mount.scrubber.jobs.run(name, replace)),
       );

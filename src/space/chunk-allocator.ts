@@ -40,7 +40,7 @@ export class ChunkAllocator {
   private readonly unsaved: BlockGroup[] = [];
   /** The offsets that chunks take, by device id. */
   private readonly allocated = new Map<number, RangeSet>();
-  /** Addresses are not used twice, so nothing that remembers a removed chunk can mistake a new one for it. */
+  /** A rollback or a remount may set it back over removed chunks, so a job knows its chunk by identity, not by address. */
   private nextAddress: number;
 
   constructor(

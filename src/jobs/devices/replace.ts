@@ -6,6 +6,7 @@ import type { FileState, Writer } from '../../files/state.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { Member } from '../../volume/member.js';
 import { wipeSuperblocks, writeSuperblocks } from '../../volume/superblock-io.js';
+import type { Scrubber } from '../scrub/scrubber.js';
 import { Sweep, type SweepOptions } from '../scrub/sweep.js';
 import type { Findings } from '../scrub/window.js';
 import { prepareDevice } from './new-device.js';
@@ -18,6 +19,7 @@ import { prepareDevice } from './new-device.js';
  */
 export async function replaceDevice(
   transactions: Transactions<FileState>,
+  scrubber: Scrubber,
   id: number,
   device: BlockDevice,
   options: SweepOptions & { readonly force: boolean },
@@ -36,15 +38,20 @@ export async function replaceDevice(
       await writer.commit();
       return prepared;
     });
+    const write = async (request: () => Promise<unknown>): Promise<void> => {
+      if (await scrubber.ifWritable(() => request().then(() => true))) return;
+      transactions.requireMounted();
+      throw new BtrfsError('EROFS', 'the volume has become read-only', { cause: transactions.failure });
+    };
     const findings: Findings = {
-      bad: async (mend) => (mend.member === member ? undefined : void (await volume.repairs.apply(mend))),
-      mismatch: ({ member, bytes, offset }) => member.write(bytes, offset).catch(ignore),
+      bad: async (mend) => (mend.member === member ? undefined : write(() => volume.repairs.apply(mend))),
+      mismatch: ({ member, bytes, offset }) => write(() => member.write(bytes, offset).catch(ignore)),
       lost: (_, address, length) => damaged.add(address, address + length),
       checked: ignore,
       skipped: (_member, _length, error) => {
         throw error;
       },
-      copy: (bytes, offset) => target.write(bytes, offset),
+      copy: (bytes, offset) => write(() => target.write(bytes, offset)),
     };
     await new Sweep(transactions, new Map([[member, 0]]), findings, options).run();
     await transactions.write((writer) => switchOver(writer, member, target), true);

@@ -1,4 +1,5 @@
 import { BtrfsError, throwIfAborted } from '../../base/errors.js';
+import { InFlight } from '../../base/locks.js';
 import { ignore } from '../../base/promises.js';
 import { RangeSet } from '../../base/range-set.js';
 import type { FileState } from '../../files/state.js';
@@ -58,6 +59,8 @@ export function noCounts(): ScrubCounts {
 export class Scrubber {
   /** A scrub and a replacement exclude each other. */
   readonly jobs = new ExclusiveJobs();
+  /** The writes of either, which take no lock. A read-only remount waits for them. */
+  readonly writes = new InFlight();
   readonly positions = new Map<Member, number>();
   counts = new Map<Member, ScrubCounts>();
   /** The addresses that could not be mended. */
@@ -79,7 +82,7 @@ export class Scrubber {
       this.transactions.requireMounted();
       const present = [...this.volume.members.values()].filter(({ device }) => device);
       const members = settings.devices?.map((id) => this.requirePresent(id)) ?? present;
-      const repair = settings.repair && this.transactions.live !== undefined;
+      const repair = settings.repair && this.writable;
       const resumed = settings.resume === true && this.positions.size > 0;
       if (settings.resume === false) throwIfAborted(settings.signal);
       if (!resumed) this.start(members, typeof settings.resume === 'object' ? settings.resume : {});
@@ -98,6 +101,19 @@ export class Scrubber {
       );
       this.positions.clear();
     });
+  }
+
+  /** Runs a write of a sweep and gives its result, or nothing if the mount has become read-only. */
+  async ifWritable<R>(write: () => Promise<R>): Promise<R | undefined> {
+    if (!this.writable) return undefined;
+    this.writes.enter();
+    return write().finally(() => this.writes.leave());
+  }
+
+  /** A user transaction that is being rolled back has no live trees for a moment. */
+  private get writable(): boolean {
+    const { live, user, failure } = this.transactions;
+    return failure === undefined && (live ?? user) !== undefined;
   }
 
   private requirePresent(id: number): Member {
@@ -136,14 +152,15 @@ export class Scrubber {
     const { repairs } = this.volume;
     return {
       bad: async (mend) => {
-        if (!repair) repairs.count(mend.member, mend.cause);
-        const written = repair && (await repairs.apply(mend));
+        const written = repair ? await this.ifWritable(() => repairs.apply(mend)) : undefined;
+        if (written === undefined) repairs.count(mend.member, mend.cause);
         this.countsOf(mend.member)[written ? 'corrected' : 'correctable']++;
         if (!written) this.mending.delete(mend.member);
       },
       mismatch: async ({ member, bytes, offset }) => {
         this.countsOf(member).mismatches++;
-        if (repair) await member.write(bytes, offset).catch(ignore);
+        if (!this.writable) this.mending.delete(member);
+        if (repair) await this.ifWritable(() => member.write(bytes, offset)).catch(ignore);
       },
       lost: (member, address, length, cause, summed) => {
         repairs.count(member, cause);
@@ -169,7 +186,7 @@ export class Scrubber {
       for (let i = 0; member.current && i < before[index]; i++) member.count('corruption');
     });
     const repaired = [...this.counts.values()].some(({ corrected, mismatches }) => corrected + mismatches > 0);
-    const commits = repair && (repaired || this.mending.size > 0 || before.some((count) => count > 0));
+    const commits = repair && this.writable && (repaired || this.mending.size > 0 || before.some((count) => count > 0));
     if (commits) {
       await this.transactions.write(async (writer) => {
         await writer.upkeep(() => this.volume.flush());

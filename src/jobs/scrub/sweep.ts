@@ -74,7 +74,7 @@ export class Sweep {
   private async plan(): Promise<Map<Member, Leg[]>> {
     const { volume } = this.transactions.store;
     const lanes = new Map<Member, Leg[]>([...this.positions.keys()].map((member) => [member, []]));
-    const chunks = this.transactions.committedChunks;
+    const chunks = this.transactions.committedChunks.filter((chunk) => this.exists(chunk));
     const used = await this.inView(async (forest) => readUsedBytes((await forest.spaceTrees()).blockGroups, chunks));
     chunks.forEach((chunk, index) => {
       const swept = chunk.stripes.filter(({ deviceId }) => lanes.has(volume.member(deviceId)));
@@ -132,7 +132,7 @@ export class Sweep {
 
   /** The offset in the stripe, from `from` on, of the next row with something in it. */
   private async nextWindow({ chunk }: Leg, from: number): Promise<number> {
-    if (from >= stripeSize(chunk)) return Infinity;
+    if (from >= stripeSize(chunk) || !this.exists(chunk)) return Infinity;
     const address = addressInStripe(chunk, 0, from);
     return this.inView(async (forest) => {
       try {
@@ -151,6 +151,7 @@ export class Sweep {
   private check(member: Member, { chunk, stripe }: Leg, from: number, to: number): Promise<number> {
     const { volume } = this.transactions.store;
     return this.inView(async (forest) => {
+      if (!this.exists(chunk)) return 0;
       let expected: ExpectedContents;
       try {
         const { extent, checksum } = await forest.spaceTrees();
@@ -175,6 +176,11 @@ export class Sweep {
       this.spareBuffers.push(buffer);
       return used;
     });
+  }
+
+  /** Between two views a chunk may be removed, and both its addresses and its stripes be given to others. */
+  private exists(chunk: Chunk): boolean {
+    return this.transactions.store.volume.chunks.find(chunk.start) === chunk;
   }
 
   private async inView<R>(work: (forest: Forest) => Promise<R>): Promise<R> {
