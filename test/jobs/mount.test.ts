@@ -1,5 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { check, MemoryDevice, mkfs, mount } from 'btrfs-ts';
+import { ObjectId } from 'btrfs-ts/internals';
 import { createImage, openImage } from 'btrfs-ts/node';
 import { describe, expect, it, vi } from 'vitest';
 import { findBlocks, rewrite } from '../support/damage.js';
@@ -115,6 +116,48 @@ describe('mkfs', () => {
     await expect(createImage(path, { size: '64M' })).rejects.toMatchObject(refusal('EEXIST', /force/));
     expect(readFileSync(path, 'utf8')).toBe('precious');
     await (await createImage(path, { size: '64M', force: true })).unmount();
+  });
+});
+
+describe('a writable mount over a lost tree block', () => {
+  const format = { metadata: 'single', nodeSize: '4K' };
+  const lose = (device, { offset }) => device.write(new Uint8Array(4096), offset);
+
+  it.each(['the top of a subvolume', 'a leaf of an orphan'])('warns if it is %s', async (lost) => {
+    const { fs, device } = await newVolume({ format });
+    const { id } = await fs.subvolumes.create('/sub');
+    const handle = await fs.open('/sub/orphan', 'w');
+    for (let i = 0; i < 300; i++) await handle.write(noise(1), 0, 1, i * 8192);
+    await fs.unlink('/sub/orphan');
+    await fs.sync();
+    const crashed = new MemoryDevice(device.size);
+    for (const { offset, length } of device.writtenRanges()) {
+      const bytes = new Uint8Array(length);
+      await device.read(bytes, offset);
+      await crashed.write(bytes, offset);
+    }
+    await finish(fs, device);
+    const blocks = (await findBlocks([crashed])).blocks.filter(({ block }) => block.owner === id);
+    const leaves = blocks.filter(({ block }) => block.level === 0);
+    await lose(crashed, lost.includes('top') ? blocks[0] : leaves[leaves.length >> 1]);
+    const again = await mountForTest(crashed);
+    expect(again.warnings).toEqual([expect.stringContaining(`subvolume ${id}`)]);
+    await again.writeFile('/new', 'written');
+    await again.unmount();
+  });
+
+  it('that is refused leaves the mount read-only', async () => {
+    const device = await volumeWith('data', { format });
+    const { blocks } = await findBlocks([device]);
+    await lose(
+      device,
+      blocks.find(({ block }) => block.owner === ObjectId.DATA_RELOC_TREE),
+    );
+    const fs = await mountForTest(device, { readOnly: true });
+    await expect(fs.remount({ readOnly: false })).rejects.toMatchObject({ code: expect.stringMatching(/EIO|EUCLEAN/) });
+    await expect(fs.mkdir('/new')).rejects.toMatchObject({ code: 'EROFS' });
+    expect(await fs.readFile('/file', 'utf8')).toBe('data');
+    await fs.unmount();
   });
 });
 

@@ -60,11 +60,11 @@ export class Maintenance {
   }
 
   /** The mount has become writable. An unfinished balance goes on once this writer is done. */
-  async start(writer: Writer): Promise<void> {
+  async start(writer: Writer, skipBalance: boolean): Promise<void> {
     const { host } = this;
     this.survey();
     await dropRelocationLeftovers(writer);
-    if (host.settings.skipBalance || !(await storedBalance(writer.forest))) return;
+    if (skipBalance || !(await storedBalance(writer.forest))) return;
     this.balancer.resume({}, true).catch((error: unknown) => {
       if (!(error instanceof AbortError)) host.warn(`the unfinished balance could not go on: ${reasonOf(error)}`);
     });

@@ -8,12 +8,11 @@ import { SmallWrites } from '../../files/data/small-writes.js';
 import { HeatMap } from '../../files/heat.js';
 import { syncInode } from '../../files/log/fsync-log.js';
 import { type InodeId, OpenFiles } from '../../files/open-files.js';
-import { cleanOrphan, cleanOrphans } from '../../files/orphans.js';
+import { cleanOrphan } from '../../files/orphans.js';
 import type { FileServices, FileSettings } from '../../files/services.js';
 import { type FileAccess, FileState, type Writer } from '../../files/state.js';
 import { resolveSubvolume } from '../../files/subvolumes/create.js';
 import { defaultSubvolume } from '../../files/subvolumes/links.js';
-import { listSubvolumeIds } from '../../files/subvolumes/list.js';
 import { Watchers } from '../../files/watchers.js';
 import { isSubvolumeId, ObjectId } from '../../format/constants.js';
 import type { Holds } from '../../space/holds.js';
@@ -33,6 +32,7 @@ import { rareJobs } from '../on-demand.js';
 import { Scrubber } from '../scrub/scrubber.js';
 import { Maintenance, type MaintenanceSettings } from './maintenance.js';
 import { requireWritable } from './obstacles.js';
+import { cleanAllOrphans } from './orphans.js';
 import { enterBestState } from './rescue.js';
 import { removeOldSpaceCache } from './space-cache.js';
 
@@ -166,8 +166,13 @@ export class Mount implements FileServices {
     const { transactions } = this;
     transactions.requireMounted();
     this.applyDeviceSettings(settings);
-    if (readOnly === true) await transactions.exclusively(() => transactions.makeReadOnly());
-    if (readOnly === false) await this.makeWritable();
+    try {
+      if (readOnly === true) await transactions.exclusively(() => this.makeReadOnly());
+      if (readOnly === false) await this.makeWritable(settings);
+    } catch (error) {
+      this.applyDeviceSettings(this.settings);
+      throw error;
+    }
     this.settings = settings;
     this.workforce.resize(settings.threadPool);
     this.store.resize(settings.cacheSize);
@@ -260,36 +265,32 @@ export class Mount implements FileServices {
     }
   }
 
-  private async makeWritable(): Promise<void> {
+  private async makeReadOnly(): Promise<void> {
+    await this.transactions.makeReadOnly();
+    await this.scrubber.writes.settled();
+  }
+
+  private async makeWritable({ skipBalance } = this.settings): Promise<void> {
     const { transactions, store } = this;
     await transactions.exclusively(async () => {
       if (transactions.live) return;
       if (this.replayFailure) throw this.replayFailure;
       await requireWritable(new Forest(store, store.volume.superblock));
       await transactions.makeWritable();
-      await transactions.change(async (writer) => {
-        if (this.fellBack) await writer.commit(true);
-        this.fellBack = false;
-        await removeOldSpaceCache(writer);
-        await this.cleanAllOrphans(writer);
-        await this.maintenance.start(writer);
-      }, false);
+      try {
+        await transactions.change(async (writer) => {
+          if (this.fellBack) await writer.commit(true);
+          this.fellBack = false;
+          await removeOldSpaceCache(writer);
+          await cleanAllOrphans(writer, this.warn);
+          await this.maintenance.start(writer, skipBalance);
+        }, false);
+      } catch (error) {
+        if (transactions.live) await transactions.change(() => transactions.dropRunning(), false);
+        throw error;
+      }
     });
     this.cleaner.wake();
-  }
-
-  /** A read-only subvolume stays as it is, since it may be the parent of a send. */
-  private async cleanAllOrphans(writer: Writer): Promise<void> {
-    for (const id of [ObjectId.FS_TREE, ...(await listSubvolumeIds(writer.forest))]) {
-      writer.markWhole();
-      const subvolume = await writer.state.subvolume(id);
-      try {
-        if (!subvolume.tree.item.readOnly) await cleanOrphans(writer, subvolume);
-      } catch (error) {
-        // A full volume must still mount, so that something can be deleted.
-        if (writer.halfway || !hasCode(error, 'ENOSPC')) throw error;
-      }
-    }
   }
 
   private async findTop(): Promise<number> {

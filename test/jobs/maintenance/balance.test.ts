@@ -237,6 +237,14 @@ describe('a balance that is stopped', () => {
     await expectConverted(again, devices);
   });
 
+  it('stays paused at a writable remount with skipBalance', async () => {
+    const { fs, devices } = await interrupted((fs) => fs.remount({ readOnly: true }));
+    await fs.remount({ readOnly: false, skipBalance: true });
+    expect((await fs.balanceStatus()).state).toBe('paused');
+    await fs.cancelBalance();
+    await finish(fs, devices);
+  });
+
   it('by an unmount goes on by itself at the next mount', async () => {
     const { devices, outcome } = await interrupted((fs) => fs.unmount());
     expect(outcome.value.paused).toBe(true);
