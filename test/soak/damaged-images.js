@@ -1,4 +1,4 @@
-import { check } from 'btrfs-ts';
+import { check, exportTar } from 'btrfs-ts';
 import { findBlocks, rewrite } from '../support/damage.js';
 import { succeeds } from './device-failures.js';
 import { copiesOf, membersOf } from './layouts.js';
@@ -105,6 +105,8 @@ const QUERIES = [
   (fs) => fs.stats(),
   (fs) => fs.quotas.list(),
   (fs) => fs.diskUsage('/'),
+  (fs) => fs.defrag('/'),
+  (fs) => drain(exportTar(fs, '/')),
   async (fs) => {
     const paths = (await fs.subvolumes.list()).map(({ path }) => path);
     for (const path of paths.slice(0, 2)) await succeeds(() => drain(fs.send(path)));

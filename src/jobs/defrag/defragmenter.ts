@@ -120,6 +120,8 @@ export class Defragmenter {
   private async *filesOf(top: Target, job: Job): AsyncGenerator<Target> {
     if (top.type === Mode.FILE) return yield top;
     const open = [{ directory: top, index: 0 }];
+    // Damage can make directories hold each other, and a rename can show one twice.
+    const seen = new Set([top.inode]);
     for (let place = open.pop(); place; place = open.pop()) {
       throwIfAborted(job.signal);
       const { directory, index } = place;
@@ -127,7 +129,9 @@ export class Defragmenter {
       if (next !== undefined) open.push({ directory, index: next });
       for (const child of children) {
         if (child.type === Mode.FILE) yield child;
-        else if (child.type === Mode.DIRECTORY) open.push({ directory: child, index: 0 });
+        if (child.type !== Mode.DIRECTORY || seen.has(child.inode)) continue;
+        seen.add(child.inode);
+        open.push({ directory: child, index: 0 });
       }
     }
   }

@@ -1,9 +1,11 @@
 import { FiemapFlag } from 'btrfs-ts';
 import { describe, expect, it } from 'vitest';
 import { SeededRandom } from '../../../src/base/random.js';
+import { ItemType } from '../../../src/format/constants.js';
 import { bulk, churn, KiB, MiB, spaceOf } from '../../support/churn.js';
+import { findBlocks, rewrite } from '../../support/damage.js';
 import { listTree, withFile, writeAt } from '../../support/file-tree.js';
-import { noise, prose, withVolume } from '../../support/volume.js';
+import { mountForTest, newVolume, noise, prose, withVolume } from '../../support/volume.js';
 
 const SECTOR = 4 * KiB;
 const extentsOf = (fs, path) => fs.fiemap(path).toArray();
@@ -180,3 +182,21 @@ it.each([true, false])('autodefrag: %s decides whether small random writes are m
     expect(await spaceOf(fs, 'data')).toBeLessThanOrEqual(4 * MiB + 300 * SECTOR);
   }),
 );
+
+it('ends on a damaged volume in which a directory holds itself', async () => {
+  const { fs, device } = await newVolume({ format: { metadata: 'single' } });
+  await fs.mkdir('/outer/inner', { recursive: true });
+  const { ino } = await fs.stat('/outer');
+  await fs.unmount();
+  const place = (await findBlocks([device])).blocks.find(({ block }) => block.owner === 5);
+  const { block } = place;
+  await rewrite([device], place, (bytes) => {
+    for (let slot = 0; slot < block.count; slot++) {
+      const isEntry = [ItemType.DIR_ITEM, ItemType.DIR_INDEX].includes(block.type(slot));
+      if (isEntry && block.objectId(slot) === ino) new DataView(bytes.buffer).setUint32(block.dataAt(slot), ino, true);
+    }
+  });
+  const again = await mountForTest(device);
+  await again.defrag('/', { signal: AbortSignal.timeout(5000) });
+  await again.unmount();
+});
