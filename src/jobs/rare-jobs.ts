@@ -14,6 +14,7 @@ export { sprout } from './devices/sprout.js';
 export * from './quota/administer.js';
 export { rescanQuotas } from './quota/rescan.js';
 export { Receiver } from './receive/receive.js';
+export { packLeaves } from './reclaim/pack-leaves.js';
 export { Evacuation } from './relocate/evacuation.js';
 export { misfit } from './relocate/fit.js';
 export { replayLog } from './replay/replay.js';

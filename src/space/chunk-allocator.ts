@@ -24,6 +24,9 @@ import { capacity, type DeviceSpace, deviceSpace, GRANULE, place } from './devic
 import { GroupFreeSpace } from './free-space-tree.js';
 import type { SpaceTrees } from './space-trees.js';
 
+/** Enough for the global reserve and one call, while the trees are small. */
+const LEAST_METADATA_BLOCKS = 192;
+
 function clamp(value: number, least: number, most: number): number {
   return Math.min(Math.max(alignDown(value, GRANULE), least), most);
 }
@@ -128,10 +131,12 @@ export class ChunkAllocator {
   }
 
   private usualLength({ type }: Pool): number {
-    const { totalBytes } = this.volume.superblock;
+    const { totalBytes, nodeSize } = this.volume.superblock;
     if (type === ChunkType.SYSTEM) return clamp(totalBytes / 64, GRANULE, 8 * MiB);
-    if (type === ChunkType.METADATA) return clamp(totalBytes / 16, 8 * MiB, totalBytes > 50 * GiB ? GiB : 256 * MiB);
-    return clamp(totalBytes / 10, 8 * MiB, GiB);
+    if (type !== ChunkType.METADATA) return clamp(totalBytes / 10, GRANULE, GiB);
+    // The last group of metadata cannot be given back to a full volume, so on a small one it must be small.
+    const least = clamp(LEAST_METADATA_BLOCKS * nodeSize, GRANULE, 8 * MiB);
+    return clamp(totalBytes / 16, least, totalBytes > 50 * GiB ? GiB : 256 * MiB);
   }
 
   private fitsInSuperblock(system: Pool, added: Chunk): boolean {

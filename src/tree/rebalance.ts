@@ -64,6 +64,13 @@ export async function narrowTop(path: Cursor, width: number): Promise<void> {
   }
 }
 
+/** Moves the first items of the cursor's leaf to its left sibling, which must have room. Seek again afterwards. */
+export async function moveLeft(path: Cursor, count: number): Promise<void> {
+  const target = await dirtyChild(path, path.blocks[1], path.slots[1] - 1);
+  path.leaf.moveEntries(0, count, target, target.count);
+  return path.leaf.count > 0 ? propagateFirstKey(path, 0) : shrink(path, 0);
+}
+
 /** Whether a block is worth merging. The gap to a full block keeps a merge and a split from taking turns. */
 export function isSparse(block: TreeBlock): boolean {
   return block.usedBytes < block.capacity / 4;

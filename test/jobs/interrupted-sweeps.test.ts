@@ -21,8 +21,8 @@ async function heldSweep(start, change) {
 const spyOnWrites = (disks) => disks.map((disk) => vi.spyOn(disk, 'write'));
 
 it('a replacement passes over a removed chunk whose address a new one has', async () => {
-  const { fs } = await newVolume({ size: '64M' });
-  const target = new SimulatedDisk('64M');
+  const { fs } = await newVolume({ size: '80M' });
+  const target = new SimulatedDisk('80M');
   for (const name of 'abcd') {
     const handle = await fs.open(`/${name}`, 'w');
     await handle.allocate(0, 8 * MiB);

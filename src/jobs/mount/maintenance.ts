@@ -91,7 +91,10 @@ export class Maintenance {
   async makeRoom(writer: Writer, need: SpaceNeed): Promise<boolean> {
     if (this.relocator.stepping) return false;
     return (
-      (await this.host.cleaner.step(writer)) || this.relocator.liftFences() || this.reclaimer.makeRoom(writer, need)
+      (await this.host.cleaner.step(writer)) ||
+      this.relocator.liftFences() ||
+      (await this.reclaimer.makeRoom(writer, need)) ||
+      this.reclaimer.packLeaves(writer)
     );
   }
 }

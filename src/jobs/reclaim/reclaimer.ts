@@ -1,5 +1,6 @@
-import { hasCode } from '../../base/errors.js';
+import { hasCode, isDamage } from '../../base/errors.js';
 import { ignore } from '../../base/promises.js';
+import { MiB } from '../../base/size.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { type Chunk, ChunkType } from '../../format/chunk.js';
 import type { BlockGroup } from '../../space/block-group.js';
@@ -8,16 +9,21 @@ import type { SpaceNeed } from '../../transaction/space-need.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import type { WorkQueue } from '../../work/work-queue.js';
 import type { ExclusiveJobs } from '../exclusive-jobs.js';
+import { rareJobs } from '../on-demand.js';
 import type { Relocator } from '../relocate/relocator.js';
-import { groupOf, lackBeside, marginOf } from '../relocate/room.js';
+import { groupOf, lackBeside, marginOf, usedBytes } from '../relocate/room.js';
 
 /** Metadata with less than this many margins to spare would soon take a new chunk again. */
 const SPARE_MARGINS = 2;
+/** With more metadata than this, packing would keep a call waiting for too long. */
+const MOST_PACKED = 64 * MiB;
 
 /** Gives device space back by emptying block groups into others of their type. */
 export class Reclaimer {
   /** How many groups it has relocated. */
   relocated = 0;
+  /** The count of changes when leaves were last packed. */
+  private packedAt = -Infinity;
   private readonly queued = new Set<Chunk>();
   private readonly lastUse = new WeakMap<Chunk, number>();
 
@@ -51,13 +57,14 @@ export class Reclaimer {
     const { space } = writer;
     const { data, metadata } = space.groups;
     const [short, other] = need.shortfall(data) > 0 ? [data, metadata] : [metadata, data];
-    const spare = other.unreserved - marginOf(space, other) - (other === data ? need.data : need.metadata);
+    const spare =
+      other === data
+        ? other.unreserved - need.data
+        : Math.min(-need.shortfall(other), other.unreserved - marginOf(space, other));
     const gain = (spare * other.profile.copies) / short.profile.copies;
     if (short === other || gain + space.chunks.room(short) < need.shortfall(short)) return false;
     const fitting = other.groups.filter(({ readOnly, used, available }) => !readOnly && used + available <= spare);
-    const [emptiest] = fitting
-      .filter(({ used }) => used > 0)
-      .sort((first, second) => first.used / first.length - second.used / second.length);
+    const [emptiest] = fitting.sort((first, second) => first.used / first.length - second.used / second.length);
     if (!emptiest || other.groups.length === 1) return false;
     try {
       await this.relocator.relocateFor(writer, emptiest.chunk);
@@ -68,6 +75,28 @@ export class Reclaimer {
     if (groupOf(space, emptiest.chunk)) return false;
     this.relocated++;
     return true;
+  }
+
+  /**
+   * The last resort of a small volume, where the room that deletions leave in leaves can be a good part of all space.
+   * Tells whether it freed any.
+   */
+  async packLeaves(writer: Writer): Promise<boolean> {
+    const { transactions, relocator } = this;
+    const { store, groups } = writer.space;
+    const before = usedBytes(groups.metadata.groups);
+    // A pass reads every leaf, so each is paid for by as many changes as there are blocks.
+    if (before > MOST_PACKED || store.changes - this.packedAt < before / store.nodeSize) return false;
+    const { packLeaves } = await rareJobs();
+    const pack = (inner: Writer): Promise<void> => relocator.step(inner, () => packLeaves(inner));
+    try {
+      await writer.unlocked(transactions.change(pack, false));
+    } catch (error) {
+      if (!transactions.live || !(hasCode(error, 'ENOSPC') || isDamage(error))) throw error;
+    }
+    await writer.commit();
+    this.packedAt = store.changes;
+    return usedBytes(groups.metadata.groups) < before;
   }
 
   /** An empty group is left to the commit, which deletes it. */

@@ -69,16 +69,36 @@ describe('reclaim', () => {
       await fs.writeFile('/large', bulk(count * 128 * KiB));
       expect(Object.keys(await listTree(fs))).toContain('/fill4');
     }));
+
+  it('packs half-empty leaves for a call that would not fit, and keeps what a snapshot shares', () =>
+    withVolume({ size: '16M', format: { nodeSize: '4K' } }, async (fs) => {
+      const small = noise(700);
+      await fs.writeFile('/shared', small);
+      await fs.subvolumes.snapshot('/', '/snapshot');
+      for (let i = 0; i < 1500; i++) await fs.writeFile(`/small${i}`, small);
+      for (let i = 0; i < 1500; i += 2) await fs.unlink(`/small${i}`);
+      const before = await spaceOf(fs, 'metadata');
+      await expect(fs.writeFile('/large', bulk(12 * MiB))).rejects.toMatchObject({ code: 'ENOSPC' });
+      expect(await spaceOf(fs, 'metadata')).toBeLessThan(0.75 * before);
+      for (const path of ['/small777', '/snapshot/shared']) expect(await fs.readFile(path)).toEqual(small);
+    }));
 });
 
-// RUNS=10 writes 50 times the volume, and more than that makes the volume larger too.
-const [times, size] = [Math.min(5 * runFactor, 50), Math.ceil(runFactor / 10) * 96 * MiB];
+// RUNS=10 writes 50 times the volume, and adds larger ones. With two copies of its metadata, 70% of 24 MiB cannot fit.
+const times = Math.min(5 * runFactor, 50);
+const volumes = [
+  [24, 'single'],
+  [48, 'dup'],
+  [96, 'dup'],
+  [256, 'dup'],
+].slice(0, runFactor < 10 ? 2 : 4);
 
-it(
-  `meets no false ENOSPC in writing and deleting ${times} times the volume at 70% full`,
+it.each(volumes)(
+  `meets no false ENOSPC in writing and deleting ${times} times %d MiB at 70% full, with %s metadata`,
   { timeout: 120_000 * runFactor },
-  () =>
-    withVolume({ size }, async (fs) => {
+  (mebibytes, metadata) =>
+    withVolume({ size: mebibytes * MiB, format: { metadata } }, async (fs) => {
+      const size = mebibytes * MiB;
       const [random, data] = [new SeededRandom(seed), bulk(size / 16)];
       const files = [];
       let [held, written] = [0, 0];
