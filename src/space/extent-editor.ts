@@ -27,6 +27,10 @@ import type { Tree } from '../tree/tree.js';
 import { DATA_LEVEL, type RefHead } from './delayed-refs.js';
 import { seekExtentItem } from './extent-lookup.js';
 
+function totalCount(refs: readonly Backref[]): number {
+  return refs.reduce((total, { count }) => total + count, 0);
+}
+
 /** Applies delayed refs to the extent tree. It keeps its place, so extents in address order need few searches. */
 export class ExtentEditor {
   private readonly editor: Editor;
@@ -108,6 +112,46 @@ export class ExtentEditor {
     if (remaining < 0) throw this.miscounted(head);
     await editor.remove();
     return generation;
+  }
+
+  /**
+   * Like `change` for each of several, with one rewrite of the item. It gives false, and changes nothing, unless the
+   * backrefs are all inline both before and after.
+   */
+  async changeInline(head: RefHead, changes: readonly Backref[]): Promise<number | undefined | false> {
+    const { editor } = this;
+    await this.open(head);
+    const { view, bytes } = editor.leaf;
+    const { dataAt, dataSize } = editor;
+    const first = inlineRefsStart(view, dataAt, editor.type) - dataAt;
+    const refs: Backref[] = [];
+    for (let at = dataAt + first; at < dataAt + dataSize; at += inlineRefSize(bytes[at]))
+      refs.push(readInlineRef(view, at));
+    if (totalCount(refs) !== readRefCount(view, dataAt)) return false;
+    const storedCount = refs.length;
+    for (const change of changes) {
+      let index = 0;
+      while (index < storedCount && !sameHolder(refs[index], change)) index++;
+      if (index < storedCount) this.addTo(refs[index], change, head);
+      else if (this.checked(change.count, head) > 0) refs.push(change);
+    }
+    const kept = refs.filter(({ count }) => count > 0);
+    if (kept.length === 0) {
+      const generation = getI64(view, dataAt + ExtentField.GENERATION);
+      await editor.remove();
+      return generation;
+    }
+    const size = kept.reduce((total, { type }) => total + inlineRefSize(type), first);
+    if (size >= maxExtentItemSize(bytes.length)) return false;
+    if (refs.length > storedCount) kept.sort(compareInlineRefs);
+    await editor.splice(first, size - dataSize);
+    set64(editor.leaf.view, editor.dataAt + ExtentField.REFS, totalCount(kept));
+    let at = editor.dataAt + first;
+    for (const ref of kept) {
+      writeInlineRef(editor.leaf.view, at, ref);
+      at += inlineRefSize(ref.type);
+    }
+    return undefined;
   }
 
   private async open(head: RefHead): Promise<void> {

@@ -161,7 +161,9 @@ export class Space {
       await extents.create(head, refs[next++], this.generation);
       this.groups.account(address, length, true);
     }
-    for (; next < refs.length; next++) freedGeneration = await extents.change(head, refs[next]);
+    const together = refs.length > next + 1 && (await extents.changeInline(head, refs.slice(next)));
+    if (together !== false) freedGeneration = together;
+    else for (; next < refs.length; next++) freedGeneration = await extents.change(head, refs[next]);
     if (freedGeneration === undefined) return head.fullBackref ? extents.setFullBackref(head) : undefined;
 
     if (refs.length > 0) this.groups.account(address, length, false);

@@ -9,6 +9,7 @@ import type { Key } from '../../format/key.js';
 import { type BlockPointer, ITEM_ENTRY_SIZE, POINTER_ENTRY_SIZE } from '../../format/tree-block.js';
 import { changeHeldRefs } from '../../space/block-references.js';
 import { DATA_LEVEL } from '../../space/delayed-refs.js';
+import { ADDRESS_UNIT } from '../../tree/block-cache.js';
 import type { TreeBlock } from '../../tree/block.js';
 import type { Ancestry, Lineage } from './ancestry.js';
 import type { LeafItem, Moves } from './moves.js';
@@ -35,6 +36,32 @@ interface Outcome {
 function childOf(block: TreeBlock): Child {
   const { address, generation, level } = block;
   return { key: block.key(0), address, generation, level };
+}
+
+/** The pointers of a node, with those of some slots replaced. */
+function childrenOf(node: TreeBlock, changed: ReadonlyMap<number, readonly Child[]>): Child[] {
+  const level = node.level - 1;
+  const kept = (slot: number): Child => ({
+    key: node.key(slot),
+    address: node.childAddress(slot),
+    generation: node.childGeneration(slot),
+    level,
+  });
+  return Array.from({ length: node.count }, (_, slot) => changed.get(slot) ?? kept(slot)).flat();
+}
+
+/** The successor of a node whose changed children are one block each, as they nearly always are. */
+async function patchedCopy(
+  succession: Succession,
+  node: TreeBlock,
+  changed: ReadonlyMap<number, readonly Child[]>,
+): Promise<TreeBlock> {
+  const copy = await succession.create(node.level, changed.get(0)?.[0].key ?? node.key(0), node);
+  for (const [slot, [child]] of changed) {
+    copy.setKey(slot, child.key);
+    copy.setChild(slot, child);
+  }
+  return copy;
 }
 
 /** Cuts entries into the lists of as many blocks as they need. */
@@ -68,6 +95,7 @@ export async function rewriteShared(writer: Writer, ancestry: Ancestry, moves?: 
 
 class Rewrite {
   readonly made = new Set<number>();
+  /** By address, in units that keep the keys small integers. */
   private readonly outcomes = new Map<number, Outcome>();
 
   constructor(private readonly writer: Writer) {}
@@ -97,28 +125,27 @@ class Rewrite {
   async node(lineage: Lineage): Promise<void> {
     const { space } = this.writer;
     const original = await this.load(lineage);
-    const level = original.level - 1;
-    const children: Child[] = [];
+    const changed = new Map<number, readonly Child[]>();
     let growth = 0;
     let { shared } = lineage;
     for (let slot = 0; slot < original.count; slot++) {
-      const address = original.childAddress(slot);
-      const outcome = this.outcomes.get(address);
-      if (!outcome)
-        children.push({ key: original.key(slot), address, generation: original.childGeneration(slot), level });
-      else {
-        for (const child of outcome.children) children.push(child);
-        growth += outcome.growth;
-        shared ||= outcome.shared;
-      }
+      const outcome = this.outcomes.get(original.childAddress(slot) / ADDRESS_UNIT);
+      if (!outcome) continue;
+      changed.set(slot, outcome.children);
+      growth += outcome.growth;
+      shared ||= outcome.shared;
     }
     const succession = await Succession.of(space, original, lineage.heir);
-    const copies = await this.nodesOver(children, succession, original);
+    const copies = [...changed.values()].every(({ length }) => length === 1)
+      ? [await patchedCopy(succession, original, changed)]
+      : await this.nodesOver(childrenOf(original, changed), succession, original);
     if (lineage.fullBackref) {
-      const { owner, address, bytes } = original;
-      for (const child of children)
-        space.delayed.queue(child.address, bytes.length, level, sharedRef(false, address, -1), owner);
-      for (const copy of copies) changeHeldRefs(space.delayed, copy, succession.owner, lineage.heir === undefined, 1);
+      const { owner, address, bytes, level } = original;
+      for (const copy of copies) {
+        for (let slot = 0; slot < copy.count; slot++)
+          space.delayed.queue(copy.childAddress(slot), bytes.length, level - 1, sharedRef(false, address, -1), owner);
+        changeHeldRefs(space.delayed, copy, succession.owner, lineage.heir === undefined, 1);
+      }
     }
     await this.conclude(lineage, original, succession, copies, growth, shared);
   }
@@ -131,8 +158,14 @@ class Rewrite {
   ): Promise<void> {
     const { space, state } = this.writer;
     const succession = await Succession.of(space, original, lineage.heir);
-    const copies = items ? [] : [await succession.create(0, lineage.firstKey, original)];
-    for (const list of spread(items ?? [], original.capacity, ({ size }) => ITEM_ENTRY_SIZE + size)) {
+    const inPlace =
+      !items || (items.length === original.count && items.every(({ key }, slot) => original.compare(slot, key) === 0));
+    const copies = inPlace ? [await succession.create(0, lineage.firstKey, original)] : [];
+    if (inPlace)
+      items?.forEach(
+        ({ moved }, slot) => moved && writeFileExtent(copies[0].view, original.dataAt(slot), moved.extent),
+      );
+    for (const list of inPlace ? [] : spread(items, original.capacity, ({ size }) => ITEM_ENTRY_SIZE + size)) {
       const copy = await succession.create(0, list[0].key);
       copy.insertItems(
         0,
@@ -181,7 +214,7 @@ class Rewrite {
   ): Promise<void> {
     const { writer } = this;
     growth += copies.length - 1;
-    this.outcomes.set(lineage.address, { children: copies.map(childOf), growth, shared });
+    this.outcomes.set(lineage.address / ADDRESS_UNIT, { children: copies.map(childOf), growth, shared });
     for (const { address } of copies) this.made.add(address);
     while (lineage.tops.length > 0 && copies.length > 1) {
       copies = await this.nodesOver(copies.map(childOf), succession, original);
