@@ -1,10 +1,12 @@
-import type { Environment } from '../base/environment.js';
+import { type Environment, hostEnvironment } from '../base/environment.js';
 import { MiB } from '../base/size.js';
+import type { Pacer } from '../work/pacer.js';
 import type { InodeId } from './open-files.js';
 
 /** The size of the ranges that are tracked. */
 export const HEAT_RANGE = MiB;
-const HALF_LIFE_MILLISECONDS = 10 * 60 * 1000;
+/** It halves in ten minutes. */
+const DECAY_PER_MILLISECOND = Math.LN2 / (10 * 60 * 1000);
 /** Files and ranges together, which then take about 8 MiB. Past that, the coldest half is forgotten. */
 export const MOST_TRACKED = 32_768;
 
@@ -33,35 +35,12 @@ function accessStats(count: number, first: number, last: number): AccessStats {
   return count === 1 ? { count, last } : { count, last, interval: (last - first) / (count - 1) };
 }
 
-/** Its times count from the start of tracking, so that they are small integers and need no memory of their own. */
-class Counter {
-  reads = 0;
-  firstRead = 0;
-  lastRead = 0;
-  writes = 0;
-  firstWrite = 0;
-  lastWrite = 0;
-  /** As of the last access. */
-  heat = 0;
-  /** Of a file, by index. Until it is used beyond its first range, that has no counter but the file's. */
-  ranges: Map<number, Counter> | undefined = undefined;
+/** The fields of a counter. Reads and writes each have a count, and the first and last time since tracking began. */
+const [READS, WRITES, HEAT, DIVIDED, FIELDS] = [0, 3, 6, 7, 8];
+const [FIRST, LAST] = [1, 2];
 
-  temperature(now: number): number {
-    const idle = now - Math.max(this.lastRead, this.lastWrite);
-    return idle > 0 ? this.heat * Math.exp((-Math.LN2 * idle) / HALF_LIFE_MILLISECONDS) : this.heat;
-  }
-
-  count(now: number, writing: boolean): void {
-    this.heat = this.temperature(now) + 1;
-    if (writing) {
-      if (this.writes++ === 0) this.firstWrite = now;
-      this.lastWrite = now;
-    } else {
-      if (this.reads++ === 0) this.firstRead = now;
-      this.lastRead = now;
-    }
-  }
-}
+/** By inode number or by the index of a range, where its counter starts. */
+type Counters = Map<number, number>;
 
 /** The heat of a file, or with an `offset` of a range of it. */
 export interface HotSpot extends InodeId, Heat {
@@ -72,29 +51,37 @@ export interface HotSpot extends InodeId, Heat {
 export class HeatMap {
   /** How many counters there are. */
   size = 0;
-  private readonly subvolumes = new Map<number, Map<number, Counter>>();
+  /** All counters, a cache line each. As objects, they made a small read a tenth slower. */
+  private fields = new Float64Array(1024 * FIELDS);
+  private readonly unused: number[] = [];
+  private readonly subvolumes = new Map<number, Counters>();
+  /** By the file's counter. Until a file is used beyond its first range, that has no counter but the file's. */
+  private readonly ranges = new Map<number, Counters>();
   private readonly epoch: number;
+  /** The time of the last access, and the pacer's reading until which that stands. */
+  private time = 0;
+  private timeExpires = -Infinity;
+  /** The subvolume of the last access. */
+  private root = 0;
+  private files?: Counters = undefined;
 
-  constructor(private readonly environment: Environment) {
+  constructor(
+    private readonly environment: Environment,
+    private readonly pacer?: Pacer,
+  ) {
     this.epoch = environment.now();
   }
 
   note(root: number, inode: number, offset: number, length: number, writing: boolean): void {
-    const now = this.now();
-    let files = this.subvolumes.get(root);
-    if (!files) this.subvolumes.set(root, (files = new Map()));
+    const { pacer } = this;
+    // The host's clock would cost more than all the rest, and every call has just been paced.
+    if (!pacer || pacer.seen >= this.timeExpires) this.readClock();
+    const files = (root === this.root && this.files) || this.enter(root);
     const file = files.get(inode) ?? this.track(files, inode);
-    if (!file.ranges && offset + length > HEAT_RANGE) {
-      const ranges = new Map<number, Counter>();
-      if (file.reads + file.writes > 0) Object.assign(this.track(ranges, 0), file);
-      file.ranges = ranges;
-    }
-    file.count(now, writing);
-    const { ranges } = file;
-    for (let index = Math.floor(offset / HEAT_RANGE); ranges && index * HEAT_RANGE < offset + length; index++) {
-      (ranges.get(index) ?? this.track(ranges, index)).count(now, writing);
-    }
-    if (this.size > MOST_TRACKED) this.forgetColdest(now);
+    const kind = writing ? WRITES : READS;
+    if (offset + length > HEAT_RANGE || this.fields[file + DIVIDED] > 0) this.countRanges(file, offset, length, kind);
+    this.count(file, kind);
+    if (this.size > MOST_TRACKED) this.forgetColdest();
   }
 
   /** Forgets a file, or without `inode` a whole subvolume. */
@@ -102,67 +89,119 @@ export class HeatMap {
     const files = this.subvolumes.get(root);
     if (!files) return;
     for (const id of inode === undefined ? files.keys() : [inode]) this.drop(files, id);
-    if (inode === undefined) this.subvolumes.delete(root);
+    if (inode !== undefined) return;
+    this.subvolumes.delete(root);
+    this.files = undefined;
   }
 
   /** The heat of a file, or of the range that holds `offset`. */
   of({ root, inode }: InodeId, offset?: number): Heat {
-    const file = this.subvolumes.get(root)?.get(inode);
-    const counter = file && offset !== undefined ? rangesOf(file).get(Math.floor(offset / HEAT_RANGE)) : file;
-    return this.describe(counter ?? new Counter(), this.now());
+    this.readClock();
+    let counter = this.subvolumes.get(root)?.get(inode);
+    if (counter !== undefined && offset !== undefined)
+      counter = this.rangesOf(counter).get(Math.floor(offset / HEAT_RANGE));
+    return counter === undefined
+      ? { temperature: 0, reads: { count: 0 }, writes: { count: 0 } }
+      : this.describe(counter);
   }
 
   /** Every file, or every range, the hottest first. */
   ranking(ranges: boolean): HotSpot[] {
-    const now = this.now();
+    this.readClock();
     const spots: HotSpot[] = [];
     for (const [root, files] of this.subvolumes) {
       for (const [inode, file] of files) {
-        if (!ranges) spots.push({ root, inode, ...this.describe(file, now) });
+        if (!ranges) spots.push({ root, inode, ...this.describe(file) });
         else
-          for (const [index, range] of rangesOf(file))
-            spots.push({ root, inode, offset: index * HEAT_RANGE, ...this.describe(range, now) });
+          for (const [index, range] of this.rangesOf(file))
+            spots.push({ root, inode, offset: index * HEAT_RANGE, ...this.describe(range) });
       }
     }
     return spots.sort((first, second) => second.temperature - first.temperature);
   }
 
-  private now(): number {
-    return Math.round(this.environment.now() - this.epoch);
+  private readClock(): void {
+    this.time = Math.round(this.environment.now() - this.epoch);
+    if (this.pacer && this.environment === hostEnvironment) this.timeExpires = this.pacer.seen + 1;
   }
 
-  private describe(counter: Counter, now: number): Heat {
-    const { epoch } = this;
-    return {
-      temperature: counter.temperature(now),
-      reads: accessStats(counter.reads, epoch + counter.firstRead, epoch + counter.lastRead),
-      writes: accessStats(counter.writes, epoch + counter.firstWrite, epoch + counter.lastWrite),
-    };
+  private enter(root: number): Counters {
+    this.root = root;
+    this.files = this.subvolumes.get(root) ?? new Map();
+    this.subvolumes.set(root, this.files);
+    return this.files;
   }
 
-  private track(counters: Map<number, Counter>, key: number): Counter {
-    const counter = new Counter();
+  private count(counter: number, kind: number): void {
+    const { fields, time } = this;
+    fields[counter + HEAT] = this.temperature(counter) + 1;
+    if (fields[counter + kind]++ === 0) fields[counter + kind + FIRST] = time;
+    fields[counter + kind + LAST] = time;
+  }
+
+  private countRanges(file: number, offset: number, length: number, kind: number): void {
+    let ranges = this.ranges.get(file);
+    if (!ranges) {
+      this.ranges.set(file, (ranges = new Map<number, number>()));
+      if (this.fields[file + HEAT] > 0) {
+        const first = this.track(ranges, 0);
+        this.fields.copyWithin(first, file, file + FIELDS);
+      }
+      this.fields[file + DIVIDED] = 1;
+    }
+    for (let index = Math.floor(offset / HEAT_RANGE); index * HEAT_RANGE < offset + length; index++)
+      this.count(ranges.get(index) ?? this.track(ranges, index), kind);
+  }
+
+  private temperature(counter: number): number {
+    const { fields } = this;
+    const idle = this.time - Math.max(fields[counter + READS + LAST], fields[counter + WRITES + LAST]);
+    const decay = Math.max(idle, 0) * DECAY_PER_MILLISECOND;
+    // Within a second of the last access, two terms of the series are exact to nine digits.
+    return fields[counter + HEAT] * (decay < 0.001 ? 1 - decay * (1 - decay / 2) : Math.exp(-decay));
+  }
+
+  private rangesOf(file: number): Counters {
+    return this.ranges.get(file) ?? new Map([[0, file]]);
+  }
+
+  private describe(counter: number): Heat {
+    const { epoch, fields } = this;
+    const stats = (at: number): AccessStats =>
+      accessStats(fields[at], epoch + fields[at + FIRST], epoch + fields[at + LAST]);
+    return { temperature: this.temperature(counter), reads: stats(counter + READS), writes: stats(counter + WRITES) };
+  }
+
+  private track(counters: Counters, key: number): number {
+    const counter = this.unused.pop() ?? this.size * FIELDS;
+    if (counter === this.fields.length) {
+      const fields = new Float64Array(2 * counter);
+      fields.set(this.fields);
+      this.fields = fields;
+    }
     counters.set(key, counter);
     this.size++;
     return counter;
   }
 
-  private drop(counters: Map<number, Counter>, key: number): void {
+  private drop(counters: Counters, key: number): void {
     const counter = counters.get(key);
-    if (!counter) return;
+    if (counter === undefined) return;
+    this.ranges.get(counter)?.forEach((_, index, ranges) => this.drop(ranges, index));
+    this.ranges.delete(counter);
     counters.delete(key);
-    this.size -= 1 + (counter.ranges?.size ?? 0);
+    this.fields.fill(0, counter, counter + FIELDS);
+    this.unused.push(counter);
+    this.size--;
   }
 
   /** A file is at least as hot as each of its ranges, so those go first. */
-  private forgetColdest(now: number): void {
-    const visit = (
-      counters: Map<number, Counter>,
-      action: (counters: Map<number, Counter>, key: number, temperature: number) => void,
-    ): void =>
+  private forgetColdest(): void {
+    const visit = (counters: Counters, action: (counters: Counters, key: number, temperature: number) => void): void =>
       counters.forEach((counter, key) => {
-        if (counter.ranges) visit(counter.ranges, action);
-        action(counters, key, counter.temperature(now));
+        const ranges = this.ranges.get(counter);
+        if (ranges) visit(ranges, action);
+        action(counters, key, this.temperature(counter));
       });
     const temperatures = new Float64Array(this.size);
     let count = 0;
@@ -177,8 +216,4 @@ export class HeatMap {
       });
     }
   }
-}
-
-function rangesOf(file: Counter): ReadonlyMap<number, Counter> {
-  return file.ranges ?? new Map([[0, file]]);
 }

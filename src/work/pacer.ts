@@ -7,15 +7,17 @@ const SLICE_MILLISECONDS = 10;
  * run of calls would otherwise never let a timer or a socket have its turn.
  */
 export class Pacer {
-  private since = performance.now();
+  /** The clock's last reading, which spares others one of their own. */
+  seen = performance.now();
+  private since = this.seen;
   private pause?: Promise<void>;
 
   /** Something to await, if the work has gone on for a while. */
   pace(): Promise<void> | undefined {
-    if (this.pause || performance.now() - this.since < SLICE_MILLISECONDS) return this.pause;
+    if (this.pause || (this.seen = performance.now()) - this.since < SLICE_MILLISECONDS) return this.pause;
     return (this.pause = yieldToEventLoop().then(() => {
       this.pause = undefined;
-      this.since = performance.now();
+      this.seen = this.since = performance.now();
     }));
   }
 }

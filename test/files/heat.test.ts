@@ -93,3 +93,12 @@ it('keeps its size in bounds by forgetting the coldest, and frees what is delete
   map.forget(5);
   expect(map.size).toBe(0);
 });
+
+it("follows the host's clock, which it reads once in a millisecond", () =>
+  withVolume({ size: '32M', options: { hotTrack: true } }, async (fs) => {
+    await fs.writeFile('/file', 'x');
+    await new Promise((wake) => setTimeout(wake, 20));
+    const before = Date.now();
+    await fs.readFile('/file');
+    expect((await fs.hotData.of('/file')).reads.last).toBeGreaterThanOrEqual(before - 1);
+  }));

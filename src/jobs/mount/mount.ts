@@ -232,7 +232,7 @@ export class Mount implements FileServices {
   }
 
   private applyTracking({ hotTrack, autodefrag }: MountSettings): void {
-    this.heat = hotTrack ? (this.heat ?? new HeatMap(this.environment)) : undefined;
+    this.heat = hotTrack ? (this.heat ?? new HeatMap(this.environment, this.pacer)) : undefined;
     this.smallWrites = autodefrag ? (this.smallWrites ?? new SmallWrites()) : undefined;
   }
 
