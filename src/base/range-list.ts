@@ -4,6 +4,11 @@ export interface Range {
   end: number;
 }
 
+/** The sum of the ranges' lengths. */
+export function rangeBytes(ranges: readonly Range[]): number {
+  return ranges.reduce((total, { start, end }) => total + end - start, 0);
+}
+
 const PAGE_LIMIT = 256;
 
 /** The index of the first range that ends after `position`. */

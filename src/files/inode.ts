@@ -136,3 +136,9 @@ export function saveModified(writer: Writer, inode: Inode): MaybePromise<void> {
   inode.item.mtime = writer.now;
   return inode.type === Mode.DIRECTORY ? saveRelinked(writer, inode) : saveChanged(writer, inode);
 }
+
+/** The inode, unless it or its subvolume has been deleted meanwhile. */
+export async function findAgain(state: FileState, { root, inode }: InodeId): Promise<Inode | undefined> {
+  const tree = await state.forest.find(root);
+  return tree && tree.item.refs > 0 ? findInode(state.subvolumeOf(tree), inode) : undefined;
+}

@@ -53,6 +53,7 @@ export const STRIPE_LENGTH = 64 * KiB;
 const CHUNK_HEADER_SIZE = 48;
 const STRIPE_SIZE = 32;
 const DEV_EXTENT_SIZE = 48;
+export const DeviceExtentField = { CHUNK: 16, LENGTH: 24 } as const;
 
 /** Where one stripe of a chunk lies. */
 export interface Stripe {
@@ -162,8 +163,8 @@ export function encodeDeviceExtent(chunk: Chunk, chunkTreeUuid: Uint8Array): Uin
   const view = viewOf(bytes);
   set64(view, 0, ObjectId.CHUNK_TREE);
   set64(view, 8, ObjectId.FIRST_FREE);
-  set64(view, 16, chunk.start);
-  set64(view, 24, stripeSize(chunk));
+  set64(view, DeviceExtentField.CHUNK, chunk.start);
+  set64(view, DeviceExtentField.LENGTH, stripeSize(chunk));
   bytes.set(chunkTreeUuid, 32);
   return bytes;
 }

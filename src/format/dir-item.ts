@@ -6,7 +6,14 @@ import { Mode } from './inode-item.js';
 import type { Key } from './key.js';
 
 export const DIR_ENTRY_HEADER_SIZE = 30;
-export const DirField = { LOCATION: 0, TRANSID: 17, VALUE_LENGTH: 25, NAME_LENGTH: 27, TYPE: 29 } as const;
+export const DirField = {
+  LOCATION: 0,
+  LOCATION_TYPE: 8,
+  TRANSID: 17,
+  VALUE_LENGTH: 25,
+  NAME_LENGTH: 27,
+  TYPE: 29,
+} as const;
 /** Indexes 0 and 1 stand for `.` and `..`. */
 export const FIRST_DIR_INDEX = 2;
 

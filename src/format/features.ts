@@ -54,3 +54,8 @@ export function unwritableFeatures(incompat: number, compatRo: bigint): string[]
   if (!(incompat & Incompat.MIXED_BACKREF)) names.push('the backrefs of Linux 2.6.30');
   return names;
 }
+
+/** Whether a superblock has a `CompatRo` flag. */
+export function hasCompatRo({ compatRo }: { readonly compatRo: bigint }, flag: number): boolean {
+  return (compatRo & BigInt(flag)) !== 0n;
+}

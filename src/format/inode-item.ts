@@ -3,7 +3,7 @@ import type { Timestamp } from '../base/environment.js';
 
 export const INODE_ITEM_SIZE = 160;
 /** Offsets of the fields that are read without decoding the whole item. */
-export const InodeField = { GENERATION: 0, SIZE: 16, NBYTES: 24, NLINK: 40, MODE: 52 } as const;
+export const InodeField = { GENERATION: 0, SIZE: 16, NBYTES: 24, NLINK: 40, MODE: 52, FLAGS: 64 } as const;
 
 export const InodeFlag = {
   NODATASUM: 1 << 0,
@@ -119,7 +119,7 @@ export function readInodeItem(view: DataView, at: number): InodeItem {
     gid: view.getUint32(at + 48, true),
     mode: view.getUint32(at + 52, true),
     rdev: view.getUint32(at + 56, true),
-    flags: view.getInt32(at + 64, true),
+    flags: view.getInt32(at + InodeField.FLAGS, true),
     readOnlyFlags: view.getInt32(at + 68, true),
     sequence: view.getInt32(at + 72, true),
     atime: readTimestamp(view, at + 112),
@@ -141,7 +141,7 @@ export function writeInodeItem(view: DataView, at: number, item: InodeItem): voi
   view.setUint32(at + 48, item.gid, true);
   view.setUint32(at + 52, item.mode, true);
   view.setUint32(at + 56, item.rdev, true);
-  view.setInt32(at + 64, item.flags, true);
+  view.setInt32(at + InodeField.FLAGS, item.flags, true);
   view.setInt32(at + 68, item.readOnlyFlags, true);
   view.setInt32(at + 72, item.sequence, true);
   writeTimestamp(view, at + 112, item.atime);

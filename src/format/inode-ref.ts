@@ -21,6 +21,9 @@ export function refHeaderSize(type: number): number {
   return type === ItemType.INODE_EXTREF ? 18 : 10;
 }
 
+/** Where those two fields lie, counted from the name. */
+export const RefField = { INDEX: -10, NAME_LENGTH: -2 } as const;
+
 export function extrefKey(inode: number, parent: number, name: Uint8Array): Key {
   return Key.of(inode, ItemType.INODE_EXTREF, crc32cRaw(parent >>> 0, name, 0, name.length));
 }
@@ -31,8 +34,8 @@ export function readInodeRefs(bytes: Uint8Array, view: DataView, start: number, 
   for (let at = start; at < end;) {
     const nameAt = at + refHeaderSize(key.type);
     const parent = key.type === ItemType.INODE_EXTREF ? getU64(view, at) : key.offset;
-    at = nameAt + view.getUint16(nameAt - 2, true);
-    refs.push({ parent, index: getU64(view, nameAt - 10), name: copyOf(bytes, nameAt, at) });
+    at = nameAt + view.getUint16(nameAt + RefField.NAME_LENGTH, true);
+    refs.push({ parent, index: getU64(view, nameAt + RefField.INDEX), name: copyOf(bytes, nameAt, at) });
   }
   return refs;
 }
@@ -49,7 +52,7 @@ export function findInodeRef(
 ): number {
   const headerSize = refHeaderSize(type);
   for (let at = start; at < end;) {
-    const length = view.getUint16(at + headerSize - 2, true);
+    const length = view.getUint16(at + headerSize + RefField.NAME_LENGTH, true);
     const sameName = length === name.length && bytesMatch(bytes, at + headerSize, name);
     if (sameName && (type === ItemType.INODE_REF || getU64(view, at) === parent)) return at;
     at += headerSize + length;
@@ -61,7 +64,7 @@ export function findInodeRef(
 export function writeInodeRef(bytes: Uint8Array, view: DataView, at: number, type: number, ref: InodeRef): void {
   const nameAt = at + refHeaderSize(type);
   if (type === ItemType.INODE_EXTREF) set64(view, at, ref.parent);
-  set64(view, nameAt - 10, ref.index);
-  view.setUint16(nameAt - 2, ref.name.length, true);
+  set64(view, nameAt + RefField.INDEX, ref.index);
+  view.setUint16(nameAt + RefField.NAME_LENGTH, ref.name.length, true);
   bytes.set(ref.name, nameAt);
 }

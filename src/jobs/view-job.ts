@@ -18,12 +18,7 @@ export class ViewJob {
   ): Promise<T> {
     throwIfAborted(job.signal);
     if (transactions.live) await transactions.sync();
-    const view = transactions.openView();
-    try {
-      return await work(view.state, new ViewJob(transactions, job));
-    } finally {
-      view.close();
-    }
+    return transactions.withView((state) => work(state, new ViewJob(transactions, job)));
   }
 
   /** Lets other work run, and fails if the job was cancelled or the volume unmounted. */

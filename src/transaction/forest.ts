@@ -1,7 +1,7 @@
 import { corrupt } from '../base/errors.js';
 import type { MaybePromise } from '../base/promises.js';
 import { ItemType, LAST_OFFSET, ObjectId } from '../format/constants.js';
-import { CompatRo } from '../format/features.js';
+import { CompatRo, hasCompatRo } from '../format/features.js';
 import { FIRST_KEY, Key } from '../format/key.js';
 import { decodeRootItem, encodeRootItem, newRootItem, type RootItem } from '../format/root-item.js';
 import type { Superblock } from '../format/superblock.js';
@@ -49,15 +49,18 @@ export class Forest {
   }
 
   async spaceTrees(): Promise<SpaceTrees> {
-    const has = (flag: number): boolean => (this.superblock.compatRo & BigInt(flag)) !== 0n;
     const extent = await this.tree(ObjectId.EXTENT_TREE);
-    const freeSpaceValid = has(CompatRo.FREE_SPACE_TREE) && has(CompatRo.FREE_SPACE_TREE_VALID);
+    const freeSpaceValid =
+      hasCompatRo(this.superblock, CompatRo.FREE_SPACE_TREE) &&
+      hasCompatRo(this.superblock, CompatRo.FREE_SPACE_TREE_VALID);
     return {
       chunk: this.chunk,
       device: await this.tree(ObjectId.DEV_TREE),
       extent,
       checksum: await this.tree(ObjectId.CSUM_TREE),
-      blockGroups: has(CompatRo.BLOCK_GROUP_TREE) ? await this.tree(ObjectId.BLOCK_GROUP_TREE) : extent,
+      blockGroups: hasCompatRo(this.superblock, CompatRo.BLOCK_GROUP_TREE)
+        ? await this.tree(ObjectId.BLOCK_GROUP_TREE)
+        : extent,
       freeSpace: freeSpaceValid ? await this.tree(ObjectId.FREE_SPACE_TREE) : undefined,
     };
   }

@@ -148,6 +148,16 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
     return new View(this.committed.state, this.holds);
   }
 
+  /** Runs `work` on the last commit, in a view that lasts as long. */
+  async withView<R>(work: (state: T) => Promise<R>): Promise<R> {
+    const view = this.openView();
+    try {
+      return await work(view.state);
+    } finally {
+      view.close();
+    }
+  }
+
   /** Makes every accepted change durable. */
   async sync(): Promise<void> {
     this.requireMounted();

@@ -58,10 +58,6 @@ export function wholeFile(size: number): Range[] {
   return size > 0 ? [{ start: 0, end: size }] : [];
 }
 
-export function rangeBytes(ranges: readonly Range[]): number {
-  return ranges.reduce((total, { start, end }) => total + end - start, 0);
-}
-
 /** `name` below `directory`, either of which may be `''`. */
 export function joinPath(directory: string, name: string): string {
   return directory === '' || name === '' || directory.endsWith('/') ? directory + name : `${directory}/${name}`;

@@ -1,14 +1,15 @@
 import { BtrfsError, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import { forEachLimited, ignore } from '../../base/promises.js';
+import { rangeBytes } from '../../base/range-list.js';
 import { alignUp, MiB } from '../../base/size.js';
 import { ReadPlan } from '../../files/data/read-plan.js';
-import type { Inode } from '../../files/inode.js';
+import { findAgain, type Inode } from '../../files/inode.js';
 import type { InodeId } from '../../files/open-files.js';
 import type { FileAccess, FileState } from '../../files/state.js';
-import { joinPath, rangeBytes, type TreeEntry } from './entry.js';
+import { joinPath, type TreeEntry } from './entry.js';
 import { ReadRun } from './read-run.js';
-import { describeInode, findAgain, TreeWalk } from './walk.js';
+import { describeInode, TreeWalk } from './walk.js';
 
 const BATCH_BYTES = 4 * MiB;
 const BATCH_ENTRIES = 256;

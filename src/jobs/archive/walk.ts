@@ -4,7 +4,7 @@ import { decodeText, encodeText } from '../../base/text.js';
 import { findGaps, holdsData } from '../../files/data/extents.js';
 import { type Entry, lookup } from '../../files/directory.js';
 import { listEntries, type ListedEntry } from '../../files/listing.js';
-import { findInode, type Inode, loadInode } from '../../files/inode.js';
+import { type Inode, loadInode } from '../../files/inode.js';
 import type { InodeId } from '../../files/open-files.js';
 import { type Follow, readSymlink, resolve } from '../../files/paths.js';
 import type { FileState } from '../../files/state.js';
@@ -41,12 +41,6 @@ interface Level {
 
 function entryOf(inode: Inode): Entry {
   return { subvolume: inode.subvolume, id: inode.id, type: entryTypeOf(inode.item.mode), parent: undefined, name: '' };
-}
-
-/** The inode, unless it or its subvolume has been deleted meanwhile. */
-export async function findAgain(state: FileState, { root, inode }: InodeId): Promise<Inode | undefined> {
-  const tree = await state.forest.find(root);
-  return tree && tree.item.refs > 0 ? findInode(state.subvolumeOf(tree), inode) : undefined;
 }
 
 async function findDataRanges(inode: Inode): Promise<Range[]> {

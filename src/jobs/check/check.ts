@@ -3,7 +3,7 @@ import { ignore } from '../../base/promises.js';
 import { MiB } from '../../base/size.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
-import { CompatRo } from '../../format/features.js';
+import { CompatRo, hasCompatRo } from '../../format/features.js';
 import { decodeRootItem, newRootItem } from '../../format/root-item.js';
 import type { Superblock } from '../../format/superblock.js';
 import type { BlockPointer } from '../../format/tree-block.js';
@@ -73,7 +73,6 @@ export async function checkTrees(
 /** Walks each tree once, in an order in which each needs only what the earlier ones have shown. */
 async function read(survey: Survey): Promise<Survey> {
   const { store, superblock } = survey;
-  const has = (flag: number): boolean => (superblock.compatRo & BigInt(flag)) !== 0n;
   const forest = new Forest(store, superblock);
   await checkChunkTree(survey, forest.chunk);
   const roots = await Roots.read(survey, forest.root);
@@ -84,7 +83,7 @@ async function read(survey: Survey): Promise<Survey> {
 
   const extents = new ExtentItems(survey);
   const groups = new BlockGroupItems(survey);
-  const groupsApart = has(CompatRo.BLOCK_GROUP_TREE);
+  const groupsApart = hasCompatRo(superblock, CompatRo.BLOCK_GROUP_TREE);
   await withTree(ObjectId.EXTENT_TREE, (_, tree) =>
     walkItems(survey, tree, (leaf, slot) => {
       extents.visit(leaf, slot);
@@ -98,7 +97,7 @@ async function read(survey: Survey): Promise<Survey> {
   groups.finish(extents.used);
   await withTree(ObjectId.DEV_TREE, checkDeviceTree);
   await withTree(ObjectId.CSUM_TREE, checkChecksumTree);
-  if (has(CompatRo.FREE_SPACE_TREE) && has(CompatRo.FREE_SPACE_TREE_VALID)) {
+  if (hasCompatRo(superblock, CompatRo.FREE_SPACE_TREE) && hasCompatRo(superblock, CompatRo.FREE_SPACE_TREE_VALID)) {
     await withTree(ObjectId.FREE_SPACE_TREE, checkFreeSpace);
   }
   for (const tree of roots.remaining.values()) {

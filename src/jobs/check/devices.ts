@@ -1,12 +1,17 @@
 import { bytesEqual, getI64 } from '../../base/bytes.js';
-import { type Chunk, ChunkType, encodeChunk, profileFeatures, stripeSize } from '../../format/chunk.js';
+import {
+  type Chunk,
+  ChunkType,
+  DeviceExtentField,
+  encodeChunk,
+  profileFeatures,
+  stripeSize,
+} from '../../format/chunk.js';
 import { ItemType } from '../../format/constants.js';
 import { decodeDeviceItem, type DeviceItem } from '../../format/device-item.js';
 import type { Tree } from '../../tree/tree.js';
 import type { Survey } from './survey.js';
 import { walkItems } from './walker.js';
-
-const DeviceExtentField = { CHUNK: 16, LENGTH: 24 } as const;
 
 function reportDevice({ findings }: Survey, device: number, fault: string): void {
   findings.report('device', { device }, `device ${device} ${fault}`);

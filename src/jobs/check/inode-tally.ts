@@ -10,7 +10,6 @@ import type { ProblemKind } from './findings.js';
 import type { Survey } from './survey.js';
 
 const NOWHERE = Infinity;
-const FLAGS_AT = 64;
 
 function covers(set: RangeSet, start: number, end: number): boolean {
   const range = set.from(start);
@@ -45,7 +44,7 @@ export class InodeTally {
     this.nlink = view.getUint32(at + InodeField.NLINK, true);
     this.size = getI64(view, at + InodeField.SIZE);
     this.nbytes = getI64(view, at + InodeField.NBYTES);
-    this.flags = view.getUint32(at + FLAGS_AT, true);
+    this.flags = view.getUint32(at + InodeField.FLAGS, true);
   }
 
   addName(length: number): void {

@@ -6,7 +6,7 @@ import { decodeText } from '../../base/text.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
 import { DIR_ENTRY_HEADER_SIZE, dirEntrySize, DirField, entryTypeOf } from '../../format/dir-item.js';
 import { InodeField } from '../../format/inode-item.js';
-import { refHeaderSize } from '../../format/inode-ref.js';
+import { RefField, refHeaderSize } from '../../format/inode-ref.js';
 import { FIRST_KEY, LAST_KEY } from '../../format/key.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { scan } from '../../tree/cursor.js';
@@ -47,7 +47,7 @@ export class NameSum {
         const nameAt = at + DIR_ENTRY_HEADER_SIZE;
         const nameEnd = nameAt + view.getUint16(at + DirField.NAME_LENGTH, true);
         const target = getI64(view, at + DirField.LOCATION);
-        const toInode = bytes[at + DirField.LOCATION + 8] === ItemType.INODE_ITEM;
+        const toInode = bytes[at + DirField.LOCATION_TYPE] === ItemType.INODE_ITEM;
         const entryType = bytes[at + DirField.TYPE];
         const isIndex = type === ItemType.DIR_INDEX;
         this.add(Pair.DIR_ITEM, id, target, toInode ? entryType : -entryType, leaf, nameAt, nameEnd, isIndex ? 1 : -1);
@@ -64,8 +64,8 @@ export class NameSum {
       while (at < end) {
         const nameAt = at + refHeaderSize(type);
         const parent = type === ItemType.INODE_REF ? leaf.offset(slot) : getI64(view, at);
-        at = nameAt + view.getUint16(nameAt - 2, true);
-        this.add(Pair.INODE_REF, parent, id, getI64(view, nameAt - 10), leaf, nameAt, at, -1);
+        at = nameAt + view.getUint16(nameAt + RefField.NAME_LENGTH, true);
+        this.add(Pair.INODE_REF, parent, id, getI64(view, nameAt + RefField.INDEX), leaf, nameAt, at, -1);
       }
     }
   }

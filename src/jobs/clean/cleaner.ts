@@ -15,7 +15,7 @@ import { TreeDropper } from './tree-dropper.js';
 const STEP_ITEMS = 4;
 
 /** The deleted subvolumes that wait to be dropped. One with open files waits for those to be closed. */
-async function droppableTrees({ forest, services }: FileState, limit: number): Promise<Tree[]> {
+export async function droppableTrees({ forest, services }: FileState, limit = Infinity): Promise<Tree[]> {
   const trees: Tree[] = [];
   for (const id of await listOrphans(forest.root)) {
     const tree = isSubvolumeId(id) && !services.openFiles.usesSubvolume(id) ? await forest.find(id) : undefined;

@@ -8,7 +8,7 @@ import { encodeText } from '../../base/text.js';
 import { SMALL_EXTENT, type SmallWrites } from '../../files/data/small-writes.js';
 import { lookup } from '../../files/directory.js';
 import { listEntries } from '../../files/listing.js';
-import { findInode, type Inode, loadInode } from '../../files/inode.js';
+import { findAgain, type Inode, loadInode } from '../../files/inode.js';
 import type { InodeId } from '../../files/open-files.js';
 import { resolveInode } from '../../files/paths.js';
 import type { FileState, Writer } from '../../files/state.js';
@@ -30,12 +30,6 @@ interface Target extends InodeId {
 
 function targetOf({ identity, type, item }: Inode): Target {
   return { ...identity, type, size: item.size };
-}
-
-/** The inode, unless it or its subvolume has been deleted meanwhile. */
-async function findAgain(state: FileState, { root, inode }: InodeId): Promise<Inode | undefined> {
-  const tree = await state.forest.find(root);
-  return tree && tree.item.refs > 0 ? findInode(state.subvolumeOf(tree), inode) : undefined;
 }
 
 /** Rewrites files into longer extents, in steps between other writers. */

@@ -1,5 +1,5 @@
 import { allFinished } from '../../base/promises.js';
-import type { Range } from '../../base/range-list.js';
+import { type Range, rangeBytes } from '../../base/range-list.js';
 import type { Compression } from '../../codec/compression.js';
 import { checksumCursor, DataVerifier, loadChecksums } from '../../files/data/verified-read.js';
 import type { Writer } from '../../files/state.js';
@@ -7,7 +7,6 @@ import { COMPRESSORS, MAX_COMPRESSED_EXTENT_BYTES, MAX_EXTENT_BYTES } from '../.
 import type { DataTransfer } from '../relocate/data-transfer.js';
 import type { DataUse } from '../relocate/data-uses.js';
 import type { NewExtent } from '../relocate/moves.js';
-import { lengthOf } from './runs.js';
 
 /** Enough to keep the workers busy, in 4 MiB. */
 const UNITS_AT_ONCE = 32;
@@ -32,7 +31,7 @@ class SliceQueue {
   private skip = 0;
 
   constructor(private readonly slices: readonly Slice[]) {
-    this.left = lengthOf(slices);
+    this.left = rangeBytes(slices);
   }
 
   take(length: number): Slice[] {
@@ -93,7 +92,7 @@ export class OutputWriter {
       );
       const stored: { data: Uint8Array; compressed: Uint8Array | undefined }[] = [];
       const encode = async (unit: Slice[], index: number): Promise<void> => {
-        const data = new Uint8Array(lengthOf(unit));
+        const data = new Uint8Array(rangeBytes(unit));
         await this.read(unit, data);
         stored[index] = { data, compressed: options && (await pool.compress(data, options)).compressed };
       };

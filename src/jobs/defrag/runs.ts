@@ -1,6 +1,6 @@
 // Which extents of a file are worth rewriting.
 
-import type { Range } from '../../base/range-list.js';
+import { type Range, rangeBytes } from '../../base/range-list.js';
 import type { RangeSet } from '../../base/range-set.js';
 import type { Compression } from '../../codec/compression.js';
 import { type PlacedExtent, sliceExtent } from '../../files/data/extents.js';
@@ -20,10 +20,6 @@ export interface Goal {
 
 /** Neighbouring extents of one file. */
 export type Run = PlacedExtent[];
-
-export function lengthOf(ranges: readonly Range[]): number {
-  return ranges.reduce((total, { start, end }) => total + end - start, 0);
-}
 
 /** The part of an extent that a defrag of `range` may take, if any. */
 export function candidate(placed: PlacedExtent, range: Range, goal: Goal): PlacedExtent | undefined {
@@ -53,5 +49,5 @@ function gains(run: Run, goal: Goal): boolean {
     const before = run[index - 1]?.extent;
     return before?.address !== extent.address || before.offset + before.length !== extent.offset;
   });
-  return breaks.length > (compressed ? Math.ceil(lengthOf(run) / MAX_COMPRESSED_EXTENT_BYTES) : 1);
+  return breaks.length > (compressed ? Math.ceil(rangeBytes(run) / MAX_COMPRESSED_EXTENT_BYTES) : 1);
 }

@@ -1,6 +1,6 @@
 // One step of a defrag. The old extents are freed whole: what only other files or snapshots use of them moves too.
 
-import type { Range } from '../../base/range-list.js';
+import { type Range, rangeBytes } from '../../base/range-list.js';
 import { RangeSet } from '../../base/range-set.js';
 import { MiB } from '../../base/size.js';
 import { parseCompression } from '../../codec/compression.js';
@@ -18,7 +18,7 @@ import { type DataUse, findDataUses } from '../relocate/data-uses.js';
 import { referenceCount, requireRecord } from '../relocate/extent-records.js';
 import { Moves } from '../relocate/moves.js';
 import { type Output, OutputWriter, type Slice } from './output.js';
-import { candidate, type Goal, lengthOf, worthwhileRuns } from './runs.js';
+import { candidate, type Goal, worthwhileRuns } from './runs.js';
 
 /** The bounds of one step, and so of its memory and of how long other writers wait. */
 export const EXTENTS_PER_STEP = 16_384;
@@ -145,13 +145,13 @@ async function rewrite(writer: Writer, outputs: readonly Output[], goal: Goal): 
       .ranges()
       .flatMap(({ start, end }) => ranges.gaps(start, end))
       .map((gap) => ({ ...gap, use }));
-    const stays = goal.thrifty && use.compression === 0 && lengthOf(slices) > THRIFT * ranges.size;
+    const stays = goal.thrifty && use.compression === 0 && rangeBytes(slices) > THRIFT * ranges.size;
     oldBytes += stays ? ranges.size : use.record.length;
     if (stays) for (const slice of slices) moves.keep(use.record, slice);
     else if (slices.length > 0) rests.push({ slices, compression: compressionOf(slices), longest: bytesPerStep(goal) });
   }
 
-  const bytes = lengthOf([...outputs, ...rests].flatMap(({ slices }) => slices));
+  const bytes = rangeBytes([...outputs, ...rests].flatMap(({ slices }) => slices));
   const compressors = new Set<number>();
   await DataTransfer.run(writer, { uses: [...taken.keys()], bytes, purpose: Purpose.GROW, moves }, async (transfer) => {
     const out = new OutputWriter(writer, transfer);

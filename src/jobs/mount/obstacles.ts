@@ -1,14 +1,10 @@
 import { BtrfsError } from '../../base/errors.js';
-import { ItemType, ObjectId } from '../../format/constants.js';
+import { ObjectId } from '../../format/constants.js';
+import { DEVICE_REPLACE_KEY, isUnfinishedReplacement } from '../../format/device-replace.js';
 import { unwritableFeatures } from '../../format/features.js';
-import { Key } from '../../format/key.js';
 import { SuperFlag } from '../../format/superblock.js';
 import type { Forest } from '../../transaction/forest.js';
 import { Cursor } from '../../tree/cursor.js';
-
-/** The offset of the state in the item of a device replacement, and the states in which it is not over. */
-const REPLACE_STATE_AT = 32;
-const REPLACE_UNFINISHED = [1, 4];
 
 /** Refuses a writable mount, by name, where writing would leave something out of date. */
 export async function requireWritable(forest: Forest, sprouting = false): Promise<void> {
@@ -23,10 +19,7 @@ export async function requireWritable(forest: Forest, sprouting = false): Promis
   if (superblock.flags & SuperFlag.METADUMP) obstacles.push('a metadata dump without file data');
   if (superblock.flags & SuperFlag.CHANGING) obstacles.push('a change that btrfstune has not finished');
   const devices = new Cursor(await forest.tree(ObjectId.DEV_TREE));
-  if (
-    (await devices.seek(Key.of(0, ItemType.DEV_REPLACE, 0))) &&
-    REPLACE_UNFINISHED.includes(devices.data[REPLACE_STATE_AT])
-  ) {
+  if ((await devices.seek(DEVICE_REPLACE_KEY)) && isUnfinishedReplacement(devices.data)) {
     obstacles.push('an unfinished device replacement');
   }
   if (obstacles.length === 0) return;

@@ -1,6 +1,6 @@
 import { AbortError, BtrfsError, reasonOf, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
-import { ignore } from '../../base/promises.js';
+import { ignore, untilAborted } from '../../base/promises.js';
 import { KiB } from '../../base/size.js';
 import { resolveInode } from '../../files/paths.js';
 import type { FileState, Writer } from '../../files/state.js';
@@ -111,17 +111,13 @@ function inCommand(error: unknown, command: ParsedCommand): unknown {
 /** Waits for the source, but not beyond a cancellation. */
 async function nextChunk(chunks: AsyncIterator<Uint8Array>, { signal }: Job): Promise<IteratorResult<Uint8Array>> {
   throwIfAborted(signal);
-  let onAbort = ignore;
   try {
-    return await new Promise((resolve, reject) => {
-      signal?.addEventListener('abort', (onAbort = () => reject(new AbortError(signal.reason))));
-      chunks.next().then(resolve, reject);
-    });
+    const next = await untilAborted(Promise.resolve(chunks.next()), signal);
+    if (!next) throw new AbortError(signal?.reason);
+    return next;
   } catch (cause) {
     throw cause instanceof BtrfsError
       ? cause
       : new BtrfsError('EIO', `reading the stream failed: ${reasonOf(cause)}`, { cause });
-  } finally {
-    signal?.removeEventListener('abort', onAbort);
   }
 }

@@ -1,4 +1,5 @@
 import { throwIfAborted } from '../../base/errors.js';
+import { untilAborted } from '../../base/promises.js';
 import type { FileState, Writer } from '../../files/state.js';
 import type { Chunk } from '../../format/chunk.js';
 import type { Transactions } from '../../transaction/transactions.js';
@@ -27,7 +28,7 @@ export class Relocator {
     private readonly cleaner: Cleaner,
   ) {}
 
-  /** Empties a block group and removes it, and tells whether it did. The caller commits. */
+  /** Empties a block group and removes it, waiting for views that still need it. False if `proceed` ended it. */
   relocate(chunk: Chunk, relocation: Relocation): Promise<boolean> {
     const { transactions } = this;
     const waitForViews = async (): Promise<boolean> => {
@@ -37,7 +38,7 @@ export class Relocator {
     return this.evacuate(chunk, relocation, (work) => transactions.write(work, true), waitForViews);
   }
 
-  /** The same from within a call that is reserving, and so keeps other writers out. It does not wait for views. */
+  /** The same from within a call that is reserving, and so keeps other writers out. A group that a view needs stays. */
   relocateFor(writer: Writer, chunk: Chunk): Promise<boolean> {
     const { transactions } = this;
     return writer.unlocked(
@@ -99,16 +100,4 @@ export class Relocator {
       this.evacuations.delete(evacuation);
     }
   }
-}
-
-function untilAborted(waiting: Promise<void>, signal: AbortSignal | undefined): Promise<void> {
-  return new Promise((resolve) => {
-    const end = (): void => {
-      signal?.removeEventListener('abort', end);
-      resolve();
-    };
-    if (signal?.aborted) return resolve();
-    signal?.addEventListener('abort', end);
-    void waiting.then(end);
-  });
 }

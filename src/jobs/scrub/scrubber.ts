@@ -201,15 +201,14 @@ export class Scrubber {
     });
   }
 
-  private async countBadSuperblocks(members: readonly Member[]): Promise<number[]> {
-    // The view keeps an unmount waiting.
-    const view = this.transactions.openView();
+  private countBadSuperblocks(members: readonly Member[]): Promise<number[]> {
     const count = async (member: Member): Promise<number> => {
       const { generation } = member.seed ? member : this.volume.superblock;
       const offsets = superblockOffsets(member.item.totalBytes);
       const copies = await Promise.all(offsets.map((offset) => readStoredSuperblock(member, offset)));
       return copies.filter((copy) => !copy || copy.generation < generation).length;
     };
-    return Promise.all(members.map(count)).finally(() => view.close());
+    // The view keeps an unmount waiting.
+    return this.transactions.withView(() => Promise.all(members.map(count)));
   }
 }

@@ -1,6 +1,6 @@
 import { isDamage, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
-import { allFinished, ignore } from '../../base/promises.js';
+import { allFinished, ignore, untilAborted } from '../../base/promises.js';
 import { alignDown, MiB } from '../../base/size.js';
 import type { FileState } from '../../files/state.js';
 import { type Chunk, STRIPE_LENGTH, stripeSize } from '../../format/chunk.js';
@@ -183,17 +183,14 @@ export class Sweep {
     return this.transactions.store.volume.chunks.find(chunk.start) === chunk;
   }
 
-  private async inView<R>(work: (forest: Forest) => Promise<R>): Promise<R> {
+  private inView<R>(work: (forest: Forest) => Promise<R>): Promise<R> {
     const { store } = this.transactions;
-    const view = this.transactions.openView();
-    try {
+    return this.transactions.withView(() => {
       // On a read-only mount the view may show a replayed log, whose tree blocks are on no device.
       if (this.forest?.superblock.generation !== store.volume.superblock.generation)
         this.forest = new Forest(store, store.volume.superblock);
-      return await work(this.forest);
-    } finally {
-      view.close();
-    }
+      return work(this.forest);
+    });
   }
 }
 
@@ -202,14 +199,8 @@ function startOf({ chunk, stripe }: Leg): number {
 }
 
 /** Ends early if the signal fires. */
-function sleep(milliseconds: number, signal: AbortSignal | undefined): Promise<void> {
-  return new Promise((resolve) => {
-    const wake = (): void => {
-      clearTimeout(timer);
-      signal?.removeEventListener('abort', wake);
-      resolve();
-    };
-    const timer = setTimeout(wake, signal?.aborted ? 0 : Math.max(milliseconds, 0));
-    signal?.addEventListener('abort', wake);
-  });
+async function sleep(milliseconds: number, signal: AbortSignal | undefined): Promise<void> {
+  let timer: ReturnType<typeof setTimeout> | undefined;
+  await untilAborted(new Promise((wake) => (timer = setTimeout(wake, Math.max(milliseconds, 0)))), signal);
+  clearTimeout(timer);
 }

@@ -10,7 +10,7 @@ import { ItemType, ObjectId } from '../../format/constants.js';
 import { DIR_ENTRY_HEADER_SIZE, dirEntrySize, DirField, EntryType } from '../../format/dir-item.js';
 import { ExtentKind } from '../../format/file-extent.js';
 import { type InodeItem, Mode, readInodeItem } from '../../format/inode-item.js';
-import { refHeaderSize } from '../../format/inode-ref.js';
+import { RefField, refHeaderSize } from '../../format/inode-ref.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Tree } from '../../tree/tree.js';
@@ -84,7 +84,7 @@ function readNames({ id, names }: InodeRecord, leaf: TreeBlock, slot: number): v
   for (let at = leaf.dataAt(slot), end = at + leaf.dataSize(slot); at < end;) {
     const parent = type === ItemType.INODE_EXTREF ? getU64(leaf.view, at) : leaf.offset(slot);
     const nameAt = at + refHeaderSize(type);
-    at = nameAt + leaf.view.getUint16(nameAt - 2, true);
+    at = nameAt + leaf.view.getUint16(nameAt + RefField.NAME_LENGTH, true);
     const text = decodeText(leaf.bytes, nameAt, at);
     if (NOT_A_NAME.test(text)) throw corrupt(`inode ${id} has the invalid name '${text}'`);
     names.push({ parent, text });
@@ -159,7 +159,7 @@ export class Snapshot {
     const name = encodeText(text);
     const at = await seekNamedEntry(this.cursor, dirItemKey(parent, name), name);
     const { bytes, view } = this.cursor.leaf;
-    if (at < 0 || bytes[at + DirField.LOCATION + 8] !== ItemType.INODE_ITEM) return undefined;
+    if (at < 0 || bytes[at + DirField.LOCATION_TYPE] !== ItemType.INODE_ITEM) return undefined;
     return { id: getU64(view, at), isDirectory: bytes[at + DirField.TYPE] === EntryType.DIRECTORY };
   }
 

@@ -22,7 +22,7 @@ export class SnapshotViews {
     signal: AbortSignal | undefined,
   ): Promise<SnapshotViews> {
     const committed = (): Promise<(Tree | undefined)[]> =>
-      inView(transactions, ({ forest }) => Promise.all(trees.map(({ id }) => forest.find(id))));
+      transactions.withView(({ forest }) => Promise.all(trees.map(({ id }) => forest.find(id))));
     const isCurrent = (tree: Tree | undefined, index: number): boolean => {
       const { readOnly, top } = trees[index].item;
       return readOnly && tree?.item.readOnly === true && tree.item.top.generation === top.generation;
@@ -40,22 +40,13 @@ export class SnapshotViews {
   async step<R>(work: (state: FileState, moved: boolean) => Promise<R>): Promise<R> {
     await this.transactions.pacer.pace();
     throwIfAborted(this.signal);
-    return inView(this.transactions, async (state) => {
+    return this.transactions.withView(async (state) => {
       let moved = false;
       for (const snapshot of this.snapshots) {
         if (snapshot.follow(requirePresent(await state.forest.find(snapshot.tree.id)))) moved = true;
       }
       return work(state, moved);
     });
-  }
-}
-
-async function inView<R>(transactions: Transactions<FileState>, work: (state: FileState) => Promise<R>): Promise<R> {
-  const view = transactions.openView();
-  try {
-    return await work(view.state);
-  } finally {
-    view.close();
   }
 }
 

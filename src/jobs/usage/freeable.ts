@@ -1,11 +1,10 @@
 import { corrupt } from '../../base/errors.js';
 import { RangeSet } from '../../base/range-set.js';
-import { listOrphans } from '../../files/orphans.js';
 import type { FileState } from '../../files/state.js';
-import { isSubvolumeId } from '../../format/constants.js';
 import { dataAddressAt } from '../../space/backrefs/file-items.js';
 import { BackrefWalker } from '../../space/backrefs/walker.js';
 import type { TreeBlock } from '../../tree/block.js';
+import { droppableTrees } from '../clean/cleaner.js';
 import type { ViewJob } from '../view-job.js';
 
 /** The space that only some subvolumes use. With a profile of several copies, the devices gain that many times more. @public */
@@ -73,12 +72,7 @@ export async function measureFreeable(
   job: ViewJob,
 ): Promise<FreeableSpace> {
   const { forest } = state;
-  const deleted = new Set<number>();
-  for (const id of await listOrphans(forest.root)) {
-    // One that is open is not about to go. It may even be one that is still being received.
-    if (!isSubvolumeId(id) || state.services.openFiles.usesSubvolume(id)) continue;
-    if ((await forest.find(id))?.item.refs === 0) deleted.add(id);
-  }
+  const deleted = new Set((await droppableTrees(state)).map(({ id }) => id));
   const estimate = new Estimate(state, await BackrefWalker.of(state.backrefs), chosen, deleted, job);
   let done = 0;
   for (const root of chosen) {

@@ -5,7 +5,7 @@ import { encodeText } from '../../../base/text.js';
 import { CREATE_ITEMS, createInode, makeLink, makeSymlink, prepareName } from '../../../files/create.js';
 import { measureSharing, shareExtents } from '../../../files/data/reflink.js';
 import { type Entry, isSubvolumeTop } from '../../../files/directory.js';
-import { type Inode, loadInode, saveInode } from '../../../files/inode.js';
+import { findAgain, type Inode, loadInode, saveInode } from '../../../files/inode.js';
 import type { InodeId } from '../../../files/open-files.js';
 import { locate, type Place, resolve, resolveInode } from '../../../files/paths.js';
 import { removeDirectory, unlink } from '../../../files/remove.js';
@@ -16,7 +16,7 @@ import { ObjectId } from '../../../format/constants.js';
 import { EntryType } from '../../../format/dir-item.js';
 import { InodeFlag, Mode } from '../../../format/inode-item.js';
 import { joinPath, type Omit, type TreeEntry } from '../entry.js';
-import { describeInode, findAgain } from '../walk.js';
+import { describeInode } from '../walk.js';
 import type { ContentWriter } from './contents.js';
 import type { Room } from './room.js';
 

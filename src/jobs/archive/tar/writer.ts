@@ -1,10 +1,11 @@
 // Writes pax archives: plain ustar headers, with records only for what those cannot hold.
 
 import { concatBytes } from '../../../base/bytes.js';
+import { rangeBytes } from '../../../base/range-list.js';
 import { encodeText } from '../../../base/text.js';
 import { splitDevice } from '../../../format/device-number.js';
 import { Mode } from '../../../format/inode-item.js';
-import { type Omit, rangeBytes, type TreeEntry } from '../entry.js';
+import { type Omit, type TreeEntry } from '../entry.js';
 import type { ExportPart } from '../export.js';
 import { BLOCK, Field, HARD_LINK, padding, type Place, sumHeader, TYPE_FLAGS } from './header.js';
 import { encodeRecords, encodeTime, type PaxRecord, xattrKey } from './pax.js';
