@@ -39,6 +39,9 @@ function accessStats(count: number, first: number, last: number): AccessStats {
 const [READS, WRITES, HEAT, DIVIDED, FIELDS] = [0, 3, 6, 7, 8];
 const [FIRST, LAST] = [1, 2];
 
+/** Accesses are counted in batches, for which the counters come into the processor's cache once. */
+const [NOTES_PER_BATCH, NOTE_FIELDS] = [1024, 6];
+
 /** By inode number or by the index of a range, where its counter starts. */
 type Counters = Map<number, number>;
 
@@ -49,8 +52,9 @@ export interface HotSpot extends InodeId, Heat {
 
 /** Counts the reads and writes of files and their ranges, in bounded memory. */
 export class HeatMap {
-  /** How many counters there are. */
-  size = 0;
+  private tracked = 0;
+  private readonly noted = new Float64Array(NOTES_PER_BATCH * NOTE_FIELDS);
+  private notedLength = 0;
   /** All counters, a cache line each. As objects, they made a small read a tenth slower. */
   private fields = new Float64Array(1024 * FIELDS);
   private readonly unused: number[] = [];
@@ -61,9 +65,6 @@ export class HeatMap {
   /** The time of the last access, and the pacer's reading until which that stands. */
   private time = 0;
   private timeExpires = -Infinity;
-  /** The subvolume of the last access. */
-  private root = 0;
-  private files?: Counters = undefined;
 
   constructor(
     private readonly environment: Environment,
@@ -72,30 +73,38 @@ export class HeatMap {
     this.epoch = environment.now();
   }
 
+  /** How many counters there are. */
+  get size(): number {
+    this.countNoted();
+    return this.tracked;
+  }
+
   note(root: number, inode: number, offset: number, length: number, writing: boolean): void {
     const { pacer } = this;
     // The host's clock would cost more than all the rest, and every call has just been paced.
     if (!pacer || pacer.seen >= this.timeExpires) this.readClock();
-    const files = (root === this.root && this.files) || this.enter(root);
-    const file = files.get(inode) ?? this.track(files, inode);
-    const kind = writing ? WRITES : READS;
-    if (offset + length > HEAT_RANGE || this.fields[file + DIVIDED] > 0) this.countRanges(file, offset, length, kind);
-    this.count(file, kind);
-    if (this.size > MOST_TRACKED) this.forgetColdest();
+    const { noted, notedLength: at } = this;
+    noted[at] = root;
+    noted[at + 1] = inode;
+    noted[at + 2] = offset;
+    noted[at + 3] = length;
+    noted[at + 4] = writing ? WRITES : READS;
+    noted[at + 5] = this.time;
+    if ((this.notedLength += NOTE_FIELDS) === noted.length) this.countNoted();
   }
 
   /** Forgets a file, or without `inode` a whole subvolume. */
   forget(root: number, inode?: number): void {
+    this.countNoted();
     const files = this.subvolumes.get(root);
     if (!files) return;
     for (const id of inode === undefined ? files.keys() : [inode]) this.drop(files, id);
-    if (inode !== undefined) return;
-    this.subvolumes.delete(root);
-    this.files = undefined;
+    if (inode === undefined) this.subvolumes.delete(root);
   }
 
   /** The heat of a file, or of the range that holds `offset`. */
   of({ root, inode }: InodeId, offset?: number): Heat {
+    this.countNoted();
     this.readClock();
     let counter = this.subvolumes.get(root)?.get(inode);
     if (counter !== undefined && offset !== undefined)
@@ -107,6 +116,7 @@ export class HeatMap {
 
   /** Every file, or every range, the hottest first. */
   ranking(ranges: boolean): HotSpot[] {
+    this.countNoted();
     this.readClock();
     const spots: HotSpot[] = [];
     for (const [root, files] of this.subvolumes) {
@@ -125,11 +135,26 @@ export class HeatMap {
     if (this.pacer && this.environment === hostEnvironment) this.timeExpires = this.pacer.seen + 1;
   }
 
-  private enter(root: number): Counters {
-    this.root = root;
-    this.files = this.subvolumes.get(root) ?? new Map();
-    this.subvolumes.set(root, this.files);
-    return this.files;
+  private countNoted(): void {
+    const { noted, notedLength, subvolumes, time } = this;
+    let files: Counters | undefined;
+    this.notedLength = 0;
+    for (let at = 0; at < notedLength; at += NOTE_FIELDS) {
+      const root = noted[at];
+      if (!files || root !== noted[at - NOTE_FIELDS])
+        subvolumes.set(root, (files = subvolumes.get(root) ?? new Map<number, number>()));
+      // A key that is known to be a small integer is found in half the time.
+      const inode = (noted[at + 1] | 0) === noted[at + 1] ? noted[at + 1] | 0 : noted[at + 1];
+      const file = files.get(inode) ?? this.track(files, inode);
+      const offset = noted[at + 2];
+      const length = noted[at + 3];
+      const kind = noted[at + 4] | 0;
+      this.time = noted[at + 5];
+      if (offset + length > HEAT_RANGE || this.fields[file + DIVIDED] > 0) this.countRanges(file, offset, length, kind);
+      this.count(file, kind);
+      if (this.tracked > MOST_TRACKED) this.forgetColdest();
+    }
+    this.time = time;
   }
 
   private count(counter: number, kind: number): void {
@@ -173,14 +198,14 @@ export class HeatMap {
   }
 
   private track(counters: Counters, key: number): number {
-    const counter = this.unused.pop() ?? this.size * FIELDS;
+    const counter = this.unused.pop() ?? this.tracked * FIELDS;
     if (counter === this.fields.length) {
       const fields = new Float64Array(2 * counter);
       fields.set(this.fields);
       this.fields = fields;
     }
     counters.set(key, counter);
-    this.size++;
+    this.tracked++;
     return counter;
   }
 
@@ -192,7 +217,7 @@ export class HeatMap {
     counters.delete(key);
     this.fields.fill(0, counter, counter + FIELDS);
     this.unused.push(counter);
-    this.size--;
+    this.tracked--;
   }
 
   /** A file is at least as hot as each of its ranges, so those go first. */
@@ -203,7 +228,7 @@ export class HeatMap {
         if (ranges) visit(ranges, action);
         action(counters, key, this.temperature(counter));
       });
-    const temperatures = new Float64Array(this.size);
+    const temperatures = new Float64Array(this.tracked);
     let count = 0;
     for (const files of this.subvolumes.values())
       visit(files, (_, __, temperature) => (temperatures[count++] = temperature));
