@@ -6,7 +6,8 @@ import { dataPerChecksumByte, readChecksums } from '../../space/checksum-tree.js
 import { Cursor } from '../../tree/cursor.js';
 
 const WINDOW = MiB;
-const WINDOWS_IN_FLIGHT = 4;
+/** Enough that reads go on while several writes wait for one file's lock. */
+const WINDOWS_IN_FLIGHT = 12;
 
 /** Stored bytes to copy from one address to another. */
 export interface Span {
