@@ -42,8 +42,12 @@ const [FIRST, LAST] = [1, 2];
 /** Accesses are counted in batches, for which the counters come into the processor's cache once. */
 const [NOTES_PER_BATCH, NOTE_FIELDS] = [1024, 6];
 
-/** By inode number or by the index of a range, where its counter starts. */
-type Counters = Map<number, number>;
+/** By inode number or by the index of a range, where its counter starts. For dense keys it is far quicker than a `Map`. */
+type Counters = Record<number, number | undefined>;
+
+function entriesOf(counters: Counters): [key: number, counter: number][] {
+  return Object.keys(counters).map((key) => [Number(key), counters[Number(key)] as number]);
+}
 
 /** The heat of a file, or with an `offset` of a range of it. */
 export interface HotSpot extends InodeId, Heat {
@@ -98,7 +102,7 @@ export class HeatMap {
     this.countNoted();
     const files = this.subvolumes.get(root);
     if (!files) return;
-    for (const id of inode === undefined ? files.keys() : [inode]) this.drop(files, id);
+    for (const id of inode === undefined ? Object.keys(files).map(Number) : [inode]) this.drop(files, id);
     if (inode === undefined) this.subvolumes.delete(root);
   }
 
@@ -106,9 +110,9 @@ export class HeatMap {
   of({ root, inode }: InodeId, offset?: number): Heat {
     this.countNoted();
     this.readClock();
-    let counter = this.subvolumes.get(root)?.get(inode);
+    let counter = this.subvolumes.get(root)?.[inode];
     if (counter !== undefined && offset !== undefined)
-      counter = this.rangesOf(counter).get(Math.floor(offset / HEAT_RANGE));
+      counter = this.rangesOf(counter)[Math.floor(offset / HEAT_RANGE)];
     return counter === undefined
       ? { temperature: 0, reads: { count: 0 }, writes: { count: 0 } }
       : this.describe(counter);
@@ -120,10 +124,10 @@ export class HeatMap {
     this.readClock();
     const spots: HotSpot[] = [];
     for (const [root, files] of this.subvolumes) {
-      for (const [inode, file] of files) {
+      for (const [inode, file] of entriesOf(files)) {
         if (!ranges) spots.push({ root, inode, ...this.describe(file) });
         else
-          for (const [index, range] of this.rangesOf(file))
+          for (const [index, range] of entriesOf(this.rangesOf(file)))
             spots.push({ root, inode, offset: index * HEAT_RANGE, ...this.describe(range) });
       }
     }
@@ -141,11 +145,10 @@ export class HeatMap {
     this.notedLength = 0;
     for (let at = 0; at < notedLength; at += NOTE_FIELDS) {
       const root = noted[at];
-      if (!files || root !== noted[at - NOTE_FIELDS])
-        subvolumes.set(root, (files = subvolumes.get(root) ?? new Map<number, number>()));
+      if (!files || root !== noted[at - NOTE_FIELDS]) subvolumes.set(root, (files = subvolumes.get(root) ?? {}));
       // A key that is known to be a small integer is found in half the time.
       const inode = (noted[at + 1] | 0) === noted[at + 1] ? noted[at + 1] | 0 : noted[at + 1];
-      const file = files.get(inode) ?? this.track(files, inode);
+      const file = files[inode] ?? this.track(files, inode);
       const offset = noted[at + 2];
       const length = noted[at + 3];
       const kind = noted[at + 4] | 0;
@@ -167,7 +170,7 @@ export class HeatMap {
   private countRanges(file: number, offset: number, length: number, kind: number): void {
     let ranges = this.ranges.get(file);
     if (!ranges) {
-      this.ranges.set(file, (ranges = new Map<number, number>()));
+      this.ranges.set(file, (ranges = {}));
       if (this.fields[file + HEAT] > 0) {
         const first = this.track(ranges, 0);
         this.fields.copyWithin(first, file, file + FIELDS);
@@ -175,7 +178,7 @@ export class HeatMap {
       this.fields[file + DIVIDED] = 1;
     }
     for (let index = Math.floor(offset / HEAT_RANGE); index * HEAT_RANGE < offset + length; index++)
-      this.count(ranges.get(index) ?? this.track(ranges, index), kind);
+      this.count(ranges[index] ?? this.track(ranges, index), kind);
   }
 
   private temperature(counter: number): number {
@@ -187,7 +190,7 @@ export class HeatMap {
   }
 
   private rangesOf(file: number): Counters {
-    return this.ranges.get(file) ?? new Map([[0, file]]);
+    return this.ranges.get(file) ?? { 0: file };
   }
 
   private describe(counter: number): Heat {
@@ -204,17 +207,18 @@ export class HeatMap {
       fields.set(this.fields);
       this.fields = fields;
     }
-    counters.set(key, counter);
+    counters[key] = counter;
     this.tracked++;
     return counter;
   }
 
   private drop(counters: Counters, key: number): void {
-    const counter = counters.get(key);
+    const counter = counters[key];
     if (counter === undefined) return;
-    this.ranges.get(counter)?.forEach((_, index, ranges) => this.drop(ranges, index));
+    const ranges = this.ranges.get(counter);
+    if (ranges) for (const [index] of entriesOf(ranges)) this.drop(ranges, index);
     this.ranges.delete(counter);
-    counters.delete(key);
+    Reflect.deleteProperty(counters, key);
     this.fields.fill(0, counter, counter + FIELDS);
     this.unused.push(counter);
     this.tracked--;
@@ -223,7 +227,7 @@ export class HeatMap {
   /** A file is at least as hot as each of its ranges, so those go first. */
   private forgetColdest(): void {
     const visit = (counters: Counters, action: (counters: Counters, key: number, temperature: number) => void): void =>
-      counters.forEach((counter, key) => {
+      entriesOf(counters).forEach(([key, counter]) => {
         const ranges = this.ranges.get(counter);
         if (ranges) visit(ranges, action);
         action(counters, key, this.temperature(counter));
