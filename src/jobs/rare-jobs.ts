@@ -1,6 +1,7 @@
 // All that mounting, reading and writing seldom need. Reach it only through `rareJobs`, so that bundlers split it off.
 export { readEncoded, writeEncoded } from '../files/data/encoded.js';
 export { FileMapper } from '../files/data/fiemap.js';
+export { HeatMap } from '../files/heat.js';
 export { extentAt, extentsWithin, inodePaths, inodesAt, rootsAt } from '../files/owners.js';
 export { Groups } from '../space/quota/index.js';
 export { adoptProfiles, BalanceRun } from './balance/balance-run.js';
@@ -19,7 +20,7 @@ export { Evacuation } from './relocate/evacuation.js';
 export { misfit } from './relocate/fit.js';
 export { replayLog } from './replay/replay.js';
 export { findDamagedFiles } from './scrub/damaged-files.js';
-export { Sweep } from './scrub/sweep.js';
+export { ScrubPass } from './scrub/scrub-pass.js';
 export { diff } from './send/diff.js';
 export { send } from './send/send.js';
 export { measureUsage } from './usage/disk-usage.js';

@@ -5,7 +5,7 @@ import { ignore } from '../../base/promises.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { loadInode, loadOpenInode } from '../../files/inode.js';
 import { SmallWrites } from '../../files/data/small-writes.js';
-import { HeatMap } from '../../files/heat.js';
+import type { HeatMap } from '../../files/heat.js';
 import { syncInode } from '../../files/log/fsync-log.js';
 import { type InodeId, OpenFiles } from '../../files/open-files.js';
 import { cleanOrphan } from '../../files/orphans.js';
@@ -89,7 +89,6 @@ export class Mount implements FileServices {
     this.cleaner = new Cleaner(this.transactions, this.workforce.cleaner);
     this.scrubber = new Scrubber(this.transactions);
     this.maintenance = new Maintenance(this);
-    this.applyTracking(settings);
   }
 
   static async open(devices: readonly BlockDevice[], settings: MountSettings): Promise<Mount> {
@@ -100,6 +99,7 @@ export class Mount implements FileServices {
     const mount = new Mount(store, settings);
     try {
       mount.applyDeviceSettings(settings);
+      mount.applyTracking(settings, settings.hotTrack ? await mount.newHeatMap() : undefined);
       mount.warnings.push(...describeAbsences(store.volume));
       if (fallbackReason !== undefined) {
         mount.fellBack = true;
@@ -165,6 +165,7 @@ export class Mount implements FileServices {
   async remount(settings: MountSettings, readOnly: boolean | undefined): Promise<void> {
     const { transactions } = this;
     transactions.requireMounted();
+    const heat = settings.hotTrack ? (this.heat ?? (await this.newHeatMap())) : undefined;
     this.applyDeviceSettings(settings);
     try {
       if (readOnly === true) await transactions.exclusively(() => this.makeReadOnly());
@@ -178,7 +179,7 @@ export class Mount implements FileServices {
     this.store.resize(settings.cacheSize);
     this.store.fetcher.enabled = settings.readahead;
     transactions.rescheduleAutoCommit();
-    this.applyTracking(settings);
+    this.applyTracking(settings, heat);
     this.maintenance.survey();
   }
 
@@ -231,8 +232,12 @@ export class Mount implements FileServices {
     });
   }
 
-  private applyTracking({ hotTrack, autodefrag }: MountSettings): void {
-    this.heat = hotTrack ? (this.heat ?? new HeatMap(this.environment, this.pacer)) : undefined;
+  private async newHeatMap(): Promise<HeatMap> {
+    return new (await rareJobs()).HeatMap(this.environment, this.pacer);
+  }
+
+  private applyTracking({ autodefrag }: MountSettings, heat: HeatMap | undefined): void {
+    this.heat = heat;
     this.smallWrites = autodefrag ? (this.smallWrites ?? new SmallWrites()) : undefined;
   }
 

@@ -1,16 +1,12 @@
-import { BtrfsError, throwIfAborted } from '../../base/errors.js';
 import { InFlight } from '../../base/locks.js';
-import { ignore } from '../../base/promises.js';
+import { andThen } from '../../base/promises.js';
 import { RangeSet } from '../../base/range-set.js';
 import type { FileState } from '../../files/state.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import type { Member } from '../../volume/member.js';
-import { readStoredSuperblock, superblockOffsets } from '../../volume/superblock-io.js';
-import type { Volume } from '../../volume/volume.js';
 import { ExclusiveJobs } from '../exclusive-jobs.js';
 import { rareJobs } from '../on-demand.js';
 import type { SweepOptions } from './sweep.js';
-import type { Findings } from './window.js';
 
 const SCRUB = 'a scrub';
 
@@ -66,12 +62,9 @@ export class Scrubber {
   /** The addresses that could not be mended. */
   damaged = new RangeSet();
   /** The staleness of each device when a pass over it began, as long as that pass has mended all. */
-  private readonly mending = new Map<Member, number>();
-  private readonly volume: Volume;
+  readonly mending = new Map<Member, number>();
 
-  constructor(private readonly transactions: Transactions<FileState>) {
-    this.volume = transactions.store.volume;
-  }
+  constructor(private readonly transactions: Transactions<FileState>) {}
 
   get running(): boolean {
     return this.jobs.running === SCRUB;
@@ -79,27 +72,7 @@ export class Scrubber {
 
   run(settings: ScrubSettings): Promise<void> {
     return this.jobs.run(SCRUB, async () => {
-      this.transactions.requireMounted();
-      const present = [...this.volume.members.values()].filter(({ device }) => device);
-      const members = settings.devices?.map((id) => this.requirePresent(id)) ?? present;
-      const repair = settings.repair && this.writable;
-      const resumed = settings.resume === true && this.positions.size > 0;
-      if (settings.resume === false) throwIfAborted(settings.signal);
-      if (!resumed) this.start(members, typeof settings.resume === 'object' ? settings.resume : {});
-      throwIfAborted(settings.signal);
-      await this.begin(members, repair);
-      const positions = new Map(members.map((member) => [member, this.positions.get(member) ?? 0]));
-      const onProgress: SweepOptions['onProgress'] = (progress) => {
-        positions.forEach((position, member) => this.positions.set(member, position));
-        settings.onProgress?.(progress);
-      };
-      const { Sweep } = await rareJobs();
-      await new Sweep(this.transactions, positions, this.findings(repair), { ...settings, onProgress }).run();
-      await this.finish(
-        members.filter((member) => this.volume.members.get(member.item.id) === member),
-        repair,
-      );
-      this.positions.clear();
+      await andThen(rareJobs(), ({ ScrubPass }) => new ScrubPass(this.transactions, this).run(settings));
     });
   }
 
@@ -111,104 +84,8 @@ export class Scrubber {
   }
 
   /** A user transaction that is being rolled back has no live trees for a moment. */
-  private get writable(): boolean {
+  get writable(): boolean {
     const { live, user, failure } = this.transactions;
     return failure === undefined && (live ?? user) !== undefined;
-  }
-
-  private requirePresent(id: number): Member {
-    const member = this.volume.requireDevice(id);
-    if (!member.device) throw new BtrfsError('ENODEV', `${member.name} is missing, so it cannot be scrubbed`);
-    return member;
-  }
-
-  private start(members: readonly Member[], positions: Readonly<Record<number, number>>): void {
-    this.counts = new Map(members.map((member) => [member, noCounts()]));
-    this.damaged = new RangeSet();
-    this.positions.clear();
-    this.mending.clear();
-    for (const member of members) this.positions.set(member, positions[member.item.id] ?? 0);
-  }
-
-  /** Commits, so that the sweep sees all that was written, and notes the stale devices that it can make current. */
-  private async begin(members: readonly Member[], repair: boolean): Promise<void> {
-    const { transactions, mending } = this;
-    for (const member of mending.keys()) if (!repair || !members.includes(member)) mending.delete(member);
-    if (!transactions.live || transactions.user) return;
-    await transactions.write(async (writer) => {
-      await writer.commit();
-      if (!repair || [...this.positions.values()].some((position) => position > 0)) return;
-      for (const member of members) if (member.staleness > 0) mending.set(member, member.staleness);
-    });
-  }
-
-  private countsOf(member: Member): ScrubCounts {
-    let counts = this.counts.get(member);
-    if (!counts) this.counts.set(member, (counts = noCounts()));
-    return counts;
-  }
-
-  private findings(repair: boolean): Findings {
-    const { repairs } = this.volume;
-    return {
-      bad: async (mend) => {
-        const written = repair ? await this.ifWritable(() => repairs.apply(mend)) : undefined;
-        if (written === undefined) repairs.count(mend.member, mend.cause);
-        this.countsOf(mend.member)[written ? 'corrected' : 'correctable']++;
-        if (!written) this.mending.delete(mend.member);
-      },
-      mismatch: async ({ member, bytes, offset }) => {
-        this.countsOf(member).mismatches++;
-        if (!this.writable) this.mending.delete(member);
-        if (repair) await this.ifWritable(() => member.write(bytes, offset)).catch(ignore);
-      },
-      lost: (member, address, length, cause, summed) => {
-        repairs.count(member, cause);
-        this.countsOf(member).uncorrectable++;
-        this.damaged.add(address, address + length);
-        if (!summed) this.mending.delete(member);
-      },
-      checked: (member, length, summed) => {
-        this.countsOf(member).bytes += length;
-        if (!summed) this.countsOf(member).unverifiedBytes += length;
-      },
-      skipped: (member, length) => {
-        this.countsOf(member).skippedBytes += length;
-        this.mending.clear();
-      },
-    };
-  }
-
-  /** Checks the superblocks. A commit mends them, makes the repairs durable, and shows stale devices to be current. */
-  private async finish(members: readonly Member[], repair: boolean): Promise<void> {
-    const before = await this.countBadSuperblocks(members);
-    members.forEach((member, index) => {
-      for (let i = 0; member.current && i < before[index]; i++) member.count('corruption');
-    });
-    const repaired = [...this.counts.values()].some(({ corrected, mismatches }) => corrected + mismatches > 0);
-    const commits = repair && this.writable && (repaired || this.mending.size > 0 || before.some((count) => count > 0));
-    if (commits) {
-      await this.transactions.write(async (writer) => {
-        await writer.upkeep(() => this.volume.flush());
-        for (const [member, staleness] of this.mending) if (member.staleness === staleness) member.staleness = 0;
-        await writer.commit(true);
-      });
-    }
-    const after = commits ? await this.countBadSuperblocks(members) : before;
-    members.forEach((member, index) => {
-      this.countsOf(member).corrected += Math.max(before[index] - after[index], 0);
-      this.countsOf(member).correctable += after[index];
-    });
-  }
-
-  private countBadSuperblocks(members: readonly Member[]): Promise<number[]> {
-    const count = async (member: Member): Promise<number> => {
-      const { generation } = member.seed ? member : this.volume.superblock;
-      const offsets = superblockOffsets(member.item.totalBytes);
-      const copies = await Promise.all(offsets.map((offset) => readStoredSuperblock(member, offset)));
-      return copies.filter((copy) => !copy || copy.generation < generation).length;
-    };
-    // The view keeps an unmount waiting.
-    return this.transactions.withView(() => Promise.all(members.map(count)));
   }
 }
