@@ -130,13 +130,14 @@ export class ChunkAllocator {
     await this.saveDeviceItems(trees, chunk);
   }
 
-  private usualLength({ type }: Pool): number {
+  private usualLength({ type, groups }: Pool): number {
     const { totalBytes, nodeSize } = this.volume.superblock;
     if (type === ChunkType.SYSTEM) return clamp(totalBytes / 64, GRANULE, 8 * MiB);
     if (type !== ChunkType.METADATA) return clamp(totalBytes / 10, GRANULE, GiB);
     // The last group of metadata cannot be given back to a full volume, so on a small one it must be small.
-    const least = clamp(LEAST_METADATA_BLOCKS * nodeSize, GRANULE, 8 * MiB);
-    return clamp(totalBytes / 16, least, totalBytes > 50 * GiB ? GiB : 256 * MiB);
+    const first = Math.min(LEAST_METADATA_BLOCKS * nodeSize, 8 * MiB);
+    if (totalBytes / 16 < first) return groups.length > 0 ? GRANULE : alignUp(first, GRANULE);
+    return clamp(totalBytes / 16, GRANULE, totalBytes > 50 * GiB ? GiB : 256 * MiB);
   }
 
   private fitsInSuperblock(system: Pool, added: Chunk): boolean {

@@ -1,15 +1,46 @@
 import type { Job } from '../../base/job.js';
 import type { FileState, Writer } from '../../files/state.js';
-import type { BalanceItem } from '../../format/balance-item.js';
-import type { Chunk } from '../../format/chunk.js';
+import { BALANCE_KEY, type BalanceItem, encodeBalanceItem } from '../../format/balance-item.js';
+import type { Chunk, ProfileLayout } from '../../format/chunk.js';
+import type { Pool } from '../../space/block-group.js';
+import { Purpose } from '../../transaction/space-need.js';
 import type { Transactions } from '../../transaction/transactions.js';
+import { Editor } from '../../tree/editor.js';
+import { misfit } from '../relocate/fit.js';
 import { groupOf } from '../relocate/room.js';
 import type { Relocator } from '../relocate/relocator.js';
-import { type ChunkUse, filtersFor, passes } from './filters.js';
+import { storedBalance } from './balancer.js';
+import { type ChunkUse, filtersFor, passes, selectChunks } from './filters.js';
 
 /** Makes the profiles that a balance converts to those of new chunks. */
-export function adoptProfiles({ space }: Writer, item: BalanceItem): void {
+function adoptProfiles({ space }: Writer, item: BalanceItem): void {
   for (const pool of space.groups.pools) pool.profile = filtersFor(item, pool.type)?.convert ?? pool.profile;
+}
+
+/** Selects the chunks, and commits the balance item. */
+export async function beginBalance(
+  writer: Writer,
+  item: BalanceItem,
+): Promise<{ item: BalanceItem; selected: ChunkUse[] }> {
+  const { space, forest } = writer;
+  await writer.commit();
+  const selected = selectChunks(
+    space.groups.within().map(({ chunk, used }) => ({ chunk, used })),
+    item,
+  );
+  const chunks = new Set(selected.map(({ chunk }) => chunk));
+  const profileOf = ({ type, profile, groups }: Pool): ProfileLayout => {
+    const convert = filtersFor(item, type)?.convert;
+    return convert && groups.every(({ chunk }) => chunks.has(chunk) || chunk.profile === convert) ? convert : profile;
+  };
+  const converts = space.groups.pools.some((pool) => profileOf(pool) !== pool.profile);
+  const refusal = converts ? misfit(space, { profileOf }) : undefined;
+  if (refusal && !(await storedBalance(forest))) throw refusal;
+  await writer.reserve(1, Purpose.DROP_TREE);
+  await new Editor(forest.root).put(BALANCE_KEY, encodeBalanceItem(item));
+  await writer.commit();
+  adoptProfiles(writer, item);
+  return { item, selected };
 }
 
 /** One pass of a balance over the chunks that it has selected. */

@@ -2,12 +2,9 @@ import { AbortError, BtrfsError, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import { ignore } from '../../base/promises.js';
 import type { FileState, Writer } from '../../files/state.js';
-import { BALANCE_KEY, type BalanceItem, decodeBalanceItem, encodeBalanceItem } from '../../format/balance-item.js';
-import type { ProfileLayout } from '../../format/chunk.js';
+import { BALANCE_KEY, type BalanceItem, decodeBalanceItem } from '../../format/balance-item.js';
 import { Incompat } from '../../format/features.js';
-import type { Pool } from '../../space/block-group.js';
 import type { Forest } from '../../transaction/forest.js';
-import { Purpose } from '../../transaction/space-need.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
@@ -145,8 +142,11 @@ export class Balancer {
     choose: (writer: Writer) => Promise<BalanceItem>,
   ): Promise<BalanceOutcome> {
     const { transactions } = this;
-    const { BalanceRun } = await rareJobs();
-    const { item, selected } = await transactions.write(async (writer) => begin(writer, await choose(writer)), patient);
+    const { BalanceRun, beginBalance } = await rareJobs();
+    const { item, selected } = await transactions.write(
+      async (writer) => beginBalance(writer, await choose(writer)),
+      patient,
+    );
     const onProgress: Job['onProgress'] = (progress) => active.listeners.forEach((job) => job.onProgress?.(progress));
     const run = (active.run = new BalanceRun(transactions, this.relocator, item, {
       signal: active.stop.signal,
@@ -175,29 +175,6 @@ function noBalance(): BtrfsError {
 /** Refuses a job that would get in the way of a balance that is to go on. */
 export async function requireNoPausedBalance(forest: Forest): Promise<void> {
   if (await storedBalance(forest)) throw new BtrfsError('EBUSY', 'a balance is paused: resume it or cancel it first');
-}
-
-async function begin(writer: Writer, item: BalanceItem): Promise<{ item: BalanceItem; selected: ChunkUse[] }> {
-  const { space, forest } = writer;
-  const { adoptProfiles, filtersFor, misfit, selectChunks } = await rareJobs();
-  await writer.commit();
-  const selected = selectChunks(
-    space.groups.within().map(({ chunk, used }) => ({ chunk, used })),
-    item,
-  );
-  const chunks = new Set(selected.map(({ chunk }) => chunk));
-  const profileOf = ({ type, profile, groups }: Pool): ProfileLayout => {
-    const convert = filtersFor(item, type)?.convert;
-    return convert && groups.every(({ chunk }) => chunks.has(chunk) || chunk.profile === convert) ? convert : profile;
-  };
-  const converts = space.groups.pools.some((pool) => profileOf(pool) !== pool.profile);
-  const refusal = converts ? misfit(space, { profileOf }) : undefined;
-  if (refusal && !(await storedBalance(forest))) throw refusal;
-  await writer.reserve(1, Purpose.DROP_TREE);
-  await new Editor(forest.root).put(BALANCE_KEY, encodeBalanceItem(item));
-  await writer.commit();
-  adoptProfiles(writer, item);
-  return { item, selected };
 }
 
 async function conclude(writer: Writer): Promise<void> {

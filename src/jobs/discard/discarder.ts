@@ -1,5 +1,4 @@
 import { startIdleTimer } from '#platform';
-import { BtrfsError, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import { forEachLimited, ignore } from '../../base/promises.js';
 import type { Range } from '../../base/range-list.js';
@@ -8,8 +7,9 @@ import { GiB, MiB } from '../../base/size.js';
 import type { FileState, Writer } from '../../files/state.js';
 import type { Chunk } from '../../format/chunk.js';
 import type { Transactions } from '../../transaction/transactions.js';
-import { deviceError } from '../../volume/member.js';
-import { addFree, addUnallocated, canDiscard, Places } from './free-places.js';
+import { deviceError, type Member } from '../../volume/member.js';
+import { rareJobs } from '../on-demand.js';
+import type { Places } from './free-places.js';
 
 /** In the background, a turn comes this often and takes at most so many ranges and bytes. */
 const TURN_MILLISECONDS = 100;
@@ -19,6 +19,11 @@ const LARGEST_REQUEST = 64 * MiB;
 const REQUESTS_IN_FLIGHT = 4;
 /** Beyond this many ranges, all the free space of a chunk is noted in their place. */
 const MOST_RANGES_IN_CHUNK = 4096;
+
+/** Whether a device takes discards. */
+export function canDiscard({ device, seed }: Member): boolean {
+  return device?.discard !== undefined && !seed;
+}
 
 /** Tells the devices of space that is free. It works between writers, so nothing is allocated under it. */
 export class Discarder {
@@ -70,33 +75,31 @@ export class Discarder {
 
   /** Discards all free space, and gives its bytes on the devices. */
   async trim(minLength: number, job: Job): Promise<number> {
-    const { transactions } = this;
-    const { volume } = transactions.store;
-    throwIfAborted(job.signal);
-    await transactions.write((writer) => writer.commit());
-    const members = [...volume.members.values()].filter(canDiscard);
-    if (members.length === 0) throw new BtrfsError('ENOTSUP', 'no device of the volume can discard');
-    const steps = [
-      ...volume.chunks.all.map(
-        (chunk) =>
-          (places: Places, { space }: Writer) =>
-            addFree(places, space, chunk, [chunk]),
-      ),
-      ...members.map((member) => async (places: Places, { space }: Writer) => {
-        if (volume.members.get(member.item.id) === member)
-          addUnallocated(places, space, member, { start: 0, end: Infinity });
+    return (await rareJobs()).trim(this.transactions, this, minLength, job);
+  }
+
+  /** Discards the places that `gather` adds, and gives their bytes. */
+  async discard(writer: Writer, gather: (places: Places) => Promise<void>, minLength: number): Promise<number> {
+    // Data that is on its way takes space without holding any lock.
+    await writer.unlocked(writer.state.writeback.drain());
+    const places = new (await rareJobs()).Places();
+    await gather(places);
+    const before = this.discarded;
+    const wanted = places.list().filter(({ start, end }) => end - start >= minLength);
+    await writer.unlocked(
+      forEachLimited(wanted, REQUESTS_IN_FLIGHT, async ({ member, start, end }) => {
+        for (let at = start; at < end; at += LARGEST_REQUEST) {
+          const length = Math.min(end - at, LARGEST_REQUEST);
+          try {
+            await member.device?.discard?.(at, length);
+          } catch (cause) {
+            throw deviceError(`discarding ${length} bytes at ${at} of device ${member.item.id}`, cause);
+          }
+          this.discarded += length;
+        }
       }),
-    ];
-    let bytes = 0;
-    for (const [index, step] of steps.entries()) {
-      throwIfAborted(job.signal);
-      bytes += await transactions.write(
-        (writer) => this.discard(writer, (places) => step(places, writer), minLength),
-        true,
-      );
-      job.onProgress?.({ done: index + 1, total: steps.length });
-    }
-    return bytes;
+    );
+    return this.discarded - before;
   }
 
   private get active(): boolean {
@@ -136,32 +139,9 @@ export class Discarder {
         }
         if (ranges.size === 0) this.pending.delete(chunk);
         if (taken.length === 0) return;
-        await addFree(places, writer.space, chunk, taken);
+        await (await rareJobs()).addFree(places, writer.space, chunk, taken);
       }
     };
     await this.discard(writer, gather, 0).catch(ignore);
-  }
-
-  private async discard(writer: Writer, gather: (places: Places) => Promise<void>, minLength: number): Promise<number> {
-    // Data that is on its way takes space without holding any lock.
-    await writer.unlocked(writer.state.writeback.drain());
-    const places = new Places();
-    await gather(places);
-    const before = this.discarded;
-    const wanted = places.list().filter(({ start, end }) => end - start >= minLength);
-    await writer.unlocked(
-      forEachLimited(wanted, REQUESTS_IN_FLIGHT, async ({ member, start, end }) => {
-        for (let at = start; at < end; at += LARGEST_REQUEST) {
-          const length = Math.min(end - at, LARGEST_REQUEST);
-          try {
-            await member.device?.discard?.(at, length);
-          } catch (cause) {
-            throw deviceError(`discarding ${length} bytes at ${at} of device ${member.item.id}`, cause);
-          }
-          this.discarded += length;
-        }
-      }),
-    );
-    return this.discarded - before;
   }
 }

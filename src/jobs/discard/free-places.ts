@@ -8,6 +8,7 @@ import type { Space } from '../../space/space.js';
 import type { Member } from '../../volume/member.js';
 import { pieceEnd } from '../../volume/stripe-map.js';
 import { groupOf } from '../relocate/room.js';
+import { canDiscard } from './discarder.js';
 
 /** Offsets, by device. */
 export class Places {
@@ -27,10 +28,6 @@ export class Places {
       return ranges.ranges().map((range) => ({ ...range, member }));
     });
   }
-}
-
-export function canDiscard({ device, seed }: Member): boolean {
-  return device?.discard !== undefined && !seed;
 }
 
 /** Adds what no chunk takes of a range of a device. */
