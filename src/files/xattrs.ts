@@ -48,10 +48,11 @@ export async function getXattr(inode: Inode, name: string): Promise<Uint8Array> 
 export async function setXattr(writer: Writer, inode: Inode, name: string, value: Uint8Array): Promise<void> {
   const bytes = encodeXattrName(name);
   requireChangeable(inode, name);
-  if (name === COMPRESSION_PROPERTY) return setCompressionProperty(writer, inode, value);
-  if (name.startsWith('btrfs.')) throw new BtrfsError('EINVAL', `btrfs has no property '${name}'`);
+  const isProperty = name === COMPRESSION_PROPERTY;
+  if (!isProperty && name.startsWith('btrfs.')) throw new BtrfsError('EINVAL', `btrfs has no property '${name}'`);
   const room = await roomForXattr(inode, bytes);
   if (value.length > room) throw new BtrfsError('ENOSPC', `the value of this xattr has at most ${room} bytes`);
+  if (isProperty) return setCompressionProperty(writer, inode, value);
   await writer.reserveIn(inode.subvolume.id, 2);
   await writeXattr(writer, inode, bytes, value);
   await saveChanged(writer, inode);

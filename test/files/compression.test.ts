@@ -178,3 +178,10 @@ it.each(['zstd', 'zlib', 'lzo'])('gives EIO for %s data that is damaged under a 
   await expect(damaged.readFile('/file')).rejects.toMatchObject({ code: 'EIO', path: '/file' });
   await damaged.unmount();
 });
+
+it('refuses a compression property that fits no leaf, and stays writable', () =>
+  withVolume({}, async (fs) => {
+    const value = `zstd:${'0'.repeat(20_000)}3`;
+    await expect(fs.setxattr('/', 'btrfs.compression', value)).rejects.toMatchObject({ code: 'ENOSPC' });
+    await fs.writeFile('/file', 'still writable');
+  }));
