@@ -102,6 +102,12 @@ export function chunkItemSize(stripeCount: number): number {
   return CHUNK_HEADER_SIZE + stripeCount * STRIPE_SIZE;
 }
 
+/** The most stripes of a chunk whose item may take `itemSize` bytes. */
+export function maxStripes(profile: ProfileLayout, itemSize: number): number {
+  // Q tells the data columns apart by the powers of a generator of GF(256), and there are 255 of those.
+  return Math.min(Math.floor((itemSize - CHUNK_HEADER_SIZE) / STRIPE_SIZE), profile.parity > 1 ? 257 : Infinity);
+}
+
 /** Decodes and checks the chunk item at the front of `bytes`, whose key has the offset `start`. */
 export function decodeChunk(start: number, bytes: Uint8Array, sectorSize: number): Chunk {
   const bad = (reason: string): Error => corrupt(`the chunk at ${start} ${reason}`);

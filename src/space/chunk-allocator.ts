@@ -9,12 +9,14 @@ import {
   deviceExtentKey,
   encodeChunk,
   encodeDeviceExtent,
+  maxStripes,
   type ProfileLayout,
   stripeSize,
 } from '../format/chunk.js';
 import { deviceItemKey, encodeDeviceItem } from '../format/device-item.js';
 import { KEY_SIZE } from '../format/key.js';
 import { DEVICE_RESERVED_BYTES, SYSTEM_CHUNK_ARRAY_SIZE } from '../format/superblock.js';
+import { maxItemSize } from '../format/tree-block.js';
 import { Editor } from '../tree/editor.js';
 import type { Member } from '../volume/member.js';
 import type { Volume } from '../volume/volume.js';
@@ -151,8 +153,11 @@ export class ChunkAllocator {
    * present, missing ones get stripes too, for a replacement to fill. So a degraded mount never lowers the profile.
    */
   private place(type: number, profile: ProfileLayout, length: number): Chunk | undefined {
+    // The superblock must hold two system chunks, or the first could never be relocated.
+    const itemSize =
+      type === ChunkType.SYSTEM ? SYSTEM_CHUNK_ARRAY_SIZE / 2 - KEY_SIZE : maxItemSize(this.volume.superblock.nodeSize);
     for (let missing = 0; missing <= profile.tolerance; missing++) {
-      const found = place(profile, length, this.spaces(missing));
+      const found = place(profile, length, this.spaces(missing), maxStripes(profile, itemSize));
       const start = this.nextAddress;
       if (found) return { start, end: start + found.length, type, profile, stripes: found.stripes };
     }

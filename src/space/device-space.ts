@@ -42,10 +42,15 @@ export function capacity(profile: ProfileLayout, freeBytes: readonly number[]): 
 }
 
 /** Finds stripes for up to `length` bytes, on the devices with the most free space. */
-export function place(profile: ProfileLayout, length: number, spaces: readonly DeviceSpace[]): Placement | undefined {
+export function place(
+  profile: ProfileLayout,
+  length: number,
+  spaces: readonly DeviceSpace[],
+  mostStripes: number,
+): Placement | undefined {
   const ranked = spaces.filter(({ free }) => free > 0).sort((first, second) => second.free - first.free);
   const onOneDevice = profile.name === 'dup';
-  const count = profile.striped ? alignDown(ranked.length, profile.copies) : profile.minDevices;
+  const count = profile.striped ? alignDown(Math.min(ranked.length, mostStripes), profile.copies) : profile.minDevices;
   if (count < profile.minDevices) return undefined;
   const dataStripes = profile.striped ? dataStripeCount(profile, count) : 1;
   let size = alignUp(length / dataStripes, GRANULE);
