@@ -1,13 +1,14 @@
 // What ties a subvolume to the rest of the volume: its name, its UUIDs, and being the default.
 
 import { getI64, getU64, isZero, set64 } from '../../base/bytes.js';
-import { corrupt } from '../../base/errors.js';
+import { BtrfsError, corrupt } from '../../base/errors.js';
 import { encodeText } from '../../base/text.js';
 import { ItemType, LAST_OFFSET, ObjectId } from '../../format/constants.js';
 import { EntryType } from '../../format/dir-item.js';
 import { Incompat } from '../../format/features.js';
 import { Key } from '../../format/key.js';
 import { encodeRootRef, uuidKey } from '../../format/root-item.js';
+import { maxItemSize } from '../../format/tree-block.js';
 import type { Forest } from '../../transaction/forest.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
@@ -44,6 +45,16 @@ export async function unlinkSubvolume(writer: Writer, directory: Inode, name: Ui
   await editor.delete(Key.of(parent, ItemType.ROOT_REF, id));
   await editor.delete(Key.of(id, ItemType.ROOT_BACKREF, parent));
   await dropEntry(directory, name, ref.index);
+}
+
+/** Refuses one more subvolume received from `uuid`, if the one item that lists them all is full. */
+export async function requireRoomForReceived(forest: Forest, uuid: Uint8Array): Promise<void> {
+  const tree = await forest.find(ObjectId.UUID_TREE);
+  const cursor = tree && new Cursor(tree);
+  if (!cursor || !(await cursor.seek(uuidKey(uuid, ItemType.UUID_RECEIVED_SUBVOL)))) return;
+  if (cursor.dataSize + ID_SIZE <= maxItemSize(forest.store.nodeSize)) return;
+  const count = cursor.dataSize / ID_SIZE;
+  throw new BtrfsError('EOVERFLOW', `the volume has ${count} received copies of this subvolume: delete one first`);
 }
 
 /** Lists a subvolume in the UUID tree, or takes it out. An old volume without that tree gets one from Linux. */

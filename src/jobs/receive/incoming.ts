@@ -13,7 +13,7 @@ import type { FileState, Writer } from '../../files/state.js';
 import type { Subvolume } from '../../files/subvolume.js';
 import { createSnapshot, createSubvolume } from '../../files/subvolumes/create.js';
 import { deleteSubvolumeAt } from '../../files/subvolumes/delete.js';
-import { indexUuid, linkSubvolume } from '../../files/subvolumes/links.js';
+import { indexUuid, linkSubvolume, requireRoomForReceived } from '../../files/subvolumes/links.js';
 import { listSubvolumeIds } from '../../files/subvolumes/list.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
 import { Attribute, Command } from '../../format/send-stream.js';
@@ -86,6 +86,7 @@ export async function publishSubvolume(writer: Writer, { top, path, uuid, transi
   const { state, forest, now } = writer;
   await state.flush(writer);
   const target = await prepareName(await locate(state, path, 'never'), true);
+  await requireRoomForReceived(forest, uuid);
   await writer.reserve(PUBLISH_ITEMS);
   const tree = await forest.tree(top.root);
   const received = { receivedUuid: uuid, stransid: transid, rtransid: writer.generation, rtime: now };

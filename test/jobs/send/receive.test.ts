@@ -1,6 +1,9 @@
 import { BtrfsError, OverlayDevice } from 'btrfs-ts';
 import fc from 'fast-check';
 import { beforeAll, describe, expect, it } from 'vitest';
+import { contextOf } from '../../../src/api/context.js';
+import { indexUuid } from '../../../src/files/subvolumes/links.js';
+import { ItemType } from '../../../src/format/constants.js';
 import { Attribute, Command, commandCrc, STREAM_HEADER_SIZE } from '../../../src/format/send-stream.js';
 import { StreamWriter } from '../../../src/jobs/send/stream-writer.js';
 import { holds } from '../../support/property.js';
@@ -281,4 +284,19 @@ describe('receive', () => {
       await holds(property, 400);
       expect([...outcomes]).toEqual(expect.arrayContaining(['received', 'EINVAL', 'EIO', 'ENOENT', 'EEXIST']));
     }));
+});
+
+it('refuses one more copy of a subvolume than the UUID tree can list, and stays writable', async () => {
+  const { fs } = await newVolume({ format: { nodeSize: 4096 } });
+  await contextOf(fs).access.write(async (writer) => {
+    await writer.reserve(1);
+    const uuid = Buffer.from(parentUuid.replaceAll('-', ''), 'hex');
+    for (let id = 1000; id < 1495; id++) await indexUuid(writer.forest, uuid, ItemType.UUID_RECEIVED_SUBVOL, id, true);
+  });
+  await fs.mkdir('/last');
+  await fs.receive(full, '/last');
+  await expect(fs.receive(full, '/')).rejects.toMatchObject({ code: 'EOVERFLOW' });
+  await fs.writeFile('/file', 'still writable');
+  expect(await fs.readdir('/')).toEqual(['file', 'last']);
+  await fs.unmount();
 });
