@@ -7,18 +7,21 @@ import type { Tree } from '../../tree/tree.js';
 import { dataAddressAt } from '../backrefs/file-items.js';
 import type { BackrefWalker } from '../backrefs/walker.js';
 import { DATA_LEVEL, type RefObserver } from '../delayed-refs.js';
+import { BlockSet } from './block-set.js';
 import type { Tally } from './tally.js';
 
 /** Lets other work run during a long count. */
 export type Pause = () => Promise<void> | undefined;
 
 function sameRoots(first: readonly number[], second: readonly number[]): boolean {
-  return first.length === second.length && first.every((root) => second.includes(root));
+  if (first.length !== second.length) return false;
+  const others = new Set(second);
+  return first.every((root) => others.has(root));
 }
 
 /** The extents whose owners may differ from those in the last commit. */
 export class OwnerChanges {
-  private readonly blocks = new Set<number>();
+  private readonly blocks = new BlockSet();
   private readonly data = new RangeSet();
   private readonly twins: { source: number; snapshot: number }[] = [];
 
@@ -36,11 +39,12 @@ export class OwnerChanges {
 
   /** Tallies the difference between two states, of which `before` is the last commit. */
   async count(before: BackrefWalker, after: BackrefWalker, tally: Tally, pause: Pause): Promise<void> {
-    // The set grows meanwhile, and the loop takes in what is added.
-    for (const address of this.blocks) {
-      await this.countBlock(address, before, after, tally);
+    const visit = async (address: number): Promise<void> => {
+      const changed = await this.countBlock(address, before, after, tally);
       await pause();
-    }
+      if (changed) for (const child of this.addHeld(changed)) await visit(child);
+    };
+    for (const address of this.blocks.present()) await visit(address);
     for (const { start, end } of this.data.ranges()) {
       for (const walker of [before, after]) {
         for await (const extents of walker.extents.batches(start, end)) {
@@ -59,8 +63,14 @@ export class OwnerChanges {
   /**
    * When a block gains or loses an owner, all below it does too, though no reference down there changes. The copy of a
    * block that one tree had alone stands for the original, so neither of the two has gained or lost any.
+   * Gives the block if what it holds must be counted too.
    */
-  private async countBlock(address: number, before: BackrefWalker, after: BackrefWalker, tally: Tally): Promise<void> {
+  private async countBlock(
+    address: number,
+    before: BackrefWalker,
+    after: BackrefWalker,
+    tally: Tally,
+  ): Promise<TreeBlock | undefined> {
     const old = await before.extents.at(address);
     const found = await after.extents.at(address);
     // In a mixed block group, data may have taken the place of a block that no commit knew.
@@ -68,26 +78,27 @@ export class OwnerChanges {
     const committedRoots = old ? (await before.roots(old)).filter(isSubvolumeId) : [];
     const oldRoots = this.withTwins(committedRoots);
     if (old) tally.add(oldRoots, -old.length);
-    if (!present) {
-      if (old && committedRoots.length > 1) this.addHeld(await before.block(old));
-      return;
-    }
+    if (!present) return old && committedRoots.length > 1 ? before.block(old) : undefined;
     const roots = (await after.roots(present)).filter(isSubvolumeId);
     tally.add(roots, present.length);
-    if (old && sameRoots(roots, oldRoots)) return;
+    if (old && sameRoots(roots, oldRoots)) return undefined;
     const block = await after.block(present);
-    if (old || !sameRoots(roots, this.withTwins([block.owner]))) this.addHeld(block);
+    return old || !sameRoots(roots, this.withTwins([block.owner])) ? block : undefined;
   }
 
-  private addHeld(block: TreeBlock): void {
+  /** Gives the children that were not known yet. */
+  private addHeld(block: TreeBlock): number[] {
+    const children: number[] = [];
     for (let slot = 0; slot < block.count; slot++) {
-      if (block.level > 0) this.blocks.add(block.childAddress(slot));
-      else {
+      if (block.level > 0) {
+        if (this.blocks.add(block.childAddress(slot))) children.push(block.childAddress(slot));
+      } else {
         const address = dataAddressAt(block, slot);
         if (address === 0) continue;
         this.data.add(address, address + getI64(block.view, block.dataAt(slot) + FileExtentField.DISK_BYTES));
       }
     }
+    return children;
   }
 
   private withTwins(roots: readonly number[]): readonly number[] {
