@@ -114,8 +114,8 @@ export async function writeFile(
     const bytes = alwaysInline(superblock, data.length) ? 0 : alignUp(data.length, superblock.sectorSize);
     const [owner, freed] = [ownerOf(found), inode && freedByEmptying(inode)];
     await (bytes > 0
-      ? reserveForData(writer, owner, bytes, bytes, CREATE_ITEMS, freed)
-      : writer.reserveIn(owner.subvolume.id, CREATE_ITEMS + 1, 0, 0, freed));
+      ? reserveForData(writer, owner, bytes, bytes, CREATE_ITEMS, { freed })
+      : writer.reserveIn(owner.subvolume.id, CREATE_ITEMS + 1, 0, 0, { freed }));
     inode = await emptyFile(writer, found, permissions);
     if (stepwise) claim ??= await lockRange(writer, inode, 0, Infinity);
     const inline = await encodeInline(inode, data);
@@ -144,9 +144,10 @@ export async function cloneFile(
   if (found instanceof Inode && found.is(source)) return found;
   requireShareable(source, found instanceof Inode ? found.item.flags : inheritedFlags(found.directory, Mode.FILE));
   const range = { sourceOffset: 0, targetOffset: 0, length: source.size };
-  const { items, bytes } = await measureSharing(writer, source, 0, range.length);
+  const { items, bytes, shared } = await measureSharing(writer, source, 0, range.length, ownerOf(found));
   if (found instanceof Inode) await writer.state.writeback.settle(writer, found);
-  await reserveForData(writer, ownerOf(found), bytes, bytes, items + CREATE_ITEMS);
+  const freed = shared && found instanceof Inode ? freedByEmptying(found) : undefined;
+  await reserveForData(writer, ownerOf(found), bytes, bytes, items + CREATE_ITEMS, { freed, shared });
   const target = await emptyFile(writer, found, permissions);
   await shareExtents(writer, source, target, range);
   await saveModified(writer, target);

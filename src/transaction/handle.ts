@@ -1,8 +1,7 @@
 import { type Timestamp, timestampOf } from '../base/environment.js';
 import type { MaybePromise } from '../base/promises.js';
-import type { Usage } from '../format/quota.js';
 import { itemCost } from '../space/costs.js';
-import type { Accounts, Charge } from '../space/quota/accounts.js';
+import type { Accounts, Charge, ChargeEffects } from '../space/quota/accounts.js';
 import { Reservation } from '../space/reservation.js';
 import type { Space } from '../space/space.js';
 import { deviceErrorsChanged } from './device-errors.js';
@@ -84,12 +83,12 @@ export class Handle<T extends Tenant<T>> {
 
   /**
    * Like `reserve`, for a call that adds to the subvolume `root`, and so must also fit its quota groups or fail with
-   * EDQUOT. `freed` is what the call is sure to free there.
+   * EDQUOT. `effects` has what else the call does to them.
    */
-  reserveIn(root: number, items: number, data = 0, metadata = 0, freed?: Usage): MaybePromise<void> {
+  reserveIn(root: number, items: number, data = 0, metadata = 0, effects?: ChargeEffects): MaybePromise<void> {
     const { quotas, store } = this.running;
     if (!quotas || this.halfway) return this.reserve(items, Purpose.GROW, data, metadata);
-    const charge = { root, bytes: data + store.nodeSize, freed };
+    const charge = { root, bytes: data + store.nodeSize, ...effects };
     return this.admit(quotas, charge).then(async () => {
       await this.reserve(items, Purpose.GROW, data, metadata);
       quotas.accept((this.charge = charge));

@@ -158,6 +158,25 @@ describe('quota groups', () => {
       await expectRightNumbers(fs);
     }));
 
+  it('refuse a reflink for the extents that are new to a group, and for no others', () =>
+    withVolume({}, async (fs) => {
+      await fs.quotas.enable();
+      await fs.subvolumes.create('/a');
+      await fs.writeFile('/a/own', noise(MiB));
+      await fs.writeFile('/a/empty', '');
+      await fs.subvolumes.snapshot('/a', '/old');
+      await fs.writeFile('/big', noise(MiB, 2));
+      await fs.writeFile('/small', noise(MiB / 4, 3));
+      await fs.quotas.limit('/a', { referenced: 1.5 * MiB, exclusive: MiB });
+      await failsWith(fs.copyFile('/big', '/a/big'), 'EDQUOT', /referenced/);
+      // A reference to one sector holds the whole extent.
+      await failsWith(fs.reflink('/big', '/a/empty', { sourceOffset: 0, targetOffset: 0, length: 4096 }), 'EDQUOT');
+      await fs.copyFile('/old/own', '/a/restored');
+      await fs.copyFile('/small', '/a/small');
+      await failsWith(fs.writeFile('/a/more', noise(MiB / 4)), 'EDQUOT');
+      await expectRightNumbers(fs);
+    }));
+
   it('stop many small files at the limit, in a transaction too', () =>
     withVolume({}, async (fs) => {
       await fs.quotas.enable();

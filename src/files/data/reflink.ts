@@ -1,5 +1,6 @@
 import { bytesEqual } from '../../base/bytes.js';
 import { BtrfsError } from '../../base/errors.js';
+import { RangeSet } from '../../base/range-set.js';
 import { alignDown, alignUp, MiB } from '../../base/size.js';
 import { ExtentKind } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
@@ -46,21 +47,28 @@ export function requireShareable(source: Inode, targetFlags: number): void {
   throw new Unshareable('EINVAL', 'a file with checksums cannot share extents with a nodatacow or nodatasum file');
 }
 
-/** Writes the source back, and gives the items to reserve and the data bytes that sharing a range of it needs. */
+/**
+ * Writes the source back, and gives the items to reserve and the data bytes that sharing a range of it needs. Where the
+ * quota groups of `charged` may lack the extents, it gives those too.
+ */
 export async function measureSharing(
   writer: Writer,
   source: Inode,
   start: number,
   end: number,
-): Promise<{ items: number; bytes: number }> {
+  charged?: Inode,
+): Promise<{ items: number; bytes: number; shared?: RangeSet }> {
   await writer.state.writeback.flushFile(writer, source);
+  const shared =
+    writer.running.quotas && charged && charged.subvolume !== source.subvolume ? new RangeSet() : undefined;
   let count = 0;
   let bytes = 0;
   await forEachExtent(new Cursor(source.subvolume.tree), source.id, start, end, ({ extent }) => {
     count++;
     if (extent.kind === ExtentKind.INLINE) bytes = writer.state.superblock.sectorSize;
+    else if (!isHole(extent)) shared?.add(extent.address, extent.address + extent.diskBytes);
   });
-  return { items: STEP_ITEMS + Math.ceil((count * BYTES_PER_EXTENT) / itemCost(writer.space)), bytes };
+  return { items: STEP_ITEMS + Math.ceil((count * BYTES_PER_EXTENT) / itemCost(writer.space)), bytes, shared };
 }
 
 /** Makes a range of `target` share the extents of a range of `source`. The two may be one object. */
@@ -71,7 +79,7 @@ export async function reflinkRange(writer: Writer, source: Inode, target: Inode,
     throw new BtrfsError('EINVAL', "the source's last, partial sector can only become the target's last");
   }
   if (length === 0) return;
-  await prepareSharing(writer, source, target, { ...range, length });
+  await prepareSharing(writer, source, target, { ...range, length }, target);
   await shareExtents(writer, source, target, { ...range, length });
   await saveModified(writer, target);
 }
@@ -94,6 +102,7 @@ export async function dedupeRange(writer: Writer, source: Inode, target: Inode, 
     await writer.tidy();
   }
   if (length === 0) return 0;
+  // Not charged to quotas: it mostly frees as much as it gains, and must work at a limit.
   await prepareSharing(writer, source, target, { ...range, length });
   await shareExtents(writer, source, target, { ...range, length });
   return length;
@@ -123,11 +132,18 @@ function checkRange(source: Inode, target: Inode, { sourceOffset, targetOffset, 
   return length;
 }
 
-async function prepareSharing(writer: Writer, source: Inode, target: Inode, range: SharedRange): Promise<void> {
-  const { items, bytes } = await measureSharing(writer, source, range.sourceOffset, range.sourceOffset + range.length);
+async function prepareSharing(
+  writer: Writer,
+  source: Inode,
+  target: Inode,
+  range: SharedRange,
+  charged?: Inode,
+): Promise<void> {
+  const { sourceOffset: start, length } = range;
+  const { items, bytes, shared } = await measureSharing(writer, source, start, start + length, charged);
   await writer.state.writeback.flushFile(writer, target);
-  if (range.targetOffset < target.size) return reserveForData(writer, target, bytes, bytes, items);
-  await prepareGrowth(writer, target, bytes, items);
+  if (range.targetOffset < target.size) return reserveForData(writer, target, bytes, bytes, items, { shared });
+  await prepareGrowth(writer, target, bytes, items, { shared });
   await growFile(writer, target, range.targetOffset);
 }
 

@@ -1,6 +1,7 @@
 import { alignDown, alignUp } from '../../base/size.js';
 import { ItemType, LAST_OFFSET } from '../../format/constants.js';
 import { Key } from '../../format/key.js';
+import type { ChargeEffects } from '../../space/quota/accounts.js';
 import { Purpose } from '../../transaction/space-need.js';
 import { Cursor } from '../../tree/cursor.js';
 import { type Inode, saveInode, saveModified } from '../inode.js';
@@ -29,13 +30,19 @@ export async function truncateFile(writer: Writer, inode: Inode, size: number): 
  * Reserves for a call that extends a file without writing next to its end, and makes the old last sector fit for that.
  * The reservation covers the given data bytes and metadata as well. This alone changes nothing that a reader can see.
  */
-export async function prepareGrowth(writer: Writer, inode: Inode, dataBytes: number, items: number): Promise<void> {
+export async function prepareGrowth(
+  writer: Writer,
+  inode: Inode,
+  dataBytes: number,
+  items: number,
+  effects?: ChargeEffects,
+): Promise<void> {
   const { store } = writer.forest;
   for (;;) {
     const { changes } = store;
     const tail = await findOldTail(writer, inode);
     const tailBytes = tail?.bytes.length ?? 0;
-    await reserveForData(writer, inode, tailBytes, tailBytes + dataBytes, items);
+    await reserveForData(writer, inode, tailBytes, tailBytes + dataBytes, items, effects);
     // A flush while reserving may have made the file inline.
     if (tail) return storeSector(writer, inode, tail);
     if (store.changes === changes) return;

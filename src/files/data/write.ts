@@ -4,8 +4,8 @@ import type { RangeClaim } from '../../base/range-lock.js';
 import { alignDown, alignUp, KiB } from '../../base/size.js';
 import { ExtentKind } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
-import type { Usage } from '../../format/quota.js';
 import { checksumCost, itemCost } from '../../space/costs.js';
+import type { ChargeEffects } from '../../space/quota/accounts.js';
 import { type Inode, saveModified } from '../inode.js';
 import type { Writer } from '../state.js';
 import { collectExtents, holdsData, recordHoles } from './extents.js';
@@ -47,9 +47,9 @@ export function reserveForData(
   bytes: number,
   newBytes: number,
   items: number,
-  freed?: Usage,
+  effects?: ChargeEffects,
 ): Promise<void> | void {
-  return writer.reserveIn(subvolume.id, WRITE_ITEMS + items, newBytes, checksumCost(writer.space, bytes), freed);
+  return writer.reserveIn(subvolume.id, WRITE_ITEMS + items, newBytes, checksumCost(writer.space, bytes), effects);
 }
 
 /** Keeps readers out of a range. Claim it before changing anything, and give it to `unlockRange` in any case. */

@@ -1,4 +1,5 @@
 import { BtrfsError } from '../../base/errors.js';
+import type { RangeSet } from '../../base/range-set.js';
 import { formatSize } from '../../base/size.js';
 import type { Usage } from '../../format/quota.js';
 import type { Tree } from '../../tree/tree.js';
@@ -9,12 +10,18 @@ import { OwnerChanges, type Pause } from './changes.js';
 import type { Group, Groups } from './groups.js';
 import { Tally } from './tally.js';
 
-/** What one call may add to a subvolume. */
-export interface Charge {
-  readonly root: number;
-  readonly bytes: number;
+/** What a call does to a subvolume's usage, beside adding new bytes. */
+export interface ChargeEffects {
   /** What the same call is sure to free. */
   readonly freed?: Usage;
+  /** Whole extents of other subvolumes that it gains. They are exclusive to no group that lacked them. */
+  readonly shared?: RangeSet;
+}
+
+/** What one call may add to a subvolume. */
+export interface Charge extends ChargeEffects {
+  readonly root: number;
+  readonly bytes: number;
 }
 
 const KINDS = ['referenced', 'exclusive'] as const;
@@ -57,32 +64,38 @@ export class Accounts {
   }
 
   /** Whether a charge is sure to fit. If not, it may still do so once the groups have been measured. */
-  fits({ root, bytes }: Charge): boolean {
+  fits({ root, bytes, shared }: Charge): boolean {
     for (const { expected, limits } of this.groups.of(root)) {
-      if (expected.referenced + bytes > limits.referenced || expected.exclusive + bytes > limits.exclusive)
-        return false;
+      if (expected.referenced + bytes + (shared?.size ?? 0) > limits.referenced) return false;
+      if (expected.exclusive + bytes > limits.exclusive) return false;
     }
     return true;
   }
 
   /** Fails with EDQUOT unless the charge fits what the groups really use. The delayed refs must have run. */
-  async requireRoom({ root, bytes, freed }: Charge, pause: Pause): Promise<void> {
+  async requireRoom({ root, bytes, freed, shared }: Charge, pause: Pause): Promise<void> {
     const tally = await this.tally(pause);
     for (const group of this.groups.all) {
       const change = tally.of(group);
       for (const kind of KINDS) group.expected[kind] = group.usage[kind] + change[kind];
     }
-    for (const { name, expected, limits } of this.groups.of(root)) {
-      const kind = KINDS.find((kind) => expected[kind] + bytes - (freed?.[kind] ?? 0) > limits[kind]);
+    const held = shared && (await this.tallyOf(shared, pause));
+    for (const group of this.groups.of(root)) {
+      const { name, expected, limits } = group;
+      const added = { referenced: bytes + (held ? shared.size - held.of(group).referenced : 0), exclusive: bytes };
+      const kind = KINDS.find((kind) => expected[kind] + added[kind] - (freed?.[kind] ?? 0) > limits[kind]);
       if (!kind) continue;
       const state = `group ${name} has ${formatSize(expected[kind])} ${kind}, with a limit of ${formatSize(limits[kind])}`;
-      throw new BtrfsError('EDQUOT', `disk quota exceeded: ${state}, and this needs up to ${formatSize(bytes)} more`);
+      throw new BtrfsError(
+        'EDQUOT',
+        `disk quota exceeded: ${state}, and this needs up to ${formatSize(added[kind])} more`,
+      );
     }
   }
 
-  accept({ root, bytes }: Charge): void {
+  accept({ root, bytes, shared }: Charge): void {
     for (const { expected } of this.groups.of(root)) {
-      expected.referenced += bytes;
+      expected.referenced += bytes + (shared?.size ?? 0);
       expected.exclusive += bytes;
     }
   }
@@ -108,6 +121,19 @@ export class Accounts {
   }
 
   private readonly observe: OwnerChanges['observe'] = (head, ref, cause) => this.changes.observe(head, ref, cause);
+
+  /** What each group has already of some live extents. */
+  private async tallyOf(extents: RangeSet, pause: Pause): Promise<Tally> {
+    const tally = new Tally(this.groups);
+    const walker = await BackrefWalker.of(new BackrefSource(this.live, this.space));
+    for (const { start, end } of extents.ranges()) {
+      for await (const batch of walker.extents.batches(start, end)) {
+        for (const extent of batch) tally.add(await walker.roots(extent), extent.length);
+        await pause();
+      }
+    }
+    return tally;
+  }
 
   private async tally(pause: Pause): Promise<Tally> {
     const tally = new Tally(this.groups);
