@@ -54,7 +54,7 @@ function refuse(problem: string): never {
 
 /**
  * Reads a setting such as `zstd`, `zlib:9` or `no`, which gives `undefined`. No level or level 0 means the default,
- * and one too high means the highest.
+ * and one too high means the highest. The negative levels that Linux has for zstd mean the lowest.
  */
 export function parseCompression(text: string): Compression | undefined {
   if (typeof text !== 'string') refuse(`compression must be a string, not ${typeof text}`);
@@ -62,9 +62,10 @@ export function parseCompression(text: string): Compression | undefined {
   if (setting === 'no' || setting === 'none') return undefined;
   const [word, digits = '0', ...rest] = setting.split(/\s*:\s*/);
   if (!Object.hasOwn(COMPRESSORS, word)) refuse(`unknown compressor '${text}'`);
-  if (rest.length > 0 || !/^\d+$/.test(digits)) refuse(`malformed compression level in '${text}'`);
+  if (rest.length > 0 || !(word === 'zstd' ? /^-?\d+$/ : /^\d+$/).test(digits))
+    refuse(`malformed compression level in '${text}'`);
   const name = word as CompressorName;
-  return { name, level: Math.min(Number(digits) || DEFAULT_LEVEL, COMPRESSORS[name].maxLevel) };
+  return { name, level: Math.min(Math.max(Number(digits) || DEFAULT_LEVEL, 1), COMPRESSORS[name].maxLevel) };
 }
 
 /**

@@ -48,7 +48,7 @@ export async function chooseCompression(inode: Inode): Promise<CompressionChoice
   const { compression, forceCompression: force } = inode.subvolume.state.services.settings;
   const stored = inode.has(InodeFlag.COMPRESS) ? await readXattr(inode, PROPERTY_NAME) : undefined;
   // Linux reads only the start of the value, so it may hold anything after the name.
-  const text = stored && /^(?:zlib|lzo|zstd)(?::\d+$)?/.exec(decodeText(stored))?.[0];
+  const text = stored && /^zstd:-\d+$|^(?:zlib|lzo|zstd)(?::\d+$)?/.exec(decodeText(stored))?.[0];
   const own = text === compression?.name || !text ? undefined : parseCompression(text);
   return { ...(own ?? compression ?? DEFAULT_COMPRESSION), force, givesUp: !force && !text };
 }

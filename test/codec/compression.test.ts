@@ -15,13 +15,14 @@ describe('parseCompression', () => {
     ['zlib:10', 'zlib', 9],
     ['zstd:01', 'zstd', 1],
     ['zstd:99999999999999999999', 'zstd', 15],
+    ['zstd:-5', 'zstd', 1],
     ['lzo', 'lzo', 1],
     ['lzo:5', 'lzo', 1],
   ])('reads %j', (text, name, level) => expect(parseCompression(text)).toEqual({ name, level }));
 
   test.each(['no', ' NONE '])('reads %j as off', (text) => expect(parseCompression(text)).toBeUndefined());
 
-  test.each(['', 'gzip', 'constructor', 'no:1', 'zstd3', 'zstd:', 'zstd:-1', 'zlib:1.5', 'zlib:x', 'zlib:1:2', true])(
+  test.each(['', 'gzip', 'constructor', 'no:1', 'zstd3', 'zstd:', 'zlib:-1', 'zlib:1.5', 'zlib:x', 'zlib:1:2', true])(
     'refuses %j with the choices',
     (text) => {
       expect(() => parseCompression(text)).toThrow(/^EINVAL: .*zlib:1 to zlib:9, lzo, zstd, zstd:1 to zstd:15, or no$/);
