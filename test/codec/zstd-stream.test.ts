@@ -22,6 +22,19 @@ it('hashes in pieces as it does at once', () => {
   holds(property);
 });
 
+it.each([
+  ['dictionary 7', '010007010000'],
+  ['window of 1 GiB', 'a000000040010000'],
+  ['window of 2 GiB', `00a8${'02001000'.repeat(2000)}`],
+])('refuses a frame that needs a %s by name', async (need, frame) => {
+  const reading = async () => {
+    for await (const chunk of decompressZstdStream(inChunks(Buffer.from(`28b52ffd${frame}`, 'hex'), 4096))) {
+      expect(chunk.buffer.byteLength).toBeLessThan(200 * MiB);
+    }
+  };
+  await expect(reading()).rejects.toMatchObject({ code: 'ENOTSUP', message: expect.stringContaining(need) });
+});
+
 describeWith('zstd')('zstd files', () => {
   it.each(['--long=31', '--long=27', '--zstd=wlog=21'])('finds matches across the window of %s', async (option) => {
     const data = Buffer.concat(Array(8).fill(Buffer.concat([noise((1.3 * MiB) | 0), prose(50_000)])));
@@ -48,7 +61,7 @@ describeWith('zstd')('zstd files', () => {
       damaged[at] ^= 1 << bit;
       await decode(damaged).then(
         (result) => expect(bit < 8 && result.equals(data)).toBe(true),
-        (error) => expect(error.code).toMatch(/^(EIO|EINVAL)$/),
+        (error) => expect(error.code).toMatch(/^(EIO|EINVAL|ENOTSUP)$/),
       );
     });
     await holds(property, 100);

@@ -18,6 +18,7 @@ function verifyChecksum(content: Uint8Array, stored: number): void {
  */
 export function decompressZstd(input: Uint8Array, output: Uint8Array): number {
   const frame = readFrameHeader(input);
+  if (frame.dictionary !== 0) throw damaged(`the frame needs dictionary ${frame.dictionary}, and btrfs has none`);
   const decoder = output.length <= MAX_BLOCK_SIZE ? extentDecoder() : new BlockDecoder(output.length);
   decoder.startFrame();
   let at = frame.size;

@@ -15,6 +15,8 @@ export interface FrameHeader {
   /** How far back a match may reach. */
   readonly windowSize: number;
   readonly hasChecksum: boolean;
+  /** The id of the dictionary that it needs, or 0. */
+  readonly dictionary: number;
 }
 
 /** The little-endian number of `size` bytes at `at`. */
@@ -34,7 +36,6 @@ export function readFrameHeader(input: Uint8Array): FrameHeader {
   const dictionaryAt = singleSegment ? 5 : 6;
   const dictionaryBytes = (1 << (descriptor & 3)) >> 1;
   const dictionary = readNumber(input, dictionaryAt, dictionaryBytes);
-  if (dictionary !== 0) throw damaged(`the frame needs dictionary ${dictionary}, and dictionaries are not supported`);
   const sizeAt = dictionaryAt + dictionaryBytes;
   const sizeBytes = descriptor >> 6 > 0 || singleSegment ? 1 << (descriptor >> 6) : 0;
   const contentSize = readNumber(input, sizeAt, sizeBytes) + (sizeBytes === 2 ? TWO_BYTE_BIAS : 0);
@@ -43,6 +44,7 @@ export function readFrameHeader(input: Uint8Array): FrameHeader {
     contentSize: sizeBytes > 0 ? contentSize : undefined,
     windowSize: singleSegment ? contentSize : 2 ** (7 + (input[5] >> 3)) * (8 + (input[5] & 7)),
     hasChecksum: (descriptor & HAS_CHECKSUM) !== 0,
+    dictionary,
   };
 }
 

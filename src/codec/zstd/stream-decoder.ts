@@ -1,14 +1,24 @@
 import { ByteReader } from '../../base/byte-reader.js';
-import { GiB, MiB } from '../../base/size.js';
+import { BtrfsError } from '../../base/errors.js';
+import { formatSize, MiB } from '../../base/size.js';
 import { XxhashStream } from '../checksum/xxhash.js';
 import { BlockDecoder, readBlockHeader } from './block-decoder.js';
 import { BLOCK_HEADER_SIZE, damaged, MAX_BLOCK_SIZE } from './format.js';
 import { type FrameHeader, LONGEST_FRAME_HEADER, readFrameHeader, readNumber } from './frame-header.js';
 
 const SKIPPABLE_MAGIC = 0x184d2a50;
-/** The decoder's positions have 31 bits, and the window needs room to slide in. */
-const LARGEST_WINDOW = 1.75 * GiB;
-const LARGEST_CAPACITY = 2 * GiB - MiB;
+/** What the `zstd` command accepts unless it is told otherwise. A few bytes of input can fill a whole window. */
+const LARGEST_WINDOW = 128 * MiB;
+
+function unsupported(need: string): BtrfsError {
+  return new BtrfsError('ENOTSUP', `the zstd data needs ${need}: decompress it with the zstd command first`);
+}
+
+/** A frame of unknown size may declare any window, as long as it turns out too short to need it. */
+function requireWindow({ windowSize }: FrameHeader, contentSize: number): void {
+  if (Math.min(windowSize, contentSize) <= LARGEST_WINDOW) return;
+  throw unsupported(`a window of ${formatSize(windowSize)}, and the most is ${formatSize(LARGEST_WINDOW)}`);
+}
 
 /** Decodes a zstd file of any number of frames. Each chunk is valid until the next is asked for. */
 export async function* decompressZstdStream(source: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
@@ -24,10 +34,12 @@ export async function* decompressZstdStream(source: AsyncIterable<Uint8Array>): 
         continue;
       }
       const frame = readFrameHeader(start);
+      if (frame.dictionary !== 0) throw unsupported(`dictionary ${frame.dictionary}`);
+      requireWindow(frame, frame.contentSize ?? 0);
       await input.skip(frame.size);
       const window = Math.min(frame.windowSize, frame.contentSize ?? Infinity, LARGEST_WINDOW);
       // The system maps only the pages that the frame turns out to fill.
-      const wanted = Math.min(window + Math.max(Math.floor(window / 2), 4 * MiB), LARGEST_CAPACITY);
+      const wanted = window + Math.max(Math.floor(window / 2), 4 * MiB);
       if (!decoder || wanted > capacity) decoder = new BlockDecoder((capacity = wanted));
       yield* decodeFrame(input, frame, decoder, { window, capacity, stored });
     }
@@ -59,6 +71,7 @@ async function* decodeFrame(
     const output = bytes.subarray(start, decoder.position);
     hash?.update(output);
     total += output.length;
+    requireWindow(frame, total);
     last = block.last;
     yield output;
   }
