@@ -33,8 +33,11 @@ export interface VolumeStats {
   cache: { hits: number; misses: number; size: number; dirty: number; capacity: number };
   /** The memory that file data takes while it waits to be written. */
   dirtyData: number;
-  /** Each queue of background work, and each device: the items that wait or run, and of those the ones that run. */
-  queues: { name: string; depth: number; active: number }[];
+  /**
+   * Each queue of background work, and each device: the items that wait or run, of those the ones that run, and the
+   * milliseconds during which any has run.
+   */
+  queues: { name: string; depth: number; active: number; busyTime: number }[];
   /** The changes to references that the extent tree has yet to be told. */
   delayedRefs: number;
   /** The commits of this mount. */
@@ -83,11 +86,12 @@ export async function volumeStats({ transactions, store, workforce, maintenance 
     },
     dirtyData: transactions.live?.state.writeback.slabs.bytesInUse ?? 0,
     queues: [
-      ...workforce.queues.stats().map(({ name, depth, active }) => ({ name, depth, active })),
-      ...members.map(({ item, requests }) => ({
+      ...workforce.queues.stats().map(({ name, depth, active, busyTime }) => ({ name, depth, active, busyTime })),
+      ...members.map(({ item, requests, busyTime }) => ({
         name: `device-${item.id}`,
         depth: requests,
         active: Math.min(requests, volume.queue.depth),
+        busyTime,
       })),
     ],
     delayedRefs: live?.delayed.size ?? 0,

@@ -63,6 +63,8 @@ export class Member {
   /** The offsets whose last write failed. */
   private missed?: RangeSet;
   private unflushed = false;
+  private busyBefore = 0;
+  private busySince = 0;
   private flushing?: Promise<void>;
 
   constructor(
@@ -74,6 +76,11 @@ export class Member {
 
   get name(): string {
     return `device ${this.item.id} (UUID ${formatUuid(this.item.uuid)})`;
+  }
+
+  /** The milliseconds during which it has had a read or a write. */
+  get busyTime(): number {
+    return this.busyBefore + (this.requests > 0 ? performance.now() - this.busySince : 0);
   }
 
   /** Whether it is present, and has had every commit. */
@@ -203,14 +210,14 @@ export class Member {
   }
 
   private enter(): Promise<void> | undefined {
-    this.requests++;
+    if (this.requests++ === 0) this.busySince = performance.now();
     if (this.running >= this.queue.depth) return new Promise((start) => this.waiting.push(start));
     this.running++;
     return undefined;
   }
 
   private leave(): void {
-    this.requests--;
+    if (--this.requests === 0) this.busyBefore += performance.now() - this.busySince;
     for (this.running--; this.running < this.queue.depth && this.waiting.length > 0; this.running++) {
       this.waiting.shift()?.();
     }

@@ -33,7 +33,8 @@ it('follows data from its reservation to its commit, and changes nothing itself'
       longestMilliseconds: commits.lastMilliseconds,
       totalMilliseconds: commits.lastMilliseconds,
     });
-    expect(queues).toContainEqual({ name: 'device-1', depth: 0, active: 0 });
+    const wasBusy = { depth: 0, active: 0, busyTime: expect.toSatisfy((time) => time > 0) };
+    for (const name of ['submission', 'device-1']) expect(queues).toContainEqual({ name, ...wasBusy });
     await fs.remount({ readOnly: true });
     expect((await fs.stats()).space).toEqual(space);
   }));
