@@ -7,6 +7,7 @@ import { checksumCost, globalReserve } from '../space/costs.js';
 import { capacity, GRANULE } from '../space/device-space.js';
 import type { Forest } from '../transaction/forest.js';
 import { Cursor } from '../tree/cursor.js';
+import { superblockRanges } from '../volume/stripe-map.js';
 import type { Writer } from './state.js';
 
 /** The space of a volume, in bytes of file data under the present profile. */
@@ -35,7 +36,7 @@ async function survey(forest: Forest) {
     const kind = chunk.type & ChunkType.DATA ? data : metadata;
     kind.profile = chunk.profile;
     kind.free += chunk.end - chunk.start - getU64(cursor.leaf.view, cursor.dataAt + BlockGroupField.USED);
-    for (const { start, end } of volume.superblockRanges(chunk)) kind.free -= end - start;
+    for (const { start, end } of superblockRanges(chunk)) kind.free -= end - start;
   }
   const sizes = members.map(({ item }) => item.totalBytes);
   return { data, metadata, sizes, unallocated: [...unallocated.values()].map((bytes) => alignDown(bytes, GRANULE)) };

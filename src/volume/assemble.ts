@@ -6,11 +6,12 @@ import type { BlockDevice } from '../device/block-device.js';
 import { type Chunk, ChunkType, stripeSize } from '../format/chunk.js';
 import type { DeviceItem } from '../format/device-item.js';
 import { type Superblock, SuperFlag } from '../format/superblock.js';
+import { STALE_GENERATIONS } from './durability.js';
 import { Member } from './member.js';
 import { beyondRedundancy, survives } from './redundancy.js';
 import type { Repair } from './repairs.js';
 import { findSuperblock, type FoundSuperblock } from './superblock-io.js';
-import { STALE_GENERATIONS, Volume } from './volume.js';
+import { Volume } from './volume.js';
 
 /** The id of the target while Linux replaces a device. */
 const REPLACEMENT_ID = 0;

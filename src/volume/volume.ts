@@ -1,25 +1,21 @@
 import { BtrfsError, corrupt } from '../base/errors.js';
 import { allFinished } from '../base/promises.js';
-import type { Range } from '../base/range-list.js';
 import { RangeLock } from '../base/range-lock.js';
 import type { Chunk } from '../format/chunk.js';
 import type { Superblock } from '../format/superblock.js';
 import { ChunkMap } from './chunk-map.js';
+import { flushDevices, hidesLoss, publishSuperblock, requireSoleWriter } from './durability.js';
 import { DEFAULT_QUEUE_DEPTH, type Member, type QueueSettings } from './member.js';
 import type { ParityWriter } from './parity-writer.js';
 import { ReadPolicy } from './read-policy.js';
 import { Recovery } from './recovery.js';
-import { beyondRedundancy, type Location, survives, writeTolerantly } from './redundancy.js';
+import { type Location, writeTolerantly } from './redundancy.js';
 import { Repairs } from './repairs.js';
 import { readStored } from './stored.js';
-import { offsetInStripe, pieceEnd, rowEnd, rowStart, stripeOf, superblockRanges } from './stripe-map.js';
-import { prepareSuperblocks, requireUnchangedSuperblock, writeSuperblocks } from './superblock-io.js';
+import { offsetInStripe, pieceEnd, rowEnd, rowStart, stripeOf } from './stripe-map.js';
 import { type Expectations, NO_EXPECTATIONS, type Verifier } from './verifier.js';
 
 export type { Verifier } from './verifier.js';
-
-/** A power cut between two superblock writes leaves a device one generation behind. At this many, it is stale. */
-export const STALE_GENERATIONS = 2;
 
 /** The places on other devices than the shunned ones, unless that leaves none. */
 function without(places: Location[], isShunned: (member: Member) => boolean): Location[] {
@@ -67,13 +63,7 @@ export class Volume {
 
   /** Whether a device has lost a write, or is falling behind, unseen by the next mount. Only commits change that. */
   get hidesLoss(): boolean {
-    const { generation } = this.superblock;
-    for (const member of this.members.values()) {
-      if (member.seed) continue;
-      if (member.current ? member.missedLog || member.faltered : generation < member.generation + STALE_GENERATIONS)
-        return true;
-    }
-    return false;
+    return hidesLoss(this);
   }
 
   /** The milliseconds for which the slowest device makes a read of this size wait. */
@@ -156,16 +146,12 @@ export class Volume {
 
   /** Makes every finished write durable, on enough devices. One that fails is stale from then on. */
   flush(): Promise<void> {
-    return this.onEnoughDevices(
-      (member) => member.flush(),
-      (member) => member.markStale(),
-    );
+    return flushDevices(this);
   }
 
   /** Fails if another writer has committed since our last superblock. */
   requireSoleWriter(): Promise<void> {
-    const current = [...this.members.values()].filter((member) => member.current && !member.seed);
-    return allFinished(current.map((member) => requireUnchangedSuperblock(member, this.superblock)));
+    return requireSoleWriter(this);
   }
 
   /**
@@ -175,35 +161,8 @@ export class Volume {
   async publish(superblock: Superblock, firstCopyOnly = false): Promise<void> {
     this.publications++;
     if (!firstCopyOnly) this.parityWriter?.forget();
-    const writers = new Map<Member, () => Promise<void>>();
-    // Encoding hides in the wait for the flush.
-    const encode = async (): Promise<void> => {
-      for (const member of this.members.values()) {
-        writers.set(member, prepareSuperblocks(member, superblock, firstCopyOnly));
-      }
-    };
-    await allFinished([this.flush(), encode()]);
-    if (superblock.deviceCount > this.superblock.deviceCount) await this.informNewest(superblock);
-    await this.onEnoughDevices(
-      async (member) => {
-        if (!member.current) return;
-        await (writers.get(member) ?? prepareSuperblocks(member, superblock, firstCopyOnly))();
-        member.generation = superblock.generation;
-        member.missedLog = false;
-      },
-      (member) => {
-        member.missedLog = firstCopyOnly;
-        if (member.lacksWrites) member.markStale();
-      },
-    );
-    await this.flush();
-    if (!firstCopyOnly) for (const member of this.members.values()) member.faltered = false;
+    await publishSuperblock(this, superblock, firstCopyOnly);
     this.superblock = superblock;
-  }
-
-  /** The addresses of a chunk that lie over a superblock copy, and so must never be allocated. */
-  superblockRanges(chunk: Chunk): Range[] {
-    return superblockRanges(chunk);
   }
 
   /** The device of a stripe. */
@@ -228,13 +187,6 @@ export class Volume {
     return (this.loadingParityWriter ??= import('./parity-writer.js').then(
       ({ ParityWriter }) => (this.parityWriter = new ParityWriter(this)),
     ));
-  }
-
-  /** A device that is joining gets the superblock first: Linux cannot find it by one that does not count it. */
-  private async informNewest(superblock: Superblock): Promise<void> {
-    const member = this.member(Math.max(...this.members.keys()));
-    await writeSuperblocks(member, superblock);
-    await member.flush();
   }
 
   private locateCopy(chunk: Chunk, address: number, copy: number): Location {
@@ -285,25 +237,5 @@ export class Volume {
     // With no checksum to show a lost write, a device that has ever lost one is the last choice.
     if (blind) places = without(places, ({ lostWrites }) => lostWrites);
     return places.length < 2 ? places[0] : places[this.policy.choose(places.map(({ member }) => member))];
-  }
-
-  /** Runs `work` on each device that can be written. Failures are borne as long as every chunk can do without them. */
-  private async onEnoughDevices(
-    work: (member: Member) => Promise<void>,
-    onBorne: (member: Member) => void,
-  ): Promise<void> {
-    const members = [...this.members.values()].filter(({ device, seed }) => device && !seed);
-    if (members.length === 1) return work(members[0]);
-    const results = await Promise.allSettled(members.map(work));
-    const failed = members.filter((_, index) => results[index].status === 'rejected');
-    if (failed.length === 0) return;
-    const isLost = (id: number): boolean => {
-      const member = this.member(id);
-      return !member.current || member.faltered || failed.includes(member);
-    };
-    const broken = this.chunks.all.find((chunk) => !survives(chunk, isLost));
-    const failure = (results[members.indexOf(failed[0])] as PromiseRejectedResult).reason as BtrfsError;
-    if (broken) throw beyondRedundancy('EIO', broken, failure.reason, failure.cause);
-    failed.forEach(onBorne);
   }
 }

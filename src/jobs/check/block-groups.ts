@@ -4,6 +4,7 @@ import { type Chunk, chunkFlags, ChunkType } from '../../format/chunk.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
 import { Incompat } from '../../format/features.js';
 import type { TreeBlock } from '../../tree/block.js';
+import { superblockRanges } from '../../volume/stripe-map.js';
 import type { Survey } from './survey.js';
 
 /** Checks the block-group items against the chunks, and against the extents that lie in them. */
@@ -39,7 +40,7 @@ export class BlockGroupItems {
       if (chunk.type !== ChunkType.SYSTEM && (chunk.type === ChunkType.MIXED) !== mixed) {
         this.report(chunk.start, 'does not agree with the volume on mixed groups');
       }
-      for (const { start, end } of store.volume.superblockRanges(chunk)) {
+      for (const { start, end } of superblockRanges(chunk)) {
         if (!usedByData.overlaps(start, end) && !usedByTrees.overlaps(start, end)) continue;
         this.report(chunk.start, `has an extent over the superblock copy at address ${start}`);
       }
