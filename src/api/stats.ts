@@ -1,6 +1,6 @@
 import type { Timestamp } from '../base/environment.js';
 import type { MaybePromise } from '../base/promises.js';
-import { allocatedBytes } from '../files/data/seek.js';
+import { allocatedBytes } from '../files/data/allocated-bytes.js';
 import type { Inode } from '../files/inode.js';
 import { toStatDevice } from '../format/device-number.js';
 import { Mode } from '../format/inode-item.js';

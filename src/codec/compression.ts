@@ -2,7 +2,7 @@
 import { nativeInflate } from '#platform';
 import { BtrfsError } from '../base/errors.js';
 import { compressLzo, decompressLzo } from './lzo/framing.js';
-import { MAX_EXTENT_BYTES } from './staging.js';
+import { MAX_COMPRESSED_EXTENT_BYTES } from './staging.js';
 import { decompressZlib } from './zlib/decoder.js';
 import { compressZlib } from './zlib/encoder.js';
 import { decompressZstd } from './zstd/decoder.js';
@@ -28,7 +28,7 @@ const DEFAULT_LEVEL = 3;
 function inflate(input: Uint8Array, output: Uint8Array): number {
   // The host's decoder is faster, but only ours can stop after a short prefix.
   const wantsPrefix = output.length < input.length;
-  const data = wantsPrefix ? undefined : nativeInflate?.(input, output.length, MAX_EXTENT_BYTES);
+  const data = wantsPrefix ? undefined : nativeInflate?.(input, output.length, MAX_COMPRESSED_EXTENT_BYTES);
   // Our decoder has the last word on whatever the host's refuses, so every host gives the same answer.
   if (!data) return decompressZlib(input, output);
   output.set(data.length > output.length ? data.subarray(0, output.length) : data);
@@ -93,6 +93,6 @@ export function decompressExtent(
   output: Uint8Array,
   sectorSize: number,
 ): void {
-  const wanted = output.length > MAX_EXTENT_BYTES ? output.subarray(0, MAX_EXTENT_BYTES) : output;
+  const wanted = output.length > MAX_COMPRESSED_EXTENT_BYTES ? output.subarray(0, MAX_COMPRESSED_EXTENT_BYTES) : output;
   output.fill(0, COMPRESSORS[name].decompress(input, wanted, sectorSize));
 }

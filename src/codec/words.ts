@@ -1,8 +1,3 @@
-/** A view of exactly these bytes, for reading and writing words at any alignment. */
-export function viewOf(bytes: Uint8Array): DataView {
-  return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
-}
-
 /** Writes a 32-bit word little-endian, where making a view would cost more than it saves. */
 export function storeWord(bytes: Uint8Array, at: number, word: number): void {
   bytes[at] = word;

@@ -142,3 +142,9 @@ export async function findAgain(state: FileState, { root, inode }: InodeId): Pro
   const tree = await state.forest.find(root);
   return tree && tree.item.refs > 0 ? findInode(state.subvolumeOf(tree), inode) : undefined;
 }
+
+/** Refuses to take a name away where flags or a read-only subvolume forbid it. */
+export function requireRemovable(directory: Inode, inode: Inode): void {
+  directory.requireChangeable();
+  if (inode.has(InodeFlag.IMMUTABLE | InodeFlag.APPEND)) inode.requireChangeable();
+}

@@ -1,9 +1,8 @@
 import { BtrfsError } from '../base/errors.js';
 import { EntryType } from '../format/dir-item.js';
-import { InodeFlag } from '../format/inode-item.js';
 import { Purpose } from '../transaction/space-need.js';
 import { dropEntry, isSubvolumeTop, searchIndex } from './directory.js';
-import { type Inode, loadInode, saveModified } from './inode.js';
+import { type Inode, loadInode, requireRemovable, saveModified } from './inode.js';
 import { removeInodeRef } from './inode-refs.js';
 import { dropLink } from './orphans.js';
 import { entryAt, locate, type Location } from './paths.js';
@@ -12,12 +11,6 @@ import { deleteSubvolumeAt } from './subvolumes/delete.js';
 
 /** The two items of the entry, the directory, the inode, and an orphan item. */
 export const REMOVE_ITEMS = 5;
-
-/** Refuses to take a name away where flags or a read-only subvolume forbid it. */
-export function requireRemovable(directory: Inode, inode: Inode): void {
-  directory.requireChangeable();
-  if (inode.has(InodeFlag.IMMUTABLE | InodeFlag.APPEND)) inode.requireChangeable();
-}
 
 /** Removes a name of an inode. The caller counts the link and saves both. */
 export async function removeName(directory: Inode, name: Uint8Array, inode: Inode): Promise<void> {

@@ -3,11 +3,11 @@ import { EntryType } from '../format/dir-item.js';
 import { InodeFlag } from '../format/inode-item.js';
 import { addName, CREATE_ITEMS, type NewName } from './create.js';
 import { dropEntry, type Entry, isSubvolumeTop, requireRoomForName, searchIndex } from './directory.js';
-import { type Inode, loadInode, saveRelinked, saveModified } from './inode.js';
+import { type Inode, loadInode, requireRemovable, saveModified, saveRelinked } from './inode.js';
 import { chooseRefKey } from './inode-refs.js';
 import { dropLink } from './orphans.js';
 import { isWithin, locate, type Location, type Place } from './paths.js';
-import { REMOVE_ITEMS, removeName, requireRemovable } from './remove.js';
+import { REMOVE_ITEMS, removeName } from './remove.js';
 import type { Writer } from './state.js';
 import { linkSubvolume, unlinkSubvolume } from './subvolumes/links.js';
 

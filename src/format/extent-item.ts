@@ -10,6 +10,11 @@ import { HEADER_SIZE, ITEM_ENTRY_SIZE } from './tree-block.js';
 export const EXTENT_ITEM_SIZE = 24;
 export const ExtentField = { REFS: 0, GENERATION: 8, FLAGS: 16 } as const;
 export const ExtentFlag = { DATA: 1, TREE_BLOCK: 2, FULL_BACKREF: 1 << 8 } as const;
+
+/** Whether a key's type is that of an extent item, in its full or its skinny form. */
+export function isExtentItem(type: number): boolean {
+  return type === ItemType.EXTENT_ITEM || type === ItemType.METADATA_ITEM;
+}
 /** Without skinny metadata, a tree block's item goes on with its first key and its level. */
 export const TREE_BLOCK_INFO_SIZE = KEY_SIZE + 1;
 

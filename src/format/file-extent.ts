@@ -1,5 +1,5 @@
 import { getU64, set64 } from '../base/bytes.js';
-import { KiB, MiB } from '../base/size.js';
+import { MiB } from '../base/size.js';
 import { maxItemSize } from './tree-block.js';
 
 export const ExtentKind = { INLINE: 0, REGULAR: 1, PREALLOC: 2 } as const;
@@ -12,7 +12,6 @@ export const FileExtentField = {
   RAM_BYTES: 8,
   COMPRESSION: 16,
   ENCRYPTION: 17,
-  OTHER_ENCODING: 18,
   KIND: 20,
   ADDRESS: 21,
   DISK_BYTES: 29,
@@ -23,7 +22,7 @@ export const FileExtentField = {
 export const INLINE_HEADER_SIZE = 21;
 export const FILE_EXTENT_SIZE = 53;
 export const MAX_EXTENT_BYTES = 128 * MiB;
-export const MAX_COMPRESSED_EXTENT_BYTES = 128 * KiB;
+export { MAX_COMPRESSED_EXTENT_BYTES } from '../codec/staging.js';
 
 /** A range of a file, and where its bytes are. @beta */
 export interface FileExtent {

@@ -2,7 +2,14 @@ import { copyOf, viewOf } from '../base/bytes.js';
 import { BtrfsError } from '../base/errors.js';
 import { ItemType } from '../format/constants.js';
 import { DIR_ENTRY_HEADER_SIZE, dirEntrySize, DirField } from '../format/dir-item.js';
-import { type Backref, inlineRefSize, inlineRefsStart, readInlineRef, readKeyedRef } from '../format/extent-item.js';
+import {
+  type Backref,
+  inlineRefSize,
+  inlineRefsStart,
+  isExtentItem,
+  readInlineRef,
+  readKeyedRef,
+} from '../format/extent-item.js';
 import { type FileExtent, readFileExtent } from '../format/file-extent.js';
 import { type InodeItem, readInodeItem } from '../format/inode-item.js';
 import { type InodeRef, readInodeRefs } from '../format/inode-ref.js';
@@ -70,7 +77,7 @@ export function decodeDirEntries(item: Item): DirEntry[] {
 /** The backrefs in an item of the extent tree: the inline ones of an extent item, or a keyed one. Others have none. @beta */
 export function decodeBackrefs({ key, data }: Item): Backref[] {
   const view = viewOf(data);
-  if (key.type !== ItemType.EXTENT_ITEM && key.type !== ItemType.METADATA_ITEM) {
+  if (!isExtentItem(key.type)) {
     const keyed = key.type >= ItemType.TREE_BLOCK_REF && inlineRefSize(key.type) > 0;
     return keyed ? [readKeyedRef(view, 0, key.type, key.offset)] : [];
   }

@@ -4,6 +4,7 @@ import type { Range } from '../base/range-list.js';
 import { RangeSet } from '../base/range-set.js';
 import { alignUp, MiB } from '../base/size.js';
 import { ItemType, LAST_OFFSET, LAST_TYPE, ObjectId } from '../format/constants.js';
+import { isExtentItem } from '../format/extent-item.js';
 import { Key } from '../format/key.js';
 import { scan } from '../tree/cursor.js';
 import { Tree } from '../tree/tree.js';
@@ -157,7 +158,7 @@ export class Allocator {
     let position = group.start;
     await scan(extentTree, Key.of(group.start, 0, 0), Key.of(group.end - 1, LAST_TYPE, LAST_OFFSET), (leaf, slot) => {
       const type = leaf.type(slot);
-      if (type !== ItemType.EXTENT_ITEM && type !== ItemType.METADATA_ITEM) return;
+      if (!isExtentItem(type)) return;
       const start = leaf.objectId(slot);
       free.add(position, start);
       position = Math.max(position, start + (type === ItemType.EXTENT_ITEM ? leaf.offset(slot) : this.nodeSize));

@@ -1,11 +1,13 @@
 // Data checksums are keyed by disk address, and go when their extent does. The fsync log stores them the same way.
 
 import { copyOf } from '../base/bytes.js';
+import { BtrfsError } from '../base/errors.js';
 import { andThen, type MaybePromise } from '../base/promises.js';
 import type { Range } from '../base/range-list.js';
 import { ItemType, ObjectId } from '../format/constants.js';
 import { maxChecksumsInItem } from '../format/file-extent.js';
 import { Key } from '../format/key.js';
+import type { Superblock } from '../format/superblock.js';
 import { ITEM_ENTRY_SIZE } from '../format/tree-block.js';
 import { type Cursor, seekCovering, visitItems } from '../tree/cursor.js';
 import type { Editor } from '../tree/editor.js';
@@ -96,4 +98,25 @@ export async function deleteChecksums(editor: Editor, start: number, end: number
     } else await editor.remove();
     if (head >= 0) return;
   }
+}
+
+let digests = new Uint8Array(0);
+
+/** What is wrong with the whole sectors in `data`, from `address`, by the checksums that start at `at` in `sums`. */
+export function checksumFault(
+  { sectorSize, checksum }: Superblock,
+  address: number,
+  data: Uint8Array,
+  sums: Uint8Array,
+  at: number,
+): BtrfsError | undefined {
+  const count = (data.length / sectorSize) * checksum.size;
+  if (digests.length < count) digests = new Uint8Array(count);
+  checksum.digestBlocks(data, sectorSize, digests, 0);
+  for (let i = 0; i < count; i++) {
+    if (digests[i] === sums[at + i]) continue;
+    const bad = address + Math.floor(i / checksum.size) * sectorSize;
+    return new BtrfsError('EIO', `the data at address ${bad} does not match its checksum`);
+  }
+  return undefined;
 }

@@ -2,23 +2,17 @@ import { getI64, viewOf } from '../base/bytes.js';
 import { BtrfsError } from '../base/errors.js';
 import type { Range } from '../base/range-list.js';
 import { ItemType } from '../format/constants.js';
-import { ExtentField, ExtentFlag } from '../format/extent-item.js';
+import { ExtentField, ExtentFlag, isExtentItem } from '../format/extent-item.js';
 import { Key } from '../format/key.js';
 import type { Superblock } from '../format/superblock.js';
 import { checksumMatches, Header } from '../format/tree-block.js';
 import { Cursor } from '../tree/cursor.js';
 import type { Tree } from '../tree/tree.js';
 import { type Expectations, WrongGeneration } from '../volume/verifier.js';
-import { readChecksums } from './checksum-tree.js';
+import { checksumFault, readChecksums } from './checksum-tree.js';
 
 /** What a sector holds. A tree block counts as such in each of its sectors. */
 export const Content = { FREE: 0, DATA: 1, UNSUMMED_DATA: 2, TREE_BLOCK: 3 } as const;
-
-let digests = new Uint8Array(0);
-
-function isOnExtent(cursor: Cursor): boolean {
-  return cursor.type === ItemType.EXTENT_ITEM || cursor.type === ItemType.METADATA_ITEM;
-}
 
 function extentUnder(cursor: Cursor): Range {
   const start = cursor.objectId;
@@ -28,10 +22,10 @@ function extentUnder(cursor: Cursor): Range {
 /** Goes to the first extent that ends after `address`, and gives its range. */
 export async function seekExtent(cursor: Cursor, address: number): Promise<Range | undefined> {
   let more = await cursor.seekAtMost(Key.of(address, 0, 0));
-  while (more && !isOnExtent(cursor)) more = cursor.stepBack() || (await cursor.previousLeaf());
+  while (more && !isExtentItem(cursor.type)) more = cursor.stepBack() || (await cursor.previousLeaf());
   if (more && extentUnder(cursor).end > address) return extentUnder(cursor);
   more = await cursor.seekAtLeast(Key.of(address, 0, 0));
-  while (more && !isOnExtent(cursor)) more = cursor.step() || (await cursor.nextLeaf());
+  while (more && !isExtentItem(cursor.type)) more = cursor.step() || (await cursor.nextLeaf());
   return more ? extentUnder(cursor) : undefined;
 }
 
@@ -55,7 +49,7 @@ export class ExpectedContents implements Expectations {
     const cursor = new Cursor(extentTree);
     let more = (await seekExtent(cursor, start)) !== undefined;
     for (; more && cursor.objectId < end; more = cursor.step() || (await cursor.nextLeaf())) {
-      if (isOnExtent(cursor)) expected.note(cursor);
+      if (isExtentItem(cursor.type)) expected.note(cursor);
     }
     if (!expected.contents.includes(Content.DATA)) return expected;
     for (const gap of (await readChecksums(new Cursor(checksumTree), start, end, expected.sums)) ?? []) {
@@ -109,17 +103,8 @@ export class ExpectedContents implements Expectations {
   }
 
   private dataFault(address: number, bytes: Uint8Array): BtrfsError | undefined {
-    const { sectorSize, checksum } = this.superblock;
-    const { sums } = this;
-    const count = (bytes.length / sectorSize) * checksum.size;
-    if (digests.length < count) digests = new Uint8Array(count);
-    checksum.digestBlocks(bytes, sectorSize, digests, 0);
-    for (let i = 0, at = this.sectorOf(address) * checksum.size; i < count; i++, at++) {
-      if (digests[i] === sums[at]) continue;
-      const bad = address + Math.floor(i / checksum.size) * sectorSize;
-      return new BtrfsError('EIO', `the data at address ${bad} does not match its checksum`);
-    }
-    return undefined;
+    const { superblock, sums } = this;
+    return checksumFault(superblock, address, bytes, sums, this.sectorOf(address) * superblock.checksum.size);
   }
 
   private sectorOf(address: number): number {

@@ -56,16 +56,6 @@ export class WorkQueueSet {
     return queue;
   }
 
-  /** Resolves once all the queues are empty at the same time. */
-  async drain(): Promise<void> {
-    for (let busy; (busy = this.#queues.find((queue) => queue.depth > 0));) await busy.drain();
-  }
-
-  /** Cancels the waiting items of every queue. */
-  cancel(reason?: unknown): void {
-    for (const queue of this.#queues) queue.cancel(reason);
-  }
-
   /** The counters of every queue. */
   stats(): WorkQueueStats[] {
     return this.#queues.map((queue) => queue.stats());

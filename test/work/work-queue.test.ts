@@ -16,6 +16,10 @@ async function ticks(count) {
   for (let i = 0; i < count; i++) await undefined;
 }
 
+async function drainAll(set) {
+  while (set.stats().some(({ depth }) => depth > 0)) await turn();
+}
+
 it('keeps to changing limits, and settles ordered items in order whatever fails', async () => {
   const limit = fc.integer({ min: 1, max: 5 });
   const fails = fc.constantFrom('', '', '', 'work', 'complete');
@@ -46,7 +50,7 @@ it('keeps to changing limits, and settles ordered items in order whatever fails'
       queue.submitOrdered(work, complete).then(note, note);
       await ticks(step.pause);
     }
-    await set.drain();
+    await drainAll(set);
     expect(violations).toEqual([]);
     expect(settled).toEqual(steps.map(({ fails }, i) => `${fails} ${i}`));
   });
@@ -111,7 +115,7 @@ it('gives threads to the highest priority, and to equals in turn', async () => {
     const queue = set.add({ name, priority, limit: 1 + (name !== 'H') });
     for (let i = 0; i < 3; i++) queue.submit(() => order.push(name));
   }
-  await set.drain();
+  await drainAll(set);
   expect(order.join('')).toBe('aHHHababb');
 });
 
@@ -122,6 +126,6 @@ it('lets an item that uses no thread wait for one that does', async () => {
     await inner.submit(turn);
     inner.submit(turn);
   });
-  await set.drain();
+  await drainAll(set);
   expect(set.stats().map(({ settled }) => settled)).toEqual([2, 1]);
 });

@@ -1,5 +1,6 @@
 // BLAKE2b, from RFC 7693, whose names the mixing function keeps. A 64-bit value is two 32-bit halves, low first.
-import { storeWord, viewOf } from '../words.js';
+import { viewOf } from '../../base/bytes.js';
+import { storeWord } from '../words.js';
 import { defineChecksum, type Checksum } from './checksum.js';
 
 const BLOCK_BYTES = 128;

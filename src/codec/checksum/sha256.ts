@@ -1,6 +1,6 @@
 // SHA-256, from FIPS 180-4, whose names the working variables keep.
 import { nativeSha256 } from '#platform';
-import { viewOf } from '../words.js';
+import { viewOf } from '../../base/bytes.js';
 import { defineChecksum, type Checksum } from './checksum.js';
 
 const BLOCK_BYTES = 64;

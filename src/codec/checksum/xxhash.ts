@@ -1,5 +1,6 @@
 // XXH64, from its specification. A 64-bit value is two 32-bit halves, low first.
-import { storeWord, viewOf } from '../words.js';
+import { viewOf } from '../../base/bytes.js';
+import { storeWord } from '../words.js';
 import { defineChecksum, type Checksum } from './checksum.js';
 
 const PRIME1_LOW = 0x85ebca87;

@@ -1,5 +1,6 @@
 // The constants of RFC 8878 that both directions need.
-import { BtrfsError } from '../../base/errors.js';
+import type { BtrfsError } from '../../base/errors.js';
+import { damaged as damagedStream } from '../staging.js';
 
 /** The first four bytes of a frame, little-endian. */
 export const FRAME_MAGIC = 0xfd2fb528;
@@ -136,5 +137,5 @@ export function setSingleSymbol(target: Distribution, symbol: number): void {
 
 /** The error for input that breaks the format. */
 export function damaged(cause: string): BtrfsError {
-  return new BtrfsError('EIO', `damaged zstd data: ${cause}`);
+  return damagedStream('zstd', cause);
 }

@@ -16,7 +16,7 @@ import { InodeFlag } from '../../format/inode-item.js';
 import { insertChecksums } from '../../space/checksum-tree.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
-import { useCompressor } from '../compression-property.js';
+import { canCompress, useCompressor } from '../compression-property.js';
 import { type Inode, saveModified } from '../inode.js';
 import type { FileAccess, Writer } from '../state.js';
 import { dropExtents, forEachExtent, holdsData, insertExtent, type PlacedExtent } from './extents.js';
@@ -137,7 +137,7 @@ export async function writeEncoded(
 
 function fits(inode: Inode, position: number, encoded: EncodedData): boolean {
   const { sectorSize } = inode.subvolume.state.superblock;
-  if (inode.has(InodeFlag.NODATACOW | InodeFlag.NODATASUM)) return false;
+  if (!canCompress(inode)) return false;
   if (encoded.compression === 'lzo' && encoded.sectorSize !== sectorSize) return false;
   if (position % sectorSize !== 0 || encoded.decodedOffset % sectorSize !== 0) return false;
   return encoded.length % sectorSize === 0 || position + encoded.length >= inode.size;

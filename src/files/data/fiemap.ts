@@ -6,7 +6,7 @@ import { ExtentKind, FileExtentField } from '../../format/file-extent.js';
 import { dataAddressAt } from '../../space/backrefs/file-items.js';
 import { Sharing } from '../../space/backrefs/sharing.js';
 import type { TreeBlock } from '../../tree/block.js';
-import { Cursor } from '../../tree/cursor.js';
+import { Cursor, seekCovering } from '../../tree/cursor.js';
 import type { Inode } from '../inode.js';
 import { fileExtentKey } from './extents.js';
 import { type Extent, FiemapFlag } from './fiemap-extent.js';
@@ -59,9 +59,7 @@ export class FileMapper {
     if (this.cursor?.tree !== tree)
       this.cursor = new Cursor(tree).readAhead('always-forward', fileExtentKey(inode.id, this.end));
     const { cursor } = this;
-    let more = await cursor.seekAtMost(fileExtentKey(inode.id, this.position));
-    if (!more) more = await cursor.settle();
-    else if (!cursor.isOn(inode.id, ItemType.EXTENT_DATA)) more = cursor.step() || (await cursor.nextLeaf());
+    let more = await seekCovering(cursor, fileExtentKey(inode.id, this.position));
     more &&= cursor.isOn(inode.id, ItemType.EXTENT_DATA);
     while (more && this.found.length < BATCH_EXTENTS && !sharing?.full) {
       const shared = sharing !== undefined && (await sharing.leafIsShared(cursor));

@@ -46,11 +46,15 @@ function tryCompress(
   return { bytes: output.subarray(0, size), compression: COMPRESSORS.indexOf(compression.name), length: data.length };
 }
 
+function inlineLimit({ sectorSize, nodeSize }: Superblock): number {
+  return Math.min(USUAL_INLINE_LIMIT, maxInlineBytes(sectorSize, nodeSize));
+}
+
 /** The inline form of a whole file, if it is to have one. */
 export async function encodeInline(inode: Inode, data: Uint8Array): Promise<InlineData | undefined> {
   const { superblock } = inode.subvolume.state;
   if (data.length === 0 || data.length > superblock.sectorSize || inode.has(InodeFlag.PREALLOC)) return undefined;
-  const limit = Math.min(USUAL_INLINE_LIMIT, maxInlineBytes(superblock.sectorSize, superblock.nodeSize));
+  const limit = inlineLimit(superblock);
   const choice = data.length >= SMALLEST_COMPRESSED && mayCompress(inode) ? await chooseCompression(inode) : undefined;
   const compressed =
     choice && (choice.force || looksCompressible(data)) ? tryCompress(choice, data, limit, superblock) : undefined;
@@ -58,8 +62,8 @@ export async function encodeInline(inode: Inode, data: Uint8Array): Promise<Inli
 }
 
 /** Whether a whole file of this size is inline whatever it holds, and so needs no data space. */
-export function alwaysInline({ sectorSize, nodeSize }: Superblock, size: number): boolean {
-  return size <= Math.min(USUAL_INLINE_LIMIT, maxInlineBytes(sectorSize, nodeSize));
+export function alwaysInline(superblock: Superblock, size: number): boolean {
+  return size <= inlineLimit(superblock);
 }
 
 /** Adds the inline extent of a file that has no item at offset 0. */

@@ -1,10 +1,8 @@
 import { BtrfsError } from '../../base/errors.js';
-import type { MaybePromise } from '../../base/promises.js';
-import type { Range } from '../../base/range-list.js';
 import { alignUp } from '../../base/size.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Inode } from '../inode.js';
-import { findGaps, forEachExtent, holdsData, isHole } from './extents.js';
+import { forEachExtent, holdsData } from './extents.js';
 
 /** The next data or hole at or after `offset`, as `lseek` finds it. A preallocated range counts as a hole. */
 export async function seekInFile(inode: Inode, offset: number, whence: 'data' | 'hole'): Promise<number> {
@@ -38,20 +36,4 @@ async function nextHole(inode: Inode, offset: number): Promise<number> {
     if (!pending) return position;
     position = pending.end;
   }
-}
-
-/** The space that a file takes, as `stat` counts it: its extents, and pending data that will add to them. */
-export function allocatedBytes(inode: Inode): MaybePromise<number> {
-  const stored = alignUp(inode.item.nbytes, inode.subvolume.state.superblock.sectorSize);
-  const pending = inode.subvolume.pending.get(inode.id);
-  return pending ? addPending(inode, pending.segments.overlapping(), stored) : stored;
-}
-
-async function addPending(inode: Inode, ranges: readonly Range[], bytes: number): Promise<number> {
-  const { nbytes } = inode.item;
-  for (const { start, end } of ranges) {
-    const gaps = nbytes === 0 ? [{ start, end }] : await findGaps(inode, start, end, (extent) => !isHole(extent));
-    for (const gap of gaps) bytes += gap.end - gap.start;
-  }
-  return bytes;
 }

@@ -2,13 +2,11 @@ import { BtrfsError, isDamage } from '../../base/errors.js';
 import { andThen, type MaybePromise, promised } from '../../base/promises.js';
 import { ObjectId } from '../../format/constants.js';
 import type { Superblock } from '../../format/superblock.js';
-import { readChecksums } from '../../space/checksum-tree.js';
+import { checksumFault, readChecksums } from '../../space/checksum-tree.js';
 import type { Forest } from '../../transaction/forest.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Verifier } from '../../volume/volume.js';
 import type { FileState } from '../state.js';
-
-let computed = new Uint8Array(0);
 
 /** Judges file data read from `address` by its stored checksums. Without any, as in a nodatasum file, all passes. */
 export class DataVerifier implements Verifier {
@@ -25,18 +23,10 @@ export class DataVerifier implements Verifier {
   }
 
   verify(data: Uint8Array, from: number, to: number): BtrfsError | undefined {
-    const { sums, unit } = this;
+    const { superblock, sums, unit } = this;
     if (!sums) return undefined;
-    const { checksum } = this.superblock;
-    const count = ((to - from) / unit) * checksum.size;
-    if (computed.length < count) computed = new Uint8Array(count);
-    checksum.digestBlocks(to - from === data.length ? data : data.subarray(from, to), unit, computed, 0);
-    for (let i = 0, at = (from / unit) * checksum.size; i < count; i++, at++) {
-      if (computed[i] === sums[at]) continue;
-      const address = this.address + from + Math.floor(i / checksum.size) * unit;
-      return new BtrfsError('EIO', `the data at address ${address} does not match its checksum`);
-    }
-    return undefined;
+    const part = to - from === data.length ? data : data.subarray(from, to);
+    return checksumFault(superblock, this.address + from, part, sums, (from / unit) * superblock.checksum.size);
   }
 }
 

@@ -1,11 +1,10 @@
 import { NO_BYTES } from '../../base/bytes.js';
 import { BtrfsError } from '../../base/errors.js';
 import { ItemType } from '../../format/constants.js';
-import { InodeFlag } from '../../format/inode-item.js';
 import { FIRST_KEY, Key } from '../../format/key.js';
 import { Purpose } from '../../transaction/space-need.js';
 import { Editor } from '../../tree/editor.js';
-import { type Inode, loadInode, saveModified } from '../inode.js';
+import { type Inode, loadInode, requireRemovable, saveModified } from '../inode.js';
 import { orphanKey } from '../orphans.js';
 import { entryAt, locate } from '../paths.js';
 import type { Writer } from '../state.js';
@@ -24,9 +23,7 @@ export async function deleteSubvolume(writer: Writer, path: string): Promise<voi
   if (!entry.parent) throw new BtrfsError('EBUSY', 'the mounted subvolume cannot be deleted');
   if (!place.name) throw new BtrfsError('EINVAL', "name the subvolume itself, not '.' or '..'");
   const directory = await loadInode(place.directory);
-  directory.requireChangeable();
-  const top = await loadInode(entry);
-  if (top.has(InodeFlag.IMMUTABLE | InodeFlag.APPEND)) top.requireChangeable();
+  requireRemovable(directory, await loadInode(entry));
   await deleteSubvolumeAt(writer, directory, place.name, subvolume);
 }
 

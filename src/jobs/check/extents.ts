@@ -10,6 +10,7 @@ import {
   ExtentFlag,
   inlineRefSize,
   inlineRefsStart,
+  isExtentItem,
   readInlineRef,
   readKeyedRef,
 } from '../../format/extent-item.js';
@@ -35,7 +36,7 @@ export class ExtentItems {
 
   visit(leaf: TreeBlock, slot: number): void {
     const type = leaf.type(slot);
-    if (type === ItemType.EXTENT_ITEM || type === ItemType.METADATA_ITEM) this.visitExtent(leaf, slot, type);
+    if (isExtentItem(type)) this.visitExtent(leaf, slot, type);
     else if (type >= ItemType.TREE_BLOCK_REF && inlineRefSize(type) > 0) this.visitKeyedRef(leaf, slot, type);
   }
 

@@ -7,6 +7,7 @@ import {
   ExtentFlag,
   inlineRefSize,
   inlineRefsStart,
+  isExtentItem,
   readInlineRef,
   readKeyedRef,
   readRefCount,
@@ -34,10 +35,6 @@ export interface ExtentRecord {
 }
 
 const BATCH_RECORDS = 512;
-
-function isExtentItem(type: number): boolean {
-  return type === ItemType.EXTENT_ITEM || type === ItemType.METADATA_ITEM;
-}
 
 /** Whether a key type is that of a backref which is an item of its own. */
 export function isKeyedRef(type: number): boolean {
