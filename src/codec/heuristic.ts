@@ -1,9 +1,14 @@
+import { viewOf } from '../base/bytes.js';
+
 const RUN_BYTES = 16;
 const RUN_INTERVAL = 256;
 const FEW_VALUES = 64;
 const MANY_VALUES = 200;
 const CORE_PERCENT = 90;
 const MAX_ENTROPY_BITS = 0.8 * 8;
+
+/** Where no value has more than one in this many bytes of the sample, its entropy is above that. */
+const FLAT_SHARE = Math.ceil(2 ** MAX_ENTROPY_BITS);
 
 const counts = new Int32Array(256);
 
@@ -18,11 +23,24 @@ function halvesAreEqual(data: Uint8Array, sampleSize: number): boolean {
   return true;
 }
 
+function countWord(word: number): void {
+  counts[word & 255]++;
+  counts[(word >> 8) & 255]++;
+  counts[(word >> 16) & 255]++;
+  counts[word >>> 24]++;
+}
+
 function countSample(data: Uint8Array): void {
   counts.fill(0);
-  for (let start = 0; start < data.length; start += RUN_INTERVAL) {
-    for (let at = start, end = Math.min(start + RUN_BYTES, data.length); at < end; at++) counts[data[at]]++;
+  const view = viewOf(data);
+  let start = 0;
+  for (const last = data.length - RUN_BYTES; start <= last; start += RUN_INTERVAL) {
+    countWord(view.getInt32(start, true));
+    countWord(view.getInt32(start + 4, true));
+    countWord(view.getInt32(start + 8, true));
+    countWord(view.getInt32(start + 12, true));
   }
+  for (; start < data.length; start++) counts[data[start]]++;
 }
 
 /** How many of the most frequent values make up 90% of the sample. */
@@ -46,7 +64,13 @@ export function looksCompressible(data: Uint8Array): boolean {
   if (halvesAreEqual(data, sampleSize)) return true;
   countSample(data);
   let distinct = 0;
-  for (let i = 0; i < counts.length; i++) if (counts[i] > 0) distinct++;
+  let most = 0;
+  for (let i = 0; i < counts.length; i++) {
+    if (counts[i] > 0) distinct++;
+    most = Math.max(most, counts[i]);
+  }
+  // Noise is spared the sorting: so flat a sample would fail each of the tests below.
+  if (most * FLAT_SHARE <= sampleSize) return false;
   if (distinct < FEW_VALUES) return true;
   const core = coreSize(sampleSize);
   if (core <= FEW_VALUES) return true;
