@@ -1,18 +1,24 @@
-// Bundles the command, after tsc: Node takes longer to load some 300 modules than `ls` takes to run.
+// Bundles two scripts after tsc, since Node is slow to load many modules.
 import { defineConfig } from 'rolldown';
 
-export default defineConfig({
-  input: { 'btrfs-ts': 'dist/cli/main.js' },
-  platform: 'node',
-  logLevel: 'warn',
-  // CommonJS and minifying each save about 10 ms of every start.
-  // As deep as dist/platform/node, since that finds the workers' script by a relative URL.
-  output: {
-    dir: 'dist/cli/bin',
-    cleanDir: true,
-    format: 'cjs',
-    minify: true,
-    entryFileNames: '[name].cjs',
-    chunkFileNames: '[name].cjs',
+const common = { platform: 'node', logLevel: 'warn' };
+
+export default defineConfig([
+  // The command's 300 modules take longer to load than `ls` takes to run.
+  {
+    ...common,
+    input: { 'btrfs-ts': 'dist/cli/main.js' },
+    // CommonJS and minifying each save about 10 ms of every start.
+    // As deep as dist/platform/node, since that finds the workers' script by a relative URL.
+    output: {
+      dir: 'dist/cli/bin',
+      cleanDir: true,
+      format: 'cjs',
+      minify: true,
+      entryFileNames: '[name].cjs',
+      chunkFileNames: '[name].cjs',
+    },
   },
-});
+  // A worker's 40 modules would double the cost of its start. As CommonJS, the LZO encoder is a tenth slower.
+  { ...common, input: 'dist/work/worker.js', output: { file: 'dist/work/worker-bundle.js', comments: false } },
+]);
