@@ -72,7 +72,7 @@ export class FileState implements Tenant<FileState> {
   }
 
   async beforeCommit(): Promise<void> {
-    this.writeback.slabs.trim();
+    this.writeback.trim();
     this.log.retire();
     this.log = new FsyncLog();
   }

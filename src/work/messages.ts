@@ -6,9 +6,9 @@ export const READY = 'ready';
 
 /** A batch of tasks for a worker. */
 export interface Request {
-  /** Each input is a view of shared memory, or of `arena`. */
-  items: { task: Task; input: Uint8Array }[];
-  /** Holds copies of the inputs. It comes back with the reply, so that its pages are used again. */
+  /** Each input is a view of shared memory, or of `arena`. Each output is one of `arena`. */
+  items: { task: Task; input: Uint8Array; output: Uint8Array }[];
+  /** Holds copies of the inputs, and the codecs' results. It comes back with the reply, so that its pages are used again. */
   arena: ArrayBufferLike;
 }
 
@@ -47,18 +47,13 @@ export function taskError(task: Task, cause: unknown): BtrfsError {
 
 /** Runs a batch. Gives the reply, and the buffers to transfer with it. */
 export function answer({ items, arena }: Request): [Reply, ArrayBuffer[]] {
-  const buffers = [arena];
-  const outcomes = items.map(({ task, input }) => {
+  const outcomes = items.map(({ task, input, output }) => {
     try {
-      const result = runTask(task, input);
-      for (const part of result instanceof Uint8Array ? [result] : [result.compressed, result.checksums]) {
-        if (part) buffers.push(part.buffer);
-      }
-      return { result };
+      return { result: runTask(task, input, output) };
     } catch (error) {
       const { code, reason } = taskError(task, error);
       return { code, reason };
     }
   });
-  return [{ outcomes, arena }, isShared(arena) ? [] : (buffers as ArrayBuffer[])];
+  return [{ outcomes, arena }, isShared(arena) ? [] : [arena]];
 }

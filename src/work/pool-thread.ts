@@ -1,12 +1,12 @@
 import { startIdleTimer } from '#platform';
 import { BtrfsError } from '../base/errors.js';
-import { alignUp, KiB } from '../base/size.js';
+import { alignUp, MiB } from '../base/size.js';
 import type { StartWorker, WorkerChannel } from '../platform/worker-channel.js';
 import { allocateArena, isShared, READY, type Reply, type Request } from './messages.js';
-import type { Task, TaskResult } from './tasks.js';
+import { copyTo, outputLength, type Task, type TaskResult } from './tasks.js';
 
-/** The input of one batch, unless a single task has more. */
-export const ARENA_SIZE = 512 * KiB;
+/** The inputs and outputs of one batch, unless a single task has more. */
+export const ARENA_SIZE = MiB;
 /** A Web Worker can die without an event, so this long a silence, in milliseconds, counts as death. */
 const LONGEST_SILENCE = 60_000;
 const LONGEST_START = 15_000;
@@ -17,6 +17,8 @@ const LONGEST_IDLE = 30_000;
 export interface PoolItem {
   readonly task: Task;
   readonly input: Uint8Array;
+  /** Where a codec's result is to go. */
+  readonly output: Uint8Array | undefined;
   /** Estimated microseconds. */
   readonly cost: number;
   /** Workers that died while running it. */
@@ -35,25 +37,37 @@ export interface ThreadEvents {
   died(thread: PoolThread, batches: PoolItem[][], cause: unknown): void;
 }
 
-/** The room that an input takes in an arena. V8 copies shared memory a byte at a time unless it is aligned. */
-export function arenaSpace(input: Uint8Array): number {
+/** V8 copies shared memory a byte at a time unless it is aligned. */
+function inputSpace(input: Uint8Array): number {
   return isShared(input.buffer) ? 0 : alignUp(input.length, 8);
+}
+
+/** The room that an item takes in an arena. */
+export function arenaSpace({ task, input }: PoolItem): number {
+  return inputSpace(input) + alignUp(outputLength(task, input.length), 8);
+}
+
+/** Takes a result out of its arena. */
+function keep({ task, output }: PoolItem, result: TaskResult): TaskResult {
+  if (result instanceof Uint8Array) return task.kind === 'checksum' ? result : copyTo(output, result);
+  return { ...result, compressed: result.compressed && copyTo(output, result.compressed) };
 }
 
 /** One worker, and the batches that it has been sent. */
 export class PoolThread {
+  /** Whoever has it now. */
+  events: ThreadEvents;
   isReady = false;
   /** The estimated cost of all that it holds. */
   load = 0;
   readonly #channel: WorkerChannel;
-  readonly #events: ThreadEvents;
   readonly #batches: PoolItem[][] = [];
   readonly #spareArenas: ArrayBufferLike[] = [];
   #cancelTimer: (() => void) | undefined;
   #stopped: Promise<void> | undefined;
 
   constructor(start: StartWorker, events: ThreadEvents) {
-    this.#events = events;
+    this.events = events;
     this.#channel = start(
       (message) => this.#receive(message as Reply | typeof READY),
       (cause) => this.#die(cause),
@@ -84,16 +98,17 @@ export class PoolThread {
   }
 
   #pack(batch: PoolItem[]): Request {
-    const needed = batch.reduce((sum, { input }) => sum + arenaSpace(input), 0);
+    const needed = batch.reduce((sum, item) => sum + arenaSpace(item), 0);
     const spare = needed > ARENA_SIZE ? undefined : this.#spareArenas.pop();
     const arena = spare ?? allocateArena(Math.max(needed, ARENA_SIZE));
     let used = 0;
-    const items = batch.map(({ task, input }) => {
-      if (isShared(input.buffer)) return { task, input };
-      const copy = new Uint8Array(arena, used, input.length);
-      copy.set(input);
-      used += arenaSpace(input);
-      return { task, input: copy };
+    const items = batch.map((item) => {
+      const { task, input } = item;
+      const output = new Uint8Array(arena, used + inputSpace(input), outputLength(task, input.length));
+      const shared = isShared(input.buffer) ? input : new Uint8Array(arena, used, input.length);
+      if (shared !== input) shared.set(input);
+      used += arenaSpace(item);
+      return { task, input: shared, output };
     });
     return { items, arena };
   }
@@ -103,7 +118,7 @@ export class PoolThread {
     if (message === READY) this.isReady = true;
     else this.#deliver(message);
     this.#watch();
-    this.#events.progressed(message === READY ? 0 : message.outcomes.length);
+    this.events.progressed(message === READY ? 0 : message.outcomes.length);
   }
 
   #deliver({ outcomes, arena }: Reply): void {
@@ -111,7 +126,7 @@ export class PoolThread {
     for (const [i, item] of this.#batches.shift()!.entries()) {
       const outcome = outcomes[i];
       this.load -= item.cost;
-      if ('result' in outcome) item.resolve(outcome.result);
+      if ('result' in outcome) item.resolve(keep(item, outcome.result));
       else item.reject(new BtrfsError(outcome.code, outcome.reason));
     }
   }
@@ -122,13 +137,13 @@ export class PoolThread {
     this.#channel.keepAlive(!isIdle);
     this.#cancelTimer?.();
     this.#cancelTimer = isIdle
-      ? startIdleTimer(() => this.#events.idled(this), LONGEST_IDLE)
+      ? startIdleTimer(() => this.events.idled(this), LONGEST_IDLE)
       : startIdleTimer(() => this.#die(new Error(`it was silent for ${patience / 1000} seconds`)), patience);
   }
 
   #die(cause: unknown): void {
     if (this.#stopped) return;
     void this.stop();
-    this.#events.died(this, this.#batches.splice(0), cause);
+    this.events.died(this, this.#batches.splice(0), cause);
   }
 }

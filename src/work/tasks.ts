@@ -42,7 +42,7 @@ export type Task =
   | ({ kind: 'decompress' } & DecompressOptions)
   | ({ kind: 'checksum' } & ChecksumOptions);
 
-/** Each array in a result has a buffer to itself, so that it can be transferred. */
+/** Each array in a result lies in the task's output, or has a buffer to itself. */
 export type TaskResult = CompressResult | Uint8Array;
 
 /** Rough speeds in bytes for each microsecond. They only choose where a task runs, and never change its result. */
@@ -61,28 +61,42 @@ export function estimateCost(task: Task, length: number): number {
   return CODEC_SETUP + ((length * Math.max(1, level / 3)) / COMPRESS_SPEED[name] || 0);
 }
 
-/** Carries out a task on this thread. */
-export function runTask(task: Task, input: Uint8Array): TaskResult {
-  if (task.kind === 'compress') return compress(input, task);
+/** The room for what a codec makes of `length` bytes. */
+export function outputLength(task: Task, length: number): number {
+  if (task.kind === 'compress') return Math.max(alignUp(length, task.sectorSize) - task.sectorSize, 0);
+  return task.kind === 'decompress' ? task.length : 0;
+}
+
+/** Carries out a task on this thread. A codec writes to `output`, of {@link outputLength} bytes, or to new memory. */
+export function runTask(task: Task, input: Uint8Array, output?: Uint8Array): TaskResult {
+  if (task.kind === 'compress') return compress(input, task, output);
   if (task.kind === 'checksum') return digestBlocks(input, task.checksum, task.blockSize);
-  const output = new Uint8Array(task.length);
+  output ??= new Uint8Array(task.length);
   decompressExtent(task.compressor, input, output, task.sectorSize);
   return output;
 }
 
-function compress(input: Uint8Array, options: CompressOptions): CompressResult {
-  const { compression, sectorSize, force, checksum } = options;
-  const room = alignUp(input.length, sectorSize) - sectorSize;
+/** A copy of `bytes` at the start of `output`, or in new memory. */
+export function copyTo(output: Uint8Array | undefined, bytes: Uint8Array): Uint8Array {
+  output?.set(bytes);
+  return output?.subarray(0, bytes.length) ?? bytes.slice();
+}
+
+function compress(input: Uint8Array, task: Task & CompressOptions, output: Uint8Array | undefined): CompressResult {
+  const { compression, sectorSize, force, checksum } = task;
+  const room = outputLength(task, input.length);
+  let stored = input;
   let compressed: Uint8Array | undefined;
   if (room > 0 && (force || looksCompressible(input))) {
     if (workspace.length < room) workspace = new Uint8Array(room);
     const length = compressExtent(compression, input, workspace.subarray(0, room), sectorSize);
     if (length >= 0) {
       const padded = alignUp(length, sectorSize);
-      compressed = workspace.fill(0, length, padded).slice(0, padded);
+      stored = workspace.fill(0, length, padded).subarray(0, padded);
+      compressed = copyTo(output, stored);
     }
   }
-  return { compressed, checksums: checksum && digestBlocks(compressed ?? input, checksum, sectorSize) };
+  return { compressed, checksums: checksum && digestBlocks(stored, checksum, sectorSize) };
 }
 
 /** A last block that is not whole counts as padded with zeros. */

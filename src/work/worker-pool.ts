@@ -4,7 +4,8 @@ import { alignUp } from '../base/size.js';
 import type { StartWorker } from '../platform/worker-channel.js';
 import { Fifo } from './fifo.js';
 import { taskError } from './messages.js';
-import { ARENA_SIZE, arenaSpace, type PoolItem, PoolThread, type ThreadEvents } from './pool-thread.js';
+import { ARENA_SIZE, arenaSpace, type PoolItem, type PoolThread, type ThreadEvents } from './pool-thread.js';
+import { keepSpare, obtainThread } from './spare-threads.js';
 import {
   type ChecksumOptions,
   type CompressOptions,
@@ -70,6 +71,7 @@ export class WorkerPool {
   readonly #threads: PoolThread[] = [];
   readonly #stopping = new Set<Promise<void>>();
   readonly #watchers: (() => void)[] = [];
+  readonly #cores = coreCount();
   #size: number;
   #startFailure: string | undefined;
   #waitingCost = 0;
@@ -78,6 +80,7 @@ export class WorkerPool {
   #sliceCost = 0;
   #dispatchIsDue = false;
   #yielding = false;
+  #closed = false;
 
   /** No worker starts before there is work for it. */
   constructor(size: number | 'auto' = 'auto', start: StartWorker = startWorker) {
@@ -90,24 +93,30 @@ export class WorkerPool {
     return this.#size;
   }
 
-  /** Compresses up to 128 KiB into fewer sectors, or gives up, and checksums what is to be stored. */
-  compress(data: Uint8Array, { compression, sectorSize, force, checksum }: CompressOptions): Promise<CompressResult> {
-    return this.#submit(
-      { kind: 'compress', compression, sectorSize, force, checksum },
-      data,
-    ) as Promise<CompressResult>;
+  /**
+   * Compresses up to 128 KiB into fewer sectors, or gives up, and checksums what is to be stored. The sectors lie in
+   * new memory, or in `output`, which is as long as `data`.
+   */
+  compress(data: Uint8Array, options: CompressOptions, output?: Uint8Array): Promise<CompressResult> {
+    const { compression, sectorSize, force, checksum } = options;
+    const task = { kind: 'compress', compression, sectorSize, force, checksum } as const;
+    return this.#submit(task, data, output) as Promise<CompressResult>;
   }
 
-  /** Decodes an extent into `length` new bytes. Damage is `EIO`. */
-  decompress(data: Uint8Array, { compressor, sectorSize, length }: DecompressOptions): Promise<Uint8Array> {
-    return this.#submit({ kind: 'decompress', compressor, sectorSize, length }, data) as Promise<Uint8Array>;
+  /** Decodes an extent into `length` bytes: those of `output`, or new ones. Damage is `EIO`. */
+  decompress(
+    data: Uint8Array,
+    { compressor, sectorSize, length }: DecompressOptions,
+    output?: Uint8Array,
+  ): Promise<Uint8Array> {
+    return this.#submit({ kind: 'decompress', compressor, sectorSize, length }, data, output) as Promise<Uint8Array>;
   }
 
   /** One digest for each block, the last padded with zeros. A long input is shared out among the workers. */
   async checksum(data: Uint8Array, { checksum, blockSize }: ChecksumOptions): Promise<Uint8Array> {
     const submit = (part: Uint8Array) =>
       this.#submit({ kind: 'checksum', checksum, blockSize }, part) as Promise<Uint8Array>;
-    const step = alignUp(ARENA_SIZE / 2, blockSize);
+    const step = alignUp(ARENA_SIZE / 4, blockSize);
     if (data.length <= step) return submit(data);
     const count = Math.ceil(data.length / step);
     const parts = Array.from({ length: count }, (_, i) => submit(data.subarray(i * step, (i + 1) * step)));
@@ -131,9 +140,10 @@ export class WorkerPool {
     await this.#until(() => this.#threads.every((thread) => thread.isReady));
   }
 
-  /** Finishes all tasks and ends the workers. Any later task runs inline. */
+  /** Finishes all tasks and lets go of the workers. Any later task runs inline. */
   async close(): Promise<void> {
     await this.#until(() => this.#waiting.length === 0);
+    this.#closed = true;
     this.resize(0);
     await this.#until(() => this.#waiting.length === 0 && this.#threads.length <= this.#size);
     await Promise.all(this.#stopping);
@@ -145,9 +155,17 @@ export class WorkerPool {
     return { threads, waiting: this.#waiting.length, ...this.#counts, startFailure: this.#startFailure };
   }
 
-  #submit(task: Task, input: Uint8Array): Promise<TaskResult> {
+  #submit(task: Task, input: Uint8Array, output?: Uint8Array): Promise<TaskResult> {
     return new Promise((resolve, reject) => {
-      const item = { task, input, cost: Math.ceil(estimateCost(task, input.length)), deaths: 0, resolve, reject };
+      const item = {
+        task,
+        input,
+        output,
+        cost: Math.ceil(estimateCost(task, input.length)),
+        deaths: 0,
+        resolve,
+        reject,
+      };
       if (item.cost <= ITEM_COST && this.#sliceCost < SLICE_COST) return this.#runInline(item);
       this.#enqueue(item);
       this.#dispatchSoon();
@@ -179,26 +197,36 @@ export class WorkerPool {
     this.#growForWaitingWork();
     while (this.#waiting.length > 0) {
       const ready = this.#threads.filter((thread, i) => thread.isReady && i < this.#size);
-      const tookSome = this.#isBetterInline(ready) ? this.#runNextInline() : this.#sendBatch(ready);
-      if (!tookSome) break;
+      const inline = this.#isBetterInline(ready);
+      if (!inline && this.#sendBatch(ready)) continue;
+      if (!(inline || this.#readerWaits) || !this.#runNextInline()) break;
     }
-    for (const thread of this.#threads.slice(this.#size)) if (thread.batchCount === 0) this.#remove(thread);
+    for (const thread of this.#threads.slice(this.#size))
+      if (thread.batchCount === 0) this.#remove(thread, this.#closed);
     for (const wake of this.#watchers.splice(0)) wake();
   }
 
+  /** Then this thread has little else to do, so it decodes what the workers have no room for. */
+  get #readerWaits(): boolean {
+    return this.#waiting.peek()?.task.kind === 'decompress';
+  }
+
   #growForWaitingWork(): void {
-    if (this.#waitingCost < TRIP_COST || this.#threads.length >= this.#size) return;
+    if (this.#waitingCost < TRIP_COST) return;
+    // A worker that shared a core with this thread would only add its start and its compiling.
+    const most = this.#readerWaits ? Math.min(this.#size, this.#cores - 1) : this.#size;
+    if (this.#threads.length >= most) return;
     if (this.#threads.length === 0 && this.#waitingCost + this.#missedCost < START_COST) return;
     const busy = this.#threads.filter((thread) => thread.batchCount > 0).length;
     this.#startThreads(
-      Math.min(this.#size, busy + Math.min(this.#waiting.length, Math.ceil(this.#waitingCost / BATCH_COST))),
+      Math.min(most, busy + Math.min(this.#waiting.length, Math.ceil(this.#waitingCost / BATCH_COST))),
     );
   }
 
   #startThreads(count: number): void {
     try {
       while (this.#threads.length < count && this.#startFailure === undefined) {
-        this.#threads.push(new PoolThread(this.#start, this.#events));
+        this.#threads.push(obtainThread(this.#start, this.#events));
       }
     } catch (cause) {
       this.#startFailure = reasonOf(cause);
@@ -229,11 +257,11 @@ export class WorkerPool {
     this.#dispatch();
   }
 
-  #runInline({ task, input, cost, resolve, reject }: PoolItem): void {
+  #runInline({ task, input, output, cost, resolve, reject }: PoolItem): void {
     this.#sliceCost += cost;
     this.#counts.inline++;
     try {
-      resolve(runTask(task, input));
+      resolve(runTask(task, input, output));
     } catch (cause) {
       reject(taskError(task, cause));
     }
@@ -246,10 +274,10 @@ export class WorkerPool {
     const share = Math.min(BATCH_COST, Math.max(TRIP_COST, this.#waitingCost / ready.length));
     const batch = [this.#dequeue()];
     let { cost } = batch[0];
-    let bytes = arenaSpace(batch[0].input);
+    let bytes = arenaSpace(batch[0]);
     // A task that may have killed a worker travels alone, so that it takes no other with it.
     for (let next; batch[0].deaths === 0 && (next = this.#waiting.peek()); batch.push(this.#dequeue())) {
-      bytes += arenaSpace(next.input);
+      bytes += arenaSpace(next);
       if (cost >= share || bytes > ARENA_SIZE || next.deaths > 0) break;
       cost += next.cost;
     }
@@ -283,8 +311,9 @@ export class WorkerPool {
     item.reject(new BtrfsError('EIO', `${reason}: threadPool 0 runs without workers`, { cause }));
   }
 
-  #remove(thread: PoolThread): void {
+  #remove(thread: PoolThread, isSpare = false): void {
     this.#threads.splice(this.#threads.indexOf(thread), 1);
+    if (isSpare && keepSpare(thread, this.#start)) return;
     const stopped: Promise<void> = thread.stop().then(() => void this.#stopping.delete(stopped));
     this.#stopping.add(stopped);
   }

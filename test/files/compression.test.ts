@@ -185,3 +185,11 @@ it('refuses a compression property that fits no leaf, and stays writable', () =>
     await expect(fs.setxattr('/', 'btrfs.compression', value)).rejects.toMatchObject({ code: 'ENOSPC' });
     await fs.writeFile('/file', 'still writable');
   }));
+
+it('stores what the heuristic refuses in extents as large as without compression', () =>
+  withVolume({ options: { compress: 'zstd' } }, async (fs) => {
+    await fs.writeFile('/noise', noise(5 * MiB), { flush: true });
+    await fs.truncate('/noise', 4 * MiB);
+    const [{ address }] = await fs.fiemap('/noise').toArray();
+    expect((await fs.backrefs.extent(address)).length).toBe(5 * MiB);
+  }));

@@ -65,6 +65,9 @@ describe.each([0, 2])('with %i workers', (size) => {
       expect(compressed.length % SECTOR).toBe(0);
       const options = { compressor: name, sectorSize: SECTOR, length: data.length };
       expect(data.equals(await pool.decompress(compressed, options))).toBe(true);
+      const output = Buffer.alloc(data.length + 2, 7);
+      await pool.decompress(compressed, options, output.subarray(1, -1));
+      expect(output.equals(Buffer.concat([Buffer.of(7), data, Buffer.of(7)]))).toBe(true);
       const error = await pool.decompress(compressed.fill(0xff, 0, 8), options).catch((thrown) => thrown);
       expect(error).toBeInstanceOf(BtrfsError);
       expect(error).toMatchObject({ code: 'EIO', errno: -5 });
@@ -126,6 +129,32 @@ it('loses nothing when it is resized under load', async () => {
   const { inline, threaded, deaths } = pool.stats();
   expect([inline + threaded, inline > 0, threaded > 0, deaths]).toEqual([80, true, true, 0]);
   for (const size of [-1, 1.5, '2', 1e6]) expect(() => pool.resize(size)).toThrow(/threadPool must be 'auto' or/);
+});
+
+it('decodes beside workers that are full, but leaves all compressing to them', async () => {
+  const pool = makePool(1, fakeWorkers());
+  await pool.warmUp();
+  await compressTexts(pool, 10);
+  const { compressed } = await pool.compress(text(0), ZLIB);
+  expect(pool.stats()).toMatchObject({ inline: 0, threaded: 11 });
+  const options = { compressor: 'zlib', sectorSize: SECTOR, length: EXTENT };
+  const copies = await Promise.all(range(60).map(() => pool.decompress(compressed, options)));
+  expect(copies.every((copy) => text(0).equals(copy))).toBe(true);
+  expect([pool.stats().inline > 0, pool.stats().threaded > 11]).toEqual([true, true]);
+});
+
+it('hands its workers to the next pool, until they have been idle for long', async () => {
+  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+  const stop = vi.fn(async () => {});
+  const start = vi.fn((...handlers) => ({ ...fakeWorkers()(...handlers), stop }));
+  for (const pool of [new WorkerPool(1, start), new WorkerPool(1, start)]) {
+    await compressTexts(pool, 10);
+    await pool.close();
+    expect(pool.stats()).toMatchObject({ threads: 0, threaded: 10 });
+  }
+  expect([start.mock.calls.length, stop.mock.calls.length]).toEqual([1, 0]);
+  await vi.advanceTimersByTimeAsync(30_000);
+  expect(stop).toHaveBeenCalledOnce();
 });
 
 it('shares an input that lies in shared memory', async () => {

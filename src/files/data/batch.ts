@@ -1,7 +1,14 @@
 import { hasCode } from '../../base/errors.js';
 import { allFinished, forEachLimited } from '../../base/promises.js';
 import { KiB, MiB } from '../../base/size.js';
-import { COMPRESSORS, ExtentKind, type FileExtent, MAX_EXTENT_BYTES, plainExtent } from '../../format/file-extent.js';
+import {
+  COMPRESSORS,
+  ExtentKind,
+  type FileExtent,
+  MAX_COMPRESSED_EXTENT_BYTES,
+  MAX_EXTENT_BYTES,
+  plainExtent,
+} from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { Reservation } from '../../space/reservation.js';
 import type { Space } from '../../space/space.js';
@@ -41,6 +48,8 @@ export class Batch {
   readonly reservation: Reservation;
   readonly extents: WrittenExtent[] = [];
   private readonly requests: Request[] = [];
+  /** Where its compressed extents wait to be written. */
+  private readonly outputs: Uint8Array[] = [];
   /** Whether some of its data has no checksums. */
   private unsummed = false;
 
@@ -58,6 +67,7 @@ export class Batch {
       () => this.allocate(),
     );
     await submission.submit(() => forEachLimited(this.requests, REQUESTS_IN_FLIGHT, (request) => this.submit(request)));
+    for (const output of this.outputs) this.state.writeback.extentBuffers.push(output);
   }
 
   private compress(): Promise<void> {
@@ -68,9 +78,19 @@ export class Batch {
         if (!run.compression) return [];
         const { name, level } = run.compression;
         const options = { compression: { name, level }, sectorSize, force: true, checksum: checksum.name };
-        return queue.submit(async () => void (run.encoded = await pool.compress(run.parts[0], options)));
+        return queue.submit(
+          async () => void (run.encoded = await pool.compress(run.parts[0], options, this.outputFor(run))),
+        );
       }),
     );
+  }
+
+  /** New memory for each extent of a large file would cost page faults, and a full garbage collection every 30 MiB. */
+  private outputFor({ start, end }: Run): Uint8Array | undefined {
+    if (end - start < MAX_COMPRESSED_EXTENT_BYTES) return undefined;
+    const output = this.state.writeback.extentBuffers.pop() ?? new Uint8Array(MAX_COMPRESSED_EXTENT_BYTES);
+    this.outputs.push(output);
+    return output;
   }
 
   private async allocate(): Promise<void> {

@@ -1,5 +1,5 @@
 import type { InFlight } from '../../base/locks.js';
-import { andThen, forEachInTurn, forEachLimited, type MaybePromise } from '../../base/promises.js';
+import { allFinished, andThen, forEachInTurn, forEachLimited, type MaybePromise } from '../../base/promises.js';
 import { alignDown, alignUp, MiB } from '../../base/size.js';
 import { COMPRESSORS, ExtentKind, type FileExtent, plainExtent } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
@@ -17,6 +17,9 @@ const LARGEST_READ = 2 * MiB;
 const PLAIN_READS_IN_FLIGHT = 4;
 /** Enough to keep every worker decoding. */
 const COMPRESSED_READS_IN_FLIGHT = 64;
+const COMPRESSED_BYTES_IN_FLIGHT = 8 * MiB;
+/** Compressed extents that follow each other on the device are read together, up to this size. */
+const LARGEST_COMPRESSED_READ = MiB;
 
 /** Whole sectors to read, of which `count` bytes, after decoding and from `skip` on, belong at `at` in the result. */
 interface Piece {
@@ -26,6 +29,8 @@ interface Piece {
   count: number;
   readonly at: number;
   readonly compressed: FileExtent | undefined;
+  /** Set if it consists of compressed extents that are wanted whole, and so are decoded straight into the result. */
+  readonly whole: FileExtent[] | undefined;
   decoded: Promise<Uint8Array> | undefined;
   sums: Uint8Array | undefined;
 }
@@ -37,6 +42,8 @@ interface Piece {
 export class ReadPlan {
   private readonly pieces: Piece[] = [];
   private readonly state: FileState;
+  /** For compressed bytes. New memory costs more than reading into it does. */
+  private spare?: Uint8Array[];
   private hold?: Hold;
   private cohort?: InFlight;
 
@@ -82,7 +89,10 @@ export class ReadPlan {
     const { pacer } = this.state.services;
     try {
       if (pieces.length === 1) return await this.fetch(pieces[0]);
-      const lanes = pieces.some(({ compressed }) => compressed) ? COMPRESSED_READS_IN_FLIGHT : PLAIN_READS_IN_FLIGHT;
+      const largest = pieces.reduce((most, { compressed, length }) => Math.max(most, compressed ? length : 0), 0);
+      const lanes = largest
+        ? Math.min(COMPRESSED_READS_IN_FLIGHT, Math.ceil(COMPRESSED_BYTES_IN_FLIGHT / largest))
+        : PLAIN_READS_IN_FLIGHT;
       await forEachLimited(pieces, lanes, async (piece) => {
         await pacer.pace();
         await this.fetch(piece);
@@ -138,16 +148,17 @@ export class ReadPlan {
   }
 
   private addCompressed({ start, extent }: PlacedExtent, from: number, to: number): void {
-    this.pieces.push({
-      address: extent.address,
-      length: extent.diskBytes,
-      skip: extent.offset + (from - start),
-      count: to - from,
-      at: from - this.start,
-      compressed: extent,
-      decoded: this.state.decoded.find(extent),
-      sums: undefined,
-    });
+    const { address, diskBytes: length } = extent;
+    const [skip, count, at] = [extent.offset + (from - start), to - from, from - this.start];
+    const decoded = this.state.decoded.find(extent);
+    const whole = count === extent.ramBytes && !decoded ? [extent] : undefined;
+    const last = this.pieces.at(-1);
+    const joins = whole && last?.whole && last.at + last.count === at && last.address + last.length === address;
+    if (joins && last.length + length <= LARGEST_COMPRESSED_READ) {
+      last.whole.push(extent);
+      last.length += length;
+      last.count += count;
+    } else this.pieces.push({ address, length, skip, count, at, compressed: extent, whole, decoded, sums: undefined });
   }
 
   private addPlain({ start, extent }: PlacedExtent, from: number, to: number): void {
@@ -179,6 +190,7 @@ export class ReadPlan {
           count,
           at,
           compressed: undefined,
+          whole: undefined,
           decoded: undefined,
           sums: undefined,
         });
@@ -189,7 +201,8 @@ export class ReadPlan {
 
   private fetch(piece: Piece): Promise<void> {
     const { into } = this;
-    const { compressed, count, at } = piece;
+    const { compressed, whole, count, at } = piece;
+    if (whole) return this.fetchWhole(piece, whole);
     if (compressed || count !== piece.length) return this.fetchAndCopy(piece);
     return this.readSectors(piece, count === into.length ? into : into.subarray(at, at + count));
   }
@@ -204,22 +217,42 @@ export class ReadPlan {
     into.set(data.subarray(skip, skip + count), at);
   }
 
+  private async fetchWhole(piece: Piece, extents: readonly FileExtent[]): Promise<void> {
+    const spare = (this.spare ??= []);
+    let buffer = spare.pop();
+    // Rounded up, so that it serves the next piece too.
+    if (!buffer || buffer.length < piece.length) buffer = new Uint8Array(2 ** Math.ceil(Math.log2(piece.length)));
+    const stored = buffer.subarray(0, piece.length);
+    await this.readSectors(piece, stored);
+    let { at } = piece;
+    await allFinished(
+      extents.map((extent) => {
+        const from = extent.address - piece.address;
+        const output = this.into.subarray(at, (at += extent.ramBytes));
+        return this.decompress(extent, stored.subarray(from, from + extent.diskBytes), output);
+      }),
+    );
+    spare.push(buffer);
+  }
+
   private readSectors({ address, sums }: Piece, into: Uint8Array): Promise<void> {
     const { forest, superblock } = this.state;
     return forest.store.volume.read(into, address, new DataVerifier(superblock, address, sums));
   }
 
   private decode(piece: Piece, extent: FileExtent): Promise<Uint8Array> {
-    const { services, superblock, decoded } = this.state;
-    const { pool, readCompletion } = services.workforce;
     const stored = new Uint8Array(piece.length);
+    const data = this.readSectors(piece, stored).then(() => this.decompress(extent, stored));
+    this.state.decoded.keep(extent, data);
+    return data;
+  }
+
+  private decompress(extent: FileExtent, stored: Uint8Array, output?: Uint8Array): Promise<Uint8Array> {
+    const { services, superblock } = this.state;
+    const { pool, readCompletion } = services.workforce;
     const compressor = COMPRESSORS[extent.compression] as NonNullable<(typeof COMPRESSORS)[number]>;
     const options = { compressor, sectorSize: superblock.sectorSize, length: extent.ramBytes };
-    const data = this.readSectors(piece, stored).then(() =>
-      readCompletion.submit(() => pool.decompress(stored, options)),
-    );
-    if (piece.count < extent.ramBytes) decoded.keep(extent, data);
-    return data;
+    return readCompletion.submit(() => pool.decompress(stored, options, output));
   }
 }
 

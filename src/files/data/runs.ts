@@ -30,8 +30,27 @@ export function takeParts(parts: Uint8Array[], length: number): Uint8Array[] {
   return taken;
 }
 
-function continues(run: Run | undefined, start: number, target: number): run is Run {
-  return run?.end === start && !run.compression && (run.target && run.target + (start - run.start)) === target;
+/** Joins neighbours in memory again, as small parts would be copied together before they are written. */
+function appendPart(parts: Uint8Array[], part: Uint8Array): void {
+  const { buffer, byteOffset, length } = parts[parts.length - 1];
+  if (buffer !== part.buffer || byteOffset + length !== part.byteOffset) parts.push(part);
+  else parts[parts.length - 1] = new Uint8Array(buffer, byteOffset, length + part.length);
+}
+
+function continues(run: Run, start: number, target: number): boolean {
+  return run.end === start && !run.compression && (run.target && run.target + (start - run.start)) === target;
+}
+
+/** Appends runs, and joins a plain one to the run that it continues. */
+export function addRuns(to: Run[], runs: readonly Run[]): void {
+  for (const run of runs) {
+    const last = to.at(-1);
+    if (run.compression || last?.file !== run.file || !continues(last, run.start, run.target)) to.push(run);
+    else {
+      last.end = run.end;
+      for (const part of run.parts) appendPart(last.parts, part);
+    }
+  }
 }
 
 /** Joins dirty segments into runs. With compression, those that look worth it are cut out at 128 KiB each. */
@@ -42,13 +61,8 @@ export function formRuns(
   sectorSize: number,
 ): Run[] {
   const runs: Run[] = [];
-  const addPlain = (to: Run[], start: number, end: number, parts: Uint8Array[], target: number): void => {
-    const last = to.at(-1);
-    if (!continues(last, start, target))
-      return void to.push({ file, start, end, parts, target, compression: undefined });
-    last.end = end;
-    for (const part of parts) last.parts.push(part);
-  };
+  const addPlain = (to: Run[], start: number, end: number, parts: Uint8Array[], target: number): void =>
+    addRuns(to, [{ file, start, end, parts, target, compression: undefined }]);
   for (const segment of segments) addPlain(runs, segment.start, segment.end, [segmentBytes(segment)], segment.target);
   if (!compression) return runs;
 

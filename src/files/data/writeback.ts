@@ -8,7 +8,7 @@ import { Batch } from './batch.js';
 import { encodeInline, replaceWithInline } from './inline.js';
 import { PendingFile, type Segment, segmentBytes } from './pending-file.js';
 import { recordBatch } from './record.js';
-import { formRuns } from './runs.js';
+import { addRuns, formRuns } from './runs.js';
 import { Slabs } from './slabs.js';
 
 /** Small, so that the first compressed data is on the device while the rest is still with the workers. */
@@ -22,6 +22,8 @@ const COMPRESSED_BATCH_BYTES = 2 * MiB;
 export class Writeback {
   readonly slabs = new Slabs();
   readonly gatherBuffers: Uint8Array[] = [];
+  /** Spare room for one compressed extent each. */
+  readonly extentBuffers: Uint8Array[] = [];
   /** Bytes that became dirty since all were last started. */
   private unstarted = 0;
   private readonly dirtyFiles = new Set<PendingFile>();
@@ -103,6 +105,12 @@ export class Writeback {
     this.forgetIfDone(file);
   }
 
+  /** Lets most of the unused memory go. */
+  trim(): void {
+    this.slabs.trim();
+    this.extentBuffers.length = 0;
+  }
+
   /** Resolves once nothing is in flight. */
   async drain(): Promise<void> {
     await Promise.allSettled(this.started.map(({ written }) => written));
@@ -122,11 +130,14 @@ export class Writeback {
         if (next < segments.length && compressing < COMPRESSED_BATCH_BYTES) continue;
         const taken = segments.slice(first, (first = next));
         this.assign(batch, file, taken, next === segments.length);
-        for (const run of formRuns(file, taken, compression, this.state.superblock.sectorSize)) batch.runs.push(run);
+        const runs = formRuns(file, taken, compression, this.state.superblock.sectorSize);
+        addRuns(batch.runs, runs);
         if (compressing < COMPRESSED_BATCH_BYTES) continue;
+        compressing = 0;
+        // What the heuristic refused has no workers to wait for, and is better off in one large extent.
+        if (!batch.runs.some((run) => run.compression)) continue;
         this.launch(batch);
         batch = new Batch(this.state, writer.space);
-        compressing = 0;
       }
       this.dirtyFiles.delete(file);
     }
@@ -143,8 +154,8 @@ export class Writeback {
       if (segment.target === 0) file.reservation.transfer(batch.reservation, length, 0);
     }
     if (last) file.reservation.transfer(batch.reservation, 0, file.reservation.metadata);
+    if (!batch.files.has(file)) file.batches++;
     batch.files.add(file);
-    file.batches++;
   }
 
   private launch(batch: Batch): void {
