@@ -1,11 +1,12 @@
 import { allocateBytes } from '#platform';
 import { MiB } from '../base/size.js';
 import { setMode } from '../files/attributes.js';
-import { dedupeRange, reflinkRange, type SharedRange, Unshareable } from '../files/data/reflink.js';
+import { type SharedRange, Unshareable } from '../files/data/reflink.js';
 import type { Inode } from '../files/inode.js';
 import { cloneFile, openExisting } from '../files/open.js';
 import { resolveInode } from '../files/paths.js';
 import type { Writer } from '../files/state.js';
+import { type RareJobs, rareJobs } from '../jobs/on-demand.js';
 import { type Path, toInteger, toOptions, toPath } from './arguments.js';
 import { withOpenFile } from './content-calls.js';
 import { call, changeBetween, type Context } from './context.js';
@@ -41,14 +42,14 @@ function toRange(given: SharedRange): SharedRange {
 }
 
 function betweenFiles<T>(
-  share: (writer: Writer, source: Inode, target: Inode, range: SharedRange) => Promise<T>,
+  choose: (jobs: RareJobs) => (writer: Writer, source: Inode, target: Inode, range: SharedRange) => Promise<T>,
   given: SharedRange,
 ): (writer: Writer, sourcePath: string, targetPath: string) => Promise<T> {
   const range = toRange(given);
   return async (writer, sourcePath, targetPath) => {
     const source = await resolveInode(writer.state, sourcePath);
     const target = await resolveInode(writer.state, targetPath);
-    return share(writer, source, target.is(source) ? source : target, range);
+    return choose(await rareJobs())(writer, source, target.is(source) ? source : target, range);
   };
 }
 
@@ -89,8 +90,20 @@ export function copyCalls(context: Context, files: Files): CopyCalls {
     },
     cp: async (source, target, options) => (await import('./copy-tree.js')).copyTree(files, source, target, options),
     reflink: async (source, target, range) =>
-      changeBetween(context, 'reflink', source, target, range ? betweenFiles(reflinkRange, range) : reflinkWhole),
+      changeBetween(
+        context,
+        'reflink',
+        source,
+        target,
+        range ? betweenFiles((jobs) => jobs.reflinkRange, range) : reflinkWhole,
+      ),
     dedupe: async (source, target, range) =>
-      changeBetween(context, 'dedupe', source, target, betweenFiles(dedupeRange, range ?? WHOLE_FILE)),
+      changeBetween(
+        context,
+        'dedupe',
+        source,
+        target,
+        betweenFiles((jobs) => jobs.dedupeRange, range ?? WHOLE_FILE),
+      ),
   };
 }

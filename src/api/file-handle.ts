@@ -2,13 +2,12 @@ import { allocateBytes, createReadStream, createWriteStream, readLines } from '#
 import { concatBytes } from '../base/bytes.js';
 import { BtrfsError } from '../base/errors.js';
 import { setMode } from '../files/attributes.js';
-import { preallocate, punchHole, zeroRange } from '../files/data/allocate.js';
 import type { EncodedData } from '../files/data/encoded.js';
-import { seekInFile } from '../files/data/seek.js';
 import { truncateFile } from '../files/data/truncate.js';
 import type { Inode } from '../files/inode.js';
 import type { Writer } from '../files/state.js';
 import { InodeFlag } from '../format/inode-item.js';
+import { rareJobs } from '../jobs/on-demand.js';
 import {
   type Time,
   toBoolean,
@@ -193,21 +192,23 @@ export class FileHandle {
   /** Gives the holes in a range space of their own. The file grows to cover the range, unless `keepSize` is set. */
   async allocate(offset: number, length: number, options?: { keepSize?: boolean }): Promise<void> {
     const keepSize = toBoolean(toOptions(options).keepSize, 'keepSize');
-    await this.#fallocate(offset, length, InodeFlag.IMMUTABLE, (writer, inode) =>
-      preallocate(writer, inode, offset, length, keepSize),
+    await this.#fallocate(offset, length, InodeFlag.IMMUTABLE, async (writer, inode) =>
+      (await rareJobs()).preallocate(writer, inode, offset, length, keepSize),
     );
   }
 
   /** Frees a range, which then reads as zeros. The size stays. */
   punchHole(offset: number, length: number): Promise<void> {
-    return this.#fallocate(offset, length, undefined, (writer, inode) => punchHole(writer, inode, offset, length));
+    return this.#fallocate(offset, length, undefined, async (writer, inode) =>
+      (await rareJobs()).punchHole(writer, inode, offset, length),
+    );
   }
 
   /** Makes a range read as zeros, with space of its own. The file grows to cover it, unless `keepSize` is set. */
   async zeroRange(offset: number, length: number, options?: { keepSize?: boolean }): Promise<void> {
     const keepSize = toBoolean(toOptions(options).keepSize, 'keepSize');
-    await this.#fallocate(offset, length, undefined, (writer, inode) =>
-      zeroRange(writer, inode, offset, length, keepSize),
+    await this.#fallocate(offset, length, undefined, async (writer, inode) =>
+      (await rareJobs()).zeroRange(writer, inode, offset, length, keepSize),
     );
   }
 
@@ -225,9 +226,9 @@ export class FileHandle {
   async seek(offset: number, whence: 'data' | 'hole'): Promise<number> {
     toInteger(offset, 'offset');
     if (whence !== 'data' && whence !== 'hole') throw wrongValue('whence', "'data' or 'hole'", whence);
-    return this.#file.inspect('lseek', (inode) => {
+    return this.#file.inspect('lseek', async (inode) => {
       inode.requireFile();
-      return seekInFile(inode, offset, whence);
+      return (await rareJobs()).seekInFile(inode, offset, whence);
     });
   }
 

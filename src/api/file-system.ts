@@ -30,7 +30,7 @@ import { scrub, type ScrubOptions, type ScrubResult, scrubStatus, type ScrubStat
 import type { Subvolume } from './subvolumes.js';
 import { Transaction } from './transaction.js';
 import { trim, type TrimOptions } from './trim.js';
-import { volumeStats, type VolumeStats } from './volume-stats.js';
+import type { VolumeStats } from './volume-stats.js';
 import { diskUsage, freeableSpace } from './usage.js';
 
 /** A mounted volume. @public */
@@ -142,8 +142,8 @@ export class FileSystem extends Files {
   }
 
   /** Space by type and profile, reservations, the cache, queues and commits. It changes nothing, and does not commit. */
-  stats(): Promise<VolumeStats> {
-    return volumeStats(this.#mount);
+  async stats(): Promise<VolumeStats> {
+    return (await import('./volume-stats.js')).volumeStats(this.#mount);
   }
 
   /** A read-only snapshot as a stream for `receive` or `btrfs receive`. It is made as it is read, beside writers. */

@@ -1,5 +1,6 @@
-import { type FreeSpace, measureFreeSpace } from '../files/free-space.js';
+import type { FreeSpace } from '../files/free-space.js';
 import { resolve } from '../files/paths.js';
+import { rareJobs } from '../jobs/on-demand.js';
 import { type Path, toPath } from './arguments.js';
 import { call, type Context } from './context.js';
 
@@ -38,13 +39,13 @@ function measure({ access, mount }: Context, path: string): Promise<FreeSpace> {
   if (access === transactions && (!transactions.live || transactions.user)) {
     return access.read(async (state) => {
       await resolve(state, path);
-      return measureFreeSpace(state.forest);
+      return (await rareJobs()).measureFreeSpace(state.forest);
     });
   }
   return access.write(async (writer) => {
     await resolve(writer.state, path);
     await writer.settle();
-    return measureFreeSpace(writer.forest, writer);
+    return (await rareJobs()).measureFreeSpace(writer.forest, writer);
   });
 }
 

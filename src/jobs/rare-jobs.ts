@@ -1,7 +1,11 @@
 // All that mounting, reading and writing seldom need. Reach it only through `rareJobs`, so that bundlers split it off.
+export { preallocate, punchHole, zeroRange } from '../files/data/allocate.js';
 export { readEncoded, writeEncoded } from '../files/data/encoded.js';
 export { FileMapper } from '../files/data/fiemap.js';
 export { HeatMap } from '../files/heat.js';
+export { seekInFile } from '../files/data/seek.js';
+export { dedupeRange, reflinkRange } from '../files/data/share-range.js';
+export { measureFreeSpace } from '../files/free-space.js';
 export { extentAt, extentsWithin, inodePaths, inodesAt, rootsAt } from '../files/owners.js';
 export { Groups } from '../space/quota/index.js';
 export { BalanceRun, beginBalance } from './balance/balance-run.js';

@@ -1,12 +1,11 @@
-import { bytesEqual } from '../../base/bytes.js';
 import { BtrfsError } from '../../base/errors.js';
 import { RangeSet } from '../../base/range-set.js';
-import { alignDown, alignUp, MiB } from '../../base/size.js';
+import { alignUp } from '../../base/size.js';
 import { ExtentKind } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { itemCost } from '../../space/costs.js';
 import { Cursor } from '../../tree/cursor.js';
-import { type Inode, saveInode, saveModified } from '../inode.js';
+import { type Inode, saveInode } from '../inode.js';
 import type { Writer } from '../state.js';
 import {
   collectExtents,
@@ -18,9 +17,7 @@ import {
   sliceExtent,
 } from './extents.js';
 import { readInline } from './inline.js';
-import { readForWriter } from './read-plan.js';
-import { growFile, prepareGrowth } from './truncate.js';
-import { requireFileSize, reserveForData, storeSector } from './write.js';
+import { storeSector } from './write.js';
 
 const EXTENTS_PER_STEP = 256;
 const STEP_ITEMS = 8;
@@ -69,82 +66,6 @@ export async function measureSharing(
     else if (!isHole(extent)) shared?.add(extent.address, extent.address + extent.diskBytes);
   });
   return { items: STEP_ITEMS + Math.ceil((count * BYTES_PER_EXTENT) / itemCost(writer.space)), bytes, shared };
-}
-
-/** Makes a range of `target` share the extents of a range of `source`. The two may be one object. */
-export async function reflinkRange(writer: Writer, source: Inode, target: Inode, range: SharedRange): Promise<void> {
-  const length = checkRange(source, target, range);
-  const { sectorSize } = writer.state.superblock;
-  if (length % sectorSize !== 0 && range.targetOffset + length < target.size) {
-    throw new BtrfsError('EINVAL', "the source's last, partial sector can only become the target's last");
-  }
-  if (length === 0) return;
-  await prepareSharing(writer, source, target, { ...range, length }, target);
-  await shareExtents(writer, source, target, { ...range, length });
-  await saveModified(writer, target);
-}
-
-/** Like `reflinkRange`, but only if the bytes are the same, and times stay. Returns how many are now shared. */
-export async function dedupeRange(writer: Writer, source: Inode, target: Inode, range: SharedRange): Promise<number> {
-  const { sourceOffset, targetOffset } = range;
-  const { sectorSize } = writer.state.superblock;
-  // As on Linux, a range that ends inside a sector is shortened and not refused.
-  const stop = sourceOffset + range.length;
-  const asked = stop < source.size ? alignDown(range.length, sectorSize) : range.length;
-  if (asked === 0 && range.length > 0) return 0;
-  let length = checkRange(source, target, { ...range, length: asked });
-  if (targetOffset + length > target.size) throw new BtrfsError('EINVAL', "the range reaches past the target's end");
-  if (targetOffset + length < target.size) length = alignDown(length, sectorSize);
-  for (let done = 0; done < length; done += MiB) {
-    const read = (inode: Inode, offset: number): Promise<Uint8Array> =>
-      readForWriter(writer, inode, offset + done, Math.min(MiB, length - done));
-    if (!bytesEqual(await read(source, sourceOffset), await read(target, targetOffset))) return 0;
-    await writer.tidy();
-  }
-  if (length === 0) return 0;
-  // Not charged to quotas: it mostly frees as much as it gains, and must work at a limit.
-  await prepareSharing(writer, source, target, { ...range, length });
-  await shareExtents(writer, source, target, { ...range, length });
-  return length;
-}
-
-/** The length of a valid range. */
-function checkRange(source: Inode, target: Inode, { sourceOffset, targetOffset, length: given }: SharedRange): number {
-  const { sectorSize } = source.subvolume.state.superblock;
-  target.requireFile();
-  target.requireChangeable();
-  requireShareable(source, target.item.flags);
-  const length = given === 0 ? source.size - sourceOffset : given;
-  if (length < 0 || sourceOffset + length > source.size) {
-    throw new BtrfsError('EINVAL', "the range reaches past the source's end");
-  }
-  if (
-    sourceOffset % sectorSize ||
-    targetOffset % sectorSize ||
-    (length % sectorSize && sourceOffset + length < source.size)
-  ) {
-    throw new BtrfsError('EINVAL', `offsets and length must be multiples of the sector size, ${sectorSize}`);
-  }
-  if (source.is(target) && Math.abs(sourceOffset - targetOffset) < alignUp(length, sectorSize)) {
-    throw new BtrfsError('EINVAL', 'the two ranges of the file overlap');
-  }
-  requireFileSize(targetOffset + length);
-  return length;
-}
-
-async function prepareSharing(
-  writer: Writer,
-  source: Inode,
-  target: Inode,
-  range: SharedRange,
-  charged?: Inode,
-): Promise<void> {
-  const { sourceOffset: start, length } = range;
-  const { items, bytes, shared } = await measureSharing(writer, source, start, start + length, charged);
-  await writer.state.writeback.flushFile(writer, target);
-  if (range.targetOffset < target.size) return reserveForData(writer, target, bytes, bytes, items, { shared });
-  await prepareGrowth(writer, target, bytes, items, { shared });
-  await growFile(writer, target, range.targetOffset);
 }
 
 /** Replaces a range of the target, in steps. The caller has reserved by `measureSharing`, and the range is not dirty. */

@@ -5,7 +5,8 @@ import { preallocate, punchHole, zeroRange } from '../../files/data/allocate.js'
 import { writeEncoded } from '../../files/data/encoded.js';
 import { encodeInline, insertInline } from '../../files/data/inline.js';
 import { readForWriter } from '../../files/data/read-plan.js';
-import { reflinkRange, type SharedRange } from '../../files/data/reflink.js';
+import type { SharedRange } from '../../files/data/reflink.js';
+import { reflinkRange } from '../../files/data/share-range.js';
 import { truncateFile } from '../../files/data/truncate.js';
 import { writeData } from '../../files/data/write.js';
 import { type Inode, saveModified } from '../../files/inode.js';
