@@ -1,10 +1,22 @@
 import { xxhash } from '../checksum/xxhash.js';
 import { BlockDecoder, readBlockHeader } from './block-decoder.js';
-import { BLOCK_HEADER_SIZE, damaged, MAX_BLOCK_SIZE } from './format.js';
+import { BLOCK_HEADER_SIZE, BlockType, damaged, MAX_BLOCK_SIZE } from './format.js';
 import { readFrameHeader, readNumber } from './frame-header.js';
 import { lazily } from './workspace.js';
 
-const extentDecoder = lazily(() => new BlockDecoder(MAX_BLOCK_SIZE));
+/** A block with long and short runs of literals, long, short and overlapping matches, and each repeat offset. */
+const SAMPLE_BLOCK = Uint8Array.of(117, 11, 0, 6, 0, 32, 128, 151, 206, 101, 6, 86, 97, 174, 100, 160, 14, 169, 34, 5);
+
+// V8 compiles the loop over sequences anew for each path that it meets late, so it is shown all of them first.
+const extentDecoder = lazily(() => {
+  const decoder = new BlockDecoder(MAX_BLOCK_SIZE);
+  const { length: size } = SAMPLE_BLOCK;
+  for (let run = 0; run < 8; run++) {
+    decoder.startFrame();
+    decoder.decode({ last: true, type: BlockType.compressed, size, storedSize: size }, SAMPLE_BLOCK);
+  }
+  return decoder;
+});
 
 function verifyChecksum(content: Uint8Array, stored: number): void {
   const digest = new Uint8Array(xxhash.size);
