@@ -67,6 +67,7 @@ function streamOf<T extends fs.ReadStream | fs.WriteStream>(
     report(writing, done, buffers);
   };
   const fsync = (_: number, done: Done): void => report(file.sync(), done);
+  let release = ignore;
   const close = (_: number, done: Done): void => {
     release();
     const closing = file.close();
@@ -76,7 +77,8 @@ function streamOf<T extends fs.ReadStream | fs.WriteStream>(
     process.nextTick(done, null);
   };
   const stream = create('', { ...options, fd: file.fd, fs: { read, write, writev, fsync, close } });
-  const release = use(() => stop(stream));
+  // A signal that was aborted beforehand has closed it already.
+  if (!stream.destroyed) release = use(() => stop(stream));
   return stream;
 }
 
