@@ -1,8 +1,8 @@
 import { MemoryDevice } from 'btrfs-ts';
 import { describe, expect, it } from 'vitest';
-import { bulk, churn, KiB, leaveSparse, MiB, newArray, profilesOf, spaceOf } from '../../support/churn.js';
-import { listTree, withFile, writeAt } from '../../support/file-tree.js';
-import { finish, mountForTest, newVolume, noise, withVolume } from '../../support/volume.js';
+import { bulk, churn, KiB, leaveSparse, MiB, newArray, profilesOf, spaceOf } from '../support/churn.js';
+import { listTree, withFile, writeAt } from '../support/file-tree.js';
+import { finish, mountForTest, newVolume, noise, withVolume } from '../support/volume.js';
 
 const addresses = async (fs, options = {}) =>
   (await fs.balance({ ...options, dryRun: true })).selected.map(({ address }) => address);

@@ -5,8 +5,8 @@ import { MemoryDevice, mkfs } from 'btrfs-ts';
 import { contextOf } from '../../src/api/context.js';
 import { holds } from '../support/property.js';
 import { finish, mountForTest, noise, withVolume } from '../support/volume.js';
-import { expectedInodes, expectedMap, scanEverything } from './brute-force.js';
-import { apply, deepVolume, FILES, quiesce, SECTOR, steps } from './workload.js';
+import { expectedInodes, expectedMap, scanEverything } from '../support/brute-force.js';
+import { apply, deepVolume, FILES, quiesce, SECTOR, steps } from '../support/query-workload.js';
 
 async function compareFiles({ fs, subvolumes }, truth) {
   for (const home of subvolumes) {

@@ -1,11 +1,11 @@
 import { FiemapFlag } from 'btrfs-ts';
 import { describe, expect, it } from 'vitest';
-import { SeededRandom } from '../../../src/base/random.js';
-import { ItemType } from '../../../src/format/constants.js';
-import { bulk, churn, KiB, MiB, spaceOf } from '../../support/churn.js';
-import { findBlocks, rewrite } from '../../support/damage.js';
-import { listTree, withFile, writeAt } from '../../support/file-tree.js';
-import { mountForTest, newVolume, noise, prose, withVolume } from '../../support/volume.js';
+import { SeededRandom } from '../../src/base/random.js';
+import { ItemType } from '../../src/format/constants.js';
+import { bulk, churn, KiB, MiB, spaceOf } from '../support/churn.js';
+import { findBlocks, rewrite } from '../support/damage.js';
+import { listTree, withFile, writeAt } from '../support/file-tree.js';
+import { mountForTest, newVolume, noise, prose, withVolume } from '../support/volume.js';
 
 const SECTOR = 4 * KiB;
 const extentsOf = (fs, path) => fs.fiemap(path).toArray();

@@ -2,8 +2,8 @@ import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { holds } from '../support/property.js';
 import { finish, noise, prose, withVolume } from '../support/volume.js';
-import { scanEverything } from './brute-force.js';
-import { apply, deepVolume, steps } from './workload.js';
+import { scanEverything } from '../support/brute-force.js';
+import { apply, deepVolume, steps } from '../support/query-workload.js';
 
 const KiB = 1024;
 

@@ -1,10 +1,10 @@
 import { MemoryDevice, mkfs } from 'btrfs-ts';
 import { createImage } from 'btrfs-ts/node';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
-import { churn, KiB, leaveSparse, MiB, newArray } from '../../support/churn.js';
-import { listTree } from '../../support/file-tree.js';
-import { tempPath } from '../../support/judges.js';
-import { finish, mountForTest, newVolume, noise, withVolume } from '../../support/volume.js';
+import { churn, KiB, leaveSparse, MiB, newArray } from '../support/churn.js';
+import { listTree } from '../support/file-tree.js';
+import { tempPath } from '../support/judges.js';
+import { finish, mountForTest, newVolume, noise, withVolume } from '../support/volume.js';
 
 const memoryOf = (device) => device.writtenRanges().reduce((total, { length }) => total + length, 0);
 const untilDiscarded = (fs) => expect.poll(async () => (await fs.stats()).discard.waiting, { timeout: 60_000 }).toBe(0);

@@ -6,8 +6,8 @@ import { Incompat } from '../../src/format/features.js';
 import { btrfs, itWithLinux, run, withLinuxMount } from '../support/judges.js';
 import { holds } from '../support/property.js';
 import { finish, mountForTest, newVolume, noise, withVolume } from '../support/volume.js';
-import { scanEverything } from './brute-force.js';
-import { apply, deepVolume, quiesce, steps } from './workload.js';
+import { scanEverything } from '../support/brute-force.js';
+import { apply, deepVolume, quiesce, steps } from '../support/query-workload.js';
 
 const MiB = 1 << 20;
 const failsWith = (promise, code, message = /./) =>

@@ -1,8 +1,8 @@
 import { describe, expect, it } from 'vitest';
 import { FiemapFlag } from 'btrfs-ts';
-import { contextOf } from '../../src/api/context.js';
-import { finish, mountForTest, newVolume, noise, withVolume } from '../support/volume.js';
-import { quiesce, SECTOR } from './workload.js';
+import { contextOf } from '../../../src/api/context.js';
+import { finish, mountForTest, newVolume, noise, withVolume } from '../../support/volume.js';
+import { quiesce, SECTOR } from '../../support/query-workload.js';
 
 const MANY = 5000;
 

@@ -2,9 +2,9 @@ import { readFile } from 'node:fs/promises';
 import { deflateSync, inflateSync } from 'node:zlib';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { itWithLinux, withLinuxMount } from '../support/judges.js';
-import { holds } from '../support/property.js';
-import { newVolume, noise, prose, withVolume } from '../support/volume.js';
+import { itWithLinux, withLinuxMount } from '../../support/judges.js';
+import { holds } from '../../support/property.js';
+import { newVolume, noise, prose, withVolume } from '../../support/volume.js';
 
 const deflated = (data, part = {}) => ({
   data: deflateSync(data),

@@ -1,9 +1,9 @@
 import { MemoryDevice, mkfs } from 'btrfs-ts';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { holds } from '../support/property.js';
-import { finish, mountForTest, noise, prose } from '../support/volume.js';
-import { WatchedDevice } from '../support/watched-device.js';
+import { holds } from '../../support/property.js';
+import { finish, mountForTest, noise, prose } from '../../support/volume.js';
+import { WatchedDevice } from '../../support/watched-device.js';
 
 const KiB = 1024;
 

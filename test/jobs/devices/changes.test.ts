@@ -1,9 +1,9 @@
 import { MemoryDevice, mkfs } from 'btrfs-ts';
 import { SimulatedDisk } from 'btrfs-ts/testing';
 import { describe, expect, it } from 'vitest';
-import { devicesOf } from '../../src/api/devices.js';
-import { DEFAULT_SETTINGS } from '../../src/api/options.js';
-import { Mount } from '../../src/jobs/mount/mount.js';
+import { devicesOf } from '../../../src/api/devices.js';
+import { DEFAULT_SETTINGS } from '../../../src/api/options.js';
+import { Mount } from '../../../src/jobs/mount/mount.js';
 import {
   CLEAN,
   expectFiles,
@@ -14,8 +14,8 @@ import {
   SHAPES,
   unplug,
   writeFiles,
-} from '../support/raid.js';
-import { finish, mountForTest, newVolume, noise } from '../support/volume.js';
+} from '../../support/raid.js';
+import { finish, mountForTest, newVolume, noise } from '../../support/volume.js';
 
 const MiB = 1 << 20;
 

@@ -1,9 +1,9 @@
 import { describe, expect, it } from 'vitest';
-import { SeededRandom } from '../../../src/base/random.js';
-import { bulk, KiB, leaveSparse, MiB, spaceOf } from '../../support/churn.js';
-import { listTree } from '../../support/file-tree.js';
-import { runFactor, seed } from '../../support/property.js';
-import { noise, withVolume } from '../../support/volume.js';
+import { SeededRandom } from '../../src/base/random.js';
+import { bulk, KiB, leaveSparse, MiB, spaceOf } from '../support/churn.js';
+import { listTree } from '../support/file-tree.js';
+import { runFactor, seed } from '../support/property.js';
+import { noise, withVolume } from '../support/volume.js';
 
 const reclaiming = async (fs) => (await fs.stats()).queues.find(({ name }) => name === 'reclaim').depth;
 const untilReclaimed = (fs) => expect.poll(() => reclaiming(fs), { timeout: 60_000 }).toBe(0);

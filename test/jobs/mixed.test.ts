@@ -3,14 +3,14 @@ import { mkfs } from 'btrfs-ts';
 import { assertInvariants, CrashRecording, SimulatedDisk } from 'btrfs-ts/testing';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { Background } from '../../soak/jobs.js';
-import { membersOf } from '../../soak/layouts.js';
-import { difference, judgeRecovery, readState } from '../../soak/state.js';
-import { prepare, runStep, runWorkload } from '../../soak/workload.js';
-import { churn, KiB, MiB } from '../../support/churn.js';
-import { listTree, withFile, writeAt } from '../../support/file-tree.js';
-import { holds, seed } from '../../support/property.js';
-import { finish, mountForTest, newVolume, noise, withVolume } from '../../support/volume.js';
+import { Background } from '../soak/jobs.js';
+import { membersOf } from '../soak/layouts.js';
+import { difference, judgeRecovery, readState } from '../soak/state.js';
+import { prepare, runStep, runWorkload } from '../soak/workload.js';
+import { churn, KiB, MiB } from '../support/churn.js';
+import { listTree, withFile, writeAt } from '../support/file-tree.js';
+import { holds, seed } from '../support/property.js';
+import { finish, mountForTest, newVolume, noise, withVolume } from '../support/volume.js';
 
 const MOVES = [
   (fs) => fs.balance(),

@@ -2,7 +2,7 @@
 
 import fc from 'fast-check';
 import { contextOf } from '../../src/api/context.js';
-import { newVolume, noise, prose } from '../support/volume.js';
+import { newVolume, noise, prose } from './volume.js';
 
 export const SECTOR = 4096;
 export const FILES = ['a', 'b', 'c', 'wide'];
