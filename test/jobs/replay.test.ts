@@ -1,7 +1,7 @@
 // Linux's logs replayed by us, and ours by Linux. What the other side makes of the same image is the right answer.
 import * as host from 'node:fs/promises';
 import { check, MemoryDevice, OverlayDevice } from 'btrfs-ts';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, vi } from 'vitest';
 import { SeededRandom } from '../../src/base/random.js';
 import { listTree, withFile, writeAt } from '../support/file-tree.js';
 import { btrfs, btrfsCheck, describeWith, loadImage, mkfsBtrfs, run } from '../support/judges.js';
@@ -80,6 +80,33 @@ async function changeFiles({ fs, top, punch, allocate, setxattr, removexattr }) 
   for (const [name, change] of changes) {
     await change(`${top}/${name}`);
     await fsync(fs, `${top}/${name}`);
+  }
+}
+
+/** Appends of whole sectors, which our log joins, and then changes that take them apart again. */
+async function appendSectors({ fs, top, punch, allocate, sync }) {
+  const append = async (path, count) => {
+    for (let n = 0; n < count; n++) {
+      await fs.appendFile(path, DATA.subarray(n * 100, n * 100 + 4096));
+      await fsync(fs, path);
+    }
+  };
+  // Preallocated extents lie side by side too, but the commit has fixed their bounds.
+  await fs.writeFile(`${top}/b/reserved`, '');
+  for (let n = 0; n < 3; n++) await allocate(`${top}/b/reserved`, n * 4096, 4096);
+  await sync();
+  await append(`${top}/b/reserved`, 5);
+  const changes = [
+    () => undefined,
+    (path) => writeAt(fs, path, 8192, DATA.subarray(0, 10)),
+    (path) => punch(path, 4096, 8192),
+    (path) => fs.truncate(path, 8192),
+    (path) => fs.truncate(path, 0).then(() => fs.truncate(path, 5 * 4096)),
+  ];
+  for (const [n, change] of changes.entries()) {
+    await append(`${top}/b/journal ${n}`, 5);
+    await change(`${top}/b/journal ${n}`);
+    await append(`${top}/b/journal ${n}`, 3);
   }
 }
 
@@ -166,6 +193,7 @@ describeWith('linux', 'getfattr')('with Linux', () => {
   const cases = [
     ['files', changeFiles, false],
     ['files, compressed and without no-holes', changeFiles, true],
+    ['appends', appendSectors, false],
   ];
 
   it.each([...cases, ['names', changeNames, false], ['a directory', removeDirectory, false], ...randomRuns(3, true)])(
@@ -220,6 +248,27 @@ describe('our log', () => {
     expect(await replayByUs(crashed)).toEqual(synced);
     await fsync(fs, '/a/small');
     expect(await replayByUs(await crashOf(device))).toEqual(synced);
+    await finish(fs, device);
+  });
+
+  it('writes no more for the 1,100th append than for the 10th, and joins none across chunks', async () => {
+    const { fs: filling, device } = await newVolume({ size: '24M' });
+    // This leaves several chunks, each free at both ends. A new mount fills them in order.
+    for (let n = 0; n < 96; n++) await filling.writeFile(`/filler ${n}`, DATA.subarray(0, 65_536));
+    await filling.sync();
+    for (let n = 0; n < 96; n++) if (n % 16 !== 8) await filling.unlink(`/filler ${n}`);
+    await filling.unmount();
+    const fs = await mountForTest(device);
+    const write = vi.spyOn(device, 'write');
+    const written = [];
+    for (let n = 0; n < 1100; n++) {
+      write.mockClear();
+      await fs.appendFile('/journal', DATA.subarray(n, n + 4096));
+      await fsync(fs, '/journal');
+      written.push(write.mock.calls.reduce((total, [bytes]) => total + bytes.length, 0));
+    }
+    expect(written[1099]).toBe(written[9]);
+    expect(await replayByUs(await crashOf(device))).toEqual(await stateOf(ours(fs)));
     await finish(fs, device);
   });
 

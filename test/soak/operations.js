@@ -240,6 +240,19 @@ export const OPERATIONS = {
     const run = (fs) => withFile(fs, inode.path || '/', 'r', (handle) => handle[call]());
     return inode && { target: inode.path, syncs: inode.id, run };
   }),
+  journal: onVolume(1.5, (pick) => {
+    const file = pick.inode('file');
+    if (!file) return undefined;
+    const records = Array.from({ length: 2 + pick.below(2) }, () => Buffer.alloc(SECTOR, 1 + pick.below(255)));
+    const work = async (handle) => {
+      for (const [n, record] of records.entries()) {
+        await handle.write(record, 0, SECTOR, (Math.ceil(file.data.length / SECTOR) + n) * SECTOR);
+        await handle.sync();
+      }
+    };
+    const run = (fs) => withFile(fs, file.path, 'r+', work);
+    return { target: file.path, syncs: file.id, inSteps: true, inPlace: file.nodatacow, run };
+  }),
   transaction: onVolume(3, (pick) => transaction(pick, true)),
   rollback: onVolume(1, (pick) => transaction(pick, false)),
   remount: onVolume(1, (pick) => {

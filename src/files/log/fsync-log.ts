@@ -46,7 +46,8 @@ export class FsyncLog {
     if (!this.canLog(writer) || inode.type !== Mode.FILE || known?.entangled || subvolume.tree.item.refs === 0)
       return false;
     if (item.transid < writer.generation || known?.logged?.sequence === item.sequence) return true;
-    if (item.nlink === 0 || (isNew && !(await this.hasSettledParent(writer, inode)))) return false;
+    const isUnnamed = isNew && !known?.logged;
+    if (item.nlink === 0 || (isUnnamed && !(await this.hasSettledParent(writer, inode)))) return false;
 
     const changes = this.changes.of(subvolume.id, inode.id);
     const ranges = await planRanges(inode, changes, isNew, this.trees.get(subvolume.id));
@@ -55,7 +56,7 @@ export class FsyncLog {
       const root = (this.root ??= await this.newTree(writer));
       const log = this.trees.get(subvolume.id) ?? (await this.newTree(writer));
       this.trees.set(subvolume.id, log);
-      await logInode(writer, inode, isNew, ranges, log);
+      await logInode(writer, inode, isUnnamed, ranges, log);
       await new Editor(root).put(logRootKey(subvolume.id), encodeRootItem(log.item, log.store.nodeSize));
       // A block of the log may have needed a new chunk, which the last commit does not know.
       if (!this.canLog(writer)) return false;

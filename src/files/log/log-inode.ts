@@ -32,6 +32,7 @@ import { loadChecksums } from '../data/verified-read.js';
 import type { Inode } from '../inode.js';
 import type { Writer } from '../state.js';
 import type { InodeChanges } from './changes.js';
+import { joinToPrevious } from './join-extents.js';
 
 /** With more extents or checksummed bytes than this to copy, a commit is the cheaper way. */
 const MAX_LOGGED_EXTENTS = 2048;
@@ -77,17 +78,22 @@ export async function planRanges(
   return planned;
 }
 
-/** Logs the inode item, the xattrs and the planned ranges; and for a file that no commit holds yet, its name. */
+/** Logs the inode item, the xattrs and the planned ranges; and if neither a commit nor the log has it, the name. */
 export async function logInode(
   writer: Writer,
   inode: Inode,
-  isNew: boolean,
+  isUnnamed: boolean,
   ranges: readonly LoggedRange[],
   log: Tree,
 ): Promise<void> {
   const editor = new Editor(log);
   const key = (type: number, offset: number): Key => Key.of(inode.id, type, offset);
-  await copyItems(inode.subvolume.tree, editor, inode.key, isNew ? key(ItemType.INODE_EXTREF, LAST_OFFSET) : inode.key);
+  await copyItems(
+    inode.subvolume.tree,
+    editor,
+    inode.key,
+    isUnnamed ? key(ItemType.INODE_EXTREF, LAST_OFFSET) : inode.key,
+  );
   // A replay removes the xattrs that the log lacks.
   await editor.deleteRange(key(ItemType.XATTR_ITEM, 0), key(ItemType.XATTR_ITEM, LAST_OFFSET));
   await copyItems(inode.subvolume.tree, editor, key(ItemType.XATTR_ITEM, 0), key(ItemType.XATTR_ITEM, LAST_OFFSET));
@@ -129,7 +135,7 @@ async function logRange(
     await addHole(from);
     position = Math.min(placed.end, end);
     const extent = sliceExtent(placed, from, position);
-    await add(from, extent);
+    if (!(await joinToPrevious(writer.space, editor, inode.id, from, extent))) await add(from, extent);
     if (!holdsData(extent) || inode.has(InodeFlag.NODATASUM)) continue;
     const stored = storedRange(extent);
     const sums = await loadChecksums(new Cursor(writer.space.trees.checksum), stored.start, stored.end - stored.start);
