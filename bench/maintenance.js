@@ -1,7 +1,7 @@
 // A full balance of 2 GiB that Linux wrote (16 files of 64 MiB, and 16,384 of 64 KiB), without snapshots and under 100
 // with changes between them. Each side gets a copy of the image and a cold cache; ours runs as a new process, whose
 // peak memory is reported, and both results must pass `btrfs check` with the same used data. Then the cost of hotTrack:
-// the least time of many rounds of small reads and writes in memory, with it and without in turn on the same mount.
+// the median of 31 pairs of rounds of small reads and writes in memory, with it and without in turn on the same mount.
 import { closeSync, existsSync, mkdirSync, openSync, renameSync, rmSync, writeFileSync, writeSync } from 'node:fs';
 import { randomBytes } from 'node:crypto';
 import { tmpdir } from 'node:os';
@@ -12,7 +12,7 @@ import { run } from '../test/support/commands.js';
 import { makeSparseFile } from '../test/support/images.js';
 import { withLinuxMount } from '../test/support/linux.js';
 import { inMemory } from './support/contenders.js';
-import { dropCaches, linuxCanMount, report, timed, withScratch } from './support/report.js';
+import { dropCaches, linuxCanMount, medianPair, report, timed, withScratch } from './support/report.js';
 
 const [KiB, MiB] = [1024, 1024 * 1024];
 const SMALL_FILES = 16_384;
@@ -105,16 +105,13 @@ async function compareTracking({ fs }) {
     'random 4 KiB writes': (i) => handle.write(block, 0, block.length, place(i)),
   };
   for (const [name, call] of Object.entries(workloads)) {
-    const least = { true: Infinity, false: Infinity };
-    for (let round = 0; round < 40; round++) {
-      const hotTrack = round % 2 === 0;
+    const times = await medianPair(31, async (hotTrack) => {
       await fs.remount({ hotTrack });
-      const time = await timed(async () => {
+      return timed(async () => {
         for (let i = 0; i < 10_000; i++) await call(i % 2000);
       });
-      least[hotTrack] = Math.min(least[hotTrack], time);
-    }
-    report(`hotTrack, ${name}`, { ours: least.true, theirs: least.false, peer: 'the time without', atMost: 1.05 });
+    });
+    report(`hotTrack, ${name}`, { ...times, peer: 'the time without', atMost: 1.05 });
   }
   await handle.close();
 }

@@ -1,16 +1,16 @@
 // The same work with readahead and with `readahead: false`, each on a fresh mount of the same image, whose writes go to an
 // overlay. "2 ms" delays every read and write of the image file by a timer; "cached" reads it from the page cache, in
-// alternating rounds, and keeps the best of each. The results of both ways are compared first.
+// 41 pairs of rounds, and keeps the median pair. Both ways must give the same result.
 import { createHash, randomBytes } from 'node:crypto';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { check, mount, OverlayDevice } from '../dist/index.js';
 import { createImage, FileDevice } from '../dist/node/index.js';
-import { best, report, timed, withScratch } from './support/report.js';
+import { medianPair, report, timed, withScratch } from './support/report.js';
 
 const FILES = 20_000;
 const LARGE = 64 << 20;
-const CACHED_ROUNDS = 40;
+const CACHED_ROUNDS = 41;
 
 async function makeImage(path) {
   const fs = await createImage(path, { size: '2G' });
@@ -66,11 +66,15 @@ function mounted(work, summarize) {
   };
 }
 
-async function compare(workload, makeDevice, order) {
-  const results = {};
-  for (const readahead of order) results[readahead] = await workload(makeDevice(), readahead);
-  if (results.true[1] !== results.false[1]) throw new Error('readahead changed the result');
-  return { on: results.true[0], off: results.false[0] };
+async function compare(workload, makeDevice, rounds) {
+  const results = new Set();
+  const times = await medianPair(rounds, async (readahead) => {
+    const [time, found] = await workload(makeDevice(), readahead);
+    results.add(found);
+    return time;
+  });
+  if (results.size > 1) throw new Error('readahead changed the result');
+  return { ...times, peer: 'no readahead' };
 }
 
 await withScratch(async (scratch) => {
@@ -78,13 +82,10 @@ await withScratch(async (scratch) => {
   await makeImage(path);
   const file = await FileDevice.open(path, { readOnly: true });
   for (const [name, workload] of Object.entries(WORKLOADS)) {
-    let round = 0;
-    const order = () => (round++ % 2 ? [true, false] : [false, true]);
-    const cached = await best(CACHED_ROUNDS, () => compare(workload, () => new OverlayDevice(file), order()));
-    report(`${name}, cached`, { ours: cached.on, theirs: cached.off, peer: 'no readahead', atMost: 1.05 });
-    const slow = await compare(workload, () => delayed(new OverlayDevice(file), 2), order());
-    const atMost = name === 'subvolume deletion' ? 0.25 : undefined;
-    report(`${name}, 2 ms`, { ours: slow.on, theirs: slow.off, peer: 'no readahead', atMost });
+    const cached = await compare(workload, () => new OverlayDevice(file), CACHED_ROUNDS);
+    report(`${name}, cached`, { ...cached, atMost: 1.05 });
+    const slow = await compare(workload, () => delayed(new OverlayDevice(file), 2), 1);
+    report(`${name}, 2 ms`, { ...slow, atMost: name === 'subvolume deletion' ? 0.25 : undefined });
   }
   await file.close();
 });

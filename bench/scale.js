@@ -1,5 +1,6 @@
 // The time for each operation at ten times the size, as a share of that at the smaller size, on an image file with
-// default options. Every size runs in a process of its own, which also gives its peak memory.
+// default options. Every size runs in a process of its own, which also gives its peak memory. Each time is the
+// best of two runs, and the memory is the worse.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';
@@ -86,14 +87,18 @@ async function measureHere(name, count) {
 
 async function compareSizes() {
   for (const [name, [count]] of Object.entries(WORKLOADS)) {
-    const measure = async (size) =>
-      JSON.parse(await run(process.execPath, [fileURLToPath(import.meta.url), name, size]));
-    const [small, large] = [await measure(count), await measure(10 * count)];
+    let memory = 0;
+    const measure = async (size) => {
+      const result = JSON.parse(await run(process.execPath, [fileURLToPath(import.meta.url), name, size]));
+      memory = Math.max(memory, result.memory);
+      return result.times;
+    };
+    const [small, large] = [await best(2, () => measure(count)), await best(2, () => measure(10 * count))];
     const [title, peer] = [`${(10 * count).toLocaleString('en')} ${name}`, count.toLocaleString('en')];
-    for (const [step, ours] of Object.entries(large.times)) {
-      report(`${title}: ${step}`, { ours, theirs: small.times[step], peer, unit: 'µs', atMost: 1.5 });
+    for (const [step, ours] of Object.entries(large)) {
+      report(`${title}: ${step}`, { ours, theirs: small[step], peer, unit: 'µs', atMost: 1.5 });
     }
-    report(`${title}: peak memory`, { ours: large.memory, theirs: 400, peer: '400 MiB', unit: 'MiB', atMost: 1 });
+    report(`${title}: peak memory`, { ours: memory, theirs: 400, peer: '400 MiB', unit: 'MiB', atMost: 1 });
   }
 }
 

@@ -1,6 +1,7 @@
 // Sends 500,000 files of 2,000 bytes, then a quarter more and one in 50 changed, to /dev/null, beside `btrfs send`. The
 // image file is cached, and each side mounts it anew. First the file data in both sides' streams is compared. Readahead
-// is measured on 10,000 such files with every read delayed by a 2 ms timer, and on 100,000 from the cached file.
+// is measured on 10,000 such files with every read delayed by a 2 ms timer, and on 100,000 from the cached file, as
+// the median of nine pairs of runs.
 import { deepEqual, equal } from 'node:assert/strict';
 import { createHash } from 'node:crypto';
 import { createReadStream } from 'node:fs';
@@ -12,7 +13,7 @@ import { StreamParser } from '../dist/jobs/receive/parser.js';
 import { FileDevice, openImage } from '../dist/node/index.js';
 import { FILE_COUNT, filePath, linuxSend, manyFilesImage, STREAMS, withFreshMount } from './support/many-files.js';
 import { replicate, reportJob } from './support/replicate.js';
-import { best, linuxCanMount, report, timed, withScratch } from './support/report.js';
+import { best, linuxCanMount, medianPair, report, timed, withScratch } from './support/report.js';
 
 async function summarize(file) {
   const parser = new StreamParser();
@@ -72,10 +73,7 @@ async function readaheadOnSlowDevice() {
 
 async function readaheadOnCachedFile() {
   const device = await FileDevice.open(await manyFilesImage(100_000), { readOnly: true });
-  const times = await best(6, async () => ({
-    theirs: await sendAll(device, false),
-    ours: await sendAll(device, true),
-  }));
+  const times = await medianPair(9, (readahead) => sendAll(device, readahead));
   await device.close();
   report('full send from a cached file', { ...times, peer: 'no readahead', atMost: 1.05 });
 }

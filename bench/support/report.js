@@ -18,6 +18,20 @@ export async function best(rounds, measure) {
   return Object.fromEntries(Object.keys(results[0]).map((key) => [key, Math.min(...results.map((all) => all[key]))]));
 }
 
+/**
+ * For a difference of a few percent, which a machine's changing speed would hide: `measure(true)` and `measure(false)`
+ * take turns, and the result is the pair of neighbours with the median ratio.
+ */
+export async function medianPair(rounds, measure) {
+  const pairs = [];
+  for (let round = 0; round < rounds; round++) {
+    const pair = {};
+    for (const on of round % 2 ? [true, false] : [false, true]) pair[on ? 'ours' : 'theirs'] = await measure(on);
+    pairs.push(pair);
+  }
+  return pairs.sort((first, second) => first.ours / first.theirs - second.ours / second.theirs)[rounds >> 1];
+}
+
 /** A number to three digits, or as a whole one. */
 export const figure = (value) => (value >= 100 ? value.toFixed(0) : value.toPrecision(3));
 

@@ -69,7 +69,7 @@ class SortedEntries implements EntrySink {
 
   constructor(private readonly path: string) {}
 
-  add(name: string, type: number, _index: number, ascii: boolean): void {
+  add(name: string, type: number, ascii: boolean): void {
     if (!ascii) this.ascii = false;
     if (this.inOrder && name < this.last) this.inOrder = false;
     this.entries.push(new Dirent((this.last = name), this.path, type));

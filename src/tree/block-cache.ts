@@ -7,9 +7,13 @@ export const ADDRESS_UNIT = 4096;
 /** After this many blocks in a row that cannot be dropped, the cache grows instead. */
 const MOST_VAIN_DRAWS = 64;
 
+/** A leaf that was used only before this many more had arrived was passed by a scan, which seldom comes back. */
+const BURST = 16;
+
 /** How often a block may be drawn before it goes. One with many entries costs more to check, and serves more calls. */
 function livesOf(block: TreeBlock): number {
-  return block.level > 0 ? 16 : 1 + Math.min(block.count >> 5, 7);
+  if (block.level > 0) return 16;
+  return block.lastUse - block.arrival < BURST ? 1 : 1 + Math.min(block.count >> 5, 7);
 }
 
 /**
@@ -34,6 +38,7 @@ export class BlockCache {
     const block = this.blocks.get(address / ADDRESS_UNIT);
     if (block) {
       block.drawn = 0;
+      block.lastUse = this.arrivals;
       this.hits++;
     }
     return block;

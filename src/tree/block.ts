@@ -17,12 +17,15 @@ export class TreeBlock implements BlockPointer {
   changedAt = 0;
   /** On its way to the device, and so not to be dropped from the cache. */
   writing = false;
-  /** The cache's notes: where it lists the block, when that came, and how often it was drawn since its last use. */
+  /** The cache's notes: where it lists the block, when that came and was last used, and its draws since then. */
   cacheIndex = 0;
   arrival = 0;
+  lastUse = 0;
   drawn = 0;
-  /** Where the last search ended. The next one mostly ends there too, or one further. */
-  private lastSlot = 0;
+  /** Where the next search begins: where the last ended, unless the parent has a better idea. */
+  private guess = 0;
+  /** The child that the last descent went to. */
+  private lastAimed = -1;
 
   constructor(readonly bytes: Uint8Array) {
     this.view = viewOf(bytes);
@@ -83,16 +86,38 @@ export class TreeBlock implements BlockPointer {
     const { view, entrySize } = this;
     let low = 0;
     let high = this.count;
-    let middle = this.lastSlot < high ? this.lastSlot : high - 1;
-    for (let guesses = 2; low < high;) {
+    let middle = this.guess < high ? this.guess : high - 1;
+    // Two steps out from the guess, and then by halves.
+    for (let stride = 1; low < high; stride <<= 3) {
       const order = compareStoredKey(view, HEADER_SIZE + middle * entrySize, key);
-      if (order === 0) return (this.lastSlot = middle);
+      if (order === 0) return (this.guess = middle);
       if (order < 0) low = middle + 1;
       else high = middle;
-      middle = --guesses > 0 ? middle - order : (low + high) >>> 1;
+      middle -= order * stride;
+      if (stride === 0 || middle < low || middle >= high) middle = (low + high) >>> 1;
+      if (stride >= 8) stride = 0;
     }
-    this.lastSlot = low;
+    this.guess = low;
     return ~low;
+  }
+
+  /**
+   * Tells `child` where `key` would lie if its keys were evenly spread, as those of extents and inodes nearly are. In
+   * a block that the processor has not cached, each probe that this saves is a trip to memory.
+   */
+  aim(slot: number, child: TreeBlock, key: Key): void {
+    if (slot === this.lastAimed) return;
+    this.lastAimed = slot;
+    if (slot + 1 >= this.count) return;
+    const { view } = this;
+    const at = HEADER_SIZE + slot * POINTER_ENTRY_SIZE;
+    const next = at + POINTER_ENTRY_SIZE;
+    // The low halves will do: their differences wrap to the right value unless the child spans 4 GiB.
+    const field = view.getInt32(at, true) === view.getInt32(next, true) ? 9 : 0;
+    const first = view.getInt32(at + field, true);
+    const span = (view.getInt32(next + field, true) - first) >>> 0;
+    const way = ((field === 0 ? key.objectIdLow : key.offsetLow) - first) >>> 0;
+    if (way < span) child.guess = ((way / span) * child.count) | 0;
   }
 
   /** In a node, the slot of the child that a search for `key` goes to. */

@@ -151,6 +151,7 @@ export class Cursor {
       const child = this.tree.store.child(block, slot);
       if (this.ahead && level === 1) this.ahead.visit(this, child instanceof TreeBlock);
       if (!(child instanceof TreeBlock)) return child.then((read) => this.descend(read, key, lowestLevel));
+      block.aim(slot, child, key);
       block = child;
     }
   }

@@ -79,7 +79,7 @@ export function findItemFault(
     case ItemType.ROOT_BACKREF:
       if (size <= ROOT_REF_HEADER_SIZE) return WRONG_SIZE;
       if (size !== ROOT_REF_HEADER_SIZE + leaf.view.getUint16(at + 16, true)) return WRONG_SIZE;
-      return findNameFault(leaf.bytes, at + ROOT_REF_HEADER_SIZE, at + size);
+      return findNameFault(leaf, at + ROOT_REF_HEADER_SIZE, at + size);
     case ItemType.FREE_SPACE_BITMAP:
       return size === Math.ceil(leaf.offset(slot) / superblock.sectorSize / 8) ? undefined : WRONG_SIZE;
     case ItemType.UUID_SUBVOL:
@@ -91,11 +91,21 @@ export function findItemFault(
 }
 
 /** A name that is empty, holds a slash or is a dot name could lead a walker out of its directory. */
-function findNameFault(bytes: Uint8Array, start: number, end: number): string | undefined {
+function findNameFault({ bytes, view }: TreeBlock, start: number, end: number): string | undefined {
   if (end === start || end - start > MAX_NAME_LENGTH) return 'has a name of an invalid length';
   if (end - start <= 2 && bytes[start] === DOT && bytes[end - 1] === DOT) return 'has a dot name';
-  for (let i = start; i < end; i++) if (bytes[i] === SLASH || bytes[i] === 0) return 'has a slash or NUL in a name';
-  return undefined;
+  let found = 0;
+  for (; start + 4 <= end; start += 4) {
+    const word = view.getInt32(start, true);
+    found |= zeroBytes(word) | zeroBytes(word ^ (SLASH * 0x01010101));
+  }
+  for (; start < end; start++) if (bytes[start] === SLASH || bytes[start] === 0) found = 1;
+  return found === 0 ? undefined : 'has a slash or NUL in a name';
+}
+
+/** Not 0 if one of the word's four bytes is. */
+function zeroBytes(word: number): number {
+  return (word - 0x01010101) & ~word & 0x80808080;
 }
 
 function findInodeRefFault(leaf: TreeBlock, at: number, end: number, headerSize: number): string | undefined {
@@ -117,10 +127,10 @@ function findDirItemFault(leaf: TreeBlock, slot: number, at: number, end: number
     if (keyType === ItemType.XATTR_ITEM) {
       if (type !== EntryType.XATTR || nameEnd - nameAt > MAX_NAME_LENGTH) return 'is not a valid xattr';
     } else {
-      const targetType = bytes[at + DirField.LOCATION + 8];
+      const targetType = bytes[at + DirField.LOCATION_TYPE];
       if (type === 0 || type >= EntryType.XATTR) return 'has an invalid file type';
       if (targetType !== ItemType.INODE_ITEM && targetType !== ItemType.ROOT_ITEM) return 'leads to no inode or root';
-      const fault = findNameFault(bytes, nameAt, nameEnd);
+      const fault = findNameFault(leaf, nameAt, nameEnd);
       if (fault !== undefined) return fault;
     }
     at += dirEntrySize(view, at);

@@ -14,6 +14,17 @@ describe('the block cache', () => {
     expect(cache.hits).toBeGreaterThan(750);
   });
 
+  it('prefers leaves that are used again to those that a scan has passed', () => {
+    const cache = new BlockCache(1000);
+    const use = (index) => cache.get(index * 4096) ?? cache.add(leaf(index, { count: 200, lastUse: 0 }));
+    let missed = 0;
+    for (let i = 0; i < 20_000; i++) {
+      for (let again = 0; again < 3; again++) use(1000 + i);
+      if (!use(i % 600) && i >= 10_000) missed++;
+    }
+    expect(missed).toBeLessThan(2500);
+  });
+
   it('keeps dirty blocks, and the newest quarter, which may have been read ahead', () => {
     const cache = new BlockCache(100);
     for (let i = 0; i < 5000; i++) cache.add(leaf(i, { dirty: i < 50 }));
