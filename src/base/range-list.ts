@@ -1,8 +1,12 @@
+import { admitLargeNumbers } from './shapes.js';
+
 /** A half-open range of byte positions. */
 export interface Range {
   start: number;
   end: number;
 }
+
+admitLargeNumbers({ start: 0, end: 0 });
 
 /** The sum of the ranges' lengths. */
 export function rangeBytes(ranges: readonly Range[]): number {

@@ -2,6 +2,7 @@
 // they fit, and as keyed items behind it after that.
 
 import { getI64, getU64, highHalf, set64, viewOf } from '../base/bytes.js';
+import { admitLargeNumbers } from '../base/shapes.js';
 import { crc32cRaw } from '../codec/checksum/crc32c.js';
 import { ItemType } from './constants.js';
 import { Key, KEY_SIZE } from './key.js';
@@ -39,6 +40,8 @@ export function treeRef(tree: number, count: number): Backref {
 export function dataRef(tree: number, inode: number, offset: number, count: number): Backref {
   return { type: ItemType.EXTENT_DATA_REF, holder: tree, inode, offset, count };
 }
+
+admitLargeNumbers(treeRef(0, 0));
 
 /** A reference that names the block that holds it, whichever trees that block is in. */
 export function sharedRef(toData: boolean, parent: number, count: number): Backref {

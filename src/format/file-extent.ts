@@ -1,5 +1,6 @@
 import { getU64, set64 } from '../base/bytes.js';
 import { MiB } from '../base/size.js';
+import { admitLargeNumbers } from '../base/shapes.js';
 import { maxItemSize } from './tree-block.js';
 
 export const ExtentKind = { INLINE: 0, REGULAR: 1, PREALLOC: 2 } as const;
@@ -54,6 +55,8 @@ export function plainExtent(generation: number, kind: number, address: number, l
   const diskBytes = address === 0 ? 0 : length;
   return { generation, kind, compression: 0, ramBytes: length, address, diskBytes, offset: 0, length };
 }
+
+admitLargeNumbers(plainExtent(0, 0, 0, 0));
 
 /** Decodes the file extent item at `at`. @beta */
 export function readFileExtent(view: DataView, at: number): FileExtent {

@@ -1,5 +1,6 @@
 import { getI64, getU64, set64, TWO_32 } from '../base/bytes.js';
 import type { Timestamp } from '../base/environment.js';
+import { admitLargeNumbers } from '../base/shapes.js';
 
 export const INODE_ITEM_SIZE = 160;
 /** Offsets of the fields that are read without decoding the whole item. */
@@ -92,6 +93,8 @@ export function newInodeItem(mode: number, generation: number, now: Timestamp): 
     otime: now,
   };
 }
+
+admitLargeNumbers(newInodeItem(0, 0, { seconds: 0, nanoseconds: 0 }));
 
 export function readTimestamp(view: DataView, at: number): Timestamp {
   return { seconds: getI64(view, at), nanoseconds: view.getUint32(at + 8, true) };

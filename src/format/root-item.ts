@@ -99,7 +99,7 @@ export function encodeRootItem(item: RootItem, nodeSize: number): Uint8Array {
   const bytes = new Uint8Array(ROOT_ITEM_SIZE);
   const view = viewOf(bytes);
   const placeholder = newInodeItem(Mode.DIRECTORY | 0o755, 1, NO_TIME);
-  writeInodeItem(view, 0, { ...placeholder, transid: 0, size: 3, nbytes: nodeSize, flags: FLAGS_VALID });
+  writeInodeItem(view, 0, Object.assign(placeholder, { transid: 0, size: 3, nbytes: nodeSize, flags: FLAGS_VALID }));
   set64(view, 160, item.top.generation);
   set64(view, 168, item.directoryId);
   set64(view, 176, item.top.address);

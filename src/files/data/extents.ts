@@ -3,6 +3,7 @@
 import { getU64 } from '../../base/bytes.js';
 import type { MaybePromise } from '../../base/promises.js';
 import type { Range } from '../../base/range-list.js';
+import { admitLargeNumbers } from '../../base/shapes.js';
 import { ItemType } from '../../format/constants.js';
 import { dataRef } from '../../format/extent-item.js';
 import { Incompat } from '../../format/features.js';
@@ -25,6 +26,8 @@ import type { Writer } from '../state.js';
 export interface PlacedExtent extends Range {
   readonly extent: FileExtent;
 }
+
+admitLargeNumbers({ start: 0, end: 0, extent: 0 });
 
 export function fileExtentKey(inode: number, offset: number): Key {
   return Key.of(inode, ItemType.EXTENT_DATA, Math.min(offset, Number.MAX_SAFE_INTEGER));

@@ -73,7 +73,7 @@ export async function planRanges(
   for (const range of wanted.ranges()) {
     const extents = await collectExtents(inode, range.start, range.end, MAX_LOGGED_EXTENTS);
     if ((count += extents.length + 1) > MAX_LOGGED_EXTENTS) return undefined;
-    planned.push({ ...range, extents });
+    planned.push({ start: range.start, end: range.end, extents });
   }
   return planned;
 }

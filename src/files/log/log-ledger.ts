@@ -4,10 +4,13 @@ import type { Space } from '../../space/space.js';
 import type { TreeBlock } from '../../tree/block.js';
 import type { BlockLedger, Tree } from '../../tree/tree.js';
 
+/** Superseded blocks lie side by side, so freeing this many costs no more than freeing two. */
+const FREED_AT_ONCE = 16;
+
 /** Gives the fsync log its blocks. They get no extent items: a replay finds them by walking the log. */
 export class LogLedger implements BlockLedger {
   private readonly allocated = new RangeSet();
-  /** No longer in the log, but still in the one that the superblock points to. */
+  /** No longer in the log. The latest are still in the one that the superblock points to. */
   private superseded = new RangeSet();
 
   constructor(private readonly space: Space) {}
@@ -38,6 +41,7 @@ export class LogLedger implements BlockLedger {
 
   /** A superblock that points to the log as it is now has become durable. */
   notePublished(): void {
+    if (this.superseded.size < FREED_AT_ONCE * this.space.store.nodeSize) return;
     for (const { start, end } of this.superseded.ranges()) this.allocated.remove(start, end);
     this.space.groups.giveBack(this.superseded);
     this.superseded = new RangeSet();

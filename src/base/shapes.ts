@@ -1,0 +1,14 @@
+/** A layout is forgotten with its last object. */
+const samples: object[] = [];
+
+/**
+ * Call it once, with a throwaway object of a kind that is made in great numbers and holds sizes or addresses.
+ *
+ * V8 takes such fields for small integers until the first large value comes. After that, code that is already warm can
+ * go on making objects in the old layout, and converting each: that made a random read take twice as long. A field that
+ * has once held something other than a number never changes its layout.
+ */
+export function admitLargeNumbers(sample: object): void {
+  for (const name of Object.keys(sample)) Reflect.set(sample, name, undefined);
+  samples.push(sample);
+}
