@@ -1,6 +1,7 @@
 // Everyday file calls, one after the other, each phase ending durable: we on an image file beside node:fs on a loop
 // mount of such an image, and we on a MemoryDevice beside memfs. Small files lie 1,000 to a directory. Reads are
-// warm unless they say cold. Each figure is the best of two runs on new volumes.
+// warm unless they say cold. Each figure is the best of two runs on new volumes. The first fsyncs share the two cores
+// with V8's compiler, so they are timed apart.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { SeededRandom } from '../dist/base/random.js';
@@ -10,7 +11,7 @@ import { best, linuxCanMount, report, timed } from './support/report.js';
 
 const [KiB, MiB] = [2 ** 10, 2 ** 20];
 const [FILES, FILE_SIZE, DIRECTORIES] = [30_000, 2000, 30];
-const [RANDOM_CALLS, APPENDS] = [50_000, 500];
+const [RANDOM_CALLS, APPENDS] = [50_000, [500, 5000]];
 const DATA = randomBytes(2 * MiB);
 
 /** The share of `node:fs/promises`' time that each phase may take. */
@@ -24,7 +25,8 @@ const TARGETS = {
   'read that cold': 1.5,
   'random 4 KiB reads': 0.5,
   'random 4 KiB overwrites': 1,
-  '4 KiB appends with fsync': 1,
+  '500 appends of 4 KiB with fsync': 1,
+  '5,000 more': 1,
 };
 
 async function smallFiles({ fs, top, sync }) {
@@ -96,13 +98,16 @@ async function largeFile(side, size) {
     for (const position of positions) await handle.write(DATA, 0, 4 * KiB, position);
     await side.sync();
   });
-  times['4 KiB appends with fsync'] = await timedOn(`${side.top}/journal`, 'a', async (handle) => {
-    for (let n = 0; n < APPENDS; n++) {
-      await handle.write(DATA, n, 4 * KiB, null);
-      await handle.sync();
-    }
-  });
-  assert.equal((await side.fs.stat(`${side.top}/journal`)).size, APPENDS * 4 * KiB);
+  const append = (count) =>
+    timedOn(`${side.top}/journal`, 'a', async (handle) => {
+      for (let n = 0; n < count; n++) {
+        await handle.write(DATA, n, 4 * KiB, null);
+        await handle.sync();
+      }
+    });
+  times['500 appends of 4 KiB with fsync'] = await append(APPENDS[0]);
+  times['5,000 more'] = await append(APPENDS[1]);
+  assert.equal((await side.fs.stat(`${side.top}/journal`)).size, (APPENDS[0] + APPENDS[1]) * 4 * KiB);
   return times;
 }
 

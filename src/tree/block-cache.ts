@@ -70,13 +70,14 @@ export class BlockCache {
     for (const block of this.blocks.values()) if (block.generation > generation) this.delete(block.address);
   }
 
-  /** Drops blocks until `size` are left, as far as dirty ones allow. The newest stay: they may have been read ahead. */
+  /** Drops blocks until `size` are left, as far as dirty ones allow. New ones stay until used: they were read ahead. */
   shrinkTo(size: number): void {
     const { list } = this;
     for (let vain = 0; list.length > size && vain < MOST_VAIN_DRAWS;) {
       this.random = (Math.imul(this.random, 1_664_525) + 1_013_904_223) | 0;
       const block = list[Math.floor(((this.random >>> 0) / TWO_32) * list.length)];
-      const isNew = this.arrivals - block.arrival < this.capacity / 4 && vain < MOST_VAIN_DRAWS / 2;
+      const grace = block.lastUse > 0 ? Math.min(BURST, this.capacity / 4) : this.capacity / 4;
+      const isNew = this.arrivals - block.arrival < grace && vain < MOST_VAIN_DRAWS / 2;
       const stays = block.dirty || block.writing || isNew;
       vain = stays ? vain + 1 : 0;
       if (!stays && ++block.drawn >= livesOf(block)) this.delete(block.address);
