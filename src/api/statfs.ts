@@ -10,6 +10,8 @@ export interface StatsFs<T extends number | bigint = number> {
   type: T;
   /** The bytes in a block: the sector size. */
   bsize: T;
+  /** The unit of the counts below, which is the same. */
+  frsize: T;
   /** The size of the volume. */
   blocks: T;
   /** What neither data nor metadata uses. */
@@ -59,6 +61,7 @@ export function spaceCalls(context: Context): SpaceCalls {
     return {
       type: count(BTRFS_MAGIC),
       bsize: count(sectorSize),
+      frsize: count(sectorSize),
       blocks,
       bfree,
       bavail,

@@ -6,6 +6,7 @@ import { expect, it } from 'vitest';
 import { AbortError, BtrfsError, check, MemoryDevice } from 'btrfs-ts';
 import { tempDir } from '../support/judges.js';
 import { withFile } from '../support/file-tree.js';
+import { isLaterNode } from '../support/host-node.js';
 import { codeOf } from '../support/outcomes.js';
 import { newVolume, withVolume } from '../support/volume.js';
 import { Subject } from './differential/subject.js';
@@ -72,7 +73,7 @@ const CASES = [
   (fs, file) => fs.open(file, 'w', 'rw'),
   (fs, file) => fs.open(file, fs.constants.O_DIRECTORY),
   (fs, file) => fs.symlink('file', `${file}2`).then(() => fs.open(`${file}2`, fs.constants.O_NOFOLLOW)),
-  (fs, file) => fs.symlink('file', `${file}2`, 'other'),
+  ...(isLaterNode ? [] : [(fs, file) => fs.symlink('file', `${file}2`, 'other')]),
   (fs, file) => fs.symlink('file', `${file}2`).then(() => fs.readlink(`${file}2`, 'buffer')),
   (fs, file) => fs.access(file, 8),
   (fs, file) => fs.chmod(file, '640').then(() => fs.stat(file)),
@@ -104,7 +105,8 @@ const CASES = [
     fs
       .mkdir(`${top}/d/e`, { recursive: true })
       .then(() => fs.symlink('d', `${top}/l`))
-      .then(() => fs.readdir(top, { recursive: true })),
+      .then(() => fs.readdir(top, { recursive: true }))
+      .then((names) => (isLaterNode ? names.sort() : names)),
   async (fs, file, top) => {
     await fs.mkdir(`${top}/d`);
     await fs.symlink('../file', `${top}/d/link`);

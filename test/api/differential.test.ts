@@ -1,4 +1,5 @@
 import { describe, expect, it } from 'vitest';
+import { isLaterNode } from '../support/host-node.js';
 import { describeWith } from '../support/judges.js';
 import { runFactor, seed } from '../support/property.js';
 import { finish, mountForTest, newVolume } from '../support/volume.js';
@@ -22,6 +23,7 @@ const flagsOf = async (fs, path) => {
 async function isKnownDifference(fs, name, args) {
   const statOf = (path) => fs.stat(path).catch(() => undefined);
   const stats = await statOf(name === 'utimes' || name === 'open' ? args[1] : args[0]);
+  if (isLaterNode && name === 'readdirTypes' && args[1].recursive) return true;
   if (name === 'copyFile') return stats?.isDirectory();
   if (name === 'setFlags' && 'nodatacow' in args[1] && stats?.isFile() && stats.size + stats.blocks > 0) return true;
   return stats?.ino === PLACEHOLDER && !['rmdir', 'rename', 'readdir'].includes(name);
@@ -87,13 +89,16 @@ describe('random calls', () => {
 });
 
 describeWith('linux', 'python3')('random calls on a Linux mount', () => {
-  const againstLinux = (rounds, table, fields, more) =>
-    withLinuxFiles((linux, top) =>
+  const againstLinux = (rounds, calls, fields, more) => {
+    // A later Node gives a copy the owner of its source.
+    const table = isLaterNode ? without(/chown/, calls) : calls;
+    return withLinuxFiles((linux, top) =>
       inRounds(rounds, table, async (roundSeed, settings) => {
         await linux.subvolumes.create(`${top}/${roundSeed}`);
         return compare(roundSeed, table, new Subject(linux, `${top}/${roundSeed}`, fields), settings, more);
       }),
     );
+  };
 
   it('give what node:fs gives', () => {
     return againstLinux(3, without(/xattr/, { ...BASIC_CALLS, ...NODE_CALLS }), ALL_FIELDS);

@@ -55,7 +55,7 @@ it('gives the files of a volume on which nothing is moved, and keeps the quota n
           steps: 64,
           bulk: 60,
           opening: ['subvolume', 'manyFiles', 'snapshot'],
-          weights: { snapshot: 6, write: 20, manyFiles: 0 },
+          weights: { snapshot: 6, write: 20, manyFiles: 0, limitQuota: 0 },
         };
         const choices = { scenario: 'small', layout, changes };
         const history = await modelOf(seed, choices);

@@ -173,7 +173,9 @@ export const OPERATIONS = {
       const data = pick.data();
       const work = async (fs, handle) => {
         await fs.unlink(file.path);
-        if (file.names.length === 1) await handle.write(data, 0, data.length, 0);
+        // An overwrite in place would outlast the unlink, with bytes that no state has.
+        const position = file.nodatacow ? Math.ceil(file.data.length / SECTOR) * SECTOR : 0;
+        if (file.names.length === 1) await handle.write(data, 0, data.length, position);
         await fs.sync();
       };
       return { durable: true, run: (fs) => withFile(fs, file.path, 'r+', (handle) => work(fs, handle)) };

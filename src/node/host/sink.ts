@@ -47,10 +47,14 @@ const PRIVATE = 0o700;
 const LARGE_PIECE = 512 * KiB;
 const writeAsync = promisify(write);
 
-/** As text, since Node takes a negative number for now. It cuts to microseconds, towards 0, so this aims at the middle of one. */
+/**
+ * As text, since Node takes a negative number for now. Node 20 cuts to microseconds, towards 0, so a time that a number
+ * cannot hold aims at the middle of one.
+ */
 function hostTime({ seconds, nanoseconds }: Timestamp): string | number {
-  const time =
-    nanoseconds < 1000 ? seconds : seconds + (Math.floor(nanoseconds / 1000) + (seconds < 0 ? -0.5 : 0.5)) / 1e6;
+  const microseconds = Math.floor(nanoseconds / 1000);
+  let time = seconds + microseconds / 1e6;
+  if ((time - seconds) * 1e6 !== microseconds) time = seconds + (microseconds + (seconds < 0 ? -0.5 : 0.5)) / 1e6;
   return time < 0 ? String(time) : time;
 }
 
