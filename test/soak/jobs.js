@@ -2,11 +2,10 @@
 //
 // `plan(pick)` gives `(fs, context) => Promise`, or nothing if there is no target. `context.disks` has the spare disks
 // too, and `context.sound` is set unless a test is damaging the volume or its devices.
-import { BtrfsError } from 'btrfs-ts';
+import { AbortError, BtrfsError } from 'btrfs-ts';
 
 /** How a job may end on a sound volume: it is not its turn, there is no room, or a later step took its target away. */
-const ENDINGS =
-  'EBUSY ENOSPC EDQUOT EINVAL ENOENT ENOTDIR EISDIR ENXIO ELOOP ENODEV EROFS EPERM ENOTCONN ABORT_ERR'.split(' ');
+const ENDINGS = 'EBUSY ENOSPC EDQUOT EINVAL ENOENT ENOTDIR EISDIR ENXIO ELOOP ENODEV EROFS EPERM ENOTCONN'.split(' ');
 
 /** By the number of devices that they need. */
 const PROFILES = ['single', 'dup', 'raid0', 'raid1', 'raid1c3', 'raid5', 'raid10', 'raid6'];
@@ -110,8 +109,8 @@ export class Background {
 
   start(job) {
     // The abort of a transaction gives EROFS too, but with its cause.
-    const fault = (error) =>
-      error instanceof BtrfsError && ENDINGS.includes(error.code) && !error.cause ? undefined : error;
+    const isEnding = (error) => error instanceof BtrfsError && ENDINGS.includes(error.code) && !error.cause;
+    const fault = (error) => (isEnding(error) || error instanceof AbortError ? undefined : error);
     this.#running.push(job().then(() => undefined, fault));
   }
 

@@ -7,6 +7,12 @@ import { cutPower } from './power-cuts.js';
 import { readLinuxState } from './state.js';
 
 /**
+ * Remarks on a sound volume: a cut has left quotas enabled and not yet counted (the spelling is btrfs's), or Linux
+ * resumes a conversion to profiles that it would not advise.
+ */
+const allow = /^Rescan hasn't been initialzied|balance: metadata profile \w+ has lower redundancy/;
+
+/**
  * The disks for `btrfs check`. It would count the size of one that has a superblock but has not joined yet, or has left.
  * With parity there are none, as version 6.2 reports false mismatches there.
  */
@@ -36,13 +42,18 @@ async function judgeSample(seed, { nth = 12, ...choices } = {}, judge) {
 }
 
 /** `btrfs check` must accept what a power cut leaves. */
-export const askProgs = (seed, choices) => judgeSample(seed, choices, (disks) => btrfsCheck(disks));
+export const askProgs = (seed, choices) => judgeSample(seed, choices, (disks) => btrfsCheck(disks, { allow }));
 
 /** Linux must recover what `btrfs check` accepts, to a state that is allowed. */
 export const askLinux = (seed, choices) =>
   judgeSample(seed, choices, (disks, findFault) =>
-    withLinuxMount(copiesOf(disks), '', async (top) => {
-      const fault = findFault(await readLinuxState(top));
-      if (fault) throw new Error(`as Linux recovers it, ${fault}`);
-    }),
+    withLinuxMount(
+      copiesOf(disks),
+      '',
+      async (top) => {
+        const fault = findFault(await readLinuxState(top));
+        if (fault) throw new Error(`as Linux recovers it, ${fault}`);
+      },
+      { allow },
+    ),
   );
