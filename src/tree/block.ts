@@ -88,14 +88,13 @@ export class TreeBlock implements BlockPointer {
     let high = this.count;
     let middle = this.guess < high ? this.guess : high - 1;
     // Two steps out from the guess, and then by halves.
-    for (let stride = 1; low < high; stride <<= 3) {
+    for (let stride = 1; low < high; stride = stride === 1 ? 8 : 0) {
       const order = compareStoredKey(view, HEADER_SIZE + middle * entrySize, key);
       if (order === 0) return (this.guess = middle);
       if (order < 0) low = middle + 1;
       else high = middle;
       middle -= order * stride;
-      if (stride === 0 || middle < low || middle >= high) middle = (low + high) >>> 1;
-      if (stride >= 8) stride = 0;
+      if (middle < low || middle >= high) middle = (low + high) >>> 1;
     }
     this.guess = low;
     return ~low;

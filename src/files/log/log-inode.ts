@@ -88,12 +88,8 @@ export async function logInode(
 ): Promise<void> {
   const editor = new Editor(log);
   const key = (type: number, offset: number): Key => Key.of(inode.id, type, offset);
-  await copyItems(
-    inode.subvolume.tree,
-    editor,
-    inode.key,
-    isUnnamed ? key(ItemType.INODE_EXTREF, LAST_OFFSET) : inode.key,
-  );
+  const last = isUnnamed ? key(ItemType.INODE_EXTREF, LAST_OFFSET) : inode.key;
+  await copyItems(inode.subvolume.tree, editor, inode.key, last);
   // A replay removes the xattrs that the log lacks.
   await editor.deleteRange(key(ItemType.XATTR_ITEM, 0), key(ItemType.XATTR_ITEM, LAST_OFFSET));
   await copyItems(inode.subvolume.tree, editor, key(ItemType.XATTR_ITEM, 0), key(ItemType.XATTR_ITEM, LAST_OFFSET));
