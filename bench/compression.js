@@ -1,6 +1,7 @@
 // Real files written with forced compression and synced, then read cold, by us on an image file and by Linux on a loop
 // mount. The files are the `node` binary and the system's C headers. The stored size is all that the volume uses, trees
-// included. Each figure is the best of two runs on new volumes.
+// included. Each figure beside Linux is the best of two runs on new volumes. Where we are our own peer, the two sides
+// take turns, and the figure is the median of 21 pairs.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { readdirSync, readFileSync } from 'node:fs';
@@ -8,9 +9,10 @@ import { monitorEventLoopDelay } from 'node:perf_hooks';
 import { btrfs } from '../test/support/btrfs-progs.js';
 import { withFile } from '../test/support/file-tree.js';
 import { onImage, onLinux } from './support/contenders.js';
-import { best, linuxCanMount, report, timed } from './support/report.js';
+import { best, linuxCanMount, medianPair, report, timed } from './support/report.js';
 
 const MiB = 2 ** 20;
+const PAIRS = 21;
 const binary = readFileSync(process.execPath);
 const headers = readdirSync('/usr/include', { recursive: true, withFileTypes: true })
   .filter((entry) => entry.isFile())
@@ -56,16 +58,13 @@ if (linuxCanMount('the comparison with Linux')) {
 }
 
 const rate = async (threadPool) =>
-  128_000 / (await best(2, () => timeStream({ compressForce: 'zstd:3', threadPool }, binary, 128 * MiB)));
-const rates = { ours: await rate(2), theirs: await rate(1) };
+  128_000 / (await timeStream({ compressForce: 'zstd:3', threadPool }, binary, 128 * MiB));
+const rates = await medianPair(PAIRS, (both) => rate(both ? 2 : 1));
 report('zstd:3 with two workers', { ...rates, peer: 'one worker', unit: 'MiB/s', atLeast: 1.6 });
 
 const noise = randomBytes(64 * MiB);
-const { on, off } = await best(3, async () => ({
-  on: await timeStream({ compress: 'zstd' }, noise, 512 * MiB),
-  off: await timeStream({}, noise, 512 * MiB),
-}));
-report('random data with compress on', { ours: on, theirs: off, peer: 'compress off', atMost: 1.1 });
+const times = await medianPair(PAIRS, (on) => timeStream(on ? { compress: 'zstd' } : {}, noise, 512 * MiB));
+report('random data with compress on', { ...times, peer: 'compress off', atMost: 1.1 });
 
 const pauses = monitorEventLoopDelay({ resolution: 1 });
 await onImage(

@@ -49,7 +49,7 @@ export interface MountOptions {
   threadPool?: number | 'auto';
   /** Memory for tree blocks. 64 MiB by default. */
   cacheSize?: Size;
-  /** Memory for file data that waits to be written. 64 MiB by default. */
+  /** Memory for file data that waits to be written. 64 MiB by default. Compression uses about a quarter. */
   dirtySize?: Size;
   /** Seconds from a change to its commit: 30 by default, and 0 for no timer. */
   commitInterval?: number;

@@ -106,7 +106,7 @@ export async function writeFile(
     return found;
   }
   if (writeback.crowded) await writeback.makeRoom(writer);
-  const stepwise = data.length > writeback.stepBytes;
+  const stepwise = data.length > writeback.atomicBytes;
   let inode = found instanceof Inode ? found : undefined;
   let claim = inode && stepwise ? await lockRange(writer, inode, 0, Infinity) : undefined;
   try {

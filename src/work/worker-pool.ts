@@ -28,7 +28,10 @@ const MOST_DEATHS = 3;
 const ITEM_COST = 8;
 /** Waking a worker and hearing back from it. */
 const TRIP_COST = 200;
-const BATCH_COST = 2000;
+/** So much waiting work is worth another worker. */
+const WORKER_COST = 2000;
+/** Each message takes a tenth of a millisecond from the workers' cores, so a long backlog travels in large batches. */
+const BATCH_COST = 5000;
 /** Inline work lets the event loop turn after this much. */
 const SLICE_COST = 2000;
 /** Less work than this, in all, is done before a worker would have started. */
@@ -219,7 +222,7 @@ export class WorkerPool {
     if (this.#threads.length === 0 && this.#waitingCost + this.#missedCost < START_COST) return;
     const busy = this.#threads.filter((thread) => thread.batchCount > 0).length;
     this.#startThreads(
-      Math.min(most, busy + Math.min(this.#waiting.length, Math.ceil(this.#waitingCost / BATCH_COST))),
+      Math.min(most, busy + Math.min(this.#waiting.length, Math.ceil(this.#waitingCost / WORKER_COST))),
     );
   }
 

@@ -103,6 +103,22 @@ it('loses and leaks nothing when a remount turns compression off, or resizes the
   });
 });
 
+it('keeps a short backlog for the compressors, and large extents for what they are spared', async () => {
+  await withVolume({ options: { compress: 'lzo', dirtySize: '32M' } }, async (fs) => {
+    const backlogs = [];
+    const text = prose(MiB);
+    for (let n = 0; n < 24; n++) {
+      await fs.appendFile('/text', text);
+      backlogs.push((await fs.stats()).dirtyData / MiB);
+    }
+    expect(Math.max(...backlogs)).toBe(9);
+    await fs.sync();
+    await fs.writeFile('/noise', noise(18 * MiB));
+    await fs.sync();
+    expect((await fs.fiemap('/noise').toArray()).length).toBeLessThanOrEqual(4);
+  });
+});
+
 describe('what is compressed', () => {
   /** Passes the heuristic, as every sampled byte is the same, and yet cannot shrink by a sector. */
   const deceptive = noise(16_384).map((byte, at) => (at % 256 < 16 ? 0 : byte));

@@ -60,6 +60,10 @@ export class Batch {
     this.reservation = new Reservation(space.groups);
   }
 
+  get compresses(): boolean {
+    return this.runs.some((run) => run.compression);
+  }
+
   async write(): Promise<void> {
     const { delayedAllocation, submission } = this.state.services.workforce;
     await delayedAllocation.submitOrdered(

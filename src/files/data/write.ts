@@ -64,7 +64,7 @@ export async function writeData(writer: Writer, inode: Inode, offset: number, da
   if (data.length === 0) return;
   requireFileSize(offset + data.length);
   const { writeback, superblock, services } = writer.state;
-  const stepwise = data.length > writeback.stepBytes;
+  const stepwise = data.length > writeback.atomicBytes;
   const start = alignDown(Math.min(offset, inode.size), superblock.sectorSize);
   const end = alignUp(offset + data.length, superblock.sectorSize);
   const claim = stepwise || inode.has(InodeFlag.NODATACOW) ? await lockRange(writer, inode, start, end) : undefined;
@@ -161,7 +161,7 @@ async function applyWrite(
     await recordHoles(writer, inode, alignUp(item.size, sectorSize), alignDown(offset, sectorSize));
   for (let position = offset; ;) {
     const start = alignDown(position, sectorSize);
-    const next = data.length > writeback.stepBytes ? Math.min(stop, start + writeback.stepBytes) : stop;
+    const next = data.length > writeback.atomicBytes ? Math.min(stop, start + writeback.stepBytes) : stop;
     const end = alignUp(next, sectorSize);
     const file = markDirty(writer, inode, start, end, plan.inPlace);
     for (const edge of plan.edges)

@@ -26,27 +26,37 @@ export class Writeback {
   readonly extentBuffers: Uint8Array[] = [];
   /** Bytes that became dirty since all were last started. */
   private unstarted = 0;
+  /** Whether the data that was started last went to the compressors. At first, whether it is likely to. */
+  private compressing: boolean;
   private readonly dirtyFiles = new Set<PendingFile>();
   private readonly started: { readonly batch: Batch; readonly written: Promise<void> }[] = [];
 
-  constructor(private readonly state: FileState) {}
+  constructor(private readonly state: FileState) {
+    this.compressing = state.services.settings.compression !== undefined;
+  }
 
   get dirty(): boolean {
     return this.dirtyFiles.size > 0 || this.started.length > 0;
   }
 
-  /** The most that one step of a large write may make dirty. */
-  get stepBytes(): number {
+  /** The most that a write may make dirty at once. A larger one goes in steps. */
+  get atomicBytes(): number {
     return Math.max(MiB, Math.floor(this.state.services.settings.dirtySize / 4 / MiB) * MiB);
+  }
+
+  /**
+   * So much dirty data is worth starting on. Compressed extents are small anyway, and the compressors set the pace: they
+   * start sooner and get a shorter backlog, as a long one only costs page faults and garbage collections.
+   */
+  get stepBytes(): number {
+    return this.compressing ? Math.ceil(this.atomicBytes / 4 / MiB) * MiB : this.atomicBytes;
   }
 
   /** Whether `makeRoom` has work to do. */
   get crowded(): boolean {
-    const { stepBytes } = this;
-    return (
-      this.unstarted >= stepBytes ||
-      this.slabs.bytesInUse > Math.max(this.state.services.settings.dirtySize - stepBytes, MiB)
-    );
+    const { atomicBytes } = this;
+    const room = this.compressing ? atomicBytes : Math.max(this.state.services.settings.dirtySize - atomicBytes, MiB);
+    return this.unstarted >= this.stepBytes || this.slabs.bytesInUse > room;
   }
 
   /** The pending data of a file that is about to get more. */
@@ -119,23 +129,23 @@ export class Writeback {
   private async start(writer: Writer, files: readonly PendingFile[]): Promise<void> {
     if (files.length === this.dirtyFiles.size) this.unstarted = 0;
     let batch = new Batch(this.state, writer.space);
-    let compressing = 0;
+    let offered = 0;
     for (const file of files) {
       if (await this.storeInline(writer, file)) continue;
       const compression = mayCompress(file.inode) ? await chooseCompression(file.inode) : undefined;
       const segments = file.segments.overlapping().filter((segment) => !segment.batch);
       let first = 0;
       for (let next = 1; next <= segments.length; next++) {
-        if (compression) compressing += segments[next - 1].end - segments[next - 1].start;
-        if (next < segments.length && compressing < COMPRESSED_BATCH_BYTES) continue;
+        if (compression) offered += segments[next - 1].end - segments[next - 1].start;
+        if (next < segments.length && offered < COMPRESSED_BATCH_BYTES) continue;
         const taken = segments.slice(first, (first = next));
         this.assign(batch, file, taken, next === segments.length);
         const runs = formRuns(file, taken, compression, this.state.superblock.sectorSize);
         addRuns(batch.runs, runs);
-        if (compressing < COMPRESSED_BATCH_BYTES) continue;
-        compressing = 0;
+        if (offered < COMPRESSED_BATCH_BYTES) continue;
+        offered = 0;
         // What the heuristic refused has no workers to wait for, and is better off in one large extent.
-        if (!batch.runs.some((run) => run.compression)) continue;
+        if (!batch.compresses) continue;
         this.launch(batch);
         batch = new Batch(this.state, writer.space);
       }
@@ -159,6 +169,7 @@ export class Writeback {
   }
 
   private launch(batch: Batch): void {
+    this.compressing = batch.compresses;
     const written = batch.write();
     written.catch(ignore);
     this.started.push({ batch, written });
