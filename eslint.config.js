@@ -55,5 +55,17 @@ export default defineConfig(
       '@typescript-eslint/no-misused-promises': 'error',
     },
   },
+  {
+    files: ['src/{files,transaction,space,tree,volume,work}/**'],
+    rules: {
+      'no-restricted-syntax': [
+        'error',
+        {
+          selector: 'PropertyDefinition[optional=true]',
+          message: 'Set it to undefined from the start: a field that appears later makes V8 compile its users again.',
+        },
+      ],
+    },
+  },
   layerRules,
 );

@@ -1,6 +1,6 @@
 import { BtrfsError } from '../base/errors.js';
 import type { EncodedData } from '../files/data/encoded.js';
-import { STREAM_COMPRESSORS } from '../format/send-stream.js';
+import { STREAM_COMPRESSORS } from '../format/stream-compressors.js';
 import { rareJobs } from '../jobs/on-demand.js';
 import { toInteger, toView, wrongType, wrongValue } from './arguments.js';
 import type { OpenFile } from './open-file.js';

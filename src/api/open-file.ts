@@ -15,17 +15,17 @@ import type { OpenFlags } from './open-flags.js';
 export class OpenFile {
   readonly id: InodeId;
   /** Set once the file takes no more calls. Calls that were made before that still finish. */
-  closing?: Promise<void>;
+  closing: Promise<void> | undefined = undefined;
   private readonly generation: number;
   /** The file as it was before an open transaction, and the hold on its space, while that may have deleted it unawares. */
-  private earlier?: { readonly inode: Inode; readonly hold: Hold };
+  private earlier: { readonly inode: Inode; readonly hold: Hold } | undefined = undefined;
   private position = 0;
   private readonly positionLock = new ReadWriteLock();
   private readonly calls = new InFlight();
-  private users?: Set<{ readonly onClose: (hurried: boolean) => void }>;
+  private users: Set<{ readonly onClose: (hurried: boolean) => void }> | undefined = undefined;
   /** Set once a close waits for users. */
-  private deferred?: Promise<void>;
-  private onUnused?: () => void;
+  private deferred: Promise<void> | undefined = undefined;
+  private onUnused: (() => void) | undefined = undefined;
 
   /** Call it under the tree lock, so that the inode cannot go meanwhile. */
   constructor(

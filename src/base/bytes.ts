@@ -20,9 +20,13 @@ export function getU64(view: DataView, at: number): number {
 
 /** Reads a little-endian signed 64-bit value. It rounds beyond 2^53, so use it only where that does no harm. */
 export function getI64(view: DataView, at: number): number {
-  const high = view.getInt32(at + 4, true);
+  return joinHalves(view.getInt32(at + 4, true), view.getInt32(at, true));
+}
+
+/** The number that two 32-bit halves make. */
+export function joinHalves(high: number, low: number): number {
   // A product would be a double, and so would every field that it is ever stored in, each with a box of its own.
-  return high === 0 ? view.getUint32(at, true) : high * TWO_32 + view.getUint32(at, true);
+  return high === 0 ? low >>> 0 : high * TWO_32 + (low >>> 0);
 }
 
 /** Writes a little-endian 64-bit value. A negative one wraps, as btrfs's special object ids do. */

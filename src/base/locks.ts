@@ -12,8 +12,8 @@ interface Waiter {
 export class ReadWriteLock {
   private readers = 0;
   private writing = false;
-  private first?: Waiter;
-  private last?: Waiter;
+  private first: Waiter | undefined = undefined;
+  private last: Waiter | undefined = undefined;
 
   /** Whether anyone is waiting. */
   get contended(): boolean {

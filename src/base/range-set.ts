@@ -1,4 +1,5 @@
 import { type Range, RangeList } from './range-list.js';
+import { admitLargeNumbers } from './shapes.js';
 
 /** A set of byte positions, kept as ranges that split and merge. */
 export class RangeSet {
@@ -75,3 +76,5 @@ export class RangeSet {
     return before - this.size;
   }
 }
+
+admitLargeNumbers(new RangeSet());

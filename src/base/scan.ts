@@ -15,7 +15,7 @@ class Items<T> implements AsyncIterator<T, undefined> {
   private batch: readonly T[] = [];
   private index = 0;
   /** The last call that had to wait. Later calls line up behind it. */
-  private waiting?: Promise<unknown>;
+  private waiting: Promise<unknown> | undefined = undefined;
 
   constructor(private readonly source: AsyncIterator<readonly T[]>) {}
 

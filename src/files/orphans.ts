@@ -6,7 +6,7 @@ import { corrupt } from '../base/errors.js';
 import { ItemType, LAST_OFFSET, LAST_TYPE, ObjectId } from '../format/constants.js';
 import { readFileExtent } from '../format/file-extent.js';
 import { Key } from '../format/key.js';
-import { dataAddressAt } from '../space/backrefs/file-items.js';
+import { dataAddressAt } from '../space/data-address.js';
 import { Purpose } from '../transaction/space-need.js';
 import { scan } from '../tree/cursor.js';
 import { Editor } from '../tree/editor.js';

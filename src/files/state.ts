@@ -34,7 +34,7 @@ export class FileState implements Tenant<FileState> {
   /** The fsync log of the running transaction. */
   log = new FsyncLog();
   /** The id for the next new subvolume, once it is known. */
-  nextSubvolumeId?: number;
+  nextSubvolumeId: number | undefined = undefined;
   private readonly subvolumes = new Map<number, Subvolume>();
 
   constructor(

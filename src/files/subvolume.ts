@@ -29,7 +29,7 @@ export class Subvolume {
   /** The files with data that is not yet in the tree. */
   readonly pending = new Map<number, PendingFile>();
   /** The number for the next new inode, once it is known. Numbers are not used twice while it is remembered. */
-  nextInode?: number;
+  nextInode: number | undefined = undefined;
   private readonly locks = new Map<number, RangeLock>();
   private readonly nextIndexes = new Map<number, number>();
 

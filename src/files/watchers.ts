@@ -19,9 +19,9 @@ export class Watch {
   ended = false;
   overflowed = false;
   /** The notices of an open transaction, which this watcher is outside of. */
-  withheld?: Notice[];
+  withheld: Notice[] | undefined = undefined;
   /** Called when there is something new to see. */
-  wake?: () => void;
+  wake: (() => void) | undefined = undefined;
   private queue: Notice[] = [];
 
   constructor(

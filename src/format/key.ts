@@ -1,4 +1,4 @@
-import { highHalf, TWO_32 } from '../base/bytes.js';
+import { highHalf, joinHalves } from '../base/bytes.js';
 
 export const KEY_SIZE = 17;
 
@@ -39,12 +39,12 @@ export class Key {
 
   /** Signed, and rounded beyond 2^53. */
   get objectId(): number {
-    return this.objectIdHigh * TWO_32 + (this.objectIdLow >>> 0);
+    return joinHalves(this.objectIdHigh, this.objectIdLow);
   }
 
   /** Signed, and rounded beyond 2^53. */
   get offset(): number {
-    return this.offsetHigh * TWO_32 + (this.offsetLow >>> 0);
+    return joinHalves(this.offsetHigh, this.offsetLow);
   }
 
   /** Encodes the key at `at`. */

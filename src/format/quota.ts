@@ -1,6 +1,6 @@
 // The items of the quota tree.
 
-import { getI64, set64, TWO_32, viewOf } from '../base/bytes.js';
+import { getI64, joinHalves, set64, TWO_32, viewOf } from '../base/bytes.js';
 import { ItemType } from './constants.js';
 import { Key } from './key.js';
 
@@ -31,7 +31,7 @@ export function formatGroupId({ level, number }: GroupId): string {
 }
 
 export function groupIdOf(high: number, low: number): GroupId {
-  return { level: high >>> 16, number: (high & 0xffff) * TWO_32 + (low >>> 0) };
+  return { level: high >>> 16, number: joinHalves(high & 0xffff, low) };
 }
 
 function halvesOf({ level, number }: GroupId): [high: number, low: number] {

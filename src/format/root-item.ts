@@ -61,7 +61,12 @@ export interface RootItem {
 /** The root item of a new tree. */
 export function newRootItem(id: number, top: BlockPointer, bytesUsed: number): RootItem {
   const blank = decodeRootItem(new Uint8Array(ROOT_ITEM_SIZE));
-  return { ...blank, top, bytesUsed, refs: 1, directoryId: isShareableTree(id) ? ObjectId.FIRST_FREE : 0 };
+  return Object.assign(blank, { top, bytesUsed, refs: 1, directoryId: isShareableTree(id) ? ObjectId.FIRST_FREE : 0 });
+}
+
+/** A spread would make an object of another layout, and every tree search would have to tell the two apart. */
+export function copyRootItem(item: RootItem): RootItem {
+  return Object.assign(newRootItem(0, item.top, 0), item);
 }
 
 /** Decodes a root item of either size. @beta */

@@ -3,7 +3,6 @@
 
 import { encodeText } from '../base/text.js';
 import { crc32cRaw } from '../codec/checksum/crc32c.js';
-import type { CompressorName } from '../codec/compression.js';
 
 export const STREAM_MAGIC = encodeText('btrfs-stream\0');
 export const STREAM_HEADER_SIZE = STREAM_MAGIC.length + 4;
@@ -73,14 +72,6 @@ export const Attribute = {
 } as const;
 
 export const FallocateMode = { KEEP_SIZE: 1, PUNCH_HOLE: 2, ZERO_RANGE: 16 } as const;
-
-/** The compressors by their number in a stream. LZO has one for each sector size. */
-export const STREAM_COMPRESSORS: readonly ({ name: CompressorName; sectorSize?: number } | undefined)[] = [
-  undefined,
-  { name: 'zlib' },
-  { name: 'zstd' },
-  ...[4096, 8192, 16_384, 32_768, 65_536].map((sectorSize) => ({ name: 'lzo' as const, sectorSize })),
-];
 
 const BLANK_CRC = new Uint8Array(4);
 

@@ -1,4 +1,6 @@
 import type { Checksum } from '../codec/checksum/checksum.js';
+import { crc32cRaw, crc32cZeros } from '../codec/checksum/crc32c.js';
+import { storeWord } from '../codec/words.js';
 
 /** Offsets in the header of a tree block. */
 export const Header = {
@@ -39,9 +41,20 @@ export function maxItemSize(nodeSize: number): number {
   return nodeSize - HEADER_SIZE - ITEM_ENTRY_SIZE;
 }
 
+/** Fewer are read faster than they are skipped. */
+const FEWEST_SKIPPED_ZEROS = 4096;
+
 /** Fills in the checksum of a tree block or superblock. */
 export function writeChecksum(block: Uint8Array, checksum: Checksum): void {
   checksum.digest(block, CHECKSUM_FIELD_SIZE, block.length, block, 0);
+}
+
+/** Clears `[from, to)` of a block and fills in its checksum. CRC32C need not read those zeros. */
+export function writeChecksumAroundZeros(block: Uint8Array, checksum: Checksum, from: number, to: number): void {
+  block.fill(0, from, to);
+  if (checksum.name !== 'crc32c' || to - from < FEWEST_SKIPPED_ZEROS) return writeChecksum(block, checksum);
+  const head = crc32cRaw(-1, block, CHECKSUM_FIELD_SIZE, from);
+  storeWord(block, 0, ~crc32cRaw(crc32cZeros(head, to - from), block, to, block.length));
 }
 
 const digest = new Uint8Array(CHECKSUM_FIELD_SIZE);

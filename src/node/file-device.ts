@@ -1,4 +1,4 @@
-import { read, readSync, write, writeSync } from 'node:fs';
+import { fdatasync, read, readSync, write, writeSync } from 'node:fs';
 import { performance } from 'node:perf_hooks';
 import { BtrfsError } from '../base/errors.js';
 import { GiB, parseSize, type Size } from '../base/size.js';
@@ -37,8 +37,11 @@ export class FileDevice implements BlockDevice {
     this.readOnly = readOnly;
     this.#file = file;
     this.#size = file.size;
-    this.#flusher = new Flusher(() =>
-      file.handle.datasync().catch((error: unknown) => Promise.reject(hostError(error, 'fdatasync', path))),
+    this.#flusher = new Flusher(
+      () =>
+        new Promise((resolve, reject) =>
+          fdatasync(file.handle.fd, (error) => (error ? reject(hostError(error, 'fdatasync', path)) : resolve())),
+        ),
     );
   }
 

@@ -6,6 +6,7 @@ import { alignUp, MiB } from '../base/size.js';
 import { ItemType, LAST_OFFSET, LAST_TYPE, ObjectId } from '../format/constants.js';
 import { isExtentItem } from '../format/extent-item.js';
 import { Key } from '../format/key.js';
+import { copyRootItem } from '../format/root-item.js';
 import { scan } from '../tree/cursor.js';
 import { Tree } from '../tree/tree.js';
 import type { WorkQueue } from '../work/work-queue.js';
@@ -25,7 +26,7 @@ const LOADED_GROUPS = 16;
  */
 export class Allocator {
   /** The free-space tree as last committed, or without one the extent tree. */
-  private committed?: Tree;
+  private committed: Tree | undefined = undefined;
   private readonly loaded = new Set<BlockGroup>();
 
   constructor(
@@ -38,7 +39,7 @@ export class Allocator {
 
   /** Call it whenever the live trees equal the committed ones, and nothing is allocated that they do not show. */
   noteCommitted(source: Tree): void {
-    this.committed = new Tree(source.id, { ...source.item }, source.store);
+    this.committed = new Tree(source.id, copyRootItem(source.item), source.store);
     for (const group of this.loaded) {
       // A nearly empty group gets no more while an older one has room, so that it can drain and be given back.
       if (group === group.pool.current && group.used < group.length / 8) group.pool.current = undefined;

@@ -12,7 +12,7 @@ export class Pool {
   /** Bytes of those that have been promised to accepted calls. */
   reserved = 0;
   /** The group that the last allocation came from. */
-  current?: BlockGroup;
+  current: BlockGroup | undefined = undefined;
   /** Whether a group of raid5 or raid6 has been among them. */
   hasParity = false;
 
@@ -43,8 +43,8 @@ export class BlockGroup implements Range {
   /** Bytes that can be allocated now: not used, allocated, pinned or over a superblock. */
   available = 0;
   /** Where those bytes are. It is loaded before the first allocation. */
-  free?: RangeSet;
-  loading?: Promise<void>;
+  free: RangeSet | undefined = undefined;
+  loading: Promise<void> | undefined = undefined;
   /** No piece of `free` can serve more than this. */
   largest = Infinity;
   /** `used`, as of the last commit. */
@@ -55,7 +55,7 @@ export class BlockGroup implements Range {
   /** Nothing is allocated in it, and its pool does not count its free bytes. Change it with `setReadOnly`. */
   readOnly = false;
   /** Present if the chunk has parity. */
-  readonly rows?: RowGuard;
+  readonly rows: RowGuard | undefined = undefined;
   /** The search goes on from the last allocation, so that what is written together lies together. */
   private next = 0;
 

@@ -41,7 +41,7 @@ export class ChunkAllocator {
   /** Whether a chunk was made or removed since the last commit. */
   changed = false;
   /** While a volume is being packed, gives the length that a pool's next chunk should have. */
-  nextLength?: (pool: Pool) => number;
+  nextLength: ((pool: Pool) => number) | undefined = undefined;
   private readonly unsaved: BlockGroup[] = [];
   /** The offsets that chunks take, by device id. */
   private readonly allocated = new Map<number, RangeSet>();

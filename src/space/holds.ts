@@ -20,9 +20,9 @@ export class Holds {
   /** Open views, which an unmount waits for. */
   readonly views = new InFlight();
   /** Receives space that nobody needs any longer. */
-  onRelease?: (freed: RangeSet) => void;
+  onRelease: ((freed: RangeSet) => void) | undefined = undefined;
   /** Is told of the same space, once it can be allocated again. */
-  onFreed?: (freed: RangeSet) => void;
+  onFreed: ((freed: RangeSet) => void) | undefined = undefined;
   private readonly queue: Hold[] = [{ holders: 0, freed: undefined }];
 
   /** Until `release`, nothing is reused that is in use now or was at the last commit. */

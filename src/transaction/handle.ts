@@ -21,14 +21,14 @@ export class Handle<T extends Tenant<T>> {
   readonly space: Space;
   readonly forest: Forest;
   readonly reservation: Reservation;
-  private time?: Timestamp;
+  private time: Timestamp | undefined = undefined;
   /** The count of changes when the trees last showed no half of this call's work. */
   private baseline: number;
   private broken = false;
   /** What this call may still add to a subvolume, whatever has been committed meanwhile. */
-  private charge?: Charge;
+  private charge: Charge | undefined = undefined;
   /** Within `upkeep`, whether the trees were whole when it began. */
-  private wholeBeforeUpkeep?: boolean;
+  private wholeBeforeUpkeep: boolean | undefined = undefined;
 
   constructor(
     private readonly owner: Transactions<T>,

@@ -30,7 +30,7 @@ export class RunningTransaction {
   /** Superblock fields that the next commit is to change. */
   superblockChanges: Partial<Superblock> = {};
   /** Present while quotas are enabled. */
-  quotas?: Accounts;
+  quotas: Accounts | undefined = undefined;
   private changesAtCommit: number;
 
   constructor(

@@ -61,19 +61,19 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
   readonly pacer: Pacer;
   readonly commits = { count: 0, lastMilliseconds: 0, longestMilliseconds: 0, totalMilliseconds: 0 };
   /** Absent while the mount is read-only. */
-  live?: { readonly running: RunningTransaction; readonly state: T };
+  live: { readonly running: RunningTransaction; readonly state: T } | undefined = undefined;
   /** What aborted the transaction. */
-  failure?: unknown;
-  user?: UserTransaction<T>;
+  failure: unknown | undefined = undefined;
+  user: UserTransaction<T> | undefined = undefined;
   closed = false;
   /** Called when a commit has become durable. */
-  onCommit?: () => void;
-  private committed?: { readonly generation: number; readonly state: T };
+  onCommit: (() => void) | undefined = undefined;
+  private committed: { readonly generation: number; readonly state: T } | undefined = undefined;
   /** Changes that a read-only mount shows from memory. */
-  private staged?: Transactions<T>['live'];
+  private staged: Transactions<T>['live'] | undefined = undefined;
   /** The chunks of the last commit. */
   committedChunks: readonly Chunk[];
-  private cancelAutoCommit?: () => void;
+  private cancelAutoCommit: (() => void) | undefined = undefined;
 
   constructor(
     readonly store: BlockStore,

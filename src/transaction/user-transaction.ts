@@ -13,7 +13,7 @@ export class UserTransaction<T extends Tenant<T>> implements Access<T> {
   private readonly gate = new ReadWriteLock();
   private writing = false;
   private writes = 0;
-  private watchdog?: ReturnType<typeof setTimeout>;
+  private watchdog: ReturnType<typeof setTimeout> | undefined = undefined;
 
   constructor(private readonly owner: Transactions<T>) {
     if (owner.gate.contended) this.noteWaiter();

@@ -3,7 +3,7 @@ import { BtrfsError, corrupt } from '../base/errors.js';
 import { forEachLimited, type MaybePromise } from '../base/promises.js';
 import { MiB } from '../base/size.js';
 import { UUID_SIZE } from '../base/uuid.js';
-import { isShareableTree } from '../format/constants.js';
+import { isShareableTree, ObjectId } from '../format/constants.js';
 import { compareStoredKeys } from '../format/key.js';
 import {
   type BlockPointer,
@@ -12,7 +12,6 @@ import {
   HeaderFlag,
   HEADER_SIZE,
   MIXED_BACKREF_REVISION,
-  writeChecksum,
 } from '../format/tree-block.js';
 import { WrongGeneration } from '../volume/verifier.js';
 import type { Volume } from '../volume/volume.js';
@@ -43,7 +42,7 @@ export class BlockStore {
   /** While it is set, dirty blocks stay in memory whatever the budget. */
   keepsDirty = false;
   /** Every block carries it. It is learnt from the first block that is read. */
-  chunkTreeUuid?: Uint8Array;
+  chunkTreeUuid: Uint8Array | undefined = undefined;
   private readonly dirty = new DirtyBlocks();
   private readonly loading = new Map<number, Promise<TreeBlock>>();
   private readonly spareBuffers: Uint8Array[] = [];
@@ -90,7 +89,9 @@ export class BlockStore {
 
   /** A dirty block at a newly allocated address: empty, or with the entries of `original`. */
   create(pointer: BlockPointer, owner: number, original?: TreeBlock): TreeBlock {
-    const bytes = original ? new Uint8Array(original.bytes) : new Uint8Array(this.nodeSize);
+    // Nothing reads a superseded block of the fsync log, so its successor takes over its memory.
+    const inherits = original && owner === ObjectId.TREE_LOG && !original.writing;
+    const bytes = inherits ? original.bytes : original ? new Uint8Array(original.bytes) : new Uint8Array(this.nodeSize);
     const view = viewOf(bytes);
     bytes.set(this.volume.superblock.metadataUuid, Header.FSID);
     set64(view, Header.ADDRESS, pointer.address);
@@ -169,8 +170,7 @@ export class BlockStore {
     const { superblock } = this.volume;
     const fault = findBlockFault(block, superblock);
     if (fault !== undefined) throw corrupt(`the tree block at ${block.address} was not written, as it ${fault}`);
-    block.clearFreeBytes();
-    writeChecksum(block.bytes, superblock.checksum);
+    block.seal(superblock.checksum);
     block.dirty = false;
     block.writing = true;
     this.dirty.delete(block);

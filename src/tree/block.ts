@@ -1,6 +1,14 @@
 import { getI64, set64, viewOf } from '../base/bytes.js';
+import type { Checksum } from '../codec/checksum/checksum.js';
 import { compareStoredKey, Key, KEY_SIZE } from '../format/key.js';
-import { type BlockPointer, Header, HEADER_SIZE, ITEM_ENTRY_SIZE, POINTER_ENTRY_SIZE } from '../format/tree-block.js';
+import {
+  type BlockPointer,
+  Header,
+  HEADER_SIZE,
+  ITEM_ENTRY_SIZE,
+  POINTER_ENTRY_SIZE,
+  writeChecksumAroundZeros,
+} from '../format/tree-block.js';
 
 /** A leaf or a node, read and changed in its stored bytes. Only a dirty block may be changed. */
 export class TreeBlock implements BlockPointer {
@@ -222,9 +230,9 @@ export class TreeBlock implements BlockPointer {
     this.removeEntries(from, to);
   }
 
-  /** Zeros the unused middle, so that nothing deleted reaches the device. */
-  clearFreeBytes(): void {
-    this.bytes.fill(0, this.entryAt(this.count), this.dataEnd(this.count));
+  /** Zeros the unused middle, so that nothing deleted reaches the device, and fills in the checksum. */
+  seal(checksum: Checksum): void {
+    writeChecksumAroundZeros(this.bytes, checksum, this.entryAt(this.count), this.dataEnd(this.count));
   }
 
   /** Where a slot's data ends. Data is packed from the block's end, so that is where the previous slot's starts. */

@@ -7,7 +7,7 @@ import type { Tree } from './tree.js';
 /** A place in one of two compared trees: an entry at any level, whose subtree has not been entered. */
 export class Side {
   /** Absent at the tree's end. */
-  block?: TreeBlock;
+  block: TreeBlock | undefined = undefined;
   slot = 0;
   private readonly blocks: (TreeBlock | undefined)[] = [];
   private readonly slots: number[] = [];
@@ -77,7 +77,7 @@ export class TreeComparison {
   inBefore = false;
   inAfter = false;
   /** Told the level of each node whose child is entered. */
-  onDescent?: (level: number) => void;
+  onDescent: ((level: number) => void) | undefined = undefined;
 
   constructor(
     private readonly oldTree: Tree | undefined,

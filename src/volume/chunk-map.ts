@@ -5,8 +5,8 @@ import type { Chunk } from '../format/chunk.js';
 /** The chunks of a volume, by logical address. */
 export class ChunkMap {
   private list = new RangeList<Chunk>();
-  private recent?: Chunk;
-  private ordered?: readonly Chunk[];
+  private recent: Chunk | undefined = undefined;
+  private ordered: readonly Chunk[] | undefined = undefined;
 
   /** Every chunk, in order. The array is never changed, so it serves as a record to go back to. */
   get all(): readonly Chunk[] {

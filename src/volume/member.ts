@@ -44,11 +44,11 @@ export class Member {
   /** It lacks the superblock of the last fsync, and at the next mount its older log could pass for the newest. */
   missedLog = false;
   /** The first superblock as this mount last wrote it. */
-  lastSuperblock?: Uint8Array;
+  lastSuperblock: Uint8Array | undefined = undefined;
   /** No new chunk reaches past this offset, so 0 keeps the whole device out of placement. */
   placementLimit = Infinity;
   /** The device that is to take its place, which gets every write too. */
-  replacement?: Member;
+  replacement: Member | undefined = undefined;
   readonly errors: DeviceErrors = decodeDeviceStats(NO_BYTES);
   /** Whether `errors` differs from what the device tree holds. */
   errorsChanged = false;
@@ -61,11 +61,11 @@ export class Member {
   private running = 0;
   private readonly waiting = new Fifo<() => void>();
   /** The offsets whose last write failed. */
-  private missed?: RangeSet;
+  private missed: RangeSet | undefined = undefined;
   private unflushed = false;
   private busyBefore = 0;
   private busySince = 0;
-  private flushing?: Promise<void>;
+  private flushing: Promise<void> | undefined = undefined;
 
   constructor(
     /** Absent while the device is missing. */

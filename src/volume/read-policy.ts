@@ -9,7 +9,7 @@ const PROBE_INTERVAL = 64;
 export class ReadPolicy {
   readonly kind: string;
   /** The preferred device of `devid`. */
-  readonly deviceId?: number;
+  readonly deviceId: number | undefined = undefined;
   private turn = 0;
 
   /** `mountId` stands in for the process id of `pid`: any number that stays the same during a mount. */

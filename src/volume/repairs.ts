@@ -48,7 +48,7 @@ export interface RepairSink {
 
 /** Writes right bytes back, and tells the embedder. */
 export class Repairs implements RepairSink {
-  listener?: (repair: Repair) => void;
+  listener: ((repair: Repair) => void) | undefined = undefined;
   private writable = false;
   private deferred: Mend[] = [];
   private deferredBytes = 0;

@@ -23,8 +23,15 @@ function without(places: Location[], isShunned: (member: Member) => boolean): Lo
   return others.length > 0 ? others : places;
 }
 
+/** Each spread gives its copy a new layout in V8, which would discard the compiled code that reads it. */
+function inOneLayout(superblock: Superblock): Superblock {
+  return Object.assign({}, superblock);
+}
+
 /** Reads and writes by logical address, over the devices of one volume. */
 export class Volume {
+  /** The one on the devices now. */
+  superblock: Superblock;
   readonly chunks = new ChunkMap();
   readonly members = new Map<number, Member>();
   readonly repairs = new Repairs();
@@ -41,12 +48,12 @@ export class Volume {
   ) => work(NO_EXPECTATIONS);
   private policy: ReadPolicy;
   private readonly mountId: number;
-  private parityWriter?: ParityWriter;
-  private loadingParityWriter?: Promise<ParityWriter>;
+  private parityWriter: ParityWriter | undefined = undefined;
+  private loadingParityWriter: Promise<ParityWriter> | undefined = undefined;
   private readonly lock = new RangeLock();
 
-  /** `superblock` is the one on the devices now. */
-  constructor(public superblock: Superblock) {
+  constructor(superblock: Superblock) {
+    this.superblock = inOneLayout(superblock);
     this.mountId = superblock.generation;
     this.policy = new ReadPolicy('pid', this.mountId);
   }
@@ -162,7 +169,7 @@ export class Volume {
     this.publications++;
     if (!firstCopyOnly) this.parityWriter?.forget();
     await publishSuperblock(this, superblock, firstCopyOnly);
-    this.superblock = superblock;
+    this.superblock = inOneLayout(superblock);
   }
 
   /** The device of a stripe. */

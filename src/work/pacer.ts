@@ -10,7 +10,7 @@ export class Pacer {
   /** The clock's last reading, which spares others one of their own. */
   seen = performance.now();
   private since = this.seen;
-  private pause?: Promise<void>;
+  private pause: Promise<void> | undefined = undefined;
 
   /** Something to await, if the work has gone on for a while. */
   pace(): Promise<void> | undefined {

@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { crc32cRaw } from '../../src/codec/checksum/crc32c.js';
+import { crc32cRaw, crc32cZeros } from '../../src/codec/checksum/crc32c.js';
 import { checksumByName } from '../../src/codec/checksum/index.js';
 import { portableSha256 } from '../../src/codec/checksum/sha256.js';
 import { itWith } from '../support/judges.js';
@@ -44,6 +44,15 @@ describe('CRC32C', () => {
         expect(crc32cRaw(seed, data, start, start + count)).toBe(crcByBits(seed, data.subarray(start, start + count)));
       }),
       200,
+    );
+  });
+
+  test('skips any number of zeros', () => {
+    holds(
+      fc.property(fc.nat(0xffffffff), fc.nat(65_536), (seed, count) => {
+        expect(crc32cZeros(seed, count)).toBe(crcByBits(seed, new Uint8Array(count)));
+      }),
+      100,
     );
   });
 });

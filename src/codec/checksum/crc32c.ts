@@ -81,6 +81,25 @@ export function crc32cRaw(seed: number, data: Uint8Array, start: number, end: nu
   return sliceBy8(crc, data, start, end) >>> 0;
 }
 
+/** The product of two remainders. Bit 31 is the constant term. */
+function multiply(left: number, right: number): number {
+  let product = 0;
+  for (; left !== 0; left <<= 1) {
+    product ^= (left >> 31) & right;
+    right = (right >>> 1) ^ (-(right & 1) & POLYNOMIAL);
+  }
+  return product;
+}
+
+/** What `crc32cRaw` gives for `count` zeros, in a time that hardly depends on their number. */
+export function crc32cZeros(seed: number, count: number): number {
+  // Each zero byte multiplies the remainder by x^8.
+  for (let factor = 1 << 23; count > 0; count >>>= 1, factor = multiply(factor, factor)) {
+    if (count & 1) seed = multiply(seed | 0, factor);
+  }
+  return seed >>> 0;
+}
+
 /** CRC32C, stored little-endian: btrfs's default. */
 export const crc32c: Checksum = defineChecksum('crc32c', 4, (data, start, end, out, at) =>
   storeWord(out, at, ~crc32cRaw(-1, data, start, end)),

@@ -3,7 +3,7 @@ import type { RangeList } from '../../base/range-list.js';
 import { alignDown, alignUp } from '../../base/size.js';
 import { ItemType } from '../../format/constants.js';
 import { ExtentKind, FileExtentField } from '../../format/file-extent.js';
-import { dataAddressAt } from '../../space/backrefs/file-items.js';
+import { dataAddressAt } from '../../space/data-address.js';
 import { Sharing } from '../../space/backrefs/sharing.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Cursor, seekCovering } from '../../tree/cursor.js';
@@ -28,15 +28,15 @@ export class FileMapper {
   private readonly end: number;
   private started = false;
   /** The last extent so far, which the next may yet be merged into. */
-  private held?: Extent;
+  private held: Extent | undefined = undefined;
   private found: Extent[] = [];
-  private pending?: RangeList<Segment>;
+  private pending: RangeList<Segment> | undefined = undefined;
   /** Absent where nothing needs to be asked: under a shared leaf, or when only counting. */
-  private asking?: Sharing<Extent>;
+  private asking: Sharing<Extent> | undefined = undefined;
   private leafFlags = 0;
   /** Kept between batches, with their places and the readahead that they have earned. */
-  private cursor?: Cursor;
-  private sharing?: Sharing<Extent>;
+  private cursor: Cursor | undefined = undefined;
+  private sharing: Sharing<Extent> | undefined = undefined;
 
   constructor(
     start: number,

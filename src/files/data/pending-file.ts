@@ -99,8 +99,9 @@ export class PendingFile {
 
   /** Takes `[start, end)` out of one segment. */
   private cut(segment: Segment, start: number, end: number): void {
-    const rest = { ...segment, start: end, at: segment.at + (end - segment.start) };
-    if (rest.target !== 0) rest.target += end - segment.start;
+    const { slab, at, target, batch } = segment;
+    const skipped = end - segment.start;
+    const rest = { start: end, end: segment.end, slab, at: at + skipped, target: target && target + skipped, batch };
     if (segment.start < start) segment.end = start;
     else this.segments.delete(segment);
     if (rest.end > end) this.segments.insert(rest);

@@ -43,9 +43,9 @@ export class ReadPlan {
   private readonly pieces: Piece[] = [];
   private readonly state: FileState;
   /** For compressed bytes. New memory costs more than reading into it does. */
-  private spare?: Uint8Array[];
-  private hold?: Hold;
-  private cohort?: InFlight;
+  private spare: Uint8Array[] | undefined = undefined;
+  private hold: Hold | undefined = undefined;
+  private cohort: InFlight | undefined = undefined;
 
   private constructor(
     private readonly inode: Inode,

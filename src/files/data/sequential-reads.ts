@@ -28,7 +28,7 @@ export class Stream {
   /** They follow each other without a gap. */
   private stretches: Stretch[] = [];
   /** The memory of a stretch that has been read. New memory costs more than the copy does. */
-  private spare?: Uint8Array;
+  private spare: Uint8Array | undefined = undefined;
   private lastRead = 0;
 
   constructor(

@@ -15,7 +15,7 @@ export interface Slab {
 /** The memory for dirty data. It is handed out in order, so that what is written in order stays in one piece. */
 export class Slabs {
   private inUse = 0;
-  private open?: Slab;
+  private open: Slab | undefined = undefined;
   private readonly spare: Slab[] = [];
 
   get bytesInUse(): number {

@@ -29,8 +29,8 @@ export function logRootKey(subvolume: number): Key {
  */
 export class FsyncLog {
   readonly changes = new Changes();
-  private ledger?: LogLedger;
-  private root?: Tree;
+  private ledger: LogLedger | undefined = undefined;
+  private root: Tree | undefined = undefined;
   private readonly trees = new Map<number, Tree>();
 
   /** Frees the log's blocks with the commit that is under way. */
@@ -117,7 +117,7 @@ export class FsyncLog {
     await volume.requireSoleWriter();
     await store.writeDirty((block) => block.owner === ObjectId.TREE_LOG);
     if (volume.hidesLoss) return;
-    await volume.publish({ ...volume.superblock, logRoot: item.top }, true);
+    await volume.publish(Object.assign({}, volume.superblock, { logRoot: item.top }), true);
     this.ledger?.notePublished();
   }
 }

@@ -1,8 +1,6 @@
 // Copies what has changed in one file into its subvolume's log tree.
 
-import { copyOf } from '../../base/bytes.js';
 import type { Range } from '../../base/range-list.js';
-import { RangeSet } from '../../base/range-set.js';
 import { alignUp } from '../../base/size.js';
 import { ItemType, LAST_OFFSET } from '../../format/constants.js';
 import {
@@ -15,7 +13,7 @@ import {
 import { InodeFlag } from '../../format/inode-item.js';
 import { Key } from '../../format/key.js';
 import { deleteChecksums, insertChecksums } from '../../space/checksum-tree.js';
-import { Cursor, scan } from '../../tree/cursor.js';
+import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import type { Tree } from '../../tree/tree.js';
 import {
@@ -44,7 +42,7 @@ export interface LoggedRange extends Range {
   readonly extents: readonly PlacedExtent[];
 }
 
-/** The ranges to log, or nothing if they hold too much. `log` is the subvolume's log so far. */
+/** Widens the changed ranges to those to log, and gives them unless they hold too much. `log` is the subvolume's log so far. */
 export async function planRanges(
   inode: Inode,
   changes: InodeChanges,
@@ -56,21 +54,16 @@ export async function planRanges(
   // A replay drops all that lies past the size, so preallocated extents there are logged each time. And a range that
   // was past the size at the last fsync has no holes in the log yet, to cover what the last commit has there.
   const knownSize = logged?.size ?? (isNew ? 0 : inode.size);
-  const wanted = new RangeSet();
-  for (const { start, end } of [
-    ...ranges.ranges(0, END),
-    { start: alignUp(Math.min(knownSize, inode.size), sectorSize), end: END },
-  ]) {
-    wanted.add(start, end);
+  ranges.add(alignUp(Math.min(knownSize, inode.size), sectorSize), END);
+  if (log && logged) {
     // An item of the log is replaced whole.
-    if (!log || !logged) continue;
-    await forEachExtent(new Cursor(log), inode.id, start, end, (old) =>
-      wanted.add(old.start, alignUp(old.end, sectorSize)),
-    );
+    const widen = (old: Range): void => ranges.add(old.start, alignUp(old.end, sectorSize));
+    for (const { start, end } of ranges.ranges(0, END))
+      await forEachExtent(new Cursor(log), inode.id, start, end, widen);
   }
   const planned: LoggedRange[] = [];
   let count = 0;
-  for (const range of wanted.ranges()) {
+  for (const range of ranges.ranges(0, END)) {
     const extents = await collectExtents(inode, range.start, range.end, MAX_LOGGED_EXTENTS);
     if ((count += extents.length + 1) > MAX_LOGGED_EXTENTS) return undefined;
     planned.push({ start: range.start, end: range.end, extents });
@@ -97,9 +90,11 @@ export async function logInode(
 }
 
 async function copyItems(from: Tree, to: Editor, first: Key, last: Key): Promise<void> {
-  const items: [Key, Uint8Array][] = [];
-  await scan(from, first, last, (leaf, slot) => void items.push([leaf.key(slot), copyOf(leaf.data(slot))]));
-  for (const [key, data] of items) await to.put(key, data);
+  const cursor = new Cursor(from);
+  let more = await cursor.seekAtLeast(first);
+  for (; more && cursor.leaf.compare(cursor.slot, last) <= 0; more = cursor.step() || (await cursor.nextLeaf())) {
+    await to.put(cursor.key, cursor.data);
+  }
 }
 
 async function logRange(

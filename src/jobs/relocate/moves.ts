@@ -4,7 +4,7 @@ import { type Range, RangeList } from '../../base/range-list.js';
 import { fileExtentKey, type PlacedExtent } from '../../files/data/extents.js';
 import { FILE_EXTENT_SIZE, type FileExtent, readFileExtent } from '../../format/file-extent.js';
 import type { Key } from '../../format/key.js';
-import { dataAddressAt } from '../../space/backrefs/file-items.js';
+import { dataAddressAt } from '../../space/data-address.js';
 import type { TreeBlock } from '../../tree/block.js';
 
 /** A data extent that has been written, and that no tree knows yet. */

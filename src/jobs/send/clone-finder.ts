@@ -6,7 +6,7 @@ import type { PlacedExtent } from '../../files/data/extents.js';
 import { ItemType } from '../../format/constants.js';
 import { ExtentKind, readFileExtent } from '../../format/file-extent.js';
 import { Mode } from '../../format/inode-item.js';
-import { dataAddressAt } from '../../space/backrefs/file-items.js';
+import { dataAddressAt } from '../../space/data-address.js';
 import type { BackrefWalker } from '../../space/backrefs/walker.js';
 import type { TreeBlock } from '../../tree/block.js';
 import type { InodeRecord, Snapshot } from './snapshot.js';

@@ -6,7 +6,7 @@ import type { FileState } from '../../files/state.js';
 import { ItemType, LAST_OFFSET, ObjectId } from '../../format/constants.js';
 import { FileExtentField } from '../../format/file-extent.js';
 import { Key } from '../../format/key.js';
-import { dataAddressAt } from '../../space/backrefs/file-items.js';
+import { dataAddressAt } from '../../space/data-address.js';
 import { BackrefWalker } from '../../space/backrefs/walker.js';
 import { TreeBlock } from '../../tree/block.js';
 import { readKeysAhead } from '../../tree/readahead/range-readahead.js';

@@ -11,6 +11,7 @@ import { DIR_ENTRY_HEADER_SIZE, dirEntrySize, DirField, EntryType } from '../../
 import { ExtentKind } from '../../format/file-extent.js';
 import { type InodeItem, Mode, readInodeItem } from '../../format/inode-item.js';
 import { RefField, refHeaderSize } from '../../format/inode-ref.js';
+import { copyRootItem } from '../../format/root-item.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Tree } from '../../tree/tree.js';
@@ -111,7 +112,7 @@ export class Snapshot {
   private readonly prefixes = new Prefixes();
 
   constructor({ id, item, store }: Tree) {
-    this.tree = new Tree(id, { ...item }, store);
+    this.tree = new Tree(id, copyRootItem(item), store);
     this.uuid = isZero(item.receivedUuid) ? item.uuid : item.receivedUuid;
     this.cursor = new Cursor(this.tree);
   }

@@ -1,7 +1,7 @@
 import { corrupt } from '../../base/errors.js';
 import { RangeSet } from '../../base/range-set.js';
 import type { FileState } from '../../files/state.js';
-import { dataAddressAt } from '../../space/backrefs/file-items.js';
+import { dataAddressAt } from '../../space/data-address.js';
 import { BackrefWalker } from '../../space/backrefs/walker.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { droppableTrees } from '../clean/cleaner.js';

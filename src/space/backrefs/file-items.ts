@@ -4,20 +4,11 @@ import { getI64 } from '../../base/bytes.js';
 import { andThen, type MaybePromise } from '../../base/promises.js';
 import { ItemType } from '../../format/constants.js';
 import type { Backref } from '../../format/extent-item.js';
-import { ExtentKind, FileExtentField, MAX_COMPRESSED_EXTENT_BYTES } from '../../format/file-extent.js';
+import { FileExtentField, MAX_COMPRESSED_EXTENT_BYTES } from '../../format/file-extent.js';
 import { Key } from '../../format/key.js';
-import type { TreeBlock } from '../../tree/block.js';
 import type { Cursor } from '../../tree/cursor.js';
+import { dataAddressAt } from '../data-address.js';
 import type { ExtentRecord } from './extent-reader.js';
-
-/** The address of the data extent that an item of a leaf points to, or 0 if it points to none. */
-export function dataAddressAt(leaf: TreeBlock, slot: number): number {
-  if (leaf.type(slot) !== ItemType.EXTENT_DATA) return 0;
-  const at = leaf.dataAt(slot);
-  return leaf.bytes[at + FileExtentField.KIND] === ExtentKind.INLINE
-    ? 0
-    : getI64(leaf.view, at + FileExtentField.ADDRESS);
-}
 
 /** Beyond this many backrefs, searching them for each of their items would cost more than a set. */
 const FEW_REFS = 32;

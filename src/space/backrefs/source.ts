@@ -85,7 +85,7 @@ export class Learned {
 
 /** What backref walks read: the trees of a commit, or the live ones with their delayed refs. */
 export class BackrefSource {
-  private known?: Learned;
+  private known: Learned | undefined = undefined;
   private knownAt = 0;
 
   constructor(

@@ -9,7 +9,8 @@ import { Cursor } from '../../tree/cursor.js';
 import type { Tree } from '../../tree/tree.js';
 import { DATA_LEVEL } from '../delayed-refs.js';
 import { ExtentReader, type ExtentRecord } from './extent-reader.js';
-import { CountedItems, dataAddressAt } from './file-items.js';
+import { CountedItems } from './file-items.js';
+import { dataAddressAt } from '../data-address.js';
 import type { BackrefSource } from './source.js';
 
 /** One file extent item that points to a data extent. Every tree that has its leaf sees it. */

@@ -4,7 +4,7 @@ import { isShareableTree, isSubvolumeId, ItemType } from '../../format/constants
 import { FileExtentField } from '../../format/file-extent.js';
 import type { TreeBlock } from '../../tree/block.js';
 import type { Tree } from '../../tree/tree.js';
-import { dataAddressAt } from '../backrefs/file-items.js';
+import { dataAddressAt } from '../data-address.js';
 import type { BackrefWalker } from '../backrefs/walker.js';
 import { DATA_LEVEL, type RefObserver } from '../delayed-refs.js';
 import { BlockSet } from './block-set.js';

@@ -37,7 +37,7 @@ export class Fetcher {
   /** Without it no clock sizes the window, so the same calls always make the same requests. */
   timed = true;
   /** What every request gets while readahead is turned off. */
-  private off?: AbortError;
+  private off: AbortError | undefined = undefined;
   private readonly requests = new Map<number, Request>();
   private readonly zones: Zones<Request>;
   private readonly reads = new InFlight();

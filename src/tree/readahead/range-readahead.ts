@@ -55,7 +55,7 @@ export class RangeReadahead {
   private readonly asked = new Map<Target, Receiver>();
   private readonly children = new Set<RangeReadahead>();
   private readonly running = new InFlight();
-  private cancelled?: AbortError;
+  private cancelled: AbortError | undefined;
   private tree!: Tree;
   private advancing = true;
   private handled = 0;

@@ -11,12 +11,12 @@ import type { Receiver } from './fetcher.js';
  */
 export class Scout {
   private readonly comparison: TreeComparison;
-  private readonly above?: Scout;
+  private readonly above: Scout | undefined = undefined;
   /** How many blocks it has asked for that have not been entered yet. */
   private lead = 0;
   private started = false;
   private failed = false;
-  private running?: Promise<void>;
+  private running: Promise<void> | undefined = undefined;
 
   constructor(
     oldTree: Tree | undefined,
