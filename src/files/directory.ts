@@ -15,6 +15,7 @@ import {
 import { Key } from '../format/key.js';
 import { decodeRootRef, type RootRef } from '../format/root-item.js';
 import { maxItemSize } from '../format/tree-block.js';
+import type { TreeBlock } from '../tree/block.js';
 import { Cursor } from '../tree/cursor.js';
 import { Editor } from '../tree/editor.js';
 import type { Tree } from '../tree/tree.js';
@@ -56,17 +57,24 @@ export function seekNamedEntry(cursor: Cursor, key: Key, name: Uint8Array): Mayb
 
 /** What `name`, whose text is `text`, leads to in a directory. */
 export function lookup(directory: Entry, name: Uint8Array, text: string): MaybePromise<Entry | undefined> {
-  const { subvolume } = directory;
-  const cursor = new Cursor(subvolume.tree);
-  const decode = (at: number): MaybePromise<Entry | undefined> => {
-    if (at < 0) return undefined;
-    const { bytes, view } = cursor.leaf;
-    const id = getU64(view, at);
-    if (bytes[at + 8] === ItemType.ROOT_ITEM) return enterSubvolume(directory, id, name, text);
-    if (id <= ObjectId.FIRST_FREE) throw corrupt(`the entry '${text}' leads to the reserved inode number ${id}`);
-    return { subvolume, id, type: bytes[at + DirField.TYPE], parent: directory, name: text };
-  };
-  return andThen(seekNamedEntry(cursor, dirItemKey(directory.id, name), name), decode);
+  const cursor = new Cursor(directory.subvolume.tree);
+  return andThen(seekNamedEntry(cursor, dirItemKey(directory.id, name), name), (at) =>
+    at < 0 ? undefined : decodeEntry(directory, cursor.leaf, at, name, text),
+  );
+}
+
+/** What the entry for `name`, which lies at `at` in a leaf, leads to. */
+export function decodeEntry(
+  directory: Entry,
+  { bytes, view }: TreeBlock,
+  at: number,
+  name: Uint8Array,
+  text: string,
+): MaybePromise<Entry> {
+  const id = getU64(view, at);
+  if (bytes[at + DirField.LOCATION_TYPE] === ItemType.ROOT_ITEM) return enterSubvolume(directory, id, name, text);
+  if (id <= ObjectId.FIRST_FREE) throw corrupt(`the entry '${text}' leads to the reserved inode number ${id}`);
+  return { subvolume: directory.subvolume, id, type: bytes[at + DirField.TYPE], parent: directory, name: text };
 }
 
 /** How the subvolume `child` is linked into `parent`, if it is. */

@@ -120,7 +120,7 @@ function findLast(
     };
   }
   const name = encodeName(text);
-  return andThen(lookup(directory, name, text), (entry): MaybePromise<Place> => {
+  return andThen(context.state.lookups.find(directory, name, text), (entry): MaybePromise<Place> => {
     if (entry?.type === EntryType.SYMLINK && (follow === 'follow' || (follow === 'slashed' && slashed))) {
       return followSymlink(context, entry).then((place) => (slashed ? { ...place, slashed } : place));
     }

@@ -13,6 +13,7 @@ import { Writeback } from './data/writeback.js';
 import type { Entry } from './directory.js';
 import { FsyncLog } from './log/fsync-log.js';
 import type { FileServices } from './services.js';
+import { SequentialLookups } from './sequential-lookups.js';
 import { Subvolume } from './subvolume.js';
 
 /** A call that may change files. */
@@ -26,6 +27,7 @@ export class FileState implements Tenant<FileState> {
   readonly superblock: Superblock;
   /** Directories by the path text that led to them. It is cleared when a directory is moved or removed. */
   readonly directories = new Map<string, Entry>();
+  readonly lookups = new SequentialLookups();
   /** For walks from an extent to its owners. */
   readonly backrefs: BackrefSource;
   readonly decoded = new DecodedExtents();
