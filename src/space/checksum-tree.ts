@@ -1,9 +1,10 @@
 // Data checksums are keyed by disk address, and go when their extent does. The fsync log stores them the same way.
 
-import { copyOf } from '../base/bytes.js';
+import { copyOf, viewOf } from '../base/bytes.js';
 import { BtrfsError } from '../base/errors.js';
 import { andThen, type MaybePromise } from '../base/promises.js';
 import type { Range } from '../base/range-list.js';
+import { crc32cAddsUp } from '../codec/checksum/crc32c.js';
 import { ItemType, ObjectId } from '../format/constants.js';
 import { maxChecksumsInItem } from '../format/file-extent.js';
 import { Key } from '../format/key.js';
@@ -100,6 +101,7 @@ export async function deleteChecksums(editor: Editor, start: number, end: number
   }
 }
 
+const FEWEST_SECTORS_AT_ONCE = 8;
 let digests = new Uint8Array(0);
 
 /** What is wrong with the whole sectors in `data`, from `address`, by the checksums that start at `at` in `sums`. */
@@ -110,6 +112,8 @@ export function checksumFault(
   sums: Uint8Array,
   at: number,
 ): BtrfsError | undefined {
+  const isLongRun = checksum.name === 'crc32c' && data.length >= FEWEST_SECTORS_AT_ONCE * sectorSize;
+  if (isLongRun && crc32cAddsUp(data, sectorSize, viewOf(sums), at)) return undefined;
   const count = (data.length / sectorSize) * checksum.size;
   if (digests.length < count) digests = new Uint8Array(count);
   checksum.digestBlocks(data, sectorSize, digests, 0);

@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { crc32cRaw, crc32cZeros } from '../../src/codec/checksum/crc32c.js';
+import { crc32cAddsUp, crc32cRaw, crc32cZeros } from '../../src/codec/checksum/crc32c.js';
 import { checksumByName } from '../../src/codec/checksum/index.js';
 import { portableSha256 } from '../../src/codec/checksum/sha256.js';
 import { itWith } from '../support/judges.js';
@@ -44,6 +44,28 @@ describe('CRC32C', () => {
         expect(crc32cRaw(seed, data, start, start + count)).toBe(crcByBits(seed, data.subarray(start, start + count)));
       }),
       200,
+    );
+  });
+
+  test('adds up the digests of blocks, unless bits flipped or blocks changed places', () => {
+    holds(
+      fc.property(fc.integer({ min: 2, max: 17 }), fc.nat(), fc.nat(), (count, first, step) => {
+        const blocks = Buffer.from(data.subarray(0, count * 4096));
+        const sums = new Uint8Array(4 + count * 4);
+        checksumByName('crc32c').digestBlocks(blocks, 4096, sums, 4);
+        const addsUp = (bytes) => crc32cAddsUp(bytes, 4096, new DataView(sums.buffer), 4);
+        const [one, other] = [first % count, (first + 1 + (step % (count - 1))) % count].map((block) => block * 4096);
+        expect(addsUp(blocks)).toBe(true);
+        const swapped = Buffer.from(blocks);
+        blocks.copy(swapped, one, other, other + 4096);
+        blocks.copy(swapped, other, one, one + 4096);
+        expect(addsUp(swapped)).toBe(false);
+        for (const block of [one, other]) {
+          blocks[block + (step % 4096)] ^= 1;
+          expect(addsUp(blocks)).toBe(false);
+        }
+      }),
+      100,
     );
   });
 

@@ -22,9 +22,11 @@ for (let i = 256; i < table.length; i++) table[i] = (table[i - 256] >>> 8) ^ tab
 const row = (index: number): Int32Array => table.subarray(256 * index, 256 * (index + 1));
 const [row0, row1, row2, row3, row4, row5, row6, row7] = [0, 1, 2, 3, 4, 5, 6, 7].map(row);
 
-// Constant views of equal length, one for each lag, share one index and one bounds check. Zeros precede the data.
+// Constant views of equal length, one for each lag, share one index and one bounds check.
 const scratch = new ArrayBuffer(4 * TAIL_WORDS + MAX_FOLD_BYTES);
 const scratchBytes = new Uint8Array(scratch, 4 * TAIL_WORDS);
+/** Zeros, or the last words of the piece before, which have yet to be folded into this one. */
+const preceding = new Int32Array(scratch, 0, TAIL_WORDS);
 const lagged = (lag: number): Int32Array => new Int32Array(scratch, 4 * (TAIL_WORDS - lag), MAX_FOLD_BYTES / 4);
 const [words, lag65, lag155, lag170, lag195, lag209] = [0, 65, 155, 170, 195, 209].map(lagged);
 const littleEndian = new Uint8Array(Uint16Array.of(1).buffer)[0] === 1;
@@ -68,15 +70,23 @@ function sliceBy8(crc: number, data: Uint8Array, at: number, end: number): numbe
 /** CRC32C of `data[start, end)` from `seed`, with no inversion at either end. The result is unsigned. */
 export function crc32cRaw(seed: number, data: Uint8Array, start: number, end: number): number {
   let crc = seed | 0;
-  while (end - start >= MIN_FOLD_BYTES && littleEndian) {
+  for (let carries = false; end - start >= MIN_FOLD_BYTES && littleEndian;) {
     const length = Math.min(end - start, MAX_FOLD_BYTES) & ~15;
     // Not `subarray`, which is slow on a `Buffer`.
     scratchBytes.set(new Uint8Array(data.buffer, data.byteOffset + start, length));
     words[0] ^= crc;
-    const headWords = (length >> 2) - TAIL_WORDS;
-    foldHead(headWords);
-    crc = reduceTail(headWords);
     start += length;
+    const count = length >> 2;
+    if (end - start >= MIN_FOLD_BYTES) {
+      foldHead(count);
+      preceding.set(words.subarray(count - TAIL_WORDS));
+      carries = true;
+      crc = 0;
+    } else {
+      foldHead(count - TAIL_WORDS);
+      crc = reduceTail(count - TAIL_WORDS);
+      if (carries) preceding.fill(0);
+    }
   }
   return sliceBy8(crc, data, start, end) >>> 0;
 }
@@ -98,6 +108,19 @@ export function crc32cZeros(seed: number, count: number): number {
     if (count & 1) seed = multiply(seed | 0, factor);
   }
   return seed >>> 0;
+}
+
+/**
+ * Whether the digests that start at `at` in `sums`, one for each block, add up to the CRC of all of `data`. That spares
+ * each block its tail. Damage to one block shows just as by its own digest, and to several with the same odds.
+ */
+export function crc32cAddsUp(data: Uint8Array, blockSize: number, sums: DataView, at: number): boolean {
+  const overBlock = crc32cZeros(1 << 31, blockSize) | 0;
+  let whole = 0;
+  for (let start = 0; start < data.length; start += blockSize, at += 4) {
+    whole = multiply(whole, overBlock) ^ sums.getInt32(at, true);
+  }
+  return whole === ~crc32cRaw(-1, data, 0, data.length);
 }
 
 /** CRC32C, stored little-endian: btrfs's default. */
