@@ -1,5 +1,6 @@
 import { decodeString } from '#platform';
 import { BtrfsError, hasCode } from '../base/errors.js';
+import { keepLayout } from '../base/shapes.js';
 import { encodeText } from '../base/text.js';
 import type { Entry } from '../files/directory.js';
 import { type EntrySink, type ListedEntry, listEntries, listInto } from '../files/listing.js';
@@ -81,6 +82,8 @@ class SortedEntries implements EntrySink {
     return keyed.sort(byName).map(({ entry }) => entry);
   }
 }
+
+keepLayout([new SortedEntries(''), new Dirent('', '', 0)]);
 
 function byName(left: { name: string }, right: { name: string }): number {
   return left.name < right.name ? -1 : 1;

@@ -1,5 +1,9 @@
-/** A layout is forgotten with its last object. */
 const samples: object[] = [];
+
+/** V8 forgets a layout with its last object, and with it all the code that it has compiled for that layout. */
+export function keepLayout(sample: object): void {
+  samples.push(sample);
+}
 
 /**
  * Call it once, with a throwaway object of a kind that is made in great numbers and holds sizes or addresses.
@@ -10,5 +14,5 @@ const samples: object[] = [];
  */
 export function admitLargeNumbers(sample: object): void {
   for (const name of Object.keys(sample)) Reflect.set(sample, name, undefined);
-  samples.push(sample);
+  keepLayout(sample);
 }
