@@ -9,7 +9,7 @@ import { monitorEventLoopDelay } from 'node:perf_hooks';
 import { btrfs } from '../test/support/btrfs-progs.js';
 import { withFile } from '../test/support/file-tree.js';
 import { onImage, onLinux } from './support/contenders.js';
-import { best, linuxCanMount, medianPair, report, timed } from './support/report.js';
+import { bestInTurns, linuxCanMount, medianPair, report, timed } from './support/report.js';
 
 const MiB = 2 ** 20;
 const PAIRS = 21;
@@ -47,8 +47,10 @@ if (linuxCanMount('the comparison with Linux')) {
   for (const [name, files] of Object.entries({ 'the node binary': [binary], headers })) {
     for (const compressForce of ['zstd:3', 'zlib:3', 'lzo']) {
       const work = (side) => writeAndRead(side, files);
-      const ours = await best(2, () => onImage(work, { options: { compressForce } }));
-      const theirs = await best(2, () => onLinux(work, { options: `compress-force=${compressForce}` }));
+      const [ours, theirs] = await bestInTurns(2, [
+        () => onImage(work, { options: { compressForce } }),
+        () => onLinux(work, { options: `compress-force=${compressForce}` }),
+      ]);
       const pair = (key) => ({ ours: ours[key], theirs: theirs[key] });
       report(`${name}, ${compressForce}: stored size`, { ...pair('size'), unit: 'MiB', atMost: 1.05 });
       report(`${name}, ${compressForce}: write and sync`, { ...pair('write'), atMost: 3 });

@@ -1,13 +1,13 @@
 // Everyday file calls, one after the other, each phase ending durable: we on an image file beside node:fs on a loop
 // mount of such an image, and we on a MemoryDevice beside memfs. Small files lie 1,000 to a directory. Reads are
-// warm unless they say cold. Each figure is the best of two runs on new volumes. The first fsyncs share the two cores
-// with V8's compiler, so they are timed apart.
+// warm unless they say cold. The sides take turns, and each figure is the best of three runs on new volumes. The first
+// fsyncs share the two cores with V8's compiler, so they are timed apart.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { SeededRandom } from '../dist/base/random.js';
 import { withFile } from '../test/support/file-tree.js';
 import { inMemory, onImage, onLinux, onMemfs } from './support/contenders.js';
-import { best, linuxCanMount, report, timed } from './support/report.js';
+import { bestInTurns, linuxCanMount, report, timed } from './support/report.js';
 
 const [KiB, MiB] = [2 ** 10, 2 ** 20];
 const [FILES, FILE_SIZE, DIRECTORIES] = [30_000, 2000, 30];
@@ -111,8 +111,13 @@ async function largeFile(side, size) {
   return times;
 }
 
-const measure = (contender, size) =>
-  best(2, () => contender(async (side) => ({ ...(await smallFiles(side)), ...(await largeFile(side, size)) })));
+function measure(size, ...contenders) {
+  const work = async (side) => ({ ...(await smallFiles(side)), ...(await largeFile(side, size)) });
+  return bestInTurns(
+    3,
+    contenders.map((contender) => () => contender(work)),
+  );
+}
 
 function reportAll(ours, theirs, peer, size, targets = {}) {
   for (const phase of Object.keys(TARGETS)) {
@@ -122,9 +127,9 @@ function reportAll(ours, theirs, peer, size, targets = {}) {
 }
 
 if (linuxCanMount('the comparison with Linux')) {
-  const ours = await measure(onImage, 1024 * MiB);
-  reportAll(ours, await measure(onLinux, 1024 * MiB), 'node:fs/promises', '1 GiB', TARGETS);
-  const synchronous = await measure((work) => onLinux(work, { promised: false }), 1024 * MiB);
+  const synchronously = (work) => onLinux(work, { promised: false });
+  const [ours, promised, synchronous] = await measure(1024 * MiB, onImage, onLinux, synchronously);
+  reportAll(ours, promised, 'node:fs/promises', '1 GiB', TARGETS);
   reportAll(ours, synchronous, 'synchronous node:fs', '1 GiB');
 }
-reportAll(await measure(inMemory, 256 * MiB), await measure(onMemfs, 256 * MiB), 'memfs', '256 MiB');
+reportAll(...(await measure(256 * MiB, inMemory, onMemfs)), 'memfs', '256 MiB');

@@ -1,6 +1,6 @@
 // The time for each operation at ten times the size, as a share of that at the smaller size, on an image file with
-// default options. Every size runs in a process of its own, which also gives its peak memory. Each time is the
-// best of two runs, and the memory is the worse.
+// default options. Every size runs in a process of its own, which also gives its peak memory. The sizes take turns.
+// Each time is the best of three runs, and the memory is the worst.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';
@@ -10,7 +10,7 @@ import { btrfs } from '../test/support/btrfs-progs.js';
 import { run } from '../test/support/commands.js';
 import { withFile } from '../test/support/file-tree.js';
 import { withLinuxMount } from '../test/support/linux.js';
-import { best, linuxCanMount, report, timed, withScratch } from './support/report.js';
+import { best, bestInTurns, linuxCanMount, report, timed, withScratch } from './support/report.js';
 
 const MiB = 2 ** 20;
 const DATA = randomBytes(MiB);
@@ -93,7 +93,7 @@ async function compareSizes() {
       memory = Math.max(memory, result.memory);
       return result.times;
     };
-    const [small, large] = [await best(2, () => measure(count)), await best(2, () => measure(10 * count))];
+    const [small, large] = await bestInTurns(3, [() => measure(count), () => measure(10 * count)]);
     const [title, peer] = [`${(10 * count).toLocaleString('en')} ${name}`, count.toLocaleString('en')];
     for (const [step, ours] of Object.entries(large)) {
       report(`${title}: ${step}`, { ours, theirs: small[step], peer, unit: 'µs', atMost: 1.5 });

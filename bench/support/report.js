@@ -12,8 +12,19 @@ export async function timed(work) {
 
 /** The least of several results of `measure`, which gives milliseconds or an object of them. */
 export async function best(rounds, measure) {
-  const results = [];
-  for (let round = 0; round < rounds; round++) results.push(await measure());
+  return (await bestInTurns(rounds, [measure]))[0];
+}
+
+/** `best` for each of several measures. They take turns, so that each meets the machine's quick and slow spells. */
+export async function bestInTurns(rounds, measures) {
+  const results = measures.map(() => []);
+  for (let round = 0; round < rounds; round++) {
+    for (const [side, measure] of measures.entries()) results[side].push(await measure());
+  }
+  return results.map(least);
+}
+
+function least(results) {
   if (typeof results[0] === 'number') return Math.min(...results);
   return Object.fromEntries(Object.keys(results[0]).map((key) => [key, Math.min(...results.map((all) => all[key]))]));
 }
