@@ -42,7 +42,7 @@ export interface LoggedRange extends Range {
   readonly extents: readonly PlacedExtent[];
 }
 
-/** Widens the changed ranges to those to log, and gives them unless they hold too much. `log` is the subvolume's log so far. */
+/** Widens the changed ranges to those to log, and gives them unless they hold too much. `log` is the log so far. */
 export async function planRanges(
   inode: Inode,
   changes: InodeChanges,
