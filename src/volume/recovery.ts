@@ -118,7 +118,9 @@ export class Recovery {
     const { sectorSize } = this.volume.superblock;
     const sectors: Evidence[] = [];
     for (let at = from; at < to; at += sectorSize) sectors.push(await this.collect(at, Math.min(at + sectorSize, to)));
-    const choices = sectors.map((sector) => distinct(sector.versions(this.verifier.blind === true)));
+    // Nothing shows whether a stale device has the newest bytes, but without redundancy no write succeeds that it lacks.
+    const trustedOnly = this.verifier.blind === true && this.chunk.profile.tolerance > 0;
+    const choices = sectors.map((sector) => distinct(sector.versions(trustedOnly)));
     const count = choices.reduce((product, versions) => product * versions.length, 1);
     const attempt = (choose: (versions: Uint8Array[]) => Uint8Array): boolean => {
       choices.forEach((versions, index) => this.into.set(choose(versions), from + index * sectorSize));

@@ -137,6 +137,8 @@ export class Volume {
   /** For bytes without checksums. Only its generation can show the next mount that a device lacks them. */
   async writeUnsummed(data: Uint8Array, address: number): Promise<void> {
     await this.write(data, address);
+    const ends = [address, address + data.length - 1];
+    if (ends.every((at) => this.chunks.require(at).profile.tolerance === 0)) return;
     for (const member of this.members.values()) if (member.lacksWrites) member.markStale();
   }
 

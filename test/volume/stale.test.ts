@@ -1,6 +1,7 @@
 // Devices that are away, fail, and come back.
 import { mkfs } from 'btrfs-ts';
 import { NbdDevice } from 'btrfs-ts/node';
+import { SimulatedDisk } from 'btrfs-ts/testing';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { btrfsCheck, itWith, tempImage } from '../support/judges.js';
 import { startNbdServer } from '../support/nbd-servers.js';
@@ -55,6 +56,27 @@ describe('a stale device', () => {
       for (let lost = 1; lost < disks.length; lost++) await expectFilesOn(disks.toSpliced(lost, 1), files);
     },
   );
+
+  it('still gives the data without checksums that has no other copy, and writing such data makes none stale', async () => {
+    const disks = [1, 2].map((seed) => new SimulatedDisk('128M', { seed }));
+    await mkfs(disks, { data: 'raid0', metadata: 'raid1' });
+    let fs = await mountForTest(disks);
+    await fs.mkdir('/first');
+    disks[0].inject('failWrite');
+    await fs.sync();
+    expect(disks[0].injected).toHaveLength(1);
+    const files = new Map([await writeInPlace(fs, noise(300_000))]);
+    expect(await staleIds(fs)).toEqual([]);
+    await fs.scrub();
+    const old = disks[0].clone();
+    for (const path of ['/second', '/third']) await fs.mkdir(path).then(() => fs.sync());
+    await finish(fs, disks);
+
+    fs = await mountForTest([old, disks[1]], { readOnly: true });
+    expect(await staleIds(fs)).toEqual([1]);
+    await expectFiles(fs, files);
+    await fs.unmount();
+  });
 
   it('loses the tree blocks of a commit that was cut short, though their generation fits', async () => {
     const { fs, disks } = await newArray('raid1');
