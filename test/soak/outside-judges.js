@@ -28,6 +28,15 @@ async function listedOf(disks) {
   return found.sort((one, other) => other.superblock.generation - one.superblock.generation).map(({ disk }) => disk);
 }
 
+/** Linux does not scan a device that takes itself for the only one, as the first may when a cut ends the adding of a second. */
+async function entranceOf(disks) {
+  const found = await Promise.all(disks.map((disk) => findSuperblock(disk)));
+  return Math.max(
+    0,
+    found.findIndex(({ superblock }) => superblock.deviceCount === 1),
+  );
+}
+
 /** Cuts the power as `cutPower` does, and gives every `nth` outcome to `judge`. Gives the number that it judged. */
 async function judgeSample(seed, { nth = 12, ...choices } = {}, judge) {
   let [cuts, judged] = [0, 0];
@@ -46,7 +55,7 @@ export const askProgs = (seed, choices) => judgeSample(seed, choices, (disks) =>
 
 /** Linux must recover what `btrfs check` accepts, to a state that is allowed. */
 export const askLinux = (seed, choices) =>
-  judgeSample(seed, choices, (disks, findFault) =>
+  judgeSample(seed, choices, async (disks, findFault) =>
     withLinuxMount(
       copiesOf(disks),
       '',
@@ -54,6 +63,6 @@ export const askLinux = (seed, choices) =>
         const fault = findFault(await readLinuxState(top));
         if (fault) throw new Error(`as Linux recovers it, ${fault}`);
       },
-      { allow },
+      { allow, through: await entranceOf(disks) },
     ),
   );

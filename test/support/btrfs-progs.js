@@ -47,6 +47,13 @@ export async function checkPath(path, { allow } = {}) {
   const { status, stdout, stderr } = await check();
   const output = stderr + stdout;
   let findings = output.split('\n').filter((line) => ![...ROUTINE_LINES, allow].some((known) => known?.test(line)));
+  // Where it says that it expects a difference, it still lists it.
+  if (
+    output.includes('a difference in qgroup accounting is expected') &&
+    allow?.test("Rescan hasn't been initialzied")
+  ) {
+    findings = findings.filter((line) => !/^(Counts for qgroup id: |(our|disk|diff):\t)/.test(line));
+  }
   // When it rebuilds from parity, btrfs-progs 6.2 may read past its buffer. Only such a sum depends on the heap.
   const isRebuild = (line) => /^mirror [23] bytenr /.test(line);
   if (findings.some(isRebuild)) {

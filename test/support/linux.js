@@ -53,11 +53,11 @@ async function unmount(directory) {
   throw new Error(`the mount was still in use when its work ended: ${stderr}`);
 }
 
-async function whileMounted(loops, options, work) {
+async function whileMounted(loops, options, work, through = 0) {
   const directory = makeScratch().path;
   try {
     const all = [...options, ...loops.map((loop) => `device=${loop}`)];
-    await run('mount', ['-t', 'btrfs', '-o', all.join(','), loops[0], directory]);
+    await run('mount', ['-t', 'btrfs', '-o', all.join(','), loops[through], directory]);
     try {
       return await work(directory, loops);
     } finally {
@@ -74,15 +74,16 @@ async function whileMounted(loops, options, work) {
  *
  * `images` is a path, a `MemoryDevice` (which gets Linux's changes back) or a list of them. `mountOptions` is text such
  * as `'compress=zstd,noatime'`, or a list. It fails if the kernel logs a btrfs warning or error for these devices;
- * `allow` matches the lines, of the log or of `btrfs check`, that the test expects.
+ * `allow` matches the lines, of the log or of `btrfs check`, that the test expects. `through` is the index of
+ * the device that `mount` is given, 0 by default.
  */
-export function withLinuxMount(images, mountOptions, work, { allow } = {}) {
+export function withLinuxMount(images, mountOptions, work, { allow, through } = {}) {
   const options = [mountOptions ?? []].flat().flatMap((text) => text.split(',').filter(Boolean));
   const withFiles = options.includes('ro') ? withImageFiles : withWritableImageFiles;
   return withFiles(images, (paths) =>
     withLoopDevices(paths, async (loops) => {
       await checkPath(loops[0], { allow });
-      return watchingKernelLog(loops, allow, () => whileMounted(loops, options, work));
+      return watchingKernelLog(loops, allow, () => whileMounted(loops, options, work, through));
     }),
   );
 }
