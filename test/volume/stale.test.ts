@@ -78,6 +78,21 @@ describe('a stale device', () => {
     await fs.unmount();
   });
 
+  it('keeps its length when the volume shrinks on it, and so still mounts', async () => {
+    const { fs: made, disks } = await newArray('raid1');
+    const files = await writeFiles(made, sampleFiles(1));
+    disks[0].inject('failFlush');
+    await made.mkdir('/after').then(() => made.sync());
+    expect(await staleIds(made)).toEqual([1]);
+    await made.devices.resize(1, '56M');
+    await made.unmount();
+    expect(disks[0].size).toBe(64 * 2 ** 20);
+    const fs = await mountForTest(disks);
+    await expectFiles(fs, files);
+    await fs.scrub();
+    await finish(fs, disks);
+  });
+
   it('loses the tree blocks of a commit that was cut short, though their generation fits', async () => {
     const { fs, disks } = await newArray('raid1');
     await fs.unmount();

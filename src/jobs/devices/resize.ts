@@ -97,6 +97,8 @@ async function shrink(writer: Writer, member: Member, device: BlockDevice, size:
     throw new Error('a chunk lies past the end of a device');
   const outside = superblockOffsets(member.item.totalBytes).slice(superblockOffsets(size).length);
   await record(writer, member, size);
+  // A stale device keeps a superblock with its old size, by which every mount would find it cut short.
+  if (!member.current) return;
   // A copy that is no longer kept up to date must not be taken for the volume's.
   for (const offset of outside) await member.write(new Uint8Array(SUPERBLOCK_SIZE), offset);
   await member.flush();
