@@ -47,6 +47,25 @@ describe('CRC32C', () => {
     );
   });
 
+  test('agrees with the definition around the sizes at which long inputs are cut into pieces', () => {
+    const long = noise(200_000);
+    const edges = [12_288, 65_536, 65_536 + 1696, 2 * 65_536 + 1696, 190_000];
+    for (const length of edges.flatMap((edge) => [edge - 32, edge - 1, edge, edge + 31, edge + 32])) {
+      for (const start of [0, 3, 4, 8]) {
+        const expected = crcByBits(0x89abcdef, long.subarray(start, start + length));
+        expect(crc32cRaw(0x89abcdef, long, start, start + length)).toBe(expected);
+      }
+    }
+  });
+
+  test('adds up the digests of blocks of any size, one after the other', () => {
+    for (const size of [4096, 8192, 4096, 16_384]) {
+      const [blocks, sums] = [data.subarray(0, 4 * size), new Uint8Array(16)];
+      checksumByName('crc32c').digestBlocks(blocks, size, sums, 0);
+      expect(crc32cAddsUp(blocks, size, new DataView(sums.buffer), 0)).toBe(true);
+    }
+  });
+
   test('adds up the digests of blocks, unless bits flipped or blocks changed places', () => {
     holds(
       fc.property(fc.integer({ min: 2, max: 17 }), fc.nat(), fc.nat(), (count, first, step) => {

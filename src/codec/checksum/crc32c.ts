@@ -1,6 +1,7 @@
 // Long inputs are first folded: x^209 + x^144 + x^54 + x^39 + x^14 + 1 is a multiple of the CRC's polynomial, and so
 // is its 32nd power, which has the same terms counted in words. Hence a word can be dropped if it is XORed into the
 // words 65, 155, 170, 195 and 209 places on. Only the last few hundred words are left for the tables.
+import { foldForCrc32c } from '#platform';
 import { storeWord } from '../words.js';
 import { defineChecksum, type Checksum } from './checksum.js';
 
@@ -10,6 +11,7 @@ const TAIL_WORDS = 212;
 const MIN_FOLD_BYTES = 1280;
 /** Longer inputs go in pieces that stay in the first-level cache. */
 const MAX_FOLD_BYTES = 16384;
+const MIN_PLATFORM_FOLD_BYTES = 12288;
 
 /** Row `n` advances a byte's remainder over `n` further zero bytes. */
 const table = new Int32Array(8 * 256);
@@ -70,6 +72,12 @@ function sliceBy8(crc: number, data: Uint8Array, at: number, end: number): numbe
 /** CRC32C of `data[start, end)` from `seed`, with no inversion at either end. The result is unsigned. */
 export function crc32cRaw(seed: number, data: Uint8Array, start: number, end: number): number {
   let crc = seed | 0;
+  if (foldForCrc32c && end - start >= MIN_PLATFORM_FOLD_BYTES) {
+    const length = end - start - ((end - start) % 32);
+    const rest = foldForCrc32c(crc, data, start, length);
+    crc = crc32cRaw(0, rest, 0, rest.length) | 0;
+    start += length;
+  }
   for (let carries = false; end - start >= MIN_FOLD_BYTES && littleEndian;) {
     const length = Math.min(end - start, MAX_FOLD_BYTES) & ~15;
     // Not `subarray`, which is slow on a `Buffer`.
@@ -110,15 +118,23 @@ export function crc32cZeros(seed: number, count: number): number {
   return seed >>> 0;
 }
 
+/** Row `n` advances byte `n` of a remainder over a block of `skippedBlock` zeros. */
+const skipTable = new Int32Array(4 * 256);
+let skippedBlock = 0;
+
 /**
  * Whether the digests that start at `at` in `sums`, one for each block, add up to the CRC of all of `data`. That spares
  * each block its tail. Damage to one block shows just as by its own digest, and to several with the same odds.
  */
 export function crc32cAddsUp(data: Uint8Array, blockSize: number, sums: DataView, at: number): boolean {
-  const overBlock = crc32cZeros(1 << 31, blockSize) | 0;
+  if (blockSize !== skippedBlock) {
+    const factor = crc32cZeros(1 << 31, (skippedBlock = blockSize)) | 0;
+    for (let i = 0; i < skipTable.length; i++) skipTable[i] = multiply((i & 255) << (8 * (i >> 8)), factor);
+  }
   let whole = 0;
   for (let start = 0; start < data.length; start += blockSize, at += 4) {
-    whole = multiply(whole, overBlock) ^ sums.getInt32(at, true);
+    const low = skipTable[whole & 255] ^ skipTable[256 + ((whole >>> 8) & 255)];
+    whole = low ^ skipTable[512 + ((whole >>> 16) & 255)] ^ skipTable[768 + (whole >>> 24)] ^ sums.getInt32(at, true);
   }
   return whole === ~crc32cRaw(-1, data, 0, data.length);
 }

@@ -7,6 +7,10 @@ export const nativeSha256: ((data: Uint8Array) => Uint8Array) | undefined = unde
 export const nativeInflate:
   ((stream: Uint8Array, likelyLength: number, maxLength: number) => Uint8Array | undefined) | undefined = undefined;
 
+/** A faster way to shorten a long input of CRC32C, if the host's engine allows one. */
+export const foldForCrc32c:
+  ((seed: number, data: Uint8Array, start: number, length: number) => Uint8Array) | undefined = undefined;
+
 /** Decodes a gzip file. Damage ends it with the host's own error. */
 export async function* gunzip(source: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
   const chunks = source[Symbol.asyncIterator]();
