@@ -153,7 +153,11 @@ export class BlockStore {
   }
 
   private async writeRun(run: readonly TreeBlock[]): Promise<void> {
-    for (const block of run) this.seal(block);
+    for (const block of run) {
+      // Asking again after a pause keeps a later run from overtaking an earlier one.
+      for (let pause; (pause = this.pacer.pace());) await pause;
+      this.seal(block);
+    }
     if (run.length === 1) await this.volume.write(run[0].bytes, run[0].address);
     else {
       const length = run.length * this.nodeSize;

@@ -1,6 +1,7 @@
 import { yieldToEventLoop } from '#platform';
 
-const SLICE_MILLISECONDS = 10;
+/** Timers may wait for two of these: Node runs an immediate in the same turn as the I/O callback that set it. */
+const SLICE_MILLISECONDS = 5;
 
 /**
  * Keeps the event loop alive. Over a cached tree or a device in memory every `await` is a mere microtask, so a long

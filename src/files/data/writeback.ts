@@ -138,6 +138,7 @@ export class Writeback {
       for (let next = 1; next <= segments.length; next++) {
         if (compression) offered += segments[next - 1].end - segments[next - 1].start;
         if (next < segments.length && offered < COMPRESSED_BATCH_BYTES) continue;
+        if (offered >= COMPRESSED_BATCH_BYTES) await this.state.services.pacer.pace();
         const taken = segments.slice(first, (first = next));
         this.assign(batch, file, taken, next === segments.length);
         const runs = formRuns(file, taken, compression, this.state.superblock.sectorSize);
