@@ -11,7 +11,7 @@ import { btrfs } from '../test/support/btrfs-progs.js';
 import { withLinuxMount } from '../test/support/linux.js';
 import { buildIoctls } from './support/ioctls.js';
 import { compressed, manyFiles, overwritten, sparse, underSnapshots } from './support/query-images.js';
-import { best, dropCaches, linuxCanMount, report, timed, withScratch } from './support/report.js';
+import { best, dropCaches, linuxCanMount, medianPair, report, timed, withScratch } from './support/report.js';
 
 const FILE = '/live/file';
 const MiB = 1 << 20;
@@ -87,13 +87,22 @@ async function measureInodes({ ioctls, image, directory }, workload) {
   );
 }
 
-/** With a cache that holds a fraction of even the smaller range. */
+/**
+ * With a cache that holds a fraction of even the smaller range. That is timed as the mean of the file's ten tenths, so
+ * that both sides last as long and meet the same changes in the machine's speed.
+ */
 async function measureStreaming({ image }) {
   const cacheSize = 2 * MiB;
-  const timeOf = (length) =>
-    withOurMount(image, (fs) => best(3, () => timeAfterChange(fs, () => streamExtents(fs, { length }))), { cacheSize });
-  const [ours, theirs] = [await timeOf(40 * 1024 * MiB), await timeOf(4 * 1024 * MiB)];
-  report('streaming ten times the extents', { ours, theirs, peer: 'the time for a tenth', atMost: 12 });
+  const timeOf = async (fs, parts) => {
+    const length = (40 * 1024 * MiB) / parts;
+    let total = 0;
+    for (let part = 0; part < parts; part++) {
+      total += await timeAfterChange(fs, () => streamExtents(fs, { start: part * length, length }));
+    }
+    return total / parts;
+  };
+  const times = await withOurMount(image, (fs) => medianPair(11, (whole) => timeOf(fs, whole ? 1 : 10)), { cacheSize });
+  report('streaming ten times the extents', { ...times, peer: 'the time for a tenth', atMost: 12 });
 
   setFlagsFromString('--expose-gc');
   const collect = runInNewContext('gc');

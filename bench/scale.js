@@ -1,6 +1,7 @@
 // The time for each operation at ten times the size, as a share of that at the smaller size, on an image file with
 // default options. Every size runs in a process of its own, which also gives its peak memory. The sizes take turns.
-// Each time is the best of three runs, and the memory is the worst.
+// Each time is the best of three runs, and the memory is the worst. The large file is read cold, as the host would keep
+// all of the smaller size in its cache and only a part of the larger.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';
@@ -48,10 +49,11 @@ const WORKLOADS = {
   'files in one directory': [100_000, files(Infinity)],
   'MiB in one file': [
     1024,
-    (fs, count) =>
+    (fs, count, image) =>
       withFile(fs, '/file', 'w+', async (handle) => {
         const buffer = Buffer.alloc(MiB);
         const write = await each(fs, count, (n) => handle.write(DATA, 0, MiB, n * MiB));
+        await run('dd', [`if=${image}`, 'iflag=nocache', 'count=0']);
         const read = await each(fs, count, (n) => handle.read(buffer, 0, MiB, n * MiB));
         assert(buffer.equals(DATA));
         return { write, read };
@@ -81,7 +83,7 @@ const withImage = (size, work) =>
   });
 
 async function measureHere(name, count) {
-  const times = await withImage('16G', (fs) => WORKLOADS[name][1](fs, count).finally(() => fs.unmount()));
+  const times = await withImage('16G', (fs, image) => WORKLOADS[name][1](fs, count, image).finally(() => fs.unmount()));
   console.log(JSON.stringify({ times, memory: process.resourceUsage().maxRSS / 1024 }));
 }
 
