@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { crc32cAddsUp, crc32cRaw, crc32cZeros } from '../../src/codec/checksum/crc32c.js';
+import { crc32cAddsUp, crc32cRaw, crc32cZeros, portableCrc32cRaw } from '../../src/codec/checksum/crc32c.js';
 import { checksumByName } from '../../src/codec/checksum/index.js';
 import { portableSha256 } from '../../src/codec/checksum/sha256.js';
 import { itWith } from '../support/judges.js';
@@ -41,7 +41,8 @@ describe('CRC32C', () => {
     const length = fc.oneof(fc.nat(40), fc.integer({ min: 1260, max: 1320 }), fc.nat(69_000), fc.constant(16_384));
     holds(
       fc.property(fc.nat(0xffffffff), fc.nat(99), length, (seed, start, count) => {
-        expect(crc32cRaw(seed, data, start, start + count)).toBe(crcByBits(seed, data.subarray(start, start + count)));
+        const expected = crcByBits(seed, data.subarray(start, start + count));
+        for (const raw of [crc32cRaw, portableCrc32cRaw]) expect(raw(seed, data, start, start + count)).toBe(expected);
       }),
       200,
     );

@@ -69,15 +69,9 @@ function sliceBy8(crc: number, data: Uint8Array, at: number, end: number): numbe
   return crc;
 }
 
-/** CRC32C of `data[start, end)` from `seed`, with no inversion at either end. The result is unsigned. */
-export function crc32cRaw(seed: number, data: Uint8Array, start: number, end: number): number {
+/** {@link crc32cRaw} without the platform's help. */
+export function portableCrc32cRaw(seed: number, data: Uint8Array, start: number, end: number): number {
   let crc = seed | 0;
-  if (foldForCrc32c && end - start >= MIN_PLATFORM_FOLD_BYTES) {
-    const length = end - start - ((end - start) % 32);
-    const rest = foldForCrc32c(crc, data, start, length);
-    crc = crc32cRaw(0, rest, 0, rest.length) | 0;
-    start += length;
-  }
   for (let carries = false; end - start >= MIN_FOLD_BYTES && littleEndian;) {
     const length = Math.min(end - start, MAX_FOLD_BYTES) & ~15;
     // Not `subarray`, which is slow on a `Buffer`.
@@ -97,6 +91,14 @@ export function crc32cRaw(seed: number, data: Uint8Array, start: number, end: nu
     }
   }
   return sliceBy8(crc, data, start, end) >>> 0;
+}
+
+/** CRC32C of `data[start, end)` from `seed`, with no inversion at either end. The result is unsigned. */
+export function crc32cRaw(seed: number, data: Uint8Array, start: number, end: number): number {
+  if (!foldForCrc32c || end - start < MIN_PLATFORM_FOLD_BYTES) return portableCrc32cRaw(seed, data, start, end);
+  const length = end - start - ((end - start) % 32);
+  const rest = foldForCrc32c(seed, data, start, length);
+  return portableCrc32cRaw(portableCrc32cRaw(0, rest, 0, rest.length), data, start + length, end);
 }
 
 /** The product of two remainders. Bit 31 is the constant term. */
