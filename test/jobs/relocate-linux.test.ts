@@ -80,6 +80,21 @@ describeWithLinux('Linux', () => {
     await finish(again, devices);
   });
 
+  it.each(['data', 'metadata'])('finishes a conversion of mixed groups that names only %s', async (kind) => {
+    const { fs, device } = await newVolume({
+      format: { nodeSize: '4K', metadata: 'single', features: { mixedGroups: true } },
+    });
+    await fs.writeFile('/file', noise(MiB));
+    let pausing;
+    const onProgress = () => void (pausing ??= fs.pauseBalance());
+    expect((await fs.balance({ [kind]: { convert: 'dup' }, onProgress })).paused).toBe(true);
+    await fs.unmount();
+    await withLinuxMount(device, 'skip_balance', (top) => btrfs('balance', 'resume', top));
+    const again = await mountForTest(device);
+    expect((await again.balance({ data: { convert: 'dup', soft: true }, dryRun: true })).selected).toEqual([]);
+    await finish(again, device);
+  });
+
   it('leaves images in the middle of a balance, which we clean up and finish', async () => {
     // A reflink of the image, on a btrfs of its own, is what a power cut at that moment would leave.
     const caught = new Map();

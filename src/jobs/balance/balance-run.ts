@@ -1,7 +1,7 @@
 import type { Job } from '../../base/job.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { BALANCE_KEY, type BalanceItem, encodeBalanceItem } from '../../format/balance-item.js';
-import type { Chunk, ProfileLayout } from '../../format/chunk.js';
+import { type Chunk, ChunkType, type ProfileLayout } from '../../format/chunk.js';
 import type { Pool } from '../../space/block-group.js';
 import { Purpose } from '../../transaction/space-need.js';
 import type { Transactions } from '../../transaction/transactions.js';
@@ -15,6 +15,13 @@ import { type ChunkUse, filtersFor, passes, selectChunks } from './filters.js';
 /** Makes the profiles that a balance converts to those of new chunks. */
 function adoptProfiles({ space }: Writer, item: BalanceItem): void {
   for (const pool of space.groups.pools) pool.profile = filtersFor(item, pool.type)?.convert ?? pool.profile;
+}
+
+/** Linux resumes a balance of mixed groups only if it has the same filters for data and for metadata. */
+function asStored({ space }: Writer, item: BalanceItem): BalanceItem {
+  if (!space.groups.pools.some(({ type }) => type === ChunkType.MIXED)) return item;
+  const filters = filtersFor(item, ChunkType.MIXED);
+  return { ...item, data: filters, metadata: filters };
 }
 
 /** Selects the chunks, and commits the balance item. */
@@ -37,7 +44,7 @@ export async function beginBalance(
   const refusal = converts ? misfit(space, { profileOf }) : undefined;
   if (refusal && !(await storedBalance(forest))) throw refusal;
   await writer.reserve(1, Purpose.DROP_TREE);
-  await new Editor(forest.root).put(BALANCE_KEY, encodeBalanceItem(item));
+  await new Editor(forest.root).put(BALANCE_KEY, encodeBalanceItem(asStored(writer, item)));
   await writer.commit();
   adoptProfiles(writer, item);
   return { item, selected };
