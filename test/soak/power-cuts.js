@@ -2,7 +2,7 @@ import { assertInvariants, CrashRecording } from 'btrfs-ts/testing';
 import { Footprint } from './footprint.js';
 import { Background } from './jobs.js';
 import { copiesOf, membersOf } from './layouts.js';
-import { difference, judgeRecovery, PROBE, readState } from './state.js';
+import { difference, judgeRecovery, PROBE, readState, withInPlaceDataOf } from './state.js';
 import { describeSteps, isRefusal, prepare, runWorkload } from './workload.js';
 
 /** How often a volume that recovers anew is also written to, and how often it loses power again meanwhile. */
@@ -59,10 +59,13 @@ async function readWithout(index, disks, open) {
   return state;
 }
 
-/** Cuts the power at each write and flush of a recovery. Each outcome must show the same files. Gives their number. */
+/**
+ * Cuts the power at each write and flush of a recovery. Each outcome must show the same files, except that the mirrors of
+ * a torn nodatacow write may differ, as far as `judge` allows. Gives their number.
+ */
 async function cutRecovery(disks, open, judge) {
   const readOnly = await open(disks, { readOnly: true });
-  const expected = await readState(readOnly);
+  const expected = await readState(readOnly, new Map());
   await readOnly.unmount();
   if (disks.some(({ counts }) => counts.writes > 0)) throw new Error('a read-only mount wrote');
   judge(expected, 'mounted read-only, ');
@@ -74,7 +77,8 @@ async function cutRecovery(disks, open, judge) {
     cuts++;
     if (await recoverer.known(again.disks)) continue;
     const { fs, state } = await recoverer.run(again.disks);
-    const fault = difference(expected, state);
+    judge(state, `after a second cut, at operation ${again.operation}, `);
+    const fault = difference(expected, withInPlaceDataOf(expected, state));
     if (fault) throw new Error(`after a second cut, at operation ${again.operation}, ${fault}`);
     await fs.unmount();
   }

@@ -78,6 +78,15 @@ export function difference(expected, actual) {
   return undefined;
 }
 
+/** `state`, but with the bytes that `other` has in those of its nodatacow files whose size is the same. */
+export function withInPlaceDataOf(other, state) {
+  const replaced = ([id, inode]) => {
+    const { nodatacow, data } = other.get(id) ?? {};
+    return [id, nodatacow && data.length === inode.data.length ? { ...inode, data } : inode];
+  };
+  return new Map([...state].map(replaced));
+}
+
 /** Whether each byte comes from one of the versions, as after a write that was cut short. */
 function isBlend(data, versions, mayBeShort) {
   const lengths = versions.map((version) => version.data.length);
