@@ -60,10 +60,10 @@ async function readWithout(index, disks, open) {
 }
 
 /**
- * Cuts the power at each write and flush of a recovery. Each outcome must show the same files, except that the mirrors of
- * a torn nodatacow write may differ, as far as `judge` allows. Gives their number.
+ * Cuts the power at each write and flush of a recovery. Each outcome must show the same files, except that `withCopies`
+ * of the data, those of a torn nodatacow write may differ, as far as `judge` allows. Gives their number.
  */
-async function cutRecovery(disks, open, judge) {
+async function cutRecovery(disks, open, judge, withCopies) {
   const readOnly = await open(disks, { readOnly: true });
   const expected = await readState(readOnly, new Map());
   await readOnly.unmount();
@@ -78,7 +78,7 @@ async function cutRecovery(disks, open, judge) {
     if (await recoverer.known(again.disks)) continue;
     const { fs, state } = await recoverer.run(again.disks);
     judge(state, `after a second cut, at operation ${again.operation}, `);
-    const fault = difference(expected, withInPlaceDataOf(expected, state));
+    const fault = difference(expected, withCopies ? withInPlaceDataOf(expected, state) : state);
     if (fault) throw new Error(`after a second cut, at operation ${again.operation}, ${fault}`);
     await fs.unmount();
   }
@@ -103,6 +103,7 @@ export async function cutPower(seed, choices = {}) {
   await fs.unmount();
   recording.mark({ durable: history.steps.length });
 
+  const withCopies = layout.mirrored || layout.data === 'dup' || pick.converted;
   const recoverer = new Recoverer(open);
   let cuts = 0;
   for (const { disks: left, marks, operation } of recording.states()) {
@@ -119,7 +120,8 @@ export async function cutPower(seed, choices = {}) {
       const known = await recoverer.known(left);
       if (known) judge(known);
       else {
-        if (pick.chance(choices.cutAgain ?? CUT_AGAIN)) cuts += await cutRecovery(copiesOf(left), open, judge);
+        if (pick.chance(choices.cutAgain ?? CUT_AGAIN))
+          cuts += await cutRecovery(copiesOf(left), open, judge, withCopies);
         const recovered = await recoverer.run(left);
         judge(recovered.state);
         await (pick.chance(WRITE_ON) ? writeOn(recovered.fs, left) : recovered.fs.unmount());
