@@ -128,15 +128,28 @@ export class BlockStore {
     this.changes++;
   }
 
-  /** Writes the dirty blocks, or those that `wanted` picks. No tree may change meanwhile. */
+  /** Writes the dirty blocks, or those that `wanted` picks and all below them. No tree may change meanwhile. */
   writeDirty(wanted?: (block: TreeBlock) => boolean): Promise<void> {
     if (!wanted) this.dirty.regrets = 0;
-    return this.write(wanted ? [...this.dirty].filter(wanted) : [...this.dirty]);
+    return this.write(wanted ? this.withDirtyDescendants([...this.dirty].filter(wanted)) : [...this.dirty]);
   }
 
   /** Like `writeDirty`, for just enough blocks to be within the budget for a while. */
   relieve(): Promise<void> {
     return this.write(this.dirty.stalest(this.cache.capacity));
+  }
+
+  /** A written block must have no dirty child: a change of the child could not reach it any more. */
+  private withDirtyDescendants(blocks: readonly TreeBlock[]): TreeBlock[] {
+    const all = new Set(blocks);
+    // The set grows while it is walked.
+    for (const block of all) {
+      for (let slot = 0; block.level > 0 && slot < block.count; slot++) {
+        const child = this.cache.peek(block.childAddress(slot));
+        if (child?.dirty) all.add(child);
+      }
+    }
+    return [...all];
   }
 
   /** Neighbours go in one request. */
