@@ -1,15 +1,15 @@
 import { execFile } from 'node:child_process';
 import { existsSync } from 'node:fs';
-import { delimiter, join } from 'node:path';
+import { delimiter, resolve } from 'node:path';
 
 const PATH = [process.env.PATH, '/usr/sbin', '/sbin'].join(delimiter);
 // An empty cache makes btrfs-progs look at the devices as they are now.
 const env = { ...process.env, PATH, LC_ALL: 'C', BLKID_FILE: '/dev/null' };
 
-/** The path of a program, if it is installed. */
+/** The path of a program, given by its name or by an absolute path, if it is installed. */
 export function findCommand(name) {
   return PATH.split(delimiter)
-    .map((directory) => join(directory, name))
+    .map((directory) => resolve(directory, name))
     .find((path) => existsSync(path));
 }
 
@@ -20,10 +20,10 @@ export function hasCommand(name) {
 
 /** Runs a program to its end, and gives `{ status, stdout, stderr }` whether or not it succeeds. */
 export function attempt(command, args, options = {}) {
-  return new Promise((resolve) => {
+  return new Promise((done) => {
     const settings = { maxBuffer: 1 << 28, timeout: 600_000, ...options, env: { ...env, ...options.env } };
     execFile(command, args.map(String), settings, (error, stdout, stderr) =>
-      resolve({ status: error ? (error.code ?? error.signal) : 0, stdout, stderr }),
+      done({ status: error ? (error.code ?? error.signal) : 0, stdout, stderr }),
     );
   });
 }
