@@ -21,6 +21,11 @@ const layers = [
 ];
 const mayUseNode = ['node', 'cli', 'platform'];
 
+const takenAtImport = [
+  ...['setTimeout', 'clearTimeout', 'setInterval', 'setImmediate', 'queueMicrotask', 'MessageChannel', 'performance'],
+  ...['crypto', 'SharedArrayBuffer', 'Atomics', 'WeakRef', 'FinalizationRegistry', 'Reflect', 'Proxy'],
+].map((name) => ({ name, message: 'A sandbox may block it later: take it at import, in base/host-globals.ts.' }));
+
 const layerRules = layers.flatMap((row, depth) =>
   row.map((folder) => {
     const above = layers.slice(0, depth + 1).flatMap((names) => names.filter((name) => name !== folder));
@@ -34,7 +39,11 @@ const layerRules = layers.flatMap((row, depth) =>
       files: [`src/${folder}/**`],
       rules: {
         'no-restricted-imports': ['error', { patterns }],
-        'no-restricted-globals': portable ? ['error', 'Buffer', 'process', 'setImmediate'] : 'off',
+        'no-restricted-globals': [
+          'error',
+          ...(portable ? ['Buffer', 'process'] : []),
+          ...(folder === 'cli' ? [] : takenAtImport),
+        ],
       },
     };
   }),

@@ -1,5 +1,5 @@
 import { viewOf } from '../base/bytes.js';
-import { type Environment, hostEnvironment } from '../base/environment.js';
+import type { Environment } from '../base/environment.js';
 import { BtrfsError } from '../base/errors.js';
 import { ignore } from '../base/promises.js';
 import { SeededRandom } from '../base/random.js';
@@ -9,6 +9,7 @@ import type { BlockDevice } from '../device/block-device.js';
 import { importTree } from '../jobs/archive/import/import.js';
 import { eraseVolume, leastDeviceSize, makeVolume } from '../jobs/mkfs/mkfs.js';
 import { Mount } from '../jobs/mount/mount.js';
+import { hostEnvironment } from '../platform/host-environment.js';
 import { openPartition } from '../volume/locate.js';
 import {
   IMPORT_OPTION_NAMES,

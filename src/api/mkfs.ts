@@ -1,4 +1,4 @@
-import { type Environment, hostEnvironment } from '../base/environment.js';
+import type { Environment } from '../base/environment.js';
 import { BtrfsError } from '../base/errors.js';
 import { KiB, parseSize, type Size } from '../base/size.js';
 import { encodeText } from '../base/text.js';
@@ -10,6 +10,7 @@ import type { Profile } from '../format/chunk.js';
 import { CompatRo, Incompat } from '../format/features.js';
 import { isValidBlockSize, MAX_LABEL_LENGTH } from '../format/superblock.js';
 import { makeVolume, type VolumeLayout } from '../jobs/mkfs/mkfs.js';
+import { hostEnvironment } from '../platform/host-environment.js';
 import { openPartition } from '../volume/locate.js';
 import {
   badOption,

@@ -1,4 +1,4 @@
-import { type Environment, hostEnvironment } from '../base/environment.js';
+import type { Environment } from '../base/environment.js';
 import { BtrfsError } from '../base/errors.js';
 import type { Job } from '../base/job.js';
 import { MiB, parseSize, type Size } from '../base/size.js';
@@ -6,6 +6,7 @@ import { parseCompression } from '../codec/compression.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { type ProfileLayout, PROFILES } from '../format/chunk.js';
 import type { MountSettings } from '../jobs/mount/mount.js';
+import { hostEnvironment } from '../platform/host-environment.js';
 import { DEFAULT_QUEUE_DEPTH } from '../volume/member.js';
 import { ReadPolicy } from '../volume/read-policy.js';
 import type { Repair } from '../volume/repairs.js';

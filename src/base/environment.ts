@@ -1,5 +1,3 @@
-import { fillRandom } from './random.js';
-
 /** A point in time, as btrfs stores it. @beta */
 export interface Timestamp {
   /** Whole seconds since 1970. */
@@ -15,12 +13,6 @@ export interface Environment {
   /** Fills `bytes` with random values, for UUIDs and temporary names. */
   fillRandom(bytes: Uint8Array): void;
 }
-
-/** The host's own clock and random numbers. */
-export const hostEnvironment: Environment = {
-  now: () => Date.now(),
-  fillRandom,
-};
 
 /** Splits milliseconds since 1970. */
 export function timestampOf(milliseconds: number): Timestamp {

@@ -1,15 +1,5 @@
 import { BtrfsError } from './errors.js';
 
-/** The most that Web Crypto fills in one call. */
-const CRYPTO_LIMIT = 65_536;
-
-/** Overwrites `bytes` with the platform's unpredictable ones. */
-export function fillRandom(bytes: Uint8Array): void {
-  for (let at = 0; at < bytes.length; at += CRYPTO_LIMIT) {
-    bytes.set(crypto.getRandomValues(new Uint8Array(Math.min(CRYPTO_LIMIT, bytes.length - at))), at);
-  }
-}
-
 /** Doty-Humphrey's sfc32 generator: the same seeds give the same numbers on every host. Not for secrets. */
 export class SeededRandom {
   #a = 0;

@@ -1,3 +1,5 @@
+import { HostReflect } from './host-globals.js';
+
 const samples: object[] = [];
 
 /** V8 forgets a layout with its last object, and with it all the code that it has compiled for that layout. */
@@ -13,6 +15,6 @@ export function keepLayout(sample: object): void {
  * has once held something other than a number never changes its layout.
  */
 export function admitLargeNumbers(sample: object): void {
-  for (const name of Object.keys(sample)) Reflect.set(sample, name, undefined);
+  for (const name of Object.keys(sample)) HostReflect.set(sample, name, undefined);
   keepLayout(sample);
 }

@@ -1,4 +1,5 @@
 import { BtrfsError } from '../base/errors.js';
+import { host } from '../base/host-globals.js';
 
 /** What only a dedicated worker can have of a file, and TypeScript's DOM library therefore lacks. */
 interface SyncAccessHandle {
@@ -100,7 +101,7 @@ async function lock(file: WorkerFileHandle): Promise<SyncAccessHandle> {
       // The second is Safari's word for it.
       if (name !== LOCKED && name !== 'InvalidStateError') throw error;
       if (tries === LOCK_PAUSES.length) throw new DOMException(message, LOCKED);
-      await new Promise((wake) => setTimeout(wake, LOCK_PAUSES[tries]));
+      await new Promise<void>((wake) => host.setTimeout(wake, LOCK_PAUSES[tries]));
     }
   }
 }

@@ -1,4 +1,5 @@
 import { AbortError, BtrfsError, reasonOf, throwIfAborted } from '../base/errors.js';
+import { host, type Timer } from '../base/host-globals.js';
 import { ignore } from '../base/promises.js';
 
 /** How to ask for an image. */
@@ -108,17 +109,17 @@ export class HttpRanges {
   async #timed<T>(patience: number, work: (signal: AbortSignal, alive: () => void) => Promise<T>): Promise<T> {
     this.check();
     const wait = new AbortController();
-    let timer: ReturnType<typeof setTimeout> | undefined;
+    let timer: Timer | undefined;
     const alive = (): void => {
-      clearTimeout(timer);
-      timer = setTimeout(() => wait.abort(), patience);
+      host.clearTimeout(timer);
+      timer = host.setTimeout(() => wait.abort(), patience);
     };
     alive();
     this.#waits.add(wait);
     try {
       return await work(wait.signal, alive);
     } finally {
-      clearTimeout(timer);
+      host.clearTimeout(timer);
       this.#waits.delete(wait);
     }
   }
@@ -187,7 +188,7 @@ export class HttpRanges {
     if (PASSING_STATUSES.includes(status)) {
       const secondsOrDate = headers.get('Retry-After') ?? '0';
       const seconds = Number(secondsOrDate);
-      return new Setback(answer, seconds >= 0 ? 1000 * seconds : Date.parse(secondsOrDate) - Date.now() || 0);
+      return new Setback(answer, seconds >= 0 ? 1000 * seconds : Date.parse(secondsOrDate) - host.date() || 0);
     }
     if (status === 416) return this.#version ? this.#changed() : new BtrfsError('EINVAL', `${this.name} is empty`);
     if (status === 200) {

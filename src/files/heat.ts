@@ -1,5 +1,7 @@
-import { type Environment, hostEnvironment } from '../base/environment.js';
+import type { Environment } from '../base/environment.js';
+import { HostReflect } from '../base/host-globals.js';
 import { MiB } from '../base/size.js';
+import { hostEnvironment } from '../platform/host-environment.js';
 import type { Pacer } from '../work/pacer.js';
 import type { InodeId } from './open-files.js';
 
@@ -218,7 +220,7 @@ export class HeatMap {
     const ranges = this.ranges.get(counter);
     if (ranges) for (const [index] of entriesOf(ranges)) this.drop(ranges, index);
     this.ranges.delete(counter);
-    Reflect.deleteProperty(counters, key);
+    HostReflect.deleteProperty(counters, key);
     this.fields.fill(0, counter, counter + FIELDS);
     this.unused.push(counter);
     this.tracked--;

@@ -1,3 +1,5 @@
+import { yieldToEventLoop } from '#platform';
+
 /** Larger requests take longer than a trip to the thread pool, and gain from running beside JavaScript. */
 const LARGEST_REQUEST = 256 * 1024;
 /** Times are in milliseconds. A call served by the page cache stays under this, plus its copying. A write may allocate. */
@@ -39,7 +41,7 @@ export class BlockingBudget {
     if (length > LARGEST_REQUEST || now < this.#pausedUntil) return false;
     if (this.#turnStart !== undefined) return now - this.#turnStart < LONGEST_TURN;
     this.#turnStart = now;
-    setImmediate(this.#endTurn);
+    void yieldToEventLoop().then(this.#endTurn);
     return true;
   }
 

@@ -1,6 +1,6 @@
 import { fdatasync, read, readSync, write, writeSync } from 'node:fs';
-import { performance } from 'node:perf_hooks';
 import { BtrfsError } from '../base/errors.js';
+import { host } from '../base/host-globals.js';
 import { GiB, parseSize, type Size } from '../base/size.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { checkRange } from '../device/requests.js';
@@ -125,7 +125,7 @@ export class FileDevice implements BlockDevice {
   /** Does the request on this thread, if the budget allows it. */
   #transferNow(direction: Direction, bytes: Uint8Array, offset: number): boolean {
     const budget = this.#budgets[direction];
-    const start = performance.now();
+    const start = host.now();
     if (!budget.allows(bytes.length, start)) return false;
     const { fd } = this.#file.handle;
     const call: SyncCall = direction === 'read' ? readSync : writeSync;
@@ -136,7 +136,7 @@ export class FileDevice implements BlockDevice {
     } catch (error) {
       throw hostError(error, direction, this.path);
     } finally {
-      budget.record(bytes.length, start, performance.now());
+      budget.record(bytes.length, start, host.now());
     }
     return true;
   }
@@ -144,7 +144,7 @@ export class FileDevice implements BlockDevice {
   async #transferLater(direction: Direction, bytes: Uint8Array, offset: number): Promise<void> {
     const { fd } = this.#file.handle;
     const call: AsyncCall = direction === 'read' ? read : write;
-    const start = performance.now();
+    const start = host.now();
     try {
       for (let done = 0; done < bytes.length;) {
         const count = await new Promise<number>((resolve, reject) => {
@@ -153,7 +153,7 @@ export class FileDevice implements BlockDevice {
         });
         done += this.#progress(direction, count, offset + done);
       }
-      this.#budgets[direction].recordTrip(bytes.length, performance.now() - start);
+      this.#budgets[direction].recordTrip(bytes.length, host.now() - start);
     } catch (error) {
       throw hostError(error, direction, this.path);
     }

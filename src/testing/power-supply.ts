@@ -1,5 +1,6 @@
 import { yieldToEventLoop } from '#platform';
 import { BtrfsError } from '../base/errors.js';
+import { host } from '../base/host-globals.js';
 
 /** What the disks on one supply share. */
 export class Circuit {
@@ -23,11 +24,11 @@ export class Circuit {
 
   async #tick(): Promise<void> {
     this.#ticking = true;
-    const realStart = performance.now() - this.#clock;
+    const realStart = host.now() - this.#clock;
     // Each turn lets the caller react to one completion, and submit more, before the next is picked.
     for (await yieldToEventLoop(); this.#inFlight.length > 0; await yieldToEventLoop()) {
-      const ahead = realStart + this.#inFlight.at(-1)!.due - performance.now();
-      if (ahead >= 1) await new Promise((resolve) => setTimeout(resolve, ahead));
+      const ahead = realStart + this.#inFlight.at(-1)!.due - host.now();
+      if (ahead >= 1) await new Promise<void>((resolve) => host.setTimeout(resolve, ahead));
       const { due, complete } = this.#inFlight.pop()!;
       this.#clock = due;
       complete();

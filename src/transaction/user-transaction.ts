@@ -1,4 +1,5 @@
 import { BtrfsError } from '../base/errors.js';
+import { host, type Timer } from '../base/host-globals.js';
 import { ReadWriteLock } from '../base/locks.js';
 import type { MaybePromise } from '../base/promises.js';
 import type { Handle } from './handle.js';
@@ -13,7 +14,7 @@ export class UserTransaction<T extends Tenant<T>> implements Access<T> {
   private readonly gate = new ReadWriteLock();
   private writing = false;
   private writes = 0;
-  private watchdog: ReturnType<typeof setTimeout> | undefined = undefined;
+  private watchdog: Timer | undefined = undefined;
 
   constructor(private readonly owner: Transactions<T>) {
     if (owner.gate.contended) this.noteWaiter();
@@ -77,7 +78,7 @@ export class UserTransaction<T extends Tenant<T>> implements Access<T> {
     const { busyTimeout } = this.owner.settings();
     if (busyTimeout === Infinity) return;
     const { writes } = this;
-    this.watchdog = setTimeout(() => {
+    this.watchdog = host.setTimeout(() => {
       this.watchdog = undefined;
       if (this.writing || this.writes !== writes) return this.noteWaiter();
       const reason =
@@ -99,7 +100,7 @@ export class UserTransaction<T extends Tenant<T>> implements Access<T> {
   private async end(commits: boolean, work: () => Promise<void>): Promise<void> {
     this.requireOpen();
     this.finished = true;
-    clearTimeout(this.watchdog);
+    host.clearTimeout(this.watchdog);
     await this.gate.lock();
     try {
       await work();

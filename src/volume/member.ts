@@ -1,5 +1,6 @@
 import { NO_BYTES } from '../base/bytes.js';
 import { BtrfsError, reasonOf } from '../base/errors.js';
+import { host } from '../base/host-globals.js';
 import { allFinished } from '../base/promises.js';
 import { RangeSet } from '../base/range-set.js';
 import { MiB } from '../base/size.js';
@@ -80,7 +81,7 @@ export class Member {
 
   /** The milliseconds during which it has had a read or a write. */
   get busyTime(): number {
-    return this.busyBefore + (this.requests > 0 ? performance.now() - this.busySince : 0);
+    return this.busyBefore + (this.requests > 0 ? host.now() - this.busySince : 0);
   }
 
   /** Whether it is present, and has had every commit. */
@@ -141,12 +142,12 @@ export class Member {
     if (!device) throw this.absence();
     const turn = this.enter();
     if (turn) await turn;
-    const start = this.queue.timed ? performance.now() : undefined;
+    const start = this.queue.timed ? host.now() : undefined;
     try {
       const reading = device.read(into, offset);
-      const issued = performance.now();
+      const issued = host.now();
       await reading;
-      const end = performance.now();
+      const end = host.now();
       this.delay.record(into.length, end - issued);
       if (start !== undefined) this.latency += (end - start - this.latency) * (this.latency ? LATENCY_WEIGHT : 1);
       this.failures = 0;
@@ -210,14 +211,14 @@ export class Member {
   }
 
   private enter(): Promise<void> | undefined {
-    if (this.requests++ === 0) this.busySince = performance.now();
+    if (this.requests++ === 0) this.busySince = host.now();
     if (this.running >= this.queue.depth) return new Promise((start) => this.waiting.push(start));
     this.running++;
     return undefined;
   }
 
   private leave(): void {
-    if (--this.requests === 0) this.busyBefore += performance.now() - this.busySince;
+    if (--this.requests === 0) this.busyBefore += host.now() - this.busySince;
     for (this.running--; this.running < this.queue.depth && this.waiting.length > 0; this.running++) {
       this.waiting.shift()?.();
     }

@@ -1,4 +1,5 @@
 import { BtrfsError, reasonOf } from '../base/errors.js';
+import { SharedMemory } from '../base/host-globals.js';
 import { runTask, type Task, type TaskResult } from './tasks.js';
 
 /** A worker's first message. */
@@ -26,7 +27,7 @@ export interface Reply {
 
 /** Whether other threads see this memory without a copy. */
 export function isShared(buffer: ArrayBufferLike): buffer is SharedArrayBuffer {
-  return typeof SharedArrayBuffer === 'function' && buffer instanceof SharedArrayBuffer;
+  return SharedMemory !== undefined && buffer instanceof SharedMemory;
 }
 
 /**
@@ -34,8 +35,7 @@ export function isShared(buffer: ArrayBufferLike): buffer is SharedArrayBuffer {
  * all its typed arrays for detachment for good, which slows CRC32C by 40% and the compressors by 10%.
  */
 export function allocateArena(length: number): ArrayBufferLike {
-  const canShare = typeof SharedArrayBuffer === 'function' && globalThis.crossOriginIsolated !== false;
-  return canShare ? new SharedArrayBuffer(length) : new ArrayBuffer(length);
+  return SharedMemory && globalThis.crossOriginIsolated !== false ? new SharedMemory(length) : new ArrayBuffer(length);
 }
 
 /** The error of a task, the same on whichever thread it ran. */

@@ -1,4 +1,5 @@
 import { yieldToEventLoop } from '#platform';
+import { host } from '../base/host-globals.js';
 
 /** Timers may wait for two of these: Node runs an immediate in the same turn as the I/O callback that set it. */
 const SLICE_MILLISECONDS = 5;
@@ -9,16 +10,16 @@ const SLICE_MILLISECONDS = 5;
  */
 export class Pacer {
   /** The clock's last reading, which spares others one of their own. */
-  seen = performance.now();
+  seen = host.now();
   private since = this.seen;
   private pause: Promise<void> | undefined = undefined;
 
   /** Something to await, if the work has gone on for a while. */
   pace(): Promise<void> | undefined {
-    if (this.pause || (this.seen = performance.now()) - this.since < SLICE_MILLISECONDS) return this.pause;
+    if (this.pause || (this.seen = host.now()) - this.since < SLICE_MILLISECONDS) return this.pause;
     return (this.pause = yieldToEventLoop().then(() => {
       this.pause = undefined;
-      this.seen = this.since = performance.now();
+      this.seen = this.since = host.now();
     }));
   }
 }

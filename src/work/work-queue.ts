@@ -1,4 +1,5 @@
 import { AbortError, BtrfsError } from '../base/errors.js';
+import { host } from '../base/host-globals.js';
 import { Fifo } from './fifo.js';
 
 /** How a {@link WorkQueue} starts out. @beta */
@@ -89,7 +90,7 @@ export class WorkQueue {
     this.name = options.name;
     this.priority = options.priority ?? 0;
     this.#capacity = checkLimit(`the capacity of queue '${this.name}'`, options.capacity ?? Infinity);
-    this.#now = options.now ?? (() => performance.now());
+    this.#now = options.now ?? (() => host.now());
     this.#budget = budget;
     this.limit = options.limit ?? Infinity;
   }

@@ -1,5 +1,7 @@
 import { expect, it } from 'vitest';
-import { fillRandom, SeededRandom } from '../../src/base/random.js';
+import { SeededRandom } from '../../src/base/random.js';
+import * as node from '../../src/platform/node.js';
+import * as portable from '../../src/platform/portable/host.js';
 
 function draw(random, length = 16) {
   const bytes = Buffer.alloc(length);
@@ -14,12 +16,15 @@ it('repeats for one seed, and differs for any other', () => {
   expect(() => new SeededRandom(0.5)).toThrow(/whole number/);
 });
 
-it.each([new SeededRandom(1), { fill: fillRandom }])('spreads bytes evenly', (random) => {
-  const counts = new Array(256).fill(0);
-  for (const byte of draw(random, 256_001)) counts[byte]++;
-  expect(Math.min(...counts)).toBeGreaterThan(750);
-  expect(Math.max(...counts)).toBeLessThan(1250);
-});
+it.each([new SeededRandom(1), { fill: node.fillRandom }, { fill: portable.fillRandom }])(
+  'spreads bytes evenly',
+  (random) => {
+    const counts = new Array(256).fill(0);
+    for (const byte of draw(random, 256_001)) counts[byte]++;
+    expect(Math.min(...counts)).toBeGreaterThan(750);
+    expect(Math.max(...counts)).toBeLessThan(1250);
+  },
+);
 
 it('draws numbers and chances in range', () => {
   const random = new SeededRandom(2);

@@ -1,7 +1,8 @@
 import { MemoryDevice, mkfs } from 'btrfs-ts';
 import { createImage } from 'btrfs-ts/node';
-import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { describe, expect, it, vi } from 'vitest';
 import { churn, KiB, leaveSparse, MiB, newArray } from '../support/churn.js';
+import { useFakeTimers } from '../support/fake-timers.js';
 import { listTree } from '../support/file-tree.js';
 import { tempPath } from '../support/judges.js';
 import { finish, mountForTest, newVolume, noise, withVolume } from '../support/volume.js';
@@ -25,8 +26,7 @@ describe('the discard option', () => {
     }));
 
   it('limits its rate, spares what is used again meanwhile, and finishes at an unmount', async () => {
-    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
-    onTestFinished(() => void vi.useRealTimers());
+    useFakeTimers();
     const { fs, device } = await newVolume({ size: '32M' });
     for (let i = 0; i < 1000; i++) await fs.writeFile(`/f${i}`, noise(4 * KiB, i));
     await fs.sync();

@@ -1,12 +1,13 @@
 import { SimulatedDisk } from 'btrfs-ts/testing';
 import { expect, it, vi } from 'vitest';
 import { bulk, MiB } from '../support/churn.js';
+import { useFakeTimers } from '../support/fake-timers.js';
 import { CLEAN, expectFiles, findSectors, newArray, writeFiles } from '../support/raid.js';
 import { finish, mountForTest, newVolume, noise } from '../support/volume.js';
 
 /** Runs `change` once a sweep has made its plan, while it waits for the timer of its rate limit. */
 async function heldSweep(start, change) {
-  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+  useFakeTimers();
   const sweeping = start({ rate: 1e12 });
   try {
     while (vi.getTimerCount() === 0) await new Promise(setImmediate);

@@ -1,5 +1,6 @@
 import { MemoryDevice, mkfs, mount } from 'btrfs-ts';
 import { expect, it, vi } from 'vitest';
+import { host } from '../../src/base/host-globals.js';
 import { TreeBlock } from '../../src/tree/block.js';
 import { finish } from '../support/volume.js';
 
@@ -8,7 +9,7 @@ async function commitSlowly(millisecondsForEachBlock) {
   const device = new MemoryDevice('256M');
   await mkfs(device);
   let [now, sealed, mostInOneTurn] = [0, 0, 0];
-  vi.spyOn(performance, 'now').mockImplementation(() => now);
+  vi.spyOn(host, 'now').mockImplementation(() => now);
   const fs = await mount(device, { threadPool: 0, commitInterval: 0 });
   for (let n = 0; n < 1500; n++) await fs.writeFile(`/${n}`, Buffer.alloc(2000, n));
 

@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { setTimeout as sleep, setImmediate as turn } from 'node:timers/promises';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { contextOf } from '../../src/api/context.js';
-import { hostEnvironment } from '../../src/base/environment.js';
+import { hostEnvironment } from '../../src/platform/host-environment.js';
 import { FIRST_KEY, LAST_KEY } from '../../src/format/key.js';
 import { Cursor } from '../../src/tree/cursor.js';
 import { RangeReadahead, readKeysAhead } from '../../src/tree/readahead/range-readahead.js';

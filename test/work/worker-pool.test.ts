@@ -8,6 +8,7 @@ import { BtrfsError } from '../../src/base/errors.js';
 import { startWorker } from '../../src/platform/node/workers.js';
 import { answer, READY } from '../../src/work/messages.js';
 import { WorkerPool } from '../../src/work/worker-pool.js';
+import { useFakeTimers } from '../support/fake-timers.js';
 import { attempt, tempDir } from '../support/judges.js';
 
 const SECTOR = 4096;
@@ -144,7 +145,7 @@ it('decodes beside workers that are full, but leaves all compressing to them', a
 });
 
 it('hands its workers to the next pool, until they have been idle for long', async () => {
-  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+  useFakeTimers();
   const stop = vi.fn(async () => {});
   const start = vi.fn((...handlers) => ({ ...fakeWorkers()(...handlers), stop }));
   for (const pool of [new WorkerPool(1, start), new WorkerPool(1, start)]) {
@@ -196,7 +197,7 @@ describe('a worker that dies', () => {
   });
 
   it('in silence is given up on, and an idle one is stopped', async () => {
-    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+    useFakeTimers();
     let requests = 0;
     const pool = makePool(
       1,

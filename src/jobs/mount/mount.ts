@@ -1,5 +1,5 @@
 import { modulesAreLocal } from '#platform';
-import { type Environment, hostEnvironment } from '../../base/environment.js';
+import type { Environment } from '../../base/environment.js';
 import { BtrfsError, hasCode } from '../../base/errors.js';
 import { ignore } from '../../base/promises.js';
 import type { BlockDevice } from '../../device/block-device.js';
@@ -15,6 +15,7 @@ import { resolveSubvolume } from '../../files/subvolumes/create.js';
 import { defaultSubvolume } from '../../files/subvolumes/links.js';
 import { Watchers } from '../../files/watchers.js';
 import { isSubvolumeId, ObjectId } from '../../format/constants.js';
+import { hostEnvironment } from '../../platform/host-environment.js';
 import type { Holds } from '../../space/holds.js';
 import { Forest } from '../../transaction/forest.js';
 import { openVolume } from '../../transaction/open-volume.js';

@@ -1,4 +1,5 @@
 import { isDamage, throwIfAborted } from '../../base/errors.js';
+import { host, type Timer } from '../../base/host-globals.js';
 import type { Job } from '../../base/job.js';
 import { allFinished, ignore, untilAborted } from '../../base/promises.js';
 import { alignDown, MiB } from '../../base/size.js';
@@ -100,15 +101,15 @@ export class Sweep {
     const drain = async (): Promise<void> => {
       while (inFlight.length > 0) (await inFlight.shift())?.();
     };
-    let due = performance.now();
+    let due = host.now();
     try {
       for (const leg of legs) {
         for (let from = await this.nextWindow(leg, leg.from); from < stripeSize(leg.chunk);) {
           const to = Math.min(from + this.windowSize, stripeSize(leg.chunk));
           if (inFlight.length === WINDOWS_IN_FLIGHT || rate < Infinity) (await inFlight.shift())?.();
-          await (rate < Infinity ? sleep(due - performance.now(), signal) : this.transactions.pacer.pace());
+          await (rate < Infinity ? sleep(due - host.now(), signal) : this.transactions.pacer.pace());
           if (this.stopped || signal?.aborted) return await drain();
-          due = Math.max(due, performance.now() - 1000 * LIMITED_WINDOW_SECONDS) + (1000 * (to - from)) / rate;
+          due = Math.max(due, host.now() - 1000 * LIMITED_WINDOW_SECONDS) + (1000 * (to - from)) / rate;
           const checking = this.check(member, leg, from, to).then((used) => () => this.advance(member, leg, to, used));
           checking.catch(ignore);
           inFlight.push(checking);
@@ -200,7 +201,7 @@ function startOf({ chunk, stripe }: Leg): number {
 
 /** Ends early if the signal fires. */
 async function sleep(milliseconds: number, signal: AbortSignal | undefined): Promise<void> {
-  let timer: ReturnType<typeof setTimeout> | undefined;
-  await untilAborted(new Promise((wake) => (timer = setTimeout(wake, Math.max(milliseconds, 0)))), signal);
-  clearTimeout(timer);
+  let timer: Timer | undefined;
+  await untilAborted(new Promise<void>((wake) => (timer = host.setTimeout(wake, Math.max(milliseconds, 0)))), signal);
+  host.clearTimeout(timer);
 }

@@ -1,5 +1,7 @@
 import type { ConnectionOptions } from 'node:tls';
+import { yieldToEventLoop } from '#platform';
 import { BtrfsError, reasonOf } from '../../base/errors.js';
+import { host } from '../../base/host-globals.js';
 import { ignore } from '../../base/promises.js';
 import { DEVICE_SECTOR } from '../../device/requests.js';
 import { hostCode } from '../host-error.js';
@@ -78,7 +80,7 @@ export class Connection {
     readonly info: ExportInfo,
     private readonly settings: ConnectionSettings,
   ) {
-    this.#watchdog = setTimeout(() => this.#checkSilence(), settings.timeout).unref();
+    this.#watchdog = host.setTimeout(() => this.#checkSilence(), settings.timeout).unref();
     const length = Math.max(info.minimumBlock, Math.min(DEVICE_SECTOR, info.maximumPayload));
     this.#prompt = { command: Command.READ, offset: 0, length, bytes: new Uint8Array(length) };
     if ('port' in settings.address.endpoint)
@@ -96,7 +98,7 @@ export class Connection {
     const { address, tls, timeout } = settings;
     const wire = new Wire(address.endpoint);
     const ended = new Promise<never>((_, reject) => (wire.onEnd = reject));
-    const timer = setTimeout(() => wire.destroy(silence(timeout)), timeout);
+    const timer = host.setTimeout(() => wire.destroy(silence(timeout)), timeout);
     const abandon = (): void => wire.destroy(background?.reason);
     background?.addEventListener('abort', abandon);
     if (background) timer.unref();
@@ -110,7 +112,7 @@ export class Connection {
       const code = /^E[A-Z]+$/.exec(hostCode(cause) ?? '')?.[0] ?? 'EIO';
       throw new BtrfsError(code, `cannot open ${address.text}: ${describe(cause)}`, { cause });
     } finally {
-      clearTimeout(timer);
+      host.clearTimeout(timer);
       background?.removeEventListener('abort', abandon);
     }
   }
@@ -134,9 +136,9 @@ export class Connection {
     if (this.#loss) return;
     if (!this.#saidGoodbye) this.wire.finish(encodeRequest({ command: Command.DISCONNECT, offset: 0, length: 0 }, 0));
     this.#saidGoodbye = true;
-    const timer = setTimeout(() => this.wire.destroy(new Error('it was closed')), 1000);
+    const timer = host.setTimeout(() => this.wire.destroy(new Error('it was closed')), 1000);
     await this.lost;
-    clearTimeout(timer);
+    host.clearTimeout(timer);
   }
 
   #expectReply(): void {
@@ -176,11 +178,13 @@ export class Connection {
     const arrivals = this.#arrivals;
     if (this.#pending.size === 0) return;
     // If this thread was busy, the answer may be waiting in the socket.
-    setImmediate(() => this.#arrivals === arrivals && this.wire.destroy(silence(this.settings.timeout)));
+    void yieldToEventLoop().then(
+      () => this.#arrivals === arrivals && this.wire.destroy(silence(this.settings.timeout)),
+    );
   }
 
   #end(cause: unknown): ConnectionLost {
-    clearTimeout(this.#watchdog);
+    host.clearTimeout(this.#watchdog);
     this.#prompter?.cancel();
     const unanswered = [...this.#pending.values()];
     this.#pending.clear();

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BtrfsError, hasCode, reasonOf } from '../../base/errors.js';
+import { host } from '../../base/host-globals.js';
 import { ignore } from '../../base/promises.js';
 import { Connection, ConnectionLost, type ConnectionSettings, type NbdRequest } from './connection.js';
 import type { ExportInfo } from './handshake.js';
@@ -100,7 +101,7 @@ export class Link {
       if (!this.connected) return;
       let stopWaiting = ignore;
       const patience = new Promise<void>((resolve) => (stopWaiting = resolve));
-      const timer = setTimeout(stopWaiting, this.#settings.reconnectTimeout).unref();
+      const timer = host.setTimeout(stopWaiting, this.#settings.reconnectTimeout).unref();
       this.#outage = { loss, patience, timer };
       try {
         await this.#reconnect(loss);
@@ -108,7 +109,7 @@ export class Link {
         this.#failure = new BtrfsError('EIO', `${loss.reason}; ${reasonOf(cause)}`, { cause: loss });
       }
       this.#outage = undefined;
-      clearTimeout(timer);
+      host.clearTimeout(timer);
       stopWaiting();
     }
   }

@@ -1,3 +1,5 @@
+import { host } from '../../base/host-globals.js';
+
 /** Linux delays an acknowledgement by 40 ms or more. */
 const STALL = 35;
 const LONGEST_DELAY = 16;
@@ -21,18 +23,18 @@ export class Prompter {
   /** A request is on its way, with the acknowledgement of all replies so far; or the connection has ended. */
   cancel(): void {
     this.#quietSince = Infinity;
-    clearTimeout(this.#timer);
+    host.clearTimeout(this.#timer);
   }
 
   /** A reply has come. `othersDue` does not count prompts. */
   replied(toPrompt: boolean, othersDue: boolean): void {
-    const now = performance.now();
+    const now = host.now();
     this.#hasStalled ||= now - this.#quietSince >= STALL;
     this.cancel();
     if (!othersDue) return;
     this.#quietSince = now;
     // A slow request must not keep prompts going to and fro.
     this.#delay = toPrompt ? 2 * this.#delay : 1;
-    if (this.#hasStalled && this.#delay <= LONGEST_DELAY) this.#timer = setTimeout(this.prompt, this.#delay);
+    if (this.#hasStalled && this.#delay <= LONGEST_DELAY) this.#timer = host.setTimeout(this.prompt, this.#delay);
   }
 }

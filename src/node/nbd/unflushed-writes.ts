@@ -1,3 +1,4 @@
+import { HostWeakRef } from '../../base/host-globals.js';
 import { allFinished } from '../../base/promises.js';
 import { RangeSet } from '../../base/range-set.js';
 import { MiB } from '../../base/size.js';
@@ -19,7 +20,7 @@ let spares: WeakRef<Uint8Array[]> | undefined;
 
 function spareSlabs(): Uint8Array[] {
   let list = spares?.deref();
-  if (!list) spares = new WeakRef((list = []));
+  if (!list) spares = new HostWeakRef((list = []));
   return list;
 }
 

@@ -7,9 +7,14 @@ import type * as Zlib from 'node:zlib';
 let crypto: typeof Crypto | undefined;
 let zlib: typeof Zlib | undefined;
 
-function loadBuiltin<Module>(name: string): Module {
-  // Any absolute path finds a built-in, and a bundle may have no `import.meta.url`.
-  return createRequire(process.execPath)(name) as Module;
+// Taken at import, as a sandbox blocks both later. Before Node 20.16 there is only `require`: any absolute path finds a
+// built-in, and a bundle may have no `import.meta.url`.
+const loadBuiltin = (process.getBuiltinModule ?? createRequire(process.execPath)) as <Module>(name: string) => Module;
+
+/** Overwrites `bytes` with unpredictable ones. The global `crypto` would add 10 ms if it were taken at import. */
+export function fillRandom(bytes: Uint8Array): void {
+  crypto ??= loadBuiltin<typeof Crypto>('node:crypto');
+  crypto.randomFillSync(bytes);
 }
 
 /** The host's SHA-256, if it has a synchronous one. */

@@ -1,11 +1,14 @@
 // What callers of node:fs expect of the host: Buffers and their encodings, its open flags, and its streams.
 
+import { Buffer } from 'node:buffer';
 import { errorMonitor } from 'node:events';
 import fs from 'node:fs';
 import { createInterface } from 'node:readline';
 import { ignore } from '../../base/promises.js';
 import type { Encoding } from '../encoding.js';
 import type { Lines, StreamedFile, StreamOptions, UseFile } from '../stream-source.js';
+
+const { nextTick } = process;
 
 /** The `O_*` flags of the host, which differ between systems and even processors. */
 export const hostOpenFlags: Record<string, number> = Object.fromEntries(
@@ -32,8 +35,8 @@ type Done = (error: unknown, count?: number, buffer?: unknown) => void;
 /** Calls back outside the promise, so that an error in a listener is an uncaught exception, as with node:fs. */
 function report(work: Promise<number | void>, done: Done, buffer?: unknown): void {
   work.then(
-    (count) => process.nextTick(done, null, count, buffer),
-    (error: unknown) => process.nextTick(done, error),
+    (count) => nextTick(done, null, count, buffer),
+    (error: unknown) => nextTick(done, error),
   );
 }
 
@@ -74,7 +77,7 @@ function streamOf<T extends fs.ReadStream | fs.WriteStream>(
     if (file.fd === -1) return report(closing, done);
     // The file's other users may be waiting for this stream to end.
     closing.catch(ignore);
-    process.nextTick(done, null);
+    nextTick(done, null);
   };
   const stream = create('', { ...options, fd: file.fd, fs: { read, write, writev, fsync, close } });
   // A signal that was aborted beforehand has closed it already.

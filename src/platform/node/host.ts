@@ -1,3 +1,13 @@
+import { Buffer } from 'node:buffer';
+import timers from 'node:timers';
+import { host } from '../../base/host-globals.js';
+
+// Taken at import, like those in base/host-globals.ts.
+const { setImmediate } = timers;
+const { process } = globalThis;
+const listen = process.on.bind(process);
+const stopListening = process.off.bind(process);
+
 /**
  * Bytes to hand to a caller, not cleared: a `Buffer`, as callers of `node:fs` expect. It is not from Node's
  * pool, since its `buffer` would then show other data.
@@ -6,15 +16,21 @@ export function allocateBytes(length: number): Uint8Array {
   return Buffer.allocUnsafeSlow(length);
 }
 
-/** Lets timers and I/O callbacks run. */
+/** Lets timers and I/O callbacks run. It never rejects, since many calls may share one turn. */
 export function yieldToEventLoop(): Promise<void> {
-  return new Promise((resolve) => setImmediate(resolve));
+  return new Promise((resolve) => {
+    try {
+      setImmediate(resolve);
+    } catch {
+      resolve();
+    }
+  });
 }
 
 /** Runs `callback` once after a delay, without keeping the process alive. Returns a way to cancel it. */
 export function startIdleTimer(callback: () => void, milliseconds: number): () => void {
-  const timer = setTimeout(callback, milliseconds).unref();
-  return () => clearTimeout(timer);
+  const timer = host.setTimeout(callback, milliseconds).unref();
+  return () => host.clearTimeout(timer);
 }
 
 const exitCallbacks = new Set<() => void>();
@@ -26,10 +42,10 @@ function runExitCallbacks(): void {
 /** Calls `callback` whenever the process has nothing left to do. Returns a way to stop that. */
 export function onBeforeExit(callback: () => void): () => void {
   // One listener for all volumes: Node prints a warning at the eleventh.
-  if (exitCallbacks.size === 0) process.on('beforeExit', runExitCallbacks);
+  if (exitCallbacks.size === 0) listen('beforeExit', runExitCallbacks);
   exitCallbacks.add(callback);
   return () => {
-    if (exitCallbacks.delete(callback) && exitCallbacks.size === 0) process.off('beforeExit', runExitCallbacks);
+    if (exitCallbacks.delete(callback) && exitCallbacks.size === 0) stopListening('beforeExit', runExitCallbacks);
   };
 }
 

@@ -1,24 +1,47 @@
+import { host, HostMessageChannel } from '../../base/host-globals.js';
+
+/** The most that Web Crypto fills in one call. */
+const CRYPTO_LIMIT = 65_536;
+const getRandomValues = globalThis.crypto.getRandomValues.bind(globalThis.crypto);
+
+/** Overwrites `bytes` with unpredictable ones. */
+export function fillRandom(bytes: Uint8Array): void {
+  for (let at = 0; at < bytes.length; at += CRYPTO_LIMIT) {
+    bytes.set(getRandomValues(new Uint8Array(Math.min(CRYPTO_LIMIT, bytes.length - at))), at);
+  }
+}
+
 /** Bytes to hand to a caller. */
 export function allocateBytes(length: number): Uint8Array {
   return new Uint8Array(length);
 }
 
-/** Lets timers and I/O callbacks run. A message is not clamped to 4 ms, as nested timers are. */
+/** A message is not clamped to 4 ms, as nested timers are. */
+function onNextTurn(callback: () => void): void {
+  if (!HostMessageChannel) return void host.setTimeout(callback, 0);
+  const { port1, port2 } = new HostMessageChannel();
+  port1.onmessage = () => {
+    port1.close();
+    callback();
+  };
+  port2.postMessage(null);
+}
+
+/** Lets timers and I/O callbacks run. It never rejects, since many calls may share one turn. */
 export function yieldToEventLoop(): Promise<void> {
   return new Promise((resolve) => {
-    const { port1, port2 } = new MessageChannel();
-    port1.onmessage = () => {
-      port1.close();
+    try {
+      onNextTurn(resolve);
+    } catch {
       resolve();
-    };
-    port2.postMessage(undefined);
+    }
   });
 }
 
 /** Runs `callback` once after a delay. Returns a way to cancel it. */
 export function startIdleTimer(callback: () => void, milliseconds: number): () => void {
-  const timer = setTimeout(callback, milliseconds);
-  return () => clearTimeout(timer);
+  const timer = host.setTimeout(callback, milliseconds);
+  return () => host.clearTimeout(timer);
 }
 
 /** A page gets no time for asynchronous work when it closes, so the callback is never called. */

@@ -1,9 +1,9 @@
-import { expect, it, onTestFinished, vi } from 'vitest';
+import { expect, it, vi } from 'vitest';
 import { Prompter } from '../../../src/node/nbd/prompter.js';
+import { useFakeTimers } from '../../support/fake-timers.js';
 
 it('prompts only a server that has stalled, while replies are due, and ever more slowly', () => {
-  vi.useFakeTimers();
-  onTestFinished(() => void vi.useRealTimers());
+  useFakeTimers(['setTimeout', 'clearTimeout', 'performance']);
   const prompt = vi.fn(() => {
     prompter.cancel();
     prompter.replied(true, true);
