@@ -111,6 +111,13 @@ export function corrupt(reason: string): BtrfsError {
   return new BtrfsError('EUCLEAN', reason);
 }
 
+/** The engine has broken a rule of its own. That aborts the transaction, whichever call finds it. */
+export class Breach extends BtrfsError {
+  constructor(rule: string) {
+    super('EUCLEAN', `an internal check failed: ${rule}`);
+  }
+}
+
 /** Whether `error` is ours and has the given code. */
 export function hasCode(error: unknown, code: string): error is BtrfsError {
   return error instanceof BtrfsError && error.code === code;
@@ -118,7 +125,9 @@ export function hasCode(error: unknown, code: string): error is BtrfsError {
 
 /** Whether `error` says that something stored is unreadable or makes no sense. */
 export function isDamage(error: unknown): error is BtrfsError {
-  return error instanceof BtrfsError && ['EIO', 'EUCLEAN', 'EOVERFLOW'].includes(error.code);
+  return (
+    error instanceof BtrfsError && !(error instanceof Breach) && ['EIO', 'EUCLEAN', 'EOVERFLOW'].includes(error.code)
+  );
 }
 
 /** The words of any thrown value, for use inside another message. */

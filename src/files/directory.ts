@@ -123,9 +123,9 @@ export async function addEntry(
   const fields = { location, transid: writer.generation, type, name, value: NO_BYTES };
   const size = DIR_ENTRY_HEADER_SIZE + name.length;
   await editor.insert(Key.of(directory.id, ItemType.DIR_INDEX, index), size);
-  writeDirEntry(editor.leaf.bytes, editor.leaf.view, editor.dataAt, fields);
+  writeDirEntry(editor.dirtyLeaf.bytes, editor.leaf.view, editor.dataAt, fields);
   const at = await appendEntry(editor, dirItemKey(directory.id, name), size);
-  writeDirEntry(editor.leaf.bytes, editor.leaf.view, at, fields);
+  writeDirEntry(editor.dirtyLeaf.bytes, editor.leaf.view, at, fields);
   directory.subvolume.noteIndex(directory.id, index);
   directory.item.size += 2 * name.length;
   const { watchers } = writer.state.services;

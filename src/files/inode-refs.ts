@@ -34,7 +34,7 @@ export async function chooseRefKey(tree: Tree, inode: number, parent: number, na
 export async function addInodeRef(tree: Tree, key: Key, ref: InodeRef): Promise<void> {
   const editor = new Editor(tree);
   const at = await appendEntry(editor, key, refHeaderSize(key.type) + ref.name.length);
-  writeInodeRef(editor.leaf.bytes, editor.leaf.view, at, key.type, ref);
+  writeInodeRef(editor.dirtyLeaf.bytes, editor.leaf.view, at, key.type, ref);
 }
 
 /** Removes the record of a name, and gives its directory index. */

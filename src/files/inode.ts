@@ -113,9 +113,10 @@ export function saveInode(writer: Writer, inode: Inode): MaybePromise<void> {
 export function storeInode(writer: Writer, { item, subvolume }: Inode, editor: Editor): void {
   item.transid = writer.generation;
   item.sequence = (item.sequence + 1) | 0;
-  writeInodeItem(editor.leaf.view, editor.dataAt, item);
+  writeInodeItem(editor.dirtyLeaf.view, editor.dataAt, item);
   subvolume.tree.item.ctransid = writer.generation;
   subvolume.tree.item.ctime = writer.now;
+  writer.space.ledger.touch(subvolume.tree);
 }
 
 /** Saves an inode whose names or entries have changed. Watchers learn of that from the directory. */

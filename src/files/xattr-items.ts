@@ -66,5 +66,5 @@ export async function writeXattr(writer: Writer, inode: Inode, name: Uint8Array,
   const editor = new Editor(inode.subvolume.tree);
   const at = await appendEntry(editor, xattrKey(inode, name), DIR_ENTRY_HEADER_SIZE + name.length + value.length);
   const fields = { location: FIRST_KEY, transid: writer.generation, type: EntryType.XATTR, name, value };
-  writeDirEntry(editor.leaf.bytes, editor.leaf.view, at, fields);
+  writeDirEntry(editor.dirtyLeaf.bytes, editor.leaf.view, at, fields);
 }

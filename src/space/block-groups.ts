@@ -1,5 +1,5 @@
 import { getU64 } from '../base/bytes.js';
-import { corrupt } from '../base/errors.js';
+import { Breach, corrupt } from '../base/errors.js';
 import { RangeList } from '../base/range-list.js';
 import { RangeSet } from '../base/range-set.js';
 import { BlockGroupField, blockGroupKey, encodeBlockGroupItem } from '../format/block-group-item.js';
@@ -96,11 +96,19 @@ export class BlockGroups {
   /** Notes that an extent item was inserted or deleted. */
   account(start: number, length: number, inserted: boolean): void {
     const group = this.holding(start, start + length);
+    this.requireTaken(start, start + length);
     group.account(start, start + length, inserted);
     if (group.used < 0 || group.used > group.length)
       throw corrupt(`the block group at ${group.start} miscounts its use`);
     this.used += inserted ? length : -length;
     this.changed.add(group);
+  }
+
+  /** Asserts that the allocator offers no part of a range that is in use or pinned. */
+  requireTaken(start: number, end: number): void {
+    for (let group = this.list.at(start); group; group = group.end < end ? this.list.at(group.end) : undefined) {
+      if (group.free?.overlaps(start, end)) throw new Breach(`the space at ${start} is both in use and free`);
+    }
   }
 
   /** Makes freed ranges available again. */

@@ -75,7 +75,7 @@ export async function insertChecksums(editor: Editor, address: number, sums: Uin
       size = Math.min(sums.length - done, limit, !follows && fitting > limit / 8 ? fitting : limit);
       await editor.insert(key, size);
     }
-    editor.leaf.bytes.set(sums.subarray(done, done + size), editor.dataAt + editor.dataSize - size);
+    editor.dirtyLeaf.bytes.set(sums.subarray(done, done + size), editor.dataAt + editor.dataSize - size);
     done += size;
   }
 }

@@ -53,7 +53,7 @@ export class ExtentEditor {
         ? Key.of(address, ItemType.EXTENT_ITEM, head.length)
         : Key.of(address, ItemType.METADATA_ITEM, level);
     await editor.insert(key, headerSize + inlineRefSize(ref.type));
-    const { view } = editor.leaf;
+    const { view } = editor.dirtyLeaf;
     const at = editor.dataAt;
     set64(view, at + ExtentField.REFS, ref.count);
     set64(view, at + ExtentField.GENERATION, generation);
@@ -67,7 +67,7 @@ export class ExtentEditor {
 
   async setFullBackref(head: RefHead): Promise<void> {
     await this.open(head);
-    const { view } = this.editor.leaf;
+    const { view } = this.editor.dirtyLeaf;
     const at = this.editor.dataAt + ExtentField.FLAGS;
     view.setUint32(at, view.getUint32(at, true) | ExtentFlag.FULL_BACKREF, true);
   }
@@ -76,7 +76,7 @@ export class ExtentEditor {
   async change(head: RefHead, change: Backref): Promise<number | undefined> {
     const { editor } = this;
     await this.open(head);
-    const { view, bytes } = editor.leaf;
+    const { view, bytes } = editor.dirtyLeaf;
     const { dataAt, dataSize } = editor;
     const before = readRefCount(view, dataAt);
     const generation = getI64(view, dataAt + ExtentField.GENERATION);
@@ -121,7 +121,7 @@ export class ExtentEditor {
   async changeInline(head: RefHead, changes: readonly Backref[]): Promise<number | undefined | false> {
     const { editor } = this;
     await this.open(head);
-    const { view, bytes } = editor.leaf;
+    const { view, bytes } = editor.dirtyLeaf;
     const { dataAt, dataSize } = editor;
     const first = inlineRefsStart(view, dataAt, editor.type) - dataAt;
     const refs: Backref[] = [];
@@ -145,10 +145,10 @@ export class ExtentEditor {
     if (size >= maxExtentItemSize(bytes.length)) return false;
     if (refs.length > storedCount) kept.sort(compareInlineRefs);
     await editor.splice(first, size - dataSize);
-    set64(editor.leaf.view, editor.dataAt + ExtentField.REFS, totalCount(kept));
+    set64(editor.dirtyLeaf.view, editor.dataAt + ExtentField.REFS, totalCount(kept));
     let at = editor.dataAt + first;
     for (const ref of kept) {
-      writeInlineRef(editor.leaf.view, at, ref);
+      writeInlineRef(editor.dirtyLeaf.view, at, ref);
       at += inlineRefSize(ref.type);
     }
     return undefined;
@@ -182,7 +182,7 @@ export class ExtentEditor {
       offset += inlineRefSize(stored.type);
     }
     await editor.splice(offset, inlineRefSize(ref.type));
-    writeInlineRef(editor.leaf.view, editor.dataAt + offset, ref);
+    writeInlineRef(editor.dirtyLeaf.view, editor.dataAt + offset, ref);
   }
 
   private async changeKeyed(head: RefHead, change: Backref): Promise<void> {
@@ -196,14 +196,14 @@ export class ExtentEditor {
       if (sameHolder(stored, change)) {
         if (this.addTo(stored, change, head) === 0) return editor.remove();
         await editor.modify();
-        return writeKeyedRef(editor.leaf.view, editor.dataAt, stored);
+        return writeKeyedRef(editor.dirtyLeaf.view, editor.dataAt, stored);
       }
       if (editor.leaf.compare(editor.slot, vacant) === 0) vacant = vacant.nextOffset();
       else if (change.count > 0) break;
     }
     this.checked(change.count, head);
     await editor.insert(vacant, keyedRefSize(change.type));
-    writeKeyedRef(editor.leaf.view, editor.dataAt, change);
+    writeKeyedRef(editor.dirtyLeaf.view, editor.dataAt, change);
   }
 
   private miscounted(head: RefHead): Error {

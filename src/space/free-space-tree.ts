@@ -155,7 +155,7 @@ export class GroupFreeSpace {
       const bitmap = await this.itemAt(address, ItemType.FREE_SPACE_BITMAP);
       if (!bitmap) throw this.mismatch();
       await editor.modify();
-      const { bytes } = editor.leaf;
+      const { bytes } = editor.dirtyLeaf;
       const at = editor.dataAt;
       for (const stop = Math.min(end, bitmap.end); address < stop; address += sectorSize) {
         const bit = (address - bitmap.start) / sectorSize;

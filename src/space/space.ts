@@ -1,4 +1,4 @@
-import { corrupt } from '../base/errors.js';
+import { Breach, corrupt } from '../base/errors.js';
 import { RangeSet } from '../base/range-set.js';
 import type { BlockStore } from '../tree/block-store.js';
 import { Editor } from '../tree/editor.js';
@@ -69,6 +69,16 @@ export class Space {
     this.noteCommitted();
   }
 
+  /** Asserts what a commit relies on: the trees record all use of space, and the allocator offers none that is used. */
+  requireRecorded(): void {
+    if (!this.settled || this.ledger.touched.size > 0) throw new Breach('a commit would leave references unrecorded');
+    for (const { start, length, used, available, free } of this.groups.within()) {
+      if (!free || (free.size === available && used + available <= length)) continue;
+      throw new Breach(`the block group at ${start} offers space twice, or space that is in use`);
+    }
+    for (const { start, end } of this.pinned.ranges()) this.groups.requireTaken(start, end);
+  }
+
   /** Begins the next transaction, once the superblock of this one is durable. */
   afterCommit(): void {
     this.generation++;
@@ -100,6 +110,8 @@ export class Space {
 
   /** Frees the data that no commit knows. No read may be in flight, and no fsync log may exist. */
   recycleData(): void {
+    if (this.store.volume.superblock.logRoot)
+      throw new Breach('data that the fsync log may need was about to be freed');
     this.groups.giveBack(this.fleetingData);
     this.fleetingData = new RangeSet();
   }

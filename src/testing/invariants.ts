@@ -7,8 +7,8 @@ import type { Writer } from '../files/state.js';
 import type { Superblock } from '../format/superblock.js';
 import { checkTrees } from '../jobs/check/check.js';
 import type { Problem } from '../jobs/check/findings.js';
-import type { CheckOptions, Survey } from '../jobs/check/survey.js';
-import type { Space } from '../space/space.js';
+import type { CheckOptions } from '../jobs/check/survey.js';
+import { checkAllocator, checkLiveRules } from './live-rules.js';
 
 const PROBLEMS_IN_MESSAGE = 20;
 
@@ -16,7 +16,7 @@ const PROBLEMS_IN_MESSAGE = 20;
  * Everything that `check()` checks, on devices, a mounted volume or an open transaction.
  *
  * On a writable mount it writes dirty data back and runs the delayed refs, but does not commit. It then judges the live
- * trees, and the allocator's picture of them, while other calls wait.
+ * trees, and the picture that the cache and the allocator have of them, while other calls wait.
  * @public
  */
 export async function checkInvariants(
@@ -53,19 +53,6 @@ async function checkLive(writer: Writer, options: CheckOptions): Promise<Problem
     bytesUsed: space.groups.used,
     systemChunks: space.groups.system.groups.map(({ chunk }) => chunk),
   };
-  return checkTrees(forest.store, superblock, options, (survey) => checkAllocator(survey, space));
-}
-
-function checkAllocator({ findings, usedByData, usedByTrees }: Survey, { groups }: Space): void {
-  for (const { start: address, free, available } of groups.within()) {
-    const report = (fault: string): void =>
-      findings.report('free-space', { address }, `in the block group at ${address}, the allocator ${fault}`);
-    if (free && free.size !== available) report(`counts ${available} free bytes, but has ${free.size}`);
-    for (const { start, end } of free?.ranges() ?? []) {
-      if (usedByData.overlaps(start, end) || usedByTrees.overlaps(start, end)) report(`offers used space at ${start}`);
-    }
-  }
-  for (const { reserved } of groups.pools) {
-    if (reserved !== 0) findings.report('free-space', {}, `${reserved} bytes are reserved, though no call is running`);
-  }
+  const problems = await checkTrees(forest.store, superblock, options, (survey) => checkAllocator(survey, space));
+  return problems.concat(await checkLiveRules(writer));
 }

@@ -1,10 +1,11 @@
-import { corrupt } from '../base/errors.js';
+import { Breach, corrupt } from '../base/errors.js';
 import type { MaybePromise } from '../base/promises.js';
 import { ItemType, LAST_OFFSET, ObjectId } from '../format/constants.js';
 import { CompatRo, hasCompatRo } from '../format/features.js';
 import { FIRST_KEY, Key } from '../format/key.js';
 import { decodeRootItem, encodeRootItem, newRootItem, type RootItem } from '../format/root-item.js';
 import type { Superblock } from '../format/superblock.js';
+import type { BlockPointer } from '../format/tree-block.js';
 import type { SpaceTrees } from '../space/space-trees.js';
 import type { TreeBlock } from '../tree/block.js';
 import type { BlockStore } from '../tree/block-store.js';
@@ -21,6 +22,8 @@ export class Forest {
   readonly root: Tree;
   readonly chunk: Tree;
   private readonly trees = new Map<number, Tree>();
+  /** The top block that each tree's root item names. */
+  private readonly savedTops = new WeakMap<Tree, BlockPointer>();
 
   constructor(
     readonly store: BlockStore,
@@ -67,6 +70,7 @@ export class Forest {
 
   /** Makes a tree: an empty one, or one whose top block has the entries of `original`. Its item is saved later. */
   async create(id: number, keyOffset = 0, original?: TreeBlock): Promise<Tree> {
+    if (original?.dirty) throw new Breach(`tree ${id} would share blocks that are still changed in place`);
     const tree = this.trees.get(id) ?? this.adopt(id, newRootItem(id, this.superblock.root, 0), keyOffset);
     tree.setTop(await tree.createBlock(original?.level ?? 0, original?.key(0) ?? FIRST_KEY, original));
     return tree;
@@ -76,6 +80,19 @@ export class Forest {
   async save(tree: Tree): Promise<void> {
     if (tree === this.root || tree === this.chunk || this.trees.get(tree.id) !== tree) return;
     await new Editor(this.root).put(rootKey(tree), encodeRootItem(tree.item, this.store.nodeSize));
+    this.savedTops.set(tree, tree.item.top);
+  }
+
+  /** The trees that have a root item, as far as they have been loaded or made. */
+  listed(): Tree[] {
+    return [...this.trees.values()].filter((tree) => tree !== this.root && tree !== this.chunk);
+  }
+
+  /** The top blocks that a commit leads to, of the trees that are in memory. Their root items must be up to date. */
+  topsForCommit(): BlockPointer[] {
+    const stale = this.listed().find((tree) => this.savedTops.get(tree) !== tree.item.top);
+    if (stale) throw new Breach(`the root item of tree ${stale.id} does not name its top block`);
+    return Array.from(this.trees.values(), ({ item }) => item.top);
   }
 
   /** Removes the item of a tree whose blocks have all been dropped. */
@@ -104,6 +121,7 @@ export class Forest {
   private adopt(id: number, item: RootItem, keyOffset = 0): Tree {
     const tree = new Tree(id, item, this.store, this.ledger, keyOffset);
     this.trees.set(id, tree);
+    this.savedTops.set(tree, item.top);
     return tree;
   }
 }

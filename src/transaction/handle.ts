@@ -1,4 +1,5 @@
 import { type Timestamp, timestampOf } from '../base/environment.js';
+import { Breach } from '../base/errors.js';
 import type { MaybePromise } from '../base/promises.js';
 import { itemCost } from '../space/costs.js';
 import type { Accounts, Charge, ChargeEffects } from '../space/quota/accounts.js';
@@ -164,7 +165,10 @@ export class Handle<T extends Tenant<T>> {
       do {
         await state.beforeCommit(this);
         await running.removeVacantGroups();
-        await this.unlocked(running.write(await running.prepare(this.writeIfOverBudget)));
+        const superblock = await running.prepare(this.writeIfOverBudget);
+        if (state.dirty) throw new Breach('a commit would leave file data behind');
+        if (this.owner.user?.finished === false) throw new Breach('a commit would show half of a transaction');
+        await this.unlocked(running.write(superblock));
         running.afterCommit();
         if (this.charge) running.quotas?.accept(this.charge);
         this.owner.noteCommitted(started);

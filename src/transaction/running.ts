@@ -1,4 +1,4 @@
-import { corrupt } from '../base/errors.js';
+import { Breach, corrupt } from '../base/errors.js';
 import { ChunkType, profileFeatures } from '../format/chunk.js';
 import { ObjectId } from '../format/constants.js';
 import { Incompat } from '../format/features.js';
@@ -140,8 +140,12 @@ export class RunningTransaction {
 
   /** The second half: tree blocks, flush, superblocks, flush. It changes no tree, so readers may go on. */
   async write(superblock: Superblock): Promise<void> {
-    await this.store.writeDirty();
-    await this.store.volume.publish(superblock);
+    const { store, space } = this;
+    const { changes } = store;
+    space.requireRecorded();
+    await store.writeAll(this.forest.topsForCommit());
+    if (store.changes !== changes) throw new Breach('a tree changed while a commit was being written');
+    await store.volume.publish(superblock);
   }
 
   /** Begins the next transaction. */

@@ -1,6 +1,6 @@
 import { onBeforeExit, startIdleTimer } from '#platform';
 import type { Environment } from '../base/environment.js';
-import { BtrfsError, reasonOf } from '../base/errors.js';
+import { Breach, BtrfsError, reasonOf } from '../base/errors.js';
 import { ReadWriteLock } from '../base/locks.js';
 import { ignore, type MaybePromise } from '../base/promises.js';
 import type { Chunk } from '../format/chunk.js';
@@ -258,7 +258,7 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
     try {
       return await work(handle);
     } catch (error) {
-      if (handle.halfway) {
+      if (handle.halfway || error instanceof Breach) {
         this.failure ??= error;
         await this.dropRunning();
       }

@@ -1,4 +1,5 @@
 import { TWO_32 } from '../base/bytes.js';
+import type { BlockPointer } from '../format/tree-block.js';
 import type { TreeBlock } from './block.js';
 
 /** Dividing by this keeps the keys of maps by address small integers, which hash quickly, up to 8 TiB. */
@@ -47,6 +48,25 @@ export class BlockCache {
   /** Like `get`, but it does not count as a use. */
   peek(address: number): TreeBlock | undefined {
     return this.blocks.get(address / ADDRESS_UNIT);
+  }
+
+  /** The dirty blocks among `tops`, and all that lie below them. A block that is not dirty has none below it. */
+  dirtySubtrees(tops: Iterable<BlockPointer>): Set<TreeBlock> {
+    const found = new Set<TreeBlock>();
+    const visit = (address: number): void => {
+      const block = this.peek(address);
+      if (block?.dirty) found.add(block);
+    };
+    for (const { address } of tops) visit(address);
+    // The set grows while it is walked.
+    for (const block of found) {
+      for (let slot = 0; block.level > 0 && slot < block.count; slot++) visit(block.childAddress(slot));
+    }
+    return found;
+  }
+
+  [Symbol.iterator](): Iterator<TreeBlock> {
+    return this.list.values();
   }
 
   add(block: TreeBlock): void {

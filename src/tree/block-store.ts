@@ -1,5 +1,5 @@
 import { copyOf, set64, viewOf } from '../base/bytes.js';
-import { BtrfsError, corrupt } from '../base/errors.js';
+import { Breach, BtrfsError, corrupt } from '../base/errors.js';
 import { forEachLimited, type MaybePromise } from '../base/promises.js';
 import { MiB } from '../base/size.js';
 import { UUID_SIZE } from '../base/uuid.js';
@@ -21,6 +21,7 @@ import { BlockCache } from './block-cache.js';
 import { DirtyBlocks } from './dirty-blocks.js';
 import { Fetcher } from './readahead/fetcher.js';
 import { belongsToVolume, findBlockFault } from './validate-block.js';
+import { WriteGuards } from './write-guards.js';
 
 /** The deepest tree operation must find its blocks still cached. */
 const MIN_CACHED_BLOCKS = 32;
@@ -44,6 +45,7 @@ export class BlockStore {
   /** Every block carries it. It is learnt from the first block that is read. */
   chunkTreeUuid: Uint8Array | undefined = undefined;
   private readonly dirty = new DirtyBlocks();
+  private readonly guards = new WriteGuards(this.cache);
   private readonly loading = new Map<number, Promise<TreeBlock>>();
   private readonly spareBuffers: Uint8Array[] = [];
 
@@ -89,6 +91,7 @@ export class BlockStore {
 
   /** A dirty block at a newly allocated address: empty, or with the entries of `original`. */
   create(pointer: BlockPointer, owner: number, original?: TreeBlock): TreeBlock {
+    if (this.cache.peek(pointer.address)?.dirty) throw new Breach(`two changed tree blocks lie at ${pointer.address}`);
     // Nothing reads a superseded block of the fsync log, so its successor takes over its memory.
     const inherits = original && owner === ObjectId.TREE_LOG && !original.writing;
     const bytes = inherits ? original.bytes : original ? new Uint8Array(original.bytes) : new Uint8Array(this.nodeSize);
@@ -116,11 +119,13 @@ export class BlockStore {
   /** Drops a block that no live tree holds any longer. A view that still needs it reads it again. */
   forget(block: TreeBlock): void {
     if (block.dirty) this.dirty.delete(block);
+    block.dirty = false;
     if (!block.writing) this.cache.delete(block.address);
   }
 
   /** Drops all that was made since the last commit. */
   dropUncommitted(): void {
+    for (const block of this.dirty) block.dirty = false;
     this.dirty.clear();
     this.loading.clear();
     this.fetcher.invalidate();
@@ -128,35 +133,29 @@ export class BlockStore {
     this.changes++;
   }
 
-  /** Writes the dirty blocks, or those that `wanted` picks and all below them. No tree may change meanwhile. */
-  writeDirty(wanted?: (block: TreeBlock) => boolean): Promise<void> {
-    if (!wanted) this.dirty.regrets = 0;
-    return this.write(wanted ? this.withDirtyDescendants([...this.dirty].filter(wanted)) : [...this.dirty]);
+  /** Writes every dirty block, for a commit whose trees have these tops. No tree may change meanwhile. */
+  async writeAll(tops: readonly BlockPointer[]): Promise<void> {
+    this.guards.requireAllReached(this.dirty, tops);
+    this.dirty.regrets = 0;
+    await this.write(new Set(this.dirty));
   }
 
-  /** Like `writeDirty`, for just enough blocks to be within the budget for a while. */
+  /** Writes the dirty blocks among `tops` and below them, so that nothing there changes in place any more. */
+  writeSubtrees(tops: Iterable<BlockPointer>): Promise<void> {
+    return this.write(this.cache.dirtySubtrees(tops));
+  }
+
+  /** Writes just enough blocks to be within the budget for a while. */
   relieve(): Promise<void> {
-    return this.write(this.dirty.stalest(this.cache.capacity));
-  }
-
-  /** A written block must have no dirty child: a change of the child could not reach it any more. */
-  private withDirtyDescendants(blocks: readonly TreeBlock[]): TreeBlock[] {
-    const all = new Set(blocks);
-    // The set grows while it is walked.
-    for (const block of all) {
-      for (let slot = 0; block.level > 0 && slot < block.count; slot++) {
-        const child = this.cache.peek(block.childAddress(slot));
-        if (child?.dirty) all.add(child);
-      }
-    }
-    return [...all];
+    return this.write(new Set(this.dirty.stalest(this.cache.capacity)));
   }
 
   /** Neighbours go in one request. */
-  private async write(blocks: TreeBlock[]): Promise<void> {
+  private async write(blocks: ReadonlySet<TreeBlock>): Promise<void> {
+    this.guards.requireSoundPointers(blocks);
     const runs: TreeBlock[][] = [];
     let end = -1;
-    for (const block of blocks.sort((first, second) => first.address - second.address)) {
+    for (const block of [...blocks].sort((first, second) => first.address - second.address)) {
       const run = runs[runs.length - 1];
       if (block.address === end && run.length * this.nodeSize < LARGEST_WRITE) run.push(block);
       else runs.push([block]);
@@ -186,7 +185,7 @@ export class BlockStore {
   private seal(block: TreeBlock): void {
     const { superblock } = this.volume;
     const fault = findBlockFault(block, superblock);
-    if (fault !== undefined) throw corrupt(`the tree block at ${block.address} was not written, as it ${fault}`);
+    if (fault !== undefined) throw new Breach(`the tree block at ${block.address} was not written, as it ${fault}`);
     block.seal(superblock.checksum);
     block.dirty = false;
     block.writing = true;

@@ -1,4 +1,5 @@
 import { getI64, set64, viewOf } from '../base/bytes.js';
+import { Breach } from '../base/errors.js';
 import type { Checksum } from '../codec/checksum/checksum.js';
 import { compareStoredKey, Key, KEY_SIZE } from '../format/key.js';
 import {
@@ -161,11 +162,18 @@ export class TreeBlock implements BlockPointer {
     return getI64(this.view, HEADER_SIZE + slot * POINTER_ENTRY_SIZE + KEY_SIZE + 8);
   }
 
+  /** Every change asserts this. One of a block that has been written would never reach the device. */
+  requireDirty(): void {
+    if (!this.dirty) throw new Breach(`the tree block at ${this.address} is not dirty, and was about to be changed`);
+  }
+
   setKey(slot: number, key: Key): void {
+    this.requireDirty();
     key.write(this.view, this.entryAt(slot));
   }
 
   setChild(slot: number, child: BlockPointer): void {
+    this.requireDirty();
     set64(this.view, this.entryAt(slot) + KEY_SIZE, child.address);
     set64(this.view, this.entryAt(slot) + KEY_SIZE + 8, child.generation);
   }
@@ -194,6 +202,7 @@ export class TreeBlock implements BlockPointer {
 
   /** At `offset` within an item's data, inserts `change` zeros, or with a negative `change` removes bytes. */
   spliceItem(slot: number, offset: number, change: number): void {
+    this.requireDirty();
     const lowest = this.dataEnd(this.count);
     const at = this.dataAt(slot) + offset;
     this.bytes.copyWithin(lowest - change, lowest, at);
@@ -204,6 +213,7 @@ export class TreeBlock implements BlockPointer {
 
   /** Removes slots `[from, to)`. */
   removeEntries(from: number, to: number): void {
+    this.requireDirty();
     const { count } = this;
     if (to < count) {
       if (this.level === 0) {
@@ -241,6 +251,7 @@ export class TreeBlock implements BlockPointer {
   }
 
   private openGap(slot: number, entries: number, dataBytes: number): void {
+    this.requireDirty();
     const { count } = this;
     if (slot < count) {
       if (dataBytes > 0) {

@@ -1,18 +1,27 @@
 import { copyOf } from '../base/bytes.js';
-import { BtrfsError, corrupt } from '../base/errors.js';
+import { Breach, BtrfsError, corrupt } from '../base/errors.js';
 import { andThen, type MaybePromise } from '../base/promises.js';
 import type { Key } from '../format/key.js';
 import { ITEM_ENTRY_SIZE } from '../format/tree-block.js';
+import type { TreeBlock } from './block.js';
 import { Cursor } from './cursor.js';
 import { isSparse, makeRoom, propagateFirstKey, shrink } from './rebalance.js';
 
 /** A cursor that changes its tree. A tree has one editor at work at a time: any other must seek before it goes on. */
 export class Editor extends Cursor {
+  /** The cursor's leaf, for a change of item data in place. An insertion, a splice or `modify` must have come first. */
+  get dirtyLeaf(): TreeBlock {
+    this.leaf.requireDirty();
+    return this.leaf;
+  }
+
   /** Makes the cursor's leaf dirty, copying the path as needed, so that the caller may change item data in place. */
   modify(): MaybePromise<void> {
-    if (this.shape !== this.tree.shape) throw new Error('an editor was used after its tree had changed');
+    if (this.shape !== this.tree.shape) throw new Breach('an editor was used after its tree had changed');
     this.leaf.changedAt = ++this.tree.store.changes;
-    return this.leaf.dirty ? undefined : this.copyPath();
+    if (!this.leaf.dirty) return this.copyPath();
+    // A split or a merge of the leaf changes its ancestors in place.
+    for (let level = this.tree.item.top.level; level > 0; level--) this.blocks[level].requireDirty();
   }
 
   /** Goes to an item that must exist, and makes it changeable. */
@@ -34,7 +43,7 @@ export class Editor extends Cursor {
   async put(key: Key, data: Uint8Array): Promise<void> {
     if (await this.seek(key)) await this.splice(0, data.length - this.dataSize);
     else await this.insertHere([key], [data.length]);
-    this.leaf.bytes.set(data, this.dataAt);
+    this.dirtyLeaf.bytes.set(data, this.dataAt);
   }
 
   /** Like `insertBatch`, when a seek for the first key has just been made. */
@@ -66,8 +75,8 @@ export class Editor extends Cursor {
     leaf.removeEntries(slot, slot + 1);
     if (slot === 0) propagateFirstKey(this, 0);
     await this.insertHere([key], [data.length + change]);
-    this.leaf.bytes.set(data.subarray(0, offset), this.dataAt);
-    this.leaf.bytes.set(data.subarray(offset), this.dataAt + offset + change);
+    this.dirtyLeaf.bytes.set(data.subarray(0, offset), this.dataAt);
+    this.dirtyLeaf.bytes.set(data.subarray(offset), this.dataAt + offset + change);
   }
 
   /** Gives the item another key. The leaf must be dirty, and the item must keep its place in the order. */

@@ -138,7 +138,7 @@ export async function insertExtent(
   const editor = new Editor(inode.subvolume.tree);
   writer.state.log.changes.noteExtents(inode, writer.generation, start, start + extent.length);
   await editor.insert(fileExtentKey(inode.id, start), FILE_EXTENT_SIZE);
-  writeFileExtent(editor.leaf.view, editor.dataAt, extent);
+  writeFileExtent(editor.dirtyLeaf.view, editor.dataAt, extent);
   changeExtentRef(writer, inode, start, extent, 1, created);
   if (!isHole(extent)) inode.item.nbytes += extent.length;
 }
@@ -161,7 +161,7 @@ export async function dropExtents(
   const rewrite = async (placed: PlacedExtent, from: number, to: number): Promise<void> => {
     await editor.modify();
     editor.rekey(fileExtentKey(inode.id, from));
-    writeFileExtent(editor.leaf.view, editor.dataAt, sliceExtent(placed, from, to));
+    writeFileExtent(editor.dirtyLeaf.view, editor.dataAt, sliceExtent(placed, from, to));
     if (!isHole(placed.extent)) item.nbytes -= placed.extent.length - (to - from);
   };
 

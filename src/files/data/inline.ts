@@ -77,8 +77,8 @@ export async function insertInline(
   await editor.insert(fileExtentKey(inode.id, 0), INLINE_HEADER_SIZE + bytes.length);
   const extent = plainExtent(writer.generation, ExtentKind.INLINE, 0, length);
   extent.compression = compression;
-  writeFileExtent(editor.leaf.view, editor.dataAt, extent);
-  editor.leaf.bytes.set(bytes, editor.dataAt + INLINE_HEADER_SIZE);
+  writeFileExtent(editor.dirtyLeaf.view, editor.dataAt, extent);
+  editor.dirtyLeaf.bytes.set(bytes, editor.dataAt + INLINE_HEADER_SIZE);
   inode.item.nbytes += length;
   const compressor = COMPRESSORS[compression];
   if (compressor) useCompressor(writer, compressor);

@@ -1,5 +1,6 @@
 // The last step of writeback: file extents and checksums enter the trees only once their data has been written.
 
+import { Breach } from '../../base/errors.js';
 import { COMPRESSORS, ExtentKind } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { insertChecksums } from '../../space/checksum-tree.js';
@@ -14,6 +15,7 @@ export async function recordBatch(writer: Writer, batch: Batch): Promise<void> {
   const checksums = new Editor(writer.space.trees.checksum);
   for (const { run, start, extent, sums } of batch.extents) {
     const { inode } = run.file;
+    if (extent.generation !== writer.generation) throw new Breach(`the data at ${extent.address} missed its commit`);
     const end = start + extent.length;
     if (run.target !== 0) await markWritten(writer, inode, start, end);
     else {

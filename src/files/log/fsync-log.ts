@@ -1,4 +1,4 @@
-import { corrupt, hasCode } from '../../base/errors.js';
+import { Breach, corrupt, hasCode } from '../../base/errors.js';
 import { RangeSet } from '../../base/range-set.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
 import { Mode } from '../../format/inode-item.js';
@@ -41,6 +41,7 @@ export class FsyncLog {
   /** Makes a file durable, if a log can. Its data has been written back. Tells whether it is durable now. */
   async trySync(writer: Writer, inode: Inode): Promise<boolean> {
     const { subvolume, item } = inode;
+    if (subvolume.pending.has(inode.id)) throw new Breach(`inode ${inode.id} is being logged before its data`);
     const known = this.changes.find(subvolume.id, inode.id);
     const isNew = item.generation === writer.generation;
     if (!this.canLog(writer) || inode.type !== Mode.FILE || known?.entangled || subvolume.tree.item.refs === 0)
@@ -115,7 +116,7 @@ export class FsyncLog {
   private async publish({ store, item }: Tree): Promise<void> {
     const { volume } = store;
     await volume.requireSoleWriter();
-    await store.writeDirty((block) => block.owner === ObjectId.TREE_LOG);
+    await store.writeSubtrees([item.top, ...[...this.trees.values()].map((log) => log.item.top)]);
     if (volume.hidesLoss) return;
     await volume.publish(Object.assign({}, volume.superblock, { logRoot: item.top }), true);
     this.ledger?.notePublished();

@@ -36,6 +36,6 @@ export async function joinToPrevious(
   const { chunks } = space.store.volume;
   if (chunks.find(address) !== chunks.find(extent.address)) return false;
   await log.modify();
-  writeFileExtent(log.leaf.view, log.dataAt, plainExtent(extent.generation, extent.kind, address, length));
+  writeFileExtent(log.dirtyLeaf.view, log.dataAt, plainExtent(extent.generation, extent.kind, address, length));
   return true;
 }

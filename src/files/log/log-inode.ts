@@ -106,7 +106,7 @@ async function logRange(
   const { sectorSize } = writer.state.superblock;
   const add = async (offset: number, extent: FileExtent): Promise<void> => {
     await editor.insert(fileExtentKey(inode.id, offset), FILE_EXTENT_SIZE);
-    writeFileExtent(editor.leaf.view, editor.dataAt, extent);
+    writeFileExtent(editor.dirtyLeaf.view, editor.dataAt, extent);
   };
   // Holes are spelt out, whatever the volume's features: only an item can replace what the last commit has there.
   let position = start;

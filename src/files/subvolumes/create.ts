@@ -1,4 +1,4 @@
-import { BtrfsError } from '../../base/errors.js';
+import { Breach, BtrfsError } from '../../base/errors.js';
 import { encodeText } from '../../base/text.js';
 import { randomUuid } from '../../base/uuid.js';
 import { ItemType, MAX_LEVEL, ObjectId } from '../../format/constants.js';
@@ -50,7 +50,7 @@ export async function resolveSubvolume(state: FileState, path: string): Promise<
 export async function insertTopDirectory(tree: Tree, id: number, item: InodeItem): Promise<void> {
   const editor = new Editor(tree);
   await editor.insert(inodeKey(id), INODE_ITEM_SIZE);
-  writeInodeItem(editor.leaf.view, editor.dataAt, item);
+  writeInodeItem(editor.dirtyLeaf.view, editor.dataAt, item);
   await addInodeRef(tree, Key.of(id, ItemType.INODE_REF, id), { parent: id, index: 0, name: encodeText('..') });
 }
 
@@ -97,8 +97,10 @@ export async function createSnapshot(
   await writer.reserve(SUBVOLUME_ITEMS, undefined, 0, (await source.tree.top()).count * 128);
   await writer.upkeep(async () => {
     await narrowForSnapshots(writer, source.tree);
-    await writer.unlocked(store.writeDirty((block) => block.owner === source.id));
+    await writer.unlocked(store.writeSubtrees([source.tree.item.top]));
   });
+  // Data that waits may be meant to overwrite an extent in place, which the snapshot is about to share.
+  if (source.pending.size > 0) throw new Breach(`subvolume ${source.id} has data waiting as it is snapshotted`);
 
   const { item } = source.tree;
   item.lastSnapshot = writer.generation;

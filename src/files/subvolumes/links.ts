@@ -76,7 +76,7 @@ export async function indexUuid(
   }
   if (!listed) return;
   const at = await appendEntry(editor, key, ID_SIZE);
-  set64(editor.leaf.view, at, id);
+  set64(editor.dirtyLeaf.view, at, id);
 }
 
 function seekDefault(cursor: Cursor): Promise<number> {
@@ -97,6 +97,6 @@ export async function setDefaultSubvolume(writer: Writer, id: number): Promise<v
   const at = await seekDefault(editor);
   if (at < 0) throw corrupt("the root tree has no entry named 'default'");
   await editor.modify();
-  subvolumeLocation(id).write(editor.leaf.view, at);
+  subvolumeLocation(id).write(editor.dirtyLeaf.view, at);
   writer.running.useFeature(Incompat.DEFAULT_SUBVOL);
 }

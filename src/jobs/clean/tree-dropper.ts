@@ -33,8 +33,10 @@ export class TreeDropper {
     this.writer = writer;
     this.blocksLeft = BLOCKS_PER_STEP;
     this.refLimit = delayed.size + REFS_PER_STEP;
-    tree.store.changes++;
     const top = await tree.top();
+    // A freed block that stayed dirty would be written after its space had been given to another.
+    if (top.dirty) await writer.upkeep(() => writer.unlocked(tree.store.writeSubtrees([top])));
+    tree.store.changes++;
     const sharing = await this.sharing(top.address);
     if (!(await this.dropContents(top, sharing, true))) return false;
     // The top block of one of Linux's reloc trees names itself as its holder.

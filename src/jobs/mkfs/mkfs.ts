@@ -168,5 +168,5 @@ async function createDirectories(
     name,
     value: NO_BYTES,
   };
-  writeDirEntry(editor.leaf.bytes, editor.leaf.view, editor.dataAt, entry);
+  writeDirEntry(editor.dirtyLeaf.bytes, editor.leaf.view, editor.dataAt, entry);
 }

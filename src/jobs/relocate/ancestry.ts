@@ -1,4 +1,4 @@
-import { corrupt } from '../../base/errors.js';
+import { Breach, corrupt } from '../../base/errors.js';
 import type { Writer } from '../../files/state.js';
 import { ItemType, MAX_LEVEL } from '../../format/constants.js';
 import type { Key } from '../../format/key.js';
@@ -38,6 +38,8 @@ export class Ancestry {
   readonly levels = Array.from({ length: MAX_LEVEL + 1 }, (): Lineage[] => []);
   private readonly seen = new Set<number>();
   private readonly cursors = new Map<number, Cursor>();
+  /** The shape of each tree when it was traced. */
+  private readonly shapes = new Map<Tree, number>();
   /** The backrefs that name these blocks, and so change with their addresses. */
   private heldRefs = 0;
 
@@ -63,6 +65,14 @@ export class Ancestry {
     return this.seen.size * space.store.nodeSize + refCost(space, this.seen.size + this.heldRefs + otherRefs);
   }
 
+  /** Asserts that it still describes the trees, and that no data waits to go into them or over their extents. */
+  requireCurrent(): void {
+    if (this.writer.state.dirty) throw new Breach('shared blocks were about to be rewritten while file data waits');
+    for (const [tree, shape] of this.shapes) {
+      if (tree.shape !== shape) throw new Breach(`tree ${tree.id} changed during a step of a job`);
+    }
+  }
+
   private async trace(record: ExtentRecord, block: TreeBlock): Promise<void> {
     const { address, generation, level, fullBackref } = record;
     const firstKey = block.key(0);
@@ -84,7 +94,9 @@ export class Ancestry {
       }
       const cursor = this.cursors.get(holder) ?? new Cursor(await this.writer.forest.tree(holder));
       const { tree, blocks, slots } = cursor;
+      if (tree.item.dropLevel > 0) throw new Breach(`the backrefs of the half-dropped tree ${holder} were followed`);
       this.cursors.set(holder, cursor);
+      this.shapes.set(tree, tree.shape);
       if (tree.item.top.address === address) {
         lineage.tops.push(tree);
         continue;

@@ -85,16 +85,17 @@ export async function rewriteShared(writer: Writer, ancestry: Ancestry, moves?: 
   const { store } = writer.space;
   const rewrite = new Rewrite(writer);
   const [leaves, ...nodes] = ancestry.levels;
+  ancestry.requireCurrent();
   writer.state.log.changes.needsCommit = true;
   await rewrite.leaves(leaves, moves);
   for (const lineage of nodes.flat()) await rewrite.node(lineage);
   writer.markWhole();
   // A dirty block is changed in place, which only one that has a single tree may be.
-  await writer.upkeep(() => writer.unlocked(store.writeDirty((block) => rewrite.made.has(block.address))));
+  await writer.upkeep(() => writer.unlocked(store.writeSubtrees(rewrite.made)));
 }
 
 class Rewrite {
-  readonly made = new Set<number>();
+  readonly made: BlockPointer[] = [];
   /** By address, in units that keep the keys small integers. */
   private readonly outcomes = new Map<number, Outcome>();
 
@@ -214,8 +215,9 @@ class Rewrite {
   ): Promise<void> {
     const { writer } = this;
     growth += copies.length - 1;
-    this.outcomes.set(lineage.address / ADDRESS_UNIT, { children: copies.map(childOf), growth, shared });
-    for (const { address } of copies) this.made.add(address);
+    const children = copies.map(childOf);
+    this.outcomes.set(lineage.address / ADDRESS_UNIT, { children, growth, shared });
+    this.made.push(...children);
     while (lineage.tops.length > 0 && copies.length > 1) {
       copies = await this.nodesOver(copies.map(childOf), succession, original);
       growth += copies.length;

@@ -1,5 +1,5 @@
 import { copyOf, set64, viewOf } from '../../base/bytes.js';
-import { BtrfsError, corrupt } from '../../base/errors.js';
+import { Breach, BtrfsError, corrupt } from '../../base/errors.js';
 import { ItemType, LAST_OFFSET } from '../../format/constants.js';
 import { EXTENT_ITEM_SIZE, ExtentField, ExtentFlag, treeRef } from '../../format/extent-item.js';
 import { Key, KEY_SIZE } from '../../format/key.js';
@@ -26,6 +26,10 @@ export class Succession {
   static async of(space: Space, original: TreeBlock, heir: number | undefined): Promise<Succession> {
     const { address } = original;
     const { nodeSize } = space.store;
+    const waiting = space.delayed.find(address);
+    if (waiting && (waiting.refs.length > 0 || waiting.created || waiting.fullBackref)) {
+      throw new Breach(`the tree block at ${address} is being replaced while changes to its references wait`);
+    }
     const editor = new Editor(space.trees.extent);
     if (!(await seekExtentItem(editor, address))) throw corrupt(`the tree block at ${address} has no extent item`);
     const keyedRefs: Key[] = [];
