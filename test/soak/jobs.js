@@ -1,8 +1,10 @@
 // The long jobs. None changes what a user sees, so each runs in the background while the workload goes on.
 //
 // `plan(pick)` gives `(fs, context) => Promise`, or nothing if there is no target. `context.disks` has the spare disks
-// too, and `context.sound` is set unless a test is damaging the volume or its devices.
+// too, `context.sound` is set unless a test is damaging the volume or its devices, and `context.job` may have a signal
+// and a listener for progress.
 import { AbortError, BtrfsError } from 'btrfs-ts';
+import { assertInvariants } from 'btrfs-ts/testing';
 
 /** How a job may end on a sound volume: it is not its turn, there is no room, or a later step took its target away. */
 const ENDINGS = 'EBUSY ENOSPC EDQUOT EINVAL ENOENT ENOTDIR EISDIR ENXIO ELOOP ENODEV EROFS EPERM ENOTCONN'.split(' ');
@@ -21,7 +23,7 @@ export const JOBS = {
   scrub: {
     weight: 0.7,
     plan: () => async (fs, context) => {
-      const { corrected, uncorrectable } = await fs.scrub();
+      const { corrected, uncorrectable } = await fs.scrub(context.job);
       if (context.sound && corrected + uncorrectable > 0) {
         throw new Error(`scrub corrected ${corrected} errors of a sound volume, and left ${uncorrectable}`);
       }
@@ -38,14 +40,14 @@ export const JOBS = {
     weight: 0.3,
     plan(pick) {
       const [id, spare] = [pick.deviceId(), pick.spare()];
-      return spare && ((fs, { disks }) => fs.devices.replace(id, disks[spare]));
+      return spare && ((fs, { disks, job }) => fs.devices.replace(id, disks[spare], job));
     },
   },
   removeDevice: {
     weight: 0.3,
     plan(pick) {
       const id = pick.deviceId();
-      return (fs) => fs.devices.remove(id);
+      return (fs, { job }) => fs.devices.remove(id, job);
     },
   },
   resize: {
@@ -53,14 +55,14 @@ export const JOBS = {
     plan(pick) {
       const [id, size] = [pick.deviceId(), pick.one(['min', 'min', '40M', 'max'])];
       pick.tight = true;
-      return (fs) => fs.devices.resize(id, size);
+      return (fs, { job }) => fs.devices.resize(id, size, job);
     },
   },
   balance: {
     weight: 0.8,
     plan(pick) {
       const filters = pick.one([{}, { data: {} }, { metadata: {} }, { data: { usage: 50 } }]);
-      return (fs) => fs.balance(filters);
+      return (fs, { job }) => fs.balance({ ...filters, ...job });
     },
   },
   convert: {
@@ -68,49 +70,86 @@ export const JOBS = {
     plan(pick) {
       const [data, metadata] = [1, 2].map(() => ({ convert: pick.one(PROFILES.slice(0, 2 * pick.devices)) }));
       pick.converted = true;
-      return (fs) => fs.balance({ data, metadata, force: true });
+      return (fs, { job }) => fs.balance({ data, metadata, force: true, ...job });
     },
   },
   steerBalance: {
     weight: 0.2,
     plan(pick) {
       const call = pick.one(['pauseBalance', 'resumeBalance', 'cancelBalance']);
-      return (fs) => fs[call]();
+      return (fs, { job }) => fs[call](job);
     },
   },
   defrag: {
     weight: 0.8,
     plan(pick) {
       const [file, options] = [pick.inode('file'), pick.one([{}, {}, { compress: 'zstd:1' }])];
-      return file && ((fs) => fs.defrag(file.path, options));
+      return file && ((fs, { job }) => fs.defrag(file.path, { ...options, ...job }));
     },
   },
-  trim: { weight: 0.3, plan: () => (fs) => fs.trim() },
+  defragDirectory: {
+    weight: 0.8,
+    plan(pick) {
+      const [{ path }, options] = [pick.subvolume(), pick.one([{}, {}, { compress: 'lzo' }])];
+      return (fs, { job }) => fs.defrag(path || '/', { ...options, ...job });
+    },
+  },
+  trim: {
+    weight: 0.3,
+    plan:
+      () =>
+      (fs, { job }) =>
+        fs.trim(job),
+  },
   send: {
     weight: 0.5,
     plan(pick) {
       const [snapshot, parent] = [pick.subvolume().path, pick.subvolume().path];
-      return snapshot && ((fs) => streamOf(fs, snapshot, { parent: parent || undefined }));
+      return snapshot && ((fs, { job }) => streamOf(fs, snapshot, { parent: parent || undefined, ...job }));
     },
   },
   quotas: {
     weight: 0.3,
     plan(pick) {
       const call = pick.one(['enable', 'enable', 'rescan', 'disable']);
-      return (fs) => fs.quotas[call]();
+      return (fs, { job }) => fs.quotas[call](job);
     },
   },
-  diskUsage: { weight: 0.2, plan: () => (fs) => fs.diskUsage('/') },
+  limitQuota: {
+    weight: 0.2,
+    plan(pick) {
+      const [path, referenced] = [pick.subvolume().path || '/', pick.one([null, '100K', '300K'])];
+      pick.tight = true;
+      return (fs) => fs.quotas.limit(path, { referenced });
+    },
+  },
+  clean: {
+    weight: 0.3,
+    plan:
+      () =>
+      (fs, { job }) =>
+        fs.subvolumes.sync(job),
+  },
+  diskUsage: {
+    weight: 0.2,
+    plan:
+      () =>
+      (fs, { job }) =>
+        fs.diskUsage('/', job),
+  },
+  checkInvariants: { weight: 0.3, plan: () => (fs) => assertInvariants(fs) },
 };
+
+/** Whether a job may end with this error on a sound volume. The abort of a transaction gives EROFS too, but with its cause. */
+export const isJobEnding = (error) =>
+  error instanceof AbortError || (error instanceof BtrfsError && ENDINGS.includes(error.code) && !error.cause);
 
 /** The jobs of one mount that have not been waited for. */
 export class Background {
   #running = [];
 
   start(job) {
-    // The abort of a transaction gives EROFS too, but with its cause.
-    const isEnding = (error) => error instanceof BtrfsError && ENDINGS.includes(error.code) && !error.cause;
-    const fault = (error) => (isEnding(error) || error instanceof AbortError ? undefined : error);
+    const fault = (error) => (isJobEnding(error) ? undefined : error);
     this.#running.push(job().then(() => undefined, fault));
   }
 

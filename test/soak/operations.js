@@ -228,11 +228,6 @@ export const OPERATIONS = {
     const run = async (fs) => fs.receive(await streamOf(fs, path, options), directory);
     return path && !pick.crowded && { target: `${path} into ${directory}`, run };
   }),
-  limitQuota: onVolume(0.2, (pick) => {
-    const [path, referenced] = [pick.subvolume().path || '/', pick.one([null, '100K', '300K'])];
-    pick.tight = true;
-    return { target: path, run: (fs) => fs.quotas.limit(path, { referenced }) };
-  }),
   cleanSubvolumes: onVolume(1, () => ({ durable: true, run: (fs) => fs.subvolumes.sync() })),
 
   sync: onVolume(4, () => ({ durable: true, run: (fs) => fs.sync() })),

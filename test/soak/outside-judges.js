@@ -1,5 +1,6 @@
 import { mount } from 'btrfs-ts';
 import { findSuperblock } from '../../dist/volume/superblock-io.js';
+import { whyMissing } from '../support/availability.js';
 import { btrfsCheck } from '../support/btrfs-progs.js';
 import { withLinuxMount } from '../support/linux.js';
 import { copiesOf } from './layouts.js';
@@ -48,6 +49,13 @@ async function judgeSample(seed, { nth = 12, ...choices } = {}, judge) {
   };
   await cutPower(seed, { cutAgain: 0, ...choices, inspect });
   return judged;
+}
+
+/** Has `btrfs check` judge what a power cut left. Tells whether it could. */
+export async function askProgsAbout(disks) {
+  const listed = whyMissing(disks.length > 1 ? 'linux' : 'btrfs-progs') ? [] : await listedOf(disks);
+  if (listed.length > 0) await btrfsCheck(listed, { allow });
+  return listed.length > 0;
 }
 
 /** `btrfs check` must accept what a power cut leaves. */

@@ -6,6 +6,7 @@ import { randomInt } from 'node:crypto';
 import { parseArgs } from 'node:util';
 import { isMainThread, parentPort, Worker, workerData } from 'node:worker_threads';
 import { whyMissing } from '../support/availability.js';
+import { runClients } from './concurrent/run.js';
 import { varyConfiguration } from './configurations.js';
 import { damageImages } from './damaged-images.js';
 import { failDevice } from './device-failures.js';
@@ -15,6 +16,11 @@ import { cutPower } from './power-cuts.js';
 
 /** `share` is each kind's part of the time. What works `onHost` runs in the main thread, and is never cut short. */
 const KINDS = {
+  concurrent: {
+    run: async (seed, choices) => (await runClients(seed, choices)).commits,
+    share: 12,
+    counts: 'commits of concurrent clients',
+  },
   cuts: { run: cutPower, share: 6, counts: 'power cuts' },
   images: { run: damageImages, share: 12, counts: 'damaged images' },
   failures: { run: failDevice, share: 1.5, counts: 'failed device calls' },

@@ -116,6 +116,10 @@ export class Picker extends SeededRandom {
   data(largest = this.scenario.largest) {
     let length = this.below(this.chance(0.35) ? Math.min(largest, 2500) : largest);
     if (this.chance(0.25)) length -= length % 4096;
+    return this.bytes(length);
+  }
+
+  bytes(length) {
     const start = this.below(NOISE.length - length);
     return (this.chance(0.5) ? NOISE : TEXT).subarray(start, start + length);
   }
@@ -155,7 +159,7 @@ export function repeatable(seed) {
 
 /**
  * A new volume, and the means to run a workload on it. `disks` ends with blank ones. `choices` may fix the `scenario`
- * and `changes` to it, the `layout`, the `format` and the mount `options`.
+ * and `changes` to it, the `layout`, the `format`, the mount `options` and those of the `disks`.
  */
 export async function prepare(seed, choices = {}) {
   const setup = new Picker(seed);
@@ -176,7 +180,11 @@ export async function prepare(seed, choices = {}) {
     ...scenario.options,
     ...choices.options,
   };
-  const disks = newDisks(layout.devices + SPARES, scenario.size, { seed, reorder: setup.chance(0.3) });
+  const disks = newDisks(layout.devices + SPARES, scenario.size, {
+    seed,
+    reorder: setup.chance(0.3),
+    ...choices.disks,
+  });
   await mkfs(disks.slice(0, layout.devices), { ...format, environment: repeatable(seed).environment });
   const open = async (all, more) => mount(await membersOf(all), { ...options, ...repeatable(seed + 1), ...more });
   if (scenario.quotas ?? setup.chance(0.2)) {

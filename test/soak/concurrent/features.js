@@ -1,0 +1,70 @@
+// Each seed leaves a random half of the features out. Faults hide where one feature covers for another.
+import { JOBS } from '../jobs.js';
+import { LAYOUTS } from '../layouts.js';
+import { ACTIONS } from './actions.js';
+
+/** Beside the clients' actions and the jobs. */
+const CONDITIONS = [
+  'deepTrees',
+  'tinyCache',
+  'fullVolume',
+  'severalDevices',
+  'reorderedRequests',
+  'countedQuotas',
+  'compression',
+  'autodefrag',
+  'discard',
+  'reclaim',
+  'hotTrack',
+  'abortedJobs',
+  'remounts',
+  'racedUnmounts',
+  'powerCuts',
+  'deviceFailures',
+];
+
+export const FEATURES = [...Object.keys(ACTIONS), ...Object.keys(JOBS), ...CONDITIONS];
+
+/** A set of names. `fixed` turns some on or off, as in `{ defrag: true }`. */
+export function chooseFeatures(pick, fixed = {}) {
+  const unknown = Object.keys(fixed).find((name) => !FEATURES.includes(name));
+  if (unknown) throw new Error(`there is no feature '${unknown}'`);
+  const chosen = FEATURES.map((name) => [name, pick.chance(0.5) || ACTIONS[name]?.always]);
+  return new Set(chosen.filter(([name, drawn]) => fixed[name] ?? drawn).map(([name]) => name));
+}
+
+/** The weights of those rows of a table that are among the features. */
+export function weightsOf(table, features, test = () => true) {
+  const rows = Object.entries(table).filter(([name, row]) => features.has(name) && test(row));
+  return Object.fromEntries(rows.map(([name, { weight }]) => [name, weight]));
+}
+
+/** The volume of a run, as `prepare` takes it. */
+export function describeVolume(pick, features) {
+  const has = (name) => features.has(name);
+  const layouts = Object.keys(LAYOUTS).filter((name) => LAYOUTS[name].devices > 1 === has('severalDevices'));
+  const layout = pick.one(layouts);
+  const full = has('fullVolume');
+  return {
+    scenario: 'small',
+    layout,
+    changes: {
+      size: full ? pick.one(['12M', '16M', '24M']) : '128M',
+      largest: full ? 600_000 : pick.one([9000, 24_000, 150_000]),
+      tight: full,
+      quotas: has('countedQuotas'),
+    },
+    format: has('deepTrees') ? { nodeSize: '4K' } : {},
+    disks: { reorder: has('reorderedRequests') },
+    options: {
+      compress: has('compression') ? pick.one(['lzo', 'zlib:1', 'zstd:1']) : 'no',
+      discard: has('discard'),
+      reclaimThreshold: has('reclaim') ? 70 : 0,
+      autodefrag: has('autodefrag'),
+      hotTrack: has('hotTrack'),
+      cacheSize: has('tinyCache') ? pick.one([0, '512K']) : '64M',
+      dirtySize: has('tinyCache') ? 0 : '64M',
+      busyTimeout: Infinity,
+    },
+  };
+}
