@@ -12,6 +12,7 @@ import { findAgain, type Inode, loadInode } from '../../files/inode.js';
 import type { InodeId } from '../../files/open-files.js';
 import { resolveInode } from '../../files/paths.js';
 import type { FileState, Writer } from '../../files/state.js';
+import { nextObjectId } from '../../files/subvolume.js';
 import { EntryType } from '../../format/dir-item.js';
 import { Mode } from '../../format/inode-item.js';
 import type { Transactions } from '../../transaction/transactions.js';
@@ -40,24 +41,33 @@ export class Defragmenter {
     private readonly queue: WorkQueue,
   ) {}
 
-  /** Does a range of a file, or of each file below a directory in the same subvolume, and commits. */
+  /**
+   * Does a range of a file, or of each file below a directory in the same subvolume, and commits. It leaves out new files
+   * and what is appended meanwhile, or busy writers could keep it from ending.
+   */
   async run(path: string, range: Range, wanted: Pick<Goal, 'extentSize' | 'compression'>, job: Job): Promise<void> {
     const { transactions } = this;
     throwIfAborted(job.signal);
-    const top = await transactions.write(async ({ state }) => {
+    const { top, firstNew } = await transactions.write(async ({ state }) => {
       const inode = await resolveInode(state, path);
       if (inode.type !== Mode.DIRECTORY) inode.requireFile();
       if (!inode.isPlaceholder) inode.requireChangeable(0);
-      return targetOf(inode);
+      return { top: targetOf(inode), firstNew: await nextObjectId(inode.subvolume.tree) };
     });
     const share = (size: number): number => Math.max(Math.min(size, range.end) - range.start, 0);
     let [done, total] = [0, 0];
-    if (job.onProgress) for await (const { size } of this.filesOf(top, job)) total += share(size);
+    if (job.onProgress) for await (const { size } of this.filesOf(top, firstNew, job)) total += share(size);
     const goal = { ...wanted, thrifty: false, finished: new RangeSet() };
-    for await (const file of this.filesOf(top, job)) {
+    for await (const file of this.filesOf(top, firstNew, job)) {
       const onStep = (offset: number): void =>
         job.onProgress?.({ done: Math.min(done + share(Math.min(offset, file.size)), total), total });
-      await this.defragRange(file, range, goal, job.signal, onStep);
+      await this.defragRange(
+        file,
+        { start: range.start, end: Math.min(range.end, file.size) },
+        goal,
+        job.signal,
+        onStep,
+      );
       done += share(file.size);
     }
     await transactions.write((writer) => writer.commit(), true);
@@ -111,7 +121,7 @@ export class Defragmenter {
     }
   }
 
-  private async *filesOf(top: Target, job: Job): AsyncGenerator<Target> {
+  private async *filesOf(top: Target, firstNew: number, job: Job): AsyncGenerator<Target> {
     if (top.type === Mode.FILE) return yield top;
     const open = [{ directory: top, index: 0 }];
     // Damage can make directories hold each other, and a rename can show one twice.
@@ -122,6 +132,7 @@ export class Defragmenter {
       const { children, next } = await this.transactions.read((state) => listChildren(state, directory, index));
       if (next !== undefined) open.push({ directory, index: next });
       for (const child of children) {
+        if (child.inode >= firstNew) continue;
         if (child.type === Mode.FILE) yield child;
         if (child.type !== Mode.DIRECTORY || seen.has(child.inode)) continue;
         seen.add(child.inode);
