@@ -220,8 +220,9 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
     }
   }
 
-  /** Commits, and drops the running transaction. The caller keeps writers out. */
+  /** Commits and drops the running transaction, or reports that it was aborted. The caller keeps writers out. */
   async makeReadOnly(): Promise<void> {
+    this.requireNoFailure();
     if (!this.live) return;
     await this.change(async (handle) => {
       await handle.commit();
@@ -233,7 +234,6 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
   async close(): Promise<void> {
     try {
       await this.makeReadOnly();
-      this.requireNoFailure();
     } finally {
       this.closed = true;
       await this.holds.views.settled();
