@@ -4,8 +4,7 @@ import { ItemType, ObjectId } from 'btrfs-ts/internals';
 import { assertInvariants, SimulatedDisk } from 'btrfs-ts/testing';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { getI64, set64 } from '../../src/base/bytes.js';
-import { TreeBlock } from '../../src/tree/block.js';
-import { findBlocks, rewrite } from '../support/damage.js';
+import { editable, findBlocks, rewrite } from '../support/damage.js';
 import { mountForTest, noise, prose } from '../support/volume.js';
 
 const { FS_TREE, ROOT_TREE, EXTENT_TREE, CHUNK_TREE, DEV_TREE, CSUM_TREE, FREE_SPACE_TREE, UUID_TREE } = ObjectId;
@@ -41,7 +40,7 @@ const item =
     for (const place of found.blocks.filter(({ block }) => block.owner === tree && block.level === 0)) {
       for (let slot = 0; slot < place.block.count; slot++) {
         if (place.block.type(slot) !== ItemType[type] || !wanted(place.block, slot)) continue;
-        return rewrite([disk], place, (bytes) => change(new TreeBlock(bytes), slot));
+        return rewrite([disk], place, (bytes) => change(editable(bytes), slot));
       }
     }
     throw new Error(`the sound volume has no such ${type}`);
@@ -260,7 +259,7 @@ describe('check()', () => {
     const { superblock, blocks } = await findBlocks(disks);
     const place = blocks.find(({ block }) => block.owner === CHUNK_TREE);
     await rewrite(disks, place, (bytes) => {
-      const leaf = new TreeBlock(bytes);
+      const leaf = editable(bytes);
       const mirrored = Array.from({ length: leaf.count }, (_, slot) => leaf.data(slot)).find(
         (data) => data.length === 144,
       );

@@ -1,5 +1,5 @@
 import { check, exportTar } from 'btrfs-ts';
-import { findBlocks, rewrite } from '../support/damage.js';
+import { editable, findBlocks, rewrite } from '../support/damage.js';
 import { succeeds } from './device-failures.js';
 import { copiesOf, membersOf } from './layouts.js';
 import { prepare, runWorkload } from './workload.js';
@@ -59,7 +59,7 @@ async function damage(disks, { superblock, blocks }, pick) {
     done.push(block ? `byte ${at} of block ${block.address} in tree ${block.owner}` : `byte ${at} of the superblock`);
     await rewrite(disks, place, (bytes) => {
       if (!block || block.level > 0 || block.count < 2 || pick.chance(0.93)) return mutate(bytes, at, pick, blocks);
-      const [leaf, slot] = [new block.constructor(bytes), 1 + pick.below(block.count - 1)];
+      const [leaf, slot] = [editable(bytes), 1 + pick.below(block.count - 1)];
       if (done.length === 1) leaf.removeEntries(slot, slot + 1);
       done.push(`(or the removal of its slot ${slot})`);
     });

@@ -67,7 +67,9 @@ describe('a power cut at every write and flush', () => {
 });
 
 describe('the power-cut test notices', () => {
-  const cuts = (choices) => runSeeds(5, cutPower, { scenario: 'small', layout: 'single', cutAgain: 0, ...choices });
+  // Without jobs and the check of the live mount, which would notice first.
+  const plain = { scenario: 'small', layout: 'single', cutAgain: 0, cutsAlone: true, changes: { jobFactor: 0 } };
+  const cuts = (choices) => runSeeds(5, cutPower, { ...plain, ...choices });
 
   it('a dropped flush before the superblock', async () => {
     dropFlushBeforeSuperblock();

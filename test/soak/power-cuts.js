@@ -99,7 +99,7 @@ export async function cutPower(seed, choices = {}) {
     background: new Background(),
     mark: (mark) => recording.mark(mark),
   });
-  await assertInvariants(fs);
+  if (!choices.cutsAlone) await assertInvariants(fs);
   await fs.unmount();
   recording.mark({ durable: history.steps.length });
 

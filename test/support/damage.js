@@ -39,3 +39,6 @@ export async function rewrite(devices, { device, offset, bytes, checksum }, chan
   writeChecksum(copy, checksum);
   await devices[device].write(copy, offset);
 }
+
+/** The block in `bytes`, open to the changes that only a dirty one allows. */
+export const editable = (bytes) => Object.assign(new TreeBlock(bytes), { dirty: true });

@@ -2,6 +2,9 @@
 import { onTestFinished, vi } from 'vitest';
 import { DATA_LEVEL, DelayedRefs } from '../../src/space/delayed-refs.js';
 import { Space } from '../../src/space/space.js';
+import { TreeBlock } from '../../src/tree/block.js';
+import { BlockStore } from '../../src/tree/block-store.js';
+import { WriteGuards } from '../../src/tree/write-guards.js';
 import { Volume } from '../../src/volume/volume.js';
 
 function replace(prototype, name, make) {
@@ -53,4 +56,35 @@ export function miscountDataRef(sign, times = 0) {
         return this.headOf(address, length, level);
       },
   );
+}
+
+/** The fault of 0.1.0: a step of relocation or defrag writes the blocks that it made, and not the dirty ones below them. */
+export function writeOnlyRewrittenBlocks() {
+  replace(
+    BlockStore.prototype,
+    'writeSubtrees',
+    (writeSubtrees) =>
+      function (tops) {
+        if (!new Error().stack.includes('relocate/rewrite')) return writeSubtrees.call(this, tops);
+        const made = tops.map(({ address }) => this.cache.peek(address));
+        return this.write(new Set(made.filter((block) => block?.dirty)));
+      },
+  );
+}
+
+const TREE_GUARDS = {
+  dirtyBlocks: [TreeBlock.prototype, 'requireDirty'],
+  pointers: [WriteGuards.prototype, 'requireSoundPointers'],
+  reach: [WriteGuards.prototype, 'requireAllReached'],
+};
+
+/** Turns off the guards of the trees, except those that are named. */
+export function disableTreeGuards(...except) {
+  for (const [name, [prototype, method]] of Object.entries(TREE_GUARDS)) {
+    if (except.includes(name)) continue;
+    // A spy would record each of very many calls.
+    const original = prototype[method];
+    prototype[method] = () => {};
+    onTestFinished(() => void (prototype[method] = original));
+  }
 }

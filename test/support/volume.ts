@@ -5,8 +5,7 @@ import { isRequired, whyMissing } from './availability.js';
 import { btrfsCheck } from './judges.js';
 
 /** A mounted, empty volume in memory. No timer commits it, so a test decides when that happens. */
-export async function newVolume({ size = '256M', format = {}, options = {} } = {}) {
-  const device = new MemoryDevice(size);
+export async function newVolume({ size = '256M', device = new MemoryDevice(size), format = {}, options = {} } = {}) {
   await mkfs(device, format);
   return { device, fs: await mountForTest(device, options) };
 }

@@ -2,6 +2,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { BtrfsError } from 'btrfs-ts';
 import { assertInvariants } from 'btrfs-ts/testing';
+import { contextOf } from '../../../dist/api/context.js';
 import { isJobEnding, JOBS } from '../jobs.js';
 import { membersOf } from '../layouts.js';
 import { askProgsAbout } from '../outside-judges.js';
@@ -33,7 +34,7 @@ class JobPicker extends Picker {
 }
 
 class Run {
-  counts = { commits: 0, done: 0, refused: 0, unknown: 0, jobSteps: 0, judgedByProgs: 0 };
+  counts = { commits: 0, done: 0, refused: 0, unknown: 0, jobSteps: 0, judgedByProgs: 0, height: 0 };
   #stepWaiters = [];
   #jobLoops = 0;
 
@@ -141,6 +142,7 @@ class Run {
     const outcomes = await work;
     this.working = false;
     outcomes.push(...(await watched));
+    this.counts.height = Math.max(this.counts.height, contextOf(this.fs).mount.store.height);
     const fault = outcomes.find(({ reason }) => reason)?.reason;
     await this.#unmount().catch((error) => Promise.reject(fault ?? error));
     if (fault) throw fault;

@@ -1,0 +1,143 @@
+// Each rule that one module keeps and another relies on, broken on purpose.
+import { checkInvariants } from 'btrfs-ts/testing';
+import { describe, expect, it, vi } from 'vitest';
+import { contextOf } from '../../src/api/context.js';
+import { Writeback } from '../../src/files/data/writeback.js';
+import { FIRST_KEY, Key } from '../../src/format/key.js';
+import { Ancestry } from '../../src/jobs/relocate/ancestry.js';
+import { Editor } from '../../src/tree/editor.js';
+import { repeatable } from '../soak/workload.js';
+import { withFile } from '../support/file-tree.js';
+import { finish, mountForTest, newVolume, noise } from '../support/volume.js';
+
+const KEPT = noise(50_000);
+
+/** A commit with a file tree of two levels, and after it some changes. */
+async function changedVolume() {
+  const { fs, device } = await newVolume({ size: '64M', format: { nodeSize: '4K' } });
+  await fs.writeFile('/kept', KEPT);
+  for (let n = 0; n < 20; n++) await fs.writeFile(`/${n}`, noise(1000));
+  await fs.sync();
+  await fs.writeFile('/new', 'x');
+  const { transactions } = contextOf(fs).mount;
+  /** Runs `work` as a call that writes, and then commits. */
+  const change = async (work) => {
+    await transactions.write(async (writer) => work(writer, await writer.forest.tree(5)));
+    await fs.sync();
+  };
+  return { fs, device, change };
+}
+
+async function editorAt(tree, key) {
+  const editor = new Editor(tree);
+  await editor.seekAtLeast(key);
+  return editor;
+}
+
+/** It lies in the middle of the tree, in a leaf that the last commit has. */
+const UNCHANGED = Key.of(266, 0, 0);
+
+const BREACHES = {
+  'is not dirty, and was about to be changed': ({ change }) =>
+    change(async (_, tree) => (await editorAt(tree, UNCHANGED)).dirtyLeaf),
+  'an editor was used after its tree had changed': ({ change }) =>
+    change(async (_, tree) => {
+      const [first, second] = [await editorAt(tree, FIRST_KEY), await editorAt(tree, UNCHANGED)];
+      await second.modify();
+      await first.modify();
+    }),
+  'has generation': ({ change }) =>
+    change(async (_, tree) => {
+      const top = await tree.top();
+      top.setChild(0, { address: top.childAddress(0), generation: top.childGeneration(0) - 1 });
+    }),
+  'starts with another key than it gives': ({ change }) =>
+    change(async (_, tree) => (await tree.top()).setKey(0, FIRST_KEY)),
+  'is not reached from the top of any tree': ({ change }) => change((_, tree) => tree.createBlock(0, FIRST_KEY)),
+  'two changed tree blocks lie at': ({ change }) => change((_, tree) => tree.store.create(tree.item.top, tree.id)),
+  'would share blocks that are still changed in place': ({ change }) =>
+    change(async ({ forest }, tree) => forest.create(300, 0, await tree.top())),
+  'does not name its top block': ({ change }) => change(({ space }) => space.ledger.touched.clear()),
+  'a commit would leave references unrecorded': ({ change }) =>
+    change(({ running }) => running.write(running.store.volume.superblock)),
+  'offers space twice, or space that is in use': ({ change }) =>
+    change(({ space }) => {
+      const group = space.groups.data.groups.find(({ used }) => used > 0);
+      group.giveBack(group.start, group.start + 4096);
+    }),
+  'a commit would leave file data behind': async ({ fs }) => {
+    await fs.writeFile('/large', noise(100_000));
+    vi.spyOn(Writeback.prototype, 'flush').mockResolvedValue();
+    await fs.sync();
+  },
+  'has data waiting as it is snapshotted': async ({ fs }) => {
+    await fs.writeFile('/large', noise(100_000));
+    vi.spyOn(Writeback.prototype, 'flush').mockResolvedValue();
+    await fs.subvolumes.snapshot('/', '/snapshot');
+  },
+  'that the fsync log may need was about to be freed': async ({ fs, change }) => {
+    await withFile(fs, '/kept', 'r+', (file) => file.utimes(1, 1).then(() => file.sync()));
+    await change(({ space }) => space.recycleData());
+  },
+  'shared blocks were about to be rewritten while file data waits': async ({ fs, change }) => {
+    await fs.writeFile('/large', noise(100_000));
+    await change((writer) => new Ancestry(writer).requireCurrent());
+  },
+};
+
+describe('a breach aborts the transaction, and leaves the last commit whole', () => {
+  it.each(Object.entries(BREACHES))('%s', async (words, breach) => {
+    const volume = await changedVolume();
+    const { fs, device } = volume;
+    const message = expect.stringMatching(new RegExp(`an internal check failed: .*${words}`));
+    await expect(breach(volume)).rejects.toMatchObject({ code: 'EUCLEAN', message });
+    vi.restoreAllMocks();
+    await expect(fs.mkdir('/later')).rejects.toMatchObject({ code: 'EROFS', message });
+    await expect(fs.remount({ readOnly: true })).rejects.toMatchObject({ code: 'EROFS', message });
+    await expect(fs.unmount()).rejects.toMatchObject({ code: 'EROFS' });
+    const again = await mountForTest(device);
+    expect(await again.readdir('/')).toHaveLength(21);
+    expect((await again.readFile('/kept')).equals(KEPT)).toBe(true);
+    await finish(again, device);
+  });
+});
+
+const COSTLY = {
+  'has changed since it was written': async (_, tree) => {
+    const { leaf, dataAt } = await editorAt(tree, UNCHANGED);
+    leaf.bytes[dataAt + 112]++;
+  },
+  'has changes that no commit would save': async (writer, tree) => {
+    await writer.settle();
+    tree.item.ctransid--;
+  },
+  'which the last commit uses': async (writer) => {
+    await writer.settle();
+    writer.space.groups.giveBack(writer.space.pinned);
+  },
+};
+
+it.each(Object.entries(COSTLY))('checkInvariants reports: %s', async (words, breach) => {
+  const { fs } = await changedVolume();
+  await contextOf(fs).mount.transactions.write(async (writer) => breach(writer, await writer.forest.tree(5)));
+  expect((await checkInvariants(fs)).map(({ message }) => message).join()).toContain(words);
+  await fs.unmount().catch(() => {});
+});
+
+it("saves a subvolume's time of change, also when no block was copied since its root item was saved", async () => {
+  const { fs, device } = await newVolume({ options: { environment: repeatable(1).environment } });
+  await fs.writeFile('/file', 'x');
+  expect(await checkInvariants(fs)).toEqual([]);
+  await fs.chmod('/file', 0o600);
+  expect(await checkInvariants(fs)).toEqual([]);
+  await finish(fs, device);
+});
+
+it('leaves no freed block dirty when it drops a tree that the running transaction has changed', async () => {
+  const { fs, device } = await newVolume({ format: { nodeSize: '4K' } });
+  await fs.subvolumes.create('/short-lived');
+  for (let n = 0; n < 50; n++) await fs.writeFile(`/short-lived/${n}`, noise(900));
+  await fs.subvolumes.delete('/short-lived');
+  await fs.subvolumes.sync();
+  await finish(fs, device);
+});
