@@ -6,6 +6,7 @@ import type { Inode } from '../files/inode.js';
 import { cloneFile, openExisting } from '../files/open.js';
 import { resolveInode } from '../files/paths.js';
 import type { Writer } from '../files/state.js';
+import { modeOfCopy } from '../files/xattrs.js';
 import { type RareJobs, rareJobs } from '../jobs/on-demand.js';
 import { type Path, toInteger, toOptions, toPath } from './arguments.js';
 import { withOpenFile } from './content-calls.js';
@@ -55,12 +56,12 @@ function betweenFiles<T>(
 
 async function reflinkWhole(writer: Writer, sourcePath: string, targetPath: string): Promise<void> {
   const source = await resolveInode(writer.state, sourcePath);
-  await cloneFile(writer, source, targetPath, REPLACING, source.item.mode & 0o777);
+  await cloneFile(writer, source, targetPath, REPLACING, (await modeOfCopy(source)) & 0o777);
 }
 
 function copyBytes(context: Context, sourcePath: string, targetPath: string, flags: OpenFlags): Promise<void> {
   return withOpenFile(context, sourcePath, READING, undefined, async (source) => {
-    const mode = await source.inspect('fstat', (inode) => inode.item.mode);
+    const mode = await source.inspect('fstat', modeOfCopy);
     await withOpenFile(context, targetPath, flags, mode, async (target) => {
       await target.change('fchmod', (writer, inode) => setMode(writer, inode, mode));
       for (let data; (data = await source.read(undefined, 4 * MiB, allocateBytes)).length > 0;) {
@@ -78,8 +79,9 @@ export function copyCalls(context: Context, files: Files): CopyCalls {
       const flags = mode & constants.COPYFILE_EXCL ? CREATING : REPLACING;
       const clone = async (writer: Writer): Promise<void> => {
         const source = await openExisting(writer.state, sourcePath, READING);
-        const target = await cloneFile(writer, source, targetPath, flags, source.item.mode);
-        if (target.item.mode !== source.item.mode) await setMode(writer, target, source.item.mode);
+        const permissions = await modeOfCopy(source);
+        const target = await cloneFile(writer, source, targetPath, flags, permissions);
+        if (target.item.mode !== permissions && !target.is(source)) await setMode(writer, target, permissions);
       };
       const copy = (): Promise<void> =>
         context.access.write(clone).catch((error: unknown) => {

@@ -1,6 +1,7 @@
 // `cp`, made of the other public calls, so that the caller's filter runs with no lock held.
 
 import { BtrfsError, hasCode } from '../base/errors.js';
+import { ACCESS_ACL, decodeAcl, modeWithoutAcl } from '../format/acl.js';
 import { type Path, toBoolean, toInteger, toOptions, toPath, wrongType } from './arguments.js';
 import type { Files } from './files.js';
 import { absolute, dirname, join, startsWithPath } from './path-text.js';
@@ -113,7 +114,13 @@ class TreeCopy {
       const pair = await this.examine(join(source, name), join(target, name));
       if (pair) await this.copy(pair);
     }
-    if (!existing) await files.chmod(target, Number(stats.mode));
+    if (existing) return;
+    const mode = Number(stats.mode);
+    const hasAcl = (await files.listxattr(source)).includes(ACCESS_ACL);
+    await files.chmod(
+      target,
+      hasAcl ? modeWithoutAcl(mode, decodeAcl(await files.getxattr(source, ACCESS_ACL))) : mode,
+    );
   }
 
   private async copyFile({ source, target, stats, existing }: Pair): Promise<void> {

@@ -4,10 +4,11 @@ import type { ImportOptions } from '../api/archives.js';
 import type { Files } from '../api/files.js';
 import type { BigIntStats } from '../api/stats.js';
 import { BtrfsError, hasCode, throwIfAborted } from '../base/errors.js';
+import { ACCESS_ACL, DEFAULT_ACL } from '../format/acl.js';
 import { fromStatDevice, splitDevice } from '../format/device-number.js';
 import { joinPath } from '../jobs/archive/entry.js';
 
-const ACLS = ['system.posix_acl_access', 'system.posix_acl_default'];
+const ACLS = [ACCESS_ACL, DEFAULT_ACL];
 
 function identityOf({ dev, ino }: BigIntStats): string {
   return `${dev} ${ino}`;

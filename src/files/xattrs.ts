@@ -1,5 +1,6 @@
 import { BtrfsError } from '../base/errors.js';
 import { encodeText } from '../base/text.js';
+import { ACCESS_ACL, decodeAcl, modeWithoutAcl } from '../format/acl.js';
 import { MAX_NAME_LENGTH } from '../format/constants.js';
 import { Mode } from '../format/inode-item.js';
 import { Purpose } from '../transaction/space-need.js';
@@ -9,6 +10,7 @@ import type { Writer } from './state.js';
 import { deleteXattr, readXattr, roomForXattr, writeXattr } from './xattr-items.js';
 
 const NAMESPACE = /^(?:user|trusted|security|btrfs)\.|^system\.posix_acl_(?:access|default)$/;
+const ACCESS_ACL_NAME = encodeText(ACCESS_ACL);
 
 function encodeXattrName(name: string): Uint8Array {
   const bytes = encodeText(name);
@@ -43,6 +45,12 @@ export async function getXattr(inode: Inode, name: string): Promise<Uint8Array> 
   const value = await readXattr(inode, encodeXattrName(name));
   if (!value) throw missing(name);
   return value;
+}
+
+/** The mode for a copy of a file that gets none of its xattrs, and so must not allow what its ACL denies. */
+export async function modeOfCopy(inode: Inode): Promise<number> {
+  const acl = await readXattr(inode, ACCESS_ACL_NAME);
+  return acl ? modeWithoutAcl(inode.item.mode, decodeAcl(acl)) : inode.item.mode;
 }
 
 export async function setXattr(writer: Writer, inode: Inode, name: string, value: Uint8Array): Promise<void> {

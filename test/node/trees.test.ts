@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync, renameSync, statSync, writeFileSync } from 'node:fs';
+import { chmodSync, readdirSync, readFileSync, renameSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { importTar, mount, OverlayDevice } from 'btrfs-ts';
@@ -24,6 +24,8 @@ describeWith('getfattr', 'linux')('a host directory', () => {
     const reported = (words) => omitted.filter(({ reason }) => reason.includes(words)).map(({ path }) => path);
     expect([reported('device node'), reported('FIFO')]).toEqual([['disk', 'null'], ['pipe']]);
     expect(reported('xattrs')).toEqual(['.', 'etc/hostname', 'holes', 'noise', 'prose', 'usr']);
+    // Only the mask of its ACL made the file look writable by its group.
+    chmodSync(join(tree, 'holes'), 0o644);
     // Node sets times to the microsecond.
     const comparable = async (path) =>
       (await describeTree(path, { xattrs: false }))
@@ -95,6 +97,23 @@ describe('building', () => {
 });
 
 describe('extracting', () => {
+  it('leaves out and reports the names that Windows cannot have', () =>
+    withVolume({}, async (fs) => {
+      const devices = ['CON', 'nul.tar.gz', 'Aux .txt', 'PRN', 'COM1', 'lpt²', 'CONOUT$'];
+      const bad = [...[...'<>:"\\|?*\x01\x1f'].map((character) => `a${character}b`), 'dot.', 'space ', ...devices];
+      const good = ['CONSOLE', 'COM10', 'a.con', '.hidden', 'é 😀'];
+      for (const name of [...bad, ...good]) await fs.writeFile(`/${name}`, 'x');
+      await fs.mkdir('/con');
+      await fs.writeFile('/con/inside', 'x');
+      await fs.link('/CON', '/second');
+      const out = tempDir();
+      const platform = vi.spyOn(process, 'platform', 'get').mockReturnValue('win32');
+      const { omitted } = await exportFiles(fs, '/', out).finally(() => platform.mockRestore());
+      const paths = omitted.filter(({ reason }) => reason.includes('Windows')).map(({ path }) => path);
+      expect(paths.sort()).toEqual([...bad, 'con', 'con/inside', 'second'].sort());
+      expect(readdirSync(out).sort()).toEqual(good.sort());
+    }));
+
   it('writes nothing outside the destination, whatever links lie in the image or wait there', () =>
     withVolume({}, async (fs) => {
       const directory = tempDir();

@@ -3,6 +3,7 @@
 import type { Timestamp } from '../../base/environment.js';
 import type { MaybePromise } from '../../base/promises.js';
 import type { Range } from '../../base/range-list.js';
+import type { TextRule } from './acl-text.js';
 
 /** One name in a tree. */
 export interface TreeEntry {
@@ -25,6 +26,8 @@ export interface TreeEntry {
   /** For a further name of a file, the path of an earlier entry. It has no data of its own. */
   readonly linkTo?: string;
   readonly xattrs: ReadonlyMap<string, Uint8Array>;
+  /** The ACLs that give a user or group by name alone, by the xattr that each is to become. */
+  readonly namedAcls?: ReadonlyMap<string, readonly TextRule[]>;
 }
 
 /** A tree to import. */

@@ -5,6 +5,10 @@ import { encodeText } from '../../base/text.js';
 import { hostError } from '../host-error.js';
 
 const NOT_UTF8 = /[\udc80-\udcff]/u;
+/** A reserved or control character, or an end that Windows would drop. */
+const BAD_ON_WINDOWS = /[<>:"\\|?*]|[^ -\uffff]|[. ]$/;
+/** These open a device in every directory, and with any extension. */
+const WINDOWS_DEVICE = /^(?:CON|CONIN\$|CONOUT\$|PRN|AUX|NUL|(?:COM|LPT)[\d¹²³]) *(?:\.|$)/i;
 
 /** A path or a `file:` URL that a caller gave, as the text of a path. */
 export function hostPathText(path: string | URL): string {
@@ -24,6 +28,13 @@ export function hostPathText(path: string | URL): string {
 /** A path for `node:fs`, which would spoil the bytes that are not UTF-8 in a string. */
 export function hostPath(path: string): string | Buffer {
   return NOT_UTF8.test(path) ? Buffer.from(encodeText(path)) : path;
+}
+
+/** Whether Windows would make each name of a path as it stands, by Microsoft's rules for naming files. */
+export function isValidOnWindows(path: string): boolean {
+  return (
+    !NOT_UTF8.test(path) && !path.split('/').some((name) => BAD_ON_WINDOWS.test(name) || WINDOWS_DEVICE.test(name))
+  );
 }
 
 /** Tells a file from all others on the host. */

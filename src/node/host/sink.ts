@@ -29,10 +29,11 @@ import type { MaybePromise } from '../../base/promises.js';
 import { KiB } from '../../base/size.js';
 import { decodeText } from '../../base/text.js';
 import { Mode } from '../../format/inode-item.js';
+import { modeWithoutXattrs } from '../../jobs/archive/dropped-acls.js';
 import { joinPath, type Omit, type TreeEntry } from '../../jobs/archive/entry.js';
 import type { ExportPart } from '../../jobs/archive/export.js';
 import { hostCode, hostError } from '../host-error.js';
-import { hostPath, identityOf, onHost } from './paths.js';
+import { hostPath, identityOf, isValidOnWindows, onHost } from './paths.js';
 
 const KINDS: Record<number, string | undefined> = {
   [Mode.BLOCK_DEVICE]: 'a device node',
@@ -40,8 +41,6 @@ const KINDS: Record<number, string | undefined> = {
   [Mode.FIFO]: 'a FIFO',
   [Mode.SOCKET]: 'a socket',
 };
-/** There these separate names, open other streams of a file, or are dropped from a name's end. */
-const UNSAFE_ON_WINDOWS = /[\\:]|[. ](\/|$)/;
 const PRIVATE = 0o700;
 /** From this size on a write is worth a trip to the thread pool, while this thread verifies the next batch. */
 const LARGE_PIECE = 512 * KiB;
@@ -84,7 +83,10 @@ export class HostSink {
     private readonly omit: Omit,
   ) {}
 
-  add(part: ExportPart): MaybePromise<void> {
+  add(given: ExportPart): MaybePromise<void> {
+    const { xattrs, mode } = given.entry;
+    const part =
+      xattrs.size > 0 ? { ...given, entry: { ...given.entry, mode: modeWithoutXattrs(mode, xattrs) } } : given;
     const { entry } = part;
     const type = entry.mode & Mode.TYPE_MASK;
     const refusal = this.refusal(entry, type);
@@ -135,9 +137,13 @@ export class HostSink {
     });
   }
 
-  private refusal({ path }: TreeEntry, type: number): string | undefined {
+  private refusal({ path, linkTo }: TreeEntry, type: number): string | undefined {
     if (KINDS[type]) return `${KINDS[type]} was left out, as Node cannot make one`;
-    return process.platform === 'win32' && UNSAFE_ON_WINDOWS.test(path) ? 'Windows cannot have this name' : undefined;
+    if (process.platform !== 'win32') return undefined;
+    if (!isValidOnWindows(path)) return 'Windows cannot have this name';
+    return linkTo === undefined || isValidOnWindows(linkTo)
+      ? undefined
+      : `it is a hard link to '${linkTo}', a name that Windows cannot have`;
   }
 
   /** On a host that ignores letter case, a symlink may have taken the first name's place. */

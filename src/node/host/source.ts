@@ -17,17 +17,10 @@ import type { Job } from '../../base/job.js';
 import { decodeText } from '../../base/text.js';
 import { fromStatDevice } from '../../format/device-number.js';
 import { Mode } from '../../format/inode-item.js';
-import {
-  joinPath,
-  NO_XATTRS,
-  type Omit,
-  type TreeEntry,
-  type TreeSource,
-  wholeFile,
-} from '../../jobs/archive/entry.js';
+import { joinPath, type Omit, type TreeEntry, type TreeSource, wholeFile } from '../../jobs/archive/entry.js';
 import { Pacer } from '../../work/pacer.js';
 import { identityOf, onHost } from './paths.js';
-import { readTreeXattrs, type TreeXattrs } from './xattrs.js';
+import { HostXattrs } from './xattrs.js';
 
 /** A file that has become a symlink or a FIFO since it was listed must neither be followed nor waited for. */
 const OPEN_FLAGS = constants.O_RDONLY | (constants.O_NOFOLLOW ?? 0) | (constants.O_NONBLOCK ?? 0);
@@ -75,7 +68,7 @@ export class HostTree implements TreeSource {
   private constructor(
     private readonly top: string,
     excluded: ReadonlySet<string>,
-    private readonly xattrs: TreeXattrs | undefined,
+    private readonly xattrs: HostXattrs,
     private readonly total: number,
   ) {
     this.found = walk(top, excluded);
@@ -91,7 +84,7 @@ export class HostTree implements TreeSource {
   ): Promise<HostTree> {
     const top = decodeText(onHost('open', path, (given) => realpathSync.native(given, 'buffer')));
     const isDirectory = onHost('lstat', top, (file) => lstatSync(file).isDirectory());
-    const xattrs = withXattrs ? await readTreeXattrs(top, isDirectory, omit, job.signal) : undefined;
+    const xattrs = await HostXattrs.read(top, isDirectory, withXattrs, omit, job.signal);
     const pacer = new Pacer();
     let total = 0;
     for (const found of job.onProgress ? walk(top, excluded) : []) {
@@ -108,7 +101,7 @@ export class HostTree implements TreeSource {
     if (!found) return undefined;
     const { path, stats, linkTo } = found;
     const full = joinPath(this.top, path);
-    const mode = Number(stats.mode);
+    const { mode, xattrs } = this.xattrs.describe(path, stats);
     const type = mode & Mode.TYPE_MASK;
     const size = dataSize(found);
     if (size > 0) this.file = { path: full, fd: onHost('open', full, (file) => openSync(file, OPEN_FLAGS)) };
@@ -130,7 +123,7 @@ export class HostTree implements TreeSource {
           ? decodeText(onHost('readlink', full, (link) => readlinkSync(link, 'buffer')))
           : undefined,
       linkTo,
-      xattrs: this.xattrs?.get(path) ?? NO_XATTRS,
+      xattrs,
     };
   }
 

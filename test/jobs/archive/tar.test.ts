@@ -133,7 +133,9 @@ describe('bad input', () => {
         [Buffer.from('\xfd7zXZ\0', 'latin1'), /an xz file: .*xz -dc/],
         [gzipSync('PK\x03\x04'), /a zip archive/],
         [good.subarray(0, 1000), /cut short/],
-        [good.subarray(0, 1536), /cut short/],
+        [good.subarray(0, 1600), /cut short/],
+        [good.subarray(0, 2048), /cut short/],
+        [craftTar([['a'], ['h', '10 path=b\n', 'x']]).subarray(0, 1536), /cut short/],
         [gzipSync(good).subarray(0, -3), /damaged gzip data/],
         [flipped(gzipSync(good), -6), /damaged gzip data/],
         [flipped(good, 1540), /header at byte 1536 has a bad checksum/],
@@ -151,12 +153,31 @@ describe('bad input', () => {
       expect(await fs.readdir('/')).toEqual([]);
     }));
 
+  it('takes an archive that ends after a whole member, and says so', () =>
+    withVolume({}, async (fs) => {
+      for (const length of [2049, 2100, 2560, 2600]) {
+        for (const tar of [inChunks(good.subarray(0, length), 100), gzipSync(good.subarray(0, length))]) {
+          const { omitted } = await importTar(fs, tar, { to: `/${length}` });
+          expect(omitted).toEqual([{ path: '.', reason: expect.stringContaining('no end mark') }]);
+          expect(await fs.readFile(`/${length}/b`, 'utf8')).toBe('x');
+        }
+      }
+    }));
+
+  it('makes a regular file of a member of unknown type, and says so', () =>
+    withVolume({}, async (fs) => {
+      const flags = ['A', 'Z', '8', 'q'];
+      const { omitted } = await importTar(fs, craftTar(flags.map((flag) => [flag, `data of ${flag}`, flag])));
+      expect(omitted).toEqual(flags.map((path) => ({ path, reason: expect.stringContaining(`type '${path}'`) })));
+      for (const flag of flags) expect(await fs.readFile(`/${flag}`, 'utf8')).toBe(`data of ${flag}`);
+    }));
+
   it('tells what it leaves out', () =>
     withVolume({}, async (fs) => {
       const records = '30 SCHILY.xattr.com.apple.x=y\n' + '35 SCHILY.acl.default=user:ann:rw-\n';
       const { omitted } = await importTar(fs, Buffer.concat([craftTar([['h', records, 'x'], ['/a/']]), good]));
       expect(omitted.map(({ path, reason }) => `${path}: ${reason}`)).toEqual([
-        expect.stringMatching(/^a: its ACL.*--numeric-owner/),
+        expect.stringMatching(/^a: its ACL.*--xattrs/),
         expect.stringMatching(/^\.: all after the archive's end mark/),
         expect.stringMatching(/^a: the xattr 'com.apple.x'/),
       ]);

@@ -12,6 +12,7 @@ import { ContentWriter } from './contents.js';
 import { type BatchMemory, DataStream } from './data-stream.js';
 import { Encoder } from './encoder.js';
 import { Gatherer, type Part } from './gather.js';
+import { NamedAcls } from './named-acls.js';
 import { NameWriter, type Naming } from './names.js';
 import { Room } from './room.js';
 
@@ -33,6 +34,7 @@ class Importer {
   private readonly gatherer: Gatherer;
   private readonly room: Room;
   private readonly contents: ContentWriter;
+  private readonly acls: NamedAcls;
   private readonly names: NameWriter;
   /** The regular file that the last part belongs to. */
   private file?: Inode;
@@ -48,7 +50,8 @@ class Importer {
     this.gatherer = new Gatherer(source, encoder, pacer, plan.dedupe);
     this.room = new Room(plan.growing);
     this.contents = new ContentWriter(this.room, this.stream, encoder);
-    this.names = new NameWriter(plan, this.room, this.contents);
+    this.acls = new NamedAcls(plan.to, this.room, plan.omit);
+    this.names = new NameWriter(plan, this.room, this.contents, this.acls);
   }
 
   async run(access: FileAccess): Promise<void> {
@@ -62,6 +65,7 @@ class Importer {
       batch = next;
     }
     await this.stream.drain();
+    await this.acls.loadAccounts(access);
     await step((writer) => this.finish(writer));
     throwIfAborted(this.plan.signal);
   }
@@ -105,6 +109,7 @@ class Importer {
   }
 
   private async finish(writer: Writer): Promise<void> {
+    await this.acls.apply(writer);
     await this.names.finish(writer);
     for (const [path, { readOnly, isDefault }] of this.plan.subvolumes) {
       const subvolume = await resolveSubvolume(writer.state, path).catch((error: unknown) => {

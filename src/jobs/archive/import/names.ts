@@ -15,9 +15,11 @@ import { setXattr } from '../../../files/xattrs.js';
 import { ObjectId } from '../../../format/constants.js';
 import { EntryType } from '../../../format/dir-item.js';
 import { InodeFlag, Mode } from '../../../format/inode-item.js';
+import { modeWithoutXattr } from '../dropped-acls.js';
 import { joinPath, type Omit, type TreeEntry } from '../entry.js';
 import { describeInode } from '../walk.js';
 import type { ContentWriter } from './contents.js';
+import type { NamedAcls } from './named-acls.js';
 import type { Room } from './room.js';
 
 /** Enough for any one step: removing a name, or making a subvolume or an inode with its inline data. */
@@ -47,6 +49,7 @@ export class NameWriter {
     private readonly naming: Naming,
     private readonly room: Room,
     private readonly contents: ContentWriter,
+    private readonly acls: NamedAcls,
   ) {}
 
   /** Gives the inode of a new regular file, which the caller fills and saves. */
@@ -122,15 +125,21 @@ export class NameWriter {
   private async describe(writer: Writer, inode: Inode, entry: TreeEntry): Promise<void> {
     const { owner, latest, omit } = this.naming;
     const { item } = inode;
+    let { mode } = entry;
     inode.requireChangeable();
     for (const name of entry.xattrs.size > 0 ? [...entry.xattrs.keys()].sort() : []) {
       await this.room.reserve(writer, STEP_ITEMS);
-      await setXattr(writer, inode, name, entry.xattrs.get(name) as Uint8Array).catch((error: unknown) => {
+      const value = entry.xattrs.get(name) as Uint8Array;
+      try {
+        await setXattr(writer, inode, name, value);
+      } catch (error) {
         if (!hasCode(error, 'ENOTSUP') && !hasCode(error, 'EPERM')) throw error;
         omit(entry.path, `the xattr '${name}' was left out, as Linux does not allow it here`);
-      });
+        mode = modeWithoutXattr(mode, name, value);
+      }
     }
-    if (inode.type !== Mode.SYMLINK) item.mode = entry.mode;
+    this.acls.note(writer, inode, entry);
+    if (inode.type !== Mode.SYMLINK) item.mode = mode;
     item.uid = (owner ?? entry).uid;
     item.gid = (owner ?? entry).gid;
     item.mtime =
@@ -172,7 +181,7 @@ export class NameWriter {
 
   /** A hard link cannot cross subvolumes, so the second gets a copy that shares the data. Gives its number. */
   private async copy(writer: Writer, source: Inode, place: Place, path: string, entryPath: string): Promise<number> {
-    const entry = await describeInode(source, entryPath);
+    const entry = { ...(await describeInode(source, entryPath)), namedAcls: this.acls.of(source) };
     const inode = await this.create(writer, place, path, entry);
     const unsummed = InodeFlag.NODATACOW | InodeFlag.NODATASUM;
     inode.item.flags = (inode.item.flags & ~unsummed) | (source.item.flags & unsummed);

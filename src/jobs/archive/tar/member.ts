@@ -4,10 +4,10 @@ import type { Range } from '../../../base/range-list.js';
 import { decodeText } from '../../../base/text.js';
 import { joinDevice } from '../../../format/device-number.js';
 import { Mode } from '../../../format/inode-item.js';
-import { NO_XATTRS, type Omit, type TreeEntry } from '../entry.js';
-import { parseAcl } from './acl.js';
+import type { Omit, TreeEntry } from '../entry.js';
+import { readAccess } from './access.js';
 import { Field, HARD_LINK, malformed, type Place, readNumber, readText, requireCount, TYPE_FLAGS } from './header.js';
-import { decodeTime, decodeXattrs } from './pax.js';
+import { decodeTime } from './pax.js';
 
 /** Beside the usual flags: those of the oldest tars, of contiguous and sparse files, and of incremental dumps. */
 const TYPES = new Map<string, number>([
@@ -16,7 +16,11 @@ const TYPES = new Map<string, number>([
   ['D', Mode.DIRECTORY],
 ]);
 const LARGEST_ID = 2 ** 32 - 1;
-const GROUP_BITS = 0o070;
+
+/** POSIX makes a regular file of what is not known. */
+function typeOfFlag(flag: string): number {
+  return TYPES.get(flag) ?? Mode.FILE;
+}
 
 /** A name in an archive as a path in its tree. As tar does, it drops leading slashes and refuses `..`. */
 function toTreePath(name: string): string {
@@ -43,17 +47,19 @@ export class Member {
     const prefix = readText(header, Field.MAGIC) === 'ustar' ? readText(header, Field.PREFIX) : '';
     const name = readText(header, Field.NAME);
     this.name = this.text('GNU.sparse.name') ?? this.text('path') ?? (prefix ? `${prefix}/${name}` : name);
-    const type = TYPES.get(this.flag);
-    if (type === undefined) {
-      const kind = this.flag === 'M' ? 'the rest of a file from another volume' : `of the unknown type '${this.flag}'`;
-      throw new BtrfsError('ENOTSUP', `the tar archive's member '${this.name}' is ${kind}`);
+    if (this.flag === 'M') {
+      throw new BtrfsError(
+        'ENOTSUP',
+        `the tar archive's member '${this.name}' is the rest of a file from another volume`,
+      );
     }
+    const type = typeOfFlag(this.flag);
     this.type = type === Mode.FILE && this.name.endsWith('/') ? Mode.DIRECTORY : type;
   }
 
   /** The bytes that follow the header. Other kinds of member have none, whatever their size says. */
   get storedSize(): number {
-    const hasData = this.flag === 'D' || (TYPES.get(this.flag) === Mode.FILE && this.flag !== HARD_LINK);
+    const hasData = this.flag === 'D' || (typeOfFlag(this.flag) === Mode.FILE && this.flag !== HARD_LINK);
     return hasData ? this.count('size', Field.SIZE) : 0;
   }
 
@@ -82,6 +88,7 @@ export class Member {
     if (link.includes('\0')) throw malformed(`the target of '${this.name}' holds a NUL`);
     const mtime = this.time('mtime') ?? { seconds: readNumber(this.header, Field.MTIME), nanoseconds: 0 };
     if (Number.isNaN(mtime.seconds)) throw malformed(`the time of '${this.name}' is not a valid number`);
+    if (!TYPES.has(this.flag)) omit(path, `its unknown type '${this.flag}' was taken for that of a regular file`);
     return {
       path,
       uid,
@@ -93,30 +100,14 @@ export class Member {
       rdev,
       target: type === Mode.SYMLINK ? link : undefined,
       linkTo: this.flag === HARD_LINK ? toTreePath(link) : undefined,
-      ...this.access(type | (this.count('mode', Field.MODE) & Mode.PERMISSIONS), (reason) => omit(path, reason)),
+      ...readAccess(this.records, type | (this.count('mode', Field.MODE) & Mode.PERMISSIONS), (reason) =>
+        omit(path, reason),
+      ),
     };
   }
 
   private time(key: string): Timestamp | undefined {
     const text = this.text(key);
     return text === undefined ? undefined : decodeTime(text);
-  }
-
-  /** ACLs become xattrs, and have a say in the mode. */
-  private access(mode: number, omit: (reason: string) => void): Pick<TreeEntry, 'mode' | 'xattrs'> {
-    if (this.records.size === 0) return { mode, xattrs: NO_XATTRS };
-    const xattrs = decodeXattrs(this.records);
-    for (const kind of ['access', 'default']) {
-      const [text, name] = [this.text(`SCHILY.acl.${kind}`), `system.posix_acl_${kind}`];
-      if (text === undefined) continue;
-      const acl = parseAcl(text);
-      // Without a mask, an ACL says no more than the mode does.
-      if (acl && kind === 'access' && acl.mask === undefined) continue;
-      if (acl && kind === 'access') mode = (mode & ~GROUP_BITS) | ((acl.mask ?? 0) << 3);
-      if (xattrs.has(name)) continue;
-      if (acl) xattrs.set(name, acl.xattr);
-      else omit('its ACL was left out, as it does not give ids as numbers: make the archive with --numeric-owner');
-    }
-    return { mode, xattrs };
   }
 }

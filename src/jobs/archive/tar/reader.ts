@@ -5,10 +5,12 @@ import { BtrfsError, reasonOf } from '../../../base/errors.js';
 import type { MaybePromise } from '../../../base/promises.js';
 import { type Range, rangeBytes } from '../../../base/range-list.js';
 import { MiB } from '../../../base/size.js';
+import { decodeText } from '../../../base/text.js';
 import { decompressZstdStream } from '../../../codec/zstd/stream-decoder.js';
 import { Mode } from '../../../format/inode-item.js';
 import { recognise, SIGNATURE_BYTES } from '../../../format/signatures.js';
 import { type Omit, type TreeEntry, type TreeSource, wholeFile } from '../entry.js';
+import { SOLARIS_ACL, solarisAclRecords } from './access.js';
 import { BLOCK, Field, isHeader, malformed, padding, readNumber, readText, requireCount } from './header.js';
 import { Member } from './member.js';
 import { decodeRecords, type PaxRecord } from './pax.js';
@@ -70,6 +72,8 @@ export class TarReader implements TreeSource {
   private readonly header = new Uint8Array(BLOCK);
   private readonly globals = new Map<string, Uint8Array>();
   private nextHeaderAt = 0;
+  /** Where the last member ends, without its padding. */
+  private memberEnd = 0;
 
   private constructor(
     private readonly stored: ByteReader,
@@ -97,18 +101,21 @@ export class TarReader implements TreeSource {
   async next(): Promise<TreeEntry | undefined> {
     const { input, header } = this;
     let records: PaxRecord[] = [];
+    if (await this.endsUnmarked()) return undefined;
     for (;;) {
       await input.skip(this.nextHeaderAt - input.position);
       await input.read(header);
       if (isZero(header)) return this.finish();
       if (!isHeader(header)) throw malformed(`the header at byte ${this.nextHeaderAt} has a bad checksum`);
       const flag = readText(header, Field.TYPE);
-      if (!PREFACES.includes(flag)) return this.readMember(records);
+      const isAcl = flag === 'A' && SOLARIS_ACL.test(decodeText(await input.peek(BLOCK)));
+      if (!PREFACES.includes(flag) && !isAcl) return this.readMember(records);
       const size = requireCount(readNumber(header, Field.SIZE), 'the size of an extended header');
       if (size > LARGEST_PREFACE) throw malformed(`an extended header has ${size} bytes`);
       const data = await input.bytes(size);
       this.nextHeaderAt = input.position + padding(size);
       if (flag === 'g') for (const [key, value] of decodeRecords(data)) this.globals.set(key, value);
+      else if (isAcl) records = records.concat(solarisAclRecords(data));
       else if (flag === 'L' || flag === 'K') {
         records.unshift([
           flag === 'L' ? 'path' : 'linkpath',
@@ -136,7 +143,7 @@ export class TarReader implements TreeSource {
     const member = new Member(this.header, records.length > 0 ? new Map([...this.globals, ...records]) : this.globals);
     const oldMap = member.flag === 'S' ? await readOldMap(this.header, input) : undefined;
     const { storedSize } = member;
-    const dataEnd = input.position + storedSize;
+    const dataEnd = (this.memberEnd = input.position + storedSize);
     this.nextHeaderAt = dataEnd + padding(storedSize);
     if (member.type !== Mode.FILE || member.flag === '1') return member.toEntry(0, [], this.omit);
 
@@ -149,6 +156,17 @@ export class TarReader implements TreeSource {
       throw malformed(`the map of the sparse file '${member.name}' does not match its data`);
     }
     return member.toEntry(size, ranges, this.omit);
+  }
+
+  /** Some container layers stop after the last member's data, even before its padding. */
+  private async endsUnmarked(): Promise<boolean> {
+    const { input } = this;
+    await input.skip(this.memberEnd - input.position);
+    const length = this.nextHeaderAt - this.memberEnd + BLOCK;
+    const rest = await input.peek(length);
+    if (rest.length === length || !isZero(rest.subarray(length - BLOCK))) return false;
+    this.omit('', `the archive has no end mark: if it was cut short at byte ${this.memberEnd}, members are missing`);
+    return true;
   }
 
   /** Reads on to the stream's end, where a compressor keeps its checksum. */

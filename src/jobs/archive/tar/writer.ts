@@ -7,6 +7,7 @@ import { splitDevice } from '../../../format/device-number.js';
 import { Mode } from '../../../format/inode-item.js';
 import { type Omit, type TreeEntry } from '../entry.js';
 import type { ExportPart } from '../export.js';
+import { aclRecords } from './access.js';
 import { BLOCK, Field, HARD_LINK, padding, type Place, sumHeader, TYPE_FLAGS } from './header.js';
 import { encodeRecords, encodeTime, type PaxRecord, xattrKey } from './pax.js';
 import { encodeLeadingMap } from './sparse.js';
@@ -86,6 +87,7 @@ function encodeHead(entry: TreeEntry, flag: string, name: string): Uint8Array[] 
   header.octal(Field.MAJOR, major);
   header.octal(Field.MINOR, minor);
   header.octal(Field.MODE, entry.mode & Mode.PERMISSIONS);
+  header.records.push(...aclRecords(entry));
   for (const [xattr, value] of entry.xattrs) header.records.push([xattrKey(xattr), value]);
   return [...header.finish(), ...map];
 }
