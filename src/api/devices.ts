@@ -138,7 +138,9 @@ export function devicesOf(mount: Mount): Devices {
       const device = oneDevice(given);
       requireKnownOptions(options, ['force']);
       const force = booleanOption('force', options.force ?? false);
-      return call('add device', undefined, () => mount.addDevice(device, force));
+      return call('add device', undefined, () =>
+        mount.claims.whileJoining(device, () => mount.addDevice(device, force)),
+      );
     },
     async replace(id, given, options = {}) {
       const device = oneDevice(given);
@@ -152,7 +154,9 @@ export function devicesOf(mount: Mount): Devices {
       const replace = async (): Promise<RangeSet> =>
         (await rareJobs()).replaceDevice(transactions, mount.scrubber, id, device, settings);
       const damaged = await call('replace device', undefined, () =>
-        mount.deviceJobs.run(name, () => mount.scrubber.jobs.run(name, replace)),
+        mount.deviceJobs.run(name, () =>
+          mount.scrubber.jobs.run(name, () => mount.claims.whileJoining(device, replace)),
+        ),
       );
       mount.noteDevicesChanged();
       return { files: await (await rareJobs()).findDamagedFiles(transactions, damaged) };

@@ -22,4 +22,8 @@ export interface BlockDevice {
   resize?(size: number): Promise<void>;
   /** Called by whoever opened the device. */
   close?(): Promise<void>;
+  /** For a wrapper of ours: the device that takes its writes, and where on that its first byte lies. @internal */
+  readonly writesTo?: { readonly device: BlockDevice; readonly offset: number };
+  /** Why other writers may not be kept out, if a lock could not be taken. @internal */
+  readonly lockWarning?: string;
 }

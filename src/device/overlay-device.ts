@@ -38,6 +38,11 @@ export class OverlayDevice implements BlockDevice {
     return [this.#base, this.#changes];
   }
 
+  /** @internal */
+  get writesTo(): BlockDevice['writesTo'] {
+    return { device: this.#changes, offset: 0 };
+  }
+
   /** Fills `into` with what was written, and from the base elsewhere. */
   async read(into: Uint8Array, offset: number): Promise<void> {
     checkSectors(this, 'read', offset, into.length);

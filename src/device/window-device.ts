@@ -21,6 +21,10 @@ export class WindowDevice implements BlockDevice {
     return this.whole.readOnly;
   }
 
+  get writesTo(): BlockDevice['writesTo'] {
+    return { device: this.whole, offset: this.start };
+  }
+
   async read(into: Uint8Array, offset: number): Promise<void> {
     checkRange(this, 'read', offset, into.length);
     await this.whole.read(into, this.start + offset);

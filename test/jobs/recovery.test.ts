@@ -147,7 +147,9 @@ describe('a second writer that no lock has stopped', () => {
     ['an fsync', 'an fsync', fsync, fsync],
   ])('is noticed by %s, after %s of its own', async (_, __, ours, theirs) => {
     const disk = sound.clone();
-    const [first, second] = [await mountForTest(disk), await mountForTest(disk)];
+    const alias = { size: disk.size };
+    for (const name of ['read', 'write', 'flush']) alias[name] = disk[name].bind(disk);
+    const [first, second] = [await mountForTest(alias), await mountForTest(disk)];
     await theirs(second, '/theirs');
     await expect(ours(first, '/ours')).rejects.toThrow(/EBUSY: someone else changed the superblock/);
     expect(first.readOnly).toBe(true);

@@ -99,16 +99,17 @@ describe('a stale device', () => {
     const [first, second] = disks.map((disk) => disk.clone());
     const cutShort = await mountForTest(disks);
     await writeFiles(cutShort, new Map([['/never', Buffer.from('committed')]]));
+    const torn = disks[1].clone();
     const superblock = new Uint8Array(4096);
     await second.read(superblock, 65_536);
-    await disks[1].write(superblock, 65_536);
+    await torn.write(superblock, 65_536);
     let later = await mountForTest(first, { degraded: true });
     const files = await writeFiles(later, new Map([['/real', Buffer.from('committed')]]));
     await later.unmount();
-    later = await mountForTest([first, disks[1]]);
+    later = await mountForTest([first, torn]);
     await later.scrub();
     await later.unmount();
-    await expectFilesOn(disks[1], files);
+    await expectFilesOn(torn, files);
   });
 
   it('is refused if both sides were written apart to one generation', async () => {

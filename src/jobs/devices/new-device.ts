@@ -39,8 +39,6 @@ export async function prepareDevice(
   least: number,
   force: boolean,
 ): Promise<Member> {
-  const same = [...volume.members.values()].find((member) => member.device === device);
-  if (same) throw new BtrfsError('EEXIST', `the device is part of the volume already, as ${same.name}`);
   if (device.size < least) {
     throw new BtrfsError(
       'ENOSPC',

@@ -22,6 +22,7 @@ import type { Forest } from '../../transaction/forest.js';
 import { RunningTransaction } from '../../transaction/running.js';
 import { BlockStore } from '../../tree/block-store.js';
 import { Editor } from '../../tree/editor.js';
+import { whileFormatting } from '../../volume/claims.js';
 import { Member } from '../../volume/member.js';
 import { superblockOffsets } from '../../volume/superblock-io.js';
 import { Volume } from '../../volume/volume.js';
@@ -53,13 +54,21 @@ export function requireDeviceSize(size: number, layout: VolumeLayout): void {
 }
 
 /** Makes an empty volume. It is the engine's ordinary first transaction, on trees that start as one empty leaf each. */
-export async function makeVolume(
+export function makeVolume(
   devices: readonly BlockDevice[],
   layout: VolumeLayout,
   environment: Environment,
   force: boolean,
 ): Promise<void> {
-  if (new Set(devices).size < devices.length) throw new BtrfsError('EINVAL', 'one device was given twice');
+  return whileFormatting(devices, () => format(devices, layout, environment, force));
+}
+
+async function format(
+  devices: readonly BlockDevice[],
+  layout: VolumeLayout,
+  environment: Environment,
+  force: boolean,
+): Promise<void> {
   const newUuid = (): Uint8Array => randomUuid((bytes) => environment.fillRandom(bytes));
   const { sectorSize, uuid: fsid } = layout;
   const members = devices.map((device, index) => {

@@ -23,6 +23,7 @@ import type { SpaceNeed } from '../../transaction/space-need.js';
 import { Transactions, type TransactionSettings } from '../../transaction/transactions.js';
 import type { BlockStore } from '../../tree/block-store.js';
 import { describeAbsences, isSeed } from '../../volume/assemble.js';
+import { MountClaims } from '../../volume/claims.js';
 import type { Repair } from '../../volume/repairs.js';
 import { locateVolumes } from '../../volume/locate.js';
 import type { Pacer } from '../../work/pacer.js';
@@ -65,6 +66,7 @@ export class Mount implements FileServices {
   readonly cleaner: Cleaner;
   readonly scrubber: Scrubber;
   readonly maintenance: Maintenance;
+  readonly claims: MountClaims;
   /** The jobs that move chunks or change the set of devices. */
   readonly deviceJobs = new ExclusiveJobs();
   /** What the caller should know of the state in which the volume was found. */
@@ -90,6 +92,7 @@ export class Mount implements FileServices {
     this.cleaner = new Cleaner(this.transactions, this.workforce.cleaner);
     this.scrubber = new Scrubber(this.transactions);
     this.maintenance = new Maintenance(this);
+    this.claims = new MountClaims(store.volume, () => this.readOnly && this.transactions.failure !== undefined, this.warn);
   }
 
   static async open(devices: readonly BlockDevice[], settings: MountSettings): Promise<Mount> {
@@ -99,6 +102,7 @@ export class Mount implements FileServices {
     const { store, fallbackReason, chunkTreeDamage } = await openVolume(devices, settings.cacheSize, settings);
     const mount = new Mount(store, settings);
     try {
+      mount.claims.holdForReading();
       mount.applyDeviceSettings(settings);
       mount.applyTracking(settings, settings.hotTrack ? await mount.newHeatMap() : undefined);
       mount.warnings.push(...describeAbsences(store.volume));
@@ -119,6 +123,7 @@ export class Mount implements FileServices {
     } catch (error) {
       mount.cleaner.stop();
       await mount.transactions.exclusively(() => mount.transactions.dropRunning());
+      mount.claims.release();
       await store.fetcher.stop();
       await mount.workforce.pool.close();
       throw error;
@@ -206,8 +211,9 @@ export class Mount implements FileServices {
     });
   }
 
-  /** Keeps one submitter for each device that is present. */
+  /** Keeps a claim and one submitter for each device that is present. */
   noteDevicesChanged(): void {
+    this.claims.update();
     this.workforce.submission.limit = [...this.store.volume.members.values()].filter(({ device }) => device).length;
   }
 
@@ -228,6 +234,7 @@ export class Mount implements FileServices {
           await transactions.change((writer) => this.maintenance.discarder.finish(writer), false).catch(ignore);
         await transactions.close();
       } finally {
+        this.claims.release();
         await this.workforce.pool.close();
       }
     });
@@ -274,6 +281,7 @@ export class Mount implements FileServices {
   private async makeReadOnly(): Promise<void> {
     await this.transactions.makeReadOnly();
     await this.scrubber.writes.settled();
+    this.claims.holdForReading();
   }
 
   private async makeWritable({ skipBalance } = this.settings): Promise<void> {
@@ -282,8 +290,9 @@ export class Mount implements FileServices {
       if (transactions.live) return;
       if (this.replayFailure) throw this.replayFailure;
       await requireWritable(new Forest(store, store.volume.superblock));
-      await transactions.makeWritable();
       try {
+        await this.claims.holdForWriting();
+        await transactions.makeWritable();
         await transactions.change(async (writer) => {
           if (this.fellBack) await writer.commit(true);
           this.fellBack = false;
@@ -293,6 +302,7 @@ export class Mount implements FileServices {
         }, false);
       } catch (error) {
         if (transactions.live) await transactions.change(() => transactions.dropRunning(), false);
+        this.claims.holdForReading();
         throw error;
       }
     });
