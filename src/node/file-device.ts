@@ -63,6 +63,11 @@ export class FileDevice implements BlockDevice {
     return this.#file.identity;
   }
 
+  /** @internal */
+  get lockWarning(): string | undefined {
+    return this.#file.warning;
+  }
+
   /** In bytes. */
   get size(): number {
     return this.#size;

@@ -1,22 +1,20 @@
 import { type BigIntStats, constants } from 'node:fs';
-import { type FileHandle, open, stat, unlink } from 'node:fs/promises';
+import { type FileHandle, lstat, open, stat, unlink } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { BtrfsError, hasCode } from '../base/errors.js';
+import { ignore } from '../base/promises.js';
 import { DEVICE_SECTOR } from '../device/requests.js';
 import { hostCode, hostError } from './host-error.js';
 import { hostPath, identityOf } from './host/paths.js';
-import { busy, lockForWriting, type Unlock } from './writer-lock.js';
+import { busy, type LockedFile, openLocked } from './writer-lock.js';
 
 const { O_CREAT, O_EXCL, O_RDONLY, O_RDWR } = constants;
 
 /** An open image file or block device, which holds the writer's lock unless it is read-only. */
-export interface ImageFile {
-  readonly handle: FileHandle;
+export interface ImageFile extends LockedFile {
   readonly size: number;
   readonly isBlockDevice: boolean;
   readonly identity: string;
-  /** Closes the handle and gives the lock back. */
-  close(): Promise<void>;
 }
 
 /** Opens an image file or block device that exists. */
@@ -24,7 +22,9 @@ export async function openImageFile(path: string, readOnly: boolean): Promise<Im
   try {
     // Look first: opening a FIFO would wait for its other end.
     const exclusive = checkKind(path, await stat(hostPath(path), { bigint: true })).isBlockDevice() ? O_EXCL : 0;
-    return await adopt(path, await open(hostPath(path), readOnly ? O_RDONLY : O_RDWR | exclusive), readOnly);
+    if (!readOnly) return await adopt(path, await openLocked(path, O_RDWR | exclusive));
+    const handle = await open(hostPath(path), O_RDONLY);
+    return await adopt(path, { handle, close: () => handle.close() });
   } catch (error) {
     if (error instanceof BtrfsError || hostCode(error) !== 'EBUSY') throw hostError(error, 'open', path);
     throw busy(path, 'the device is mounted or has another writer: release it first, or open it read-only');
@@ -33,12 +33,15 @@ export async function openImageFile(path: string, readOnly: boolean): Promise<Im
 
 /** Makes a sparse file of zeros. A failure leaves no new file, and a size that the host refuses harms no old one. */
 export async function createImageFile(path: string, size: number, force: boolean): Promise<ImageFile> {
-  const fresh = await open(hostPath(path), O_RDWR | O_CREAT | O_EXCL).catch((error: unknown) => {
-    if (hostCode(error) !== 'EEXIST') throw hostError(error, 'open', path);
-  });
+  // Opening may make the file, and then fail to lock it.
+  let fresh = !(await lstat(hostPath(path)).catch(ignore));
   let file: ImageFile | undefined;
   try {
-    file = await (fresh ? adopt(path, fresh, false) : openImageFile(path, false));
+    const made = await openLocked(path, O_RDWR | O_CREAT | O_EXCL).catch((error: unknown) => {
+      if (hostCode(error) !== 'EEXIST') throw error;
+      fresh = false;
+    });
+    file = await (made ? adopt(path, made) : openImageFile(path, false));
     await makeEmpty(path, file, size, force);
     if (fresh) await syncDirectory(dirname(path));
     return { ...file, size };
@@ -75,25 +78,19 @@ export async function syncDirectory(path: string): Promise<void> {
   }
 }
 
-async function adopt(path: string, handle: FileHandle, readOnly: boolean): Promise<ImageFile> {
-  let unlock: Unlock | undefined;
-  // Unlock first: once the handle is closed, a new file may get this one's inode number.
-  const close = async (): Promise<void> => {
-    await unlock?.();
-    await handle.close();
-  };
+async function adopt(path: string, file: LockedFile): Promise<ImageFile> {
+  const { handle } = file;
   try {
     const stats = checkKind(path, await handle.stat({ bigint: true }));
-    if (!readOnly) unlock = await lockForWriting(path, stats);
     const isBlockDevice = stats.isBlockDevice();
     // The size is taken under the lock, as the last writer may have changed it.
     const size = isBlockDevice ? await measureDevice(handle) : (await handle.stat()).size;
     if (!Number.isSafeInteger(size)) {
       throw new BtrfsError('EOVERFLOW', 'the image has more than 2^53 - 1 bytes', { syscall: 'open', path });
     }
-    return { handle, size, isBlockDevice, identity: identityOf(stats), close };
+    return { ...file, size, isBlockDevice, identity: identityOf(stats) };
   } catch (error) {
-    await close();
+    await file.close();
     throw error;
   }
 }

@@ -1,9 +1,11 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { linkSync, readFileSync, statSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { createImage } from 'btrfs-ts/node';
 import { expect, it, onTestFinished } from 'vitest';
 import { FileDevice } from '../../src/node/file-device.js';
-import { itWithLinux, mkfsBtrfs, run, tempImage, withLinuxMount } from '../support/judges.js';
+import { itWithLinux, mkfsBtrfs, run, tempImage, tempPath, withLinuxMount } from '../support/judges.js';
 
 const onLinux = it.runIf(process.platform === 'linux');
 const openAndClose = async (path, options) => (await FileDevice.open(path, options)).close();
@@ -14,6 +16,15 @@ const writerArguments = (path, then) => [
    globalThis.device = await FileDevice.open(process.argv[1]); console.log('open'); ${then}`,
   path,
 ];
+
+const inChild = (script, path) =>
+  run(process.execPath, [
+    '--input-type=module',
+    '-e',
+    `import fs from 'node:fs'; import module from 'node:module'; import net from 'node:net';
+     import { FileDevice, openImage } from 'btrfs-ts/node'; const path = process.argv[1]; ${script}`,
+    path,
+  ]);
 
 it('admits one writer under any name, beside any readers', async () => {
   const path = tempImage('1M');
@@ -44,6 +55,58 @@ onLinux('takes a name that every version of Node binds alike: 108 bytes, and no 
   const { dev, ino } = statSync(device.path, { bigint: true });
   const names = readFileSync('/proc/net/unix', 'latin1').match(new RegExp(`@btrfs-ts-file-${dev}-${ino}\\b.*`, 'g'));
   expect(names).toEqual([expect.stringMatching(/^@[^@]{107}$/)]);
+});
+
+onLinux('names in the warnings of a mount a lock that it cannot take, and still looks for other writers', async () => {
+  const path = tempPath();
+  const first = await createImage(path, { size: '16M' });
+  expect(first.warnings).toEqual([]);
+  const sandboxed = () =>
+    inChild(
+      `net.Server.prototype.listen = function () { this.emit('error', Object.assign(new Error(), { code: 'EPERM' })) };
+       console.log(await openImage(path).then((fs) => fs.warnings.join(), (error) => error.code));`,
+      path,
+    );
+  expect(await sandboxed()).toBe('EBUSY\n');
+  await first.unmount();
+  expect(await sandboxed()).toMatch(
+    `the lock on '${path}' cannot be taken, as listening on a local socket fails with EPERM`,
+  );
+});
+
+// These show only what is asked of the system: neither has run on the system itself.
+onLinux('listens on a named pipe on Windows', async () => {
+  const path = tempImage('1M');
+  const script = `Object.defineProperty(process, 'platform', { value: 'win32' });
+    const { listen } = net.Server.prototype;
+    net.Server.prototype.listen = function (options, done) { console.log(options.path); listen.call(this, options, done) };
+    process.chdir(${JSON.stringify(dirname(path))});
+    await FileDevice.open(path).then(() => process.exit(), (error) => console.log(error.code));`;
+  const { dev, ino } = statSync(path, { bigint: true });
+  const pipe = `\\\\.\\pipe\\btrfs-ts-file-${dev}-${ino}\n`;
+  // Here the name is a socket file, which stays after the first process.
+  expect([await inChild(script, path), await inChild(script, path)]).toEqual([pipe, `${pipe}EBUSY\n`]);
+});
+
+onLinux.each([
+  ['darwin', undefined, /^lock\n\n$/],
+  ['darwin', 'EAGAIN', /^lock\nEBUSY/],
+  ['darwin', 'ENOTSUP', /^lock\nplain\n.*cannot be taken, as its file system has no locks/],
+  ['aix', undefined, /^plain\n.*cannot be taken, as btrfs-ts has no lock for aix/],
+])('locks on %s, where O_EXLOCK gives %s', async (platform, code, expected) => {
+  const path = tempPath();
+  await (await createImage(path, { size: '16M' })).unmount();
+  const script = `Object.defineProperty(process, 'platform', { value: '${platform}' });
+    const { open } = fs.promises;
+    const code = ${JSON.stringify(code)};
+    fs.promises.open = async (file, flags) => {
+      console.log(flags & 0x20 && flags & fs.constants.O_NONBLOCK ? 'lock' : 'plain');
+      if (code && flags & 0x20) throw Object.assign(new Error(), { code });
+      return open(file, flags & ~0x20);
+    };
+    module.syncBuiltinESMExports();
+    console.log(await openImage(path).then((fs) => fs.warnings.join(), (error) => error.code));`;
+  expect(await inChild(script, path)).toMatch(expected);
 });
 
 it('keeps no process alive', async () => {
