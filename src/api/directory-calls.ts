@@ -1,8 +1,9 @@
 import { BtrfsError, hasCode } from '../base/errors.js';
 import { makeDirectories, makeNode } from '../files/create.js';
 import { locate, resolve } from '../files/paths.js';
+import { requireRemovableFiles, requireRemovableTree } from '../files/removable-tree.js';
 import { removeDirectory, unlink } from '../files/remove.js';
-import type { Writer } from '../files/state.js';
+import type { FileState, Writer } from '../files/state.js';
 import { EntryType } from '../format/dir-item.js';
 import { Mode } from '../format/inode-item.js';
 import { type Path, toBoolean, toInteger, toMode, toOptions, toPath } from './arguments.js';
@@ -71,7 +72,7 @@ async function unlinkSome(writer: Writer, path: string, from: number): Promise<{
   return { inner, next: entries.length < NAMES_PER_STEP ? undefined : entries[NAMES_PER_STEP - 1].index + 1 };
 }
 
-async function removeTree(context: Context, path: string): Promise<void> {
+async function removeTree(context: Context, path: string, checked = false): Promise<void> {
   const removeEmpty = (): Promise<void> => changeAt(context, 'rmdir', path, removeDirectory).catch(unlessGone);
   try {
     return await removeEmpty();
@@ -79,13 +80,26 @@ async function removeTree(context: Context, path: string): Promise<void> {
     // The top cannot go, and so is not emptied either. Neither is a path that ends in a dot.
     if (!hasCode(error, 'ENOTEMPTY') && !hasCode(error, 'EPERM')) throw error;
   }
+  if (!checked) {
+    const check = async (state: FileState): Promise<void> => requireRemovableTree(state, await resolve(state, path));
+    await inspectAt(context, 'rmdir', path, check).catch(unlessGone);
+  }
   for (let from: number | undefined = 0; from !== undefined;) {
     const start: number = from;
     const step = await context.access.write((writer) => unlinkSome(writer, path, start)).catch(unlessGone);
-    for (const child of step?.inner ?? []) await removeTree(context, child);
+    for (const child of step?.inner ?? []) await removeTree(context, child, true);
     from = step?.next;
   }
   await removeEmpty();
+}
+
+/** Refuses a path that `rm` could not remove whole. Unlike `rm` itself, it looks at the flags of every file first. */
+export function requireRemovablePath(context: Context, given: Path): Promise<void> {
+  return inspectAt(context, 'rm', given, async (state, path) => {
+    const entry = await resolve(state, path, 'slashed');
+    await requireRemovableTree(state, entry);
+    await requireRemovableFiles(entry);
+  });
 }
 
 function checkRemoveOptions(given: RemoveOptions | undefined): { recursive: boolean; force: boolean } {

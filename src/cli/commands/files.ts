@@ -1,6 +1,8 @@
 import { statSync } from 'node:fs';
 import { basename, posix } from 'node:path';
 import { type ExportOptions, exportTar } from '../../api/archives.js';
+import { contextOf } from '../../api/context.js';
+import { requireRemovablePath } from '../../api/directory-calls.js';
 import type { FileSystem } from '../../api/file-system.js';
 import { BtrfsError, throwIfAborted } from '../../base/errors.js';
 import { ignore } from '../../base/promises.js';
@@ -118,9 +120,9 @@ export function rm(call: Call): Promise<void> {
   return writing(call, async (fs) => {
     for (const path of paths) {
       const stats = await (call.has('force') ? fs.lstat(path).catch(ignore) : fs.lstat(path));
-      if (!stats?.isDirectory()) continue;
-      if (!recursive) throw new BtrfsError('EISDIR', `'${path}' is a directory: remove it with -r`);
-      if ((await fs.realpath(path)) === '/') throw new BtrfsError('EBUSY', 'the top directory cannot be removed');
+      if (stats?.isDirectory() && !recursive)
+        throw new BtrfsError('EISDIR', `'${path}' is a directory: remove it with -r`);
+      if (stats) await requireRemovablePath(contextOf(fs), path);
     }
     for (const path of paths) {
       throwIfAborted(call.signal);

@@ -7,7 +7,7 @@ import { Editor } from '../../tree/editor.js';
 import { type Inode, loadInode, requireRemovable, saveModified } from '../inode.js';
 import { orphanKey } from '../orphans.js';
 import { entryAt, locate } from '../paths.js';
-import type { Writer } from '../state.js';
+import type { FileState, Writer } from '../state.js';
 import type { Subvolume } from '../subvolume.js';
 import { subvolumeAt } from './create.js';
 import { defaultSubvolume, indexUuid, unlinkSubvolume } from './links.js';
@@ -27,7 +27,15 @@ export async function deleteSubvolume(writer: Writer, path: string): Promise<voi
   await deleteSubvolumeAt(writer, directory, place.name, subvolume);
 }
 
-/** The same, for a name that has been looked up and may be removed. */
+/** Refuses the default subvolume, and one that a send is reading. */
+export async function requireDeletable(state: FileState, id: number): Promise<void> {
+  state.services.openFiles.requireNotBeingSent(id);
+  if (id === (await defaultSubvolume(state.forest))) {
+    throw new BtrfsError('EPERM', 'the default subvolume cannot be deleted: make another one the default first');
+  }
+}
+
+/** Deletes a subvolume by a name that has been looked up and may be removed. */
 export async function deleteSubvolumeAt(
   writer: Writer,
   directory: Inode,
@@ -35,10 +43,7 @@ export async function deleteSubvolumeAt(
   { tree, id }: Subvolume,
 ): Promise<void> {
   const { forest, state } = writer;
-  state.services.openFiles.requireNotBeingSent(id);
-  if (id === (await defaultSubvolume(forest))) {
-    throw new BtrfsError('EPERM', 'the default subvolume cannot be deleted: make another one the default first');
-  }
+  await requireDeletable(state, id);
   const editor = new Editor(forest.root);
   if ((await editor.seekAtLeast(Key.of(id, ItemType.ROOT_REF, 0))) && editor.isOn(id, ItemType.ROOT_REF)) {
     throw new BtrfsError('ENOTEMPTY', 'the subvolume holds other subvolumes: delete those first');
