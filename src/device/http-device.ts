@@ -12,7 +12,7 @@ export interface HttpOptions extends RequestInit {
   cacheSize?: Size;
   /** How often a request is repeated after a network error, a time-out or a status such as 503. The default is 3. */
   retries?: number;
-  /** The milliseconds that the server may be silent while an answer is due. The default is 30,000. */
+  /** The milliseconds that the server may be silent while an answer is due, or may ask us to wait. The default is 30,000. */
   timeout?: number;
 }
 

@@ -1,9 +1,11 @@
 import { randomBytes } from 'node:crypto';
-import { expect, it, vi } from 'vitest';
+import { setImmediate } from 'node:timers/promises';
+import { describe, expect, it, vi } from 'vitest';
 import { HttpDevice } from '../../src/device/http-device.js';
 import { MemoryDevice } from '../../src/device/memory-device.js';
 import { OverlayDevice } from '../../src/device/overlay-device.js';
 import { describeConformance, expectFailure, readBytes } from '../support/conformance.js';
+import { useFakeTimers } from '../support/fake-timers.js';
 import { serveRanges } from '../support/range-server.js';
 
 const [BLOCK, MiB] = [1 << 16, 1 << 20];
@@ -106,6 +108,96 @@ it.each([
     times.push(performance.now()) === 1 && response.writeHead(429, { 'Retry-After': when() }).end();
   await HttpDevice.open(site.url);
   expect(times[1] - times[0]).toBeGreaterThan(900);
+});
+
+it('waits all of a long Retry-After, and lets no other read ask meanwhile', async () => {
+  const site = await serveImage();
+  const device = await HttpDevice.open(site.url);
+  useFakeTimers(['setTimeout', 'clearTimeout', 'Date']);
+  const asked = vi.spyOn(globalThis, 'fetch');
+  asked.mockResolvedValueOnce(new Response(null, { status: 503, headers: { 'Retry-After': '15' } }));
+  const reads = [expectImage(device, MiB, 512)];
+  while (asked.mock.calls.length === 0) await setImmediate();
+  await vi.advanceTimersByTimeAsync(1000);
+  reads.push(expectImage(device, 2 * MiB, 512));
+  await setImmediate();
+  await vi.advanceTimersByTimeAsync(13_999);
+  expect(asked).toHaveBeenCalledTimes(1);
+  await vi.advanceTimersByTimeAsync(1);
+  await Promise.all(reads);
+});
+
+it('fails at once while a Retry-After is longer than its timeout', async () => {
+  const site = await serveImage();
+  const device = await HttpDevice.open(site.url);
+  site.intercept = (_, response) => response.writeHead(429, { 'Retry-After': '3600' }).end();
+  for (const offset of [MiB, 2 * MiB])
+    await expectFailure(readBytes(device, offset, 512), 'EIO', /seconds .Retry-After/);
+  expect(site.requests.length).toBe(2);
+});
+
+describe('a URL that redirects to each of its mirrors in turn', () => {
+  async function serveMirrors(...devices) {
+    const mirrors = await Promise.all(devices.map((device, index) => serveRanges(device, { ETag: `"${index}"` })));
+    const site = await serveImage();
+    site.intercept = (_, response) => {
+      const turn = site.requests.length - 1;
+      return response.writeHead(302, { Location: `${mirrors[turn % mirrors.length].url}?signature=${turn}` }).end();
+    };
+    return { site, mirrors };
+  }
+  const copy = () => MemoryDevice.from(image);
+  const gone = (_, response) => response.writeHead(404).end();
+
+  it('keeps the first, and sends it no password', async () => {
+    const { site, mirrors } = await serveMirrors(copy(), copy());
+    const device = await HttpDevice.open(site.url.replace('//', '//me:secret@'), { headers: { Cookie: 'a=b' } });
+    await expectImage(device, 0, image.length);
+    expect([site, ...mirrors].map(({ requests }) => requests.length)).toEqual([1, 3, 0]);
+    expect(mirrors[0].requests.filter(({ authorization, cookie }) => authorization ?? cookie)).toEqual([]);
+  });
+
+  it.each([
+    ['loses the file', gone],
+    ['is busy', (_, response) => response.writeHead(503).end()],
+    ['drops connections', (request) => request.socket.destroy()],
+  ])('moves to the next when that %s, even with no retries', async (_, fault) => {
+    const { site, mirrors } = await serveMirrors(copy(), copy());
+    const device = await HttpDevice.open(site.url, { retries: 0 });
+    mirrors[0].intercept = fault;
+    for (const offset of [MiB, 2 * MiB]) await expectImage(device, offset, 512);
+    expect([site, ...mirrors].map(({ requests }) => requests.length)).toEqual([2, 2, 3]);
+  });
+
+  it('follows a server that begins to redirect later', async () => {
+    const { site } = await serveMirrors(copy());
+    const redirect = site.intercept;
+    site.intercept = () => false;
+    const device = await HttpDevice.open(site.url, { retries: 0 });
+    site.intercept = redirect;
+    await expectImage(device, MiB, 512);
+  });
+
+  it('gets a new signature when the old one expires, and still notices a change', async () => {
+    const { site, mirrors } = await serveMirrors(copy());
+    const device = await HttpDevice.open(site.url);
+    mirrors[0].intercept = ({ url }, response) => url.endsWith('=0') && response.writeHead(403).end();
+    await expectImage(device, MiB, 512);
+    mirrors[0].headers = { ETag: '"new"' };
+    for (const offset of [2 * MiB, 0]) await expectFailure(readBytes(device, offset, 512), 'ESTALE', /has changed/);
+  });
+
+  it.each([
+    ['other bytes', () => MemoryDevice.from(Buffer.from(image).fill(0, BLOCK, BLOCK + 32))],
+    ['another size', () => MemoryDevice.from(image.subarray(0, 4 * MiB))],
+    ['too few bytes', () => MemoryDevice.from(image.subarray(0, BLOCK))],
+  ])('takes nothing from one with %s', async (_, other) => {
+    const { site, mirrors } = await serveMirrors(copy(), other(), copy());
+    const device = await HttpDevice.open(site.url, { retries: 0 });
+    mirrors[0].intercept = gone;
+    await expectFailure(readBytes(device, MiB, 512), 'ESTALE', /has changed/);
+    await expectImage(device, MiB, 512);
+  });
 });
 
 it('backs off, gives up after its retries, and does not remember the failure', async () => {
