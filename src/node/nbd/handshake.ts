@@ -24,7 +24,7 @@ export interface ExportInfo {
   flags: number;
   /** Every request is an aligned multiple of this. */
   minimumBlock: number;
-  /** No read or write is longer. */
+  /** No read, write or trim is longer. */
   maximumPayload: number;
 }
 

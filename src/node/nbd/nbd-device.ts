@@ -29,6 +29,7 @@ export interface NbdOptions {
 /** Longer requests are split. qemu-nbd moves 1 MiB requests at a sixth of the rate of these. */
 const LONGEST_TRANSFER = 256 * KiB;
 const LONGEST_TRIM = GiB;
+const TRIMS_IN_FLIGHT = 16;
 
 /** An export of a Network Block Device server, over TCP, a Unix socket or TLS. @public */
 export class NbdDevice implements BlockDevice {
@@ -125,10 +126,16 @@ export class NbdDevice implements BlockDevice {
     return this.#whileOpen(async () => {
       this.#checkChange('discard', offset, length);
       if (!this.#offers(ExportFlag.TRIM)) return;
-      const { minimumBlock } = this.#link.info;
+      const { minimumBlock, maximumPayload } = this.#link.info;
+      // The protocol lets a trim be longer than the largest payload, but some servers refuse that.
+      const step = alignDown(Math.min(maximumPayload, LONGEST_TRIM), minimumBlock);
       const end = alignDown(offset + length, minimumBlock);
-      for (let at = alignUp(offset, minimumBlock); at < end; at += LONGEST_TRIM) {
-        await this.#link.send({ command: Command.TRIM, offset: at, length: Math.min(LONGEST_TRIM, end - at) });
+      for (let at = alignUp(offset, minimumBlock); at < end;) {
+        const parts: Promise<void>[] = [];
+        for (; at < end && parts.length < TRIMS_IN_FLIGHT; at += step) {
+          parts.push(this.#link.send({ command: Command.TRIM, offset: at, length: Math.min(step, end - at) }));
+        }
+        await allFinished(parts);
       }
     });
   }

@@ -57,6 +57,14 @@ describeWith('nbdkit')('nbdkit', () => {
     expect((await readBytes(device, 512, data.length)).equals(data)).toBe(true);
   });
 
+  it('trims in pieces that the server takes', async () => {
+    const { url } = await serve('nbdkit', ['--filter=blocksize-policy', 'memory', '4M', ...limits(4096)]);
+    const [device, data] = [await connect(url), randomBytes(4 << 20)];
+    await device.write(data, 0);
+    await device.discard(512, data.length - 1024);
+    expect((await readBytes(device)).equals(data.fill(0, 4096, data.length - 4096))).toBe(true);
+  });
+
   it('has many requests in flight, which are answered out of order', async () => {
     const log = tempPath('log');
     const filters = ['--filter=log', '--filter=delay', 'memory', '1M', 'delay-read=300ms', `logfile=${log}`];
