@@ -101,6 +101,16 @@ export class AbortError extends BtrfsError {
   }
 }
 
+/**
+ * The storage under a device has no room, as when the host's disk fills up under a sparse image. Callers get the host's
+ * code. To {@link hasCode} and {@link isDamage} it is `EIO`, since making room in the volume would not help.
+ */
+export class StorageFullError extends BtrfsError {}
+
+function engineCode(error: BtrfsError): string {
+  return error instanceof StorageFullError ? 'EIO' : error.code;
+}
+
 /** Throws an {@link AbortError} once `signal` has fired. */
 export function throwIfAborted(signal: AbortSignal | undefined): void {
   if (signal?.aborted) throw new AbortError(signal.reason);
@@ -120,13 +130,15 @@ export class Breach extends BtrfsError {
 
 /** Whether `error` is ours and has the given code. */
 export function hasCode(error: unknown, code: string): error is BtrfsError {
-  return error instanceof BtrfsError && error.code === code;
+  return error instanceof BtrfsError && engineCode(error) === code;
 }
 
 /** Whether `error` says that something stored is unreadable or makes no sense. */
 export function isDamage(error: unknown): error is BtrfsError {
   return (
-    error instanceof BtrfsError && !(error instanceof Breach) && ['EIO', 'EUCLEAN', 'EOVERFLOW'].includes(error.code)
+    error instanceof BtrfsError &&
+    !(error instanceof Breach) &&
+    ['EIO', 'EUCLEAN', 'EOVERFLOW'].includes(engineCode(error))
   );
 }
 

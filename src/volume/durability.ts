@@ -1,6 +1,6 @@
 // How writes become durable on several devices, of which some may fail or fall behind.
 
-import type { BtrfsError } from '../base/errors.js';
+import { type BtrfsError, StorageFullError } from '../base/errors.js';
 import { allFinished } from '../base/promises.js';
 import type { Superblock } from '../format/superblock.js';
 import type { Member } from './member.js';
@@ -89,6 +89,7 @@ async function onEnoughDevices(
   };
   const broken = volume.chunks.all.find((chunk) => !survives(chunk, isLost));
   const failure = (results[members.indexOf(failed[0])] as PromiseRejectedResult).reason as BtrfsError;
+  if (broken && failure instanceof StorageFullError) throw failure;
   if (broken) throw beyondRedundancy('EIO', broken, failure.reason, failure.cause);
   failed.forEach(onBorne);
 }

@@ -1,5 +1,5 @@
 import { NO_BYTES } from '../base/bytes.js';
-import { BtrfsError, reasonOf } from '../base/errors.js';
+import { BtrfsError, reasonOf, StorageFullError } from '../base/errors.js';
 import { host } from '../base/host-globals.js';
 import { allFinished } from '../base/promises.js';
 import { RangeSet } from '../base/range-set.js';
@@ -29,7 +29,11 @@ export interface QueueSettings {
 
 /** Turns whatever a device threw into one of our errors. */
 export function deviceError(what: string, cause: unknown): BtrfsError {
-  return new BtrfsError('EIO', `${what} failed: ${reasonOf(cause)}`, { cause });
+  const { code, path } = (cause ?? {}) as { code?: string; path?: string };
+  const reason = `${what} failed: ${reasonOf(cause)}`;
+  if (code !== 'ENOSPC' && code !== 'EDQUOT' && code !== 'EFBIG') return new BtrfsError('EIO', reason, { cause });
+  const storage = path === undefined ? 'the storage under the device' : `the host's file '${path}'`;
+  return new StorageFullError(code, `${storage} can take no more data, so ${reason}`, { cause });
 }
 
 /** One device of a mounted volume, and what is known of its health. */

@@ -87,7 +87,8 @@ export class Link {
       await connection.send(request);
     } catch (cause) {
       if (cause instanceof ConnectionLost) throw cause;
-      this.#flushFailure ??= new BtrfsError('EIO', `a flush failed, so writes may be lost: ${reasonOf(cause)}`, {
+      const code = hasCode(cause, 'ENOSPC') ? 'ENOSPC' : 'EIO';
+      this.#flushFailure ??= new BtrfsError(code, `a flush failed, so writes may be lost: ${reasonOf(cause)}`, {
         cause,
       });
     }
