@@ -27,7 +27,7 @@ import {
   DEFAULT_SETTINGS,
   deviceList,
   type MountOptions,
-  partitionOption,
+  partitionChoice,
   pick,
   requireJob,
 } from './options.js';
@@ -65,7 +65,7 @@ export async function buildVolume(
   const { report, omit } = startReport(options);
   const plan = planImport(options, omit, growing);
   const layout = chooseLayout(pick<MkfsOptions>(options, MKFS_OPTION_NAMES), 1);
-  const partition = partitionOption(options.partition);
+  const choice = partitionChoice(options);
   const environment = chooseEnvironment(options);
   const settings = applyMountOptions(
     { ...DEFAULT_SETTINGS, environment, readOnly: false, commitInterval: 0, cacheSize: CACHE_SIZE },
@@ -78,7 +78,7 @@ export async function buildVolume(
   };
   try {
     await withDevice(async (whole) => {
-      const device = partition ? await openPartition(whole, partition) : whole;
+      const device = await openPartition(whole, choice);
       if (growing) await device.resize?.(leastDeviceSize(layout));
       await makeVolume([device], layout, environment, options.force ?? false);
       await fill(device).catch(async (error: unknown) => {

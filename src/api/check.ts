@@ -3,7 +3,7 @@ import { checkDevices } from '../jobs/check/check.js';
 import type { Problem } from '../jobs/check/findings.js';
 import type { CheckOptions } from '../jobs/check/survey.js';
 import { locateVolumes } from '../volume/locate.js';
-import { booleanOption, deviceList, partitionOption, requireJob } from './options.js';
+import { booleanOption, deviceList, partitionChoice, requireJob } from './options.js';
 
 /**
  * Checks a whole volume as of its last commit, and writes nothing. Damage is reported, not thrown: it rejects only if
@@ -15,9 +15,9 @@ export async function check(
   devices: BlockDevice | BlockDevice[],
   options: CheckOptions = {},
 ): Promise<{ problems: Problem[] }> {
-  requireJob(options, ['data', 'partition', 'readahead']);
+  requireJob(options, ['data', 'partition', 'diskSectorSize', 'readahead']);
   booleanOption('data', options.data ?? false);
   booleanOption('readahead', options.readahead ?? true);
-  const volumes = await locateVolumes(deviceList(devices), partitionOption(options.partition));
+  const volumes = await locateVolumes(deviceList(devices), partitionChoice(options));
   return { problems: await checkDevices(volumes, options) };
 }

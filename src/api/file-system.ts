@@ -185,8 +185,9 @@ export class FileSystem extends Files {
     if (settings.subvolume !== before.subvolume || settings.environment !== before.environment) {
       throw new BtrfsError('EINVAL', 'subvolume and environment cannot change while mounted: unmount, and mount again');
     }
-    if (settings.partition !== before.partition)
-      throw new BtrfsError('EINVAL', 'partition cannot change while mounted');
+    for (const name of ['partition', 'diskSectorSize'] as const) {
+      if (settings[name] !== before[name]) throw new BtrfsError('EINVAL', `${name} cannot change while mounted`);
+    }
     if (settings.rescue !== before.rescue) {
       throw new BtrfsError('EINVAL', 'rescue cannot change while mounted: unmount, and mount again');
     }

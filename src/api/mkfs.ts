@@ -17,7 +17,7 @@ import {
   booleanOption,
   deviceList,
   environmentOption,
-  partitionOption,
+  partitionChoice,
   profileOption,
   requireKnownOptions,
 } from './options.js';
@@ -58,6 +58,8 @@ export interface MkfsOptions {
   features?: FormatFeatures;
   /** On a whole disk, the partition to format, as Linux numbers them. */
   partition?: number;
+  /** On a whole disk with an MBR, the bytes in a sector: 512, 1024, 2048 or 4096. Needed only where that is unclear. */
+  diskSectorSize?: number;
   /** Without it, a device that holds a file system is left alone. */
   force?: boolean;
   /** The clock and the random numbers. The host's by default. */
@@ -74,6 +76,7 @@ export const MKFS_OPTION_NAMES: readonly (keyof MkfsOptions)[] = [
   'metadata',
   'features',
   'partition',
+  'diskSectorSize',
   'force',
   'environment',
 ];
@@ -91,8 +94,8 @@ const DEFAULT_FEATURES: Required<FormatFeatures> = {
 export async function mkfs(devices: BlockDevice | BlockDevice[], options: MkfsOptions = {}): Promise<void> {
   const list = deviceList(devices);
   const layout = chooseLayout(options, list.length);
-  const partition = partitionOption(options.partition);
-  const targets = partition ? await Promise.all(list.map((device) => openPartition(device, partition))) : list;
+  const choice = partitionChoice(options);
+  const targets = await Promise.all(list.map((device) => openPartition(device, choice)));
   await makeVolume(targets, layout, options.environment ?? hostEnvironment, options.force ?? false);
 }
 

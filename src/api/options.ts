@@ -7,12 +7,13 @@ import type { BlockDevice } from '../device/block-device.js';
 import { type ProfileLayout, PROFILES } from '../format/chunk.js';
 import type { MountSettings } from '../jobs/mount/mount.js';
 import { hostEnvironment } from '../platform/host-environment.js';
+import type { PartitionChoice } from '../volume/disk-contents.js';
 import { DEFAULT_QUEUE_DEPTH } from '../volume/member.js';
 import { ReadPolicy } from '../volume/read-policy.js';
 import type { Repair } from '../volume/repairs.js';
 import { parsePoolSize } from '../work/worker-pool.js';
 
-/** How to mount a volume. `remount` changes all but `subvolume`, `partition`, `rescue` and `environment`. @public */
+/** How to mount a volume. `remount` changes all but `subvolume`, the partition, `rescue` and `environment`. @public */
 export interface MountOptions {
   /** Write nothing. Left out, the mount is writable unless a device is read-only or its first superblock is bad. */
   readOnly?: boolean;
@@ -32,6 +33,8 @@ export interface MountOptions {
   subvolume?: string | number;
   /** On a whole disk, the partition to use, as Linux numbers them. Left out, the only one that is btrfs. */
   partition?: number;
+  /** On a whole disk with an MBR, the bytes in a sector: 512, 1024, 2048 or 4096. Needed only where that is unclear. */
+  diskSectorSize?: number;
   /** Compress new data where that looks worthwhile: `'zstd'`, `'zstd:3'`, `'zlib:9'`, `'lzo'` or `'no'`. */
   compress?: string;
   /** Like `compress`, but every extent is tried. */
@@ -76,6 +79,7 @@ export const DEFAULT_SETTINGS: MountSettings = {
   onRepair: undefined,
   subvolume: undefined,
   partition: undefined,
+  diskSectorSize: undefined,
   compression: undefined,
   forceCompression: false,
   discard: false,
@@ -169,6 +173,7 @@ const PARSERS: Parsers = {
     subvolume: typeof value === 'string' ? value : numberOption('subvolume', value, Number.MAX_SAFE_INTEGER),
   }),
   partition: (value) => ({ partition: partitionOption(value) }),
+  diskSectorSize: (value) => ({ diskSectorSize: diskSectorSizeOption(value) }),
   compress: (value) => ({ compression: parseCompression(value), forceCompression: false }),
   compressForce: (value) => {
     const compression = parseCompression(value);
@@ -196,7 +201,17 @@ const PARSERS: Parsers = {
 
 export const MOUNT_OPTION_NAMES = Object.keys(PARSERS) as (keyof MountOptions)[];
 
-export function partitionOption(value: number | undefined): number | undefined {
+/** Checks the options that choose a part of a whole disk. */
+export function partitionChoice({ partition, diskSectorSize }: PartitionChoice): PartitionChoice {
+  return { partition: partitionOption(partition), diskSectorSize: diskSectorSizeOption(diskSectorSize) };
+}
+
+function diskSectorSizeOption(value: number | undefined): number | undefined {
+  if (value === undefined || [512, 1024, 2048, 4096].includes(value)) return value;
+  throw badOption('diskSectorSize', '512, 1024, 2048 or 4096', value);
+}
+
+function partitionOption(value: number | undefined): number | undefined {
   if (value === undefined || (Number.isInteger(value) && value >= 1)) return value;
   throw badOption('partition', 'a whole number from 1 on', value);
 }

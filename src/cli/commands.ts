@@ -124,7 +124,7 @@ export const COMMANDS: readonly Command[] = [
     'check IMAGE...',
     'Check a volume, and change nothing',
     [maintenance, 'check'],
-    options('check-data-csum', 'json', 'partition'),
+    options('check-data-csum', 'json', 'partition', 'disk-sector-size'),
     'disk.img --check-data-csum',
   ),
   command('subvolume list IMAGE', 'List the subvolumes', [subvolumes, 'list'], LISTING, 'disk.img'),

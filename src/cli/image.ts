@@ -1,6 +1,7 @@
 import type { FileSystem } from '../api/file-system.js';
 import { applyMountOptions, DEFAULT_SETTINGS, type MountOptions } from '../api/options.js';
 import { ignore } from '../base/promises.js';
+import { parseSize } from '../base/size.js';
 import { openImage } from '../node/images.js';
 import type { Call } from './call.js';
 import { asUsage } from './usage-error.js';
@@ -10,6 +11,7 @@ import { parseCount, parseSubvolume, parseThreads, squeeze } from './values.js';
 export function commonOptions(call: Call): MountOptions {
   const options = {
     partition: call.value('partition', parseCount),
+    diskSectorSize: call.value('disk-sector-size', parseSize),
     threadPool: call.value('threads', parseThreads),
     compress: call.value('compress', squeeze),
     compressForce: call.value('compress-force', squeeze),

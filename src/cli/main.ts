@@ -11,7 +11,7 @@ import { UsageError } from './usage-error.js';
 
 const HELP_WORDS = ['--help', '-h', 'help'];
 /** The library's errors name its options, which have other names here. */
-const OPTION_NAMES = /`(force|partition|size|degraded|rescue)`/g;
+const OPTION_NAMES = /`(force|partition|diskSectorSize|size|degraded|rescue)`/g;
 
 let call: Call | undefined;
 
@@ -40,7 +40,8 @@ async function run(given: readonly string[]): Promise<void> {
 function fail(error: unknown): void {
   call?.clearProgress();
   if (error instanceof ClosedPipe || call?.interruption) return;
-  complain((error instanceof Error ? error.message : reasonOf(error)).replace(OPTION_NAMES, '--$1'));
+  const asFlag = (_: string, name: string): string => `--${name.replace(/[A-Z]/g, '-$&').toLowerCase()}`;
+  complain((error instanceof Error ? error.message : reasonOf(error)).replace(OPTION_NAMES, asFlag));
   process.exitCode = error instanceof UsageError ? 2 : 1;
 }
 

@@ -16,6 +16,7 @@ const DEFINITIONS = {
   threads: { value: 'N', help: 'worker threads: a number, or auto' },
 
   partition: { value: 'N', help: 'on a whole disk, the partition to use' },
+  'disk-sector-size': { value: 'BYTES', help: 'the sector size of a disk with an MBR, where that is unclear' },
   subvolume: { value: 'PATH|ID', help: 'the subvolume that / is, in place of the default; 5 is the top level' },
   device: { value: 'IMAGE', repeats: true, help: 'a further device of the volume' },
   degraded: { help: 'go on although devices are missing' },
@@ -77,7 +78,7 @@ export function variant(name: OptionName, changes: Partial<Option>): Options {
   return { [name]: { ...DEFINITIONS[name], ...changes } };
 }
 
-export const OPENING = options('partition', 'subvolume', 'device', 'degraded', 'threads');
+export const OPENING = options('partition', 'disk-sector-size', 'subvolume', 'device', 'degraded', 'threads');
 export const READING = { ...OPENING, ...options('rescue') };
 export const LISTING = { ...options('json'), ...READING };
 export const COMPRESSING = options('compress', 'compress-force');
@@ -94,4 +95,5 @@ export const FORMATTING = options(
   'metadata',
   'features',
   'partition',
+  'disk-sector-size',
 );

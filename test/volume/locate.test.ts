@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { appendFileSync, copyFileSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
+import { appendFileSync, copyFileSync, readFileSync, statSync, truncateSync, writeFileSync } from 'node:fs';
 import { gzipSync } from 'node:zlib';
 import { check, MemoryDevice, mkfs } from 'btrfs-ts';
 import { createImage, openImage } from 'btrfs-ts/node';
@@ -8,7 +8,8 @@ import { describe, expect, it } from 'vitest';
 import { crc32c } from '../../src/codec/checksum/crc32c.js';
 import { crc32 } from '../../src/format/partition-table.js';
 import { readPartitions } from '../../src/volume/partitions.js';
-import { btrfsCheck, describeWith, itWith, loadImage, run, tempImage, tempPath } from '../support/judges.js';
+import { COMMAND } from '../support/command.js';
+import { btrfsCheck, describeWith, itWith, loadImage, mkfsBtrfs, run, tempImage, tempPath } from '../support/judges.js';
 import { holds } from '../support/property.js';
 import { mountForTest, noise } from '../support/volume.js';
 
@@ -16,8 +17,7 @@ const MiB = 1 << 20;
 const GPT = 'label: gpt\nstart=1MiB,size=2MiB,name=boot\nstart=3MiB,size=16MiB,name=root\nstart=19MiB,size=16MiB\n';
 const MBR = 'label: dos\n1MiB,2MiB\n3MiB,36MiB,E\n4MiB,16MiB\n21MiB,16MiB\n';
 
-function fdisk(command, args, input) {
-  const path = tempImage('40M');
+function fdisk(command, args, input, path = tempImage('40M')) {
   execFileSync(command, [...args, path], {
     input,
     env: { PATH: `${process.env.PATH}:/usr/sbin:/sbin` },
@@ -26,8 +26,16 @@ function fdisk(command, args, input) {
   return path;
 }
 
-const disk = (script) => fdisk('sfdisk', ['--quiet'], script);
+const disk = (script, path?) => fdisk('sfdisk', ['--quiet'], script, path);
 const disk4k = () => fdisk('fdisk', ['-b', '4096'], 'g\nn\n1\n256\n767\nn\n2\n768\n4863\nw\n');
+/** Each partition is the answers to fdisk's `n`, in sectors. */
+const mbr = (sectorSize, partitions, path?) =>
+  fdisk(
+    'fdisk',
+    ['-b', sectorSize],
+    `o ${partitions.map((answers) => `n ${answers} `).join('')}w `.replaceAll(' ', '\n'),
+    path,
+  );
 const refusalOf = (path, options) => openImage(path, options).then(expect.fail, (error) => error.message);
 
 async function smallImage() {
@@ -45,6 +53,8 @@ describeWith(
     ['GPT', () => disk(GPT), 2, 3],
     ['GPT with 4 KiB sectors', disk4k, 2, 3],
     ['the second logical partition of an MBR', () => disk(MBR), 6, 21],
+    ['an MBR with 4 KiB sectors', () => mbr('4096', ['p 1 256 6143', 'p 2 6144 10239']), 2, 24],
+    ['a logical partition with 4 KiB sectors', () => mbr('4096', ['e 1 512 9000', 'l 768 4863']), 5, 3],
   ])('opens %s directly, and writes only inside the partition', async (_, make, partition, startMiB) => {
     const path = make();
     const before = readFileSync(path);
@@ -60,6 +70,53 @@ describeWith(
     expect(after.subarray(end).equals(before.subarray(end))).toBe(true);
     await btrfsCheck(MemoryDevice.from(after.subarray(start, end)));
     expect(await check(await loadImage(path))).toEqual({ problems: [] });
+  });
+
+  it.each([512, 4096])(
+    'writes nothing while an MBR may or may not have sectors of %i bytes',
+    async (diskSectorSize) => {
+      const path = mbr(`${diskSectorSize}`, ['p 1 2048 40959', 'p 2 40960 81919'], tempImage('400M'));
+      const unclear = /EINVAL: it is unclear .* `diskSectorSize`/;
+      await expect(createImage(path, { partition: 2, force: true })).rejects.toThrow(unclear);
+      expect(statSync(path).blocks).toBeLessThan(256);
+      const args = [COMMAND, 'mkfs', path, '--partition', '1'];
+      await expect(run(process.execPath, args)).rejects.toThrow('say which with --disk-sector-size');
+      await run(process.execPath, [...args, '--disk-sector-size', diskSectorSize]);
+      // What partition 1 holds now settles it.
+      await (await createImage(path, { partition: 2 })).unmount();
+      const probe = (sector) => run('blkid', ['-p', '-s', 'TYPE', '-o', 'value', '-O', sector * diskSectorSize, path]);
+      expect([await probe(2048), await probe(40_960)]).toEqual(['btrfs\n', 'btrfs\n']);
+
+      await (await createImage(path, { partition: 2, diskSectorSize: 4608 - diskSectorSize, force: true })).unmount();
+      expect(await refusalOf(path, { partition: 2 })).toMatch(unclear);
+      await (await openImage(path, { partition: 2, diskSectorSize })).unmount();
+      expect(await refusalOf(path, { diskSectorSize: 100 })).toMatch('diskSectorSize must be 512');
+    },
+  );
+
+  it.each([
+    ['GPT', GPT, 2],
+    ['MBR', MBR, 5],
+  ])('does not take the volume that a %s has replaced', async (kind, script, partition) => {
+    const path = disk(script, await mkfsBtrfs(tempImage('40M'), ['--mixed', '--label', 'stale']));
+    const refusal = new RegExp(`${kind} partition table over .* choose with \`partition\`: partition 1`);
+    expect(await refusalOf(path)).toMatch(refusal);
+    const rescued = await openImage(path, { rescue: true });
+    expect((await rescued.info()).label).toBe('stale');
+    await rescued.unmount();
+    await (await createImage(path, { partition, label: 'new', force: true })).unmount();
+    for (const readOnly of [undefined, true]) expect(await refusalOf(path, { readOnly })).toMatch(refusal);
+    await expect(check(await loadImage(path))).rejects.toThrow(refusal);
+    const fs = await openImage(path, { partition });
+    expect((await fs.info()).label).toBe('new');
+    await fs.unmount();
+  });
+
+  it('takes a volume behind a boot sector with no partitions, but not one under another format', async () => {
+    const path = disk('label: dos\n', await smallImage());
+    await (await openImage(path)).unmount();
+    writeFileSync(path, `${'\0'.repeat(512)}LABELONE`, { flag: 'r+' });
+    expect(await refusalOf(path)).toMatch(/is an LVM physical volume, over what is left of a btrfs volume/);
   });
 
   it('lists the partitions when none is btrfs, or several are', async () => {

@@ -51,7 +51,8 @@ function formatOptions(call: Call, deviceCount: number): MkfsOptions & { size?: 
     force: call.has('force'),
   } as MkfsOptions;
   asUsage(() => chooseLayout(options, deviceCount));
-  return { ...options, partition: commonOptions(call).partition, size: call.value('size', parseSize) };
+  const { partition, diskSectorSize } = commonOptions(call);
+  return { ...options, partition, diskSectorSize, size: call.value('size', parseSize) };
 }
 
 /** The options of whatever copies files in. */

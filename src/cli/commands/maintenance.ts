@@ -14,11 +14,16 @@ function counted(count: number, thing: string): string {
 }
 
 export async function check(call: Call): Promise<void> {
-  const { partition } = commonOptions(call);
+  const { partition, diskSectorSize } = commonOptions(call);
   const devices: BlockDevice[] = [];
   try {
     for (const path of call.operands) devices.push(await openDevice(path, { readOnly: true }));
-    const { problems } = await checkDevices(devices, { data: call.has('check-data-csum'), partition, ...call.job() });
+    const { problems } = await checkDevices(devices, {
+      data: call.has('check-data-csum'),
+      partition,
+      diskSectorSize,
+      ...call.job(),
+    });
     if (problems.length > 0) process.exitCode = 1;
     const lines = problems.map(({ kind, message }) => `${kind}: ${message}`);
     await call.answer({ problems }, [

@@ -13,6 +13,8 @@ export interface CheckOptions extends Job {
   data?: boolean;
   /** On a whole disk, the partition to check. Left out, the only one that is btrfs. */
   partition?: number;
+  /** On a whole disk with an MBR, the bytes in a sector: 512, 1024, 2048 or 4096. Needed only where that is unclear. */
+  diskSectorSize?: number;
   /** Read tree blocks before they are needed. On by default. */
   readahead?: boolean;
 }

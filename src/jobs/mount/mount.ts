@@ -44,6 +44,7 @@ export interface MountSettings extends FileSettings, TransactionSettings, Mainte
   readonly readOnly: boolean | undefined;
   readonly subvolume: string | number | undefined;
   readonly partition: number | undefined;
+  readonly diskSectorSize: number | undefined;
   readonly cacheSize: number;
   readonly degraded: boolean;
   readonly readPolicy: string;
@@ -92,11 +93,15 @@ export class Mount implements FileServices {
     this.cleaner = new Cleaner(this.transactions, this.workforce.cleaner);
     this.scrubber = new Scrubber(this.transactions);
     this.maintenance = new Maintenance(this);
-    this.claims = new MountClaims(store.volume, () => this.readOnly && this.transactions.failure !== undefined, this.warn);
+    this.claims = new MountClaims(
+      store.volume,
+      () => this.readOnly && this.transactions.failure !== undefined,
+      this.warn,
+    );
   }
 
   static async open(devices: readonly BlockDevice[], settings: MountSettings): Promise<Mount> {
-    devices = await locateVolumes(devices, settings.partition);
+    devices = await locateVolumes(devices, settings);
     // Where that takes no download, it is done now, so that no later call's timing depends on being the first.
     if (modulesAreLocal) await rareJobs();
     const { store, fallbackReason, chunkTreeDamage } = await openVolume(devices, settings.cacheSize, settings);
