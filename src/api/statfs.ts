@@ -1,6 +1,8 @@
 import type { FreeSpace } from '../files/free-space.js';
 import { resolve } from '../files/paths.js';
+import type { Writer } from '../files/state.js';
 import { rareJobs } from '../jobs/on-demand.js';
+import { writeIfWritable } from '../transaction/write-if-writable.js';
 import { type Path, toPath } from './arguments.js';
 import { call, type Context } from './context.js';
 
@@ -36,18 +38,19 @@ export interface SpaceCalls {
 
 const BTRFS_MAGIC = 0x9123683e;
 
-function measure({ access, mount }: Context, path: string): Promise<FreeSpace> {
-  const { transactions } = mount;
-  if (access === transactions && (!transactions.live || transactions.user)) {
-    return access.read(async (state) => {
-      await resolve(state, path);
-      return (await rareJobs()).measureFreeSpace(state.forest);
-    });
-  }
-  return access.write(async (writer) => {
+async function measure({ access, mount }: Context, path: string): Promise<FreeSpace> {
+  const { measureFreeSpace } = await rareJobs();
+  const measureLive = async (writer: Writer): Promise<FreeSpace> => {
     await resolve(writer.state, path);
     await writer.settle();
-    return (await rareJobs()).measureFreeSpace(writer.forest, writer);
+    return measureFreeSpace(writer.forest, writer);
+  };
+  const besideTransaction = access === mount.transactions && mount.transactions.user !== undefined;
+  const live = mount.readOnly || besideTransaction ? undefined : await writeIfWritable(access, measureLive);
+  if (live) return live;
+  return access.read(async (state) => {
+    await resolve(state, path);
+    return measureFreeSpace(state.forest);
   });
 }
 

@@ -8,6 +8,7 @@ import type { Superblock } from '../format/superblock.js';
 import { checkTrees } from '../jobs/check/check.js';
 import type { Problem } from '../jobs/check/findings.js';
 import type { CheckOptions } from '../jobs/check/survey.js';
+import { writeIfWritable } from '../transaction/write-if-writable.js';
 import { checkAllocator, checkLiveRules } from './live-rules.js';
 
 const PROBLEMS_IN_MESSAGE = 20;
@@ -25,8 +26,8 @@ export async function checkInvariants(
 ): Promise<Problem[]> {
   if (!(target instanceof Files)) return (await check(target, options)).problems;
   const { mount, access } = contextOf(target);
-  if (!mount.readOnly) return access.write((writer) => checkLive(writer, options));
-  return access.read(({ forest }) => checkTrees(forest.store, forest.superblock, options));
+  const live = mount.readOnly ? undefined : await writeIfWritable(access, (writer) => checkLive(writer, options));
+  return live ?? access.read(({ forest }) => checkTrees(forest.store, forest.superblock, options));
 }
 
 /** Like {@link checkInvariants}, but rejects with `EUCLEAN` and the problems in its message. @public */

@@ -1,9 +1,11 @@
 import { setImmediate as turn } from 'node:timers/promises';
-import { describe, expect, it } from 'vitest';
 import { MemoryDevice, mkfs } from 'btrfs-ts';
+import { checkInvariants } from 'btrfs-ts/testing';
+import { describe, expect, it, vi } from 'vitest';
+import { contextOf } from '../../src/api/context.js';
 import { withFile } from '../support/file-tree.js';
 import { codeOf } from '../support/outcomes.js';
-import { finish, mountForTest, noise } from '../support/volume.js';
+import { finish, mountForTest, newVolume, noise } from '../support/volume.js';
 import { WatchedDevice } from '../support/watched-device.js';
 
 const LENGTH = 65_536;
@@ -99,3 +101,26 @@ describe('readers beside a writer', () => {
     await finish(fs, device.device);
   });
 });
+
+it.each(['statfs', 'readEncoded', 'scrub', 'checkInvariants'])(
+  '%s outlives a remount that overtakes it',
+  async (name) => {
+    const { fs, device } = await newVolume();
+    await fs.writeFile('/file', noise(100_000));
+    const file = await fs.open('/file');
+    const calls = {
+      statfs: () => fs.statfs('/'),
+      readEncoded: () => file.readEncoded(0),
+      scrub: () => fs.scrub(),
+      checkInvariants: () => checkInvariants(fs),
+    };
+    const write = vi.spyOn(contextOf(fs).mount.transactions, 'write');
+    write.mockImplementationOnce(async function (work) {
+      await fs.remount({ readOnly: true });
+      return this.write(work);
+    });
+    expect(await calls[name]()).toBeDefined();
+    expect(fs.readOnly).toBe(true);
+    await finish(fs, device);
+  },
+);

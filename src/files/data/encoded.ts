@@ -14,6 +14,7 @@ import {
 } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { insertChecksums } from '../../space/checksum-tree.js';
+import { writeIfWritable } from '../../transaction/write-if-writable.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import { canCompress, useCompressor } from '../compression-property.js';
@@ -52,7 +53,7 @@ export async function readEncoded(
 ): Promise<EncodedData | undefined> {
   const isPending = (inode: Inode): boolean => inode.subvolume.pending.has(inode.id);
   if (await inspectFile(access, find, position, Infinity, isPending)) {
-    await access.write(async (writer) => writer.state.writeback.flushFile(writer, await find(writer.state)));
+    await writeIfWritable(access, async (writer) => writer.state.writeback.flushFile(writer, await find(writer.state)));
   }
   const planRead = async (inode: Inode): Promise<{ encoded?: EncodedData; plan?: ReadPlan }> => {
     inode.requireFile();

@@ -6,6 +6,7 @@ import { BALANCE_KEY, type BalanceItem, decodeBalanceItem } from '../../format/b
 import { Incompat } from '../../format/features.js';
 import type { Forest } from '../../transaction/forest.js';
 import type { Transactions } from '../../transaction/transactions.js';
+import { writeIfWritable } from '../../transaction/write-if-writable.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import { readChunkUses } from '../chunk-uses.js';
@@ -58,7 +59,7 @@ export class Balancer {
     const { transactions } = this;
     const { requirePossible, selectChunks } = await rareJobs();
     requirePossible(transactions.store.volume, item);
-    if (transactions.live && !transactions.user) await transactions.write((writer) => writer.settle());
+    if (transactions.live && !transactions.user) await writeIfWritable(transactions, (writer) => writer.settle());
     return selectChunks(await readChunkUses(transactions), item);
   }
 

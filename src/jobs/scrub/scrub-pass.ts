@@ -3,6 +3,7 @@ import { ignore } from '../../base/promises.js';
 import { RangeSet } from '../../base/range-set.js';
 import type { FileState } from '../../files/state.js';
 import type { Transactions } from '../../transaction/transactions.js';
+import { writeIfWritable } from '../../transaction/write-if-writable.js';
 import type { Member } from '../../volume/member.js';
 import { readStoredSuperblock, superblockOffsets } from '../../volume/superblock-io.js';
 import type { Volume } from '../../volume/volume.js';
@@ -64,7 +65,7 @@ export class ScrubPass {
     const { mending } = this.scrubber;
     for (const member of mending.keys()) if (!repair || !members.includes(member)) mending.delete(member);
     if (!transactions.live || transactions.user) return;
-    await transactions.write(async (writer) => {
+    await writeIfWritable(transactions, async (writer) => {
       await writer.commit();
       if (!repair || [...this.scrubber.positions.values()].some((position) => position > 0)) return;
       for (const member of members) if (member.staleness > 0) mending.set(member, member.staleness);

@@ -182,6 +182,22 @@ export const ACTIONS = {
       return want && actor.client.verify(look);
     },
   },
+  /** No query may fail, whatever runs beside it. */
+  query: {
+    weight: 2,
+    act(actor) {
+      const { fs } = actor;
+      const file = actor.any(({ kind }) => kind === 'file');
+      const look = async () => {
+        const [{ blocks, bfree }, extents] = await Promise.all([fs.statfs(file.path), fs.fiemap(file.path).toArray()]);
+        if (bfree > blocks) return `statfs counts ${bfree} free blocks of ${blocks}`;
+        const unmapped = Buffer.from(file.data);
+        for (const { offset, length } of extents) unmapped.subarray(offset, offset + length).fill(0);
+        return unmapped.some(Boolean) && `the fiemap of ${file.path} omits data`;
+      };
+      return file && actor.client.verify(look);
+    },
+  },
   replace: onFile(3, (actor, { path }, pick) => {
     const data = pick.data();
     return actor.do(`replace ${path}`, {
