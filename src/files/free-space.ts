@@ -7,7 +7,7 @@ import { checksumCost, globalReserve } from '../space/costs.js';
 import { capacity, GRANULE } from '../space/device-space.js';
 import type { Forest } from '../transaction/forest.js';
 import { Cursor } from '../tree/cursor.js';
-import { superblockRanges } from '../volume/stripe-map.js';
+import { bootAreaRanges, superblockRanges } from '../volume/stripe-map.js';
 import type { Writer } from './state.js';
 
 /** The space of a volume, in bytes of file data under the present profile. */
@@ -29,14 +29,15 @@ async function survey(forest: Forest) {
   for (const chunk of [...volume.chunks.all]) {
     // A chunk without an item belongs to an open transaction, which this reader does not see.
     if (!(await cursor.seek(blockGroupKey(chunk))) || !unallocated.has(chunk.stripes[0].deviceId)) continue;
-    for (const { deviceId } of chunk.stripes) {
-      unallocated.set(deviceId, (unallocated.get(deviceId) ?? 0) - stripeSize(chunk));
+    for (const { deviceId, offset } of chunk.stripes) {
+      const taken = offset + stripeSize(chunk) - Math.max(offset, DEVICE_RESERVED_BYTES);
+      unallocated.set(deviceId, (unallocated.get(deviceId) ?? 0) - Math.max(taken, 0));
     }
     if (chunk.type === ChunkType.SYSTEM) continue;
     const kind = chunk.type & ChunkType.DATA ? data : metadata;
     kind.profile = chunk.profile;
     kind.free += chunk.end - chunk.start - getU64(cursor.leaf.view, cursor.dataAt + BlockGroupField.USED);
-    for (const { start, end } of superblockRanges(chunk)) kind.free -= end - start;
+    for (const { start, end } of [...superblockRanges(chunk), ...bootAreaRanges(chunk)]) kind.free -= end - start;
   }
   const sizes = members.map(({ item }) => item.totalBytes);
   return { data, metadata, sizes, unallocated: [...unallocated.values()].map((bytes) => alignDown(bytes, GRANULE)) };

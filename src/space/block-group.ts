@@ -40,7 +40,7 @@ export class Pool {
 export class BlockGroup implements Range {
   readonly start: number;
   readonly end: number;
-  /** Bytes that can be allocated now: not used, allocated, pinned or over a superblock. */
+  /** Bytes that can be allocated now: not used, allocated, pinned or excluded. */
   available = 0;
   /** Where those bytes are. It is loaded before the first allocation. */
   free: RangeSet | undefined = undefined;
@@ -64,7 +64,7 @@ export class BlockGroup implements Range {
     readonly pool: Pool,
     /** The bytes that have extent items. */
     public used: number,
-    /** The addresses that lie over superblock copies. */
+    /** The addresses that lie over superblock copies or in the boot area. */
     readonly excluded: RangeSet,
   ) {
     this.start = chunk.start;

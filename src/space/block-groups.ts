@@ -9,7 +9,7 @@ import { Cursor } from '../tree/cursor.js';
 import { Editor } from '../tree/editor.js';
 import { readKeysAhead } from '../tree/readahead/range-readahead.js';
 import type { Tree } from '../tree/tree.js';
-import { superblockRanges } from '../volume/stripe-map.js';
+import { bootAreaRanges, superblockRanges } from '../volume/stripe-map.js';
 import type { Volume } from '../volume/volume.js';
 import { BlockGroup, Pool } from './block-group.js';
 
@@ -72,7 +72,7 @@ export class BlockGroups {
     const pool = this.pools.find(({ type }) => type === chunk.type);
     if (!pool) throw corrupt(`the chunk at ${chunk.start} does not agree with the volume on mixed groups`);
     const excluded = new RangeSet();
-    for (const { start, end } of superblockRanges(chunk)) excluded.add(start, end);
+    for (const { start, end } of [...superblockRanges(chunk), ...bootAreaRanges(chunk)]) excluded.add(start, end);
     const group = new BlockGroup(chunk, pool, used, excluded);
     group.setAvailable(Math.max(0, group.length - used - excluded.size));
     pool.groups.push(group);

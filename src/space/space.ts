@@ -2,6 +2,7 @@ import { Breach, corrupt } from '../base/errors.js';
 import { RangeSet } from '../base/range-set.js';
 import type { BlockStore } from '../tree/block-store.js';
 import { Editor } from '../tree/editor.js';
+import { bootAreaRanges } from '../volume/stripe-map.js';
 import type { WorkQueue } from '../work/work-queue.js';
 import { Allocator } from './allocator.js';
 import { BlockGroups, readUsedBytes, saveBlockGroupItem } from './block-groups.js';
@@ -67,6 +68,10 @@ export class Space {
     });
     for (const pool of this.groups.pools) pool.keepSafestProfile();
     this.noteCommitted();
+    // An extent in the boot area counts both as used and as excluded, so only the free ranges tell what is available.
+    for (const group of this.groups.within()) {
+      if (bootAreaRanges(group.chunk).length > 0) await this.allocator.load(group);
+    }
   }
 
   /** Asserts what a commit relies on: the trees record all use of space, and the allocator offers none that is used. */

@@ -76,20 +76,35 @@ export function addressInStripe(chunk: Chunk, stripe: number, offset: number): n
   return chunk.start + row * rowLength(chunk) + column * STRIPE_LENGTH + (offset % STRIPE_LENGTH);
 }
 
-/** The addresses of a chunk that lie over a superblock copy, and so must never be allocated. They may overlap. */
-export function superblockRanges(chunk: Chunk): Range[] {
+/** The addresses of a chunk that lie over the 64 KiB at `place` of any device. With parity, they are whole rows. */
+function rangesOver(chunk: Chunk, place: number): Range[] {
   const ranges: Range[] = [];
   chunk.stripes.forEach(({ offset }, stripe) => {
-    for (const superblock of SUPERBLOCK_OFFSETS) {
-      const end = Math.min(superblock - offset + STRIPE_LENGTH, stripeSize(chunk));
-      for (let at = Math.max(superblock - offset, 0); at < end;) {
-        const start = addressInStripe(chunk, stripe, at);
-        const length = Math.min(end - at, pieceEnd(chunk, start) - start);
-        if (chunk.profile.parity === 0) ranges.push({ start, end: start + length });
-        else ranges.push({ start: rowStart(chunk, start), end: rowEnd(chunk, start + 1) });
-        at += length;
-      }
+    const end = Math.min(place - offset + STRIPE_LENGTH, stripeSize(chunk));
+    for (let at = Math.max(place - offset, 0); at < end;) {
+      const start = addressInStripe(chunk, stripe, at);
+      const length = Math.min(end - at, pieceEnd(chunk, start) - start);
+      if (chunk.profile.parity === 0) ranges.push({ start, end: start + length });
+      else ranges.push({ start: rowStart(chunk, start), end: rowEnd(chunk, start + 1) });
+      at += length;
     }
   });
+  return ranges;
+}
+
+/** The addresses of a chunk that lie over a superblock copy, and so must never be allocated. They may overlap. */
+export function superblockRanges(chunk: Chunk): Range[] {
+  return SUPERBLOCK_OFFSETS.flatMap((offset) => rangesOver(chunk, offset));
+}
+
+/**
+ * The addresses of a chunk that lie before the first superblock, on a device or as logical addresses. Only old volumes
+ * have any. A boot loader may live there, and the address 0 stands for "none", so they are never allocated. Unlike
+ * those over a superblock, they may be in use already. They may overlap.
+ */
+export function bootAreaRanges(chunk: Chunk): Range[] {
+  const [limit] = SUPERBLOCK_OFFSETS;
+  const ranges = rangesOver(chunk, 0);
+  if (chunk.start < limit) ranges.push({ start: chunk.start, end: Math.min(limit, chunk.end) });
   return ranges;
 }
