@@ -1,3 +1,4 @@
+import { isZero } from '../../base/bytes.js';
 import { Breach, BtrfsError } from '../../base/errors.js';
 import { encodeText } from '../../base/text.js';
 import { randomUuid } from '../../base/uuid.js';
@@ -29,10 +30,10 @@ import { cleanOrphans } from '../orphans.js';
 import { locate, resolve } from '../paths.js';
 import type { FileState, Writer } from '../state.js';
 import { nextObjectId, type Subvolume } from '../subvolume.js';
-import { indexUuid, linkSubvolume } from './links.js';
+import { hasRoomForReceived, indexUuid, linkSubvolume } from './links.js';
 import { requireParentGroups } from './quota-groups.js';
 
-/** Its top block and directory, its root item, two root refs, its UUID, and an entry in a directory. */
+/** Its top block and directory, its root item, two root refs, its UUIDs, and an entry in a directory. */
 const SUBVOLUME_ITEMS = 8;
 const WIDEST_TOP = 64;
 
@@ -109,6 +110,7 @@ export async function createSnapshot(
   const tree = await forest.create(id, generation - 1, await source.tree.top());
   changeHeldRefs(writer.space.delayed, await tree.top(), id, false, 1);
   Object.assign(tree.item, { bytesUsed: item.bytesUsed, lastSnapshot: item.lastSnapshot, parentUuid: item.uuid });
+  if (readOnly) await inheritReceived(writer, source.tree, tree);
   const snapshot = await register(writer, tree, target);
   await writer.running.quotas?.addSubvolume(id, parentGroups, source.tree);
   snapshot.nextInode = source.nextInode;
@@ -116,6 +118,17 @@ export async function createSnapshot(
   tree.item.readOnly = readOnly;
   writer.space.ledger.touch(tree);
   return snapshot;
+}
+
+/**
+ * Lets a read-only snapshot stand for the received subvolume that it copies. A writable source may have changed since
+ * it was received. If the UUID tree can list no more copies, there are enough others to serve as a parent.
+ */
+async function inheritReceived({ forest }: Writer, source: Tree, snapshot: Tree): Promise<void> {
+  const { readOnly, receivedUuid, stransid, rtransid, stime, rtime } = source.item;
+  if (!readOnly || isZero(receivedUuid) || !(await hasRoomForReceived(forest, receivedUuid))) return;
+  Object.assign(snapshot.item, { receivedUuid, stransid, rtransid, stime, rtime });
+  await indexUuid(forest, receivedUuid, ItemType.UUID_RECEIVED_SUBVOL, snapshot.id, true);
 }
 
 /**

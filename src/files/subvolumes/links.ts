@@ -47,14 +47,22 @@ export async function unlinkSubvolume(writer: Writer, directory: Inode, name: Ui
   await dropEntry(directory, name, ref.index);
 }
 
-/** Refuses one more subvolume received from `uuid`, if the one item that lists them all is full. */
+/** Whether the one item that lists all subvolumes received from `uuid` can take another. */
+export async function hasRoomForReceived(forest: Forest, uuid: Uint8Array): Promise<boolean> {
+  return (await countReceived(forest, uuid)) < Math.floor(maxItemSize(forest.store.nodeSize) / ID_SIZE);
+}
+
+/** Refuses one more subvolume received from `uuid`, if the item that lists them is full. */
 export async function requireRoomForReceived(forest: Forest, uuid: Uint8Array): Promise<void> {
+  if (await hasRoomForReceived(forest, uuid)) return;
+  const count = await countReceived(forest, uuid);
+  throw new BtrfsError('EOVERFLOW', `the volume has ${count} received copies of this subvolume: delete one first`);
+}
+
+async function countReceived(forest: Forest, uuid: Uint8Array): Promise<number> {
   const tree = await forest.find(ObjectId.UUID_TREE);
   const cursor = tree && new Cursor(tree);
-  if (!cursor || !(await cursor.seek(uuidKey(uuid, ItemType.UUID_RECEIVED_SUBVOL)))) return;
-  if (cursor.dataSize + ID_SIZE <= maxItemSize(forest.store.nodeSize)) return;
-  const count = cursor.dataSize / ID_SIZE;
-  throw new BtrfsError('EOVERFLOW', `the volume has ${count} received copies of this subvolume: delete one first`);
+  return cursor && (await cursor.seek(uuidKey(uuid, ItemType.UUID_RECEIVED_SUBVOL))) ? cursor.dataSize / ID_SIZE : 0;
 }
 
 /** Lists a subvolume in the UUID tree, or takes it out. An old volume without that tree gets one from Linux. */

@@ -47,7 +47,7 @@ export async function findSource(
     const { item } = await state.forest.tree(id);
     const received = bytesEqual(item.receivedUuid, uuid);
     if ((!received && !bytesEqual(item.uuid, uuid)) || isZero(uuid)) continue;
-    // A snapshot that Linux takes of a received subvolume keeps that UUID, but has been received in no transaction.
+    // A snapshot that an old Linux took may have kept that UUID alone, with no transaction in which it was received.
     const rank =
       (received ? 2 : 0) +
       ((received ? item.stransid : item.ctransid) === transid ? 4 : 0) +
