@@ -26,7 +26,10 @@ export interface CopyCalls {
   cp(source: Path, target: Path, options?: CopyOptions): Promise<void>;
   /** Makes or replaces `target` with the data of `source`, shared. With a range, `target` must exist and keeps the rest. */
   reflink(source: Path, target: Path, range?: SharedRange): Promise<void>;
-  /** Shares a range (by default all of `source`) if its bytes are equal. Gives how many are now shared, or 0. */
+  /**
+   * Shares a range (by default all of `source`) if its bytes are equal. Gives how many are now shared, or 0. `target`
+   * may lie in a read-only subvolume, but while a send reads that, the call fails with `EAGAIN`.
+   */
   dedupe(source: Path, target: Path, range?: SharedRange): Promise<number>;
 }
 

@@ -47,9 +47,9 @@ export class OpenFiles {
     return () => this.sends.delete(roots);
   }
 
-  requireNotBeingSent(root: number): void {
+  requireNotBeingSent(root: number, code: 'EPERM' | 'EAGAIN' = 'EPERM'): void {
     if (![...this.sends].some((roots) => roots.includes(root))) return;
-    throw new BtrfsError('EPERM', 'a send is reading the subvolume: let its loop end, or break out of it');
+    throw new BtrfsError(code, 'a send is reading the subvolume: let its loop end, or break out of it');
   }
 
   /** Forgets every handle, as an unmount does. Returns the inodes that were waiting to be deleted. */

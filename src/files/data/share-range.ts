@@ -3,6 +3,7 @@
 import { bytesEqual } from '../../base/bytes.js';
 import { BtrfsError } from '../../base/errors.js';
 import { alignDown, alignUp, MiB } from '../../base/size.js';
+import { InodeFlag } from '../../format/inode-item.js';
 import { type Inode, saveModified } from '../inode.js';
 import type { Writer } from '../state.js';
 import { readForWriter } from './read-plan.js';
@@ -12,6 +13,8 @@ import { requireFileSize, reserveForData } from './write.js';
 
 /** Makes a range of `target` share the extents of a range of `source`. The two may be one object. */
 export async function reflinkRange(writer: Writer, source: Inode, target: Inode, range: SharedRange): Promise<void> {
+  target.requireFile();
+  target.requireChangeable();
   const length = checkRange(source, target, range);
   const { sectorSize } = writer.state.superblock;
   if (length % sectorSize !== 0 && range.targetOffset + length < target.size) {
@@ -31,6 +34,7 @@ export async function dedupeRange(writer: Writer, source: Inode, target: Inode, 
   const stop = sourceOffset + range.length;
   const asked = stop < source.size ? alignDown(range.length, sectorSize) : range.length;
   if (asked === 0 && range.length > 0) return 0;
+  requireDedupeTarget(target);
   let length = checkRange(source, target, { ...range, length: asked });
   if (targetOffset + length > target.size) throw new BtrfsError('EINVAL', "the range reaches past the target's end");
   if (targetOffset + length < target.size) length = alignDown(length, sectorSize);
@@ -43,15 +47,24 @@ export async function dedupeRange(writer: Writer, source: Inode, target: Inode, 
   if (length === 0) return 0;
   // Not charged to quotas: it mostly frees as much as it gains, and must work at a limit.
   await prepareSharing(writer, source, target, { ...range, length });
+  // A send may have begun while this call waited for I/O.
+  requireDedupeTarget(target);
   await shareExtents(writer, source, target, { ...range, length });
   return length;
+}
+
+/** No contents change, so the subvolume may be read-only, unless a send relies on its extents. */
+function requireDedupeTarget(target: Inode): void {
+  const { id, state } = target.subvolume;
+  target.requireFile();
+  if (target.has(InodeFlag.IMMUTABLE)) throw new BtrfsError('EPERM', 'the file is immutable');
+  if (target.has(InodeFlag.APPEND)) throw new BtrfsError('EPERM', 'the file is append-only');
+  state.services.openFiles.requireNotBeingSent(id, 'EAGAIN');
 }
 
 /** The length of a valid range. */
 function checkRange(source: Inode, target: Inode, { sourceOffset, targetOffset, length: given }: SharedRange): number {
   const { sectorSize } = source.subvolume.state.superblock;
-  target.requireFile();
-  target.requireChangeable();
   requireShareable(source, target.item.flags);
   const length = given === 0 ? source.size - sourceOffset : given;
   if (length < 0 || sourceOffset + length > source.size) {
