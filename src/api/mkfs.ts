@@ -46,7 +46,10 @@ export interface MkfsOptions {
   uuid?: string;
   /** The size of a tree block: a power of two from 4 to 64 KiB. 16 KiB by default. */
   nodeSize?: Size;
-  /** The unit of file data: a power of two from 4 KiB (the default) up to the node size. */
+  /**
+   * The unit of file data: a power of two from 4 KiB (the default) up to the node size. Ordinary Linux builds refuse
+   * to mount one above their page size, which is 4 KiB on x86-64.
+   */
   sectorSize?: Size;
   /** `'crc32c'` by default. */
   checksum?: ChecksumName;

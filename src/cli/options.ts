@@ -27,7 +27,10 @@ const DEFINITIONS = {
   uuid: { short: 'U', value: 'UUID', help: "the volume's UUID; random by default" },
   checksum: { value: 'NAME', help: 'crc32c (the default), xxhash, sha256 or blake2' },
   'node-size': { value: 'SIZE', help: 'the size of a tree block; 16K by default' },
-  'sector-size': { value: 'SIZE', help: 'the unit of file data; 4K by default' },
+  'sector-size': {
+    value: 'SIZE',
+    help: 'the unit of file data; 4K by default, and Linux mounts none above its page size',
+  },
   data: { short: 'd', value: 'PROFILE', help: 'single (the default), dup, raid0, raid1, raid10, raid5 and so on' },
   metadata: { short: 'm', value: 'PROFILE', help: 'the same for trees; dup by default, and raid1 on several devices' },
   features: {
