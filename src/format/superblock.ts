@@ -13,13 +13,22 @@ import { type BlockPointer, checksumMatches, writeChecksum } from './tree-block.
 
 export const SUPERBLOCK_SIZE = 4096;
 export const SUPERBLOCK_OFFSETS: readonly number[] = [64 * KiB, 64 * MiB, 256 * GiB];
-/** No chunk takes a device's first MiB. */
+/** No new chunk takes a device's first MiB. */
 export const DEVICE_RESERVED_BYTES = MiB;
 export const MAX_LABEL_LENGTH = 255;
 export const SYSTEM_CHUNK_ARRAY_SIZE = 2048;
 
-/** Bits of the high half of the superblock's flags. btrfstune marks each change that it begins with one of the rest. */
-export const SuperFlag = { SEEDING: 1 << 0, METADUMP: (1 << 1) | (1 << 2), CHANGING: ~0b111 } as const;
+/** Bits of the high half of the superblock's flags. */
+export const SuperFlag = {
+  SEEDING: 1 << 0,
+  METADUMP: (1 << 1) | (1 << 2),
+  /** `btrfstune -u` is rewriting the UUID in every tree block. */
+  CHANGING_METADATA_UUID: 1 << 3,
+  /** `btrfstune -m` has made the first of its two commits. The second changes `fsid` alone, and clears this. */
+  CHANGING_FSID: 1 << 4,
+  /** Any change that btrfstune has begun. */
+  CHANGING: ~0b111,
+} as const;
 
 const MAGIC = encodeText('_BHRfS_M');
 const CHECKSUM_NAMES: readonly ChecksumName[] = ['crc32c', 'xxhash', 'sha256', 'blake2'];

@@ -147,11 +147,16 @@ function outranks(next: Candidate, best: Candidate): boolean {
 function admit(volume: Volume, { superblock, device: item, handle }: Candidate): void {
   const newest = volume.superblock;
   const own = bytesEqual(superblock.metadataUuid, newest.metadataUuid);
-  if (!bytesEqual(item.fsid, superblock.metadataUuid))
-    throw corrupt("the superblock's device belongs to another volume");
-  if (own ? !bytesEqual(superblock.fsid, newest.fsid) : !isSeed(superblock)) {
-    throw ofAnotherVolume(volume, { ...item, fsid: superblock.fsid });
+  const agrees = bytesEqual(item.fsid, superblock.metadataUuid);
+  if (
+    (!agrees || !(own || isSeed(superblock))) &&
+    (superblock.flags | newest.flags) & SuperFlag.CHANGING_METADATA_UUID
+  ) {
+    throw new BtrfsError('EINVAL', 'btrfstune -u was cut off while it changed the UUID: run it again to finish');
   }
+  if (!agrees) throw corrupt("the superblock's device belongs to another volume");
+  if (own) requireSameFsid(superblock, newest);
+  else if (!isSeed(superblock)) throw ofAnotherVolume(volume, { ...item, fsid: superblock.fsid });
   if (item.id === REPLACEMENT_ID) return;
   const member = new Member(handle, item, volume.queue);
   const rival = volume.members.get(item.id);
@@ -165,6 +170,20 @@ function admit(volume: Volume, { superblock, device: item, handle }: Candidate):
   if (superblock.generation < newest.generation) return;
   if (superblock.root.address !== newest.root.address) throw splitBrain(member);
   member.missedLog = superblock.logRoot?.address !== newest.logRoot?.address;
+}
+
+/**
+ * Of two superblocks with one metadata UUID, refuses the older if it has another `fsid`, unless it only missed the
+ * commit with which `btrfstune -m` ends. That tool is also how a copy of a volume gets a UUID of its own.
+ */
+function requireSameFsid(older: Superblock, newest: Superblock): void {
+  if (bytesEqual(older.fsid, newest.fsid)) return;
+  if (older.flags & SuperFlag.CHANGING_FSID && older.generation < newest.generation) return;
+  throw new BtrfsError(
+    'EINVAL',
+    `the devices belong to different volumes: ${formatUuid(newest.fsid)} and ${formatUuid(older.fsid)}; ` +
+      'one is a copy of the other, or a part of it, that btrfstune -m has given another UUID',
+  );
 }
 
 /** The given device that `item` describes, or else a record of a missing one. */
