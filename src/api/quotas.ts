@@ -1,6 +1,5 @@
 import { BtrfsError, throwIfAborted } from '../base/errors.js';
 import type { Job } from '../base/job.js';
-import { ReadWriteLock } from '../base/locks.js';
 import { parseSize, type Size } from '../base/size.js';
 import type { FileState, Writer } from '../files/state.js';
 import { resolveSubvolume } from '../files/subvolumes/create.js';
@@ -112,16 +111,14 @@ async function loadGroups({ forest, superblock }: FileState): Promise<Groups | u
   return tree && (await rareJobs()).Groups.load(tree, superblock.generation);
 }
 
-export function quotasOf({ transactions }: Mount): Quotas {
-  // A rescan counts on the groups staying as they are.
-  const turn = new ReadWriteLock();
+export function quotasOf({ transactions, quotaLock }: Mount): Quotas {
   const inTurn = (work: (jobs: RareJobs) => Promise<void>): Promise<void> =>
     call('quotactl', undefined, async () => {
-      await turn.lock();
+      await quotaLock.lock();
       try {
         await work(await rareJobs());
       } finally {
-        turn.unlock();
+        quotaLock.unlock();
       }
     });
   /** With a `job`, it ends with a rescan if the numbers need one. */

@@ -70,6 +70,11 @@ export function statusIsConsistent(bytes: Uint8Array, generation: number): boole
   return getI64(view, 0) === STATUS_VERSION && getI64(view, 8) === generation && !doubtful;
 }
 
+/** Whether Linux has begun a rescan, which its next mount for writing would go on with. */
+export function statusIsRescanning(bytes: Uint8Array): boolean {
+  return bytes.length >= STATUS_SIZE && (bytes[16] & StatusFlag.RESCAN) !== 0;
+}
+
 /** Each count is stored twice. The second was meant for compressed bytes, and has always equalled the first. */
 export function encodeUsage(generation: number, { referenced, exclusive }: Usage): Uint8Array {
   return encodeFields(GROUP_ITEM_SIZE, [generation, referenced, referenced, exclusive, exclusive]);

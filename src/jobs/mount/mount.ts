@@ -1,6 +1,7 @@
 import { modulesAreLocal } from '#platform';
 import type { Environment } from '../../base/environment.js';
-import { BtrfsError, hasCode } from '../../base/errors.js';
+import { BtrfsError, hasCode, reasonOf } from '../../base/errors.js';
+import { ReadWriteLock } from '../../base/locks.js';
 import { ignore } from '../../base/promises.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { loadInode, loadOpenInode } from '../../files/inode.js';
@@ -70,6 +71,8 @@ export class Mount implements FileServices {
   readonly claims: MountClaims;
   /** The jobs that move chunks or change the set of devices. */
   readonly deviceJobs = new ExclusiveJobs();
+  /** Held by each change of the quota groups, since a rescan counts on them staying as they are. */
+  readonly quotaLock = new ReadWriteLock();
   /** What the caller should know of the state in which the volume was found. */
   readonly warnings: string[] = [];
   heat: HeatMap | undefined;
@@ -311,7 +314,23 @@ export class Mount implements FileServices {
         throw error;
       }
     });
+    if (transactions.live?.running.quotas?.groups.foundRescanning) await this.finishQuotaRescan();
     this.cleaner.wake();
+  }
+
+  /** Our commits cannot keep Linux's record of a half-done count true, so it is finished now and not in the background. */
+  private async finishQuotaRescan(): Promise<void> {
+    const { transactions, quotaLock } = this;
+    await quotaLock.lock();
+    try {
+      if (transactions.live?.running.quotas?.groups.consistent !== false) return;
+      await (await rareJobs()).rescanQuotas(transactions, {});
+    } catch (error) {
+      if (!transactions.live) throw error;
+      this.warn(`the unfinished quota rescan could not go on: ${reasonOf(error)}`);
+    } finally {
+      quotaLock.unlock();
+    }
   }
 
   private async findTop(): Promise<number> {

@@ -15,7 +15,10 @@ import { ViewJob } from '../view-job.js';
 export async function rescanQuotas(transactions: Transactions<FileState>, job: Job): Promise<void> {
   await transactions.write(async (writer) => {
     await writer.commit();
-    requireAccounts(writer).groups.consistent = false;
+    const { groups } = requireAccounts(writer);
+    // A needless commit would erase the record of Linux's unfinished rescan before this one has taken its place.
+    if (!groups.consistent) return;
+    groups.consistent = false;
     await writer.commit(true);
   });
   const { counted, tally } = await ViewJob.run(

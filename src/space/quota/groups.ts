@@ -14,6 +14,7 @@ import {
   QUOTA_STATUS_KEY,
   relationKey,
   statusIsConsistent,
+  statusIsRescanning,
   type Usage,
 } from '../../format/quota.js';
 import { scan } from '../../tree/cursor.js';
@@ -47,6 +48,8 @@ export class Group {
 export class Groups {
   /** False while the usage is not to be trusted, which only a rescan ends. */
   consistent = false;
+  /** Whether the tree was loaded with a rescan that Linux had not finished. */
+  foundRescanning = false;
   /** The groups whose usage must be saved. */
   readonly changed = new Set<Group>();
   private readonly byName = new Map<string, Group>();
@@ -60,8 +63,10 @@ export class Groups {
     await scan(tree, FIRST_KEY, LAST_KEY, (leaf, slot) => {
       const { type, objectIdHigh, objectIdLow, offsetHigh, offsetLow } = leaf.key(slot);
       const id = groupIdOf(offsetHigh, offsetLow);
-      if (type === ItemType.QGROUP_STATUS) groups.consistent = statusIsConsistent(leaf.data(slot), generation);
-      else if (type === ItemType.QGROUP_LIMIT) groups.adopt(id).limits = decodeLimits(leaf.data(slot));
+      if (type === ItemType.QGROUP_STATUS) {
+        groups.consistent = statusIsConsistent(leaf.data(slot), generation);
+        groups.foundRescanning = statusIsRescanning(leaf.data(slot));
+      } else if (type === ItemType.QGROUP_LIMIT) groups.adopt(id).limits = decodeLimits(leaf.data(slot));
       else if (type === ItemType.QGROUP_INFO) groups.adopt(id).usage = decodeUsage(leaf.data(slot));
       else if (type === ItemType.QGROUP_RELATION) {
         const [child, parent] = [groups.find(groupIdOf(objectIdHigh, objectIdLow)), groups.find(id)];
