@@ -95,6 +95,16 @@ export async function readStoredSuperblock(
   }
 }
 
+/** The offsets of a device's copies that are damaged, of another volume, or older than the last commit. */
+export async function findBadSuperblocks(member: Member, committed: Superblock): Promise<number[]> {
+  const { generation } = member.seed ? member : committed;
+  const offsets = superblockOffsets(member.item.totalBytes);
+  const copies = await Promise.all(offsets.map((offset) => readStoredSuperblock(member, offset)));
+  const isGood = (copy: Superblock | undefined): boolean =>
+    copy !== undefined && copy.generation >= generation && bytesEqual(copy.metadataUuid, member.item.fsid);
+  return offsets.filter((_, index) => !isGood(copies[index]));
+}
+
 /** Destroys every copy, so that nothing takes the device for a part of a volume. */
 export async function wipeSuperblocks(member: Member, size: number): Promise<void> {
   await allFinished(superblockOffsets(size).map((offset) => member.write(new Uint8Array(SUPERBLOCK_SIZE), offset)));

@@ -26,12 +26,30 @@ describe('scrub', () => {
     expect(report).toMatchObject({ correctable: 3, corrected: 0, uncorrectable: 0, running: false });
     expect(report.devices.map(({ correctable }) => correctable)).toEqual([1, 1, 1]);
     expect(await findSectors(disks, bytes)).toHaveLength(1);
-    expect(await fs.scrub()).toMatchObject({ corrected: 2, correctable: 0 });
+    expect(await fs.scrub()).toMatchObject({ corrected: 3, correctable: 0 });
     disks[1].flipBit(65_536, 1000);
-    await fs.scrub();
+    expect(await fs.scrub()).toMatchObject({ corrected: 1, correctable: 0 });
     expect(await fs.scrub()).toMatchObject(CLEAN);
     expect(await findSectors(disks, bytes)).toHaveLength(3);
     await finish(fs, disks);
+  });
+
+  it.each([
+    ['the first', 65_536],
+    ['the second', 64 * MiB],
+  ])('counts %s superblock copy once, whichever commit mends it', async (_, offset) => {
+    const { fs, disks } = await newArray('dup', { size: '80M' });
+    await fs.writeFile('/uncommitted', 'text');
+    disks[0].flipBit(offset, 1000);
+    expect(await fs.scrub()).toMatchObject({ ...CLEAN, corrected: 1 });
+    expect(await fs.scrub()).toMatchObject(CLEAN);
+    await fs.unmount();
+
+    disks[0].flipBit(offset, 1000);
+    const again = await mountForTest(disks, { readOnly: false });
+    expect(await again.scrub()).toMatchObject({ ...CLEAN, corrected: 1 });
+    expect(await again.scrub()).toMatchObject(CLEAN);
+    await finish(again, disks);
   });
 
   it.each(['raid5', 'raid6'])('verifies the parity of %s', async (data) => {

@@ -298,6 +298,8 @@ export class Mount implements FileServices {
       if (transactions.live) return;
       if (this.replayFailure) throw this.replayFailure;
       await requireWritable(new Forest(store, store.volume.superblock));
+      if (this.fellBack)
+        await this.scrubber.noteBadSuperblocks([...store.volume.members.values()].filter(({ device }) => device));
       try {
         await this.claims.holdForWriting();
         await transactions.makeWritable();

@@ -5,7 +5,7 @@ import type { FileState } from '../../files/state.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { writeIfWritable } from '../../transaction/write-if-writable.js';
 import type { Member } from '../../volume/member.js';
-import { readStoredSuperblock, superblockOffsets } from '../../volume/superblock-io.js';
+import { findBadSuperblocks } from '../../volume/superblock-io.js';
 import type { Volume } from '../../volume/volume.js';
 import { noCounts, type Scrubber, type ScrubCounts, type ScrubSettings } from './scrubber.js';
 import { Sweep, type SweepOptions } from './sweep.js';
@@ -66,6 +66,7 @@ export class ScrubPass {
     for (const member of mending.keys()) if (!repair || !members.includes(member)) mending.delete(member);
     if (!transactions.live || transactions.user) return;
     await writeIfWritable(transactions, async (writer) => {
+      await writer.unlocked(this.scrubber.noteBadSuperblocks(members));
       await writer.commit();
       if (!repair || [...this.scrubber.positions.values()].some((position) => position > 0)) return;
       for (const member of members) if (member.staleness > 0) mending.set(member, member.staleness);
@@ -111,7 +112,11 @@ export class ScrubPass {
 
   /** Checks the superblocks. A commit mends them, makes the repairs durable, and shows stale devices to be current. */
   private async finish(members: readonly Member[], repair: boolean): Promise<void> {
-    const before = await this.countBadSuperblocks(members);
+    const { badSuperblocks } = this.scrubber;
+    // A view keeps an unmount waiting.
+    await this.transactions.withView(() => this.scrubber.noteBadSuperblocks(members));
+    const before = members.map((member) => badSuperblocks.get(member)?.size ?? 0);
+    badSuperblocks.clear();
     members.forEach((member, index) => {
       for (let i = 0; member.current && i < before[index]; i++) member.count('corruption');
     });
@@ -128,7 +133,7 @@ export class ScrubPass {
         await writer.commit(true);
       });
     }
-    const after = commits ? await this.countBadSuperblocks(members) : before;
+    const after = before.some((count) => count > 0) || commits ? await this.countBadSuperblocks(members) : before;
     members.forEach((member, index) => {
       this.countsOf(member).corrected += Math.max(before[index] - after[index], 0);
       this.countsOf(member).correctable += after[index];
@@ -136,13 +141,8 @@ export class ScrubPass {
   }
 
   private countBadSuperblocks(members: readonly Member[]): Promise<number[]> {
-    const count = async (member: Member): Promise<number> => {
-      const { generation } = member.seed ? member : this.volume.superblock;
-      const offsets = superblockOffsets(member.item.totalBytes);
-      const copies = await Promise.all(offsets.map((offset) => readStoredSuperblock(member, offset)));
-      return copies.filter((copy) => !copy || copy.generation < generation).length;
-    };
-    // The view keeps an unmount waiting.
+    const count = async (member: Member): Promise<number> =>
+      (await findBadSuperblocks(member, this.volume.superblock)).length;
     return this.transactions.withView(() => Promise.all(members.map(count)));
   }
 }

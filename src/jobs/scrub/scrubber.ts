@@ -4,6 +4,7 @@ import { RangeSet } from '../../base/range-set.js';
 import type { FileState } from '../../files/state.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import type { Member } from '../../volume/member.js';
+import { findBadSuperblocks } from '../../volume/superblock-io.js';
 import { ExclusiveJobs } from '../exclusive-jobs.js';
 import { rareJobs } from '../on-demand.js';
 import type { SweepOptions } from './sweep.js';
@@ -63,6 +64,8 @@ export class Scrubber {
   damaged = new RangeSet();
   /** The staleness of each device when a pass over it began, as long as that pass has mended all. */
   readonly mending = new Map<Member, number>();
+  /** The offsets of superblock copies that were found bad, until a scrub has counted them. */
+  readonly badSuperblocks = new Map<Member, Set<number>>();
 
   constructor(private readonly transactions: Transactions<FileState>) {}
 
@@ -74,6 +77,16 @@ export class Scrubber {
     return this.jobs.run(SCRUB, async () => {
       await andThen(rareJobs(), ({ ScrubPass }) => new ScrubPass(this.transactions, this).run(settings));
     });
+  }
+
+  /** Looks for bad superblock copies. Call it before a commit, which mends them and leaves no trace. */
+  async noteBadSuperblocks(members: readonly Member[]): Promise<void> {
+    const { superblock } = this.transactions.store.volume;
+    const note = async (member: Member): Promise<void> => {
+      const found = await findBadSuperblocks(member, superblock);
+      this.badSuperblocks.set(member, new Set([...(this.badSuperblocks.get(member) ?? []), ...found]));
+    };
+    await Promise.all(members.map(note));
   }
 
   /** Runs a write of a sweep and gives its result, or nothing if the mount has become read-only. */
