@@ -134,7 +134,9 @@ export async function balance({ maintenance: { balancer } }: Mount, options: Bal
   const item = itemOf(options);
   const dryRun = booleanOption('dryRun', options.dryRun ?? false);
   const run = async (): Promise<BalanceOutcome> =>
-    dryRun ? { selected: await balancer.preview(item), relocated: 0, paused: false } : balancer.start(item, options);
+    dryRun
+      ? { selected: await balancer.preview(item, options), relocated: 0, paused: false }
+      : balancer.start(item, options);
   return resultOf(await call('balance', undefined, run));
 }
 
@@ -144,9 +146,10 @@ export async function resumeBalance({ maintenance }: Mount, job: Job): Promise<B
 }
 
 export async function balanceStatus({ maintenance, transactions }: Mount): Promise<BalanceStatus> {
+  const { concluding } = maintenance.balancer;
   const stored = await transactions.read(({ forest }) => storedBalance(forest));
   const { progress } = maintenance.balancer;
   return progress
     ? { state: 'running', ...progress }
-    : { state: stored ? 'paused' : 'none', relocated: 0, done: 0, total: 0 };
+    : { state: stored && !concluding ? 'paused' : 'none', relocated: 0, done: 0, total: 0 };
 }

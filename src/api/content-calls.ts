@@ -1,3 +1,4 @@
+import { unlessAborted } from '../base/abort.js';
 import { hasCode, throwIfAborted } from '../base/errors.js';
 import type { MaybePromise } from '../base/promises.js';
 import { readData } from '../files/data/read.js';
@@ -52,8 +53,9 @@ export async function withOpenFile<T>(
   flags: OpenFlags,
   mode: number | undefined,
   work: (file: OpenFile) => Promise<T>,
+  signal?: AbortSignal,
 ): Promise<T> {
-  const file = await call('open', path, () => OpenFile.open(context, path, flags, mode));
+  const file = await call('open', path, () => OpenFile.open(context, path, flags, mode, signal));
   try {
     return await work(file);
   } finally {
@@ -71,10 +73,12 @@ export function contentCalls(context: Context): ContentCalls {
     requireLive(options.signal);
     const path = toPath(target);
     const flags = toOpenFlags(options.flag || 'r');
-    if (changesOnOpen(flags)) return withOpenFile(context, path, flags, undefined, (file) => readRest(file, options));
+    if (changesOnOpen(flags))
+      return withOpenFile(context, path, flags, undefined, (file) => readRest(file, options), options.signal);
     const find = (state: FileState): MaybePromise<Inode> => openExisting(state, path, flags);
     try {
-      return deliver(await readData(access, find, 0, Infinity, allocateWhole), encoding, options.signal);
+      const reading = readData(access, find, 0, Infinity, allocateWhole);
+      return deliver(await unlessAborted(reading, options.signal), encoding, options.signal);
     } catch (error) {
       throw inCall(error, { syscall: hasCode(error, 'EISDIR') || hasCode(error, 'EIO') ? 'read' : 'open', path });
     }
@@ -91,7 +95,7 @@ export function contentCalls(context: Context): ContentCalls {
       const mode = toMode(options.mode, 0o666);
       const bytes = writing.data;
       if (!(bytes instanceof Uint8Array) || !flags.write) {
-        return withOpenFile(context, path, flags, mode, (file) => writeOn(file, writing));
+        return withOpenFile(context, path, flags, mode, (file) => writeOn(file, writing), writing.signal);
       }
       const write = (writer: Writer): Promise<Inode> => writeFile(writer, path, bytes, flags, mode);
       const { signal } = writing;
@@ -103,10 +107,10 @@ export function contentCalls(context: Context): ContentCalls {
               .then(() => write(writer))
         : write;
       try {
-        if (!writing.flush && !flags.sync) return void (await access.write(work));
+        if (!writing.flush && !flags.sync) return void (await access.write(work, writing));
         // Held open, so that the file is still there to be made durable if its name goes meanwhile.
-        const file = await access.write(async (writer) => new OpenFile(context, await work(writer), flags));
-        await mount.syncFile(access, file.id).finally(() => file.close());
+        const file = await access.write(async (writer) => new OpenFile(context, await work(writer), flags), writing);
+        await mount.syncFile(access, file.id, signal).finally(() => file.close());
       } catch (error) {
         throw inCall(error, { syscall: 'open', path });
       }

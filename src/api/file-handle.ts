@@ -8,6 +8,7 @@ import type { Inode } from '../files/inode.js';
 import type { Writer } from '../files/state.js';
 import { InodeFlag } from '../format/inode-item.js';
 import { rareJobs } from '../jobs/on-demand.js';
+import type { StreamedFile, StreamOptions, UseFile } from '../platform/stream-source.js';
 import {
   type Time,
   toBoolean,
@@ -31,7 +32,13 @@ import {
   writeOn,
 } from './handle-contents.js';
 import { readEncodedFrom, writeEncodedTo } from './handle-encoded.js';
-import { type FileReadStream, type FileStreamOptions, type FileWriteStream, webStreamOf } from './handle-streams.js';
+import {
+  abortableFile,
+  type FileReadStream,
+  type FileStreamOptions,
+  type FileWriteStream,
+  webStreamOf,
+} from './handle-streams.js';
 import type { OpenFile } from './open-file.js';
 import { type BigIntStats, type Stats, statsMaker } from './stats.js';
 
@@ -159,17 +166,23 @@ export class FileHandle {
 
   /** A Node stream of the file's bytes. Other hosts have `readableWebStream`. */
   createReadStream(options?: FileStreamOptions): FileReadStream {
-    return createReadStream(this, toEncodingOptions(options), (stop) => this.#file.use(stop)) as FileReadStream;
+    return this.#stream(createReadStream, options) as FileReadStream;
   }
 
   /** A Node stream into the file. On other hosts, give `writeFile` a web stream. */
   createWriteStream(options?: FileStreamOptions): FileWriteStream {
-    return createWriteStream(this, toEncodingOptions(options), (stop) => this.#file.use(stop)) as FileWriteStream;
+    return this.#stream(createWriteStream, options) as FileWriteStream;
   }
 
   /** The lines of the file. On Node it is a `readline` interface. */
   readLines(options?: FileStreamOptions): AsyncIterable<string> & { close(): void } {
-    return readLines(this, toEncodingOptions(options), (stop) => this.#file.use(stop));
+    return this.#stream(readLines, options);
+  }
+
+  #stream<T>(create: (file: StreamedFile, options: StreamOptions, use: UseFile) => T, given?: FileStreamOptions): T {
+    const options = toEncodingOptions(given);
+    const file = options.signal ? abortableFile(this, this.#file, options.signal) : this;
+    return create(file, options, (stop) => this.#file.use(stop));
   }
 
   /** A web stream from the file's position on. It leaves the file open, unless `autoClose` is set. */

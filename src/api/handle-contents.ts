@@ -1,7 +1,9 @@
 // Reading and writing the whole of an open file, for the calls on paths and on handles alike.
 
 import { allocateBytes, decodeString } from '#platform';
+import { unlessAborted } from '../base/abort.js';
 import { BtrfsError, throwIfAborted } from '../base/errors.js';
+import { ignore } from '../base/promises.js';
 import type { Encoding } from '../platform/encoding.js';
 import { requireLive, toBoolean, toBytes, toEncodingOptions } from './arguments.js';
 import { type Bytes, type TextEncoding, toEncoding } from './encodings.js';
@@ -54,7 +56,7 @@ export async function readRest(file: OpenFile, given?: ReadFileOptions | string 
   const options = toEncodingOptions(given);
   const encoding = toEncoding(options.encoding);
   requireLive(options.signal);
-  return deliver(await file.read(undefined, Infinity, allocateWhole), encoding, options.signal);
+  return deliver(await file.read(undefined, Infinity, allocateWhole, options.signal), encoding, options.signal);
 }
 
 /** The checked arguments of a call that writes a whole file. */
@@ -78,6 +80,17 @@ export function toWriting(data: FileData, options: WriteFileOptions): Writing {
   return { data: checked, encoding, flush, signal: options.signal };
 }
 
+/** The chunks of a stream, which may stay silent for ever. */
+async function* untilAborted(stream: AsyncIterable<unknown>, signal: AbortSignal): AsyncGenerator<unknown> {
+  const chunks = stream[Symbol.asyncIterator]();
+  let next: IteratorResult<unknown> | undefined;
+  try {
+    while (!(next = await unlessAborted(Promise.resolve(chunks.next()), signal)).done) yield next.value;
+  } finally {
+    if (!next?.done) Promise.resolve(chunks.return?.()).catch(ignore);
+  }
+}
+
 /** Writes at the file's position. No lock is held while the caller's iterator runs. */
 export async function writeOn(file: OpenFile, { data, encoding, flush, signal }: Writing): Promise<void> {
   file.requireOpen('writeFile');
@@ -88,14 +101,16 @@ export async function writeOn(file: OpenFile, { data, encoding, flush, signal }:
   const write = (chunk: unknown): Promise<void> | undefined => {
     throwIfAborted(signal);
     const bytes = toBytes(chunk, encoding);
-    return bytes.length > 0 ? file.write(undefined, bytes) : undefined;
+    return bytes.length > 0 ? file.write(undefined, bytes, signal) : undefined;
   };
   try {
     // Bytes take their turn at once, ahead of any later call.
     if (data instanceof Uint8Array) await write(data);
-    else for await (const chunk of data) await write(chunk);
+    else
+      for await (const chunk of signal && Symbol.asyncIterator in data ? untilAborted(data, signal) : data)
+        await write(chunk);
     throwIfAborted(signal);
-    if (flush) await file.sync();
+    if (flush) await file.sync('fsync', signal);
   } finally {
     release();
   }

@@ -1,3 +1,5 @@
+import { concatBytes } from '../base/bytes.js';
+import type { StreamedFile } from '../platform/stream-source.js';
 import type { TextEncoding } from './encodings.js';
 import type { OpenFile } from './open-file.js';
 
@@ -32,6 +34,27 @@ export type FileWriteStream = (typeof globalThis extends {
 }
   ? Writable
   : unknown) & { bytesWritten: number; close(callback?: (error?: Error) => void): void; destroy(error?: Error): void };
+
+/** A handle for a stream with a signal. Node destroys a stream only once its call has ended, so that must not wait on. */
+export function abortableFile(handle: StreamedFile, file: OpenFile, signal: AbortSignal): StreamedFile {
+  const write = async (data: Uint8Array, position: number | undefined): Promise<{ bytesWritten: number }> => {
+    if (data.length > 0) await file.write(position, data, signal);
+    return { bytesWritten: data.length };
+  };
+  return {
+    get fd() {
+      return handle.fd;
+    },
+    async read(buffer, offset, length, position) {
+      const into = (count: number): Uint8Array => buffer.subarray(offset, offset + count);
+      return { bytesRead: (await file.read(position, length, into, signal)).length };
+    },
+    write: (buffer, offset, length, position) => write(buffer.subarray(offset, offset + length), position),
+    writev: (buffers, position) => write(concatBytes(buffers), position),
+    sync: () => file.sync('fsync', signal),
+    close: () => handle.close(),
+  };
+}
 
 const WEB_CHUNK_BYTES = 64 * 1024;
 

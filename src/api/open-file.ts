@@ -1,3 +1,4 @@
+import { unlessAborted } from '../base/abort.js';
 import { BtrfsError, hasCode } from '../base/errors.js';
 import { InFlight, ReadWriteLock } from '../base/locks.js';
 import { ignore, type MaybePromise, promised } from '../base/promises.js';
@@ -39,11 +40,13 @@ export class OpenFile {
     context.opened?.add(this);
   }
 
-  static open(context: Context, path: string, flags: OpenFlags, mode = 0o666): Promise<OpenFile> {
+  static open(context: Context, path: string, flags: OpenFlags, mode = 0o666, signal?: AbortSignal): Promise<OpenFile> {
     const { access } = context;
     return changesOnOpen(flags)
-      ? access.write(async (writer) => new OpenFile(context, await openFile(writer, path, flags, mode), flags))
-      : access.read((state) => OpenFile.openForReading(context, state, path, flags));
+      ? access.write(async (writer) => new OpenFile(context, await openFile(writer, path, flags, mode), flags), {
+          signal,
+        })
+      : access.read((state) => OpenFile.openForReading(context, state, path, flags), signal);
   }
 
   /** Call it as a read begins, before any commit can come between. */
@@ -69,17 +72,19 @@ export class OpenFile {
   }
 
   /** Runs one call on the file, and names it in any error. One that `moves` the position waits for others that do. */
-  async run<T>(syscall: string, work: () => Promise<T>, moves = false): Promise<T> {
+  async run<T>(syscall: string, work: () => Promise<T>, moves = false, signal?: AbortSignal): Promise<T> {
     this.requireOpen(syscall);
     this.calls.enter();
-    const waiting = moves ? this.positionLock.lock() : undefined;
-    if (waiting) await waiting;
+    const waiting = moves ? this.positionLock.lock(signal) : undefined;
+    let locked = false;
     try {
+      if (waiting) await waiting;
+      locked = moves;
       return await work();
     } catch (error) {
       throw inCall(error, { syscall });
     } finally {
-      if (moves) this.positionLock.unlock();
+      if (locked) this.positionLock.unlock();
       this.calls.leave();
     }
   }
@@ -88,11 +93,16 @@ export class OpenFile {
     if (this.closing) throw new BtrfsError('EBADF', 'file closed', { syscall });
   }
 
-  /** Reads as `readData` does, from the file's own position unless one is given. */
-  read(position: number | undefined, length: number, buffer: (count: number) => Uint8Array): Promise<Uint8Array> {
+  /** Reads as `readData` does, from the file's own position unless one is given. After an abort, it may still fill the buffer. */
+  read(
+    position: number | undefined,
+    length: number,
+    buffer: (count: number) => Uint8Array,
+    signal?: AbortSignal,
+  ): Promise<Uint8Array> {
     const read = (): Promise<Uint8Array> => {
       if (!this.flags.read) throw new BtrfsError('EBADF', 'the file is not open for reading');
-      return readData(this.context.access, this.find, position ?? this.position, length, buffer);
+      return unlessAborted(readData(this.context.access, this.find, position ?? this.position, length, buffer), signal);
     };
     if (position !== undefined) return this.run('read', read);
     const readOn = async (): Promise<Uint8Array> => {
@@ -100,11 +110,11 @@ export class OpenFile {
       this.position += data.length;
       return data;
     };
-    return this.run('read', readOn, true);
+    return this.run('read', readOn, true, signal);
   }
 
   /** Writes all of `data` or nothing. As on Linux, a file that is open for appending ignores a position. */
-  write(position: number | undefined, data: Uint8Array): Promise<void> {
+  write(position: number | undefined, data: Uint8Array, signal?: AbortSignal): Promise<void> {
     const { flags } = this;
     const work = async (writer: Writer): Promise<void> => {
       this.requireWritable();
@@ -116,9 +126,11 @@ export class OpenFile {
       if (position === undefined) this.position = start + data.length;
     };
     const { access, mount } = this.context;
-    const write = (): Promise<void> =>
-      flags.sync ? access.write(work).then(() => mount.syncFile(access, this.id)) : access.write(work);
-    return this.run('write', write, position === undefined);
+    const write = (): Promise<void> => {
+      const written = access.write(work, signal && { signal });
+      return flags.sync ? written.then(() => mount.syncFile(access, this.id, signal)) : written;
+    };
+    return this.run('write', write, position === undefined, signal);
   }
 
   /** Looks at the file, once no write to it is halfway. */
@@ -135,9 +147,11 @@ export class OpenFile {
     if (!this.flags.write) throw new BtrfsError(code, 'the file is not open for writing');
   }
 
-  sync(syscall = 'fsync'): Promise<void> {
+  sync(syscall = 'fsync', signal?: AbortSignal): Promise<void> {
     const { mount, access } = this.context;
-    return this.run(syscall, () => (this.earlier ? mount.transactions.sync() : mount.syncFile(access, this.id)));
+    return this.run(syscall, () =>
+      this.earlier ? mount.transactions.sync(signal) : mount.syncFile(access, this.id, signal),
+    );
   }
 
   /** Keeps the file open for work of several calls, until the result is called. `onClose` tells it of a waiting close. */

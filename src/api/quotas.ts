@@ -112,9 +112,9 @@ async function loadGroups({ forest, superblock }: FileState): Promise<Groups | u
 }
 
 export function quotasOf({ transactions, quotaLock }: Mount): Quotas {
-  const inTurn = (work: (jobs: RareJobs) => Promise<void>): Promise<void> =>
+  const inTurn = (work: (jobs: RareJobs) => Promise<void>, job?: Job): Promise<void> =>
     call('quotactl', undefined, async () => {
-      await quotaLock.lock();
+      await quotaLock.lock(job?.signal);
       try {
         await work(await rareJobs());
       } finally {
@@ -129,9 +129,9 @@ export function quotasOf({ transactions, quotaLock }: Mount): Quotas {
         writer.markWhole();
         await writer.commit();
         return writer.running.quotas?.groups.consistent ?? true;
-      });
+      }, job);
       if (job && !consistent) await jobs.rescanQuotas(transactions, job);
-    });
+    }, job);
   const relate = (isMember: boolean) => async (member: string, group: string, job?: Job) =>
     change(
       async (writer, jobs) =>
@@ -143,7 +143,7 @@ export function quotasOf({ transactions, quotaLock }: Mount): Quotas {
   return {
     enable: async (job) => change((writer, jobs) => jobs.enableQuotas(writer), toJob(job)),
     disable: () => change((writer, jobs) => jobs.disableQuotas(writer)),
-    rescan: (job) => inTurn((jobs) => jobs.rescanQuotas(transactions, toJob(job))),
+    rescan: async (job = {}) => inTurn((jobs) => jobs.rescanQuotas(transactions, job), toJob(job)),
     create: (group) => change(async (writer, jobs) => jobs.createGroup(writer, await findId(writer, group)), {}),
     destroy: (group) => change(async (writer, jobs) => jobs.destroyGroup(writer, await findId(writer, group))),
     assign: relate(true),

@@ -1,13 +1,18 @@
+import { onAbort } from './abort.js';
+import { AbortError } from './errors.js';
+
 interface Waiter {
   readonly exclusive: boolean;
   readonly grant: () => void;
   readonly refuse?: (error: unknown) => void;
-  next?: Waiter;
+  /** Its signal has fired. It leaves the queue on reaching the front. */
+  aborted: boolean;
+  next: Waiter | undefined;
 }
 
 /**
  * A fair lock for many readers or one writer. Taking it returns nothing when it was free, so the common case costs
- * no promise.
+ * no promise. A `signal` ends the wait with an `AbortError`, and the lock is then not taken.
  */
 export class ReadWriteLock {
   private readers = 0;
@@ -20,8 +25,13 @@ export class ReadWriteLock {
     return this.first !== undefined;
   }
 
-  lockShared(): Promise<void> | undefined {
-    if (this.writing || this.first) return new Promise((grant) => this.enqueue({ exclusive: false, grant }));
+  /** Whether `lock` would have to wait. */
+  get held(): boolean {
+    return this.writing || this.readers > 0;
+  }
+
+  lockShared(signal?: AbortSignal): Promise<void> | undefined {
+    if (this.writing || this.first) return this.wait(false, false, signal);
     this.readers++;
     return undefined;
   }
@@ -31,12 +41,8 @@ export class ReadWriteLock {
   }
 
   /** An `impatient` caller can be turned away by {@link ReadWriteLock.refuseImpatient}. */
-  lock(impatient = false): Promise<void> | undefined {
-    if (this.writing || this.readers > 0 || this.first) {
-      return new Promise((grant, refuse) =>
-        this.enqueue({ exclusive: true, grant, refuse: impatient ? refuse : undefined }),
-      );
-    }
+  lock(signal?: AbortSignal, impatient = false): Promise<void> | undefined {
+    if (this.writing || this.readers > 0 || this.first) return this.wait(true, impatient, signal);
     this.writing = true;
     return undefined;
   }
@@ -54,9 +60,26 @@ export class ReadWriteLock {
       const { next } = waiter;
       waiter.next = undefined;
       if (waiter.refuse) waiter.refuse(error());
-      else this.enqueue(waiter);
+      else if (!waiter.aborted) this.enqueue(waiter);
       waiter = next;
     }
+  }
+
+  private wait(exclusive: boolean, impatient: boolean, signal: AbortSignal | undefined): Promise<void> {
+    let stopWatching: (() => void) | undefined;
+    const waiting = new Promise<void>((grant, refuse) => {
+      const waiter = { exclusive, grant, refuse: impatient ? refuse : undefined, aborted: false, next: undefined };
+      this.enqueue(waiter);
+      if (!signal) return;
+      stopWatching = onAbort(signal, () => {
+        // This does nothing to a waiter that has been granted the lock.
+        refuse(new AbortError(signal.reason));
+        waiter.aborted = true;
+        this.wake();
+      });
+    });
+    if (stopWatching) waiting.then(stopWatching, stopWatching);
+    return waiting;
   }
 
   private enqueue(waiter: Waiter): void {
@@ -66,13 +89,15 @@ export class ReadWriteLock {
   }
 
   private wake(): void {
-    for (let waiter = this.first; waiter && !this.writing; waiter = this.first) {
-      if (waiter.exclusive && this.readers > 0) return;
-      if (waiter.exclusive) this.writing = true;
-      else this.readers++;
+    for (let waiter = this.first; waiter; waiter = this.first) {
+      if (!waiter.aborted) {
+        if (this.writing || (waiter.exclusive && this.readers > 0)) return;
+        if (waiter.exclusive) this.writing = true;
+        else this.readers++;
+        waiter.grant();
+      }
       this.first = waiter.next;
       if (!this.first) this.last = undefined;
-      waiter.grant();
     }
   }
 }

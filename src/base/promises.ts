@@ -55,14 +55,3 @@ export async function forEachLimited<T>(
 
 /** For a promise whose failure is reported elsewhere. */
 export function ignore(): void {}
-
-/** Settles as `waiting` does, or with nothing once the signal has fired. The caller then looks at the signal. */
-export function untilAborted<T>(waiting: Promise<T>, signal: AbortSignal | undefined): Promise<T | undefined> {
-  if (!signal) return waiting;
-  return new Promise((resolve, reject) => {
-    const abort = (): void => resolve(undefined);
-    if (signal.aborted) abort();
-    else signal.addEventListener('abort', abort, { once: true });
-    void waiting.then(resolve, reject).finally(() => signal.removeEventListener('abort', abort));
-  });
-}

@@ -17,7 +17,7 @@ export class ViewJob {
     work: (state: FileState, progress: ViewJob) => Promise<T>,
   ): Promise<T> {
     throwIfAborted(job.signal);
-    if (transactions.live) await transactions.sync();
+    if (transactions.live) await transactions.sync(job.signal);
     return transactions.withView((state) => work(state, new ViewJob(transactions, job)));
   }
 

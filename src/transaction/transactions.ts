@@ -1,6 +1,6 @@
 import { onBeforeExit, startIdleTimer } from '#platform';
 import type { Environment } from '../base/environment.js';
-import { Breach, BtrfsError, reasonOf } from '../base/errors.js';
+import { Breach, BtrfsError, reasonOf, throwIfAborted } from '../base/errors.js';
 import { ReadWriteLock } from '../base/locks.js';
 import { ignore, type MaybePromise } from '../base/promises.js';
 import type { Chunk } from '../format/chunk.js';
@@ -33,12 +33,20 @@ export interface Tenant<T extends Tenant<T>> {
   abandon(): Promise<void>;
 }
 
+/** How a call waits for its turn. */
+export interface Wait {
+  /** Ends the wait with an `AbortError`. The work then never runs. */
+  readonly signal?: AbortSignal;
+  /** For background work and a job's later steps, which wait for a user transaction however long that takes. */
+  readonly patient?: boolean;
+}
+
 /** The way to the trees: of the mount as a whole, or of a user transaction. `work` must not run a caller's code. */
 export interface Access<T extends Tenant<T>> {
   /** Runs beside other readers, and sees no half of a change. */
-  read<R>(work: (state: T) => MaybePromise<R>): Promise<R>;
+  read<R>(work: (state: T) => MaybePromise<R>, signal?: AbortSignal): Promise<R>;
   /** Runs alone among writers. */
-  write<R>(work: (handle: Handle<T>) => Promise<R>): Promise<R>;
+  write<R>(work: (handle: Handle<T>) => Promise<R>, wait?: Wait): Promise<R>;
 }
 
 export interface TransactionSettings {
@@ -87,11 +95,11 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
     store.volume.withExpectations = committedExpectations(store, this.holds);
   }
 
-  async read<R>(work: (state: T) => MaybePromise<R>): Promise<R> {
+  async read<R>(work: (state: T) => MaybePromise<R>, signal?: AbortSignal): Promise<R> {
     const pause = this.pacer.pace();
     if (pause) await pause;
     if (this.live && !this.user) {
-      const waiting = this.treeLock.lockShared();
+      const waiting = this.treeLock.lockShared(signal);
       if (waiting) await waiting;
       try {
         if (this.live && !this.user) {
@@ -113,20 +121,19 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
     }
   }
 
-  /** `patient` is for background work, which waits for a user transaction however long that takes. */
-  async write<R>(work: (handle: Handle<T>) => Promise<R>, patient = false): Promise<R> {
-    const waiting = this.enterGate(patient);
+  async write<R>(work: (handle: Handle<T>) => Promise<R>, wait?: Wait): Promise<R> {
+    const waiting = this.enterGate(wait?.signal, wait?.patient);
     if (waiting) await waiting;
     try {
-      return await this.change(work, false);
+      return await this.change(work, false, wait?.signal);
     } finally {
       this.gate.unlock();
     }
   }
 
   /** Runs `work` while no writer does, whether the mount is writable or not. */
-  async exclusively<R>(work: () => Promise<R>): Promise<R> {
-    await this.enterGate(false);
+  async exclusively<R>(work: () => Promise<R>, signal?: AbortSignal): Promise<R> {
+    await this.enterGate(signal);
     try {
       this.requireMounted();
       return await work();
@@ -159,22 +166,26 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
   }
 
   /** Makes every accepted change durable. */
-  async sync(): Promise<void> {
+  async sync(signal?: AbortSignal): Promise<void> {
     this.requireMounted();
     // A user transaction began with a commit, and its own changes are not the caller's to make durable.
     if (this.user) return;
     await this.exclusively(async () => {
-      if (this.live || this.failure) await this.change((handle) => handle.commit(), false);
-    });
+      if (this.live || this.failure) await this.change((handle) => handle.commit(), false, signal);
+    }, signal);
   }
 
-  async begin(): Promise<UserTransaction<T>> {
-    await this.enterGate(false);
+  async begin(signal?: AbortSignal): Promise<UserTransaction<T>> {
+    await this.enterGate(signal);
     try {
-      return await this.change(async (handle) => {
-        await handle.commit();
-        return (this.user = new UserTransaction(this));
-      }, false);
+      return await this.change(
+        async (handle) => {
+          await handle.commit();
+          return (this.user = new UserTransaction(this));
+        },
+        false,
+        signal,
+      );
     } catch (error) {
       this.gate.unlock();
       throw error;
@@ -243,7 +254,11 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
   }
 
   /** Runs one writer's call. The caller holds the gate, or is the user transaction that does. */
-  async change<R>(work: (handle: Handle<T>) => Promise<R>, inUserTransaction: boolean): Promise<R> {
+  async change<R>(
+    work: (handle: Handle<T>) => Promise<R>,
+    inUserTransaction: boolean,
+    signal?: AbortSignal,
+  ): Promise<R> {
     const pause = this.pacer.pace();
     if (pause) await pause;
     const { live } = this;
@@ -252,10 +267,11 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
       this.requireNoFailure();
       throw new BtrfsError('EROFS', 'the volume is mounted read-only');
     }
-    const waiting = this.treeLock.lock();
+    const waiting = this.treeLock.lock(signal);
     if (waiting) await waiting;
     const handle = new Handle(this, live.running, live.state, inUserTransaction);
     try {
+      throwIfAborted(signal);
       return await work(handle);
     } catch (error) {
       if (handle.halfway || error instanceof Breach) {
@@ -316,8 +332,8 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
     throw new BtrfsError('EROFS', reason, { cause });
   }
 
-  private enterGate(patient: boolean): Promise<void> | undefined {
-    const waiting = this.gate.lock(!patient);
+  private enterGate(signal: AbortSignal | undefined, patient = false): Promise<void> | undefined {
+    const waiting = this.gate.lock(signal, !patient);
     if (waiting && !patient) this.user?.noteWaiter();
     return waiting;
   }
@@ -327,7 +343,7 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
     // A failure here aborts the transaction, and so reaches the next caller that writes.
     const commit = (): void => {
       this.cancelAutoCommit?.();
-      this.write((handle) => handle.commit(), true).catch(ignore);
+      this.write((handle) => handle.commit(), { patient: true }).catch(ignore);
     };
     const { commitInterval } = this.settings();
     const cancelTimer = commitInterval > 0 ? startIdleTimer(commit, commitInterval * 1000) : undefined;

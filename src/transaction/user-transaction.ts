@@ -3,7 +3,7 @@ import { host, type Timer } from '../base/host-globals.js';
 import { ReadWriteLock } from '../base/locks.js';
 import type { MaybePromise } from '../base/promises.js';
 import type { Handle } from './handle.js';
-import type { Access, Tenant, Transactions } from './transactions.js';
+import type { Access, Tenant, Transactions, Wait } from './transactions.js';
 
 /** One btrfs transaction that a caller ends. It holds the mount's gate, and orders its own writers with another. */
 export class UserTransaction<T extends Tenant<T>> implements Access<T> {
@@ -20,10 +20,10 @@ export class UserTransaction<T extends Tenant<T>> implements Access<T> {
     if (owner.gate.contended) this.noteWaiter();
   }
 
-  async read<R>(work: (state: T) => MaybePromise<R>): Promise<R> {
+  async read<R>(work: (state: T) => MaybePromise<R>, signal?: AbortSignal): Promise<R> {
     this.requireOpen();
     const { owner } = this;
-    await owner.treeLock.lockShared();
+    await owner.treeLock.lockShared(signal);
     try {
       await owner.pacer.pace();
       if (!owner.live || owner.user !== this) throw this.ended();
@@ -33,12 +33,12 @@ export class UserTransaction<T extends Tenant<T>> implements Access<T> {
     }
   }
 
-  async write<R>(work: (handle: Handle<T>) => Promise<R>): Promise<R> {
+  async write<R>(work: (handle: Handle<T>) => Promise<R>, wait?: Wait): Promise<R> {
     this.requireOpen();
-    await this.gate.lock();
+    await this.gate.lock(wait?.signal);
     this.writing = true;
     try {
-      return await this.owner.change(work, true);
+      return await this.owner.change(work, true, wait?.signal);
     } finally {
       this.writing = false;
       this.writes++;

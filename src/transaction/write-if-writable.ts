@@ -1,6 +1,6 @@
 import { hasCode } from '../base/errors.js';
 import type { Handle } from './handle.js';
-import type { Access, Tenant } from './transactions.js';
+import type { Access, Tenant, Wait } from './transactions.js';
 
 /**
  * For a call that only reads, but brings the trees up to date first. If the mount has turned read-only by its turn, nothing
@@ -9,13 +9,14 @@ import type { Access, Tenant } from './transactions.js';
 export async function writeIfWritable<T extends Tenant<T>, R>(
   access: Access<T>,
   work: (handle: Handle<T>) => Promise<R>,
+  wait?: Wait,
 ): Promise<R | undefined> {
   let began = false;
   try {
     return await access.write((handle) => {
       began = true;
       return work(handle);
-    });
+    }, wait);
   } catch (error) {
     if (began || !hasCode(error, 'EROFS')) throw error;
     return undefined;

@@ -19,7 +19,7 @@ it('lets readers share, and keeps later readers behind a waiting writer', async 
 it('turns away only the impatient', async () => {
   const lock = new ReadWriteLock();
   lock.lock();
-  const [impatient, patient] = [lock.lock(true), lock.lock()];
+  const [impatient, patient] = [lock.lock(undefined, true), lock.lock()];
   lock.refuseImpatient(() => new Error('busy'));
   await expect(impatient).rejects.toThrow('busy');
   lock.unlock();

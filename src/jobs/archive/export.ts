@@ -33,6 +33,7 @@ class Exporter {
 
   constructor(
     private readonly access: FileAccess,
+    private readonly signal: AbortSignal | undefined,
     private readonly top: string,
   ) {
     this.walk = new TreeWalk(top, 'follow');
@@ -42,7 +43,7 @@ class Exporter {
   async next(buffer: Uint8Array): Promise<ExportPart[]> {
     this.free = buffer;
     try {
-      return await this.access.read((state) => this.plan(state));
+      return await this.access.read((state) => this.plan(state), this.signal);
     } finally {
       await this.fetch();
     }
@@ -127,7 +128,7 @@ async function measure(access: FileAccess, top: string, signal: AbortSignal | un
     }
     return true;
   };
-  while (await access.read(step)) throwIfAborted(signal);
+  while (await access.read(step, signal)) throwIfAborted(signal);
   return total;
 }
 
@@ -135,7 +136,7 @@ async function measure(access: FileAccess, top: string, signal: AbortSignal | un
 export async function* exportTree(access: FileAccess, top: string, job: Job): AsyncGenerator<readonly ExportPart[]> {
   throwIfAborted(job.signal);
   const total = job.onProgress ? await measure(access, top, job.signal) : 0;
-  const exporter = new Exporter(access, top);
+  const exporter = new Exporter(access, job.signal, top);
   const buffers = [new Uint8Array(BATCH_BYTES), new Uint8Array(BATCH_BYTES)];
   let reading = exporter.next(buffers[0]);
   let done = 0;

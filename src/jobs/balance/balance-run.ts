@@ -69,7 +69,10 @@ export class BalanceRun {
     for (
       let queue = selected;
       queue.length > 0;
-      queue = await this.transactions.write(async (writer) => this.strays(writer, known), true)
+      queue = await this.transactions.write(async (writer) => this.strays(writer, known), {
+        patient: true,
+        signal: this.job.signal,
+      })
     ) {
       for (const { used } of queue) this.progress.total += used;
       const chunks = queue.map(({ chunk }) => chunk);

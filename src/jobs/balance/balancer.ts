@@ -1,3 +1,4 @@
+import { onAbort, unlessAborted } from '../../base/abort.js';
 import { AbortError, BtrfsError, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import { ignore } from '../../base/promises.js';
@@ -25,7 +26,10 @@ export interface BalanceOutcome {
 
 /** The balance that is running. */
 interface Active {
+  /** Fires for a pause or a cancellation, which take effect once the balance has begun. */
   readonly stop: AbortController;
+  /** Fires with the signal of a call that waits for the balance, and ends any wait for a turn. */
+  readonly abort: AbortController;
   readonly listeners: Set<Job>;
   pausing: boolean;
   run?: BalanceRun;
@@ -40,6 +44,8 @@ export async function storedBalance({ root }: Forest): Promise<BalanceItem | und
 
 /** Starts, pauses, resumes and cancels the balance of a mount. The balance item lives from its start to its end. */
 export class Balancer {
+  /** Set while the item of a balance that has ended waits to be deleted. */
+  concluding = false;
   private active?: Active;
 
   constructor(
@@ -55,12 +61,12 @@ export class Balancer {
   }
 
   /** The chunks that a balance would take now. */
-  async preview(item: BalanceItem): Promise<ChunkUse[]> {
+  async preview(item: BalanceItem, job: Job): Promise<ChunkUse[]> {
     const { transactions } = this;
     const { requirePossible, selectChunks } = await rareJobs();
     requirePossible(transactions.store.volume, item);
-    if (transactions.live && !transactions.user) await writeIfWritable(transactions, (writer) => writer.settle());
-    return selectChunks(await readChunkUses(transactions), item);
+    if (transactions.live && !transactions.user) await writeIfWritable(transactions, (writer) => writer.settle(), job);
+    return selectChunks(await unlessAborted(readChunkUses(transactions), job.signal), item);
   }
 
   start(item: BalanceItem, job: Job): Promise<BalanceOutcome> {
@@ -118,7 +124,12 @@ export class Balancer {
   ): Promise<BalanceOutcome> {
     throwIfAborted(job.signal);
     return this.jobs.run('a balance', () => {
-      const active: Active = { stop: new AbortController(), listeners: new Set(), pausing: false };
+      const active: Active = {
+        stop: new AbortController(),
+        abort: new AbortController(),
+        listeners: new Set(),
+        pausing: false,
+      };
       this.active = active;
       active.outcome = this.carryOut(active, patient, choose).finally(() => (this.active = undefined));
       return this.follow(active, job);
@@ -126,14 +137,18 @@ export class Balancer {
   }
 
   private async follow(active: Active, job: Job): Promise<BalanceOutcome> {
-    const cancel = (): void => active.stop.abort(job.signal?.reason);
-    throwIfAborted(job.signal);
-    job.signal?.addEventListener('abort', cancel);
+    const { signal } = job;
+    const cancel = (): void => {
+      active.stop.abort(signal?.reason);
+      active.abort.abort(signal?.reason);
+    };
+    throwIfAborted(signal);
+    const stopWatching = signal && onAbort(signal, cancel);
     active.listeners.add(job);
     try {
       return await (active.outcome as Promise<BalanceOutcome>);
     } finally {
-      job.signal?.removeEventListener('abort', cancel);
+      stopWatching?.();
     }
   }
 
@@ -143,11 +158,12 @@ export class Balancer {
     choose: (writer: Writer) => Promise<BalanceItem>,
   ): Promise<BalanceOutcome> {
     const { transactions } = this;
+    const { signal } = active.abort;
     const { BalanceRun, beginBalance } = await rareJobs();
-    const { item, selected } = await transactions.write(
-      async (writer) => beginBalance(writer, await choose(writer)),
+    const { item, selected } = await transactions.write(async (writer) => beginBalance(writer, await choose(writer)), {
       patient,
-    );
+      signal,
+    });
     const onProgress: Job['onProgress'] = (progress) => active.listeners.forEach((job) => job.onProgress?.(progress));
     const run = (active.run = new BalanceRun(transactions, this.relocator, item, {
       signal: active.stop.signal,
@@ -155,17 +171,26 @@ export class Balancer {
     }));
     try {
       await run.run(selected);
-      await transactions.write(conclude, true);
+      await transactions.write(conclude, { patient: true, signal });
       return { selected, relocated: run.relocated, paused: false };
     } catch (error) {
       const unmountedOrReadOnly = !transactions.live && transactions.failure === undefined;
       if (unmountedOrReadOnly || (active.pausing && error instanceof AbortError)) {
-        if (transactions.live) await transactions.write((writer) => writer.commit(), true).catch(ignore);
+        if (transactions.live) await this.lastStep((writer) => writer.commit(), signal);
         return { selected, relocated: run.relocated, paused: true };
       }
-      await transactions.write(conclude, true).catch(ignore);
+      this.concluding = true;
+      await this.lastStep(conclude, signal, () => (this.concluding = false));
       throw error;
     }
+  }
+
+  /** A step that must run in any case. An aborted call does not wait for its turn: later writers queue behind it. */
+  private async lastStep(work: (writer: Writer) => Promise<void>, signal: AbortSignal, then = ignore): Promise<void> {
+    const { transactions } = this;
+    const mustQueue = transactions.gate.held;
+    const step = transactions.write(work, { patient: true }).catch(ignore).finally(then);
+    await (mustQueue ? unlessAborted(step, signal).catch(ignore) : step);
   }
 }
 

@@ -40,7 +40,7 @@ export class Cleaner {
     if (this.queue.depth > 1) return;
     const step = async (writer: Writer): Promise<boolean> => !this.stopped && this.reserveAndStep(writer);
     const run = async (): Promise<void> => {
-      while (await this.transactions.write(step, true));
+      while (await this.transactions.write(step, { patient: true }));
     };
     this.queue.submit(run).catch(ignore);
   }
@@ -53,15 +53,15 @@ export class Cleaner {
   /** Does the work now, and commits, so that the space can be used. */
   async finish(job: Job): Promise<void> {
     const remaining = (): Promise<number> =>
-      this.transactions.read(async (state) => (await droppableTrees(state, Infinity)).length);
+      this.transactions.read(async (state) => (await droppableTrees(state, Infinity)).length, job.signal);
     let total = await remaining();
     for (let left = total; left > 0; left = await remaining()) {
       throwIfAborted(job.signal);
       total = Math.max(total, left);
       job.onProgress?.({ done: total - left, total });
-      await this.transactions.write((writer) => this.reserveAndStep(writer));
+      await this.transactions.write((writer) => this.reserveAndStep(writer), job);
     }
-    await this.transactions.sync();
+    await this.transactions.sync(job.signal);
     job.onProgress?.({ done: total, total });
   }
 

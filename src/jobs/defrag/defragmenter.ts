@@ -53,7 +53,7 @@ export class Defragmenter {
       if (inode.type !== Mode.DIRECTORY) inode.requireFile();
       if (!inode.isPlaceholder) inode.requireChangeable(0);
       return { top: targetOf(inode), firstNew: await nextObjectId(inode.subvolume.tree) };
-    });
+    }, job);
     const share = (size: number): number => Math.max(Math.min(size, range.end) - range.start, 0);
     let [done, total] = [0, 0];
     if (job.onProgress) for await (const { size } of this.filesOf(top, firstNew, job)) total += share(size);
@@ -70,7 +70,7 @@ export class Defragmenter {
       );
       done += share(file.size);
     }
-    await transactions.write((writer) => writer.commit(), true);
+    await transactions.write((writer) => writer.commit(), { patient: true, signal: job.signal });
     job.onProgress?.({ done: total, total });
   }
 
@@ -114,10 +114,11 @@ export class Defragmenter {
       }
     };
     for (let position = alignDown(range.start, sectorSize); position < end; onStep?.(position)) {
-      throwIfAborted(signal);
       position =
-        (await this.transactions.write((writer) => this.relocator.step(writer, () => step(writer, position)), true)) ??
-        position;
+        (await this.transactions.write((writer) => this.relocator.step(writer, () => step(writer, position)), {
+          patient: true,
+          signal,
+        })) ?? position;
     }
   }
 
@@ -129,7 +130,10 @@ export class Defragmenter {
     for (let place = open.pop(); place; place = open.pop()) {
       throwIfAborted(job.signal);
       const { directory, index } = place;
-      const { children, next } = await this.transactions.read((state) => listChildren(state, directory, index));
+      const { children, next } = await this.transactions.read(
+        (state) => listChildren(state, directory, index),
+        job.signal,
+      );
       if (next !== undefined) open.push({ directory, index: next });
       for (const child of children) {
         if (child.inode >= firstNew) continue;

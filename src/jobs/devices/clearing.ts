@@ -65,13 +65,16 @@ export class Clearing {
   /** With `optional`, a group that finds no room stays. */
   private async relocate(pick: (space: Space) => BlockGroup[], limit: number, optional = false): Promise<void> {
     const { progress, job } = this;
-    const queue = await this.transactions.write(async (writer) => {
-      this.member.placementLimit = limit;
-      await writer.commit();
-      const groups = pick(writer.space);
-      progress.total = progress.done + usedBytes(groups);
-      return groups.map(({ chunk, used }) => ({ chunk, used }));
-    }, true);
+    const queue = await this.transactions.write(
+      async (writer) => {
+        this.member.placementLimit = limit;
+        await writer.commit();
+        const groups = pick(writer.space);
+        progress.total = progress.done + usedBytes(groups);
+        return groups.map(({ chunk, used }) => ({ chunk, used }));
+      },
+      { patient: true, signal: job.signal },
+    );
     const chunks = queue.map(({ chunk }) => chunk);
     for (const [index, { chunk, used }] of queue.entries()) {
       const before = progress.done;

@@ -27,10 +27,10 @@ export async function removeDevice(
     await requireNoPausedBalance(writer.forest);
     await writer.commit();
     requireDispensable(writer.space, member);
-  });
+  }, job);
   try {
     await new Clearing(transactions, relocator, member, job).clearFrom(0);
-    await transactions.write((writer) => takeOut(writer, member), true);
+    await transactions.write((writer) => takeOut(writer, member), { patient: true, signal: job.signal });
   } finally {
     member.placementLimit = Infinity;
   }

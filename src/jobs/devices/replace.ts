@@ -37,7 +37,7 @@ export async function replaceDevice(
       member.replacement = prepared;
       await writer.commit();
       return prepared;
-    });
+    }, options);
     const write = async (request: () => Promise<unknown>): Promise<void> => {
       if (await scrubber.ifWritable(() => request().then(() => true))) return;
       transactions.requireMounted();
@@ -54,7 +54,7 @@ export async function replaceDevice(
       copy: (bytes, offset) => write(() => target.write(bytes, offset)),
     };
     await new Sweep(transactions, new Map([[member, 0]]), findings, options).run();
-    await transactions.write((writer) => switchOver(writer, member, target), true);
+    await transactions.write((writer) => switchOver(writer, member, target), { patient: true, signal: options.signal });
     return damaged;
   } finally {
     member.replacement = undefined;

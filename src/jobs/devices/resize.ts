@@ -62,7 +62,7 @@ export async function resizeDevice(
     if (target < SMALLEST_DEVICE)
       throw new BtrfsError('EINVAL', `a device needs at least ${formatSize(SMALLEST_DEVICE)}`);
     return target;
-  });
+  }, job);
   if (size >= before) return;
 
   try {
@@ -76,7 +76,7 @@ export async function resizeDevice(
         size = Math.min(size + alignUp(size / 128, MiB), before);
       }
     }
-    await transactions.write((writer) => shrink(writer, member, device, size), true);
+    await transactions.write((writer) => shrink(writer, member, device, size), { patient: true, signal: job.signal });
   } finally {
     member.placementLimit = Infinity;
   }

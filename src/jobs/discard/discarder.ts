@@ -121,7 +121,7 @@ export class Discarder {
   private async onTimer(): Promise<void> {
     const { transactions } = this;
     this.cancelTimer?.();
-    if (this.active) await transactions.write((writer) => this.turn(writer), true).catch(ignore);
+    if (this.active) await transactions.write((writer) => this.turn(writer), { patient: true }).catch(ignore);
     this.cancelTimer = undefined;
     if (!transactions.live || !this.active) this.pending.clear();
     if (this.pending.size > 0) this.schedule();

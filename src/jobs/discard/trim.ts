@@ -14,7 +14,7 @@ export async function trim(
 ): Promise<number> {
   const { volume } = transactions.store;
   throwIfAborted(job.signal);
-  await transactions.write((writer) => writer.commit());
+  await transactions.write((writer) => writer.commit(), job);
   const members = [...volume.members.values()].filter(canDiscard);
   if (members.length === 0) throw new BtrfsError('ENOTSUP', 'no device of the volume can discard');
   const steps = [
@@ -30,10 +30,9 @@ export async function trim(
   ];
   let bytes = 0;
   for (const [index, step] of steps.entries()) {
-    throwIfAborted(job.signal);
     bytes += await transactions.write(
       (writer) => discarder.discard(writer, (places) => step(places, writer), minLength),
-      true,
+      { patient: true, signal: job.signal },
     );
     job.onProgress?.({ done: index + 1, total: steps.length });
   }

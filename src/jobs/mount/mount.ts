@@ -155,12 +155,12 @@ export class Mount implements FileServices {
   }
 
   /** Makes one file durable. Through a user transaction, it only writes data back. */
-  async syncFile(access: FileAccess, id: InodeId): Promise<void> {
+  async syncFile(access: FileAccess, id: InodeId, signal?: AbortSignal): Promise<void> {
     const { transactions } = this;
     transactions.requireMounted();
     // A user transaction began with a commit, so nothing outside it is waiting.
     if (access === transactions && (transactions.user || !(transactions.live || transactions.failure))) return;
-    await access.write(async (writer) => syncInode(writer, await loadOpenInode(writer.state, id)));
+    await access.write(async (writer) => syncInode(writer, await loadOpenInode(writer.state, id)), { signal });
   }
 
   /** Gives up one handle on a file. If that lets the file or its subvolume go, this begins their deletion. */
@@ -172,7 +172,7 @@ export class Mount implements FileServices {
     if (!unlinked) return;
     // Later writers queue behind this, so a close need not wait, which beside a user transaction could be for ever.
     // A failure leaves an orphan for the next mount.
-    transactions.write((writer) => this.deleteUnlinked(writer, id), true).catch(ignore);
+    transactions.write((writer) => this.deleteUnlinked(writer, id), { patient: true }).catch(ignore);
   }
 
   /** Applies changed settings. `readOnly`, if it is set, changes the mode. */

@@ -20,7 +20,7 @@ export async function rescanQuotas(transactions: Transactions<FileState>, job: J
     if (!groups.consistent) return;
     groups.consistent = false;
     await writer.commit(true);
-  });
+  }, job);
   const { counted, tally } = await ViewJob.run(
     transactions,
     job,
@@ -41,5 +41,5 @@ export async function rescanQuotas(transactions: Transactions<FileState>, job: J
     }
     groups.consistent = true;
     await writer.commit(true);
-  });
+  }, job);
 }

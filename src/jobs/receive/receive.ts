@@ -1,6 +1,7 @@
-import { AbortError, BtrfsError, reasonOf, throwIfAborted } from '../../base/errors.js';
+import { unlessAborted } from '../../base/abort.js';
+import { BtrfsError, reasonOf, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
-import { ignore, untilAborted } from '../../base/promises.js';
+import { ignore } from '../../base/promises.js';
 import { KiB } from '../../base/size.js';
 import { resolveInode } from '../../files/paths.js';
 import type { FileState, Writer } from '../../files/state.js';
@@ -37,12 +38,12 @@ export class Receiver {
         const directory = await resolveInode(state, this.directory);
         if (directory.type !== Mode.DIRECTORY) throw new BtrfsError('ENOTDIR');
         directory.requireChangeable(InodeFlag.IMMUTABLE);
-      });
+      }, job);
       for (let next = await nextChunk(chunks, job); !next.done; next = await nextChunk(chunks, job)) {
         parser.feed(next.value);
         for (let command = parser.next(); command;) {
           const first = command;
-          command = await transactions.write((writer) => this.takeTurn(writer, first));
+          command = await transactions.write((writer) => this.takeTurn(writer, first), job);
           job.onProgress?.({ done: parser.offset, total: parser.offset });
           throwIfAborted(job.signal);
         }
@@ -112,9 +113,7 @@ function inCommand(error: unknown, command: ParsedCommand): unknown {
 async function nextChunk(chunks: AsyncIterator<Uint8Array>, { signal }: Job): Promise<IteratorResult<Uint8Array>> {
   throwIfAborted(signal);
   try {
-    const next = await untilAborted(Promise.resolve(chunks.next()), signal);
-    if (!next) throw new AbortError(signal?.reason);
-    return next;
+    return await unlessAborted(Promise.resolve(chunks.next()), signal);
   } catch (cause) {
     throw cause instanceof BtrfsError
       ? cause

@@ -118,7 +118,7 @@ export class Reclaimer {
     try {
       if (!(await this.relocator.relocate(chunk, { tight: true, proceed }))) return;
       this.relocated++;
-      await this.transactions.write((writer) => writer.commit(), true);
+      await this.transactions.write((writer) => writer.commit(), { patient: true });
     } finally {
       this.queued.delete(chunk);
     }

@@ -1,5 +1,4 @@
-import { throwIfAborted } from '../../base/errors.js';
-import { untilAborted } from '../../base/promises.js';
+import { unlessAborted } from '../../base/abort.js';
 import type { FileState, Writer } from '../../files/state.js';
 import type { Chunk } from '../../format/chunk.js';
 import type { Transactions } from '../../transaction/transactions.js';
@@ -32,10 +31,15 @@ export class Relocator {
   relocate(chunk: Chunk, relocation: Relocation): Promise<boolean> {
     const { transactions } = this;
     const waitForViews = async (): Promise<boolean> => {
-      await untilAborted(transactions.holds.released(), relocation.signal);
+      await unlessAborted(transactions.holds.released(), relocation.signal);
       return true;
     };
-    return this.evacuate(chunk, relocation, (work) => transactions.write(work, true), waitForViews);
+    return this.evacuate(
+      chunk,
+      relocation,
+      (work) => transactions.write(work, { patient: true, signal: relocation.signal }),
+      waitForViews,
+    );
   }
 
   /** The same from within a call that is reserving, and so keeps other writers out. A group that a view needs stays. */
@@ -85,12 +89,11 @@ export class Relocator {
     this.evacuations.add(evacuation);
     try {
       for (;;) {
-        const outcome = await turn(async (writer) => {
-          throwIfAborted(relocation.signal);
-          return this.step(writer, async () =>
+        const outcome = await turn((writer) =>
+          this.step(writer, async () =>
             relocation.proceed?.(writer, evacuation.moved) === false ? 'left' : evacuation.step(writer),
-          );
-        });
+          ),
+        );
         relocation.onMoved?.(evacuation.moved);
         if (outcome === 'left') return false;
         if (outcome === 'done' || (outcome === 'held' && !(await whenHeld()))) return true;

@@ -2,7 +2,7 @@ import { BtrfsError, throwIfAborted } from '../../base/errors.js';
 import { ignore } from '../../base/promises.js';
 import { RangeSet } from '../../base/range-set.js';
 import type { FileState } from '../../files/state.js';
-import type { Transactions } from '../../transaction/transactions.js';
+import type { Transactions, Wait } from '../../transaction/transactions.js';
 import { writeIfWritable } from '../../transaction/write-if-writable.js';
 import type { Member } from '../../volume/member.js';
 import { findBadSuperblocks } from '../../volume/superblock-io.js';
@@ -31,7 +31,7 @@ export class ScrubPass {
     if (settings.resume === false) throwIfAborted(settings.signal);
     if (!resumed) this.start(members, typeof settings.resume === 'object' ? settings.resume : {});
     throwIfAborted(settings.signal);
-    await this.begin(members, repair);
+    await this.begin(members, repair, settings);
     const positions = new Map(members.map((member) => [member, this.scrubber.positions.get(member) ?? 0]));
     const onProgress: SweepOptions['onProgress'] = (progress) => {
       positions.forEach((position, member) => this.scrubber.positions.set(member, position));
@@ -41,6 +41,7 @@ export class ScrubPass {
     await this.finish(
       members.filter((member) => this.volume.members.get(member.item.id) === member),
       repair,
+      settings,
     );
     this.scrubber.positions.clear();
   }
@@ -60,7 +61,7 @@ export class ScrubPass {
   }
 
   /** Commits, so that the sweep sees all that was written, and notes the stale devices that it can make current. */
-  private async begin(members: readonly Member[], repair: boolean): Promise<void> {
+  private async begin(members: readonly Member[], repair: boolean, wait: Wait): Promise<void> {
     const { transactions } = this;
     const { mending } = this.scrubber;
     for (const member of mending.keys()) if (!repair || !members.includes(member)) mending.delete(member);
@@ -70,7 +71,7 @@ export class ScrubPass {
       await writer.commit();
       if (!repair || [...this.scrubber.positions.values()].some((position) => position > 0)) return;
       for (const member of members) if (member.staleness > 0) mending.set(member, member.staleness);
-    });
+    }, wait);
   }
 
   private countsOf(member: Member): ScrubCounts {
@@ -111,7 +112,7 @@ export class ScrubPass {
   }
 
   /** Checks the superblocks. A commit mends them, makes the repairs durable, and shows stale devices to be current. */
-  private async finish(members: readonly Member[], repair: boolean): Promise<void> {
+  private async finish(members: readonly Member[], repair: boolean, wait: Wait): Promise<void> {
     const { badSuperblocks } = this.scrubber;
     // A view keeps an unmount waiting.
     await this.transactions.withView(() => this.scrubber.noteBadSuperblocks(members));
@@ -131,7 +132,7 @@ export class ScrubPass {
         for (const [member, staleness] of this.scrubber.mending)
           if (member.staleness === staleness) member.staleness = 0;
         await writer.commit(true);
-      });
+      }, wait);
     }
     const after = before.some((count) => count > 0) || commits ? await this.countBadSuperblocks(members) : before;
     members.forEach((member, index) => {

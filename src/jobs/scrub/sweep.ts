@@ -1,7 +1,8 @@
+import { unlessAborted } from '../../base/abort.js';
 import { isDamage, throwIfAborted } from '../../base/errors.js';
 import { host, type Timer } from '../../base/host-globals.js';
 import type { Job } from '../../base/job.js';
-import { allFinished, ignore, untilAborted } from '../../base/promises.js';
+import { allFinished, ignore } from '../../base/promises.js';
 import { alignDown, MiB } from '../../base/size.js';
 import type { FileState } from '../../files/state.js';
 import { type Chunk, STRIPE_LENGTH, stripeSize } from '../../format/chunk.js';
@@ -202,6 +203,9 @@ function startOf({ chunk, stripe }: Leg): number {
 /** Ends early if the signal fires. */
 async function sleep(milliseconds: number, signal: AbortSignal | undefined): Promise<void> {
   let timer: Timer | undefined;
-  await untilAborted(new Promise<void>((wake) => (timer = host.setTimeout(wake, Math.max(milliseconds, 0)))), signal);
+  await unlessAborted(
+    new Promise<void>((wake) => (timer = host.setTimeout(wake, Math.max(milliseconds, 0)))),
+    signal,
+  ).catch(ignore);
   host.clearTimeout(timer);
 }

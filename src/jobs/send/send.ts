@@ -45,7 +45,7 @@ export async function* send(transactions: Transactions<FileState>, request: Send
       if (!link) throw new BtrfsError('EINVAL', 'the top-level subvolume has no name to send: send a snapshot of it');
       release = state.services.openFiles.retainForSend(trees.map(({ id }) => id));
       return { trees, name: link.name };
-    });
+    }, request.signal);
     const views = await SnapshotViews.open(transactions, trees, request.signal);
     const [after, ...others] = views.snapshots;
     const sender = new Sender(name, after, request.parent === undefined ? undefined : others.shift(), others, request);

@@ -29,7 +29,7 @@ export class SnapshotViews {
     };
     let found = await committed();
     if (!found.every(isCurrent)) {
-      await transactions.sync();
+      await transactions.sync(signal);
       found = await committed();
     }
     const snapshots = found.map((tree) => new Snapshot(requirePresent(tree)));

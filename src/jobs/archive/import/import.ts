@@ -57,7 +57,7 @@ class Importer {
   async run(access: FileAccess): Promise<void> {
     const step = (work: (writer: Writer) => Promise<void>): Promise<void> =>
       // A failure is undone by the rollback, and need not turn the volume read-only.
-      access.write((writer) => work(writer).finally(() => writer.markWhole()));
+      access.write((writer) => work(writer).finally(() => writer.markWhole()), this.plan);
     for (let batch = await this.gather(); batch.parts.length > 0;) {
       const next = await this.gather();
       await step((writer) => this.store(writer, batch));
@@ -127,7 +127,7 @@ class Importer {
 
 /** Adds a tree to a volume: all of it, durably, or after a failure none of it. */
 export async function importTree(mount: Mount, source: TreeSource, plan: ImportPlan): Promise<void> {
-  const transaction = await mount.transactions.begin();
+  const transaction = await mount.transactions.begin(plan.signal);
   const importer = new Importer(mount, source, plan);
   try {
     await importer.run(transaction);
