@@ -6,7 +6,7 @@ import { ItemType, ObjectId } from './constants.js';
 import { Key } from './key.js';
 
 export const BLOCK_GROUP_ITEM_SIZE = 24;
-export const BlockGroupField = { USED: 0, FLAGS: 16 } as const;
+export const BlockGroupField = { USED: 0, CHUNK_OBJECT_ID: 8, FLAGS: 16 } as const;
 export const FREE_SPACE_INFO_SIZE = 8;
 /** A bitmap item has this many bytes, with a bit for each sector; 1 is free. A block group's last may be shorter. */
 export const BITMAP_BYTES = 256;
@@ -21,7 +21,7 @@ export function encodeBlockGroupItem(chunk: Chunk, used: number): Uint8Array {
   const bytes = new Uint8Array(BLOCK_GROUP_ITEM_SIZE);
   const view = viewOf(bytes);
   set64(view, BlockGroupField.USED, used);
-  set64(view, 8, ObjectId.FIRST_FREE);
+  set64(view, BlockGroupField.CHUNK_OBJECT_ID, ObjectId.FIRST_FREE);
   set64(view, BlockGroupField.FLAGS, chunkFlags(chunk));
   return bytes;
 }

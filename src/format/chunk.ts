@@ -53,7 +53,8 @@ export const STRIPE_LENGTH = 64 * KiB;
 const CHUNK_HEADER_SIZE = 48;
 const STRIPE_SIZE = 32;
 const DEV_EXTENT_SIZE = 48;
-export const DeviceExtentField = { CHUNK: 16, LENGTH: 24 } as const;
+export const ChunkField = { SECTOR_SIZE: 40, SUB_STRIPES: 46 } as const;
+export const DeviceExtentField = { CHUNK_TREE: 0, CHUNK_OBJECT_ID: 8, CHUNK: 16, LENGTH: 24 } as const;
 
 /** Where one stripe of a chunk lies. */
 export interface Stripe {
@@ -147,9 +148,9 @@ export function encodeChunk(chunk: Chunk, sectorSize: number): Uint8Array {
   set64(view, 24, chunkFlags(chunk));
   view.setUint32(32, STRIPE_LENGTH, true);
   view.setUint32(36, STRIPE_LENGTH, true);
-  view.setUint32(40, sectorSize, true);
+  view.setUint32(ChunkField.SECTOR_SIZE, sectorSize, true);
   view.setUint16(44, chunk.stripes.length, true);
-  view.setUint16(46, chunk.profile.name === 'raid10' ? 2 : 1, true);
+  view.setUint16(ChunkField.SUB_STRIPES, chunk.profile.name === 'raid10' ? 2 : 1, true);
   chunk.stripes.forEach((stripe, index) => {
     const at = chunkItemSize(index);
     set64(view, at, stripe.deviceId);
@@ -167,8 +168,8 @@ export function deviceExtentKey(stripe: Stripe): Key {
 export function encodeDeviceExtent(chunk: Chunk, chunkTreeUuid: Uint8Array): Uint8Array {
   const bytes = new Uint8Array(DEV_EXTENT_SIZE);
   const view = viewOf(bytes);
-  set64(view, 0, ObjectId.CHUNK_TREE);
-  set64(view, 8, ObjectId.FIRST_FREE);
+  set64(view, DeviceExtentField.CHUNK_TREE, ObjectId.CHUNK_TREE);
+  set64(view, DeviceExtentField.CHUNK_OBJECT_ID, ObjectId.FIRST_FREE);
   set64(view, DeviceExtentField.CHUNK, chunk.start);
   set64(view, DeviceExtentField.LENGTH, stripeSize(chunk));
   bytes.set(chunkTreeUuid, 32);

@@ -9,6 +9,7 @@ export const DIR_ENTRY_HEADER_SIZE = 30;
 export const DirField = {
   LOCATION: 0,
   LOCATION_TYPE: 8,
+  LOCATION_OFFSET: 9,
   TRANSID: 17,
   VALUE_LENGTH: 25,
   NAME_LENGTH: 27,

@@ -4,7 +4,16 @@ import { admitLargeNumbers } from '../base/shapes.js';
 
 export const INODE_ITEM_SIZE = 160;
 /** Offsets of the fields that are read without decoding the whole item. */
-export const InodeField = { GENERATION: 0, SIZE: 16, NBYTES: 24, NLINK: 40, MODE: 52, FLAGS: 64 } as const;
+export const InodeField = {
+  GENERATION: 0,
+  TRANSID: 8,
+  SIZE: 16,
+  NBYTES: 24,
+  NLINK: 40,
+  MODE: 52,
+  FLAGS: 64,
+  READ_ONLY_FLAGS: 68,
+} as const;
 
 export const InodeFlag = {
   NODATASUM: 1 << 0,

@@ -2,25 +2,25 @@ import { isDamage, throwIfAborted } from '../../base/errors.js';
 import { ignore } from '../../base/promises.js';
 import { MiB } from '../../base/size.js';
 import type { BlockDevice } from '../../device/block-device.js';
-import { ItemType, ObjectId } from '../../format/constants.js';
+import { ObjectId } from '../../format/constants.js';
 import { CompatRo, hasCompatRo } from '../../format/features.js';
-import { decodeRootItem, newRootItem } from '../../format/root-item.js';
 import type { Superblock } from '../../format/superblock.js';
-import type { BlockPointer } from '../../format/tree-block.js';
 import { Forest } from '../../transaction/forest.js';
 import { type OpenVolume, openVolume } from '../../transaction/open-volume.js';
 import type { BlockStore } from '../../tree/block-store.js';
-import { Tree } from '../../tree/tree.js';
+import type { Tree } from '../../tree/tree.js';
 import { BlockGroupItems } from './block-groups.js';
-import { checkChecksumTree } from './checksums.js';
+import { checkChecksumTree, checkChecksumUse } from './checksums.js';
 import { checkChunkTree, checkDeviceTree } from './devices.js';
 import { ExtentItems } from './extents.js';
 import type { Problem } from './findings.js';
 import { checkFreeSpace } from './free-space.js';
+import { checkLog } from './log.js';
 import { checkQuotas } from './quotas.js';
 import { Recount } from './references.js';
 import { Roots } from './roots.js';
 import { checkSubvolumes } from './subvolumes.js';
+import { checkSuperblocks } from './superblocks.js';
 import { type CheckOptions, Survey } from './survey.js';
 import { walkItems, walkLeaves } from './walker.js';
 
@@ -40,6 +40,7 @@ export async function checkDevices(devices: readonly BlockDevice[], options: Che
   }
   const { store, fallbackReason } = opened;
   const problems = await checkCommit(store, options).finally(() => store.fetcher.stop());
+  problems.unshift(...(await checkSuperblocks(devices)));
   if (fallbackReason === undefined) return problems;
   return [{ kind: 'superblock', message: `a later copy was checked, because ${fallbackReason}` }, ...problems];
 }
@@ -105,21 +106,6 @@ async function read(survey: Survey): Promise<Survey> {
   }
   await checkSubvolumes(survey, roots);
   if (superblock.logRoot) await checkLog(survey, superblock.logRoot);
+  checkChecksumUse(survey);
   return survey;
-}
-
-/** The fsync log must be readable, and lie in space that the last commit leaves free. */
-async function checkLog(survey: Survey, top: BlockPointer): Promise<void> {
-  const items = [newRootItem(ObjectId.TREE_LOG, top, 0)];
-  for (const item of items) {
-    await walkLeaves(survey, new Tree(ObjectId.TREE_LOG, item, survey.store), (leaf) => {
-      const { address, bytes } = leaf;
-      if ([survey.usedByTrees, survey.usedByData].some((used) => used.overlaps(address, address + bytes.length))) {
-        survey.findings.report('extent', { address }, `the fsync log has a block at ${address}, which is in other use`);
-      }
-      for (let slot = 0; item === items[0] && slot < leaf.count; slot++) {
-        if (leaf.type(slot) === ItemType.ROOT_ITEM) items.push(decodeRootItem(leaf.data(slot)));
-      }
-    });
-  }
 }

@@ -63,7 +63,7 @@ class DataReader {
   }
 }
 
-/** Checks that checksums belong to data, and notes which data has them. With the `data` option it verifies them. */
+/** Notes which data has checksums. With the `data` option it verifies them. */
 export async function checkChecksumTree(survey: Survey, tree: Tree): Promise<void> {
   const { sectorSize, nodeSize, checksum } = survey.superblock;
   const most = splittableChecksums(nodeSize, checksum.size);
@@ -85,8 +85,20 @@ export async function checkChecksumTree(survey: Survey, tree: Tree): Promise<voi
     const fault = `the ${end - start} bytes of data at ${start} cannot be read, or do not match their checksums`;
     survey.findings.report('data', { address: start }, fault);
   }
-  if (survey.incomplete.has(ObjectId.EXTENT_TREE)) return;
+}
+
+/** Checks that checksums belong to data that has been written, once every tree has been read. */
+export function checkChecksumUse(survey: Survey): void {
+  const { incomplete, usedByData, usedByLog } = survey;
+  if (incomplete.has(ObjectId.EXTENT_TREE) || incomplete.has(ObjectId.TREE_LOG)) return;
   for (const { start, end } of survey.checksummed.ranges()) {
-    for (const gap of survey.usedByData.gaps(start, end)) report(survey, gap.start, 'belong to no data extent');
+    for (const gap of usedByData.gaps(start, end)) {
+      for (const stray of usedByLog.gaps(gap.start, gap.end)) report(survey, stray.start, 'belong to no data extent');
+    }
+  }
+  if (incomplete.size > 0) return;
+  for (const { start, end } of survey.preallocatedWithChecksums.ranges()) {
+    if (survey.writtenExtents.overlaps(start, end) || usedByLog.overlaps(start, end)) continue;
+    report(survey, start, 'belong to a preallocated extent that no file has written');
   }
 }

@@ -1,9 +1,8 @@
-import { getI64 } from '../../base/bytes.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
 import { DIR_ENTRY_HEADER_SIZE, dirEntrySize, DirField, findDirEntry } from '../../format/dir-item.js';
 import { Incompat } from '../../format/features.js';
 import { COMPRESSORS, FileExtentField } from '../../format/file-extent.js';
-import { InodeField, Mode } from '../../format/inode-item.js';
+import { Mode } from '../../format/inode-item.js';
 import { extrefKey, readInodeRefs } from '../../format/inode-ref.js';
 import type { Key } from '../../format/key.js';
 import type { TreeBlock } from '../../tree/block.js';
@@ -96,12 +95,10 @@ export class FileFold implements TreeFold<FileSummary> {
     const end = at + leaf.dataSize(slot);
     switch (leaf.type(slot)) {
       case ItemType.INODE_ITEM:
-        if (leaf.offset(slot) !== 0 || inode.id < ObjectId.FIRST_FREE) return 'has an inode item under a bad key';
+        if (leaf.offset(slot) !== 0) return undefined;
         inode.addItem(view, at);
         if (inode.nlink === 0) summary.unlinked.push(inode.id);
-        return getI64(view, at + InodeField.GENERATION) > superblock.generation + 1
-          ? 'is newer than the volume'
-          : undefined;
+        return inode.id === ObjectId.ROOT_TREE_DIR ? 'has a number that only the root tree may use' : undefined;
       case ItemType.INODE_REF: {
         const mayBeDirectory = inode.mode === 0 || (inode.mode & Mode.TYPE_MASK) === Mode.DIRECTORY;
         if (mayBeDirectory && leaf.offset(slot) >= inode.id) summary.moved.push(inode.id);

@@ -34,6 +34,8 @@ export class InodeTally {
   /** The first file offset at which each of these was seen. */
   private gap = NOWHERE;
   private overlap = NOWHERE;
+  private outOfLine = NOWHERE;
+  private compressed = NOWHERE;
   private withChecksum = NOWHERE;
   private withoutChecksum = NOWHERE;
 
@@ -61,11 +63,19 @@ export class InodeTally {
     const address = inline ? 0 : getI64(view, at + FileExtentField.ADDRESS);
     this.cover(position, position + (inline ? alignUp(length, survey.superblock.sectorSize) : length));
     if (inline || address !== 0) this.extentBytes += length;
-    if (address === 0 || kind === ExtentKind.PREALLOC) return;
+    if (!inline) this.outOfLine = Math.min(this.outOfLine, position);
+    if (address === 0) return;
 
     const compressed = bytes[at + FileExtentField.COMPRESSION] !== 0;
     const start = compressed ? address : address + getI64(view, at + FileExtentField.OFFSET);
-    const end = start + (compressed ? getI64(view, at + FileExtentField.DISK_BYTES) : length);
+    const diskBytes = getI64(view, at + FileExtentField.DISK_BYTES);
+    const end = start + (compressed ? diskBytes : length);
+    if (kind === ExtentKind.PREALLOC) {
+      if (survey.checksummed.overlaps(start, end)) survey.preallocatedWithChecksums.add(start, end);
+      return;
+    }
+    survey.writtenExtents.add(address, address + diskBytes);
+    if (compressed) this.compressed = Math.min(this.compressed, position);
     const covered = covers(survey.checksummed, start, end);
     if (!covered) this.withoutChecksum = Math.min(this.withoutChecksum, position);
     if (covered || survey.checksummed.overlaps(start, end)) this.withChecksum = Math.min(this.withChecksum, position);
@@ -81,7 +91,7 @@ export class InodeTally {
     sum.extentBytes = this.extentBytes + next.extentBytes;
     sum.start = this.start;
     sum.end = this.end;
-    for (const mark of ['gap', 'overlap', 'withChecksum', 'withoutChecksum'] as const) {
+    for (const mark of ['gap', 'overlap', 'outOfLine', 'compressed', 'withChecksum', 'withoutChecksum'] as const) {
       sum[mark] = Math.min(this[mark], next[mark]);
     }
     if (next.start !== NOWHERE) sum.cover(next.start, next.end);
@@ -97,9 +107,9 @@ export class InodeTally {
     if (this.id === ObjectId.FIRST_FREE && type !== Mode.DIRECTORY) report('inode', 'is the top, but no directory');
     if (type !== Mode.DIRECTORY && this.nameBytes > 0) report('directory', 'has entries, but is no directory');
     if (type === Mode.DIRECTORY && this.nlink > 1) report('link-count', `is a directory with ${this.nlink} links`);
-    if (type === Mode.DIRECTORY && this.nlink === 0 && this.nameBytes > 0) report('directory', 'is deleted, not empty');
     const hasData = type === Mode.FILE || type === Mode.SYMLINK;
     if (!hasData && this.start !== NOWHERE) report('inode', 'has extents, but is neither a file nor a symlink');
+    if (type === Mode.SYMLINK && this.outOfLine !== NOWHERE) report('inode', 'is a symlink whose target is not inline');
     if (this.overlap !== NOWHERE) report('inode', `has extents that overlap at offset ${this.overlap}`);
     // An orphan may be half deleted.
     if (this.nlink === 0) return;
@@ -116,6 +126,7 @@ export class InodeTally {
       report('inode', `has no extent or hole item at offset ${gap}`);
     }
     if (this.flags & InodeFlag.NODATASUM) {
+      if (this.compressed !== NOWHERE) report('checksum', `is nodatasum, but compressed at offset ${this.compressed}`);
       if (this.withChecksum === NOWHERE) return;
       report('checksum', `is nodatasum, but has checksums at offset ${this.withChecksum}`);
     } else if (this.withoutChecksum !== NOWHERE && !survey.incomplete.has(ObjectId.CSUM_TREE)) {

@@ -125,10 +125,10 @@ export class Roots {
     const reachable = new Set<number>([ObjectId.FS_TREE]);
     for (const id of reachable) for (const { child } of this.linksFrom(id)) reachable.add(child);
     for (const { id, item } of this.subvolumes.values()) {
+      if (item.directoryId !== ObjectId.FIRST_FREE) this.report(id, `names ${item.directoryId} as its top directory`);
       if (!isSubvolumeId(id)) continue;
       if (item.refs > 0 && !reachable.has(id)) this.report(id, 'has no path from the top subvolume');
       if (item.refs === 0 && !this.orphans.has(id)) this.report(id, 'is deleted, but has no orphan item');
-      if (item.directoryId !== ObjectId.FIRST_FREE) this.report(id, `names ${item.directoryId} as its top directory`);
     }
   }
 

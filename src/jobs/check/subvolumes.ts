@@ -1,12 +1,14 @@
-import { bytesEqual, getI64 } from '../../base/bytes.js';
+import { bytesEqual, getI64, viewOf } from '../../base/bytes.js';
 import { AbortError, BtrfsError } from '../../base/errors.js';
+import { decodeText } from '../../base/text.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
 import { DIR_ENTRY_HEADER_SIZE } from '../../format/dir-item.js';
+import { refHeaderSize } from '../../format/inode-ref.js';
 import { Key } from '../../format/key.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Tree } from '../../tree/tree.js';
 import { FileFold, type FileSummary } from './file-summary.js';
-import { explainNames } from './names.js';
+import { explainNames, sumStaleIndexes } from './names.js';
 import type { Roots, SubvolumeLink } from './roots.js';
 import type { Survey } from './survey.js';
 import { Walker } from './walker.js';
@@ -28,8 +30,10 @@ export async function checkSubvolumes(survey: Survey, roots: Roots): Promise<voi
     if (summary.head?.id !== ObjectId.FIRST_FREE || summary.head.nlink === 0) report('has no top directory');
     checkOrphans(survey, tree, summary);
     try {
-      if (summary.low === 0 && summary.high === 0) await checkLoops(survey, tree, summary.moved);
-      else if (explained++ < MOST_EXPLAINED) await explainNames(survey, tree);
+      if (!(await hasTopRef(tree))) report("has a top directory that lacks its ref '..' of index 0");
+      const stale = await sumStaleIndexes(tree, summary.unlinked);
+      if (summary.low === stale.low && summary.high === stale.high) await checkLoops(survey, tree, summary.moved);
+      else if (explained++ < MOST_EXPLAINED) await explainNames(survey, tree, new Set(summary.unlinked));
       else report('has directory entries, inode refs or link counts that disagree');
       for (const link of roots.linksFrom(tree.id)) await checkLink(survey, tree, link);
     } catch (error) {
@@ -37,6 +41,13 @@ export async function checkSubvolumes(survey: Survey, roots: Roots): Promise<voi
       findings.report('block', { tree: tree.id }, `in tree ${tree.id}, ${error.reason}`);
     }
   }
+}
+
+async function hasTopRef(tree: Tree): Promise<boolean> {
+  const cursor = new Cursor(tree);
+  if (!(await cursor.seek(Key.of(ObjectId.FIRST_FREE, ItemType.INODE_REF, ObjectId.FIRST_FREE)))) return false;
+  const { data } = cursor;
+  return getI64(viewOf(data), 0) === 0 && decodeText(data, refHeaderSize(ItemType.INODE_REF)) === '..';
 }
 
 /** An orphan item may outlive its inode, but not the other way round. */

@@ -27,11 +27,17 @@ export class Survey {
   /** What the extent tree lists as allocated. */
   readonly usedByData = new RangeSet();
   readonly usedByTrees = new RangeSet();
+  /** The data extents that the fsync log names. The extent tree need not list them yet. */
+  readonly usedByLog = new RangeSet();
   /** The reference counts of the tree blocks that have several, by address. */
   readonly sharedBlocks = new Map<number, number>();
   /** The tree blocks whose references name the block itself. */
   readonly fullBackrefs = new Set<number>();
   readonly checksummed = new RangeSet();
+  /** What a file has as preallocated, although it has checksums. That is sound if another reference has written it. */
+  readonly preallocatedWithChecksums = new RangeSet();
+  /** The extents, whole, of which some file has a part as data. */
+  readonly writtenExtents = new RangeSet();
   /** The data of which no copy matches its checksum. */
   readonly damagedData = new RangeSet();
   /** Whether a balance is under way, which suspends some rules of sharing. */

@@ -1,12 +1,15 @@
 import { AbortError, BtrfsError, corrupt } from '../../base/errors.js';
 import { ignore, type MaybePromise } from '../../base/promises.js';
+import { ChunkType } from '../../format/chunk.js';
 import { isShareableTree, ObjectId } from '../../format/constants.js';
+import { Incompat } from '../../format/features.js';
 import { FIRST_KEY, type Key } from '../../format/key.js';
-import { type BlockPointer, Header, HeaderFlag } from '../../format/tree-block.js';
+import { type BlockPointer, Header, HeaderFlag, MIXED_BACKREF_REVISION } from '../../format/tree-block.js';
 import { TreeBlock } from '../../tree/block.js';
 import type { Tree } from '../../tree/tree.js';
 import { findBlockFault } from '../../tree/validate-block.js';
 import type { ProblemKind } from './findings.js';
+import { checkItems } from './item-rules.js';
 import type { Survey } from './survey.js';
 
 /** Folds a tree into a summary from the leaves up, so that the summary of a shared subtree can be used again. */
@@ -73,6 +76,9 @@ export class Walker<Summary> {
       if (limit && last.compare(limit) >= 0) return this.outOfOrder(address, first, last, limit);
       const shared = survey.fullBackrefs.has(address);
       if (!shared) this.checkOwner(block);
+      this.checkPlace(block);
+      if (this.counted) this.checkBackrefStyle(block, shared);
+      if (block.level === 0) checkItems(survey, block, tree.id);
       if (block.level === 0 && this.counted) survey.recount.heldData(block, shared);
       const summary = await (block.level > 0
         ? this.node(block, shared, limit, halfDropped)
@@ -130,6 +136,36 @@ export class Walker<Summary> {
     if (!seen.relocated) this.checkSharedAge(block);
     this.lastKey = seen.last;
     return seen.summary;
+  }
+
+  /** System chunks hold the chunk tree and nothing else. The fsync log lies in space that the last commit leaves free. */
+  private checkPlace({ address, bytes }: TreeBlock): void {
+    const { store, usedByTrees, usedByData } = this.survey;
+    const wanted = this.tree.id === ObjectId.CHUNK_TREE ? ChunkType.SYSTEM : ChunkType.METADATA;
+    if (!((store.volume.chunks.find(address)?.type ?? 0) & wanted)) {
+      this.report('extent', address, `the tree block at ${address} lies in a block group of the wrong type`);
+    }
+    if (this.counted || ![usedByTrees, usedByData].some((used) => used.overlaps(address, address + bytes.length)))
+      return;
+    this.report('extent', address, `the fsync log has a block at ${address}, which is in other use`);
+  }
+
+  /** Relocation makes blocks with full backrefs, as Linux 2.6.30 did. Others get them only after a snapshot. */
+  private checkBackrefStyle({ address, bytes, generation, owner }: TreeBlock, full: boolean): void {
+    const { survey, tree } = this;
+    const isOld = bytes[Header.BACKREF_REVISION] < MIXED_BACKREF_REVISION;
+    const needsFull = isOld || (bytes[Header.FLAGS] & HeaderFlag.RELOC) !== 0;
+    if (full === needsFull || survey.incomplete.has(ObjectId.EXTENT_TREE)) return;
+    if (needsFull) {
+      if (!(survey.superblock.incompat & Incompat.MIXED_BACKREF)) return;
+      this.report(
+        'reference',
+        address,
+        `the tree block at ${address} lacks the full backrefs that its header asks for`,
+      );
+    } else if (owner === tree.id && tree.id !== ObjectId.TREE_RELOC && generation > tree.item.lastSnapshot) {
+      this.report('reference', address, `the tree block at ${address} has full backrefs, but was never shared`);
+    }
   }
 
   /** Backrefs that name a tree are resolved by searching it, so that tree must still have the block. */
