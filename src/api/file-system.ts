@@ -61,7 +61,7 @@ export class FileSystem extends Files {
     return this.#mount.readOnly;
   }
 
-  /** What was unusual about the volume when it was mounted, such as a bad first superblock. */
+  /** What was unusual about the volume, what could not be had (a lock, threads), and what failed in the background. */
   get warnings(): readonly string[] {
     return this.#mount.warnings;
   }

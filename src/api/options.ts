@@ -29,6 +29,8 @@ export interface MountOptions {
   readahead?: boolean;
   /** Called for each bad place on a device whose right bytes were found elsewhere. */
   onRepair?: (repair: Repair) => void;
+  /** Called for a failure that no call is waiting for, such as a timed commit's. Left out, that is a process warning. */
+  onError?(error: BtrfsError): void;
   /** The subvolume that `/` shows, by its id or by its path from the top level. Left out, the default subvolume. */
   subvolume?: string | number;
   /** On a whole disk, the partition to use, as Linux numbers them. Left out, the only one that is btrfs. */
@@ -77,6 +79,7 @@ export const DEFAULT_SETTINGS: MountSettings = {
   queueDepth: DEFAULT_QUEUE_DEPTH,
   readahead: true,
   onRepair: undefined,
+  onError: undefined,
   subvolume: undefined,
   partition: undefined,
   diskSectorSize: undefined,
@@ -168,6 +171,10 @@ const PARSERS: Parsers = {
   onRepair: (value) => {
     if (typeof value !== 'function') throw badOption('onRepair', 'a function', value);
     return { onRepair: value };
+  },
+  onError: (value) => {
+    if (typeof value !== 'function') throw badOption('onError', 'a function', value);
+    return { onError: value };
   },
   subvolume: (value) => ({
     subvolume: typeof value === 'string' ? value : numberOption('subvolume', value, Number.MAX_SAFE_INTEGER),

@@ -2,7 +2,7 @@ import { onBeforeExit, startIdleTimer } from '#platform';
 import type { Environment } from '../base/environment.js';
 import { Breach, BtrfsError, reasonOf, throwIfAborted } from '../base/errors.js';
 import { ReadWriteLock } from '../base/locks.js';
-import { ignore, type MaybePromise } from '../base/promises.js';
+import type { MaybePromise } from '../base/promises.js';
 import type { Chunk } from '../format/chunk.js';
 import { Holds } from '../space/holds.js';
 import type { Space } from '../space/space.js';
@@ -11,6 +11,7 @@ import { requireEveryChunk } from '../volume/assemble.js';
 import { levelSuperblocks } from '../volume/laggards.js';
 import type { Pacer } from '../work/pacer.js';
 import type { Workforce } from '../work/workforce.js';
+import { BackgroundFailures } from './background-failures.js';
 import { committedExpectations } from './expectations.js';
 import { Forest } from './forest.js';
 import { Handle } from './handle.js';
@@ -54,6 +55,8 @@ export interface TransactionSettings {
   readonly commitInterval: number;
   /** Milliseconds that a writer waits for a user transaction that is doing nothing. */
   readonly busyTimeout: number;
+  /** Takes the failures that no call waits for. */
+  readonly onError?: (error: BtrfsError) => void;
 }
 
 /**
@@ -66,6 +69,7 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
   readonly gate = new ReadWriteLock();
   readonly treeLock = new ReadWriteLock();
   readonly holds = new Holds();
+  readonly background: BackgroundFailures = new BackgroundFailures(this);
   readonly pacer: Pacer;
   readonly commits = { count: 0, lastMilliseconds: 0, longestMilliseconds: 0, totalMilliseconds: 0 };
   /** Absent while the mount is read-only. */
@@ -247,6 +251,7 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
       await this.makeReadOnly();
     } finally {
       this.closed = true;
+      this.background.noteUnmounted();
       await this.holds.views.settled();
       await this.holds.reads.settled();
       await this.store.fetcher.stop();
@@ -340,14 +345,14 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
 
   private scheduleAutoCommit(): void {
     if (!this.live || !(this.live.running.modified || this.live.state.dirty)) return;
-    // A failure here aborts the transaction, and so reaches the next caller that writes.
-    const commit = (): void => {
+    const commit = (): Promise<void> => {
       this.cancelAutoCommit?.();
-      this.write((handle) => handle.commit(), { patient: true }).catch(ignore);
+      return this.write((handle) => handle.commit(), { patient: true });
     };
+    const onTimer = (): void => void commit().catch((error) => this.background.report('a timed commit', error));
     const { commitInterval } = this.settings();
-    const cancelTimer = commitInterval > 0 ? startIdleTimer(commit, commitInterval * 1000) : undefined;
-    const cancelExit = onBeforeExit(commit);
+    const cancelTimer = commitInterval > 0 ? startIdleTimer(onTimer, commitInterval * 1000) : undefined;
+    const cancelExit = onBeforeExit(() => void this.background.watchLastCommit(commit()));
     this.cancelAutoCommit = () => {
       cancelTimer?.();
       cancelExit();

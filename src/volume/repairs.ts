@@ -48,6 +48,7 @@ export interface RepairSink {
 
 /** Writes right bytes back, and tells the embedder. */
 export class Repairs implements RepairSink {
+  /** It must not throw. */
   listener: ((repair: Repair) => void) | undefined = undefined;
   private writable = false;
   private deferred: Mend[] = [];
@@ -88,11 +89,7 @@ export class Repairs implements RepairSink {
   }
 
   private report({ member, offset, address, bytes, cause }: Mend, written: boolean): boolean {
-    try {
-      this.listener?.({ device: member.item.id, offset, address, length: bytes.length, cause, written });
-    } catch {
-      // A listener's fault must not fail the read that was saved.
-    }
+    this.listener?.({ device: member.item.id, offset, address, length: bytes.length, cause, written });
     return written;
   }
 }

@@ -189,7 +189,10 @@ export class Balancer {
   private async lastStep(work: (writer: Writer) => Promise<void>, signal: AbortSignal, then = ignore): Promise<void> {
     const { transactions } = this;
     const mustQueue = transactions.gate.held;
-    const step = transactions.write(work, { patient: true }).catch(ignore).finally(then);
+    const step = transactions
+      .write(work, { patient: true })
+      .catch((error) => transactions.background.report('ending a balance', error))
+      .finally(then);
     await (mustQueue ? unlessAborted(step, signal).catch(ignore) : step);
   }
 }

@@ -1,6 +1,5 @@
 import { throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
-import { ignore } from '../../base/promises.js';
 import { listOrphans, orphanKey } from '../../files/orphans.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { nextSubvolumeId } from '../../files/subvolumes/create.js';
@@ -34,7 +33,7 @@ export class Cleaner {
     private readonly queue: WorkQueue,
   ) {}
 
-  /** Starts work, unless a run is already waiting for its turn. A failure aborts, and so reaches the next writer. */
+  /** Starts work, unless a run is already waiting for its turn. */
   wake(): void {
     this.stopped = false;
     if (this.queue.depth > 1) return;
@@ -42,7 +41,7 @@ export class Cleaner {
     const run = async (): Promise<void> => {
       while (await this.transactions.write(step, { patient: true }));
     };
-    this.queue.submit(run).catch(ignore);
+    this.queue.submit(run).catch((error) => this.transactions.background.report('cleaning a deleted subvolume', error));
   }
 
   /** Leaves the rest for later. The progress is in the trees. */

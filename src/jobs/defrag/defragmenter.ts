@@ -1,6 +1,5 @@
 import { hasCode, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
-import { ignore } from '../../base/promises.js';
 import type { Range } from '../../base/range-list.js';
 import { RangeSet } from '../../base/range-set.js';
 import { alignDown, alignUp } from '../../base/size.js';
@@ -78,18 +77,19 @@ export class Defragmenter {
   mend(writes: SmallWrites): void {
     const files = this.queue.depth > 1 ? [] : writes.take();
     if (files.length === 0) return;
+    const report = (error: unknown): void => this.transactions.background.report('autodefrag', error);
     const run = async (): Promise<void> => {
       const goal = { extentSize: SMALL_EXTENT, thrifty: true, finished: new RangeSet() };
       for (const file of files) {
         try {
           for (const range of file.ranges.ranges()) await this.defragRange(file, range, goal);
         } catch (error) {
-          if (!hasCode(error, 'ENOSPC') && !hasCode(error, 'EIO')) throw error;
+          if (!this.transactions.live) throw error;
+          if (!hasCode(error, 'ENOSPC')) report(error);
         }
       }
     };
-    // Any other failure has ended the mount's writing, and reaches the next writer.
-    this.queue.submit(run).catch(ignore);
+    this.queue.submit(run).catch(report);
   }
 
   /** Where space is short, steps get smaller. */

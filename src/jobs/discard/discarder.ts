@@ -1,6 +1,6 @@
 import { startIdleTimer } from '#platform';
 import type { Job } from '../../base/job.js';
-import { forEachLimited, ignore } from '../../base/promises.js';
+import { forEachLimited } from '../../base/promises.js';
 import type { Range } from '../../base/range-list.js';
 import { RangeSet } from '../../base/range-set.js';
 import { GiB, MiB } from '../../base/size.js';
@@ -121,13 +121,13 @@ export class Discarder {
   private async onTimer(): Promise<void> {
     const { transactions } = this;
     this.cancelTimer?.();
-    if (this.active) await transactions.write((writer) => this.turn(writer), { patient: true }).catch(ignore);
+    if (this.active) await transactions.write((writer) => this.turn(writer), { patient: true }).catch(this.report);
     this.cancelTimer = undefined;
     if (!transactions.live || !this.active) this.pending.clear();
     if (this.pending.size > 0) this.schedule();
   }
 
-  /** A discard is only a hint, so its failure is nobody's error. */
+  /** A discard is only a hint, so its failure is reported and fails no call. */
   private async turn(writer: Writer): Promise<void> {
     const gather = async (places: Places): Promise<void> => {
       let [rangesLeft, bytesLeft] = [RANGES_PER_TURN, BYTES_PER_TURN];
@@ -142,6 +142,8 @@ export class Discarder {
         await (await rareJobs()).addFree(places, writer.space, chunk, taken);
       }
     };
-    await this.discard(writer, gather, 0).catch(ignore);
+    await this.discard(writer, gather, 0).catch(this.report);
   }
+
+  private readonly report = (error: unknown): void => this.transactions.background.report('a discard', error);
 }

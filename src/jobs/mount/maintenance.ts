@@ -1,5 +1,3 @@
-import { AbortError, reasonOf } from '../../base/errors.js';
-import { ignore } from '../../base/promises.js';
 import type { SmallWrites } from '../../files/data/small-writes.js';
 import type { FileState, Writer } from '../../files/state.js';
 import type { SpaceNeed } from '../../transaction/space-need.js';
@@ -65,9 +63,9 @@ export class Maintenance {
     this.survey();
     await dropRelocationLeftovers(writer);
     if (skipBalance || !(await storedBalance(writer.forest))) return;
-    this.balancer.resume({}, true).catch((error: unknown) => {
-      if (!(error instanceof AbortError)) host.warn(`the unfinished balance could not go on: ${reasonOf(error)}`);
-    });
+    this.balancer
+      .resume({}, true)
+      .catch((error) => host.transactions.background.report('resuming the unfinished balance', error));
   }
 
   /** Looks for work, after a commit or a change of options. */
@@ -78,7 +76,10 @@ export class Maintenance {
     if (space) this.reclaimer.survey(space);
     if (space && smallWrites) {
       // If its code cannot be loaded, the small writes wait for the next commit.
-      this.defragmenter().then((defragmenter) => defragmenter.mend(smallWrites), ignore);
+      this.defragmenter().then(
+        (defragmenter) => defragmenter.mend(smallWrites),
+        (error) => transactions.background.report('autodefrag', error),
+      );
     }
   }
 

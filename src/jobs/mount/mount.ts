@@ -2,7 +2,7 @@ import { modulesAreLocal } from '#platform';
 import type { Environment } from '../../base/environment.js';
 import { BtrfsError, hasCode, reasonOf } from '../../base/errors.js';
 import { ReadWriteLock } from '../../base/locks.js';
-import { ignore } from '../../base/promises.js';
+import { ignore, promised } from '../../base/promises.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { loadInode, loadOpenInode } from '../../files/inode.js';
 import { SmallWrites } from '../../files/data/small-writes.js';
@@ -91,6 +91,7 @@ export class Mount implements FileServices {
     this.workforce = new Workforce(settings.threadPool);
     const createState = (forest: Forest, space: FileState['space']): FileState => new FileState(this, forest, space);
     this.transactions = new Transactions(store, this.environment, this.workforce, () => this.settings, createState);
+    this.transactions.background.onWarning = this.warn;
     this.holds = this.transactions.holds;
     this.pacer = this.transactions.pacer;
     this.cleaner = new Cleaner(this.transactions, this.workforce.cleaner);
@@ -172,7 +173,9 @@ export class Mount implements FileServices {
     if (!unlinked) return;
     // Later writers queue behind this, so a close need not wait, which beside a user transaction could be for ever.
     // A failure leaves an orphan for the next mount.
-    transactions.write((writer) => this.deleteUnlinked(writer, id), { patient: true }).catch(ignore);
+    transactions
+      .write((writer) => this.deleteUnlinked(writer, id), { patient: true })
+      .catch((error) => transactions.background.report('deleting a closed file that has no name', error));
   }
 
   /** Applies changed settings. `readOnly`, if it is set, changes the mode. */
@@ -261,7 +264,11 @@ export class Mount implements FileServices {
     const { volume } = this.store;
     if (readPolicy !== volume.readPolicy.name) volume.setReadPolicy(readPolicy);
     volume.queue.depth = queueDepth;
-    volume.repairs.listener = onRepair;
+    // A listener's fault must not fail the read that was saved.
+    volume.repairs.listener =
+      onRepair &&
+      ((repair) =>
+        void promised(() => onRepair(repair)).catch((error) => this.transactions.background.report('onRepair', error)));
     this.noteDevicesChanged();
   }
 

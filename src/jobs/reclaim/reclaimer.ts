@@ -1,5 +1,4 @@
 import { hasCode, isDamage } from '../../base/errors.js';
-import { ignore } from '../../base/promises.js';
 import { MiB } from '../../base/size.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { type Chunk, ChunkType } from '../../format/chunk.js';
@@ -44,8 +43,13 @@ export class Reclaimer {
       this.lastUse.set(chunk, used);
       if (!fell || group.readOnly || !this.isSparse(group) || this.queued.has(chunk)) continue;
       this.queued.add(chunk);
-      // A lack of space or a bad read leaves the group as it is, and any other failure reaches the next writer.
-      this.queue.submit(() => this.reclaim(chunk)).catch(ignore);
+      this.queue
+        .submit(() => this.reclaim(chunk))
+        .catch((error) => {
+          // A group that finds no room stays as it is.
+          if (!hasCode(error, 'ENOSPC') || error === this.transactions.failure)
+            this.transactions.background.report('reclaiming a block group', error);
+        });
     }
   }
 

@@ -33,20 +33,41 @@ export function startIdleTimer(callback: () => void, milliseconds: number): () =
   return () => host.clearTimeout(timer);
 }
 
-const exitCallbacks = new Set<() => void>();
+let isExiting = false;
 
-function runExitCallbacks(): void {
-  for (const callback of [...exitCallbacks]) callback();
+/** One listener for all volumes: Node prints a warning at the eleventh. */
+function subscriberTo(event: 'beforeExit' | 'exit'): (callback: () => void) => () => void {
+  const callbacks = new Set<() => void>();
+  const listener = (): void => {
+    isExiting = event === 'exit';
+    for (const callback of [...callbacks]) callback();
+  };
+  return (callback) => {
+    const own = (): void => callback();
+    if (callbacks.size === 0) listen(event, listener);
+    callbacks.add(own);
+    return () => {
+      if (callbacks.delete(own) && callbacks.size === 0) stopListening(event, listener);
+    };
+  };
 }
 
 /** Calls `callback` whenever the process has nothing left to do. Returns a way to stop that. */
-export function onBeforeExit(callback: () => void): () => void {
-  // One listener for all volumes: Node prints a warning at the eleventh.
-  if (exitCallbacks.size === 0) listen('beforeExit', runExitCallbacks);
-  exitCallbacks.add(callback);
-  return () => {
-    if (exitCallbacks.delete(callback) && exitCallbacks.size === 0) stopListening('beforeExit', runExitCallbacks);
-  };
+export const onBeforeExit = subscriberTo('beforeExit');
+
+/** Calls `callback` as the process ends, when nothing asynchronous runs any more. Returns a way to stop that. */
+export const onExit = subscriberTo('exit');
+
+/** Tells the user of a failure that the program does not hear of. */
+export function emitWarning(error: Error): void {
+  // `emitWarning` waits for the next tick, which an ending process does not have.
+  if (isExiting) process.emit('warning', error);
+  else process.emitWarning(error);
+}
+
+/** Gives the process a failing exit status, unless it has one. It runs on. */
+export function failProcess(): void {
+  if (!Number(process.exitCode)) process.exitCode = 1;
 }
 
 /** Whether an `import()` is cheap and sure, and not a download. */

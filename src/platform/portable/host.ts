@@ -47,5 +47,17 @@ export function startIdleTimer(callback: () => void, milliseconds: number): () =
 /** A page gets no time for asynchronous work when it closes, so the callback is never called. */
 export const onBeforeExit: (callback: () => void) => () => void = () => () => undefined;
 
+/** Never called either. */
+export const onExit = onBeforeExit;
+
+/** Tells the user of a failure that the program does not hear of. */
+export function emitWarning(error: Error): void {
+  // eslint-disable-next-line no-console -- these hosts have no other warnings
+  console.warn(error);
+}
+
+/** A page has no exit status. */
+export function failProcess(): void {}
+
 /** Whether an `import()` is cheap and sure, and not a download. */
 export const modulesAreLocal: boolean = false;

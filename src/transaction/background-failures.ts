@@ -1,0 +1,86 @@
+import { emitWarning, failProcess, onBeforeExit, onExit } from '#platform';
+import { AbortError, BtrfsError, hasCode, reasonOf } from '../base/errors.js';
+
+/** What decides whether a failure is news, and who hears of it. */
+interface Owner {
+  readonly live: object | undefined;
+  readonly failure: unknown;
+  readonly closed: boolean;
+  settings(): { readonly onError?: (error: BtrfsError) => void };
+}
+
+/** Reports the failures that no call waits for: to `onError`, or else as a warning of the process. */
+export class BackgroundFailures {
+  /** Adds to the warnings of the mount. */
+  onWarning: ((warning: string) => void) | undefined = undefined;
+  /** A failure can repeat without end, so there is one warning for each kind. */
+  private readonly warned = new Set<string>();
+  private cancelExit: (() => void) | undefined = undefined;
+
+  constructor(private readonly owner: Owner) {}
+
+  /** Reports that `work`, such as `'a timed commit'`, has failed, unless it was only cancelled or came too late. */
+  report(work: string, cause: unknown): void {
+    if (!this.isNews(cause)) return;
+    const error = this.describe(work, cause);
+    const kind = `${work} ${error.code}`;
+    const isFirst = !this.warned.has(kind);
+    this.warned.add(kind);
+    if (isFirst) this.onWarning?.(error.reason);
+    if (this.tellOnError(error)) return;
+    if (isFirst || cause === this.owner.failure) emitWarning(error);
+    // If the program never unmounts, nothing else says that it has lost changes.
+    if (cause === this.owner.failure) this.cancelExit ??= onBeforeExit(failProcess);
+  }
+
+  /** Watches the commit of a program that ends without `unmount`. If that fails or never ends, the process fails. */
+  async watchLastCommit(commit: Promise<void>): Promise<void> {
+    const work = 'the last commit of a program that ended without unmount';
+    const stopWatching = onExit(() => {
+      failProcess();
+      emitWarning(this.describe(work, new BtrfsError('ETIMEDOUT', 'the process ended before the device answered')));
+    });
+    try {
+      await commit;
+    } catch (cause) {
+      if (!this.isNews(cause)) return;
+      const error = this.describe(work, cause);
+      failProcess();
+      emitWarning(error);
+      this.onWarning?.(error.reason);
+      this.tellOnError(error);
+    } finally {
+      stopWatching();
+    }
+  }
+
+  /** An unmount tells its caller of any loss. */
+  noteUnmounted(): void {
+    this.cancelExit?.();
+  }
+
+  private isNews(cause: unknown): boolean {
+    const { live, failure, closed } = this.owner;
+    if (cause === failure) return true;
+    return !(cause instanceof AbortError || (!live && hasCode(cause, 'EROFS')) || (closed && hasCode(cause, 'EBADF')));
+  }
+
+  private describe(work: string, cause: unknown): BtrfsError {
+    const result = cause === this.owner.failure ? ', so the volume is read-only and back at its last commit' : '';
+    const code = cause instanceof BtrfsError ? cause.code : 'EIO';
+    return new BtrfsError(code, `${work} failed${result}: ${reasonOf(cause)}`, { cause });
+  }
+
+  /** Tells whether `onError` took it. */
+  private tellOnError(error: BtrfsError): boolean {
+    const { onError } = this.owner.settings();
+    const warnOfFault = (fault: unknown): void => emitWarning(this.describe('onError', fault));
+    try {
+      Promise.resolve(onError?.(error)).catch(warnOfFault);
+      return onError !== undefined;
+    } catch (fault) {
+      warnOfFault(fault);
+      return false;
+    }
+  }
+}
