@@ -78,8 +78,8 @@ export interface Devices {
   /** Moves everything off a device, which may be missing or a seed, and takes it out of the volume. */
   remove(id: number, options?: Job): Promise<void>;
   /**
-   * Changes how much of a device the volume uses: `'max'` is all of it, and `'min'` as little as the contents need.
-   * A device that can be resized, such as an image file, follows.
+   * Changes how much of a device the volume uses: `'max'` is all of it, and `'min'` as little as the contents need,
+   * with the room that Linux needs to change them. A device that can be resized, such as an image file, follows.
    */
   resize(id: number, size: Size | 'min' | 'max', options?: Job): Promise<void>;
   /** The read policies, with the active one in brackets, such as `'[pid] round-robin devid latency'`. */

@@ -5,6 +5,7 @@ import { Editor } from '../tree/editor.js';
 import { bootAreaRanges } from '../volume/stripe-map.js';
 import type { WorkQueue } from '../work/work-queue.js';
 import { Allocator } from './allocator.js';
+import type { BlockGroup } from './block-group.js';
 import { BlockGroups, readUsedBytes, saveBlockGroupItem } from './block-groups.js';
 import { deleteChecksums } from './checksum-tree.js';
 import { ChunkAllocator } from './chunk-allocator.js';
@@ -151,13 +152,13 @@ export class Space {
     }
   }
 
-  /** Returns the device space of block groups that hold nothing, as far as each pool keeps `spare` bytes. */
-  async removeVacantGroups(spare: (poolType: number) => number): Promise<void> {
+  /** Returns the device space of block groups that hold nothing, unless `keeps` says otherwise. */
+  async removeVacantGroups(keeps: (group: BlockGroup) => boolean): Promise<void> {
     await this.chunks.save(this.trees);
     for (const group of this.groups.within()) {
       const { pool } = group;
       // The last group of a type stays, since it is the only record of that type's profile.
-      if (!group.vacant || pool.groups.length === 1 || pool.unreserved - group.offered < spare(pool.type)) continue;
+      if (!group.vacant || pool.groups.length === 1 || keeps(group)) continue;
       await this.chunks.remove(this.trees, group);
     }
   }

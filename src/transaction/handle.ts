@@ -164,7 +164,7 @@ export class Handle<T extends Tenant<T>> {
       // A device that was left out must fall so far behind that no power cut explains it.
       do {
         await state.beforeCommit(this);
-        await running.removeVacantGroups();
+        await running.removeVacantGroups(true);
         const superblock = await running.prepare(this.writeIfOverBudget);
         if (state.dirty) throw new Breach('a commit would leave file data behind');
         if (this.owner.user?.finished === false) throw new Breach('a commit would show half of a transaction');

@@ -7,6 +7,7 @@ import { BACKUP_TREES, type Superblock, withBackup } from '../format/superblock.
 import type { BlockPointer } from '../format/tree-block.js';
 import { globalReserve } from '../space/costs.js';
 import type { Holds } from '../space/holds.js';
+import { holdsSpareData } from '../space/linux-spare.js';
 import type { Accounts } from '../space/quota/accounts.js';
 import type { Groups } from '../space/quota/groups.js';
 import { Space } from '../space/space.js';
@@ -93,10 +94,14 @@ export class RunningTransaction {
     }
   }
 
-  /** Returns the device space of empty block groups. */
-  removeVacantGroups(): Promise<void> {
+  /** Returns the device space of empty block groups. Only a caller that lacks space takes the spare data bytes too. */
+  removeVacantGroups(keepSpareData = false): Promise<void> {
     const reserve = globalReserve(this.space);
-    return this.space.removeVacantGroups((type) => (type === ChunkType.DATA ? 0 : 2 * reserve));
+    return this.space.removeVacantGroups((group) => {
+      const { pool, offered } = group;
+      if (keepSpareData && holdsSpareData(group)) return true;
+      return pool.unreserved - offered < (pool.type === ChunkType.DATA ? 0 : 2 * reserve);
+    });
   }
 
   /** The first half of a commit: finishes the trees, and gives the superblock that points to them. */

@@ -5,6 +5,8 @@ import type { BlockDevice } from '../../device/block-device.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { deviceItemKey, encodeDeviceItem } from '../../format/device-item.js';
 import { SUPERBLOCK_SIZE } from '../../format/superblock.js';
+import type { Pool } from '../../space/block-group.js';
+import { SPARE_DATA, spareMetadata, spareSystem } from '../../space/linux-spare.js';
 import type { Space } from '../../space/space.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { Editor } from '../../tree/editor.js';
@@ -29,6 +31,34 @@ function leastSize(space: Space, member: Member): number {
     else high = middle;
   }
   return Math.min(low, member.item.totalBytes);
+}
+
+/**
+ * Gives Linux its spare room, and returns the least size with that, from the one that has been cleared on. If the
+ * present size has too little, it is the least that has as much. Moves the device's `placementLimit`.
+ */
+function leaveSpareRoom(space: Space, member: Member, cleared: number): number {
+  const { data, metadata, system } = space.groups;
+  const { totalBytes } = member.item;
+  let size = cleared;
+  const extendFor = (pool: Pool, bytes: number): void => {
+    const roomAt = (limit: number): number => {
+      member.placementLimit = limit;
+      return space.chunks.room(pool);
+    };
+    const wanted = Math.min(bytes, roomAt(totalBytes));
+    while (roomAt(size) < wanted) size += MiB;
+  };
+  const addChunk = (pool: Pool, spare: number): void => {
+    if (pool.available >= spare) return;
+    extendFor(pool, spare - pool.available);
+    space.chunks.createUpTo(pool, spare - pool.available);
+  };
+  addChunk(system, spareSystem(space));
+  if (data !== metadata) addChunk(data, SPARE_DATA);
+  // Linux makes the chunk for this itself.
+  extendFor(metadata, spareMetadata(space) - metadata.available);
+  return Math.min(size, totalBytes);
 }
 
 /** Changes how much of a device the volume uses, and commits. A device that can be resized follows. */
@@ -76,7 +106,14 @@ export async function resizeDevice(
         size = Math.min(size + alignUp(size / 128, MiB), before);
       }
     }
-    await transactions.write((writer) => shrink(writer, member, device, size), { patient: true, signal: job.signal });
+    const finish = async (writer: Writer): Promise<void> => {
+      if (wanted === 'min') {
+        await writer.commit();
+        size = leaveSpareRoom(writer.space, member, size);
+      }
+      await shrink(writer, member, device, size);
+    };
+    await transactions.write(finish, { patient: true, signal: job.signal });
   } finally {
     member.placementLimit = Infinity;
   }

@@ -37,8 +37,9 @@ describe('resize', () => {
       const before = await listTree(fs);
       await fs.devices.resize(1, 'min');
       expect(await sizes(fs)).toEqual([device.size]);
+      const spareForLinux = 14 * MiB;
       expect(device.size).toBeLessThanOrEqual(
-        (await spaceOf(fs, 'data')) + 2 * (await spaceOf(fs, 'metadata')) + 17 * MiB,
+        (await spaceOf(fs, 'data')) + 2 * ((await spaceOf(fs, 'metadata')) + spareForLinux) + 17 * MiB,
       );
       expect(await listTree(fs)).toEqual(before);
       await fs.mkdir('/still writable');

@@ -1,16 +1,14 @@
 import { BtrfsError, hasCode } from '../../../base/errors.js';
 import type { Range } from '../../../base/range-list.js';
-import { alignUp, GiB, KiB, MiB } from '../../../base/size.js';
+import { alignUp, GiB, MiB } from '../../../base/size.js';
 import type { Writer } from '../../../files/state.js';
 import type { Pool } from '../../../space/block-group.js';
-import { checksumCost, globalReserve } from '../../../space/costs.js';
+import { checksumCost } from '../../../space/costs.js';
+import { SPARE_DATA, spareMetadata, spareSystem } from '../../../space/linux-spare.js';
 
 /** A new chunk is this share of its pool, which bounds both the number of chunks and what the last one wastes. */
 const DATA_STEP = 1 / 100;
 const METADATA_STEP = 1 / 16;
-/** Linux reserves for the worst case, in tree blocks: so many beyond our own reserve let it rename, its costliest call. */
-const LINUX_SPARE_BLOCKS = 896;
-const SPARE_DATA = 256 * KiB;
 
 /** Finds space for an import. On a volume that is to be as small as it can be, it grows the one device just in time. */
 export class Room {
@@ -61,12 +59,13 @@ export class Room {
       await quotas?.requireRoom({ root, bytes: 0 }, () => writer.state.services.pacer.pace());
     if (!this.growing) return;
     const { space } = writer;
-    const { data, metadata } = space.groups;
+    const { data, metadata, system } = space.groups;
     writer.reservation.release();
     await writer.settle();
     space.recycleBlocks();
-    const spare = globalReserve(space) + LINUX_SPARE_BLOCKS * space.store.nodeSize;
+    const spare = spareMetadata(space);
     if (data.available < SPARE_DATA) await this.grow(writer, data, SPARE_DATA);
+    if (system.available < spareSystem(space)) await this.grow(writer, system, spareSystem(space) - system.available);
     while (metadata.available < spare) await this.grow(writer, metadata, spare - metadata.available);
   }
 
