@@ -27,15 +27,23 @@ async function withImage(call: Call, readOnly: boolean, work: (fs: FileSystem) =
     degraded: call.has('degraded'),
     rescue: call.has('rescue'),
     readOnly,
+    // Each is among the warnings too.
+    onError: ignore,
   });
+  let shown = 0;
+  const showWarnings = (): void => {
+    while (shown < fs.warnings.length) call.warn(fs.warnings[shown++]);
+  };
   try {
-    for (const warning of fs.warnings) call.warn(warning);
+    showWarnings();
     await work(fs);
   } catch (error) {
     await fs.unmount().catch(ignore);
     throw error;
+  } finally {
+    showWarnings();
   }
-  await fs.unmount();
+  await fs.unmount().finally(showWarnings);
 }
 
 /** Runs `work` on the volume that the first operand names, which is opened read-only. */

@@ -55,6 +55,12 @@ export interface WorkerPoolStats {
   startFailure?: string;
 }
 
+/** Hears of a pool's trouble with its workers. Their tasks go on in either case. */
+export interface PoolListener {
+  startFailed(reason: string): void;
+  workerDied(cause: unknown): void;
+}
+
 /** The number of threads that a `threadPool` setting asks for. */
 export function parsePoolSize(size: number | 'auto'): number {
   if (size === 'auto') return Math.min(MOST_AUTOMATIC_THREADS, coreCount());
@@ -67,6 +73,7 @@ export function parsePoolSize(size: number | 'auto'): number {
  * until its promise settles, and the result is the caller's. Nothing here bounds the tasks that wait: a `WorkQueue` does.
  */
 export class WorkerPool {
+  listener: PoolListener | undefined = undefined;
   readonly #start: StartWorker;
   readonly #waiting = new Fifo<PoolItem>();
   readonly #counts = { inline: 0, threaded: 0, batches: 0, deaths: 0 };
@@ -232,8 +239,19 @@ export class WorkerPool {
         this.#threads.push(obtainThread(this.#start, this.#events));
       }
     } catch (cause) {
-      this.#startFailure = reasonOf(cause);
+      this.#noteStartFailure(cause);
     }
+  }
+
+  #noteStartFailure(cause: unknown): void {
+    // Node adds the stack of requiring modules to its message.
+    this.#startFailure = reasonOf(cause).split('\n')[0];
+    this.listener?.startFailed(this.#startFailure);
+  }
+
+  #noteDeath(cause: unknown): void {
+    this.#counts.deaths++;
+    this.listener?.workerDied(cause);
   }
 
   #isBetterInline(ready: PoolThread[]): boolean {
@@ -300,8 +318,8 @@ export class WorkerPool {
     },
     died: (thread, batches, cause) => {
       this.#remove(thread);
-      if (thread.isReady) this.#counts.deaths++;
-      else this.#startFailure = reasonOf(cause);
+      if (thread.isReady) this.#noteDeath(cause);
+      else this.#noteStartFailure(cause);
       for (const item of batches[0] ?? []) item.deaths++;
       for (const item of batches.flat()) this.#retry(item, cause);
       this.#dispatchSoon();

@@ -10,6 +10,8 @@ const installed = (name) => join(checkout, 'test/heavy/runtimes/node_modules/.bi
 /** The paths of the programs. Each is also a judge, as in `itWith(BUN)`. */
 export const NEWEST_NODE = installed('node');
 export const BUN = installed('bun');
+export const WORKERD = installed('workerd');
+export const ESBUILD = installed('esbuild');
 
 const RELEASES = { '0.1.0': 'a099096' };
 

@@ -1,4 +1,4 @@
-import { modulesAreLocal } from '#platform';
+import { modulesAreLocal, workerAdvice } from '#platform';
 import type { Environment } from '../../base/environment.js';
 import { BtrfsError, hasCode, reasonOf } from '../../base/errors.js';
 import { ReadWriteLock } from '../../base/locks.js';
@@ -92,6 +92,13 @@ export class Mount implements FileServices {
     const createState = (forest: Forest, space: FileState['space']): FileState => new FileState(this, forest, space);
     this.transactions = new Transactions(store, this.environment, this.workforce, () => this.settings, createState);
     this.transactions.background.onWarning = this.warn;
+    this.workforce.pool.listener = {
+      startFailed: (reason) =>
+        this.warn(
+          `worker threads cannot start (${reason}), so their work runs on the calling thread: ${workerAdvice}. \`threadPool: 0\` asks for none`,
+        ),
+      workerDied: (cause) => this.transactions.background.report('a worker thread', cause),
+    };
     this.holds = this.transactions.holds;
     this.pacer = this.transactions.pacer;
     this.cleaner = new Cleaner(this.transactions, this.workforce.cleaner);

@@ -5,6 +5,10 @@ import type { ConnectToParent, StartWorker } from '../worker-channel.js';
 /** The cores that this process may use. */
 export const coreCount: () => number = availableParallelism;
 
+/** What to do when no worker starts. */
+export const workerAdvice: string =
+  "if btrfs-ts is bundled, leave it out of the bundle (esbuild: --external:btrfs-ts; Vite: ssr.external: ['btrfs-ts'])";
+
 /** Starts a worker thread. */
 export const startWorker: StartWorker = (onMessage, onDeath) => {
   // Bundlers look for exactly this form. Through the package's root, it holds from src/ as well as from dist/.

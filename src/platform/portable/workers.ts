@@ -5,6 +5,10 @@ export function coreCount(): number {
   return globalThis.navigator?.hardwareConcurrency || 1;
 }
 
+/** What to do when no worker starts. */
+export const workerAdvice: string =
+  "they need a host with module Web Workers, and a bundler that emits the workers' script";
+
 /** Starts a module Web Worker. */
 export const startWorker: StartWorker = (onMessage, onDeath) => {
   // Bundlers look for exactly this form.

@@ -1,0 +1,19 @@
+import { Worker } from 'node:worker_threads';
+import { expect, it, vi } from 'vitest';
+import { finish, newVolume, prose } from '../support/volume.js';
+
+it('tells onError of a worker that dies, and loses none of its work', async () => {
+  let onError;
+  const heard = new Promise((resolve) => (onError = resolve));
+  const { fs, device } = await newVolume({ options: { threadPool: 1, compress: 'zstd', onError } });
+  const posted = vi.spyOn(Worker.prototype, 'postMessage').mockImplementationOnce(function () {
+    void this.terminate();
+  });
+  const data = prose(8 << 20);
+  await fs.writeFile('/file', data, { flush: true });
+  expect(posted).toHaveBeenCalled();
+  expect((await heard).message).toMatch(/a worker thread failed: it exited with status/);
+  expect(fs.warnings).toEqual([(await heard).reason]);
+  expect((await fs.readFile('/file')).equals(data)).toBe(true);
+  await finish(fs, device);
+});
