@@ -8,7 +8,7 @@ trap 'rm -rf "$scratch"' EXIT
 cd "$checkout"
 tarball=$scratch/$(npm pack --silent --pack-destination "$scratch" | tail -n 1)
 npx publint --strict "$tarball"
-npx attw --profile esm-only "$tarball"
+npx attw "$tarball" --ignore-rules cjs-resolves-to-esm
 
 for source in "$tarball" "git+file://$checkout"; do
   cd "$(mktemp -d "$scratch/user.XXXXXX")"
