@@ -1,9 +1,9 @@
-// Bundles two scripts after tsc, since Node is slow to load many modules.
-import { defineConfig } from 'rolldown';
+// Bundles two scripts after tsc, since Node is slow to load many modules. Rolldown's command would list every file.
+import { build } from 'rolldown';
 
 const common = { platform: 'node', logLevel: 'warn' };
 
-export default defineConfig([
+await build([
   // The command's 300 modules take longer to load than `ls` takes to run.
   {
     ...common,
