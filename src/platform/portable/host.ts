@@ -2,7 +2,8 @@ import { host, HostMessageChannel } from '../../base/host-globals.js';
 
 /** The most that Web Crypto fills in one call. */
 const CRYPTO_LIMIT = 65_536;
-const getRandomValues = globalThis.crypto.getRandomValues.bind(globalThis.crypto);
+/** A host without it can still be used, with an `environment`. */
+const getRandomValues = globalThis.crypto?.getRandomValues.bind(globalThis.crypto);
 
 /** Overwrites `bytes` with unpredictable ones. */
 export function fillRandom(bytes: Uint8Array): void {
