@@ -4,6 +4,10 @@
 // It does nothing if there is no target. `outside` keeps it out of transactions, and `always` in every run.
 
 import { exportTar, importTar } from 'btrfs-ts';
+import { ACCESS_ACL } from '../../../dist/format/acl.js';
+import { parseAcl, resolveAcl } from '../../../dist/jobs/archive/acl-text.js';
+import { encodeRecords } from '../../../dist/jobs/archive/tar/pax.js';
+import { craftTar } from '../../support/craft-tar.js';
 import { withFile } from '../../support/file-tree.js';
 import { streamOf } from '../jobs.js';
 import {
@@ -317,7 +321,8 @@ export const ACTIONS = {
   reflink: {
     weight: 3,
     act(actor) {
-      const from = actor.any((node) => node.kind === 'file' && hasChecksums(node));
+      // The copy of a file with an ACL gets a narrower mode, which the model leaves out.
+      const from = actor.any((node) => node.kind === 'file' && hasChecksums(node) && !node.xattrs[ACCESS_ACL]);
       if (!from) return undefined;
       const [to, how] = [actor.newPath(), actor.pick.one(['reflink', 'copyFile'])];
       const apply = (state) =>
@@ -351,6 +356,16 @@ export const ACTIONS = {
       const to = actor.newPath();
       if (!from || !(await actor.do(`create ${to}`, creation(actor, to, from.data)))) return;
       await actor.do(`dedupe ${from.path} into ${to}`, { call: () => actor.fs.dedupe(from.path, to) });
+    },
+  },
+  /** The target may lie in a read-only snapshot. */
+  dedupeTwins: {
+    weight: 1.5,
+    act(actor) {
+      const to = actor.any((node) => node.kind === 'file' && node.data.length >= SECTOR && hasChecksums(node));
+      const from = to && actor.any((node) => node.id !== to.id && hasChecksums(node) && node.data.equals(to.data));
+      const call = () => actor.fs.dedupe(from.path, to.path);
+      return from && actor.do(`dedupe ${from.path} into ${to.path}`, { call, mayFail: ['EAGAIN'] });
     },
   },
   writeEncoded: {
@@ -475,6 +490,25 @@ export const ACTIONS = {
         await importTar(client.fs, Buffer.concat(parts), { to, dedupe: client.pick.chance(0.5) });
       };
       return client.do(`export ${from} and import it as ${to}`, { call, apply: (state) => copyTree(state, from, to) });
+    },
+  },
+  /** An ACL that names a user is set, or dropped, in a last pass. */
+  importAcl: {
+    weight: 0.4,
+    outside: true,
+    act(client) {
+      const [to, known] = [client.newPath(), client.pick.chance(0.5)];
+      const passwd = Buffer.from(`${known ? 'ann' : 'bob'}:x:1000:1000::/:`);
+      const text = 'user::rwx,user:ann:---,group::r-x,mask::r-x,other::r-x';
+      const acl = encodeRecords([['SCHILY.acl.access', Buffer.from(text)]]);
+      const tar = craftTar([['h', acl, 'x'], ['file'], ['etc/passwd', passwd]]);
+      const xattrs = { [ACCESS_ACL]: Buffer.from(resolveAcl(parseAcl(text.replace('ann', '1000')))) };
+      const apply = (state) => {
+        for (const directory of [to, `${to}/etc`]) state.set(directory, newNode('directory'));
+        state.set(`${to}/etc/passwd`, { ...newNode('file', passwd), mode: 0o755 });
+        state.set(`${to}/file`, { ...newNode('file'), ...(known ? { xattrs, mode: 0o755 } : { mode: 0o700 }) });
+      };
+      return client.do(`import an ACL as ${to}`, { call: () => importTar(client.fs, tar, { to, onOmit() {} }), apply });
     },
   },
 

@@ -15,6 +15,8 @@ import { chooseFeatures, describeVolume, weightsOf } from './features.js';
 const MOUNTS = 3;
 /** Of all clients together, in one mount. */
 const STEPS = 70;
+/** Each is kept until the mount ends, with all that was written since the one before. Past this many, no job starts. */
+const MOST_CUTS = 80;
 /** The share of mounts of which one commit goes to `btrfs check`. */
 const ASK_PROGS = 0.3;
 /** The jobs that report a failed read as damage. */
@@ -116,11 +118,12 @@ class Run {
   /** One mount, from its first call to the judging of all its commits. */
   async mountOnce(isFirst) {
     const { pick, clients, disks } = this;
-    const cuts = [];
+    const cuts = (this.cuts = []);
     const progress = () => clients.map((client) => client.progress);
     this.faultsBefore = disks.map(({ injected }) => injected.length);
     this.unmounting = undefined;
-    this.fs = await this.open(disks);
+    const unheard = [];
+    this.fs = await this.open(disks, { onError: (error) => this.faulted || unheard.push(error) });
     if (this.fs.readOnly) throw new Error(`it mounts read-only: ${this.fs.warnings}`);
     for (const client of clients) await client.resume();
     const stopWatching = watchCommits(disks, pick, (left, isCommit) => {
@@ -143,7 +146,7 @@ class Run {
     this.working = false;
     outcomes.push(...(await watched));
     this.counts.height = Math.max(this.counts.height, contextOf(this.fs).mount.store.height);
-    const fault = outcomes.find(({ reason }) => reason)?.reason;
+    const fault = outcomes.find(({ reason }) => reason)?.reason ?? unheard[0];
     await this.#unmount().catch((error) => Promise.reject(fault ?? error));
     if (fault) throw fault;
     stopWatching();
@@ -188,7 +191,7 @@ class Run {
     const wakeWaiters = () => this.#stepWaiters.splice(0).forEach((wake) => wake());
     this.#jobLoops++;
     try {
-      while (this.working && !this.unmounting) {
+      while (this.working && !this.unmounting && this.cuts.length < MOST_CUTS) {
         const name = pick.weighted(this.jobWeights);
         const stop = new AbortController();
         let stepsToAbort = this.features.has('abortedJobs') && pick.chance(0.5) ? 1 + pick.below(6) : Infinity;
