@@ -50,12 +50,15 @@ describe('the discard option', () => {
       await fs.sync();
       await fs.unlink('/file');
       const discard = vi.spyOn(device, 'discard').mockRejectedValue(new Error('worn out'));
+      const onError = vi.fn();
+      await fs.remount({ onError });
       const tx = await fs.begin();
       discard.mockClear();
       await new Promise((resolve) => setTimeout(resolve, 250));
       expect(discard).not.toHaveBeenCalled();
       await tx.rollback();
       await untilDiscarded(fs);
+      expect(onError.mock.calls[0][0].message).toMatch(/a discard failed.*worn out/);
       await expect(fs.trim()).rejects.toMatchObject({ code: 'EIO' });
       await fs.writeFile('/file', 'still writable');
     }));

@@ -175,11 +175,14 @@ describe('repairs', () => {
       repairs.push(repair);
       throw new Error('a bug of the embedder');
     };
-    const readOnly = await mountForTest(disks, { readOnly: true, onRepair });
+    const errors = [];
+    const onError = ({ reason }) => errors.push(reason);
+    const readOnly = await mountForTest(disks, { readOnly: true, onRepair, onError });
     await expectFiles(readOnly, files);
     expect(await readOnly.scrub()).toMatchObject({ correctable: 1, corrected: 0 });
     await readOnly.unmount();
     expect(repairs).toMatchObject([{ device: places[0].id, written: false }]);
+    expect(errors).toEqual(['onRepair failed: a bug of the embedder']);
     expect(disks.map(({ counts }) => counts.writes)).toEqual(writes);
   });
 
