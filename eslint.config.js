@@ -7,13 +7,15 @@ const layers = [
   ['cli'],
   ['node', 'browser', 'testing', 'internals'],
   ['api'],
-  ['jobs'],
+  ['mount'],
+  ['jobs', 'queries'],
+  ['procedures'],
   ['files'],
   ['transaction'],
   ['space'],
   ['tree'],
   ['volume'],
-  ['work'],
+  ['task'],
   ['format'],
   ['device', 'codec'],
   ['platform'],
@@ -65,7 +67,7 @@ export default defineConfig(
     },
   },
   {
-    files: ['src/{files,transaction,space,tree,volume,work}/**'],
+    files: ['src/{files,transaction,space,tree,volume,task}/**'],
     rules: {
       'no-restricted-syntax': [
         'error',

@@ -1,10 +1,10 @@
 import { AbortError, BtrfsError, type ErrorDetails } from '../base/errors.js';
 import type { MaybePromise } from '../base/promises.js';
-import type { Inode } from '../files/inode.js';
-import { type Follow, resolveInode } from '../files/paths.js';
+import type { Inode } from '../files/inode/inode.js';
+import { type Follow, resolveInode } from '../files/path/walk.js';
 import type { FileAccess, FileState, Writer } from '../files/state.js';
-import type { Mount } from '../jobs/mount/mount.js';
-import { type Path, toPath } from './arguments.js';
+import type { Mount } from '../mount/mount.js';
+import { type Path, toPath } from './arguments/values.js';
 
 /** What a public object works on: a mount, as a whole or through one user transaction. */
 export interface Context {

@@ -1,11 +1,11 @@
 import { BtrfsError } from '../base/errors.js';
 import type { Job } from '../base/job.js';
-import { InFlight, ReadWriteLock } from '../base/locks.js';
+import { InFlight, ReadWriteLock } from '../task/locks.js';
 import { ignore } from '../base/promises.js';
 import type { Scan } from '../base/scan.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { Mount } from '../jobs/mount/mount.js';
-import type { Difference } from '../jobs/send/diff.js';
+import { Mount } from '../mount/mount.js';
+import type { Difference } from '../queries/diff/diff.js';
 import {
   balance,
   type BalanceOptions,
@@ -13,25 +13,25 @@ import {
   balanceStatus,
   type BalanceStatus,
   resumeBalance,
-} from './balance.js';
-import type { DiskUsage } from '../jobs/usage/disk-usage.js';
-import type { FreeableSpace } from '../jobs/usage/freeable.js';
-import type { Path } from './arguments.js';
-import { defrag, type DefragOptions } from './defrag.js';
-import { type Devices, devicesOf } from './devices.js';
-import { wrongType } from './arguments.js';
+} from './admin/balance.js';
+import type { DiskUsage } from '../queries/usage/disk-usage.js';
+import type { FreeableSpace } from '../queries/usage/freeable.js';
+import type { Path } from './arguments/values.js';
+import { defrag, type DefragOptions } from './admin/defrag.js';
+import { type Devices, devicesOf } from './admin/devices.js';
+import { wrongType } from './arguments/values.js';
 import { Files } from './files.js';
-import { type HotData, hotDataOf } from './hot-data.js';
-import { type VolumeInfo, volumeInfo } from './info.js';
-import { applyMountOptions, DEFAULT_SETTINGS, deviceList, type MountOptions } from './options.js';
-import { diff, receive, send, type SendOptions, type SendStream } from './replication.js';
-import { type Quotas, quotasOf } from './quotas.js';
-import { scrub, type ScrubOptions, type ScrubResult, scrubStatus, type ScrubStatus } from './scrub.js';
-import type { Subvolume } from './subvolumes.js';
+import { type HotData, hotDataOf } from './admin/hot-data.js';
+import { type VolumeInfo, volumeInfo } from './admin/info.js';
+import { applyMountOptions, DEFAULT_SETTINGS, deviceList, type MountOptions } from './arguments/options.js';
+import { diff, receive, send, type SendOptions, type SendStream } from './admin/replication.js';
+import { type Quotas, quotasOf } from './admin/quotas.js';
+import { scrub, type ScrubOptions, type ScrubResult, scrubStatus, type ScrubStatus } from './admin/scrub.js';
+import type { Subvolume } from './calls/subvolumes.js';
 import { Transaction } from './transaction.js';
-import { trim, type TrimOptions } from './trim.js';
-import type { VolumeStats } from './volume-stats.js';
-import { diskUsage, freeableSpace } from './usage.js';
+import { trim, type TrimOptions } from './admin/trim.js';
+import type { VolumeStats } from './admin/volume-stats.js';
+import { diskUsage, freeableSpace } from './admin/usage.js';
 
 /** A mounted volume. @public */
 export class FileSystem extends Files {
@@ -143,7 +143,7 @@ export class FileSystem extends Files {
 
   /** Space by type and profile, reservations, the cache, queues and commits. It changes nothing, and does not commit. */
   async stats(): Promise<VolumeStats> {
-    return (await import('./volume-stats.js')).volumeStats(this.#mount);
+    return (await import('./admin/volume-stats.js')).volumeStats(this.#mount);
   }
 
   /** A read-only snapshot as a stream for `receive` or `btrfs receive`. It is made as it is read, beside writers. */
@@ -208,7 +208,7 @@ export class FileSystem extends Files {
 
   /** Unmounts, unless that has been done. It waits for an unmount that is running. */
   async [Symbol.asyncDispose](): Promise<void> {
-    while (!this.#unmounting.idle) await this.#unmounting.settled();
+    while (!this.#unmounting.idle) await this.#unmounting.awaitIdle();
     if (!this.#mount.transactions.closed) await this.unmount();
   }
 }

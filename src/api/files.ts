@@ -1,19 +1,19 @@
 /* eslint-disable @typescript-eslint/no-unsafe-declaration-merging -- the constructor assigns every call */
 
-import { type AttributeCalls, attributeCalls } from './attribute-calls.js';
-import { type Backrefs, backrefsOf } from './backrefs.js';
-import { type ContentCalls, contentCalls } from './content-calls.js';
+import { type AttributeCalls, attributeCalls } from './calls/attributes.js';
+import { type Backrefs, backrefsOf } from './calls/backrefs.js';
+import { type ContentCalls, contentCalls } from './calls/contents.js';
 import { bindContext, type Context } from './context.js';
-import { type CopyCalls, copyCalls } from './copy-calls.js';
-import { type DirectoryCalls, directoryCalls } from './directory-calls.js';
-import { type FiemapCalls, fiemapCalls } from './fiemap.js';
-import { type ListingCalls, listingCalls } from './listing-calls.js';
-import { type NameCalls, nameCalls } from './name-calls.js';
-import { constants, type FileConstants } from './open-flags.js';
-import { type SpaceCalls, spaceCalls } from './statfs.js';
-import { type Subvolumes, subvolumesOf } from './subvolumes.js';
-import { type WatchCalls, watchCalls } from './watch.js';
-import { type XattrCalls, xattrCalls } from './xattr-calls.js';
+import { type CopyCalls, copyCalls } from './calls/copying.js';
+import { type DirectoryCalls, directoryCalls } from './calls/directories.js';
+import { type FiemapCalls, fiemapCalls } from './calls/fiemap.js';
+import { type ListingCalls, listingCalls } from './calls/listing.js';
+import { type NameCalls, nameCalls } from './calls/names.js';
+import { constants, type FileConstants } from './arguments/open-flags.js';
+import { type SpaceCalls, spaceCalls } from './calls/statfs.js';
+import { type Subvolumes, subvolumesOf } from './calls/subvolumes.js';
+import { type WatchCalls, watchCalls } from './calls/watch.js';
+import { type XattrCalls, xattrCalls } from './calls/xattrs.js';
 
 /** The calls of {@link (Files:class)}, by their kind. @public */
 export interface Files

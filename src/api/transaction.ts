@@ -1,6 +1,6 @@
 import { BtrfsError } from '../base/errors.js';
 import type { FileState } from '../files/state.js';
-import type { Mount } from '../jobs/mount/mount.js';
+import type { Mount } from '../mount/mount.js';
 import type { UserTransaction } from '../transaction/user-transaction.js';
 import type { Context } from './context.js';
 import { Files } from './files.js';

@@ -1,5 +1,5 @@
 import { BtrfsError } from '../base/errors.js';
-import { InFlight } from '../base/locks.js';
+import { InFlight } from '../task/locks.js';
 import { ignore } from '../base/promises.js';
 import { parseSize, type Size } from '../base/size.js';
 import type { BlockDevice } from '../device/block-device.js';
@@ -118,7 +118,7 @@ export class OpfsDevice implements BlockDevice {
   /** Waits for requests in flight and gives up the lock. It does not flush. */
   close(): Promise<void> {
     return (this.#closed ??= this.#inFlight
-      .settled()
+      .awaitIdle()
       .then(() => this.#send({ kind: 'close' }))
       .then(ignore)
       .finally(() => this.#channel.end?.()));

@@ -1,8 +1,8 @@
 // `cp -a` within a volume. `Files.cp` follows Node, which keeps neither owners, xattrs nor hard links.
 
-import type { ImportOptions } from '../api/archives.js';
+import type { ImportOptions } from '../api/images/archives.js';
 import type { Files } from '../api/files.js';
-import type { BigIntStats } from '../api/stats.js';
+import type { BigIntStats } from '../api/handles/stats.js';
 import { BtrfsError, hasCode, throwIfAborted } from '../base/errors.js';
 import { ACCESS_ACL, DEFAULT_ACL } from '../format/acl.js';
 import { fromStatDevice, splitDevice } from '../format/device-number.js';

@@ -1,5 +1,5 @@
 import type { FileSystem } from '../api/file-system.js';
-import { applyMountOptions, DEFAULT_SETTINGS, type MountOptions } from '../api/options.js';
+import { applyMountOptions, DEFAULT_SETTINGS, type MountOptions } from '../api/arguments/options.js';
 import { ignore } from '../base/promises.js';
 import { parseSize } from '../base/size.js';
 import { openImage } from '../node/images.js';

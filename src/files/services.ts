@@ -2,13 +2,13 @@ import type { Environment } from '../base/environment.js';
 import type { Compression } from '../codec/compression.js';
 import type { Holds } from '../space/holds.js';
 import type { SpaceNeed } from '../transaction/space-need.js';
-import type { Pacer } from '../work/pacer.js';
-import type { Workforce } from '../work/workforce.js';
+import type { Pacer } from '../task/pacer.js';
+import type { MountQueues } from '../transaction/mount-queues.js';
 import type { SmallWrites } from './data/small-writes.js';
-import type { HeatMap } from './heat.js';
-import type { OpenFiles } from './open-files.js';
+import type { HeatMap } from './inode/heat.js';
+import type { OpenFiles } from './inode/open-files.js';
 import type { Writer } from './state.js';
-import type { Watchers } from './watchers.js';
+import type { Watchers } from './inode/watchers.js';
 
 /** The mount options that concern files. A remount replaces them. */
 export interface FileSettings {
@@ -35,7 +35,7 @@ export interface FileServices {
   readonly heat: HeatMap | undefined;
   /** Present with `autodefrag`. */
   readonly smallWrites: SmallWrites | undefined;
-  readonly workforce: Workforce;
+  readonly queues: MountQueues;
   readonly holds: Holds;
   readonly pacer: Pacer;
   /** Tells the caller, once, of something that a call went on in spite of. */

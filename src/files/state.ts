@@ -5,16 +5,16 @@ import type { Space } from '../space/space.js';
 import type { Forest } from '../transaction/forest.js';
 import type { Handle } from '../transaction/handle.js';
 import type { SpaceNeed } from '../transaction/space-need.js';
-import type { Access, Tenant } from '../transaction/transactions.js';
+import type { Access, CommitParticipant } from '../transaction/transactions.js';
 import type { Tree } from '../tree/tree.js';
 import { DecodedExtents } from './data/decoded-extents.js';
 import { SequentialReads } from './data/sequential-reads.js';
 import { Writeback } from './data/writeback.js';
-import type { Entry } from './directory.js';
+import type { Entry } from './directory/entries.js';
 import { FsyncLog } from './log/fsync-log.js';
 import type { FileServices } from './services.js';
-import { SequentialLookups } from './sequential-lookups.js';
-import { Subvolume } from './subvolume.js';
+import { SequentialLookups } from './directory/sequential-lookups.js';
+import { Subvolume } from './inode/subvolume.js';
 
 /** A call that may change files. */
 export type Writer = Handle<FileState>;
@@ -22,7 +22,7 @@ export type Writer = Handle<FileState>;
 export type FileAccess = Access<FileState>;
 
 /** What is remembered about the files of one forest: the live one, or a commit. */
-export class FileState implements Tenant<FileState> {
+export class FileState implements CommitParticipant<FileState> {
   /** The volume's fixed sizes and features. */
   readonly superblock: Superblock;
   /** Directories by the path text that led to them. It is cleared when a directory is moved or removed. */

@@ -1,6 +1,6 @@
 import { contextOf } from '../api/context.js';
 import type { FileSystem } from '../api/file-system.js';
-import { badOption } from '../api/options.js';
+import { badOption } from '../api/arguments/options.js';
 import { copyOf } from '../base/bytes.js';
 import { BtrfsError } from '../base/errors.js';
 import type { MaybePromise } from '../base/promises.js';

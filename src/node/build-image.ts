@@ -1,7 +1,7 @@
 import { stat } from 'node:fs/promises';
-import type { TreeReport } from '../api/archives.js';
-import { BUILD_OPTION_NAMES, type BuildOptions, buildVolume } from '../api/build.js';
-import { requireJob } from '../api/options.js';
+import type { TreeReport } from '../api/images/archives.js';
+import { BUILD_OPTION_NAMES, type BuildOptions, buildVolume } from '../api/images/build.js';
+import { requireJob } from '../api/arguments/options.js';
 import { BtrfsError } from '../base/errors.js';
 import { ignore } from '../base/promises.js';
 import { parseSize, type Size } from '../base/size.js';

@@ -1,7 +1,7 @@
 import { rm, stat } from 'node:fs/promises';
 import { inCall } from '../api/context.js';
 import { FileSystem } from '../api/file-system.js';
-import { chooseLayout, mkfs, MKFS_OPTION_NAMES, type MkfsOptions } from '../api/mkfs.js';
+import { chooseLayout, mkfs, MKFS_OPTION_NAMES, type MkfsOptions } from '../api/images/mkfs.js';
 import {
   applyMountOptions,
   DEFAULT_SETTINGS,
@@ -9,13 +9,13 @@ import {
   type MountOptions,
   pick,
   requireKnownOptions,
-} from '../api/options.js';
+} from '../api/arguments/options.js';
 import { BtrfsError } from '../base/errors.js';
 import { allFinished, ignore } from '../base/promises.js';
 import { parseSize, type Size } from '../base/size.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { requireDeviceSize } from '../jobs/mkfs/mkfs.js';
-import { Mount } from '../jobs/mount/mount.js';
+import { Mount } from '../mount/mount.js';
 import { FileDevice } from './file-device.js';
 import { hostPath, hostPathText } from './host/paths.js';
 import { displayName, isRemote, openDevice } from './open-device.js';

@@ -11,12 +11,12 @@ import {
   startReport,
   type TarSource,
   type TreeReport,
-} from '../api/archives.js';
-import { type Path, toPath } from '../api/arguments.js';
+} from '../api/images/archives.js';
+import { type Path, toPath } from '../api/arguments/values.js';
 import { contextOf } from '../api/context.js';
 import type { FileSystem } from '../api/file-system.js';
 import type { Files } from '../api/files.js';
-import { booleanOption, requireJob } from '../api/options.js';
+import { booleanOption, requireJob } from '../api/arguments/options.js';
 import { MiB } from '../base/size.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { OverlayDevice } from '../device/overlay-device.js';

@@ -9,7 +9,7 @@ import { Key } from '../format/key.js';
 import { copyRootItem } from '../format/root-item.js';
 import { scan } from '../tree/cursor.js';
 import { Tree } from '../tree/tree.js';
-import type { WorkQueue } from '../work/work-queue.js';
+import type { WorkQueue } from '../task/work-queue.js';
 import type { BlockGroup, Pool } from './block-group.js';
 import type { ChunkAllocator } from './chunk-allocator.js';
 import { GroupFreeSpace } from './free-space-tree.js';

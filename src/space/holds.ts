@@ -1,4 +1,4 @@
-import { Cohorts, InFlight } from '../base/locks.js';
+import { Cohorts, InFlight } from '../task/locks.js';
 import type { Range } from '../base/range-list.js';
 import type { RangeSet } from '../base/range-set.js';
 

@@ -3,7 +3,7 @@ import { RangeSet } from '../base/range-set.js';
 import type { BlockStore } from '../tree/block-store.js';
 import { Editor } from '../tree/editor.js';
 import { bootAreaRanges } from '../volume/stripe-map.js';
-import type { WorkQueue } from '../work/work-queue.js';
+import type { WorkQueue } from '../task/work-queue.js';
 import { Allocator } from './allocator.js';
 import type { BlockGroup } from './block-group.js';
 import { BlockGroups, readUsedBytes, saveBlockGroupItem } from './block-groups.js';
@@ -33,8 +33,8 @@ export class Space {
   /** Freed in this transaction, and not to be reused before it commits. */
   private pinned = new RangeSet();
   /** Pinned too, but also allocated in this transaction, so no commit knows them. */
-  private fleetingBlocks = new RangeSet();
-  private fleetingData = new RangeSet();
+  private uncommittedBlocks = new RangeSet();
+  private uncommittedData = new RangeSet();
 
   constructor(
     readonly store: BlockStore,
@@ -49,11 +49,11 @@ export class Space {
   }
 
   get pinnedBytes(): number {
-    return this.pinned.size + this.fleetingBlocks.size + this.fleetingData.size;
+    return this.pinned.size + this.uncommittedBlocks.size + this.uncommittedData.size;
   }
 
   /** Whether the trees that record space are up to date. */
-  get settled(): boolean {
+  get isRecorded(): boolean {
     return this.delayed.empty && this.chunks.unsavedCount === 0 && this.groups.changed.size === 0;
   }
 
@@ -77,7 +77,8 @@ export class Space {
 
   /** Asserts what a commit relies on: the trees record all use of space, and the allocator offers none that is used. */
   requireRecorded(): void {
-    if (!this.settled || this.ledger.touched.size > 0) throw new Breach('a commit would leave references unrecorded');
+    if (!this.isRecorded || this.ledger.touched.size > 0)
+      throw new Breach('a commit would leave references unrecorded');
     for (const { start, length, used, available, free } of this.groups.within()) {
       if (!free || (free.size === available && used + available <= length)) continue;
       throw new Breach(`the block group at ${start} offers space twice, or space that is in use`);
@@ -92,11 +93,11 @@ export class Space {
     for (const group of this.groups.within()) group.committedUsed = group.used;
     this.noteCommitted();
     const freed = this.pinned;
-    for (const { start, end } of [...this.fleetingBlocks.ranges(), ...this.fleetingData.ranges()])
+    for (const { start, end } of [...this.uncommittedBlocks.ranges(), ...this.uncommittedData.ranges()])
       freed.add(start, end);
     this.pinned = new RangeSet();
-    this.fleetingBlocks = new RangeSet();
-    this.fleetingData = new RangeSet();
+    this.uncommittedBlocks = new RangeSet();
+    this.uncommittedData = new RangeSet();
     this.pinnedCount = 0;
     this.holds.retire(freed);
   }
@@ -108,8 +109,8 @@ export class Space {
 
   /** Frees the tree blocks that no commit knows. It is the last resort, as a lost write could then go unnoticed. */
   recycleBlocks(): boolean {
-    const freed = this.fleetingBlocks;
-    this.fleetingBlocks = new RangeSet();
+    const freed = this.uncommittedBlocks;
+    this.uncommittedBlocks = new RangeSet();
     this.groups.giveBack(freed);
     return freed.size > 0;
   }
@@ -118,8 +119,8 @@ export class Space {
   recycleData(): void {
     if (this.store.volume.superblock.logRoot)
       throw new Breach('data that the fsync log may need was about to be freed');
-    this.groups.giveBack(this.fleetingData);
-    this.fleetingData = new RangeSet();
+    this.groups.giveBack(this.uncommittedData);
+    this.uncommittedData = new RangeSet();
   }
 
   /**
@@ -185,7 +186,7 @@ export class Space {
     if (freedGeneration === undefined) return head.fullBackref ? extents.setFullBackref(head) : undefined;
 
     if (refs.length > 0) this.groups.account(address, length, false);
-    const fleeting = head.level === DATA_LEVEL ? this.fleetingData : this.fleetingBlocks;
+    const fleeting = head.level === DATA_LEVEL ? this.uncommittedData : this.uncommittedBlocks;
     (freedGeneration === this.generation ? fleeting : this.pinned).add(address, address + length);
     this.pinnedCount++;
     if (head.level === DATA_LEVEL) await deleteChecksums(checksums, address, address + length);

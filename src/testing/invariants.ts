@@ -1,4 +1,4 @@
-import { check } from '../api/check.js';
+import { check } from '../api/images/check.js';
 import { contextOf } from '../api/context.js';
 import { Files } from '../api/files.js';
 import { BtrfsError } from '../base/errors.js';
@@ -42,7 +42,7 @@ export async function assertInvariants(
 }
 
 async function checkLive(writer: Writer, options: CheckOptions): Promise<Problem[]> {
-  await writer.settle();
+  await writer.updateTrees();
   const { forest, space, running } = writer;
   const superblock: Superblock = {
     ...forest.store.volume.superblock,

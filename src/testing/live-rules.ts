@@ -10,7 +10,7 @@ import { encodeRootItem } from '../format/root-item.js';
 import { checksumMatches } from '../format/tree-block.js';
 import { Findings, type Problem } from '../jobs/check/findings.js';
 import type { Survey } from '../jobs/check/survey.js';
-import { forEachBlock, openLogs } from '../jobs/replay/log-reader.js';
+import { forEachBlock, openLogs } from '../mount/replay/log-reader.js';
 import { dataAddressAt } from '../space/data-address.js';
 import type { Space } from '../space/space.js';
 import { Forest } from '../transaction/forest.js';

@@ -7,7 +7,7 @@ import { Reservation } from '../space/reservation.js';
 import type { Space } from '../space/space.js';
 import { deviceErrorsChanged } from './device-errors.js';
 import type { Forest } from './forest.js';
-import type { Tenant, Transactions } from './transactions.js';
+import type { CommitParticipant, Transactions } from './transactions.js';
 import type { RunningTransaction } from './running.js';
 import { Purpose, SpaceNeed } from './space-need.js';
 
@@ -18,7 +18,7 @@ const MAX_PINNED_EXTENTS = 1 << 18;
  * One call's share in the running transaction: it holds the tree lock, and carries the call's reservation.
  * A call validates, reserves, and only then changes trees. If it fails after that, the transaction is aborted.
  */
-export class Handle<T extends Tenant<T>> {
+export class Handle<T extends CommitParticipant<T>> {
   readonly space: Space;
   readonly forest: Forest;
   readonly reservation: Reservation;
@@ -55,7 +55,7 @@ export class Handle<T extends Tenant<T>> {
   }
 
   /** Whether a failure now would leave half a change. */
-  get halfway(): boolean {
+  get hasPartialChange(): boolean {
     return this.broken || this.running.store.changes !== this.baseline;
   }
 
@@ -70,10 +70,10 @@ export class Handle<T extends Tenant<T>> {
    * can no longer be refused, so it must have reserved for all its steps at its start, and this does nothing.
    */
   reserve(items: number, purpose: number = Purpose.GROW, data = 0, metadata = 0): MaybePromise<void> {
-    if (this.halfway) return;
+    if (this.hasPartialChange) return;
     this.reservation.release();
     const need = new SpaceNeed(this.space, data, metadata + items * itemCost(this.space), purpose);
-    if (!this.untidy && !this.commitDue && need.met) {
+    if (!this.overBudget && !this.commitDue && need.met) {
       return this.reservation.add(need.data, need.metadata);
     }
     return this.upkeep(() => this.makeRoom(need, true)).then((met) => {
@@ -88,7 +88,7 @@ export class Handle<T extends Tenant<T>> {
    */
   reserveIn(root: number, items: number, data = 0, metadata = 0, effects?: ChargeEffects): MaybePromise<void> {
     const { quotas, store } = this.running;
-    if (!quotas || this.halfway) return this.reserve(items, Purpose.GROW, data, metadata);
+    if (!quotas || this.hasPartialChange) return this.reserve(items, Purpose.GROW, data, metadata);
     const charge = { root, bytes: data + store.nodeSize, ...effects };
     return this.admit(quotas, charge).then(async () => {
       await this.reserve(items, Purpose.GROW, data, metadata);
@@ -107,19 +107,19 @@ export class Handle<T extends Tenant<T>> {
       items * itemCost(this.space) - this.reservation.metadata,
       Purpose.DROP_TREE,
     );
-    if (!this.untidy && !this.commitDue && need.met) return this.owner.pacer.pace();
+    if (!this.overBudget && !this.commitDue && need.met) return this.owner.pacer.pace();
     return this.upkeep(async () => void (await this.makeRoom(need, false)));
   }
 
   /** Keeps delayed refs and dirty blocks within their budgets. It neither writes back nor commits. */
-  tidy(): Promise<void> | undefined {
-    return this.untidy ? this.upkeep(() => this.runAndWrite()) : this.owner.pacer.pace();
+  enforceBudgets(): Promise<void> | undefined {
+    return this.overBudget ? this.upkeep(() => this.runAndWrite()) : this.owner.pacer.pace();
   }
 
   /** Runs work that is the transaction's and not this call's. Its changes stand by themselves, and its failure aborts. */
   async upkeep<R>(work: () => Promise<R>): Promise<R> {
     if (this.wholeBeforeUpkeep !== undefined) return work();
-    const whole = (this.wholeBeforeUpkeep = !this.halfway);
+    const whole = (this.wholeBeforeUpkeep = !this.hasPartialChange);
     try {
       const result = await work();
       if (whole) this.markWhole();
@@ -134,7 +134,7 @@ export class Handle<T extends Tenant<T>> {
 
   /** Waits for I/O, letting readers in unless they would see half a change. Other writers still wait. */
   async unlocked<R>(waiting: Promise<R>): Promise<R> {
-    if (!(this.wholeBeforeUpkeep ?? !this.halfway)) return waiting;
+    if (!(this.wholeBeforeUpkeep ?? !this.hasPartialChange)) return waiting;
     const { treeLock } = this.owner;
     treeLock.unlock();
     try {
@@ -145,10 +145,10 @@ export class Handle<T extends Tenant<T>> {
   }
 
   /** Brings the trees up to date with all that was accepted: file data, delayed refs, block groups and roots. */
-  settle(): Promise<void> {
+  updateTrees(): Promise<void> {
     return this.upkeep(async () => {
       await this.state.flush(this);
-      await this.running.settle(this.writeIfOverBudget);
+      await this.running.runDelayedRefs(this.writeIfOverBudget);
     });
   }
 
@@ -172,11 +172,11 @@ export class Handle<T extends Tenant<T>> {
         running.afterCommit();
         if (this.charge) running.quotas?.accept(this.charge);
         this.owner.noteCommitted(started);
-      } while (volume.hidesLoss);
+      } while (volume.hasUnrecordedDeviceLoss);
     });
   }
 
-  private get untidy(): boolean {
+  private get overBudget(): boolean {
     return this.running.store.overBudget || this.space.delayed.full;
   }
 
@@ -185,19 +185,19 @@ export class Handle<T extends Tenant<T>> {
   }
 
   private readonly writeIfOverBudget = (): Promise<void> | undefined =>
-    this.running.store.overBudget ? this.running.store.relieve() : this.owner.pacer.pace();
+    this.running.store.overBudget ? this.running.store.spillDirtyBlocks() : this.owner.pacer.pace();
 
   /** Estimates run ahead of the truth, so only a measurement refuses. A commit first keeps the next one short. */
   private async admit(quotas: Accounts, charge: Charge): Promise<void> {
     if (quotas.fits(charge)) return;
     await this.commit();
-    await this.settle();
+    await this.updateTrees();
     await quotas.requireRoom(charge, () => this.owner.pacer.pace());
   }
 
   private async runAndWrite(): Promise<void> {
     if (this.space.delayed.full) await this.space.runRound(this.writeIfOverBudget);
-    if (this.running.store.overBudget) await this.unlocked(this.running.store.relieve());
+    if (this.running.store.overBudget) await this.unlocked(this.running.store.spillDirtyBlocks());
   }
 
   /** Tries ever costlier ways to meet a need. Tells whether one did. */
@@ -214,13 +214,13 @@ export class Handle<T extends Tenant<T>> {
     if (data !== metadata) need.grow(data);
     if (!need.met && need.metadataNearlyUsed && space.chunks.hasAmpleRoom(metadata)) need.grow(metadata);
     if (need.met) return true;
-    await this.settle();
+    await this.updateTrees();
     if (grow()) return true;
     do {
       await this.freePinned();
       if (need.met) return true;
       await this.running.removeVacantGroups();
-      await this.settle();
+      await this.updateTrees();
       if (grow()) return true;
     } while (mayReclaim && !this.inUserTransaction && (await this.state.reclaim(this, need)));
     return false;
@@ -228,10 +228,10 @@ export class Handle<T extends Tenant<T>> {
 
   private async freePinned(): Promise<void> {
     const { space } = this;
-    if (space.pinnedBytes > 0 || !space.settled) await this.commit();
-    if (!this.inUserTransaction) return this.unlocked(space.holds.reads.settled());
+    if (space.pinnedBytes > 0 || !space.isRecorded) await this.commit();
+    if (!this.inUserTransaction) return this.unlocked(space.holds.reads.awaitEarlier());
     // The tree lock stays held, so a new read can only be of the last commit, which knows none of this space.
-    await space.holds.reads.settled();
+    await space.holds.reads.awaitEarlier();
     space.recycleData();
     space.recycleBlocks();
   }

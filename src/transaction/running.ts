@@ -13,7 +13,7 @@ import type { Groups } from '../space/quota/groups.js';
 import { Space } from '../space/space.js';
 import type { BlockStore } from '../tree/block-store.js';
 import { Editor } from '../tree/editor.js';
-import type { WorkQueue } from '../work/work-queue.js';
+import type { WorkQueue } from '../task/work-queue.js';
 import { saveDeviceErrors } from './device-errors.js';
 import { Forest } from './forest.js';
 
@@ -81,10 +81,10 @@ export class RunningTransaction {
   }
 
   /** Runs delayed refs and saves root items until that changes nothing more. `between` may write blocks out. */
-  async settle(between?: () => Promise<void> | undefined): Promise<void> {
+  async runDelayedRefs(between?: () => Promise<void> | undefined): Promise<void> {
     const { space, forest } = this;
     const { touched } = space.ledger;
-    for (let round = 0; !space.settled || touched.size > 0; round++) {
+    for (let round = 0; !space.isRecorded || touched.size > 0; round++) {
       if (round === MAX_ROUNDS) throw corrupt('the extent tree does not come to rest');
       await space.runRound(round < ROUNDS_THAT_MAY_WRITE ? between : undefined);
       for (const tree of [...touched]) {
@@ -113,10 +113,10 @@ export class RunningTransaction {
     await editor.seek(FIRST_KEY);
     await editor.modify();
     await saveDeviceErrors(forest);
-    await this.settle(between);
+    await this.runDelayedRefs(between);
     if (this.quotas) {
       await this.quotas.close(between ?? (() => undefined));
-      await this.settle();
+      await this.runDelayedRefs();
     }
 
     const roots: BlockPointer[] = [];

@@ -1,7 +1,7 @@
 import { onBeforeExit, startIdleTimer } from '#platform';
 import type { Environment } from '../base/environment.js';
 import { Breach, BtrfsError, reasonOf, throwIfAborted } from '../base/errors.js';
-import { ReadWriteLock } from '../base/locks.js';
+import { ReadWriteLock } from '../task/locks.js';
 import type { MaybePromise } from '../base/promises.js';
 import type { Chunk } from '../format/chunk.js';
 import { Holds } from '../space/holds.js';
@@ -9,8 +9,8 @@ import type { Space } from '../space/space.js';
 import type { BlockStore } from '../tree/block-store.js';
 import { requireEveryChunk } from '../volume/assemble.js';
 import { levelSuperblocks } from '../volume/laggards.js';
-import type { Pacer } from '../work/pacer.js';
-import type { Workforce } from '../work/workforce.js';
+import type { Pacer } from '../task/pacer.js';
+import type { MountQueues } from './mount-queues.js';
 import { BackgroundFailures } from './background-failures.js';
 import { committedExpectations } from './expectations.js';
 import { Forest } from './forest.js';
@@ -21,7 +21,7 @@ import { UserTransaction } from './user-transaction.js';
 import { View } from './view.js';
 
 /** What the layer above keeps about one forest. It is made anew for each, and dropped with it. */
-export interface Tenant<T extends Tenant<T>> {
+export interface CommitParticipant<T extends CommitParticipant<T>> {
   /** Whether it holds changes that no tree shows yet. */
   readonly dirty: boolean;
   /** Puts those changes into the trees. */
@@ -43,7 +43,7 @@ export interface Wait {
 }
 
 /** The way to the trees: of the mount as a whole, or of a user transaction. `work` must not run a caller's code. */
-export interface Access<T extends Tenant<T>> {
+export interface Access<T extends CommitParticipant<T>> {
   /** Runs beside other readers, and sees no half of a change. */
   read<R>(work: (state: T) => MaybePromise<R>, signal?: AbortSignal): Promise<R>;
   /** Runs alone among writers. */
@@ -65,7 +65,7 @@ export interface TransactionSettings {
  * A writer holds `gate` for the whole call, and `treeLock` except while it waits for I/O. Readers need only `treeLock`.
  * A user transaction holds `gate` from its beginning to its end, and meanwhile other readers see the last commit.
  */
-export class Transactions<T extends Tenant<T>> implements Access<T> {
+export class Transactions<T extends CommitParticipant<T>> implements Access<T> {
   readonly gate = new ReadWriteLock();
   readonly treeLock = new ReadWriteLock();
   readonly holds = new Holds();
@@ -90,7 +90,7 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
   constructor(
     readonly store: BlockStore,
     readonly environment: Environment,
-    private readonly workforce: Workforce,
+    private readonly queues: MountQueues,
     readonly settings: () => TransactionSettings,
     private readonly createState: (forest: Forest, space?: Space) => T,
   ) {
@@ -120,7 +120,7 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
       return result instanceof Promise ? await result : result;
     } finally {
       // Reads that were planned across a commit have holds that are too new for the view's data.
-      if (view.outdated) void this.holds.reads.settled().then(() => view.close());
+      if (view.outdated) void this.holds.reads.awaitEarlier().then(() => view.close());
       else view.close();
     }
   }
@@ -208,7 +208,7 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
     this.live = live;
     if (!staged) return;
     this.staged = this.committed = undefined;
-    await this.holds.views.settled();
+    await this.holds.views.awaitIdle();
     await this.change((handle) => handle.commit(), false);
   }
 
@@ -223,7 +223,7 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
       await this.treeLock.lock();
       const handle = new Handle(this, running, state, true);
       await work(handle);
-      await handle.settle();
+      await handle.updateTrees();
       this.staged = { running, state };
       this.committed = { generation: this.store.volume.superblock.generation, state };
     } catch (error) {
@@ -252,8 +252,8 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
     } finally {
       this.closed = true;
       this.background.noteUnmounted();
-      await this.holds.views.settled();
-      await this.holds.reads.settled();
+      await this.holds.views.awaitIdle();
+      await this.holds.reads.awaitEarlier();
       await this.store.fetcher.stop();
     }
   }
@@ -279,7 +279,7 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
       throwIfAborted(signal);
       return await work(handle);
     } catch (error) {
-      if (handle.halfway || error instanceof Breach) {
+      if (handle.hasPartialChange || error instanceof Breach) {
         this.failure ??= error;
         await this.dropRunning();
       }
@@ -296,7 +296,7 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
     const { live } = this;
     this.stopAutoCommit();
     await live?.state.abandon();
-    await this.holds.reads.settled();
+    await this.holds.reads.awaitEarlier();
     this.live = undefined;
     this.store.volume.repairs.disable();
     this.holds.onRelease = undefined;
@@ -326,7 +326,7 @@ export class Transactions<T extends Tenant<T>> implements Access<T> {
   }
 
   private async loadRunning(): Promise<NonNullable<Transactions<T>['live']>> {
-    const running = await RunningTransaction.load(this.store, this.holds, this.workforce.caching);
+    const running = await RunningTransaction.load(this.store, this.holds, this.queues.caching);
     return { running, state: this.createState(running.forest, running.space) };
   }
 

@@ -1,12 +1,12 @@
 import { BtrfsError } from '../base/errors.js';
 import { host, type Timer } from '../base/host-globals.js';
-import { ReadWriteLock } from '../base/locks.js';
+import { ReadWriteLock } from '../task/locks.js';
 import type { MaybePromise } from '../base/promises.js';
 import type { Handle } from './handle.js';
-import type { Access, Tenant, Transactions, Wait } from './transactions.js';
+import type { Access, CommitParticipant, Transactions, Wait } from './transactions.js';
 
 /** One btrfs transaction that a caller ends. It holds the mount's gate, and orders its own writers with another. */
-export class UserTransaction<T extends Tenant<T>> implements Access<T> {
+export class UserTransaction<T extends CommitParticipant<T>> implements Access<T> {
   /** Set as soon as the end is asked for. Calls that were made before that still belong to the transaction. */
   finished = false;
   /** Called once it has ended, before any other writer runs. */

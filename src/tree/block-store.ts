@@ -15,7 +15,7 @@ import {
 } from '../format/tree-block.js';
 import { WrongGeneration } from '../volume/verifier.js';
 import type { Volume } from '../volume/volume.js';
-import { Pacer } from '../work/pacer.js';
+import { Pacer } from '../task/pacer.js';
 import { TreeBlock } from './block.js';
 import { BlockCache } from './block-cache.js';
 import { DirtyBlocks } from './dirty-blocks.js';
@@ -108,7 +108,7 @@ export class BlockStore {
     block.dirty = true;
     block.changedAt = this.changes;
     this.dirty.add(block);
-    if (original?.generation === pointer.generation) this.dirty.regrets++;
+    if (original?.generation === pointer.generation) this.dirty.redirtiedCount++;
     this.loading.delete(block.address);
     this.fetcher.invalidate(block.address);
     this.cache.add(block);
@@ -136,7 +136,7 @@ export class BlockStore {
   /** Writes every dirty block, for a commit whose trees have these tops. No tree may change meanwhile. */
   async writeAll(tops: readonly BlockPointer[]): Promise<void> {
     this.guards.requireAllReached(this.dirty, tops);
-    this.dirty.regrets = 0;
+    this.dirty.redirtiedCount = 0;
     await this.write(new Set(this.dirty));
   }
 
@@ -146,7 +146,7 @@ export class BlockStore {
   }
 
   /** Writes just enough blocks to be within the budget for a while. */
-  relieve(): Promise<void> {
+  spillDirtyBlocks(): Promise<void> {
     return this.write(new Set(this.dirty.stalest(this.cache.capacity)));
   }
 

@@ -95,7 +95,7 @@ export class Cursor {
   /** Goes to the first item at or after `key`. Tells whether there is one. */
   seekAtLeast(key: Key): MaybePromise<boolean> {
     const found = this.seek(key);
-    return typeof found === 'boolean' ? this.settle() : found.then(() => this.settle());
+    return typeof found === 'boolean' ? this.skipLeafEnd() : found.then(() => this.skipLeafEnd());
   }
 
   /** Goes to the last item at or before `key`. Tells whether there is one; if not, the cursor is at the tree's start. */
@@ -106,7 +106,7 @@ export class Cursor {
   }
 
   /** From a place that may be past a leaf's end, goes to an item. Tells whether there is one. */
-  settle(): MaybePromise<boolean> {
+  skipLeafEnd(): MaybePromise<boolean> {
     return this.slot < this.leaf.count || this.nextLeaf();
   }
 
@@ -207,7 +207,7 @@ export function visitItems(cursor: Cursor, more: MaybePromise<boolean>, visit: (
 /** Goes to the item under `key` or the one before it, if that has the same object id and type; or else to the next. */
 export function seekCovering(cursor: Cursor, key: Key): MaybePromise<boolean> {
   return andThen(cursor.seekAtMost(key), (found) =>
-    found ? cursor.isOn(key.objectId, key.type) || cursor.step() || cursor.nextLeaf() : cursor.settle(),
+    found ? cursor.isOn(key.objectId, key.type) || cursor.step() || cursor.nextLeaf() : cursor.skipLeafEnd(),
   );
 }
 

@@ -3,11 +3,11 @@ import type { TreeBlock } from './block.js';
 /** The blocks that wait to be written, and how much of a cache of `capacity` blocks they may take. */
 export class DirtyBlocks extends Set<TreeBlock> {
   /** How many blocks that were written early have been changed again since all were written. */
-  regrets = 0;
+  redirtiedCount = 0;
 
   /** Half of the cache, and up to seven eighths where changes keep coming back to the same blocks. */
   limit(capacity: number): number {
-    return Math.min(capacity / 2 + this.regrets, (capacity * 7) / 8);
+    return Math.min(capacity / 2 + this.redirtiedCount, (capacity * 7) / 8);
   }
 
   /**

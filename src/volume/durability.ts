@@ -11,12 +11,14 @@ import type { Volume } from './volume.js';
 /** A power cut between two superblock writes leaves a device one generation behind. At this many, it is stale. */
 export const STALE_GENERATIONS = 2;
 
-/** See {@link Volume.hidesLoss}. */
-export function hidesLoss(volume: Volume): boolean {
+/** See {@link Volume.hasUnrecordedDeviceLoss}. */
+export function hasUnrecordedDeviceLoss(volume: Volume): boolean {
   const { generation } = volume.superblock;
   for (const member of volume.members.values()) {
     if (member.seed) continue;
-    if (member.current ? member.missedLog || member.faltered : generation < member.generation + STALE_GENERATIONS)
+    if (
+      member.current ? member.missedLog || member.failedSinceCommit : generation < member.generation + STALE_GENERATIONS
+    )
       return true;
   }
   return false;
@@ -62,7 +64,7 @@ export async function publishSuperblock(volume: Volume, superblock: Superblock, 
     },
   );
   await flushDevices(volume);
-  if (!firstCopyOnly) for (const member of volume.members.values()) member.faltered = false;
+  if (!firstCopyOnly) for (const member of volume.members.values()) member.failedSinceCommit = false;
 }
 
 /** A device that is joining gets the superblock first: Linux cannot find it by one that does not count it. */
@@ -85,7 +87,7 @@ async function onEnoughDevices(
   if (failed.length === 0) return;
   const isLost = (id: number): boolean => {
     const member = volume.member(id);
-    return !member.current || member.faltered || failed.includes(member);
+    return !member.current || member.failedSinceCommit || failed.includes(member);
   };
   const broken = volume.chunks.all.find((chunk) => !survives(chunk, isLost));
   const failure = (results[members.indexOf(failed[0])] as PromiseRejectedResult).reason as BtrfsError;

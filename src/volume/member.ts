@@ -8,7 +8,7 @@ import { formatUuid } from '../base/uuid.js';
 import type { BlockDevice } from '../device/block-device.js';
 import type { DeviceItem } from '../format/device-item.js';
 import { decodeDeviceStats, type DeviceErrors } from '../format/device-stats.js';
-import { Fifo } from '../work/fifo.js';
+import { Fifo } from '../task/fifo.js';
 import { ReadDelay } from './read-delay.js';
 
 export const DEFAULT_QUEUE_DEPTH = 64;
@@ -45,7 +45,7 @@ export class Member {
   /** Not 0 if it lacks writes that the others have. It rises with each new loss, and only a scrub clears it. */
   staleness = 0;
   /** A write has failed since the last commit. */
-  faltered = false;
+  failedSinceCommit = false;
   /** It lacks the superblock of the last fsync, and at the next mount its older log could pass for the newest. */
   missedLog = false;
   /** The first superblock as this mount last wrote it. */
@@ -135,7 +135,7 @@ export class Member {
   takeOver(replacement: Member): void {
     this.device = replacement.device;
     this.replacement = this.missed = undefined;
-    this.faltered = this.missedLog = false;
+    this.failedSinceCommit = this.missedLog = false;
     this.staleness = this.latency = this.failures = 0;
     this.unflushed = this.errorsChanged = true;
     Object.assign(this.errors, replacement.errors);
@@ -198,7 +198,7 @@ export class Member {
     } catch (cause) {
       this.failures++;
       this.count('write');
-      this.faltered = true;
+      this.failedSinceCommit = true;
       throw deviceError(`writing ${data.length} bytes at ${offset} of device ${this.item.id}`, cause);
     } finally {
       this.leave();

@@ -1,10 +1,10 @@
 import { BtrfsError, corrupt } from '../base/errors.js';
 import { allFinished } from '../base/promises.js';
-import { RangeLock } from '../base/range-lock.js';
+import { RangeLock } from '../task/range-lock.js';
 import type { Chunk } from '../format/chunk.js';
 import type { Superblock } from '../format/superblock.js';
 import { ChunkMap } from './chunk-map.js';
-import { flushDevices, hidesLoss, publishSuperblock, requireSoleWriter } from './durability.js';
+import { flushDevices, hasUnrecordedDeviceLoss, publishSuperblock, requireSoleWriter } from './durability.js';
 import { DEFAULT_QUEUE_DEPTH, type Member, type QueueSettings } from './member.js';
 import type { ParityWriter } from './parity-writer.js';
 import { ReadPolicy } from './read-policy.js';
@@ -69,8 +69,8 @@ export class Volume {
   }
 
   /** Whether a device has lost a write, or is falling behind, unseen by the next mount. Only commits change that. */
-  get hidesLoss(): boolean {
-    return hidesLoss(this);
+  get hasUnrecordedDeviceLoss(): boolean {
+    return hasUnrecordedDeviceLoss(this);
   }
 
   /** The milliseconds for which the slowest device makes a read of this size wait. */

@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
-import { check } from '../../src/api/check.js';
+import { check } from '../../src/api/images/check.js';
 import { FileDevice } from '../../src/node/file-device.js';
 import { makeSparseFile } from '../support/images.js';
 import {

@@ -4,7 +4,7 @@ import { describe, expect, it, vi } from 'vitest';
 import { contextOf } from '../../src/api/context.js';
 import { Writeback } from '../../src/files/data/writeback.js';
 import { FIRST_KEY, Key } from '../../src/format/key.js';
-import { Ancestry } from '../../src/jobs/relocate/ancestry.js';
+import { Ancestry } from '../../src/procedures/relocation/ancestry.js';
 import { Editor } from '../../src/tree/editor.js';
 import { repeatable } from '../soak/workload.js';
 import { withFile } from '../support/file-tree.js';
@@ -108,11 +108,11 @@ const COSTLY = {
     leaf.bytes[dataAt + 112]++;
   },
   'has changes that no commit would save': async (writer, tree) => {
-    await writer.settle();
+    await writer.updateTrees();
     tree.item.ctransid--;
   },
   'which the last commit uses': async (writer) => {
-    await writer.settle();
+    await writer.updateTrees();
     writer.space.groups.giveBack(writer.space.pinned);
   },
 };

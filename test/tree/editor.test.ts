@@ -53,7 +53,7 @@ const ACTIONS = {
   async fill(editor, model, command, writer) {
     for (const rank of series(command)) {
       await ACTIONS.put(editor, model, { rank, size: command.size });
-      await writer.tidy();
+      await writer.enforceBudgets();
     }
   },
   async batch(editor, model, { rank, sizes }) {
@@ -137,13 +137,13 @@ it('grows to four levels, and shrinks to one leaf again', async () => {
     const key = (n) => Key.of(1, TYPE, (n * 7919) % count);
     for (let n = 0; n < count; n++) {
       await new Editor(tree).insert(key(n), LARGEST);
-      await writer.tidy();
+      await writer.enforceBudgets();
     }
     expect(tree.item.top.level).toBe(3);
     await writer.commit();
     for (let n = count - 1; n > 0; n--) {
       await new Editor(tree).delete(key(n));
-      await writer.tidy();
+      await writer.enforceBudgets();
     }
     expect([tree.item.top.level, tree.item.bytesUsed]).toEqual([0, 4096]);
   });

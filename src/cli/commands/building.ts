@@ -1,5 +1,5 @@
-import { type ImportOptions, planImport, type SubvolumeChoice } from '../../api/archives.js';
-import { chooseLayout, type FormatFeatures, type MkfsOptions } from '../../api/mkfs.js';
+import { type ImportOptions, planImport, type SubvolumeChoice } from '../../api/images/archives.js';
+import { chooseLayout, type FormatFeatures, type MkfsOptions } from '../../api/images/mkfs.js';
 import { ignore } from '../../base/promises.js';
 import { parseSize } from '../../base/size.js';
 import { buildImage } from '../../node/build-image.js';

@@ -1,8 +1,8 @@
 import { statSync } from 'node:fs';
 import { basename, posix } from 'node:path';
-import { type ExportOptions, exportTar } from '../../api/archives.js';
+import { type ExportOptions, exportTar } from '../../api/images/archives.js';
 import { contextOf } from '../../api/context.js';
-import { requireRemovablePath } from '../../api/directory-calls.js';
+import { requireRemovablePath } from '../../api/calls/directories.js';
 import type { FileSystem } from '../../api/file-system.js';
 import { BtrfsError, throwIfAborted } from '../../base/errors.js';
 import { ignore } from '../../base/promises.js';

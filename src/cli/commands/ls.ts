@@ -1,5 +1,5 @@
 import type { Files } from '../../api/files.js';
-import type { Stats } from '../../api/stats.js';
+import type { Stats } from '../../api/handles/stats.js';
 import { ignore } from '../../base/promises.js';
 import { fromStatDevice, splitDevice } from '../../format/device-number.js';
 import type { Call } from '../call.js';

@@ -1,5 +1,5 @@
-import type { BalanceFilters } from '../../api/balance.js';
-import { check as checkDevices } from '../../api/check.js';
+import type { BalanceFilters } from '../../api/admin/balance.js';
+import { check as checkDevices } from '../../api/images/check.js';
 import { BtrfsError } from '../../base/errors.js';
 import { formatSize, parseSize } from '../../base/size.js';
 import type { BlockDevice } from '../../device/block-device.js';

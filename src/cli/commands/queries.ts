@@ -2,7 +2,7 @@ import type { FileSystem } from '../../api/file-system.js';
 import { BtrfsError } from '../../base/errors.js';
 import { ignore } from '../../base/promises.js';
 import { formatSize } from '../../base/size.js';
-import { FiemapFlag } from '../../files/data/fiemap-extent.js';
+import { FiemapFlag } from '../../queries/fiemap/fiemap-extent.js';
 import type { Call } from '../call.js';
 import { reading } from '../image.js';
 import { alignColumns } from '../output.js';

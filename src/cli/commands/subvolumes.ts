@@ -1,4 +1,4 @@
-import type { Subvolume } from '../../api/subvolumes.js';
+import type { Subvolume } from '../../api/calls/subvolumes.js';
 import type { Call } from '../call.js';
 import { reading, writing } from '../image.js';
 import { alignColumns } from '../output.js';

@@ -4,7 +4,7 @@ import { alignDown, alignUp } from '../../base/size.js';
 import { ExtentKind, MAX_EXTENT_BYTES, plainExtent } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { Purpose } from '../../transaction/space-need.js';
-import { type Inode, saveChanged, saveInode, saveModified } from '../inode.js';
+import { type Inode, saveChanged, saveInode, saveModified } from '../inode/inode.js';
 import type { Writer } from '../state.js';
 import { collectExtents, dropExtents, findGaps, holdsData, insertExtent, isHole, recordHoles } from './extents.js';
 import { readForWriter } from './read-plan.js';
@@ -57,7 +57,7 @@ export async function preallocate(
 
 /** Frees the whole sectors of a range and zeros the rest of it. The size stays. */
 export async function punchHole(writer: Writer, inode: Inode, offset: number, length: number): Promise<void> {
-  await writer.state.writeback.settle(writer, inode);
+  await writer.state.writeback.awaitWriteback(writer, inode);
   const edges = await zeroedEdges(writer, inode, offset, offset + length);
   const bytes = edges.length * writer.state.superblock.sectorSize;
   await (bytes > 0

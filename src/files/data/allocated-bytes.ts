@@ -1,7 +1,7 @@
 import type { MaybePromise } from '../../base/promises.js';
 import type { Range } from '../../base/range-list.js';
 import { alignUp } from '../../base/size.js';
-import type { Inode } from '../inode.js';
+import type { Inode } from '../inode/inode.js';
 import { findGaps, isHole } from './extents.js';
 
 /** The space that a file takes, as `stat` counts it: its extents, and pending data that will add to them. */

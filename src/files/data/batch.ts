@@ -65,7 +65,7 @@ export class Batch {
   }
 
   async write(): Promise<void> {
-    const { delayedAllocation, submission } = this.state.services.workforce;
+    const { delayedAllocation, submission } = this.state.services.queues;
     await delayedAllocation.submitOrdered(
       () => this.compress(),
       () => this.allocate(),
@@ -75,7 +75,7 @@ export class Batch {
   }
 
   private compress(): Promise<void> {
-    const { pool, compression: queue } = this.state.services.workforce;
+    const { pool, compression: queue } = this.state.services.queues;
     const { sectorSize, checksum } = this.state.superblock;
     return allFinished(
       this.runs.flatMap((run) => {
@@ -174,7 +174,7 @@ export class Batch {
   /** The checksums are computed while the write is in flight. */
   private async submit(request: Request): Promise<void> {
     const { parts, address, length } = request;
-    const { workforce, pacer } = this.state.services;
+    const { queues, pacer } = this.state.services;
     await pacer.pace();
     const { gatherBuffers } = this.state.writeback;
     const buffer = parts.length > 1 ? (gatherBuffers.pop() ?? new Uint8Array(LARGEST_GATHERED)) : undefined;
@@ -182,13 +182,13 @@ export class Batch {
     const { volume } = this.space.store;
     const data = buffer?.subarray(0, length) ?? parts[0].data;
     const writing = this.unsummed ? volume.writeUnsummed(data, address) : volume.write(data, address);
-    await allFinished([writing, workforce.checksums.submit(() => this.digest(request))]);
+    await allFinished([writing, queues.checksums.submit(() => this.digest(request))]);
     if (buffer) gatherBuffers.push(buffer);
   }
 
   private async digest({ parts }: Request): Promise<void> {
     const { sectorSize, checksum } = this.state.superblock;
-    const { pool } = this.state.services.workforce;
+    const { pool } = this.state.services.queues;
     const away: Promise<void>[] = [];
     for (const { data, sums } of parts) {
       if (!sums) continue;

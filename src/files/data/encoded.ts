@@ -17,8 +17,8 @@ import { insertChecksums } from '../../space/checksum-tree.js';
 import { writeIfWritable } from '../../transaction/write-if-writable.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
-import { canCompress, useCompressor } from '../compression-property.js';
-import { type Inode, saveModified } from '../inode.js';
+import { canCompress, useCompressor } from '../inode/compression-property.js';
+import { type Inode, saveModified } from '../inode/inode.js';
 import type { FileAccess, Writer } from '../state.js';
 import { dropExtents, forEachExtent, holdsData, insertExtent, type PlacedExtent } from './extents.js';
 import { replaceWithInline } from './inline.js';
@@ -166,7 +166,7 @@ async function store(
   if (diskBytes >= ramBytes) return false;
   const end = alignUp(position + length, sectorSize);
 
-  await writeback.settle(writer, inode);
+  await writeback.awaitWriteback(writer, inode);
   if (position >= inode.size && position > 0) await prepareGrowth(writer, inode, diskBytes, ENCODED_ITEMS);
   else await reserveForData(writer, inode, diskBytes, diskBytes, ENCODED_ITEMS);
   const address = inline ? 0 : await writeSectors(writer, data, diskBytes);

@@ -19,7 +19,7 @@ import { Key } from '../../format/key.js';
 import { DATA_LEVEL } from '../../space/delayed-refs.js';
 import { Cursor, seekCovering, visitItems } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
-import type { Inode } from '../inode.js';
+import type { Inode } from '../inode/inode.js';
 import type { Writer } from '../state.js';
 
 /** A file extent, and the range of the file that it covers. */
@@ -186,7 +186,7 @@ export async function dropExtents(
     const count = editor.slot - first;
     editor.slots[0] = first;
     await editor.remove(count);
-    if (count > 1 && !putsBack) await writer.tidy();
+    if (count > 1 && !putsBack) await writer.enforceBudgets();
   }
 }
 

@@ -4,7 +4,7 @@ import { ExtentKind } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { soleHolder } from '../../space/extent-lookup.js';
 import { Forest } from '../../transaction/forest.js';
-import type { Inode } from '../inode.js';
+import type { Inode } from '../inode/inode.js';
 import type { Writer } from '../state.js';
 import { collectExtents, isHole, type PlacedExtent } from './extents.js';
 import type { InPlaceRange } from './pending-file.js';

@@ -14,10 +14,10 @@ import { InodeFlag } from '../../format/inode-item.js';
 import type { Superblock } from '../../format/superblock.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
-import { chooseCompression, mayCompress, useCompressor } from '../compression-property.js';
-import type { Inode } from '../inode.js';
+import { chooseCompression, mayCompress, useCompressor } from '../inode/compression-property.js';
+import type { Inode } from '../inode/inode.js';
 import type { Writer } from '../state.js';
-import type { Subvolume } from '../subvolume.js';
+import type { Subvolume } from '../inode/subvolume.js';
 import { dropExtents, fileExtentKey } from './extents.js';
 
 /** Linux's default: larger items would leave leaves half empty. */

@@ -1,6 +1,6 @@
 import { type Range, RangeList } from '../../base/range-list.js';
 import type { Reservation } from '../../space/reservation.js';
-import type { Inode } from '../inode.js';
+import type { Inode } from '../inode/inode.js';
 import { type Slab, SLAB_SIZE, type Slabs } from './slabs.js';
 
 /** Whole sectors of a file, whose newest contents are in memory. */

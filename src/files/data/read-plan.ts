@@ -1,11 +1,11 @@
-import type { InFlight } from '../../base/locks.js';
+import type { InFlight } from '../../task/locks.js';
 import { allFinished, andThen, forEachInTurn, forEachLimited, type MaybePromise } from '../../base/promises.js';
 import { alignDown, alignUp, MiB } from '../../base/size.js';
 import { COMPRESSORS, ExtentKind, type FileExtent, plainExtent } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import type { Hold } from '../../space/holds.js';
 import { Cursor } from '../../tree/cursor.js';
-import type { Inode } from '../inode.js';
+import type { Inode } from '../inode/inode.js';
 import type { FileState, Writer } from '../state.js';
 import { forEachExtent, holdsData, type PlacedExtent } from './extents.js';
 import { inlineDataAt } from './inline.js';
@@ -249,7 +249,7 @@ export class ReadPlan {
 
   private decompress(extent: FileExtent, stored: Uint8Array, output?: Uint8Array): Promise<Uint8Array> {
     const { services, superblock } = this.state;
-    const { pool, readCompletion } = services.workforce;
+    const { pool, readCompletion } = services.queues;
     const compressor = COMPRESSORS[extent.compression] as NonNullable<(typeof COMPRESSORS)[number]>;
     const options = { compressor, sectorSize: superblock.sectorSize, length: extent.ramBytes };
     return readCompletion.submit(() => pool.decompress(stored, options, output));

@@ -1,8 +1,8 @@
 import { allFinished, andThen, type MaybePromise } from '../../base/promises.js';
-import type { RangeClaim } from '../../base/range-lock.js';
+import type { RangeClaim } from '../../task/range-lock.js';
 import { InodeFlag } from '../../format/inode-item.js';
 
-import type { Inode } from '../inode.js';
+import type { Inode } from '../inode/inode.js';
 import type { FileAccess, FileState } from '../state.js';
 import { ReadPlan } from './read-plan.js';
 import type { Stream } from './sequential-reads.js';

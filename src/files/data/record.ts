@@ -5,8 +5,8 @@ import { COMPRESSORS, ExtentKind } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { insertChecksums } from '../../space/checksum-tree.js';
 import { Editor } from '../../tree/editor.js';
-import { useCompressor } from '../compression-property.js';
-import { type Inode, saveInode } from '../inode.js';
+import { useCompressor } from '../inode/compression-property.js';
+import { type Inode, saveInode } from '../inode/inode.js';
 import type { Writer } from '../state.js';
 import type { Batch } from './batch.js';
 import { collectExtents, dropExtents, insertExtent, sliceExtent } from './extents.js';
@@ -25,7 +25,7 @@ export async function recordBatch(writer: Writer, batch: Batch): Promise<void> {
     if (sums) await insertChecksums(checksums, extent.address, sums);
     const compressor = COMPRESSORS[extent.compression];
     if (compressor) useCompressor(writer, compressor);
-    await writer.tidy();
+    await writer.enforceBudgets();
   }
   markIncompressible(batch);
   for (const { inode } of batch.files) await saveInode(writer, inode);

@@ -5,7 +5,7 @@ import { ExtentKind } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { itemCost } from '../../space/costs.js';
 import { Cursor } from '../../tree/cursor.js';
-import { type Inode, saveInode } from '../inode.js';
+import { type Inode, saveInode } from '../inode/inode.js';
 import type { Writer } from '../state.js';
 import {
   collectExtents,
@@ -74,7 +74,7 @@ export async function shareExtents(writer: Writer, source: Inode, target: Inode,
   const shift = range.targetOffset - range.sourceOffset;
   const stop = range.sourceOffset + range.length;
   const end = alignUp(stop, sectorSize);
-  for (const { subvolume, id } of [source, target]) writer.state.log.changes.noteEntangled(subvolume.id, id);
+  for (const { subvolume, id } of [source, target]) writer.state.log.changes.noteNeedsFullCommit(subvolume.id, id);
   // An inline extent has no address to share, so its bytes are copied.
   const inline = range.sourceOffset === 0 ? await readInline(source.subvolume, source.id) : undefined;
   for (let start = range.sourceOffset; start < end;) {

@@ -2,8 +2,8 @@ import { concatBytes } from '../../base/bytes.js';
 import type { Range } from '../../base/range-list.js';
 import { looksCompressible } from '../../codec/heuristic.js';
 import { MAX_COMPRESSED_EXTENT_BYTES } from '../../format/file-extent.js';
-import type { CompressResult } from '../../work/tasks.js';
-import type { CompressionChoice } from '../compression-property.js';
+import type { CompressResult } from '../../task/pool/computations.js';
+import type { CompressionChoice } from '../inode/compression-property.js';
 import { type PendingFile, type Segment, segmentBytes } from './pending-file.js';
 
 /** Neighbouring sectors of one file that are to become one extent, if space allows. */

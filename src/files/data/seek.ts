@@ -1,7 +1,7 @@
 import { BtrfsError } from '../../base/errors.js';
 import { alignUp } from '../../base/size.js';
 import { Cursor } from '../../tree/cursor.js';
-import type { Inode } from '../inode.js';
+import type { Inode } from '../inode/inode.js';
 import { forEachExtent, holdsData } from './extents.js';
 
 /** The next data or hole at or after `offset`, as `lseek` finds it. A preallocated range counts as a hole. */

@@ -1,6 +1,6 @@
 import { promised } from '../../base/promises.js';
 import { alignUp, KiB, MiB } from '../../base/size.js';
-import type { Inode } from '../inode.js';
+import type { Inode } from '../inode/inode.js';
 import { ReadPlan } from './read-plan.js';
 
 const BYTES_PER_MILLISECOND = 2 * MiB;

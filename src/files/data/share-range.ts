@@ -4,7 +4,7 @@ import { bytesEqual } from '../../base/bytes.js';
 import { BtrfsError } from '../../base/errors.js';
 import { alignDown, alignUp, MiB } from '../../base/size.js';
 import { InodeFlag } from '../../format/inode-item.js';
-import { type Inode, saveModified } from '../inode.js';
+import { type Inode, saveModified } from '../inode/inode.js';
 import type { Writer } from '../state.js';
 import { readForWriter } from './read-plan.js';
 import { measureSharing, requireShareable, type SharedRange, shareExtents } from './reflink.js';
@@ -42,7 +42,7 @@ export async function dedupeRange(writer: Writer, source: Inode, target: Inode, 
     const read = (inode: Inode, offset: number): Promise<Uint8Array> =>
       readForWriter(writer, inode, offset + done, Math.min(MiB, length - done));
     if (!bytesEqual(await read(source, sourceOffset), await read(target, targetOffset))) return 0;
-    await writer.tidy();
+    await writer.enforceBudgets();
   }
   if (length === 0) return 0;
   // Not charged to quotas: it mostly frees as much as it gains, and must work at a limit.

@@ -1,7 +1,7 @@
 import { RangeSet } from '../../base/range-set.js';
 import { KiB } from '../../base/size.js';
-import type { Inode } from '../inode.js';
-import type { InodeId } from '../open-files.js';
+import type { Inode } from '../inode/inode.js';
+import type { InodeId } from '../inode/open-files.js';
 
 const SMALL_WRITE = 64 * KiB;
 /** Autodefrag joins the extents that are shorter than this. */

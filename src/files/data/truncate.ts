@@ -4,7 +4,7 @@ import { Key } from '../../format/key.js';
 import type { ChargeEffects } from '../../space/quota/accounts.js';
 import { Purpose } from '../../transaction/space-need.js';
 import { Cursor } from '../../tree/cursor.js';
-import { type Inode, saveInode, saveModified } from '../inode.js';
+import { type Inode, saveInode, saveModified } from '../inode/inode.js';
 import type { Writer } from '../state.js';
 import { dropExtents, fileExtentKey, recordHoles } from './extents.js';
 import { replaceWithInline, shortenInline } from './inline.js';
@@ -19,7 +19,7 @@ export async function truncateFile(writer: Writer, inode: Inode, size: number): 
     await prepareGrowth(writer, inode, 0, 0);
     await growFile(writer, inode, size);
   } else {
-    await writer.state.writeback.settle(writer, inode);
+    await writer.state.writeback.awaitWriteback(writer, inode);
     await writer.reserve(TRUNCATE_ITEMS, Purpose.FREE);
     await shrinkFile(writer, inode, size);
   }

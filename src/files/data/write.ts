@@ -1,12 +1,12 @@
 import { isZero } from '../../base/bytes.js';
 import { BtrfsError } from '../../base/errors.js';
-import type { RangeClaim } from '../../base/range-lock.js';
+import type { RangeClaim } from '../../task/range-lock.js';
 import { alignDown, alignUp, KiB } from '../../base/size.js';
 import { ExtentKind } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { checksumCost, itemCost } from '../../space/costs.js';
 import type { ChargeEffects } from '../../space/quota/accounts.js';
-import { type Inode, saveModified } from '../inode.js';
+import { type Inode, saveModified } from '../inode/inode.js';
 import type { Writer } from '../state.js';
 import { collectExtents, holdsData, recordHoles } from './extents.js';
 import { findInPlace, mayWriteInPlace } from './in-place.js';
@@ -69,7 +69,7 @@ export async function writeData(writer: Writer, inode: Inode, offset: number, da
   const end = alignUp(offset + data.length, superblock.sectorSize);
   const claim = stepwise || inode.has(InodeFlag.NODATACOW) ? await lockRange(writer, inode, start, end) : undefined;
   try {
-    if (writeback.crowded) await writeback.makeRoom(writer);
+    if (writeback.needsRoom) await writeback.makeRoom(writer);
     // Between steps, writeback could take away a dirty sector that the plan counts on.
     if (stepwise && inode.subvolume.pending.get(inode.id)?.segments.overlapping(start, end).length) {
       await writeback.flushFile(writer, inode);
@@ -121,7 +121,7 @@ async function planWrite(writer: Writer, inode: Inode, offset: number, stop: num
   for (;;) {
     let inPlace = NOT_IN_PLACE;
     if (mayWriteInPlace(inode)) {
-      if (inode.subvolume.pending.get(inode.id)?.isWriting(start, end)) await writeback.settle(writer, inode);
+      if (inode.subvolume.pending.get(inode.id)?.isWriting(start, end)) await writeback.awaitWriteback(writer, inode);
       inPlace = await findInPlace(writer, inode, start, end);
     }
     const { changes } = forest.store;

@@ -1,8 +1,8 @@
 import { ignore } from '../../base/promises.js';
 import { MiB } from '../../base/size.js';
 import { Reservation } from '../../space/reservation.js';
-import { chooseCompression, mayCompress } from '../compression-property.js';
-import { type Inode, saveInode } from '../inode.js';
+import { chooseCompression, mayCompress } from '../inode/compression-property.js';
+import { type Inode, saveInode } from '../inode/inode.js';
 import type { FileState, Writer } from '../state.js';
 import { Batch } from './batch.js';
 import { encodeInline, replaceWithInline } from './inline.js';
@@ -53,7 +53,7 @@ export class Writeback {
   }
 
   /** Whether `makeRoom` has work to do. */
-  get crowded(): boolean {
+  get needsRoom(): boolean {
     const { atomicBytes } = this;
     const room = this.compressing ? atomicBytes : Math.max(this.state.services.settings.dirtySize - atomicBytes, MiB);
     return this.unstarted >= this.stepBytes || this.slabs.bytesInUse > room;
@@ -78,7 +78,7 @@ export class Writeback {
   makeRoom(writer: Writer): Promise<void> {
     return writer.upkeep(async () => {
       if (this.unstarted >= this.stepBytes) await this.start(writer, [...this.dirtyFiles]);
-      while (this.crowded && this.dirty) {
+      while (this.needsRoom && this.dirty) {
         await (this.started.length > 0 ? this.finishOldest(writer) : this.start(writer, [...this.dirtyFiles]));
       }
     });
@@ -97,18 +97,18 @@ export class Writeback {
   async flushFile(writer: Writer, inode: Inode): Promise<void> {
     const file = inode.subvolume.pending.get(inode.id);
     if (file && this.dirtyFiles.has(file)) await writer.upkeep(() => this.start(writer, [file]));
-    await this.settle(writer, inode);
+    await this.awaitWriteback(writer, inode);
   }
 
   /** Waits until none of a file's data is on its way, and records what was. */
-  async settle(writer: Writer, inode: Inode): Promise<void> {
+  async awaitWriteback(writer: Writer, inode: Inode): Promise<void> {
     const file = inode.subvolume.pending.get(inode.id);
     while (file && file.batches > 0) await writer.upkeep(() => this.finishOldest(writer));
   }
 
   /** Forgets a file's pending data in `[start, end)`, which is aligned to sectors. The caller drops the extents. */
   async discard(writer: Writer, inode: Inode, start: number, end: number): Promise<void> {
-    await this.settle(writer, inode);
+    await this.awaitWriteback(writer, inode);
     const file = inode.subvolume.pending.get(inode.id);
     if (!file) return;
     file.discard(start, end);
@@ -187,7 +187,7 @@ export class Writeback {
     await saveInode(writer, inode);
     file.discard(0, Infinity);
     this.forgetIfDone(file);
-    await writer.tidy();
+    await writer.enforceBudgets();
     return true;
   }
 

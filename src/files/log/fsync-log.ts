@@ -7,10 +7,10 @@ import { encodeRootItem, newRootItem } from '../../format/root-item.js';
 import { checksumCost } from '../../space/costs.js';
 import { Editor } from '../../tree/editor.js';
 import { Tree } from '../../tree/tree.js';
-import { type Inode, loadInode } from '../inode.js';
-import { listInodeRefs } from '../inode-refs.js';
+import { type Inode, loadInode } from '../inode/inode.js';
+import { listInodeRefs } from '../inode/inode-refs.js';
 import type { Writer } from '../state.js';
-import { Changes } from './changes.js';
+import { LogNotes } from '../inode/log-notes.js';
 import { type LoggedRange, logInode, MAX_LOGGED_BYTES, planRanges } from './log-inode.js';
 import { LogLedger } from './log-ledger.js';
 
@@ -28,7 +28,7 @@ export function logRootKey(subvolume: number): Key {
  * in a directory that has only grown. Everything else is a hard case, and commits.
  */
 export class FsyncLog {
-  readonly changes = new Changes();
+  readonly changes = new LogNotes();
   private ledger: LogLedger | undefined = undefined;
   private root: Tree | undefined = undefined;
   private readonly trees = new Map<number, Tree>();
@@ -44,7 +44,7 @@ export class FsyncLog {
     if (subvolume.pending.has(inode.id)) throw new Breach(`inode ${inode.id} is being logged before its data`);
     const known = this.changes.find(subvolume.id, inode.id);
     const isNew = item.generation === writer.generation;
-    if (!this.canLog(writer) || inode.type !== Mode.FILE || known?.entangled || subvolume.tree.item.refs === 0)
+    if (!this.canLog(writer) || inode.type !== Mode.FILE || known?.needsFullCommit || subvolume.tree.item.refs === 0)
       return false;
     if (item.transid < writer.generation || known?.logged?.sequence === item.sequence) return true;
     const isUnnamed = isNew && !known?.logged;
@@ -65,7 +65,7 @@ export class FsyncLog {
       if (writer.space.groups.data.hasParity) await writer.unlocked(writer.state.writeback.drain());
       await writer.unlocked(this.publish(root));
       // Only a commit can show the next mount that a device has been left out.
-      if (root.store.volume.hidesLoss) return false;
+      if (root.store.volume.hasUnrecordedDeviceLoss) return false;
       changes.ranges = new RangeSet();
       changes.logged = { size: inode.size, sequence: item.sequence };
       return true;
@@ -74,7 +74,7 @@ export class FsyncLog {
 
   private canLog({ space, running, state }: Writer): boolean {
     // Tree blocks that are written after a log's would change the parity of its rows.
-    if (space.groups.metadata.hasParity || running.store.volume.hidesLoss) return false;
+    if (space.groups.metadata.hasParity || running.store.volume.hasUnrecordedDeviceLoss) return false;
     const volumeChanged = space.chunks.changed || Object.keys(running.superblockChanges).length > 0;
     return state.log === this && !this.changes.needsCommit && !volumeChanged;
   }
@@ -94,7 +94,7 @@ export class FsyncLog {
     try {
       await writer.reserve(LOG_ITEMS, undefined, 0, metadata);
     } catch (error) {
-      if (writer.halfway || !hasCode(error, 'ENOSPC')) throw error;
+      if (writer.hasPartialChange || !hasCode(error, 'ENOSPC')) throw error;
       return false;
     }
     return this.canLog(writer);
@@ -117,7 +117,7 @@ export class FsyncLog {
     const { volume } = store;
     await volume.requireSoleWriter();
     await store.writeSubtrees([item.top, ...[...this.trees.values()].map((log) => log.item.top)]);
-    if (volume.hidesLoss) return;
+    if (volume.hasUnrecordedDeviceLoss) return;
     await volume.publish(Object.assign({}, volume.superblock, { logRoot: item.top }), true);
     this.ledger?.notePublished();
   }

@@ -27,9 +27,9 @@ import {
   storedRange,
 } from '../data/extents.js';
 import { loadChecksums } from '../data/verified-read.js';
-import type { Inode } from '../inode.js';
+import type { Inode } from '../inode/inode.js';
 import type { Writer } from '../state.js';
-import type { InodeChanges } from './changes.js';
+import type { InodeNotes } from '../inode/log-notes.js';
 import { joinToPrevious } from './join-extents.js';
 
 /** With more extents or checksummed bytes than this to copy, a commit is the cheaper way. */
@@ -45,7 +45,7 @@ export interface LoggedRange extends Range {
 /** Widens the changed ranges to those to log, and gives them unless they hold too much. `log` is the log so far. */
 export async function planRanges(
   inode: Inode,
-  changes: InodeChanges,
+  changes: InodeNotes,
   isNew: boolean,
   log: Tree | undefined,
 ): Promise<LoggedRange[] | undefined> {

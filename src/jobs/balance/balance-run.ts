@@ -6,9 +6,9 @@ import type { Pool } from '../../space/block-group.js';
 import { Purpose } from '../../transaction/space-need.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { Editor } from '../../tree/editor.js';
-import { misfit } from '../relocate/fit.js';
-import { groupOf } from '../relocate/room.js';
-import type { Relocator } from '../relocate/relocator.js';
+import { misfit } from '../../procedures/relocation/fit.js';
+import { groupOf } from '../../procedures/relocation/room.js';
+import type { Relocator } from '../../procedures/relocation/relocator.js';
 import { storedBalance } from './balancer.js';
 import { type ChunkUse, filtersFor, passes, selectChunks } from './filters.js';
 

@@ -10,10 +10,10 @@ import type { Transactions } from '../../transaction/transactions.js';
 import { writeIfWritable } from '../../transaction/write-if-writable.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
-import { readChunkUses } from '../chunk-uses.js';
-import type { ExclusiveJobs } from '../exclusive-jobs.js';
+import { readChunkUses } from '../../procedures/chunk-uses.js';
+import type { ExclusiveJobs } from '../../procedures/exclusive-jobs.js';
 import { rareJobs } from '../on-demand.js';
-import type { Relocator } from '../relocate/relocator.js';
+import type { Relocator } from '../../procedures/relocation/relocator.js';
 import type { BalanceRun } from './balance-run.js';
 import type { ChunkUse } from './filters.js';
 
@@ -65,7 +65,8 @@ export class Balancer {
     const { transactions } = this;
     const { requirePossible, selectChunks } = await rareJobs();
     requirePossible(transactions.store.volume, item);
-    if (transactions.live && !transactions.user) await writeIfWritable(transactions, (writer) => writer.settle(), job);
+    if (transactions.live && !transactions.user)
+      await writeIfWritable(transactions, (writer) => writer.updateTrees(), job);
     return selectChunks(await unlessAborted(readChunkUses(transactions), job.signal), item);
   }
 

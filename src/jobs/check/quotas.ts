@@ -6,7 +6,7 @@ import { BackrefSource } from '../../space/backrefs/source.js';
 import { Groups } from '../../space/quota/groups.js';
 import { recountUsage } from '../../space/quota/recount.js';
 import type { Forest } from '../../transaction/forest.js';
-import { Pacer } from '../../work/pacer.js';
+import { Pacer } from '../../task/pacer.js';
 import { Findings, type Problem } from './findings.js';
 
 /** Compares each group's usage with a recount. That follows backrefs, so the commit must be sound in all else. */

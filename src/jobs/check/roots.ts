@@ -1,5 +1,5 @@
 import { bytesEqual, getI64, isZero } from '../../base/bytes.js';
-import { DEFAULT_NAME } from '../../files/subvolumes/links.js';
+import { DEFAULT_NAME } from '../../files/subvolume/links.js';
 import { isShareableTree, isSubvolumeId, ItemType, ObjectId } from '../../format/constants.js';
 import { findDirEntry } from '../../format/dir-item.js';
 import { decodeRootItem, decodeRootRef, encodeRootRef, type RootRef, uuidKey } from '../../format/root-item.js';

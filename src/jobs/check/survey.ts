@@ -3,7 +3,7 @@ import type { Job } from '../../base/job.js';
 import { RangeSet } from '../../base/range-set.js';
 import type { Superblock } from '../../format/superblock.js';
 import type { BlockStore } from '../../tree/block-store.js';
-import { Pacer } from '../../work/pacer.js';
+import { Pacer } from '../../task/pacer.js';
 import { Findings } from './findings.js';
 import type { Recount } from './references.js';
 

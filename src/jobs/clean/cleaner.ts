@@ -1,14 +1,14 @@
 import { throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
-import { listOrphans, orphanKey } from '../../files/orphans.js';
+import { listOrphans, orphanKey } from '../../files/directory/orphans.js';
 import type { FileState, Writer } from '../../files/state.js';
-import { nextSubvolumeId } from '../../files/subvolumes/create.js';
+import { nextSubvolumeId } from '../../files/subvolume/create.js';
 import { isSubvolumeId } from '../../format/constants.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { Editor } from '../../tree/editor.js';
 import type { Tree } from '../../tree/tree.js';
-import type { WorkQueue } from '../../work/work-queue.js';
-import { TreeDropper } from './tree-dropper.js';
+import type { WorkQueue } from '../../task/work-queue.js';
+import { TreeDropper } from '../../procedures/drop/tree-dropper.js';
 
 /** The root item, the orphan item, and what the step's first refs may copy. */
 const STEP_ITEMS = 4;

@@ -5,18 +5,18 @@ import { RangeSet } from '../../base/range-set.js';
 import { alignDown, alignUp } from '../../base/size.js';
 import { encodeText } from '../../base/text.js';
 import { SMALL_EXTENT, type SmallWrites } from '../../files/data/small-writes.js';
-import { lookup } from '../../files/directory.js';
-import { listEntries } from '../../files/listing.js';
-import { findAgain, type Inode, loadInode } from '../../files/inode.js';
-import type { InodeId } from '../../files/open-files.js';
-import { resolveInode } from '../../files/paths.js';
+import { lookup } from '../../files/directory/entries.js';
+import { listEntries } from '../../files/directory/listing.js';
+import { findAgain, type Inode, loadInode } from '../../files/inode/inode.js';
+import type { InodeId } from '../../files/inode/open-files.js';
+import { resolveInode } from '../../files/path/walk.js';
 import type { FileState, Writer } from '../../files/state.js';
-import { nextObjectId } from '../../files/subvolume.js';
+import { nextObjectId } from '../../files/inode/subvolume.js';
 import { EntryType } from '../../format/dir-item.js';
 import { Mode } from '../../format/inode-item.js';
 import type { Transactions } from '../../transaction/transactions.js';
-import type { WorkQueue } from '../../work/work-queue.js';
-import type { Relocator } from '../relocate/relocator.js';
+import type { WorkQueue } from '../../task/work-queue.js';
+import type { Relocator } from '../../procedures/relocation/relocator.js';
 import type { Goal } from './runs.js';
 import { defragStep, EXTENTS_PER_STEP } from './step.js';
 
@@ -108,7 +108,7 @@ export class Defragmenter {
       try {
         return inode?.type === Mode.FILE ? await defragStep(writer, inode, { start, end }, goal, most) : end;
       } catch (error) {
-        if (!hasCode(error, 'ENOSPC') || writer.halfway || most < 4) throw error;
+        if (!hasCode(error, 'ENOSPC') || writer.hasPartialChange || most < 4) throw error;
         most = Math.ceil(most / 4);
         return start;
       }

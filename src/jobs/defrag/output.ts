@@ -4,9 +4,9 @@ import type { Compression } from '../../codec/compression.js';
 import { checksumCursor, DataVerifier, loadChecksums } from '../../files/data/verified-read.js';
 import type { Writer } from '../../files/state.js';
 import { COMPRESSORS, MAX_COMPRESSED_EXTENT_BYTES, MAX_EXTENT_BYTES } from '../../format/file-extent.js';
-import type { DataTransfer } from '../relocate/data-transfer.js';
-import type { DataUse } from '../relocate/data-uses.js';
-import type { NewExtent } from '../relocate/moves.js';
+import type { DataTransfer } from '../../procedures/relocation/data-transfer.js';
+import type { DataUse } from '../../procedures/relocation/data-uses.js';
+import type { NewExtent } from '../../procedures/relocation/moves.js';
 
 /** Enough to keep the workers busy, in 4 MiB. */
 const UNITS_AT_ONCE = 32;
@@ -79,7 +79,7 @@ export class OutputWriter {
     const { writer, transfer } = this;
     const { superblock, services } = writer.state;
     const { sectorSize, checksum } = superblock;
-    const { pool } = services.workforce;
+    const { pool } = services.queues;
     const options = compression && {
       compression: { name: compression.name, level: compression.level },
       force: compression.force,
@@ -164,7 +164,7 @@ export class OutputWriter {
         await readStored(stored, use.record.address);
         decoded.set(
           use,
-          (data = await services.workforce.pool.decompress(stored, {
+          (data = await services.queues.pool.decompress(stored, {
             compressor,
             sectorSize: superblock.sectorSize,
             length: use.ramBytes,

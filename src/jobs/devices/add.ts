@@ -8,7 +8,7 @@ import { Editor } from '../../tree/editor.js';
 import type { Member } from '../../volume/member.js';
 import { writeSuperblocks } from '../../volume/superblock-io.js';
 import type { Volume } from '../../volume/volume.js';
-import { prepareDevice } from './new-device.js';
+import { prepareDevice } from '../../procedures/new-device.js';
 
 export const SMALLEST_DEVICE = 8 * MiB;
 

@@ -7,8 +7,8 @@ import type { BlockGroup } from '../../space/block-group.js';
 import type { Space } from '../../space/space.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import type { Member } from '../../volume/member.js';
-import type { Relocator } from '../relocate/relocator.js';
-import { marginOf, usedBytes } from '../relocate/room.js';
+import type { Relocator } from '../../procedures/relocation/relocator.js';
+import { marginOf, usedBytes } from '../../procedures/relocation/room.js';
 
 /** Chunks are made of whole MiB, so this much slack cannot always be won. */
 const LEAST_GAIN = MiB;

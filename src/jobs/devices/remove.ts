@@ -10,8 +10,8 @@ import { Editor } from '../../tree/editor.js';
 import type { Member } from '../../volume/member.js';
 import { wipeSuperblocks } from '../../volume/superblock-io.js';
 import { requireNoPausedBalance } from '../balance/balancer.js';
-import { misfit } from '../relocate/fit.js';
-import type { Relocator } from '../relocate/relocator.js';
+import { misfit } from '../../procedures/relocation/fit.js';
+import type { Relocator } from '../../procedures/relocation/relocator.js';
 import { Clearing } from './clearing.js';
 
 /** Moves everything off a device, which may be missing or a seed, takes it out of the volume, and commits. */

@@ -7,9 +7,9 @@ import type { Transactions } from '../../transaction/transactions.js';
 import { Member } from '../../volume/member.js';
 import { wipeSuperblocks, writeSuperblocks } from '../../volume/superblock-io.js';
 import type { Scrubber } from '../scrub/scrubber.js';
-import { Sweep, type SweepOptions } from '../scrub/sweep.js';
-import type { Findings } from '../scrub/window.js';
-import { prepareDevice } from './new-device.js';
+import { Sweep, type SweepOptions } from '../../procedures/sweep/sweep.js';
+import type { Findings } from '../../procedures/sweep/window.js';
+import { prepareDevice } from '../../procedures/new-device.js';
 
 /**
  * Puts `device` in the place of a member, under its id and UUID, and gives the addresses that nothing could supply.

@@ -13,8 +13,8 @@ import { Editor } from '../../tree/editor.js';
 import { deviceError, type Member } from '../../volume/member.js';
 import { superblockOffsets } from '../../volume/superblock-io.js';
 import { requireNoPausedBalance } from '../balance/balancer.js';
-import { misfit } from '../relocate/fit.js';
-import type { Relocator } from '../relocate/relocator.js';
+import { misfit } from '../../procedures/relocation/fit.js';
+import type { Relocator } from '../../procedures/relocation/relocator.js';
 import { SMALLEST_DEVICE } from './add.js';
 import { Clearing, endOn } from './clearing.js';
 

@@ -59,7 +59,7 @@ async function takeRoot(writer: Writer, added: Member): Promise<void> {
   }
   // Linux looks for the seeds only once it has read the chunk tree, so none of that may stay on them.
   for (let more = await editor.seekAtLeast(FIRST_KEY); more; more = await editor.nextLeaf()) await editor.modify();
-  await running.settle();
+  await running.runDelayedRefs();
   for (const group of seedsSystem) await space.chunks.remove(space.trees, group);
   await writer.commit();
 }

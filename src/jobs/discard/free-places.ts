@@ -7,7 +7,7 @@ import { DEVICE_RESERVED_BYTES, SUPERBLOCK_OFFSETS } from '../../format/superblo
 import type { Space } from '../../space/space.js';
 import type { Member } from '../../volume/member.js';
 import { pieceEnd } from '../../volume/stripe-map.js';
-import { groupOf } from '../relocate/room.js';
+import { groupOf } from '../../procedures/relocation/room.js';
 import { canDiscard } from './discarder.js';
 
 /** Offsets, by device. */

@@ -5,10 +5,10 @@ import { alignDown, formatSize, MiB } from '../../base/size.js';
 import { randomUuid } from '../../base/uuid.js';
 import type { Checksum } from '../../codec/checksum/checksum.js';
 import type { BlockDevice } from '../../device/block-device.js';
-import { dirItemKey } from '../../files/directory.js';
-import { addInodeRef } from '../../files/inode-refs.js';
-import { insertTopDirectory } from '../../files/subvolumes/create.js';
-import { DEFAULT_NAME, indexUuid, subvolumeLocation } from '../../files/subvolumes/links.js';
+import { dirItemKey } from '../../files/directory/entries.js';
+import { addInodeRef } from '../../files/inode/inode-refs.js';
+import { insertTopDirectory } from '../../files/subvolume/create.js';
+import { DEFAULT_NAME, indexUuid, subvolumeLocation } from '../../files/subvolume/links.js';
 import type { ProfileLayout } from '../../format/chunk.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
 import { deviceItemKey, encodeDeviceItem } from '../../format/device-item.js';
@@ -26,8 +26,8 @@ import { whileFormatting } from '../../volume/claims.js';
 import { Member } from '../../volume/member.js';
 import { superblockOffsets } from '../../volume/superblock-io.js';
 import { Volume } from '../../volume/volume.js';
-import { WorkQueue } from '../../work/work-queue.js';
-import { requireBlank, wipeSignatures } from '../devices/new-device.js';
+import { WorkQueue } from '../../task/work-queue.js';
+import { requireBlank, wipeSignatures } from '../../procedures/new-device.js';
 
 /** The checked choices for a new volume. */
 export interface VolumeLayout {

@@ -1,10 +1,10 @@
 // Turning quotas on and off, and changing their groups. The caller commits.
 
 import { BtrfsError } from '../../base/errors.js';
-import { listOrphans } from '../../files/orphans.js';
+import { listOrphans } from '../../files/directory/orphans.js';
 import type { Writer } from '../../files/state.js';
-import { listSubvolumeIds } from '../../files/subvolumes/list.js';
-import { requireAccounts, requireGroup } from '../../files/subvolumes/quota-groups.js';
+import { listSubvolumeIds } from '../../files/subvolume/list.js';
+import { requireAccounts, requireGroup } from '../../files/subvolume/quota-groups.js';
 import { isSubvolumeId, ObjectId } from '../../format/constants.js';
 import { FIRST_KEY, LAST_KEY } from '../../format/key.js';
 import { formatGroupId, type GroupId, type Usage } from '../../format/quota.js';

@@ -1,12 +1,12 @@
 import { ObjectId } from '../../format/constants.js';
 import type { Job } from '../../base/job.js';
 import type { FileState } from '../../files/state.js';
-import { requireAccounts } from '../../files/subvolumes/quota-groups.js';
+import { requireAccounts } from '../../files/subvolume/quota-groups.js';
 import { Groups } from '../../space/quota/groups.js';
 import { recountUsage } from '../../space/quota/recount.js';
 import { Purpose } from '../../transaction/space-need.js';
 import type { Transactions } from '../../transaction/transactions.js';
-import { ViewJob } from '../view-job.js';
+import { ViewJob } from '../../procedures/view-job.js';
 
 /**
  * Counts every extent anew, beside writers. It finds how far one commit's numbers were off; later commits add only

@@ -1,11 +1,11 @@
-import { inheritedFlags, makeLink, makeNode, makeSymlink } from '../../files/create.js';
-import { type Inode, loadInode, saveChanged } from '../../files/inode.js';
-import type { Place } from '../../files/paths.js';
-import { removeDirectory, unlink } from '../../files/remove.js';
-import { rename } from '../../files/rename.js';
+import { inheritedFlags, makeLink, makeNode, makeSymlink } from '../../files/directory/create.js';
+import { type Inode, loadInode, saveChanged } from '../../files/inode/inode.js';
+import type { Place } from '../../files/path/walk.js';
+import { removeDirectory, unlink } from '../../files/directory/remove.js';
+import { rename } from '../../files/directory/rename.js';
 import type { Writer } from '../../files/state.js';
-import type { Subvolume } from '../../files/subvolume.js';
-import { removeXattr, setXattr } from '../../files/xattrs.js';
+import type { Subvolume } from '../../files/inode/subvolume.js';
+import { removeXattr, setXattr } from '../../files/inode/xattrs.js';
 import { EntryType, entryTypeOf } from '../../format/dir-item.js';
 import { Mode } from '../../format/inode-item.js';
 import { fromStatDevice } from '../../format/device-number.js';

@@ -1,8 +1,8 @@
 import { BtrfsError } from '../../base/errors.js';
-import { type Entry, lookup } from '../../files/directory.js';
-import { type Inode, loadInode } from '../../files/inode.js';
-import { encodeName, entryAt, type Place } from '../../files/paths.js';
-import type { Subvolume } from '../../files/subvolume.js';
+import { type Entry, lookup } from '../../files/directory/entries.js';
+import { type Inode, loadInode } from '../../files/inode/inode.js';
+import { encodeName, entryAt, type Place } from '../../files/path/walk.js';
+import type { Subvolume } from '../../files/inode/subvolume.js';
 import { ObjectId } from '../../format/constants.js';
 import { EntryType } from '../../format/dir-item.js';
 import { malformed } from './parser.js';

@@ -9,7 +9,7 @@ import type { SharedRange } from '../../files/data/reflink.js';
 import { reflinkRange } from '../../files/data/share-range.js';
 import { truncateFile } from '../../files/data/truncate.js';
 import { writeData } from '../../files/data/write.js';
-import { type Inode, saveModified } from '../../files/inode.js';
+import { type Inode, saveModified } from '../../files/inode/inode.js';
 import type { Writer } from '../../files/state.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { Attribute, Command, FallocateMode } from '../../format/send-stream.js';

@@ -1,5 +1,5 @@
 import type { Writer } from '../../files/state.js';
-import { listSubvolumeIds } from '../../files/subvolumes/list.js';
+import { listSubvolumeIds } from '../../files/subvolume/list.js';
 import { ObjectId } from '../../format/constants.js';
 import { FIRST_KEY, type Key } from '../../format/key.js';
 import { Purpose } from '../../transaction/space-need.js';
@@ -19,7 +19,7 @@ export async function packLeaves(writer: Writer): Promise<void> {
       await writer.reserve(ITEMS_PER_MOVE, Purpose.DROP_TREE);
       key = await fillLeaf(tree, key);
       writer.markWhole();
-      await writer.tidy();
+      await writer.enforceBudgets();
     }
   }
 }

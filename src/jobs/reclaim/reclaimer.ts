@@ -6,11 +6,11 @@ import type { BlockGroup } from '../../space/block-group.js';
 import type { Space } from '../../space/space.js';
 import type { SpaceNeed } from '../../transaction/space-need.js';
 import type { Transactions } from '../../transaction/transactions.js';
-import type { WorkQueue } from '../../work/work-queue.js';
-import type { ExclusiveJobs } from '../exclusive-jobs.js';
+import type { WorkQueue } from '../../task/work-queue.js';
+import type { ExclusiveJobs } from '../../procedures/exclusive-jobs.js';
 import { rareJobs } from '../on-demand.js';
-import type { Relocator } from '../relocate/relocator.js';
-import { groupOf, lackBeside, marginOf, usedBytes } from '../relocate/room.js';
+import type { Relocator } from '../../procedures/relocation/relocator.js';
+import { groupOf, lackBeside, marginOf, usedBytes } from '../../procedures/relocation/room.js';
 
 /** Metadata with less than this many margins to spare would soon take a new chunk again. */
 const SPARE_MARGINS = 2;

@@ -8,8 +8,8 @@ import type { Member } from '../../volume/member.js';
 import { findBadSuperblocks } from '../../volume/superblock-io.js';
 import type { Volume } from '../../volume/volume.js';
 import { noCounts, type Scrubber, type ScrubCounts, type ScrubSettings } from './scrubber.js';
-import { Sweep, type SweepOptions } from './sweep.js';
-import type { Findings } from './window.js';
+import { Sweep, type SweepOptions } from '../../procedures/sweep/sweep.js';
+import type { Findings } from '../../procedures/sweep/window.js';
 
 /** One call of scrub. What it finds, and how far it comes, goes to the mount's `Scrubber`. */
 export class ScrubPass {
@@ -66,12 +66,16 @@ export class ScrubPass {
     const { mending } = this.scrubber;
     for (const member of mending.keys()) if (!repair || !members.includes(member)) mending.delete(member);
     if (!transactions.live || transactions.user) return;
-    await writeIfWritable(transactions, async (writer) => {
-      await writer.unlocked(this.scrubber.noteBadSuperblocks(members));
-      await writer.commit();
-      if (!repair || [...this.scrubber.positions.values()].some((position) => position > 0)) return;
-      for (const member of members) if (member.staleness > 0) mending.set(member, member.staleness);
-    }, wait);
+    await writeIfWritable(
+      transactions,
+      async (writer) => {
+        await writer.unlocked(this.scrubber.noteBadSuperblocks(members));
+        await writer.commit();
+        if (!repair || [...this.scrubber.positions.values()].some((position) => position > 0)) return;
+        for (const member of members) if (member.staleness > 0) mending.set(member, member.staleness);
+      },
+      wait,
+    );
   }
 
   private countsOf(member: Member): ScrubCounts {

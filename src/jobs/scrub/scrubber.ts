@@ -1,13 +1,13 @@
-import { InFlight } from '../../base/locks.js';
+import { InFlight } from '../../task/locks.js';
 import { andThen } from '../../base/promises.js';
 import { RangeSet } from '../../base/range-set.js';
 import type { FileState } from '../../files/state.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import type { Member } from '../../volume/member.js';
 import { findBadSuperblocks } from '../../volume/superblock-io.js';
-import { ExclusiveJobs } from '../exclusive-jobs.js';
+import { ExclusiveJobs } from '../../procedures/exclusive-jobs.js';
 import { rareJobs } from '../on-demand.js';
-import type { SweepOptions } from './sweep.js';
+import type { SweepOptions } from '../../procedures/sweep/sweep.js';
 
 const SCRUB = 'a scrub';
 

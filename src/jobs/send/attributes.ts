@@ -1,9 +1,9 @@
 import { bytesEqual } from '../../base/bytes.js';
 import { encodeText } from '../../base/text.js';
-import { COMPRESSION_PROPERTY } from '../../files/compression-property.js';
+import { COMPRESSION_PROPERTY } from '../../files/inode/compression-property.js';
 import { Mode } from '../../format/inode-item.js';
 import { Attribute, Command } from '../../format/send-stream.js';
-import type { InodeRecord } from './snapshot.js';
+import type { InodeRecord } from '../../procedures/comparison/snapshot.js';
 import type { StreamWriter } from './stream-writer.js';
 
 const CAPABILITIES = 'security.capability';

@@ -9,7 +9,7 @@ import { Mode } from '../../format/inode-item.js';
 import { dataAddressAt } from '../../space/data-address.js';
 import type { BackrefWalker } from '../../space/backrefs/walker.js';
 import type { TreeBlock } from '../../tree/block.js';
-import type { InodeRecord, Snapshot } from './snapshot.js';
+import type { InodeRecord, Snapshot } from '../../procedures/comparison/snapshot.js';
 
 /** These keep an extent with very many references from taking time by their square. */
 const MAX_BACKREFS = 1024;

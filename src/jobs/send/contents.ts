@@ -5,11 +5,11 @@ import { COMPRESSORS, ExtentKind, type FileExtent, INLINE_HEADER_SIZE } from '..
 import { InodeFlag } from '../../format/inode-item.js';
 import { Attribute, Command, FallocateMode } from '../../format/send-stream.js';
 import { STREAM_COMPRESSORS } from '../../format/stream-compressors.js';
-import type { Changes } from './changes.js';
+import type { Changes } from '../../procedures/comparison/changes.js';
 import type { Clone, CloneFinder } from './clone-finder.js';
 import type { DataFetcher } from './data-fetcher.js';
 import type { Namespace } from './namespace.js';
-import type { InodeRecord, Snapshot } from './snapshot.js';
+import type { InodeRecord, Snapshot } from '../../procedures/comparison/snapshot.js';
 import type { StreamWriter } from './stream-writer.js';
 
 /** What the files of one stream share. */

@@ -82,7 +82,7 @@ export class DataFetcher {
 }
 
 function decode({ services, superblock }: FileState, extent: FileExtent, stored: Uint8Array): Promise<Uint8Array> {
-  const { pool, readCompletion } = services.workforce;
+  const { pool, readCompletion } = services.queues;
   const compressor = COMPRESSORS[extent.compression] as NonNullable<(typeof COMPRESSORS)[number]>;
   const options = { compressor, sectorSize: superblock.sectorSize, length: extent.ramBytes };
   return readCompletion.submit(() => pool.decompress(stored, options));

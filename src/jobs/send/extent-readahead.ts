@@ -1,6 +1,6 @@
 import { getI64 } from '../../base/bytes.js';
 import type { BtrfsError } from '../../base/errors.js';
-import { InFlight } from '../../base/locks.js';
+import { InFlight } from '../../task/locks.js';
 import { allFinished, ignore } from '../../base/promises.js';
 import type { FileState } from '../../files/state.js';
 import { ItemType, LAST_OFFSET, ObjectId } from '../../format/constants.js';
@@ -43,7 +43,7 @@ export class ExtentReadahead {
       await work();
     } finally {
       this.state = undefined;
-      await this.running.settled();
+      await this.running.awaitIdle();
     }
   }
 

@@ -17,7 +17,7 @@ import {
   sameName,
   type Snapshot,
   TOP,
-} from './snapshot.js';
+} from '../../procedures/comparison/snapshot.js';
 import type { StreamWriter } from './stream-writer.js';
 
 const MAKING: Record<number, number> = {

@@ -1,14 +1,14 @@
 import { BtrfsError, hasCode } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import type { FileState } from '../../files/state.js';
-import { nextObjectId } from '../../files/subvolume.js';
-import { resolveSubvolume } from '../../files/subvolumes/create.js';
-import { findSubvolumeLink } from '../../files/subvolumes/list.js';
+import { nextObjectId } from '../../files/inode/subvolume.js';
+import { resolveSubvolume } from '../../files/subvolume/create.js';
+import { findSubvolumeLink } from '../../files/subvolume/list.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import type { Tree } from '../../tree/tree.js';
 import { Sender, type StreamFormat } from './sender.js';
-import { TOP } from './snapshot.js';
-import { SnapshotViews } from './views.js';
+import { TOP } from '../../procedures/comparison/snapshot.js';
+import { SnapshotViews } from '../../procedures/comparison/views.js';
 
 /** What to send, by paths. */
 export interface SendRequest extends StreamFormat, Job {

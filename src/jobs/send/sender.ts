@@ -1,5 +1,5 @@
 import { bytesEqual } from '../../base/bytes.js';
-import { inodeKey } from '../../files/inode.js';
+import { inodeKey } from '../../files/inode/inode.js';
 import type { FileState } from '../../files/state.js';
 import { Mode } from '../../format/inode-item.js';
 import type { Key } from '../../format/key.js';
@@ -7,13 +7,13 @@ import { Attribute, Command } from '../../format/send-stream.js';
 import { BackrefWalker } from '../../space/backrefs/walker.js';
 import { readKeysAhead } from '../../tree/readahead/range-readahead.js';
 import { forgetInherited, sendAttributes, sendXattrs } from './attributes.js';
-import { Changes } from './changes.js';
+import { Changes } from '../../procedures/comparison/changes.js';
 import { CloneFinder } from './clone-finder.js';
 import { ContentSender, type Sending } from './contents.js';
 import { DataFetcher } from './data-fetcher.js';
 import { ExtentReadahead } from './extent-readahead.js';
 import { Namespace } from './namespace.js';
-import { type InodeRecord, isDirectory, type Snapshot } from './snapshot.js';
+import { type InodeRecord, isDirectory, type Snapshot } from '../../procedures/comparison/snapshot.js';
 import { StreamWriter } from './stream-writer.js';
 
 const READS_IN_FLIGHT = 64;

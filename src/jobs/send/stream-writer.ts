@@ -3,7 +3,7 @@ import { NO_BYTES, set64, viewOf } from '../../base/bytes.js';
 import type { Timestamp } from '../../base/environment.js';
 import { KiB, MiB } from '../../base/size.js';
 import { encodeText } from '../../base/text.js';
-import { MAX_PATH_LENGTH } from '../../files/paths.js';
+import { MAX_PATH_LENGTH } from '../../files/path/walk.js';
 import { writeTimestamp } from '../../format/inode-item.js';
 import {
   Attribute,
@@ -13,7 +13,7 @@ import {
   STREAM_HEADER_SIZE,
   STREAM_MAGIC,
 } from '../../format/send-stream.js';
-import { pathTooLong } from './snapshot.js';
+import { pathTooLong } from '../../procedures/comparison/snapshot.js';
 
 const CHUNK_BYTES = 2 * MiB;
 const FIRST_BUFFER_BYTES = 64 * KiB;

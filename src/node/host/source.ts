@@ -18,7 +18,7 @@ import { decodeText } from '../../base/text.js';
 import { fromStatDevice } from '../../format/device-number.js';
 import { Mode } from '../../format/inode-item.js';
 import { joinPath, type Omit, type TreeEntry, type TreeSource, wholeFile } from '../../jobs/archive/entry.js';
-import { Pacer } from '../../work/pacer.js';
+import { Pacer } from '../../task/pacer.js';
 import { identityOf, onHost } from './paths.js';
 import { HostXattrs } from './xattrs.js';
 

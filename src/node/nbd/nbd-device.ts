@@ -1,8 +1,8 @@
 import type { ConnectionOptions } from 'node:tls';
 import { BtrfsError } from '../../base/errors.js';
-import { InFlight } from '../../base/locks.js';
+import { InFlight } from '../../task/locks.js';
 import { allFinished } from '../../base/promises.js';
-import { RangeLock } from '../../base/range-lock.js';
+import { RangeLock } from '../../task/range-lock.js';
 import { alignDown, alignUp, GiB, KiB, MiB, parseSize, type Size } from '../../base/size.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { checkMilliseconds, checkRange } from '../../device/requests.js';
@@ -142,7 +142,7 @@ export class NbdDevice implements BlockDevice {
 
   /** Waits for requests in flight and disconnects. It does not flush. */
   close(): Promise<void> {
-    return (this.#closed ??= this.#inFlight.settled().then(() => this.#link.close()));
+    return (this.#closed ??= this.#inFlight.awaitIdle().then(() => this.#link.close()));
   }
 
   /** The same as {@link NbdDevice.close}. */

@@ -12,7 +12,7 @@ export const workerAdvice: string =
 /** Starts a worker thread. */
 export const startWorker: StartWorker = (onMessage, onDeath) => {
   // Bundlers look for exactly this form. Through the package's root, it holds from src/ as well as from dist/.
-  const worker = new Worker(new URL('../../../dist/work/worker-bundle.js', import.meta.url), {
+  const worker = new Worker(new URL('../../../dist/task/pool/worker-bundle.js', import.meta.url), {
     // The parent's flags, also those in NODE_OPTIONS, are meant for its own script: --input-type would stop this one.
     execArgv: [],
     env: {},

@@ -12,7 +12,7 @@ export const workerAdvice: string =
 /** Starts a module Web Worker. */
 export const startWorker: StartWorker = (onMessage, onDeath) => {
   // Bundlers look for exactly this form.
-  const worker = new Worker(new URL('../../work/worker.js', import.meta.url), { type: 'module' });
+  const worker = new Worker(new URL('../../task/pool/worker.js', import.meta.url), { type: 'module' });
   worker.onmessage = (event) => onMessage(event.data);
   worker.onmessageerror = () => onDeath(new Error('its answer could not be read'));
   worker.onerror = (event) => {

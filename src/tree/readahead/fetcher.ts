@@ -1,5 +1,5 @@
 import { AbortError, BtrfsError, corrupt } from '../../base/errors.js';
-import { InFlight } from '../../base/locks.js';
+import { InFlight } from '../../task/locks.js';
 import { KiB, MiB } from '../../base/size.js';
 import type { BlockPointer } from '../../format/tree-block.js';
 import type { Member } from '../../volume/member.js';
@@ -59,7 +59,7 @@ export class Fetcher {
     this.off = undefined;
     if (on) return;
     const cancelled = (this.off = new AbortError());
-    for (const request of [...this.requests.values()]) if (request.queued) this.settle(request, cancelled);
+    for (const request of [...this.requests.values()]) if (request.queued) this.deliver(request, cancelled);
   }
 
   /** The most bytes in flight, and the most that one walk asks for ahead: more would push each other out of the cache. */
@@ -112,7 +112,7 @@ export class Fetcher {
   /** Turns readahead off, and waits until the devices have none of it. */
   stop(): Promise<void> {
     this.enabled = false;
-    return this.reads.settled();
+    return this.reads.awaitIdle();
   }
 
   /** Asks for the child of a node. Gives it if it is cached already. */
@@ -170,7 +170,7 @@ export class Fetcher {
       if (!request) continue;
       this.drop(request);
       // The trees are in the middle of a change, which a receiver must not see.
-      void Promise.resolve().then(() => this.settle(request, new AbortError()));
+      void Promise.resolve().then(() => this.deliver(request, new AbortError()));
     }
   }
 
@@ -226,7 +226,7 @@ export class Fetcher {
       if (this.requests.get(request.address / ADDRESS_UNIT) !== request) return;
       // A block of its own memory can leave the cache without its neighbours.
       const bytes = merged ? buffer.slice(index * nodeSize, (index + 1) * nodeSize) : buffer;
-      this.settle(request, failure ?? this.accept(request, new TreeBlock(bytes)));
+      this.deliver(request, failure ?? this.accept(request, new TreeBlock(bytes)));
     });
     if (merged && this.spareBuffers.length < SPARE_BUFFERS) this.spareBuffers.push(buffer);
     this.count(member, -1, length);
@@ -267,7 +267,7 @@ export class Fetcher {
     if (this.requests.get(key) === request) this.requests.delete(key);
   }
 
-  private settle(request: Request, result: TreeBlock | BtrfsError): void {
+  private deliver(request: Request, result: TreeBlock | BtrfsError): void {
     this.drop(request);
     for (const receiver of request.receivers.splice(0)) receiver(result);
   }

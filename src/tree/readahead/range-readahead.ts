@@ -1,5 +1,5 @@
 import { AbortError, type BtrfsError } from '../../base/errors.js';
-import { InFlight } from '../../base/locks.js';
+import { InFlight } from '../../task/locks.js';
 import type { MaybePromise } from '../../base/promises.js';
 import { FIRST_KEY, type Key } from '../../format/key.js';
 import type { BlockPointer } from '../../format/tree-block.js';
@@ -85,7 +85,7 @@ export class RangeReadahead {
 
   /** Resolves once every callback has been made, those of sub-readaheads too. */
   wait(): Promise<void> {
-    return this.running.settled();
+    return this.running.awaitIdle();
   }
 
   /** Starts a sub-readahead. This one waits for it and aborts it, unless it has finished already. */

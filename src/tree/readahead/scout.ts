@@ -41,9 +41,9 @@ export class Scout {
   }
 
   /** Resolves once it reads no node. Until then, the trees' blocks must stay where they are. */
-  async settled(): Promise<void> {
+  async awaitIdle(): Promise<void> {
     await this.running;
-    await this.above?.settled();
+    await this.above?.awaitIdle();
   }
 
   private get window(): number {

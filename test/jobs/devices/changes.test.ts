@@ -1,9 +1,9 @@
 import { MemoryDevice, mkfs } from 'btrfs-ts';
 import { SimulatedDisk } from 'btrfs-ts/testing';
 import { describe, expect, it } from 'vitest';
-import { devicesOf } from '../../../src/api/devices.js';
-import { DEFAULT_SETTINGS } from '../../../src/api/options.js';
-import { Mount } from '../../../src/jobs/mount/mount.js';
+import { devicesOf } from '../../../src/api/admin/devices.js';
+import { DEFAULT_SETTINGS } from '../../../src/api/arguments/options.js';
+import { Mount } from '../../../src/mount/mount.js';
 import {
   CLEAN,
   expectFiles,
@@ -44,12 +44,12 @@ describe('add', () => {
     const devices = [0, 1, 2].map(() => new MemoryDevice('64M'));
     await mkfs(devices.slice(0, 2));
     const mount = await Mount.open(devices.slice(0, 2), { ...DEFAULT_SETTINGS, threadPool: 0 });
-    expect(mount.workforce.submission.limit).toBe(2);
+    expect(mount.queues.submission.limit).toBe(2);
     await mount.addDevice(devices[2], false);
     await mount.remount({ ...mount.settings, threadPool: 8 }, undefined);
-    expect(mount.workforce.submission.limit).toBe(3);
+    expect(mount.queues.submission.limit).toBe(3);
     await devicesOf(mount).remove(1);
-    expect(mount.workforce.submission.limit).toBe(2);
+    expect(mount.queues.submission.limit).toBe(2);
     await mount.unmount();
   });
 

@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest';
 import { InodeField, Mode } from '../../../src/format/inode-item.js';
-import { inodeKey } from '../../../src/files/inode.js';
+import { inodeKey } from '../../../src/files/inode/inode.js';
 import { findBlocks, rewrite } from '../../support/damage.js';
 import { mountForTest, newVolume } from '../../support/volume.js';
 

@@ -2,7 +2,7 @@ import { BtrfsError, OverlayDevice } from 'btrfs-ts';
 import fc from 'fast-check';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { contextOf } from '../../../src/api/context.js';
-import { indexUuid } from '../../../src/files/subvolumes/links.js';
+import { indexUuid } from '../../../src/files/subvolume/links.js';
 import { ItemType } from '../../../src/format/constants.js';
 import { Attribute, Command, commandCrc, STREAM_HEADER_SIZE } from '../../../src/format/send-stream.js';
 import { StreamWriter } from '../../../src/jobs/send/stream-writer.js';

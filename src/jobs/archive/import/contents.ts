@@ -1,10 +1,10 @@
 import { hasCode } from '../../../base/errors.js';
 import type { Range } from '../../../base/range-list.js';
 import { alignUp } from '../../../base/size.js';
-import { chooseCompression, useCompressor } from '../../../files/compression-property.js';
+import { chooseCompression, useCompressor } from '../../../files/inode/compression-property.js';
 import { insertExtent, recordHoles } from '../../../files/data/extents.js';
 import { encodeInline, insertInline } from '../../../files/data/inline.js';
-import type { Inode } from '../../../files/inode.js';
+import type { Inode } from '../../../files/inode/inode.js';
 import type { Writer } from '../../../files/state.js';
 import { COMPRESSORS, ExtentKind, MAX_EXTENT_BYTES, plainExtent } from '../../../format/file-extent.js';
 import { InodeFlag } from '../../../format/inode-item.js';
@@ -13,7 +13,7 @@ import { Editor } from '../../../tree/editor.js';
 import type { DataStream } from './data-stream.js';
 import type { Attempt, Encoder } from './encoder.js';
 import type { Part, Piece, Slice } from './gather.js';
-import type { Room } from './room.js';
+import type { ImportAllocator } from './allocator.js';
 
 /** A file extent item, a checksum item, and a hole item. */
 const PIECE_ITEMS = 3;
@@ -41,7 +41,7 @@ export class ContentWriter {
   private era = 0;
 
   constructor(
-    private readonly room: Room,
+    private readonly room: ImportAllocator,
     private readonly stream: DataStream,
     private readonly encoder: Encoder,
   ) {}

@@ -1,8 +1,8 @@
 import { ignore, type MaybePromise } from '../../../base/promises.js';
 import type { Compression } from '../../../codec/compression.js';
 import type { Superblock } from '../../../format/superblock.js';
-import type { CompressResult } from '../../../work/tasks.js';
-import type { WorkerPool } from '../../../work/worker-pool.js';
+import type { CompressResult } from '../../../task/pool/computations.js';
+import type { WorkerPool } from '../../../task/pool/worker-pool.js';
 
 /** A compressor, and whether to try it on data that looks hopeless. */
 export type Attempt = Compression & { readonly force: boolean };

@@ -2,11 +2,11 @@ import { BtrfsError, hasCode, throwIfAborted } from '../../../base/errors.js';
 import type { Job } from '../../../base/job.js';
 import { ignore } from '../../../base/promises.js';
 import { requireFileSize } from '../../../files/data/write.js';
-import { type Inode, saveInode } from '../../../files/inode.js';
+import { type Inode, saveInode } from '../../../files/inode/inode.js';
 import type { FileAccess, Writer } from '../../../files/state.js';
-import { resolveSubvolume, setSubvolumeReadOnly } from '../../../files/subvolumes/create.js';
-import { setDefaultSubvolume } from '../../../files/subvolumes/links.js';
-import type { Mount } from '../../mount/mount.js';
+import { resolveSubvolume, setSubvolumeReadOnly } from '../../../files/subvolume/create.js';
+import { setDefaultSubvolume } from '../../../files/subvolume/links.js';
+import type { Mount } from '../../../mount/mount.js';
 import { joinPath, type TreeSource } from '../entry.js';
 import { ContentWriter } from './contents.js';
 import { type BatchMemory, DataStream } from './data-stream.js';
@@ -14,7 +14,7 @@ import { Encoder } from './encoder.js';
 import { Gatherer, type Part } from './gather.js';
 import { NamedAcls } from './named-acls.js';
 import { NameWriter, type Naming } from './names.js';
-import { Room } from './room.js';
+import { ImportAllocator } from './allocator.js';
 
 /** The checked options of an import. */
 export interface ImportPlan extends Naming, Job {
@@ -32,7 +32,7 @@ interface Batch {
 class Importer {
   readonly stream: DataStream;
   private readonly gatherer: Gatherer;
-  private readonly room: Room;
+  private readonly room: ImportAllocator;
   private readonly contents: ContentWriter;
   private readonly acls: NamedAcls;
   private readonly names: NameWriter;
@@ -40,15 +40,15 @@ class Importer {
   private file?: Inode;
 
   constructor(
-    { store, workforce, settings, pacer }: Mount,
+    { store, queues, settings, pacer }: Mount,
     private readonly source: TreeSource,
     private readonly plan: ImportPlan,
   ) {
     const { compression, forceCompression: force } = settings;
-    const encoder = new Encoder(workforce.pool, store.volume.superblock, compression && { ...compression, force });
+    const encoder = new Encoder(queues.pool, store.volume.superblock, compression && { ...compression, force });
     this.stream = new DataStream(store.volume);
     this.gatherer = new Gatherer(source, encoder, pacer, plan.dedupe);
-    this.room = new Room(plan.growing);
+    this.room = new ImportAllocator(plan.growing);
     this.contents = new ContentWriter(this.room, this.stream, encoder);
     this.acls = new NamedAcls(plan.to, this.room, plan.omit);
     this.names = new NameWriter(plan, this.room, this.contents, this.acls);

@@ -2,16 +2,16 @@ import { hasCode } from '../../../base/errors.js';
 import { MiB } from '../../../base/size.js';
 import { decodeText } from '../../../base/text.js';
 import { type InodeFinder, readData } from '../../../files/data/read.js';
-import { findAgain, type Inode, saveInode } from '../../../files/inode.js';
-import type { InodeId } from '../../../files/open-files.js';
-import { resolveInode } from '../../../files/paths.js';
+import { findAgain, type Inode, saveInode } from '../../../files/inode/inode.js';
+import type { InodeId } from '../../../files/inode/open-files.js';
+import { resolveInode } from '../../../files/path/walk.js';
 import type { FileAccess, Writer } from '../../../files/state.js';
-import { setXattr } from '../../../files/xattrs.js';
+import { setXattr } from '../../../files/inode/xattrs.js';
 import { ACCESS_ACL, modeWithoutAcl } from '../../../format/acl.js';
 import { Mode } from '../../../format/inode-item.js';
 import { type Accounts, parseAccounts, resolveAcl } from '../acl-text.js';
 import { joinPath, type Omit, type TreeEntry } from '../entry.js';
-import type { Room } from './room.js';
+import type { ImportAllocator } from './allocator.js';
 
 const LARGEST_ACCOUNT_FILE = 64 * MiB;
 
@@ -35,7 +35,7 @@ export class NamedAcls {
   constructor(
     /** Where the tree's top goes. */
     private readonly top: string,
-    private readonly room: Room,
+    private readonly room: ImportAllocator,
     private readonly omit: Omit,
   ) {}
 

@@ -2,16 +2,16 @@ import type { Timestamp } from '../../../base/environment.js';
 import { BtrfsError, hasCode } from '../../../base/errors.js';
 import { promised } from '../../../base/promises.js';
 import { encodeText } from '../../../base/text.js';
-import { CREATE_ITEMS, createInode, makeLink, makeSymlink, prepareName } from '../../../files/create.js';
+import { CREATE_ITEMS, createInode, makeLink, makeSymlink, prepareName } from '../../../files/directory/create.js';
 import { measureSharing, shareExtents } from '../../../files/data/reflink.js';
-import { type Entry, isSubvolumeTop } from '../../../files/directory.js';
-import { findAgain, type Inode, loadInode, saveInode } from '../../../files/inode.js';
-import type { InodeId } from '../../../files/open-files.js';
-import { locate, type Place, resolve, resolveInode } from '../../../files/paths.js';
-import { removeDirectory, unlink } from '../../../files/remove.js';
+import { type Entry, isSubvolumeTop } from '../../../files/directory/entries.js';
+import { findAgain, type Inode, loadInode, saveInode } from '../../../files/inode/inode.js';
+import type { InodeId } from '../../../files/inode/open-files.js';
+import { locate, type Place, resolve, resolveInode } from '../../../files/path/walk.js';
+import { removeDirectory, unlink } from '../../../files/directory/remove.js';
 import type { Writer } from '../../../files/state.js';
-import { createSubvolume } from '../../../files/subvolumes/create.js';
-import { setXattr } from '../../../files/xattrs.js';
+import { createSubvolume } from '../../../files/subvolume/create.js';
+import { setXattr } from '../../../files/inode/xattrs.js';
 import { ObjectId } from '../../../format/constants.js';
 import { EntryType } from '../../../format/dir-item.js';
 import { InodeFlag, Mode } from '../../../format/inode-item.js';
@@ -20,7 +20,7 @@ import { joinPath, type Omit, type TreeEntry } from '../entry.js';
 import { describeInode } from '../walk.js';
 import type { ContentWriter } from './contents.js';
 import type { NamedAcls } from './named-acls.js';
-import type { Room } from './room.js';
+import type { ImportAllocator } from './allocator.js';
 
 /** Enough for any one step: removing a name, or making a subvolume or an inode with its inline data. */
 const STEP_ITEMS = 2 * CREATE_ITEMS + 2;
@@ -47,7 +47,7 @@ export class NameWriter {
 
   constructor(
     private readonly naming: Naming,
-    private readonly room: Room,
+    private readonly room: ImportAllocator,
     private readonly contents: ContentWriter,
     private readonly acls: NamedAcls,
   ) {}

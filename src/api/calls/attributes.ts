@@ -1,0 +1,136 @@
+import { BtrfsError } from '../../base/errors.js';
+import type { MaybePromise } from '../../base/promises.js';
+import { changeFlags, setMode, setOwner, setTimes } from '../../files/inode/attributes.js';
+import { inspectFile } from '../../files/data/read.js';
+import type { Inode } from '../../files/inode/inode.js';
+import { type Follow, resolveInode } from '../../files/path/walk.js';
+import type { FileState, Writer } from '../../files/state.js';
+import { InodeFlag, Mode } from '../../format/inode-item.js';
+import { type Path, type Time, toInteger, toMode, toOwnerId, toPath, toTimestamp } from '../arguments/values.js';
+import { changeInode, type Context, inCall, inspectInode } from '../context.js';
+import { constants } from '../arguments/open-flags.js';
+import { booleanOption, requireKnownOptions } from '../arguments/options.js';
+import { type StatCall, statsMaker } from '../handles/stats.js';
+
+/** The flags of a file or directory, as `chattr` sets them. New files take the first three from their directory. @public */
+export interface InodeFlags {
+  /** Data is overwritten in place, without checksums or compression. On a file, it changes only while that is empty. */
+  nodatacow: boolean;
+  /** Data is compressed, whatever the mount says. */
+  compress: boolean;
+  /** Data is not compressed, unless the mount forces it. */
+  nocompress: boolean;
+  /** Data has no checksums. On a file, it changes only while that is empty. */
+  nodatasum: boolean;
+  /** Nothing about it can change, but these flags. */
+  immutable: boolean;
+  /** It can only be added to. */
+  appendOnly: boolean;
+}
+
+/** The calls that read and set the attributes of a file. Those that begin with `l` do not follow a last symlink. @public */
+export interface AttributeCalls {
+  /** The attributes of a file. */
+  stat: StatCall;
+  /** The attributes of a file or a symlink. */
+  lstat: StatCall;
+  /** Rejects unless root could use the file in this way: `F_OK` (the default), or any of `R_OK`, `W_OK` and `X_OK`. */
+  access(path: Path, mode?: number): Promise<void>;
+  /** Sets the permissions. */
+  chmod(path: Path, mode: number | string): Promise<void>;
+  /** Sets the owner and group. -1 leaves either as it is. */
+  chown(path: Path, uid: number, gid: number): Promise<void>;
+  /** `chown` for a symlink itself. */
+  lchown(path: Path, uid: number, gid: number): Promise<void>;
+  /** Sets the times of access and modification. A `bigint` sets one to the nanosecond. */
+  utimes(path: Path, atime: Time, mtime: Time): Promise<void>;
+  /** `utimes` for a symlink itself. */
+  lutimes(path: Path, atime: Time, mtime: Time): Promise<void>;
+  /** The flags of a file or directory. */
+  getFlags(path: Path): Promise<InodeFlags>;
+  /** Sets or clears the flags that are given, and leaves the others. */
+  setFlags(path: Path, flags: Partial<InodeFlags>): Promise<void>;
+}
+
+type Change = (writer: Writer, inode: Inode) => Promise<void>;
+
+const FLAG_BITS: Record<keyof InodeFlags, number> = {
+  nodatacow: InodeFlag.NODATACOW,
+  compress: InodeFlag.COMPRESS,
+  nocompress: InodeFlag.NOCOMPRESS,
+  nodatasum: InodeFlag.NODATASUM,
+  immutable: InodeFlag.IMMUTABLE,
+  appendOnly: InodeFlag.APPEND,
+};
+const FLAG_NAMES = Object.keys(FLAG_BITS) as (keyof InodeFlags)[];
+
+export function ownerChange(givenUid: number, givenGid: number): Change {
+  const [uid, gid] = [toOwnerId(givenUid, 'uid'), toOwnerId(givenGid, 'gid')];
+  return (writer, inode) => setOwner(writer, inode, uid, gid);
+}
+
+export function timesChange({ mount }: Context, givenAtime: Time, givenMtime: Time): Change {
+  const now = mount.environment.now();
+  const [atime, mtime] = [toTimestamp(givenAtime, 'atime', now), toTimestamp(givenMtime, 'mtime', now)];
+  return (writer, inode) => setTimes(writer, inode, atime, mtime);
+}
+
+function flagsChange(flags: Partial<InodeFlags>): Change {
+  requireKnownOptions(flags, FLAG_NAMES);
+  let [set, clear] = [0, 0];
+  for (const name of FLAG_NAMES) {
+    if (flags[name] === undefined) continue;
+    if (booleanOption(name, flags[name])) set |= FLAG_BITS[name];
+    else clear |= FLAG_BITS[name];
+  }
+  return (writer, inode) => changeFlags(writer, inode, set, clear);
+}
+
+function flagsOf(inode: Inode): InodeFlags {
+  const flags = {} as InodeFlags;
+  for (const name of FLAG_NAMES) flags[name] = inode.has(FLAG_BITS[name]);
+  return flags;
+}
+
+function requireAccess({ mount }: Context, inode: Inode, mode: number): void {
+  const isDirectory = inode.type === Mode.DIRECTORY;
+  if (mode & constants.W_OK && (isDirectory || inode.type === Mode.FILE)) {
+    if (mount.readOnly) throw new BtrfsError('EROFS', 'the volume is mounted read-only');
+    inode.requireChangeable(InodeFlag.IMMUTABLE);
+  }
+  if (mode & constants.X_OK && !isDirectory && !(inode.item.mode & 0o111)) throw new BtrfsError('EACCES');
+}
+
+export function attributeCalls(context: Context): AttributeCalls {
+  const statWith = (syscall: string, follow: Follow): StatCall =>
+    (async (given: Path, options?: { bigint?: boolean }) => {
+      const path = toPath(given);
+      const find = (state: FileState): MaybePromise<Inode> => resolveInode(state, path, follow);
+      try {
+        return await inspectFile(context.access, find, 0, Infinity, statsMaker(options));
+      } catch (error) {
+        throw inCall(error, { syscall, path });
+      }
+    }) as StatCall;
+
+  return {
+    stat: statWith('stat', 'follow'),
+    lstat: statWith('lstat', 'slashed'),
+    async access(path, given) {
+      const mode = toInteger(given ?? constants.F_OK, 'mode', 0, 7);
+      await inspectInode(context, 'access', path, 'follow', (inode) => requireAccess(context, inode, mode));
+    },
+    async chmod(path, given) {
+      const mode = toMode(given);
+      await changeInode(context, 'chmod', path, 'follow', (writer, inode) => setMode(writer, inode, mode));
+    },
+    chown: async (path, uid, gid) => changeInode(context, 'chown', path, 'follow', ownerChange(uid, gid)),
+    lchown: async (path, uid, gid) => changeInode(context, 'lchown', path, 'slashed', ownerChange(uid, gid)),
+    utimes: async (path, atime, mtime) =>
+      changeInode(context, 'utime', path, 'follow', timesChange(context, atime, mtime)),
+    lutimes: async (path, atime, mtime) =>
+      changeInode(context, 'lutime', path, 'slashed', timesChange(context, atime, mtime)),
+    getFlags: (path) => inspectInode(context, 'getflags', path, 'follow', flagsOf),
+    setFlags: async (path, flags) => changeInode(context, 'setflags', path, 'follow', flagsChange(flags)),
+  };
+}

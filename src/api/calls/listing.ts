@@ -1,0 +1,132 @@
+import { decodeString } from '#platform';
+import { BtrfsError, hasCode } from '../../base/errors.js';
+import { keepLayout } from '../../base/shapes.js';
+import { encodeText } from '../../base/text.js';
+import type { Entry } from '../../files/directory/entries.js';
+import { type EntrySink, type ListedEntry, listEntries, listInto } from '../../files/directory/listing.js';
+import { resolve } from '../../files/path/walk.js';
+import type { FileState } from '../../files/state.js';
+import { EntryType } from '../../format/dir-item.js';
+import { type Path, toEncodingOptions, toInteger, toPath } from '../arguments/values.js';
+import { type Context, inspectAt } from '../context.js';
+import { Dir, Dirent, Listing } from '../handles/dir.js';
+import { asText, type Bytes, nameEncoder, type TextEncoding } from '../arguments/encodings.js';
+import { join } from '../arguments/path-text.js';
+
+/** How to list a directory. @public */
+export interface ListingOptions<Encoding = TextEncoding | null> {
+  /** The encoding of names: `'utf8'` by default, and `'buffer'` for bytes. */
+  encoding?: Encoding;
+  /** Lists the directories inside too. */
+  recursive?: boolean;
+}
+
+/** The calls that list a directory. @public */
+export interface ListingCalls {
+  /** The names in a directory, sorted by their bytes. */
+  readdir(path: Path, options?: (ListingOptions & { withFileTypes?: false }) | TextEncoding | null): Promise<string[]>;
+  /** The names with their kinds, which costs no more. */
+  readdir(path: Path, options: ListingOptions & { withFileTypes: true }): Promise<Dirent[]>;
+  /** The names as bytes. */
+  readdir(path: Path, options: (ListingOptions<'buffer'> & { withFileTypes?: false }) | 'buffer'): Promise<Bytes[]>;
+  /** The names as bytes, with their kinds. */
+  readdir(path: Path, options: ListingOptions<'buffer'> & { withFileTypes: true }): Promise<Dirent<Bytes>[]>;
+  /** Opens a directory, to be read `bufferSize` entries (256 by default) at a time. */
+  opendir(path: Path, options?: ListingOptions & { bufferSize?: number }): Promise<Dir>;
+  /** The same, with names as bytes. */
+  opendir(path: Path, options: ListingOptions<'buffer'> & { bufferSize?: number }): Promise<Dir<Bytes>>;
+}
+
+type AnyOptions = ListingOptions<unknown> & { withFileTypes?: boolean; bufferSize?: number };
+
+/** Up to `limit` entries of the directory at a path, from the index `from` on. */
+export async function listAt(state: FileState, path: string, from?: number, limit?: number): Promise<ListedEntry[]> {
+  const { subvolume, id } = await resolveDirectory(state, path);
+  return listEntries(subvolume.tree, id, from, limit);
+}
+
+async function resolveDirectory(state: FileState, path: string): Promise<Entry> {
+  const entry = await resolve(state, path);
+  if (entry.type !== EntryType.DIRECTORY) throw new BtrfsError('ENOTDIR');
+  return entry;
+}
+
+async function leadsToDirectory(state: FileState, path: string): Promise<boolean> {
+  try {
+    return (await resolve(state, path)).type === EntryType.DIRECTORY;
+  } catch (error) {
+    if (['ENOENT', 'ENOTDIR', 'ELOOP', 'ENAMETOOLONG'].some((code) => hasCode(error, code))) return false;
+    throw error;
+  }
+}
+
+/** Gathers one directory's entries, and sorts them by the bytes of their names, as Node does. */
+class SortedEntries implements EntrySink {
+  private readonly entries: Dirent[] = [];
+  private last = '';
+  private inOrder = true;
+  /** The order of strings is that of their bytes only within ASCII. */
+  private ascii = true;
+
+  constructor(private readonly path: string) {}
+
+  add(name: string, type: number, ascii: boolean): void {
+    if (!ascii) this.ascii = false;
+    if (this.inOrder && name < this.last) this.inOrder = false;
+    this.entries.push(new Dirent((this.last = name), this.path, type));
+  }
+
+  sorted(): Dirent[] {
+    if (this.ascii) return this.inOrder ? this.entries : this.entries.sort(byName);
+    const keyed = this.entries.map((entry) => ({ entry, name: decodeString(encodeText(entry.name), 'latin1') }));
+    return keyed.sort(byName).map(({ entry }) => entry);
+  }
+}
+
+keepLayout([new SortedEntries(''), new Dirent('', '', 0)]);
+
+function byName(left: { name: string }, right: { name: string }): number {
+  return left.name < right.name ? -1 : 1;
+}
+
+async function listSorted(state: FileState, path: string): Promise<Dirent[]> {
+  const { subvolume, id } = await resolveDirectory(state, path);
+  const entries = new SortedEntries(path);
+  await listInto(entries, subvolume.tree, id);
+  return entries.sorted();
+}
+
+export function listingCalls(context: Context): ListingCalls {
+  async function readdir(given: Path, givenOptions?: AnyOptions | string | null): Promise<unknown[]> {
+    const { encoding, recursive, withFileTypes } = toEncodingOptions(givenOptions);
+    const encode = nameEncoder(encoding);
+    const results: unknown[][] = [];
+    const unvisited = [{ path: toPath(given), prefix: '' }];
+    for (let directory = unvisited.pop(); directory; directory = unvisited.pop()) {
+      const { path, prefix } = directory;
+      const entries = await inspectAt(context, 'scandir', path, listSorted);
+      for (const entry of recursive ? entries : []) {
+        // Node follows symlinks to directories only where it gives plain names.
+        if (!entry.isDirectory() && (withFileTypes || !entry.isSymbolicLink())) continue;
+        const child = join(path, entry.name);
+        if (entry.isDirectory() || (await inspectAt(context, 'stat', child, leadsToDirectory))) {
+          unvisited.push({ path: child, prefix: `${prefix}${entry.name}/` });
+        }
+      }
+      if (withFileTypes && encode !== asText) {
+        for (const entry of entries) (entry as Dirent<unknown>).name = encode(entry.name);
+      }
+      results.push(withFileTypes ? entries : entries.map(({ name }) => encode(prefix + name)));
+    }
+    return results.length === 1 ? results[0] : results.flat();
+  }
+
+  async function opendir(path: Path, options?: AnyOptions): Promise<Dir<unknown>> {
+    const { encoding, recursive, bufferSize = 256 } = toEncodingOptions(options);
+    const encode = nameEncoder(encoding);
+    const batchSize = toInteger(bufferSize, 'bufferSize', 1, 2 ** 32 - 1);
+    return new Dir(await Listing.open(context, toPath(path), batchSize), encode, Boolean(recursive));
+  }
+
+  return { readdir, opendir } as ListingCalls;
+}

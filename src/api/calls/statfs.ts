@@ -1,0 +1,76 @@
+import type { FreeSpace } from '../../queries/free-space/free-space.js';
+import { resolve } from '../../files/path/walk.js';
+import type { Writer } from '../../files/state.js';
+import { rareJobs } from '../../jobs/on-demand.js';
+import { writeIfWritable } from '../../transaction/write-if-writable.js';
+import { type Path, toPath } from '../arguments/values.js';
+import { call, type Context } from '../context.js';
+
+/** The size and free space of a volume, in blocks of file data under its present profile. @public */
+export interface StatsFs<T extends number | bigint = number> {
+  /** btrfs's magic number, 0x9123683e. */
+  type: T;
+  /** The bytes in a block: the sector size. */
+  bsize: T;
+  /** The unit of the counts below, which is the same. */
+  frsize: T;
+  /** The size of the volume. */
+  blocks: T;
+  /** What neither data nor metadata uses. */
+  bfree: T;
+  /** What can still be written to a file. */
+  bavail: T;
+  /** 0, since btrfs has no fixed number of inodes. */
+  files: T;
+  /** 0 as well. */
+  ffree: T;
+}
+
+/** The call that tells how full a volume is. @public */
+export interface SpaceCalls {
+  /** The space of the volume, with every change so far counted. That writes waiting data out, but commits nothing. */
+  statfs(path: Path, options?: { bigint?: false }): Promise<StatsFs>;
+  /** The same as `bigint`s. */
+  statfs(path: Path, options: { bigint: true }): Promise<StatsFs<bigint>>;
+  /** Either, as `bigint` says. */
+  statfs(path: Path, options?: { bigint?: boolean }): Promise<StatsFs | StatsFs<bigint>>;
+}
+
+const BTRFS_MAGIC = 0x9123683e;
+
+async function measure({ access, mount }: Context, path: string): Promise<FreeSpace> {
+  const { measureFreeSpace } = await rareJobs();
+  const measureLive = async (writer: Writer): Promise<FreeSpace> => {
+    await resolve(writer.state, path);
+    await writer.updateTrees();
+    return measureFreeSpace(writer.forest, writer);
+  };
+  const besideTransaction = access === mount.transactions && mount.transactions.user !== undefined;
+  const live = mount.readOnly || besideTransaction ? undefined : await writeIfWritable(access, measureLive);
+  if (live) return live;
+  return access.read(async (state) => {
+    await resolve(state, path);
+    return measureFreeSpace(state.forest);
+  });
+}
+
+export function spaceCalls(context: Context): SpaceCalls {
+  async function statfs(given: Path, options?: { bigint?: boolean }): Promise<StatsFs<number | bigint>> {
+    const path = toPath(given);
+    const { total, free, available } = await call('statfs', path, () => measure(context, path));
+    const { sectorSize } = context.mount.store.volume.superblock;
+    const count = options?.bigint === true ? BigInt : Number;
+    const [blocks, bfree, bavail] = [total, free, available].map((bytes) => count(Math.floor(bytes / sectorSize)));
+    return {
+      type: count(BTRFS_MAGIC),
+      bsize: count(sectorSize),
+      frsize: count(sectorSize),
+      blocks,
+      bfree,
+      bavail,
+      files: count(0),
+      ffree: count(0),
+    };
+  }
+  return { statfs } as SpaceCalls;
+}

@@ -1,0 +1,93 @@
+import { BtrfsError, throwIfAborted } from '../../base/errors.js';
+import { resolve } from '../../files/path/walk.js';
+import { Watch } from '../../files/inode/watchers.js';
+import { type Path, requireLive, toBoolean, toEncodingOptions, toInteger, wrongValue } from '../arguments/values.js';
+import { type Context, inspectAt } from '../context.js';
+import { type Bytes, nameEncoder, type TextEncoding } from '../arguments/encodings.js';
+
+/** How to watch. @public */
+export interface WatchOptions<Encoding = TextEncoding | null> {
+  /** The encoding of names: `'utf8'` by default, and `'buffer'` for bytes. */
+  encoding?: Encoding;
+  /** Watches everything below a directory, subvolumes too. */
+  recursive?: boolean;
+  /** Accepted as in Node. Only this process can change the volume, so a watch never keeps it alive. */
+  persistent?: boolean;
+  /** Ends the loop with an `AbortError`. */
+  signal?: AbortSignal;
+  /** How many events may wait for the loop: 16,384 by default. */
+  maxQueue?: number;
+  /** Whether more than that are dropped (the default), or end the loop with `ERR_FS_WATCH_QUEUE_OVERFLOW`. */
+  overflow?: 'ignore' | 'throw';
+}
+
+/** One change that `watch` saw. @public */
+export interface WatchEvent<Name = string> {
+  /** `'rename'` for a name that came or went, and `'change'` for contents and attributes. */
+  eventType: 'rename' | 'change';
+  /** The path from the watched directory, or the name of the watched file. */
+  filename: Name;
+}
+
+/** The call that reports changes. @public */
+export interface WatchCalls {
+  /** The changes to a file or in a directory, from the first `next()` to the unmount. A transaction's come at its commit. */
+  watch(path: Path, options?: WatchOptions | TextEncoding): AsyncGenerator<WatchEvent, void>;
+  /** The same, with names as bytes. */
+  watch(path: Path, options: WatchOptions<'buffer'> | 'buffer'): AsyncGenerator<WatchEvent<Bytes>, void>;
+}
+
+export function watchCalls(context: Context): WatchCalls {
+  const { watchers, transactions } = context.mount;
+
+  async function* watch(
+    given: Path,
+    givenOptions?: WatchOptions<unknown> | string,
+  ): AsyncGenerator<WatchEvent<unknown>> {
+    const {
+      encoding,
+      recursive,
+      persistent,
+      signal,
+      maxQueue = 16_384,
+      overflow = 'ignore',
+    } = toEncodingOptions(givenOptions);
+    const encode = nameEncoder(encoding);
+    toBoolean(persistent, 'persistent');
+    if (overflow !== 'ignore' && overflow !== 'throw') throw wrongValue('overflow', "'ignore' or 'throw'", overflow);
+    const options = {
+      recursive: toBoolean(recursive, 'recursive'),
+      maxQueue: toInteger(maxQueue, 'maxQueue', 1),
+      inTransaction: context.access !== transactions,
+    };
+    requireLive(signal);
+    const watched = await inspectAt(context, 'watch', given, async (state, path) => {
+      const { subvolume, id } = await resolve(state, path);
+      const made = new Watch({ root: subvolume.id, inode: id }, /([^/]*)\/*$/.exec(path)?.[1] ?? '', options);
+      watchers.start(made);
+      return made;
+    });
+    const stop = (): void => watchers.end(watched);
+    signal?.addEventListener('abort', stop);
+    try {
+      for (;;) {
+        const notices = watched.takeAll();
+        for (const { kind, path } of notices) {
+          throwIfAborted(signal);
+          yield { eventType: kind, filename: encode(path) };
+        }
+        throwIfAborted(signal);
+        if (watched.overflowed && overflow === 'throw') {
+          throw new BtrfsError('ERR_FS_WATCH_QUEUE_OVERFLOW', `more than ${maxQueue} events were waiting (maxQueue)`);
+        }
+        if (notices.length > 0) continue;
+        if (watched.ended) return;
+        await new Promise<void>((wake) => (watched.wake = wake));
+      }
+    } finally {
+      signal?.removeEventListener('abort', stop);
+      stop();
+    }
+  }
+  return { watch } as WatchCalls;
+}

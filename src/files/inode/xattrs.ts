@@ -1,0 +1,77 @@
+import { BtrfsError } from '../../base/errors.js';
+import { encodeText } from '../../base/text.js';
+import { ACCESS_ACL, decodeAcl, modeWithoutAcl } from '../../format/acl.js';
+import { MAX_NAME_LENGTH } from '../../format/constants.js';
+import { Mode } from '../../format/inode-item.js';
+import { Purpose } from '../../transaction/space-need.js';
+import { COMPRESSION_PROPERTY, setCompressionProperty } from './compression-property.js';
+import { type Inode, saveChanged } from './inode.js';
+import type { Writer } from '../state.js';
+import { deleteXattr, readXattr, roomForXattr, writeXattr } from './xattr-items.js';
+
+const NAMESPACE = /^(?:user|trusted|security|btrfs)\.|^system\.posix_acl_(?:access|default)$/;
+const ACCESS_ACL_NAME = encodeText(ACCESS_ACL);
+
+function encodeXattrName(name: string): Uint8Array {
+  const bytes = encodeText(name);
+  if (bytes.length === 0 || bytes.length > MAX_NAME_LENGTH) {
+    throw new BtrfsError('ERANGE', `an xattr's name has from 1 to ${MAX_NAME_LENGTH} bytes`);
+  }
+  const namespace = NAMESPACE.exec(name)?.[0];
+  if (namespace === undefined) {
+    throw new BtrfsError(
+      'ENOTSUP',
+      `the xattr '${name}' is in none of the namespaces user, trusted, security and btrfs`,
+    );
+  }
+  if (bytes.includes(0) || (namespace === name && name.endsWith('.'))) {
+    throw new BtrfsError('EINVAL', `'${name}' is not a valid name for an xattr`);
+  }
+  return bytes;
+}
+
+function requireChangeable(inode: Inode, name: string): void {
+  inode.requireChangeable();
+  if (name.startsWith('user.') && inode.type !== Mode.FILE && inode.type !== Mode.DIRECTORY) {
+    throw new BtrfsError('EPERM', 'only files and directories have user xattrs');
+  }
+}
+
+function missing(name: string): BtrfsError {
+  return new BtrfsError('ENODATA', `there is no xattr '${name}'`);
+}
+
+export async function getXattr(inode: Inode, name: string): Promise<Uint8Array> {
+  const value = await readXattr(inode, encodeXattrName(name));
+  if (!value) throw missing(name);
+  return value;
+}
+
+/** The mode for a copy of a file that gets none of its xattrs, and so must not allow what its ACL denies. */
+export async function modeOfCopy(inode: Inode): Promise<number> {
+  const acl = await readXattr(inode, ACCESS_ACL_NAME);
+  return acl ? modeWithoutAcl(inode.item.mode, decodeAcl(acl)) : inode.item.mode;
+}
+
+export async function setXattr(writer: Writer, inode: Inode, name: string, value: Uint8Array): Promise<void> {
+  const bytes = encodeXattrName(name);
+  requireChangeable(inode, name);
+  const isProperty = name === COMPRESSION_PROPERTY;
+  if (!isProperty && name.startsWith('btrfs.')) throw new BtrfsError('EINVAL', `btrfs has no property '${name}'`);
+  const room = await roomForXattr(inode, bytes);
+  if (value.length > room) throw new BtrfsError('ENOSPC', `the value of this xattr has at most ${room} bytes`);
+  if (isProperty) return setCompressionProperty(writer, inode, value);
+  await writer.reserveIn(inode.subvolume.id, 2);
+  await writeXattr(writer, inode, bytes, value);
+  await saveChanged(writer, inode);
+}
+
+export async function removeXattr(writer: Writer, inode: Inode, name: string): Promise<void> {
+  const bytes = encodeXattrName(name);
+  requireChangeable(inode, name);
+  if (name === COMPRESSION_PROPERTY) return setCompressionProperty(writer, inode, new Uint8Array());
+  if (!(await readXattr(inode, bytes))) throw missing(name);
+  await writer.reserve(2, Purpose.FREE);
+  await deleteXattr(inode, bytes);
+  await saveChanged(writer, inode);
+}

@@ -1,0 +1,101 @@
+import type { SmallWrites } from '../files/data/small-writes.js';
+import type { FileState, Writer } from '../files/state.js';
+import type { SpaceNeed } from '../transaction/space-need.js';
+import type { Transactions } from '../transaction/transactions.js';
+import type { MountQueues } from '../transaction/mount-queues.js';
+import { Balancer, storedBalance } from '../jobs/balance/balancer.js';
+import type { Cleaner } from '../jobs/clean/cleaner.js';
+import type { Defragmenter } from '../jobs/defrag/defragmenter.js';
+import { Discarder } from '../jobs/discard/discarder.js';
+import type { ExclusiveJobs } from '../procedures/exclusive-jobs.js';
+import { rareJobs } from '../jobs/on-demand.js';
+import { Reclaimer } from '../jobs/reclaim/reclaimer.js';
+import { dropRelocationLeftovers } from '../procedures/relocation/leftovers.js';
+import { Relocator } from '../procedures/relocation/relocator.js';
+
+/** The mount options that concern upkeep. */
+export interface MaintenanceSettings {
+  readonly discard: boolean;
+  readonly autodefrag: boolean;
+  readonly hotTrack: boolean;
+  /** Percent; 0 for no reclaiming in the background. */
+  readonly reclaimThreshold: number;
+  readonly skipBalance: boolean;
+}
+
+/** The parts of a mount that upkeep works with. */
+interface Host {
+  readonly transactions: Transactions<FileState>;
+  readonly queues: MountQueues;
+  readonly cleaner: Cleaner;
+  readonly deviceJobs: ExclusiveJobs;
+  readonly settings: MaintenanceSettings;
+  readonly smallWrites: SmallWrites | undefined;
+  warn(warning: string): void;
+}
+
+/** The jobs that move, return and tidy the space of a mount, and the events that set them off. */
+export class Maintenance {
+  readonly relocator: Relocator;
+  readonly balancer: Balancer;
+  readonly reclaimer: Reclaimer;
+  readonly discarder: Discarder;
+
+  constructor(private readonly host: Host) {
+    const { transactions, queues, deviceJobs } = host;
+    this.relocator = new Relocator(transactions, host.cleaner);
+    this.balancer = new Balancer(transactions, this.relocator, deviceJobs);
+    this.reclaimer = new Reclaimer(
+      transactions,
+      this.relocator,
+      deviceJobs,
+      queues.reclaim,
+      () => host.settings.reclaimThreshold,
+    );
+    this.discarder = new Discarder(transactions, () => host.settings.discard);
+    transactions.onCommit = () => this.survey();
+    transactions.holds.onFreed = (freed) => this.discarder.noteFreed(freed);
+  }
+
+  /** The mount has become writable. An unfinished balance goes on once this writer is done. */
+  async start(writer: Writer, skipBalance: boolean): Promise<void> {
+    const { host } = this;
+    this.survey();
+    await dropRelocationLeftovers(writer);
+    if (skipBalance || !(await storedBalance(writer.forest))) return;
+    this.balancer
+      .resume({}, true)
+      .catch((error) => host.transactions.background.report('resuming the unfinished balance', error));
+  }
+
+  /** Looks for work, after a commit or a change of options. */
+  survey(): void {
+    const { transactions, smallWrites } = this.host;
+    const space = transactions.live?.running.space;
+    this.discarder.noteCommitted();
+    if (space) this.reclaimer.survey(space);
+    if (space && smallWrites) {
+      // If its code cannot be loaded, the small writes wait for the next commit.
+      this.defragmenter().then(
+        (defragmenter) => defragmenter.mend(smallWrites),
+        (error) => transactions.background.report('autodefrag', error),
+      );
+    }
+  }
+
+  async defragmenter(): Promise<Defragmenter> {
+    const { transactions, queues } = this.host;
+    return new (await rareJobs()).Defragmenter(transactions, this.relocator, queues.autodefrag);
+  }
+
+  /** Frees some space for a call that would otherwise be refused. Tells whether it did. */
+  async makeRoom(writer: Writer, need: SpaceNeed): Promise<boolean> {
+    if (this.relocator.stepping) return false;
+    return (
+      (await this.host.cleaner.step(writer)) ||
+      this.relocator.liftFences() ||
+      (await this.reclaimer.makeRoom(writer, need)) ||
+      this.reclaimer.packLeaves(writer)
+    );
+  }
+}

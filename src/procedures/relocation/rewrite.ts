@@ -1,0 +1,239 @@
+// Copy-on-write gives one tree its own copy of a shared block. This gives all the trees that share a block the same new
+// one, from the leaves up, so nothing is unshared and no state between two steps needs to be recorded.
+
+import type { Writer } from '../../files/state.js';
+import { ObjectId } from '../../format/constants.js';
+import { sharedRef } from '../../format/extent-item.js';
+import { writeFileExtent } from '../../format/file-extent.js';
+import type { Key } from '../../format/key.js';
+import { type BlockPointer, ITEM_ENTRY_SIZE, POINTER_ENTRY_SIZE } from '../../format/tree-block.js';
+import { changeHeldRefs } from '../../space/block-references.js';
+import { DATA_LEVEL } from '../../space/delayed-refs.js';
+import { ADDRESS_UNIT } from '../../tree/block-cache.js';
+import type { TreeBlock } from '../../tree/block.js';
+import type { Ancestry, Lineage } from './ancestry.js';
+import type { LeafItem, Moves } from './moves.js';
+import { SharedBlockReplacer } from './shared-block-replacer.js';
+
+/** The entries of a block that has overflowed are spread over blocks this full. */
+const FILL_AFTER_SPLIT = 0.75;
+
+/** A node's pointer. */
+interface Child extends BlockPointer {
+  readonly key: Key;
+}
+
+/** What has taken a block's place. */
+interface Outcome {
+  /** Usually one block. */
+  readonly children: readonly Child[];
+  /** How many more blocks the subtree has than before. */
+  readonly growth: number;
+  /** Whether a new block of the subtree is shared. */
+  readonly shared: boolean;
+}
+
+function childOf(block: TreeBlock): Child {
+  const { address, generation, level } = block;
+  return { key: block.key(0), address, generation, level };
+}
+
+/** The pointers of a node, with those of some slots replaced. */
+function childrenOf(node: TreeBlock, changed: ReadonlyMap<number, readonly Child[]>): Child[] {
+  const level = node.level - 1;
+  const kept = (slot: number): Child => ({
+    key: node.key(slot),
+    address: node.childAddress(slot),
+    generation: node.childGeneration(slot),
+    level,
+  });
+  return Array.from({ length: node.count }, (_, slot) => changed.get(slot) ?? kept(slot)).flat();
+}
+
+/** The successor of a node whose changed children are one block each, as they nearly always are. */
+async function patchedCopy(
+  succession: SharedBlockReplacer,
+  node: TreeBlock,
+  changed: ReadonlyMap<number, readonly Child[]>,
+): Promise<TreeBlock> {
+  const copy = await succession.create(node.level, changed.get(0)?.[0].key ?? node.key(0), node);
+  for (const [slot, [child]] of changed) {
+    copy.setKey(slot, child.key);
+    copy.setChild(slot, child);
+  }
+  return copy;
+}
+
+/** Cuts entries into the lists of as many blocks as they need. */
+function spread<T>(entries: readonly T[], capacity: number, sizeOf: (entry: T) => number): T[][] {
+  const total = entries.reduce((sum, entry) => sum + sizeOf(entry), 0);
+  const limit = total <= capacity ? capacity : capacity * FILL_AFTER_SPLIT;
+  const lists: T[][] = [];
+  let filled = Infinity;
+  for (const entry of entries) {
+    if ((filled += sizeOf(entry)) > limit) {
+      lists.push([]);
+      filled = sizeOf(entry);
+    }
+    lists[lists.length - 1].push(entry);
+  }
+  return lists;
+}
+
+/** Replaces every block of an ancestry, with the items in its leaves following `moves`. The caller has reserved. */
+export async function rewriteShared(writer: Writer, ancestry: Ancestry, moves?: Moves): Promise<void> {
+  const { store } = writer.space;
+  const rewrite = new Rewrite(writer);
+  const [leaves, ...nodes] = ancestry.levels;
+  ancestry.requireCurrent();
+  writer.state.log.changes.needsCommit = true;
+  await rewrite.leaves(leaves, moves);
+  for (const lineage of nodes.flat()) await rewrite.node(lineage);
+  writer.markWhole();
+  // A dirty block is changed in place, which only one that has a single tree may be.
+  await writer.upkeep(() => writer.unlocked(store.writeSubtrees(rewrite.made)));
+}
+
+class Rewrite {
+  readonly made: BlockPointer[] = [];
+  /** By address, in units that keep the keys small integers. */
+  private readonly outcomes = new Map<number, Outcome>();
+
+  constructor(private readonly writer: Writer) {}
+
+  /** Leaves with the same parents lie in the same trees, so an item may be joined to one in the leaf before. */
+  async leaves(all: readonly Lineage[], moves: Moves | undefined): Promise<void> {
+    const families = new Map<string | number, Lineage[]>();
+    for (const lineage of all) {
+      const name = moves && lineage.tops.length === 0 ? lineage.parents.join() : lineage.address;
+      if (!families.get(name)?.push(lineage)) families.set(name, [lineage]);
+    }
+    for (const family of families.values()) {
+      let open: Parameters<Rewrite['leaf']> | undefined;
+      for (const lineage of family.sort((first, second) => first.firstKey.compare(second.firstKey))) {
+        const block = await this.load(lineage);
+        const items = moves?.itemsOf(block, open?.[2]?.at(-1));
+        if (items?.length === 0) await this.leaf(lineage, block, items, moves);
+        else {
+          if (open) await this.leaf(...open);
+          open = [lineage, block, items, moves];
+        }
+      }
+      if (open) await this.leaf(...open);
+    }
+  }
+
+  async node(lineage: Lineage): Promise<void> {
+    const { space } = this.writer;
+    const original = await this.load(lineage);
+    const changed = new Map<number, readonly Child[]>();
+    let growth = 0;
+    let { shared } = lineage;
+    for (let slot = 0; slot < original.count; slot++) {
+      const outcome = this.outcomes.get(original.childAddress(slot) / ADDRESS_UNIT);
+      if (!outcome) continue;
+      changed.set(slot, outcome.children);
+      growth += outcome.growth;
+      shared ||= outcome.shared;
+    }
+    const succession = await SharedBlockReplacer.of(space, original, lineage.heir);
+    const copies = [...changed.values()].every(({ length }) => length === 1)
+      ? [await patchedCopy(succession, original, changed)]
+      : await this.nodesOver(childrenOf(original, changed), succession, original);
+    if (lineage.fullBackref) {
+      const { owner, address, bytes, level } = original;
+      for (const copy of copies) {
+        for (let slot = 0; slot < copy.count; slot++)
+          space.delayed.queue(copy.childAddress(slot), bytes.length, level - 1, sharedRef(false, address, -1), owner);
+        changeHeldRefs(space.delayed, copy, succession.owner, lineage.heir === undefined, 1);
+      }
+    }
+    await this.conclude(lineage, original, succession, copies, growth, shared);
+  }
+
+  private async leaf(
+    lineage: Lineage,
+    original: TreeBlock,
+    items: LeafItem[] | undefined,
+    moves: Moves | undefined,
+  ): Promise<void> {
+    const { space, state } = this.writer;
+    const succession = await SharedBlockReplacer.of(space, original, lineage.heir);
+    const inPlace =
+      !items || (items.length === original.count && items.every(({ key }, slot) => original.compare(slot, key) === 0));
+    const copies = inPlace ? [await succession.create(0, lineage.firstKey, original)] : [];
+    if (inPlace)
+      items?.forEach(
+        ({ moved }, slot) => moved && writeFileExtent(copies[0].view, original.dataAt(slot), moved.extent),
+      );
+    for (const list of inPlace ? [] : spread(items, original.capacity, ({ size }) => ITEM_ENTRY_SIZE + size)) {
+      const copy = await succession.create(0, list[0].key);
+      copy.insertItems(
+        0,
+        list.map(({ key }) => key),
+        list.map(({ size }) => size),
+      );
+      list.forEach(({ data, moved }, slot) => {
+        if (data) copy.bytes.set(data, copy.dataAt(slot));
+        if (moved) writeFileExtent(copy.view, copy.dataAt(slot), moved.extent);
+      });
+      copies.push(copy);
+    }
+    if (items || lineage.fullBackref) {
+      changeHeldRefs(space.delayed, original, original.owner, lineage.fullBackref, -1);
+      for (const copy of copies) changeHeldRefs(space.delayed, copy, succession.owner, lineage.heir === undefined, 1);
+    }
+    for (const { moved } of items ?? []) {
+      if (!moved || !moves?.unrecorded.delete(moved.extent.address)) continue;
+      space.delayed.headOf(moved.extent.address, moved.extent.diskBytes, DATA_LEVEL).created = true;
+      state.decoded.forget(moved.extent.address);
+    }
+    await this.conclude(lineage, original, succession, copies, 0, lineage.shared);
+  }
+
+  private async nodesOver(
+    children: readonly Child[],
+    succession: SharedBlockReplacer,
+    { capacity }: TreeBlock,
+  ): Promise<TreeBlock[]> {
+    const nodes: TreeBlock[] = [];
+    for (const list of spread(children, capacity, () => POINTER_ENTRY_SIZE)) {
+      const node = await succession.create(list[0].level + 1, list[0].key);
+      list.forEach((child, slot) => node.insertChild(slot, child.key, child));
+      nodes.push(node);
+    }
+    return nodes;
+  }
+
+  private async conclude(
+    lineage: Lineage,
+    original: TreeBlock,
+    succession: SharedBlockReplacer,
+    copies: TreeBlock[],
+    growth: number,
+    shared: boolean,
+  ): Promise<void> {
+    const { writer } = this;
+    growth += copies.length - 1;
+    const children = copies.map(childOf);
+    this.outcomes.set(lineage.address / ADDRESS_UNIT, { children, growth, shared });
+    this.made.push(...children);
+    while (lineage.tops.length > 0 && copies.length > 1) {
+      copies = await this.nodesOver(copies.map(childOf), succession, original);
+      growth += copies.length;
+    }
+    for (const tree of lineage.tops) {
+      tree.setTop(copies[0]);
+      tree.shape++;
+      tree.item.bytesUsed += growth * original.bytes.length;
+      // What is newer than a tree's last snapshot counts as its own.
+      if (shared) tree.item.lastSnapshot = writer.generation;
+      writer.space.ledger.touch(tree);
+    }
+    await writer.enforceBudgets();
+  }
+
+  private async load(lineage: Lineage): Promise<TreeBlock> {
+    return this.writer.space.store.block(lineage, ObjectId.FS_TREE);
+  }
+}

@@ -1,0 +1,177 @@
+// Backref walks in the terms of users: subvolumes that exist, files and paths.
+
+import { BtrfsError } from '../../base/errors.js';
+import { andThen, forEachInTurn, type MaybePromise } from '../../base/promises.js';
+import { decodeText } from '../../base/text.js';
+import { isSubvolumeId } from '../../format/constants.js';
+import type { ExtentRecord } from '../../space/backrefs/extent-reader.js';
+import { BackrefWalker, type FileReference } from '../../space/backrefs/walker.js';
+import { DATA_LEVEL } from '../../space/delayed-refs.js';
+import type { Forest } from '../../transaction/forest.js';
+import { Cursor } from '../../tree/cursor.js';
+import type { Tree } from '../../tree/tree.js';
+import { inodeKey } from '../../files/inode/inode.js';
+import { directoryPath, listInodeRefs } from '../../files/inode/inode-refs.js';
+import type { FileState } from '../../files/state.js';
+
+/** A place in a file. @public */
+export interface InodeReference {
+  /** The id of the subvolume or snapshot. */
+  root: number;
+  /** The file's inode number there. */
+  inode: number;
+  /** The offset in the file. */
+  offset: number;
+}
+
+/** A range of a file that uses a part of a data extent. @public */
+export interface ExtentReference extends InodeReference {
+  /** The bytes of the range. */
+  length: number;
+  /** Where the range starts in the extent, once that is decompressed. */
+  extentOffset: number;
+}
+
+/** A data extent or a tree block, and who uses it. @public */
+export interface OwnedExtent {
+  /** Its logical address. */
+  address: number;
+  /** The bytes that it takes. */
+  length: number;
+  /** For a tree block its level, which is 0 for a leaf. Absent for file data. */
+  level?: number;
+  /** The ids of the trees that reach it, rising. Those below 256, but for 5, are the volume's own trees. */
+  roots: number[];
+  /** For file data, every range of every file that uses it. */
+  references: ExtentReference[];
+}
+
+const BATCH_EXTENTS = 512;
+/** An extent can have thousands of owners, so these bound a batch too. */
+const BATCH_OWNERS = 8192;
+
+function inOrder<T extends InodeReference>(references: T[]): T[] {
+  return references.sort((a, b) => a.root - b.root || a.inode - b.inode || a.offset - b.offset);
+}
+
+/** Leaves out the deleted subvolumes that wait to be dropped, and the trees of a relocation. */
+function forEachLiving(forest: Forest, roots: readonly number[], visit: (root: number) => void): MaybePromise<void> {
+  const visitTree = (tree: Tree | undefined): void => {
+    if (tree && tree.item.refs > 0) visit(tree.id);
+  };
+  return forEachInTurn(roots, (root) => (root > 0 ? andThen(forest.find(root), visitTree) : undefined));
+}
+
+function requireExtent(walker: BackrefWalker, address: number): MaybePromise<ExtentRecord> {
+  return andThen(walker.extents.containing(address), (extent) => {
+    if (!extent) throw new BtrfsError('ENOENT', `nothing uses the address ${address}`);
+    return extent;
+  });
+}
+
+async function owningRoots(forest: Forest, walker: BackrefWalker, extent: ExtentRecord): Promise<number[]> {
+  const roots: number[] = [];
+  await forEachLiving(forest, await walker.roots(extent), (root) => roots.push(root));
+  return roots;
+}
+
+/** The places in files that hold the byte at `position` in a data extent; without one, where each user of it starts. */
+function owningInodes(
+  forest: Forest,
+  walker: BackrefWalker,
+  extent: ExtentRecord,
+  position: number | undefined,
+): MaybePromise<InodeReference[]> {
+  if (extent.level !== DATA_LEVEL) {
+    throw new BtrfsError(
+      'ENOENT',
+      `the extent at ${extent.address} is a tree block, which no file uses: ask for its roots`,
+    );
+  }
+  const found: InodeReference[] = [];
+  const add = ({ roots, inode, offset: start, extentOffset, compressed }: FileReference): MaybePromise<void> => {
+    const offset = position === undefined || compressed ? start : start + position - extentOffset;
+    return forEachLiving(forest, roots, (root) => found.push({ root, inode, offset }));
+  };
+  return andThen(walker.references(extent, position), (references) =>
+    andThen(forEachInTurn(references, add), () => (references.length > 1 ? inOrder(found) : found)),
+  );
+}
+
+export async function describeOwners(
+  forest: Forest,
+  walker: BackrefWalker,
+  extent: ExtentRecord,
+): Promise<OwnedExtent> {
+  const { address, length, level } = extent;
+  if (level !== DATA_LEVEL) {
+    return { address, length, level, roots: await owningRoots(forest, walker, extent), references: [] };
+  }
+  const references: ExtentReference[] = [];
+  for (const { roots, inode, offset, length, extentOffset } of await walker.references(extent)) {
+    await forEachLiving(forest, roots, (root) => references.push({ root, inode, offset, length, extentOffset }));
+  }
+  const roots: number[] = [];
+  for (const { root } of inOrder(references)) if (root !== roots[roots.length - 1]) roots.push(root);
+  return { address, length, roots, references };
+}
+
+function walkFrom<T>(
+  { forest, backrefs }: FileState,
+  address: number,
+  work: (forest: Forest, walker: BackrefWalker, extent: ExtentRecord) => MaybePromise<T>,
+): MaybePromise<T> {
+  return andThen(BackrefWalker.of(backrefs), (walker) =>
+    andThen(requireExtent(walker, address), (extent) => work(forest, walker, extent)),
+  );
+}
+
+export function inodesAt(state: FileState, address: number, ignoreOffset: boolean): MaybePromise<InodeReference[]> {
+  return walkFrom(state, address, (forest, walker, extent) =>
+    owningInodes(forest, walker, extent, ignoreOffset ? undefined : address - extent.address),
+  );
+}
+
+export function rootsAt(state: FileState, address: number): MaybePromise<number[]> {
+  return walkFrom(state, address, owningRoots);
+}
+
+export function extentAt(state: FileState, address: number): MaybePromise<OwnedExtent> {
+  return walkFrom(state, address, describeOwners);
+}
+
+/** One batch of the extents that overlap `[start, end)`, from the first on. It is empty only if there are none. */
+export async function extentsWithin(
+  { forest, backrefs }: FileState,
+  start: number,
+  end: number,
+): Promise<OwnedExtent[]> {
+  const walker = await BackrefWalker.of(backrefs);
+  const described: OwnedExtent[] = [];
+  let owners = 0;
+  for (const record of await walker.extents.within(start, end, BATCH_EXTENTS)) {
+    const extent = await describeOwners(forest, walker, record);
+    described.push(extent);
+    if ((owners += extent.references.length + extent.roots.length) >= BATCH_OWNERS) break;
+  }
+  return described;
+}
+
+/** Every path of an inode from the top of its subvolume. A file that is open but deleted has none. */
+export async function inodePaths(forest: Forest, root: number, inode: number): Promise<string[]> {
+  const tree = isSubvolumeId(root) ? await forest.find(root) : undefined;
+  if (!tree || tree.item.refs === 0) throw new BtrfsError('ENOENT', `there is no subvolume with the id ${root}`);
+  if (inode === tree.item.directoryId) return ['/'];
+  const refs = await listInodeRefs(tree, inode);
+  if (refs.length === 0 && !(await new Cursor(tree).seek(inodeKey(inode)))) {
+    throw new BtrfsError('ENOENT', `subvolume ${root} has no inode ${inode}`);
+  }
+  const directories = new Map<number, string>();
+  const paths: string[] = [];
+  for (const { parent, name } of refs) {
+    const directory = directories.get(parent) ?? (await directoryPath(tree, parent));
+    directories.set(parent, directory);
+    paths.push(`${directory}/${decodeText(name)}`);
+  }
+  return paths;
+}

@@ -1,0 +1,169 @@
+import { getI64, getU64 } from '../../base/bytes.js';
+import { corrupt } from '../../base/errors.js';
+import { andThen } from '../../base/promises.js';
+import type { Range } from '../../base/range-list.js';
+import { RangeSet } from '../../base/range-set.js';
+import { type Entry, findRootRef } from '../../files/directory/entries.js';
+import { inodeKey } from '../../files/inode/inode.js';
+import type { FileState } from '../../files/state.js';
+import { ItemType, LAST_OFFSET, ObjectId } from '../../format/constants.js';
+import { DirField, EntryType } from '../../format/dir-item.js';
+import { ExtentKind, FileExtentField, INLINE_HEADER_SIZE } from '../../format/file-extent.js';
+import { InodeField } from '../../format/inode-item.js';
+import { Key } from '../../format/key.js';
+import { Sharing } from '../../space/backrefs/sharing.js';
+import type { TreeBlock } from '../../tree/block.js';
+import { Cursor, scan } from '../../tree/cursor.js';
+import type { Tree } from '../../tree/tree.js';
+import type { ViewJob } from '../../procedures/view-job.js';
+import { RangeUnion } from './range-union.js';
+
+/** What the files at a path use. A file with several names counts once. @public */
+export interface DiskUsage {
+  /** The regular files. */
+  files: number;
+  /** The bytes of the files that lie in extents, before compression. Holes and inline data do not count. */
+  total: number;
+  /** The part of `total` that is not shared. */
+  exclusive: number;
+  /** The shared bytes, each counted once however many of these files have it: btrfs-progs' "set shared". */
+  shared: number;
+  /** The size before compression of every extent that the files use any part of, each once, and of inline data. */
+  uncompressed: number;
+  /** What the same extents take in the volume, after compression. */
+  compressed: number;
+}
+
+/** Files are taken in the order of their numbers, this many at a time, so that their leaves are read in order. */
+const FILES_AT_ONCE = 1 << 16;
+
+/** Sums up the extents of files. */
+class Meter {
+  readonly usage: DiskUsage = { files: 0, total: 0, exclusive: 0, shared: 0, uncompressed: 0, compressed: 0 };
+  private readonly sharedRanges = new RangeUnion();
+  private readonly plainExtents = new RangeUnion();
+  private readonly compressedExtents = new RangeSet();
+
+  constructor(
+    private readonly state: FileState,
+    private readonly job: ViewJob,
+  ) {}
+
+  finish(): DiskUsage {
+    const { usage } = this;
+    const plain = this.plainExtents.size;
+    const stored = { uncompressed: usage.uncompressed + plain, compressed: usage.compressed + plain };
+    return { ...usage, ...stored, shared: this.sharedRanges.size };
+  }
+
+  /** `linked` holds the files with several names that have been counted. */
+  async addFiles(tree: Tree, inodes: Float64Array, linked: Set<number>): Promise<void> {
+    const { backrefs } = this.state;
+    const sharing = new Sharing(backrefs, tree, await backrefs.extentTree(), this.addShared);
+    const cursor = new Cursor(tree).readAhead('always-forward', inodeKey(inodes[inodes.length - 1] + 1));
+    let leaf: TreeBlock | undefined;
+    let shared = false;
+    for (let index = 0; index < inodes.length; index++) {
+      const inode = inodes[index];
+      // The walk through one file's items ends on the first of the next inode, which is often the one that is wanted.
+      let more = (index > 0 && cursor.isOn(inode, ItemType.INODE_ITEM)) || cursor.seek(inodeKey(inode));
+      if (more instanceof Promise) more = await more;
+      if (!more) throw corrupt(`inode ${inode} of subvolume ${tree.id} has no item`);
+      if (cursor.leaf.view.getUint32(cursor.dataAt + InodeField.NLINK, true) > 1) {
+        if (linked.has(inode)) continue;
+        linked.add(inode);
+      }
+      this.usage.files++;
+      while ((cursor.step() || (await cursor.nextLeaf())) && cursor.objectId === inode) {
+        if (cursor.type !== ItemType.EXTENT_DATA) continue;
+        if (cursor.leaf !== leaf) {
+          if (sharing.full) await sharing.answer();
+          leaf = cursor.leaf;
+          shared = await andThen(this.job.pause(), () => sharing.leafIsShared(cursor));
+        }
+        this.addItem(leaf, cursor.slot, shared ? undefined : sharing);
+      }
+    }
+    await sharing.answer();
+  }
+
+  /** Without `sharing`, the item is known to be shared. */
+  private addItem(leaf: TreeBlock, slot: number, sharing: Sharing<Range> | undefined): void {
+    const { usage, compressedExtents } = this;
+    const { view, bytes } = leaf;
+    const at = leaf.dataAt(slot);
+    const ramBytes = getI64(view, at + FileExtentField.RAM_BYTES);
+    if (bytes[at + FileExtentField.KIND] === ExtentKind.INLINE) {
+      usage.uncompressed += ramBytes;
+      usage.compressed += leaf.dataSize(slot) - INLINE_HEADER_SIZE;
+      return;
+    }
+    const address = getU64(view, at + FileExtentField.ADDRESS);
+    if (address === 0) return;
+    const diskBytes = getU64(view, at + FileExtentField.DISK_BYTES);
+    const compressed = bytes[at + FileExtentField.COMPRESSION] !== 0;
+    if (!compressed) this.plainExtents.add(address, address + diskBytes);
+    else if (!compressedExtents.overlaps(address, address + 1)) {
+      compressedExtents.add(address, address + diskBytes);
+      usage.uncompressed += ramBytes;
+      usage.compressed += diskBytes;
+    }
+    const length = getU64(view, at + FileExtentField.LENGTH);
+    usage.total += length;
+    usage.exclusive += length;
+    // These are fiemap's ranges, which btrfs-progs unites, though those of compressed extents can overlap.
+    const start = compressed ? address : address + getI64(view, at + FileExtentField.OFFSET);
+    const range = { start, end: start + length };
+    if (sharing) sharing.ask(leaf, at, address, range);
+    else this.addShared(range);
+  }
+
+  private readonly addShared = ({ start, end }: Range): void => {
+    this.usage.exclusive -= end - start;
+    this.sharedRanges.add(start, end);
+  };
+}
+
+/** Counts the files below a directory within its subvolume. Gives the subvolumes that it met. */
+async function addDirectory(meter: Meter, state: FileState, tree: Tree, top: number, job: ViewJob): Promise<number[]> {
+  const directories = new Set([top]);
+  const linked = new Set<number>();
+  const subvolumes: number[] = [];
+  const files: number[] = [];
+  const addFiles = async (): Promise<void> => {
+    if (files.length > 0) await meter.addFiles(tree, new Float64Array(files.splice(0)).sort(), linked);
+    await job.report(meter.usage.files, meter.usage.files);
+  };
+  for (const directory of directories) {
+    const mounted: number[] = [];
+    const last = Key.of(directory, ItemType.DIR_INDEX, LAST_OFFSET);
+    await scan(tree, Key.of(directory, ItemType.DIR_INDEX, 0), last, (leaf, slot) => {
+      const at = leaf.dataAt(slot);
+      const id = getU64(leaf.view, at);
+      const type = leaf.bytes[at + DirField.TYPE];
+      if (leaf.bytes[at + DirField.LOCATION + 8] === ItemType.ROOT_ITEM) mounted.push(id);
+      else if (type === EntryType.FILE) files.push(id);
+      else if (type === EntryType.DIRECTORY) directories.add(id);
+    });
+    for (const id of mounted) {
+      if ((await findRootRef(state.forest.root, tree.id, id))?.directory === directory) subvolumes.push(id);
+    }
+    await (files.length >= FILES_AT_ONCE ? addFiles() : job.pause());
+  }
+  await addFiles();
+  return subvolumes;
+}
+
+/** What a file uses, or all the files below a directory, those in nested subvolumes included. */
+export async function measureUsage({ subvolume, id, type }: Entry, job: ViewJob): Promise<DiskUsage> {
+  const { state, tree } = subvolume;
+  const meter = new Meter(state, job);
+  if (type === EntryType.FILE) await meter.addFiles(tree, Float64Array.of(id), new Set());
+  if (type !== EntryType.DIRECTORY) return { ...meter.finish(), shared: meter.usage.total - meter.usage.exclusive };
+  const nested = new Set(await addDirectory(meter, state, tree, id, job));
+  for (const root of nested) {
+    const below = await addDirectory(meter, state, await state.forest.tree(root), ObjectId.FIRST_FREE, job);
+    for (const next of below) nested.add(next);
+  }
+  return meter.finish();
+}

@@ -1,0 +1,83 @@
+import { corrupt } from '../../base/errors.js';
+import { RangeSet } from '../../base/range-set.js';
+import type { FileState } from '../../files/state.js';
+import { dataAddressAt } from '../../space/data-address.js';
+import { BackrefWalker } from '../../space/backrefs/walker.js';
+import type { TreeBlock } from '../../tree/block.js';
+import { droppableTrees } from '../../jobs/clean/cleaner.js';
+import type { ViewJob } from '../../procedures/view-job.js';
+
+/** The space that only some subvolumes use. With a profile of several copies, the devices gain that many times more. @public */
+export interface FreeableSpace {
+  /** The bytes of their data extents, after compression. */
+  data: number;
+  /** The bytes of their tree blocks. */
+  metadata: number;
+}
+
+/** Walks down from the tops of the trees that would go, and turns back at each block that another tree has too. */
+class Estimate {
+  readonly freed: FreeableSpace = { data: 0, metadata: 0 };
+  private readonly judgedData = new RangeSet();
+
+  constructor(
+    private readonly state: FileState,
+    private readonly walker: BackrefWalker,
+    private readonly chosen: ReadonlySet<number>,
+    /** Deleted subvolumes keep nothing alive, though they have not been dropped yet. */
+    private readonly deleted: ReadonlySet<number>,
+    private readonly job: ViewJob,
+  ) {}
+
+  async visit(block: TreeBlock, root: number): Promise<void> {
+    const { store } = this.state.forest;
+    this.freed.metadata += store.nodeSize;
+    await this.job.pause();
+    if (block.level === 0) return this.visitLeaf(block);
+    const wanted: boolean[] = [];
+    for (let slot = 0; slot < block.count; slot++) {
+      const roots = await this.walker.blockRoots(block.childAddress(slot), block.level - 1);
+      // A block that several of them have is counted under the first.
+      wanted.push(this.allGo(roots) && roots.find((id) => this.chosen.has(id)) === root);
+    }
+    for (let slot = 0, refillAt = 0; slot < block.count; slot++) {
+      if (slot >= refillAt) refillAt = store.fetcher.fetchChildren(block, slot, (next) => wanted[next]);
+      if (wanted[slot]) await this.visit(await store.child(block, slot), root);
+    }
+  }
+
+  private async visitLeaf(leaf: TreeBlock): Promise<void> {
+    for (let slot = 0; slot < leaf.count; slot++) {
+      const address = dataAddressAt(leaf, slot);
+      if (address === 0 || this.judgedData.overlaps(address, address + 1)) continue;
+      const extent = await this.walker.extents.at(address);
+      if (!extent) throw corrupt(`a file points to the extent at ${address}, which has no references`);
+      if (extent.refs.length > 1 || extent.refs[0].count > 1) {
+        this.judgedData.add(address, address + extent.length);
+        if (!this.allGo(await this.walker.roots(extent))) continue;
+      }
+      this.freed.data += extent.length;
+    }
+  }
+
+  private allGo(roots: readonly number[]): boolean {
+    return roots.every((id) => this.chosen.has(id) || this.deleted.has(id));
+  }
+}
+
+/** What deleting all of these subvolumes would free. */
+export async function measureFreeable(
+  state: FileState,
+  chosen: ReadonlySet<number>,
+  job: ViewJob,
+): Promise<FreeableSpace> {
+  const { forest } = state;
+  const deleted = new Set((await droppableTrees(state)).map(({ id }) => id));
+  const estimate = new Estimate(state, await BackrefWalker.of(state.backrefs), chosen, deleted, job);
+  let done = 0;
+  for (const root of chosen) {
+    await estimate.visit(await (await forest.tree(root)).top(), root);
+    await job.report(++done, chosen.size);
+  }
+  return estimate.freed;
+}
