@@ -1,9 +1,10 @@
-import { AbortError, BtrfsError, type ErrorDetails } from '../base/errors.js';
-import type { MaybePromise } from '../base/promises.js';
+import { type RareJobs, rareJobs } from '../jobs/on-demand.js';
+import { AbortError, BtrfsError, type ErrorDetails, hasCode } from '../base/errors.js';
 import type { Inode } from '../files/inode/inode.js';
 import { type Follow, resolveInode } from '../files/path/walk.js';
 import type { FileAccess, FileState, Writer } from '../files/state.js';
 import type { Mount } from '../mount/mount.js';
+import type { Task } from '../task/task.js';
 import { type Path, toPath } from './arguments/values.js';
 
 /** What a public object works on: a mount, as a whole or through one user transaction. */
@@ -11,7 +12,7 @@ export interface Context {
   readonly mount: Mount;
   readonly access: FileAccess;
   /** The files that are open through a user transaction, and that end with it. */
-  readonly opened?: Set<{ close(hurried: boolean): Promise<void> }>;
+  readonly opened?: Set<{ close(hurried: boolean): Task<void> }>;
 }
 
 const contexts = new WeakMap<object, Context>();
@@ -27,6 +28,11 @@ export function contextOf(owner: object): Context {
   return context;
 }
 
+/** For a step that has nothing to do where nothing is. */
+export function unlessMissing(error: unknown): undefined {
+  if (!hasCode(error, 'ENOENT')) throw error;
+}
+
 /** The engine's error, with the call and the paths that the caller gave. */
 export function inCall(error: unknown, details: ErrorDetails): unknown {
   if (!(error instanceof BtrfsError) || error instanceof AbortError || error.errno === undefined) return error;
@@ -34,59 +40,63 @@ export function inCall(error: unknown, details: ErrorDetails): unknown {
 }
 
 /** Runs `work`, and names the call and its paths in any error. */
-export async function call<T>(
-  syscall: string,
-  path: string | undefined,
-  work: () => Promise<T>,
-  dest?: string,
-): Promise<T> {
+export function* call<T>(syscall: string, path: string | undefined, work: () => Task<T>, dest?: string): Task<T> {
   try {
-    return await work();
+    return yield* work();
   } catch (error) {
     throw inCall(error, { syscall, path, dest });
   }
 }
 
+/** Runs `work` once the code that is seldom needed has been loaded. */
+export function* withJobs<T>(work: (jobs: RareJobs) => Task<T>): Task<T> {
+  return yield* work(yield* rareJobs);
+}
+
 /** A call that reads at one path. */
-export async function inspectAt<T>(
+export function* inspectAt<T>(
   context: Context,
   syscall: string,
   given: Path,
-  work: (state: FileState, path: string) => Promise<T>,
-): Promise<T> {
+  work: (state: FileState, path: string) => Task<T>,
+): Task<T> {
   const path = toPath(given);
   try {
-    return await context.access.read((state) => work(state, path));
+    return yield* context.access.read((state) => work(state, path));
   } catch (error) {
     throw inCall(error, { syscall, path });
   }
 }
 
 /** A call that changes something at one path. */
-export async function changeAt<T>(
+export function* changeAt<T>(
   context: Context,
   syscall: string,
   given: Path,
-  work: (writer: Writer, path: string) => Promise<T>,
-): Promise<T> {
+  work: (writer: Writer, path: string) => Task<T>,
+): Task<T> {
   const path = toPath(given);
   try {
-    return await context.access.write((writer) => work(writer, path));
+    return yield* context.access.write((writer) => work(writer, path));
   } catch (error) {
     throw inCall(error, { syscall, path });
   }
 }
 
 /** A call that changes something, and takes two paths. */
-export async function changeBetween<T>(
+export function* changeBetween<T>(
   context: Context,
   syscall: string,
   givenPath: Path,
   givenDest: Path,
-  work: (writer: Writer, path: string, dest: string) => Promise<T>,
-): Promise<T> {
+  work: (writer: Writer, path: string, dest: string) => Task<T>,
+): Task<T> {
   const [path, dest] = [toPath(givenPath), toPath(givenDest, 'dest')];
-  return call(syscall, path, () => context.access.write((writer) => work(writer, path, dest)), dest);
+  return yield* call(syscall, path, () => context.access.write((writer) => work(writer, path, dest)), dest);
+}
+
+function* inspectResolved<T>(state: FileState, path: string, follow: Follow, work: (inode: Inode) => Task<T>): Task<T> {
+  return yield* work(yield* resolveInode(state, path, follow));
 }
 
 /** A call that reads the inode at a path. */
@@ -95,9 +105,18 @@ export function inspectInode<T>(
   syscall: string,
   given: Path,
   follow: Follow,
-  work: (inode: Inode) => MaybePromise<T>,
-): Promise<T> {
-  return inspectAt(context, syscall, given, async (state, path) => work(await resolveInode(state, path, follow)));
+  work: (inode: Inode) => Task<T>,
+): Task<T> {
+  return inspectAt(context, syscall, given, (state, path) => inspectResolved(state, path, follow, work));
+}
+
+function* changeResolved<T>(
+  writer: Writer,
+  path: string,
+  follow: Follow,
+  work: (writer: Writer, inode: Inode) => Task<T>,
+): Task<T> {
+  return yield* work(writer, yield* resolveInode(writer.state, path, follow));
 }
 
 /** A call that changes the inode at a path. */
@@ -106,9 +125,7 @@ export function changeInode<T>(
   syscall: string,
   given: Path,
   follow: Follow,
-  work: (writer: Writer, inode: Inode) => Promise<T>,
-): Promise<T> {
-  return changeAt(context, syscall, given, async (writer, path) =>
-    work(writer, await resolveInode(writer.state, path, follow)),
-  );
+  work: (writer: Writer, inode: Inode) => Task<T>,
+): Task<T> {
+  return changeAt(context, syscall, given, (writer, path) => changeResolved(writer, path, follow, work));
 }

@@ -1,11 +1,12 @@
-import { BtrfsError } from '../base/errors.js';
+import { ignore } from '../base/errors.js';
 import type { Job } from '../base/job.js';
-import { InFlight, ReadWriteLock } from '../task/locks.js';
-import { ignore } from '../base/promises.js';
 import type { Scan } from '../base/scan.js';
-import type { BlockDevice } from '../device/block-device.js';
-import { Mount } from '../mount/mount.js';
+import type { Mount } from '../mount/mount.js';
 import type { Difference } from '../queries/diff/diff.js';
+import type { DiskUsage } from '../queries/usage/disk-usage.js';
+import type { FreeableSpace } from '../queries/usage/freeable.js';
+import { InFlight, ReadWriteLock } from '../task/locks.js';
+import type { Task } from '../task/task.js';
 import {
   balance,
   type BalanceOptions,
@@ -14,24 +15,23 @@ import {
   type BalanceStatus,
   resumeBalance,
 } from './admin/balance.js';
-import type { DiskUsage } from '../queries/usage/disk-usage.js';
-import type { FreeableSpace } from '../queries/usage/freeable.js';
-import type { Path } from './arguments/values.js';
 import { defrag, type DefragOptions } from './admin/defrag.js';
 import { type Devices, devicesOf } from './admin/devices.js';
-import { wrongType } from './arguments/values.js';
-import { Files } from './files.js';
 import { type HotData, hotDataOf } from './admin/hot-data.js';
 import { type VolumeInfo, volumeInfo } from './admin/info.js';
-import { applyMountOptions, DEFAULT_SETTINGS, deviceList, type MountOptions } from './arguments/options.js';
-import { diff, receive, send, type SendOptions, type SendStream } from './admin/replication.js';
 import { type Quotas, quotasOf } from './admin/quotas.js';
+import { diff, receive, send, type SendOptions, type SendStream } from './admin/replication.js';
 import { scrub, type ScrubOptions, type ScrubResult, scrubStatus, type ScrubStatus } from './admin/scrub.js';
-import type { Subvolume } from './calls/subvolumes.js';
-import { Transaction } from './transaction.js';
+import { stats } from './admin/stats.js';
 import { trim, type TrimOptions } from './admin/trim.js';
-import type { VolumeStats } from './admin/volume-stats.js';
 import { diskUsage, freeableSpace } from './admin/usage.js';
+import type { VolumeStats } from './admin/volume-stats.js';
+import { applyRemountOptions, type MountOptions } from './arguments/options.js';
+import { type Path, wrongType } from './arguments/values.js';
+import type { Subvolume } from './calls/subvolumes.js';
+import { requireSynchronous } from './drivers.js';
+import { Files } from './files.js';
+import { Transaction } from './transaction.js';
 
 /** A mounted volume. @public */
 export class FileSystem extends Files {
@@ -83,22 +83,22 @@ export class FileSystem extends Files {
 
   /** Begins a transaction. Until it ends, other readers see the state before it and other writers wait. */
   async begin(): Promise<Transaction> {
-    return new Transaction(this.#mount, await this.#mount.transactions.begin());
+    return new Transaction(this.#mount, await this.#run(this.#mount.transactions.begin()));
   }
 
   /** The label, the UUID and the format. */
-  info(): Promise<VolumeInfo> {
+  async info(): Promise<VolumeInfo> {
     return volumeInfo(this.#mount);
   }
 
   /** Makes every change so far durable. */
   sync(): Promise<void> {
-    return this.#mount.transactions.sync();
+    return this.#run(this.#mount.transactions.sync());
   }
 
   /** Verifies every copy of all data, metadata, superblocks and parity, beside writers, and mends what it can. */
   scrub(options: ScrubOptions = {}): Promise<ScrubResult> {
-    return scrub(this.#mount, options);
+    return this.#run(scrub(this.#mount, options));
   }
 
   /** How far the running or the last scrub of this mount has come. */
@@ -108,42 +108,42 @@ export class FileSystem extends Files {
 
   /** Moves the contents of block groups into others, beside writers: to pack them, spread them or change their profile. */
   balance(options: BalanceOptions = {}): Promise<BalanceResult> {
-    return balance(this.#mount, options);
+    return this.#run(balance(this.#mount, options));
   }
 
   /** Stops the running balance after its current step. The volume remembers it. */
   pauseBalance(): Promise<void> {
-    return this.#mount.maintenance.balancer.pause();
+    return this.#run(this.#mount.maintenance.balancer.pause());
   }
 
   /** Goes on with a paused balance, or waits for the one that is running. */
   resumeBalance(options: Job = {}): Promise<BalanceResult> {
-    return resumeBalance(this.#mount, options);
+    return this.#run(resumeBalance(this.#mount, options));
   }
 
   /** Ends the running or the paused balance. What it has moved stays moved. */
   cancelBalance(): Promise<void> {
-    return this.#mount.maintenance.balancer.cancel();
+    return this.#run(this.#mount.maintenance.balancer.cancel());
   }
 
   /** Whether a balance is running or paused, and how far it has come. */
   balanceStatus(): Promise<BalanceStatus> {
-    return balanceStatus(this.#mount);
+    return this.#run(balanceStatus(this.#mount));
   }
 
   /** Rewrites a file, or the files below a directory, into longer extents. Snapshots and reflinks move with them. */
   defrag(path: Path, options: DefragOptions = {}): Promise<void> {
-    return defrag(this.#mount, path, options);
+    return this.#run(defrag(this.#mount, path, options));
   }
 
   /** Commits, and discards all free space. Gives the bytes that the devices were told of. */
   trim(options: TrimOptions = {}): Promise<number> {
-    return trim(this.#mount, options);
+    return this.#run(trim(this.#mount, options));
   }
 
   /** Space by type and profile, reservations, the cache, queues and commits. It changes nothing, and does not commit. */
-  async stats(): Promise<VolumeStats> {
-    return (await import('./admin/volume-stats.js')).volumeStats(this.#mount);
+  stats(): Promise<VolumeStats> {
+    return this.#run(stats(this.#mount));
   }
 
   /** A read-only snapshot as a stream for `receive` or `btrfs receive`. It is made as it is read, beside writers. */
@@ -153,7 +153,7 @@ export class FileSystem extends Files {
 
   /** Makes a read-only subvolume in `directory` for each snapshot in the stream. Each appears whole or not at all. */
   receive(stream: SendStream, directory: Path, options: Job = {}): Promise<Subvolume[]> {
-    return receive(this.#mount, stream, directory, options);
+    return this.#run(receive(this.#mount, stream, directory, options));
   }
 
   /** What differs between two snapshots, in a time that follows the change and not their size. */
@@ -163,35 +163,17 @@ export class FileSystem extends Files {
 
   /** What a file or all the files below a directory use, as `btrfs filesystem du` counts it. It commits first. */
   diskUsage(path: Path, options: Job = {}): Promise<DiskUsage> {
-    return diskUsage(this.#mount, path, options);
+    return this.#run(diskUsage(this.#mount, path, options));
   }
 
   /** What deleting all these subvolumes, given by path or id, would free. It needs no quotas, and commits first. */
   freeableSpace(subvolumes: readonly (Path | number)[], options: Job = {}): Promise<FreeableSpace> {
-    return freeableSpace(this.#mount, subvolumes, options);
+    return this.#run(freeableSpace(this.#mount, subvolumes, options));
   }
 
   /** Changes the options that are given, and no others. */
-  async remount(options: MountOptions): Promise<void> {
-    // Each starts from the settings that the last one has left.
-    const waiting = this.#remounting.lock();
-    if (waiting) await waiting;
-    await this.#remount(options).finally(() => this.#remounting.unlock());
-  }
-
-  async #remount(options: MountOptions): Promise<void> {
-    const before = this.#mount.settings;
-    const settings = applyMountOptions(before, options);
-    if (settings.subvolume !== before.subvolume || settings.environment !== before.environment) {
-      throw new BtrfsError('EINVAL', 'subvolume and environment cannot change while mounted: unmount, and mount again');
-    }
-    for (const name of ['partition', 'diskSectorSize'] as const) {
-      if (settings[name] !== before[name]) throw new BtrfsError('EINVAL', `${name} cannot change while mounted`);
-    }
-    if (settings.rescue !== before.rescue) {
-      throw new BtrfsError('EINVAL', 'rescue cannot change while mounted: unmount, and mount again');
-    }
-    await this.#mount.remount(settings, options.readOnly);
+  remount(options: MountOptions): Promise<void> {
+    return this.#run(this.#remount(options));
   }
 
   /** Commits, closes every open file, and lets go of the devices. It rejects if changes were lost, but still unmounts. */
@@ -200,20 +182,53 @@ export class FileSystem extends Files {
     transactions.requireMounted();
     this.#unmounting.enter();
     try {
-      await this.#mount.unmount().finally(() => (transactions.closed ? this.#release?.() : undefined));
+      await this.#run(this.#mount.unmount());
     } finally {
-      this.#unmounting.leave();
+      await this.#finishUnmount();
+    }
+  }
+
+  /**
+   * `unmount`, before it returns. It needs a synchronous mount. The files that `openImage` or `createImage` opened hold
+   * every change by then, and are closed in the background.
+   */
+  unmountSync(): void {
+    const { scheduler, transactions } = this.#mount;
+    requireSynchronous(scheduler, 'unmount');
+    transactions.requireMounted();
+    this.#unmounting.enter();
+    try {
+      scheduler.block(this.#mount.unmount());
+    } finally {
+      this.#finishUnmount().catch((error: unknown) => transactions.background.report('closing the devices', error));
     }
   }
 
   /** Unmounts, unless that has been done. It waits for an unmount that is running. */
   async [Symbol.asyncDispose](): Promise<void> {
-    while (!this.#unmounting.idle) await this.#unmounting.awaitIdle();
-    if (!this.#mount.transactions.closed) await this.unmount();
+    while (!this.#unmounting.idle) await this.#run(this.#unmounting.awaitIdle());
+    if (!this.#mount.transactions.isClosed) await this.unmount();
   }
-}
 
-/** Mounts the volume on one or several devices. They stay the caller's to close, after `unmount`. @public */
-export async function mount(devices: BlockDevice | BlockDevice[], options: MountOptions = {}): Promise<FileSystem> {
-  return new FileSystem(await Mount.open(deviceList(devices), applyMountOptions(DEFAULT_SETTINGS, options)));
+  async #finishUnmount(): Promise<void> {
+    try {
+      if (this.#release && this.#mount.transactions.isClosed) await this.#release();
+    } finally {
+      this.#unmounting.leave();
+    }
+  }
+
+  *#remount(options: MountOptions): Task<void> {
+    // Each starts from the settings that the last one has left.
+    yield* this.#remounting.lock();
+    try {
+      yield* this.#mount.remount(applyRemountOptions(this.#mount.settings, options), options.readOnly);
+    } finally {
+      this.#remounting.unlock();
+    }
+  }
+
+  #run<T>(task: Task<T>): Promise<T> {
+    return this.#mount.scheduler.run(task);
+  }
 }

@@ -1,19 +1,21 @@
 /* eslint-disable @typescript-eslint/no-unsafe-declaration-merging -- the constructor assigns every call */
 
-import { type AttributeCalls, attributeCalls } from './calls/attributes.js';
+import { PROMISE_CALLS } from './calls/table.js';
+import { promiseCalls } from './drivers.js';
+import type { AttributeCalls } from './calls/attributes.js';
 import { type Backrefs, backrefsOf } from './calls/backrefs.js';
-import { type ContentCalls, contentCalls } from './calls/contents.js';
+import type { ContentCalls } from './calls/contents.js';
 import { bindContext, type Context } from './context.js';
-import { type CopyCalls, copyCalls } from './calls/copying.js';
-import { type DirectoryCalls, directoryCalls } from './calls/directories.js';
-import { type FiemapCalls, fiemapCalls } from './calls/fiemap.js';
-import { type ListingCalls, listingCalls } from './calls/listing.js';
-import { type NameCalls, nameCalls } from './calls/names.js';
+import type { CopyCalls } from './calls/copying.js';
+import type { DirectoryCalls } from './calls/directories.js';
+import { fiemap, type FiemapCalls } from './calls/fiemap.js';
+import type { ListingCalls } from './calls/listing.js';
+import type { NameCalls } from './calls/names.js';
 import { constants, type FileConstants } from './arguments/open-flags.js';
-import { type SpaceCalls, spaceCalls } from './calls/statfs.js';
-import { type Subvolumes, subvolumesOf } from './calls/subvolumes.js';
-import { type WatchCalls, watchCalls } from './calls/watch.js';
-import { type XattrCalls, xattrCalls } from './calls/xattrs.js';
+import type { SpaceCalls } from './calls/statfs.js';
+import { SUBVOLUME_CALLS, type Subvolumes } from './calls/subvolumes.js';
+import { watch, type WatchCalls } from './calls/watch.js';
+import type { XattrCalls } from './calls/xattrs.js';
 
 /** The calls of {@link (Files:class)}, by their kind. @public */
 export interface Files
@@ -44,20 +46,12 @@ export class Files {
 
   /** @internal */
   constructor(context: Context) {
-    Object.assign(
-      this,
-      attributeCalls(context),
-      contentCalls(context),
-      copyCalls(context, this),
-      directoryCalls(context),
-      fiemapCalls(context),
-      listingCalls(context),
-      nameCalls(context),
-      spaceCalls(context),
-      watchCalls(context),
-      xattrCalls(context),
-    );
-    this.subvolumes = subvolumesOf(context);
+    const { scheduler } = context.mount;
+    Object.assign(this, promiseCalls(scheduler, context, PROMISE_CALLS), {
+      fiemap: fiemap.bind(undefined, context),
+      watch: watch.bind(undefined, context),
+    });
+    this.subvolumes = promiseCalls(scheduler, context, SUBVOLUME_CALLS);
     this.backrefs = backrefsOf(context);
     bindContext(this, context);
   }

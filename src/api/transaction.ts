@@ -1,6 +1,9 @@
 import { BtrfsError } from '../base/errors.js';
 import type { FileState } from '../files/state.js';
 import type { Mount } from '../mount/mount.js';
+import { allEnded } from '../task/concurrency.js';
+import type { Scheduler } from '../task/scheduler.js';
+import { type Task, withCleanUp } from '../task/task.js';
 import type { UserTransaction } from '../transaction/user-transaction.js';
 import type { Context } from './context.js';
 import { Files } from './files.js';
@@ -9,24 +12,26 @@ import { Files } from './files.js';
 export class Transaction extends Files {
   readonly #transaction: UserTransaction<FileState>;
   readonly #opened: NonNullable<Context['opened']>;
+  readonly #scheduler: Scheduler;
   #ending = false;
 
   /** @internal */
   constructor(mount: Mount, transaction: UserTransaction<FileState>) {
     const opened: Context['opened'] = new Set();
     super({ mount, access: transaction, opened });
+    this.#scheduler = mount.scheduler;
     this.#opened = opened;
     this.#transaction = transaction;
   }
 
   /** Makes every change durable, and closes the files that were opened through it. */
   commit(): Promise<void> {
-    return this.#end(() => this.#transaction.commit());
+    return this.#scheduler.run(this.#end(() => this.#transaction.commit()));
   }
 
   /** Undoes every change, and closes the files that were opened through it. */
   rollback(): Promise<void> {
-    return this.#end(() => this.#transaction.rollback());
+    return this.#scheduler.run(this.#end(() => this.#transaction.rollback()));
   }
 
   /** Rolls back, unless the transaction has ended. */
@@ -35,11 +40,11 @@ export class Transaction extends Files {
   }
 
   /** Calls that wait their turn on an open file, and what its streams hold, were in time, so they finish first. */
-  async #end(finish: () => Promise<void>): Promise<void> {
+  *#end(finish: () => Task<void>): Task<void> {
     if (this.#ending) throw new BtrfsError('EBADF', 'the transaction has finished');
     this.#ending = true;
-    const closeFiles = (): Promise<unknown> => Promise.allSettled([...this.#opened].map((file) => file.close(true)));
-    if (this.#opened.size > 0) await closeFiles();
-    await finish().finally(closeFiles);
+    const closeFiles = (): Task<unknown> => allEnded([...this.#opened].map((file) => file.close(true)));
+    yield* closeFiles();
+    yield* withCleanUp(finish(), closeFiles);
   }
 }

@@ -1,5 +1,4 @@
-import { AbortError } from './errors.js';
-import { ignore } from './promises.js';
+import { ignore } from './errors.js';
 
 /** One listener for each signal: thousands of calls may share it, and Node prints a warning at the eleventh. */
 const watched = new WeakMap<AbortSignal, { callbacks: Set<() => void>; listener: () => void }>();
@@ -22,13 +21,4 @@ export function onAbort(signal: AbortSignal, callback: () => void): () => void {
   return () => {
     if (callbacks.delete(callback) && callbacks.size === 0) signal.removeEventListener?.('abort', listener);
   };
-}
-
-/** Settles as `waiting` does, or with an `AbortError` once the signal has fired. The work itself goes on. */
-export function unlessAborted<T>(waiting: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
-  if (!signal) return waiting;
-  return new Promise((resolve, reject) => {
-    const stop = onAbort(signal, () => reject(new AbortError(signal.reason)));
-    void waiting.then(resolve, reject).finally(stop);
-  });
 }

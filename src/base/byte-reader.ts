@@ -1,6 +1,5 @@
 import { concatBytes, copyOf, NO_BYTES } from './bytes.js';
-import { AbortError, BtrfsError, throwIfAborted } from './errors.js';
-import { ignore, type MaybePromise } from './promises.js';
+import { AbortError, BtrfsError, ignore, throwIfAborted } from './errors.js';
 
 /** Takes exact numbers of bytes from a stream of chunks. It is done with a chunk before it asks for the next. */
 export class ByteReader {
@@ -20,7 +19,7 @@ export class ByteReader {
   }
 
   /** Fills `into`, or fails because the stream is cut short. */
-  read(into: Uint8Array): MaybePromise<void> {
+  read(into: Uint8Array): Promise<void> | void {
     if (into.length > this.chunk.length - this.at) return this.readAcross(into);
     into.set(this.take(into.length));
   }

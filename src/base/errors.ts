@@ -23,6 +23,7 @@ const SYSTEM_ERRORS = {
   EMLINK: [31, 'too many links'],
   EPIPE: [32, 'broken pipe'],
   ERANGE: [34, 'result too large'],
+  EDEADLK: [35, 'resource deadlock avoided'],
   ENAMETOOLONG: [36, 'name too long'],
   ENOTEMPTY: [39, 'directory not empty'],
   ELOOP: [40, 'too many symbolic links encountered'],
@@ -147,3 +148,6 @@ export function reasonOf(error: unknown): string {
   if (error instanceof BtrfsError) return error.reason;
   return error instanceof Error ? error.message : String(error);
 }
+
+/** For a failure that is reported elsewhere, or that does no harm. */
+export function ignore(): void {}

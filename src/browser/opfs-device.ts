@@ -1,9 +1,9 @@
-import { BtrfsError } from '../base/errors.js';
-import { InFlight } from '../task/locks.js';
-import { ignore } from '../base/promises.js';
+import { BtrfsError, ignore } from '../base/errors.js';
 import { parseSize, type Size } from '../base/size.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { checkRange } from '../device/requests.js';
+import { InFlight } from '../task/locks.js';
+import { Scheduler } from '../task/scheduler.js';
 import { browserError } from './browser-error.js';
 import { findFile, locate, type OpfsCall, type OpfsChannel, OpfsFile, type OpfsResult } from './opfs-file.js';
 import { OpfsProxy } from './opfs-proxy.js';
@@ -117,8 +117,8 @@ export class OpfsDevice implements BlockDevice {
 
   /** Waits for requests in flight and gives up the lock. It does not flush. */
   close(): Promise<void> {
-    return (this.#closed ??= this.#inFlight
-      .awaitIdle()
+    return (this.#closed ??= new Scheduler()
+      .run(this.#inFlight.awaitIdle())
       .then(() => this.#send({ kind: 'close' }))
       .then(ignore)
       .finally(() => this.#channel.end?.()));

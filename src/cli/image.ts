@@ -1,6 +1,6 @@
-import type { FileSystem } from '../api/file-system.js';
 import { applyMountOptions, DEFAULT_SETTINGS, type MountOptions } from '../api/arguments/options.js';
-import { ignore } from '../base/promises.js';
+import type { FileSystem } from '../api/file-system.js';
+import { ignore } from '../base/errors.js';
 import { parseSize } from '../base/size.js';
 import { openImage } from '../node/images.js';
 import type { Call } from './call.js';

@@ -1,7 +1,6 @@
 #!/usr/bin/env node
 import { createRequire } from 'node:module';
-import { reasonOf } from '../base/errors.js';
-import { ignore } from '../base/promises.js';
+import { ignore, reasonOf } from '../base/errors.js';
 import { Call } from './call.js';
 import { COMMANDS } from './commands.js';
 import { helpPage, overview } from './help.js';

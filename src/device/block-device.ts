@@ -22,6 +22,16 @@ export interface BlockDevice {
   resize?(size: number): Promise<void>;
   /** Called by whoever opened the device. */
   close?(): Promise<void>;
+  /** `read`, before it returns. A synchronous mount needs this, `writeSync` and `flushSync`, and uses no promise method. */
+  readSync?(into: Uint8Array, offset: number): void;
+  /** `write`, before it returns. */
+  writeSync?(data: Uint8Array, offset: number): void;
+  /** `flush`, before it returns. */
+  flushSync?(): void;
+  /** `discard`, before it returns. Without it, a synchronous mount discards nothing. */
+  discardSync?(offset: number, length: number): void;
+  /** `resize`, before it returns. Without it, a synchronous mount leaves the device's size as it is. */
+  resizeSync?(size: number): void;
   /** For a wrapper of ours: the device that takes its writes, and where on that its first byte lies. @internal */
   readonly writesTo?: { readonly device: BlockDevice; readonly offset: number };
   /** Why other writers may not be kept out, if a lock could not be taken. @internal */

@@ -1,6 +1,6 @@
 import { yieldToEventLoop } from '#platform';
-import { BtrfsError } from '../base/errors.js';
-import { allFinished, ignore } from '../base/promises.js';
+import { BtrfsError, ignore } from '../base/errors.js';
+import { allFinished } from '../base/promises.js';
 import { KiB, MiB, parseSize, type Size } from '../base/size.js';
 import type { BlockDevice } from './block-device.js';
 import { HttpRanges } from './http-ranges.js';

@@ -1,7 +1,6 @@
 import { bytesEqual } from '../base/bytes.js';
-import { AbortError, BtrfsError, reasonOf, throwIfAborted } from '../base/errors.js';
+import { AbortError, BtrfsError, ignore, reasonOf, throwIfAborted } from '../base/errors.js';
 import { host, type Timer } from '../base/host-globals.js';
-import { ignore } from '../base/promises.js';
 import { KiB } from '../base/size.js';
 
 /** How to ask for an image. */

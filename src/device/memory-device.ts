@@ -33,12 +33,37 @@ export class MemoryDevice implements BlockDevice {
 
   /** Fills `into` from `offset`. */
   async read(into: Uint8Array, offset: number): Promise<void> {
-    checkRange(this, 'read', offset, into.length);
-    this.#bytes.read(into, offset);
+    this.readSync(into, offset);
   }
 
   /** Stores a copy of `data` at `offset`. */
   async write(data: Uint8Array, offset: number): Promise<void> {
+    this.writeSync(data, offset);
+  }
+
+  /** Does nothing: a write is as durable as it will ever be. */
+  async flush(): Promise<void> {
+    this.flushSync();
+  }
+
+  /** Zeroes the range and gives its memory back. */
+  async discard(offset: number, length: number): Promise<void> {
+    this.discardSync(offset, length);
+  }
+
+  /** Grows the device with zeros, or cuts off its end. */
+  async resize(size: Size): Promise<void> {
+    this.resizeSync(size);
+  }
+
+  /** `read`, before it returns. The promise methods call these, so a subclass that overrides these changes both. */
+  readSync(into: Uint8Array, offset: number): void {
+    checkRange(this, 'read', offset, into.length);
+    this.#bytes.read(into, offset);
+  }
+
+  /** `write`, before it returns. */
+  writeSync(data: Uint8Array, offset: number): void {
     checkRange(this, 'write', offset, data.length);
     try {
       this.#bytes.write(data, offset);
@@ -48,17 +73,17 @@ export class MemoryDevice implements BlockDevice {
     }
   }
 
-  /** Does nothing: a write is as durable as it will ever be. */
-  async flush(): Promise<void> {}
+  /** `flush`, before it returns. */
+  flushSync(): void {}
 
-  /** Zeroes the range and gives its memory back. */
-  async discard(offset: number, length: number): Promise<void> {
+  /** `discard`, before it returns. */
+  discardSync(offset: number, length: number): void {
     checkRange(this, 'discard', offset, length);
     this.#bytes.clear(offset, length);
   }
 
-  /** Grows the device with zeros, or cuts off its end. */
-  async resize(size: Size): Promise<void> {
+  /** `resize`, before it returns. */
+  resizeSync(size: Size): void {
     const bytes = parseSize(size);
     if (bytes < this.#size) this.#bytes.clear(bytes, this.#size - bytes);
     this.#size = bytes;

@@ -11,6 +11,14 @@ const SECTORS_PER_BITMAP = 2048;
 export class OverlayDevice implements BlockDevice {
   /** In bytes: the size of the base. */
   readonly size: number;
+  /** `read`, before it returns. It and the next three are there if both devices can serve a synchronous mount. */
+  readonly readSync?: (into: Uint8Array, offset: number) => void;
+  /** `write`, before it returns. */
+  readonly writeSync?: (data: Uint8Array, offset: number) => void;
+  /** `flush`, before it returns. */
+  readonly flushSync?: () => void;
+  /** `discard`, before it returns. */
+  readonly discardSync?: (offset: number, length: number) => void;
   readonly #base: BlockDevice;
   readonly #changes: BlockDevice;
   /** One bit for each sector that is read from `#changes`. */
@@ -31,6 +39,20 @@ export class OverlayDevice implements BlockDevice {
     this.size = base.size;
     this.#base = base;
     this.#changes = changes;
+    if (!base.readSync || !changes.readSync || !changes.writeSync || !changes.flushSync) return;
+    this.readSync = (into, offset) => {
+      for (const { source, part, at } of this.#partsOf(into, offset)) source.readSync?.(part, at);
+    };
+    this.writeSync = (data, offset) => {
+      checkSectors(this, 'write', offset, data.length);
+      changes.writeSync?.(data, offset);
+      this.#mark(offset, data.length);
+    };
+    this.flushSync = () => changes.flushSync?.();
+    this.discardSync = (offset, length) => {
+      checkSectors(this, 'discard', offset, length);
+      changes.discardSync?.(offset, length);
+    };
   }
 
   /** The devices that it stands on. @internal */
@@ -45,16 +67,7 @@ export class OverlayDevice implements BlockDevice {
 
   /** Fills `into` with what was written, and from the base elsewhere. */
   async read(into: Uint8Array, offset: number): Promise<void> {
-    checkSectors(this, 'read', offset, into.length);
-    const parts: Promise<void>[] = [];
-    for (let start = 0, end = 0; start < into.length; start = end) {
-      const changed = this.#isChanged(offset + start);
-      while (end < into.length && this.#isChanged(offset + end) === changed) end += DEVICE_SECTOR;
-      const source = changed ? this.#changes : this.#base;
-      if (end - start === into.length) return source.read(into, offset);
-      parts.push(source.read(into.subarray(start, end), offset + start));
-    }
-    await allFinished(parts);
+    await allFinished(this.#partsOf(into, offset).map(({ source, part, at }) => source.read(part, at)));
   }
 
   /** Writes to the device for changes. */
@@ -73,6 +86,19 @@ export class OverlayDevice implements BlockDevice {
   async discard(offset: number, length: number): Promise<void> {
     checkSectors(this, 'discard', offset, length);
     await this.#changes.discard?.(offset, length);
+  }
+
+  /** Checks a read, and splits it by the device that holds each part. */
+  #partsOf(into: Uint8Array, offset: number): { source: BlockDevice; part: Uint8Array; at: number }[] {
+    checkSectors(this, 'read', offset, into.length);
+    const parts = [];
+    for (let start = 0, end = 0; start < into.length; start = end) {
+      const changed = this.#isChanged(offset + start);
+      while (end < into.length && this.#isChanged(offset + end) === changed) end += DEVICE_SECTOR;
+      const part = end - start === into.length ? into : into.subarray(start, end);
+      parts.push({ source: changed ? this.#changes : this.#base, part, at: offset + start });
+    }
+    return parts;
   }
 
   #isChanged(offset: number): boolean {

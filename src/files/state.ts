@@ -1,20 +1,20 @@
-import type { MaybePromise } from '../base/promises.js';
 import type { Superblock } from '../format/superblock.js';
 import { BackrefSource } from '../space/backrefs/source.js';
 import type { Space } from '../space/space.js';
+import type { Task } from '../task/task.js';
+import type { Access } from '../transaction/access.js';
 import type { Forest } from '../transaction/forest.js';
-import type { Handle } from '../transaction/handle.js';
+import type { CommitParticipant, Handle } from '../transaction/handle.js';
 import type { SpaceNeed } from '../transaction/space-need.js';
-import type { Access, CommitParticipant } from '../transaction/transactions.js';
 import type { Tree } from '../tree/tree.js';
 import { DecodedExtents } from './data/decoded-extents.js';
 import { SequentialReads } from './data/sequential-reads.js';
 import { Writeback } from './data/writeback.js';
 import type { Entry } from './directory/entries.js';
-import { FsyncLog } from './log/fsync-log.js';
-import type { FileServices } from './services.js';
 import { SequentialLookups } from './directory/sequential-lookups.js';
 import { Subvolume } from './inode/subvolume.js';
+import { FsyncLog } from './log/fsync-log.js';
+import type { FileServices } from './services.js';
 
 /** A call that may change files. */
 export type Writer = Handle<FileState>;
@@ -54,8 +54,8 @@ export class FileState implements CommitParticipant<FileState> {
   }
 
   /** A subvolume that must exist. */
-  subvolume(id: number): MaybePromise<Subvolume> {
-    return this.subvolumes.get(id) ?? Promise.resolve(this.forest.tree(id)).then((tree) => this.subvolumeOf(tree));
+  *subvolume(id: number): Task<Subvolume> {
+    return this.subvolumes.get(id) ?? this.subvolumeOf(yield* this.forest.tree(id));
   }
 
   subvolumeOf(tree: Tree): Subvolume {
@@ -69,21 +69,21 @@ export class FileState implements CommitParticipant<FileState> {
     this.subvolumes.delete(id);
   }
 
-  flush(writer: Writer): Promise<void> {
+  flush(writer: Writer): Task<void> {
     return this.writeback.flush(writer);
   }
 
-  async beforeCommit(): Promise<void> {
+  beforeCommit(): void {
     this.writeback.trim();
     this.log.retire();
     this.log = new FsyncLog();
   }
 
-  reclaim(writer: Writer, need: SpaceNeed): Promise<boolean> {
+  reclaim(writer: Writer, need: SpaceNeed): Task<boolean> {
     return this.services.reclaim(writer, need);
   }
 
-  abandon(): Promise<void> {
+  abandon(): Task<void> {
     return this.writeback.drain();
   }
 }

@@ -12,7 +12,8 @@ export { Key } from '../format/key.js';
 export { decodeRootItem, type RootItem } from '../format/root-item.js';
 export type { BlockPointer } from '../format/tree-block.js';
 export type { ReadaheadMode } from '../tree/readahead/cursor-readahead.js';
-export { type ThreadBudget, WorkQueue, type WorkQueueOptions, type WorkQueueStats } from '../task/work-queue.js';
+export type { ThreadBudget, WorkQueueOptions, WorkQueueStats } from '../task/task-queue.js';
+export { WorkQueue } from './work-queue.js';
 export {
   decodeBackrefs,
   decodeDirEntries,

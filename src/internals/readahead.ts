@@ -2,6 +2,8 @@ import { copyOf } from '../base/bytes.js';
 import type { BtrfsError } from '../base/errors.js';
 import type { Key } from '../format/key.js';
 import type { BlockPointer } from '../format/tree-block.js';
+import { awaited } from '../task/future.js';
+import type { Scheduler } from '../task/scheduler.js';
 import type { TreeBlock } from '../tree/block.js';
 import type { Arrival, Descent, RangeReadahead } from '../tree/readahead/range-readahead.js';
 import type { Tree } from '../tree/tree.js';
@@ -57,6 +59,7 @@ type TreeFinder = (id: number) => Promise<Tree>;
 
 /** Starts a sub-readahead of `parent`, behind the public interface. */
 export function startReadahead(
+  scheduler: Scheduler,
   parent: RangeReadahead,
   findTree: TreeFinder,
   id: number,
@@ -70,15 +73,15 @@ export function startReadahead(
       ? (slot) => descent(childOf(block, slot))
       : (descent as boolean | void);
   };
-  const running = parent.start(findTree(id), { first, limit, top, onBlock: report });
+  const running = parent.start(awaited(findTree(id)), { first, limit, top, onBlock: report });
   const handle: Readahead = {
     get failure() {
       return running.failure;
     },
-    wait: () => running.wait(),
+    wait: () => scheduler.run(running.wait()),
     detach: () => running.detach(),
     abort: () => running.abort(),
-    start: (tree, options) => startReadahead(running, findTree, tree, options),
+    start: (tree, options) => startReadahead(scheduler, running, findTree, tree, options),
   };
   return handle;
 }

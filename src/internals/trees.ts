@@ -1,11 +1,12 @@
+import { badOption } from '../api/arguments/options.js';
 import { contextOf } from '../api/context.js';
 import type { FileSystem } from '../api/file-system.js';
-import { badOption } from '../api/arguments/options.js';
 import { copyOf } from '../base/bytes.js';
 import { BtrfsError } from '../base/errors.js';
-import type { MaybePromise } from '../base/promises.js';
 import { FIRST_KEY, type Key, LAST_KEY } from '../format/key.js';
 import type { BlockPointer } from '../format/tree-block.js';
+import type { Scheduler } from '../task/scheduler.js';
+import { ready, type Task } from '../task/task.js';
 import { Cursor } from '../tree/cursor.js';
 import type { ReadaheadMode } from '../tree/readahead/cursor-readahead.js';
 import { RangeReadahead } from '../tree/readahead/range-readahead.js';
@@ -61,8 +62,8 @@ export interface Trees {
  * @beta
  */
 export async function withTrees<T>(fs: FileSystem, work: (trees: Trees) => Promise<T>): Promise<T> {
-  const { transactions } = contextOf(fs).mount;
-  if (transactions.live) await transactions.sync();
+  const { transactions, scheduler } = contextOf(fs).mount;
+  if (transactions.isWritable) await scheduler.run(transactions.sync());
   const view = transactions.openView();
   const { forest } = view.state;
   let ended = false;
@@ -71,28 +72,32 @@ export async function withTrees<T>(fs: FileSystem, work: (trees: Trees) => Promi
   };
   const findTree = async (id: number): Promise<Tree> => {
     requireOpen();
-    const tree = await forest.find(id);
+    const tree = await scheduler.run(forest.find(id));
     if (!tree) throw new BtrfsError('ENOENT', `the volume has no tree with the id ${id}`);
     return tree;
   };
   // It reads nothing itself, and is the parent of every readahead that `work` starts.
-  const readaheads = new RangeReadahead(forest.root, { limit: FIRST_KEY });
+  const readaheads = new RangeReadahead(scheduler, ready(forest.root), { limit: FIRST_KEY });
   const trees: Trees = {
     generation: forest.superblock.generation,
     async cursor(id, mode = 'none') {
       if (!MODES.includes(mode)) throw badOption('readahead', `one of ${MODES.join(', ')}`, mode);
-      return wrap(new Cursor(await findTree(id)).readAhead(mode), requireOpen);
+      return wrap(new Cursor(await findTree(id)).readAhead(mode), scheduler, requireOpen);
     },
     readahead(id, options) {
       requireOpen();
-      return startReadahead(readaheads, findTree, id, options);
+      return startReadahead(scheduler, readaheads, findTree, id, options);
     },
     async search(id, key) {
       const item = await (await trees.cursor(id)).seek(key);
       return item?.key.compare(key) === 0 ? item : undefined;
     },
     async *items(id, first = FIRST_KEY, last = LAST_KEY) {
-      const cursor = wrap(new Cursor(await findTree(id)).readAhead('always-forward', requireKey(last)), requireOpen);
+      const cursor = wrap(
+        new Cursor(await findTree(id)).readAhead('always-forward', requireKey(last)),
+        scheduler,
+        requireOpen,
+      );
       for (let item = await cursor.seek(first); item && item.key.compare(last) <= 0; item = await cursor.next()) {
         yield item;
       }
@@ -107,13 +112,13 @@ export async function withTrees<T>(fs: FileSystem, work: (trees: Trees) => Promi
   }
 }
 
-function wrap(cursor: Cursor, requireOpen: () => void): TreeCursor {
+function wrap(cursor: Cursor, scheduler: Scheduler, requireOpen: () => void): TreeCursor {
   let onItem = false;
-  const move = async (step: (fromItem: boolean) => MaybePromise<boolean>): Promise<Item | undefined> => {
+  const move = async (step: (fromItem: boolean) => Task<boolean>): Promise<Item | undefined> => {
     requireOpen();
     const fromItem = onItem;
     onItem = false;
-    onItem = await step(fromItem);
+    onItem = await scheduler.run(step(fromItem));
     return onItem ? { key: cursor.key, data: copyOf(cursor.data) } : undefined;
   };
   return {
@@ -124,7 +129,7 @@ function wrap(cursor: Cursor, requireOpen: () => void): TreeCursor {
     },
     seek: (key = FIRST_KEY) => move(() => cursor.seekAtLeast(requireKey(key))),
     seekBack: (key = LAST_KEY) => move(() => cursor.seekAtMost(requireKey(key))),
-    next: () => move((fromItem) => fromItem && (cursor.step() || cursor.nextLeaf())),
-    previous: () => move((fromItem) => fromItem && (cursor.stepBack() || cursor.previousLeaf())),
+    next: () => move((fromItem) => (fromItem && !cursor.step() ? cursor.nextLeaf() : ready(fromItem))),
+    previous: () => move((fromItem) => (fromItem && !cursor.stepBack() ? cursor.previousLeaf() : ready(fromItem))),
   };
 }

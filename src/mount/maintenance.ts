@@ -1,17 +1,18 @@
 import type { SmallWrites } from '../files/data/small-writes.js';
 import type { FileState, Writer } from '../files/state.js';
-import type { SpaceNeed } from '../transaction/space-need.js';
-import type { Transactions } from '../transaction/transactions.js';
-import type { MountQueues } from '../transaction/mount-queues.js';
 import { Balancer, storedBalance } from '../jobs/balance/balancer.js';
 import type { Cleaner } from '../jobs/clean/cleaner.js';
 import type { Defragmenter } from '../jobs/defrag/defragmenter.js';
 import { Discarder } from '../jobs/discard/discarder.js';
-import type { ExclusiveJobs } from '../procedures/exclusive-jobs.js';
 import { rareJobs } from '../jobs/on-demand.js';
 import { Reclaimer } from '../jobs/reclaim/reclaimer.js';
+import type { ExclusiveJobs } from '../procedures/exclusive-jobs.js';
 import { dropRelocationLeftovers } from '../procedures/relocation/leftovers.js';
 import { Relocator } from '../procedures/relocation/relocator.js';
+import type { Task } from '../task/task.js';
+import type { MountQueues } from '../transaction/mount-queues.js';
+import type { SpaceNeed } from '../transaction/space-need.js';
+import type { Transactions } from '../transaction/transactions.js';
 
 /** The mount options that concern upkeep. */
 export interface MaintenanceSettings {
@@ -58,44 +59,45 @@ export class Maintenance {
   }
 
   /** The mount has become writable. An unfinished balance goes on once this writer is done. */
-  async start(writer: Writer, skipBalance: boolean): Promise<void> {
-    const { host } = this;
+  *start(writer: Writer, skipBalance: boolean): Task<void> {
     this.survey();
-    await dropRelocationLeftovers(writer);
-    if (skipBalance || !(await storedBalance(writer.forest))) return;
-    this.balancer
-      .resume({}, true)
-      .catch((error) => host.transactions.background.report('resuming the unfinished balance', error));
+    yield* dropRelocationLeftovers(writer);
+    if (skipBalance || !(yield* storedBalance(writer.forest))) return;
+    this.inBackground('resuming the unfinished balance', this.balancer.resume({}, true));
   }
 
   /** Looks for work, after a commit or a change of options. */
   survey(): void {
     const { transactions, smallWrites } = this.host;
-    const space = transactions.live?.running.space;
+    const space = transactions.uncommitted?.running.space;
     this.discarder.noteCommitted();
     if (space) this.reclaimer.survey(space);
-    if (space && smallWrites) {
-      // If its code cannot be loaded, the small writes wait for the next commit.
-      this.defragmenter().then(
-        (defragmenter) => defragmenter.mend(smallWrites),
-        (error) => transactions.background.report('autodefrag', error),
-      );
-    }
+    if (space && smallWrites) this.inBackground('autodefrag', this.mend(smallWrites));
   }
 
-  async defragmenter(): Promise<Defragmenter> {
+  *defragmenter(): Task<Defragmenter> {
     const { transactions, queues } = this.host;
-    return new (await rareJobs()).Defragmenter(transactions, this.relocator, queues.autodefrag);
+    return new (yield* rareJobs).Defragmenter(transactions, this.relocator, queues.autodefrag);
   }
 
   /** Frees some space for a call that would otherwise be refused. Tells whether it did. */
-  async makeRoom(writer: Writer, need: SpaceNeed): Promise<boolean> {
+  *makeRoom(writer: Writer, need: SpaceNeed): Task<boolean> {
     if (this.relocator.stepping) return false;
     return (
-      (await this.host.cleaner.step(writer)) ||
+      (yield* this.host.cleaner.step(writer)) ||
       this.relocator.liftFences() ||
-      (await this.reclaimer.makeRoom(writer, need)) ||
-      this.reclaimer.packLeaves(writer)
+      (yield* this.reclaimer.makeRoom(writer, need)) ||
+      (yield* this.reclaimer.packLeaves(writer))
     );
+  }
+
+  /** If the defragmenter's code cannot be loaded, the small writes wait for the next commit. */
+  private *mend(smallWrites: SmallWrites): Task<void> {
+    (yield* this.defragmenter()).mend(smallWrites);
+  }
+
+  private inBackground(name: string, task: Task<unknown>): void {
+    const { scheduler, background } = this.host.transactions;
+    scheduler.background(task, (error) => background.report(name, error));
   }
 }

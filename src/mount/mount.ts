@@ -1,38 +1,41 @@
 import { modulesAreLocal, workerAdvice } from '#platform';
 import type { Environment } from '../base/environment.js';
 import { BtrfsError, hasCode, reasonOf } from '../base/errors.js';
-import { ReadWriteLock } from '../task/locks.js';
-import { ignore, promised } from '../base/promises.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { loadInode, loadOpenInode } from '../files/inode/inode.js';
 import { SmallWrites } from '../files/data/small-writes.js';
-import type { HeatMap } from '../files/inode/heat.js';
-import { syncInode } from '../files/log/fsync-log.js';
-import { type InodeId, OpenFiles } from '../files/inode/open-files.js';
 import { cleanOrphan } from '../files/directory/orphans.js';
+import type { HeatMap } from '../files/inode/heat.js';
+import { loadInode, loadOpenInode } from '../files/inode/inode.js';
+import { type InodeId, OpenFiles } from '../files/inode/open-files.js';
+import { Watchers } from '../files/inode/watchers.js';
+import { syncInode } from '../files/log/fsync-log.js';
 import type { FileServices, FileSettings } from '../files/services.js';
 import { type FileAccess, FileState, type Writer } from '../files/state.js';
 import { resolveSubvolume } from '../files/subvolume/create.js';
 import { defaultSubvolume } from '../files/subvolume/links.js';
-import { Watchers } from '../files/inode/watchers.js';
 import { isSubvolumeId, ObjectId } from '../format/constants.js';
+import { Cleaner } from '../jobs/clean/cleaner.js';
+import { rareJobs } from '../jobs/on-demand.js';
+import { Scrubber } from '../jobs/scrub/scrubber.js';
 import { hostEnvironment } from '../platform/host-environment.js';
+import { ExclusiveJobs } from '../procedures/exclusive-jobs.js';
+import { requireUsableDevice } from '../procedures/usable-device.js';
 import type { Holds } from '../space/holds.js';
+import { untilEnded } from '../task/concurrency.js';
+import { canDiscard } from '../task/device-requests.js';
+import { ReadWriteLock } from '../task/locks.js';
+import { currentFiber, type Scheduler } from '../task/scheduler.js';
+import { type Task, withCleanUp } from '../task/task.js';
 import { Forest } from '../transaction/forest.js';
+import { MountQueues } from '../transaction/mount-queues.js';
 import { openVolume } from '../transaction/open-volume.js';
 import type { SpaceNeed } from '../transaction/space-need.js';
 import { Transactions, type TransactionSettings } from '../transaction/transactions.js';
 import type { BlockStore } from '../tree/block-store.js';
 import { describeAbsences, isSeed } from '../volume/assemble.js';
 import { MountClaims } from '../volume/claims.js';
-import type { Repair } from '../volume/repairs.js';
 import { locateVolumes } from '../volume/locate.js';
-import type { Pacer } from '../task/pacer.js';
-import { MountQueues } from '../transaction/mount-queues.js';
-import { Cleaner } from '../jobs/clean/cleaner.js';
-import { ExclusiveJobs } from '../procedures/exclusive-jobs.js';
-import { rareJobs } from '../jobs/on-demand.js';
-import { Scrubber } from '../jobs/scrub/scrubber.js';
+import type { Repair } from '../volume/repairs.js';
 import { Maintenance, type MaintenanceSettings } from './maintenance.js';
 import { requireWritable } from './obstacles.js';
 import { cleanAllOrphans } from './orphans.js';
@@ -48,6 +51,8 @@ export interface MountSettings extends FileSettings, TransactionSettings, Mainte
   readonly diskSectorSize: number | undefined;
   readonly cacheSize: number;
   readonly degraded: boolean;
+  /** As the scheduler is. */
+  readonly synchronous: boolean;
   readonly readPolicy: string;
   readonly queueDepth: number;
   readonly readahead: boolean;
@@ -60,11 +65,10 @@ export interface MountSettings extends FileSettings, TransactionSettings, Mainte
 export class Mount implements FileServices {
   readonly environment: Environment;
   readonly openFiles = new OpenFiles();
-  readonly watchers = new Watchers(() => this.transactions.user);
+  readonly watchers = new Watchers(() => this.transactions.openTransaction);
   readonly queues: MountQueues;
   readonly transactions: Transactions<FileState>;
   readonly holds: Holds;
-  readonly pacer: Pacer;
   readonly cleaner: Cleaner;
   readonly scrubber: Scrubber;
   readonly maintenance: Maintenance;
@@ -83,12 +87,14 @@ export class Mount implements FileServices {
   private fellBack = false;
 
   private constructor(
+    /** Drives every task of the mount. */
+    readonly scheduler: Scheduler,
     readonly store: BlockStore,
     public settings: MountSettings,
   ) {
     this.environment = settings.environment;
     store.fetcher.timed = settings.environment === hostEnvironment;
-    this.queues = new MountQueues(settings.threadPool);
+    this.queues = new MountQueues(scheduler, settings.threadPool);
     const createState = (forest: Forest, space: FileState['space']): FileState => new FileState(this, forest, space);
     this.transactions = new Transactions(store, this.environment, this.queues, () => this.settings, createState);
     this.transactions.background.onWarning = this.warn;
@@ -100,27 +106,30 @@ export class Mount implements FileServices {
       workerDied: (cause) => this.transactions.background.report('a worker thread', cause),
     };
     this.holds = this.transactions.holds;
-    this.pacer = this.transactions.pacer;
+    this.scheduler.overdueWork = () => this.overdueWork();
     this.cleaner = new Cleaner(this.transactions, this.queues.cleaner);
     this.scrubber = new Scrubber(this.transactions);
     this.maintenance = new Maintenance(this);
     this.claims = new MountClaims(
       store.volume,
-      () => this.readOnly && this.transactions.failure !== undefined,
+      () => this.readOnly && this.transactions.abortCause !== undefined,
       this.warn,
     );
   }
 
-  static async open(devices: readonly BlockDevice[], settings: MountSettings): Promise<Mount> {
-    devices = await locateVolumes(devices, settings);
-    // Where that takes no download, it is done now, so that no later call's timing depends on being the first.
-    if (modulesAreLocal) await rareJobs();
-    const { store, fallbackReason, chunkTreeDamage } = await openVolume(devices, settings.cacheSize, settings);
-    const mount = new Mount(store, settings);
+  /** The scheduler that runs this becomes the mount's. */
+  static *open(devices: readonly BlockDevice[], settings: MountSettings): Task<Mount> {
+    const { scheduler } = currentFiber();
+    for (const device of devices) requireUsableDevice(device);
+    devices = yield* locateVolumes(devices, settings);
+    // A blocking call cannot wait for an import, and where that is no download, no call's timing should depend on it.
+    if (modulesAreLocal || scheduler.synchronous) yield* rareJobs;
+    const { store, fallbackReason, chunkTreeDamage } = yield* openVolume(devices, settings.cacheSize, settings);
+    const mount = new Mount(scheduler, store, settings);
     try {
       mount.claims.holdForReading();
       mount.applyDeviceSettings(settings);
-      mount.applyTracking(settings, settings.hotTrack ? await mount.newHeatMap() : undefined);
+      mount.applyTracking(settings, settings.hotTrack ? yield* mount.newHeatMap() : undefined);
       mount.warnings.push(...describeAbsences(store.volume));
       if (fallbackReason !== undefined) {
         mount.fellBack = true;
@@ -129,25 +138,26 @@ export class Mount implements FileServices {
       if (chunkTreeDamage !== undefined) {
         mount.warn(`an older chunk tree is in use, as ${chunkTreeDamage}: what lies in newer chunks cannot be read`);
       }
-      mount.topSubvolume = await (settings.rescue
-        ? enterBestState(store.volume, mount.warn, () => mount.findTop())
-        : mount.findTop());
-      await mount.replayLog();
+      mount.topSubvolume = settings.rescue
+        ? yield* enterBestState(store.volume, mount.warn, () => mount.findTop())
+        : yield* mount.findTop();
+      yield* mount.replayLog();
       const readOnly = settings.readOnly ?? (settings.rescue || mount.fellBack || !store.volume.canWrite);
-      if (!readOnly) await mount.makeWritable();
+      if (!readOnly) yield* mount.makeWritable();
+      mount.warnOfMissingDiscard();
       return mount;
     } catch (error) {
       mount.cleaner.stop();
-      await mount.transactions.exclusively(() => mount.transactions.dropRunning());
+      yield* mount.transactions.exclusively(() => mount.transactions.discardUncommitted());
       mount.claims.release();
-      await store.fetcher.stop();
-      await mount.queues.pool.close();
+      yield* store.fetcher.stop();
+      yield* mount.queues.pool.close();
       throw error;
     }
   }
 
   get readOnly(): boolean {
-    return this.transactions.live === undefined;
+    return !this.transactions.isWritable;
   }
 
   readonly warn = (warning: string): void => {
@@ -158,42 +168,48 @@ export class Mount implements FileServices {
     this.cleaner.wake();
   }
 
-  reclaim(writer: Writer, need: SpaceNeed): Promise<boolean> {
+  reclaim(writer: Writer, need: SpaceNeed): Task<boolean> {
     return this.maintenance.makeRoom(writer, need);
   }
 
   /** Makes one file durable. Through a user transaction, it only writes data back. */
-  async syncFile(access: FileAccess, id: InodeId, signal?: AbortSignal): Promise<void> {
+  *syncFile(access: FileAccess, id: InodeId, signal?: AbortSignal): Task<void> {
     const { transactions } = this;
     transactions.requireMounted();
     // A user transaction began with a commit, so nothing outside it is waiting.
-    if (access === transactions && (transactions.user || !(transactions.live || transactions.failure))) return;
-    await access.write(async (writer) => syncInode(writer, await loadOpenInode(writer.state, id)), { signal });
+    if (
+      access === transactions &&
+      (transactions.openTransaction || !(transactions.isWritable || transactions.abortCause))
+    )
+      return;
+    yield* access.write((writer) => syncOpenFile(writer, id), { signal });
   }
 
   /** Gives up one handle on a file. If that lets the file or its subvolume go, this begins their deletion. */
-  async closeFile(id: InodeId): Promise<void> {
+  *closeFile(id: InodeId): Task<void> {
     const unlinked = this.openFiles.release(id);
     const { transactions } = this;
-    if (!transactions.live) return;
-    if ((await transactions.live.running.forest.find(id.root))?.item.refs === 0) this.cleaner.wake();
+    const forest = transactions.uncommitted?.running.forest;
+    if (!forest) return;
+    if ((yield* forest.find(id.root))?.item.refs === 0) this.cleaner.wake();
     if (!unlinked) return;
     // Later writers queue behind this, so a close need not wait, which beside a user transaction could be for ever.
     // A failure leaves an orphan for the next mount.
-    transactions
-      .write((writer) => this.deleteUnlinked(writer, id), { patient: true })
-      .catch((error) => transactions.background.report('deleting a closed file that has no name', error));
+    this.scheduler.background(
+      transactions.write((writer) => this.deleteUnlinked(writer, id), { patient: true }),
+      (error) => transactions.background.report('deleting a closed file that has no name', error),
+    );
   }
 
   /** Applies changed settings. `readOnly`, if it is set, changes the mode. */
-  async remount(settings: MountSettings, readOnly: boolean | undefined): Promise<void> {
+  *remount(settings: MountSettings, readOnly: boolean | undefined): Task<void> {
     const { transactions } = this;
     transactions.requireMounted();
-    const heat = settings.hotTrack ? (this.heat ?? (await this.newHeatMap())) : undefined;
+    const heat = settings.hotTrack ? (this.heat ?? (yield* this.newHeatMap())) : undefined;
     this.applyDeviceSettings(settings);
     try {
-      if (readOnly === true) await transactions.exclusively(() => this.makeReadOnly());
-      if (readOnly === false) await this.makeWritable(settings);
+      if (readOnly === true) yield* transactions.exclusively(() => this.makeReadOnly());
+      if (readOnly === false) yield* this.makeWritable(settings);
     } catch (error) {
       this.applyDeviceSettings(this.settings);
       throw error;
@@ -204,29 +220,13 @@ export class Mount implements FileServices {
     this.store.fetcher.enabled = settings.readahead;
     transactions.rescheduleAutoCommit();
     this.applyTracking(settings, heat);
+    this.warnOfMissingDiscard();
     this.maintenance.survey();
   }
 
   /** Adds a device, and gives its id. A seed is sprouted on it. */
-  addDevice(device: BlockDevice, force: boolean): Promise<number> {
-    const { transactions, environment, store } = this;
-    return this.deviceJobs.run('adding a device', async () => {
-      const { addDevice, sprout } = await rareJobs();
-      if (!isSeed(store.volume.superblock) || this.settings.rescue) {
-        const id = await transactions.write((writer) => addDevice(writer, device, environment, force));
-        this.noteDevicesChanged();
-        return id;
-      }
-      const id = await transactions.exclusively(async () => {
-        await requireWritable(new Forest(store, store.volume.superblock), true);
-        const added = await sprout(transactions, device, environment, force);
-        await transactions.makeReadOnly();
-        return added;
-      });
-      this.noteDevicesChanged();
-      await this.makeWritable();
-      return id;
-    });
+  addDevice(device: BlockDevice, force: boolean): Task<number> {
+    return this.deviceJobs.run('adding a device', () => this.addOrSprout(device, force));
   }
 
   /** Keeps a claim and one submitter for each device that is present. */
@@ -236,30 +236,68 @@ export class Mount implements FileServices {
   }
 
   /** Commits and ends the mount. Only a user transaction that stays open, with EBUSY, leaves it mounted. */
-  async unmount(): Promise<void> {
-    const { transactions } = this;
-    await transactions.exclusively(async () => {
-      this.cleaner.stop();
-      this.watchers.endAll();
-      try {
-        for (const id of this.openFiles.releaseAll()) {
-          if (transactions.live)
-            await transactions.change((writer) => this.deleteUnlinked(writer, id), false).catch(ignore);
-        }
-        if (transactions.live)
-          await transactions.change((writer) => this.cleaner.finishBegun(writer), false).catch(ignore);
-        if (transactions.live)
-          await transactions.change((writer) => this.maintenance.discarder.finish(writer), false).catch(ignore);
-        await transactions.close();
-      } finally {
-        this.claims.release();
-        await this.queues.pool.close();
-      }
-    });
+  unmount(): Task<void> {
+    return this.transactions.exclusively(() => this.shutDown());
   }
 
-  private async newHeatMap(): Promise<HeatMap> {
-    return new (await rareJobs()).HeatMap(this.environment, this.pacer);
+  private *shutDown(): Task<void> {
+    this.cleaner.stop();
+    this.watchers.endAll();
+    try {
+      for (const id of this.openFiles.releaseAll())
+        yield* this.tryLastWrite((writer) => this.deleteUnlinked(writer, id));
+      yield* this.tryLastWrite((writer) => this.cleaner.finishBegun(writer));
+      yield* this.tryLastWrite((writer) => this.maintenance.discarder.finish(writer));
+      yield* this.transactions.close();
+    } finally {
+      this.claims.release();
+      yield* this.queues.pool.close();
+    }
+  }
+
+  /** For work that an unmount can do without. If it aborts the transaction, closing reports that. */
+  private *tryLastWrite(work: (writer: Writer) => Task<void>): Task<void> {
+    if (this.transactions.isWritable) yield* untilEnded(this.transactions.writeHoldingGate(work));
+  }
+
+  private *addOrSprout(device: BlockDevice, force: boolean): Task<number> {
+    const { transactions, environment, store } = this;
+    const { addDevice } = yield* rareJobs;
+    const sprouts = isSeed(store.volume.superblock) && !this.settings.rescue;
+    const id = yield* sprouts
+      ? transactions.exclusively(() => this.sprout(device, force))
+      : transactions.write((writer) => addDevice(writer, device, environment, force));
+    this.noteDevicesChanged();
+    if (sprouts) yield* this.makeWritable();
+    this.warnOfMissingDiscard();
+    return id;
+  }
+
+  private *sprout(device: BlockDevice, force: boolean): Task<number> {
+    const { transactions, environment, store } = this;
+    yield* requireWritable(new Forest(store, store.volume.superblock), true);
+    const id = yield* (yield* rareJobs).sprout(transactions, device, environment, force);
+    yield* transactions.makeReadOnly();
+    return id;
+  }
+
+  /** What timers and turns of the event loop would have done by now. Every blocking call asks. */
+  private overdueWork(): Task<void> | undefined {
+    const commit = this.transactions.overdueCommit();
+    const cleaning = this.cleaner.overdueStep();
+    return commit && cleaning ? withCleanUp(commit, () => cleaning) : (commit ?? cleaning);
+  }
+
+  private warnOfMissingDiscard(): void {
+    if (!this.scheduler.synchronous || !this.settings.discard) return;
+    for (const { device, seed, name } of this.store.volume.members.values()) {
+      if (!device || seed || canDiscard(device)) continue;
+      this.warn(`\`discard\` has no effect on ${name}: a synchronous mount needs its \`discardSync\` for that`);
+    }
+  }
+
+  private *newHeatMap(): Task<HeatMap> {
+    return new (yield* rareJobs).HeatMap(this.environment, this.scheduler);
   }
 
   private applyTracking({ autodefrag }: MountSettings, heat: HeatMap | undefined): void {
@@ -271,26 +309,24 @@ export class Mount implements FileServices {
     const { volume } = this.store;
     if (readPolicy !== volume.readPolicy.name) volume.setReadPolicy(readPolicy);
     volume.queue.depth = queueDepth;
-    // A listener's fault must not fail the read that was saved.
-    volume.repairs.listener =
-      onRepair &&
-      ((repair) =>
-        void promised(() => onRepair(repair)).catch((error) => this.transactions.background.report('onRepair', error)));
+    // In a microtask, the listener runs inside no task and no blocking call, and its fault cannot fail the saved read.
+    const report = (error: unknown): void => this.transactions.background.report('onRepair', error);
+    volume.repairs.listener = onRepair && ((repair) => void Promise.resolve(repair).then(onRepair).catch(report));
     this.noteDevicesChanged();
   }
 
-  private async deleteUnlinked(writer: Writer, { root, inode }: InodeId): Promise<void> {
-    const tree = await writer.forest.find(root);
-    if (tree) await cleanOrphan(writer, writer.state.subvolumeOf(tree), inode);
+  private *deleteUnlinked(writer: Writer, { root, inode }: InodeId): Task<void> {
+    const tree = yield* writer.forest.find(root);
+    if (tree) yield* cleanOrphan(writer, writer.state.subvolumeOf(tree), inode);
   }
 
   /** The replay stays in memory until the mount becomes writable. If it fails, the last commit can still be read. */
-  private async replayLog(): Promise<void> {
+  private *replayLog(): Task<void> {
     const { logRoot } = this.store.volume.superblock;
     if (!logRoot) return;
-    const { replayLog } = await rareJobs();
+    const { replayLog } = yield* rareJobs;
     try {
-      await this.transactions.stage((writer) => replayLog(writer, logRoot));
+      yield* this.transactions.stage((writer) => replayLog(writer, logRoot));
     } catch (cause) {
       if (!(cause instanceof BtrfsError)) throw cause;
       const reason = `the fsync log cannot be replayed (${cause.reason})`;
@@ -300,70 +336,80 @@ export class Mount implements FileServices {
     }
   }
 
-  private async makeReadOnly(): Promise<void> {
-    await this.transactions.makeReadOnly();
-    await this.scrubber.writes.awaitIdle();
+  private *makeReadOnly(): Task<void> {
+    yield* this.transactions.makeReadOnly();
+    yield* this.scrubber.writes.awaitIdle();
     this.claims.holdForReading();
   }
 
-  private async makeWritable({ skipBalance } = this.settings): Promise<void> {
-    const { transactions, store } = this;
-    await transactions.exclusively(async () => {
-      if (transactions.live) return;
-      if (this.replayFailure) throw this.replayFailure;
-      await requireWritable(new Forest(store, store.volume.superblock));
-      if (this.fellBack)
-        await this.scrubber.noteBadSuperblocks([...store.volume.members.values()].filter(({ device }) => device));
-      try {
-        await this.claims.holdForWriting();
-        await transactions.makeWritable();
-        await transactions.change(async (writer) => {
-          if (this.fellBack) await writer.commit(true);
-          this.fellBack = false;
-          await removeOldSpaceCache(writer);
-          await cleanAllOrphans(writer, this.warn);
-          await this.maintenance.start(writer, skipBalance);
-        }, false);
-      } catch (error) {
-        if (transactions.live) await transactions.change(() => transactions.dropRunning(), false);
-        this.claims.holdForReading();
-        throw error;
-      }
-    });
-    if (transactions.live?.running.quotas?.groups.foundRescanning) await this.finishQuotaRescan();
+  private *makeWritable({ skipBalance } = this.settings): Task<void> {
+    const { transactions } = this;
+    yield* transactions.exclusively(() => this.beginWriting(skipBalance));
+    if (transactions.uncommitted?.running.quotas?.groups.foundRescanning) yield* this.finishQuotaRescan();
     this.cleaner.wake();
   }
 
-  /** Our commits cannot keep Linux's record of a half-done count true, so it is finished now and not in the background. */
-  private async finishQuotaRescan(): Promise<void> {
-    const { transactions, quotaLock } = this;
-    await quotaLock.lock();
+  private *beginWriting(skipBalance: boolean): Task<void> {
+    const { transactions, store } = this;
+    if (transactions.isWritable) return;
+    if (this.replayFailure) throw this.replayFailure;
+    yield* requireWritable(new Forest(store, store.volume.superblock));
+    if (this.fellBack) {
+      yield* this.scrubber.noteBadSuperblocks([...store.volume.members.values()].filter(({ device }) => device));
+    }
     try {
-      if (transactions.live?.running.quotas?.groups.consistent !== false) return;
-      await (await rareJobs()).rescanQuotas(transactions, {});
+      yield* this.claims.holdForWriting();
+      yield* transactions.makeWritable();
+      yield* transactions.writeHoldingGate((writer) => this.finishInterruptedWork(writer, skipBalance));
     } catch (error) {
-      if (!transactions.live) throw error;
+      if (transactions.isWritable) yield* transactions.discardUncommitted();
+      this.claims.holdForReading();
+      throw error;
+    }
+  }
+
+  private *finishInterruptedWork(writer: Writer, skipBalance: boolean): Task<void> {
+    if (this.fellBack) yield* writer.commit(true);
+    this.fellBack = false;
+    yield* removeOldSpaceCache(writer);
+    yield* cleanAllOrphans(writer, this.warn);
+    yield* this.maintenance.start(writer, skipBalance);
+  }
+
+  /** Our commits cannot keep Linux's record of a half-done count true, so it is finished now and not in the background. */
+  private *finishQuotaRescan(): Task<void> {
+    const { transactions, quotaLock } = this;
+    yield* quotaLock.lock();
+    try {
+      if (transactions.uncommitted?.running.quotas?.groups.consistent !== false) return;
+      yield* (yield* rareJobs).rescanQuotas(transactions, {});
+    } catch (error) {
+      if (!transactions.isWritable) throw error;
       this.warn(`the unfinished quota rescan could not go on: ${reasonOf(error)}`);
     } finally {
       quotaLock.unlock();
     }
   }
 
-  private async findTop(): Promise<number> {
+  private *findTop(): Task<number> {
     const { subvolume: wanted } = this.settings;
     const state = new FileState(this, new Forest(this.store, this.store.volume.superblock), undefined);
     if (typeof wanted === 'string') {
       try {
-        return (await resolveSubvolume(state, wanted)).id;
+        return (yield* resolveSubvolume(state, wanted)).id;
       } catch (error) {
         if (!hasCode(error, 'ENOENT') && !hasCode(error, 'EINVAL')) throw error;
         throw new BtrfsError(error.code, `the volume has no subvolume at '${wanted}'`);
       }
     }
-    const id = wanted === 0 ? ObjectId.FS_TREE : (wanted ?? (await defaultSubvolume(state.forest)));
-    const tree = isSubvolumeId(id) ? await state.forest.find(id) : undefined;
+    const id = wanted === 0 ? ObjectId.FS_TREE : (wanted ?? (yield* defaultSubvolume(state.forest)));
+    const tree = isSubvolumeId(id) ? yield* state.forest.find(id) : undefined;
     if (!tree || tree.item.refs === 0) throw new BtrfsError('ENOENT', `the volume has no subvolume with the id ${id}`);
-    await loadInode({ subvolume: state.subvolumeOf(tree), id: ObjectId.FIRST_FREE });
+    yield* loadInode({ subvolume: state.subvolumeOf(tree), id: ObjectId.FIRST_FREE });
     return id;
   }
+}
+
+function* syncOpenFile(writer: Writer, id: InodeId): Task<void> {
+  yield* syncInode(writer, yield* loadOpenInode(writer.state, id));
 }

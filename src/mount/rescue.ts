@@ -1,6 +1,7 @@
 import { BtrfsError, isDamage } from '../base/errors.js';
 import { ObjectId } from '../format/constants.js';
 import type { Superblock } from '../format/superblock.js';
+import type { Task } from '../task/task.js';
 import { backupTops, olderSuperblocks } from '../transaction/backups.js';
 import type { Volume } from '../volume/volume.js';
 
@@ -31,15 +32,11 @@ function* routes(last: Superblock): Generator<Route> {
  * Gives what `enter` finds in the last commit. If damage stops it, it is tried on ever less complete states that the
  * superblock's backups lead to, and the volume is left at the first that serves.
  */
-export async function enterBestState<T>(
-  volume: Volume,
-  warn: (warning: string) => void,
-  enter: () => Promise<T>,
-): Promise<T> {
+export function* enterBestState<T>(volume: Volume, warn: (warning: string) => void, enter: () => Task<T>): Task<T> {
   const last = volume.superblock;
   let damage: BtrfsError;
   try {
-    return await enter();
+    return yield* enter();
   } catch (error) {
     if (!isDamage(error)) throw error;
     damage = error;
@@ -47,7 +44,7 @@ export async function enterBestState<T>(
   for (const { superblock, outcome } of routes(last)) {
     volume.superblock = superblock;
     try {
-      const entered = await enter();
+      const entered = yield* enter();
       warn(`a backup root is in use, as ${damage.reason}: ${outcome}`);
       return entered;
     } catch (error) {

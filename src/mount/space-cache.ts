@@ -1,9 +1,10 @@
 import { getU64 } from '../base/bytes.js';
-import { findInode } from '../files/inode/inode.js';
 import { deleteInode } from '../files/directory/orphans.js';
+import { findInode } from '../files/inode/inode.js';
 import type { Writer } from '../files/state.js';
 import { ItemType, ObjectId } from '../format/constants.js';
 import { Key, KEY_SIZE } from '../format/key.js';
+import type { Task } from '../task/task.js';
 import { Purpose } from '../transaction/space-need.js';
 import { Editor } from '../tree/editor.js';
 
@@ -11,19 +12,19 @@ import { Editor } from '../tree/editor.js';
  * Removes the old (v1) free-space cache, which we would not keep up to date. It lives in files of the root tree, each
  * named by a header item. Linux makes them anew.
  */
-export async function removeOldSpaceCache(writer: Writer): Promise<void> {
+export function* removeOldSpaceCache(writer: Writer): Task<void> {
   const { forest, state, running } = writer;
   const { cacheGeneration } = forest.store.volume.superblock;
   if (cacheGeneration !== 0 && cacheGeneration !== -1) running.changeSuperblock({ cacheGeneration: -1 });
   const editor = new Editor(forest.root);
   const first = Key.of(ObjectId.FREE_SPACE, ItemType.FREE_SPACE_HEADER, 0);
-  while ((await editor.seekAtLeast(first)) && editor.isOn(ObjectId.FREE_SPACE, ItemType.FREE_SPACE_HEADER)) {
+  while ((yield* editor.seekAtLeast(first)) && editor.isOn(ObjectId.FREE_SPACE, ItemType.FREE_SPACE_HEADER)) {
     const { key } = editor;
     const id = editor.dataSize >= KEY_SIZE ? getU64(editor.leaf.view, editor.dataAt) : 0;
     writer.markWhole();
-    await writer.reserve(2, Purpose.DROP_TREE);
-    await editor.delete(key);
-    const inode = id >= ObjectId.FIRST_FREE ? await findInode(state.subvolumeOf(forest.root), id) : undefined;
-    if (inode) await deleteInode(writer, inode, false);
+    yield* writer.reserve(2, Purpose.DROP_TREE);
+    yield* editor.delete(key);
+    const inode = id >= ObjectId.FIRST_FREE ? yield* findInode(state.subvolumeOf(forest.root), id) : undefined;
+    if (inode) yield* deleteInode(writer, inode, false);
   }
 }

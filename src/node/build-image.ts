@@ -1,9 +1,8 @@
 import { stat } from 'node:fs/promises';
+import { requireJob } from '../api/arguments/options.js';
 import type { TreeReport } from '../api/images/archives.js';
 import { BUILD_OPTION_NAMES, type BuildOptions, buildVolume } from '../api/images/build.js';
-import { requireJob } from '../api/arguments/options.js';
-import { BtrfsError } from '../base/errors.js';
-import { ignore } from '../base/promises.js';
+import { BtrfsError, ignore } from '../base/errors.js';
 import { parseSize, type Size } from '../base/size.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { FileDevice } from './file-device.js';

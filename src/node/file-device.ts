@@ -1,4 +1,4 @@
-import { fdatasync, read, readSync, write, writeSync } from 'node:fs';
+import { fdatasync, fdatasyncSync, ftruncateSync, read, readSync, write, writeSync } from 'node:fs';
 import { BtrfsError } from '../base/errors.js';
 import { host } from '../base/host-globals.js';
 import { GiB, parseSize, type Size } from '../base/size.js';
@@ -7,7 +7,7 @@ import { checkRange } from '../device/requests.js';
 import { BlockingBudget } from './blocking-budget.js';
 import { Flusher } from './flusher.js';
 import { hostError } from './host-error.js';
-import { hostPathText } from './host/paths.js';
+import { hostPathText, onHost } from './host/paths.js';
 import { createImageFile, type ImageFile, openImageFile } from './image-file.js';
 
 /** Node takes a request's length as a signed 32-bit number. */
@@ -96,15 +96,47 @@ export class FileDevice implements BlockDevice {
 
   /** Grows or shrinks an image file. A block device keeps its size, and only refuses one that it cannot hold. */
   async resize(size: Size): Promise<void> {
-    this.#checkWritable('ftruncate');
-    const bytes = parseSize(size);
-    if (this.#file.isBlockDevice) {
-      if (bytes <= this.#size) return;
-      throw this.#error('ENOSPC', `a block device of ${this.#size} bytes cannot grow to ${bytes}`, 'ftruncate');
-    }
+    const bytes = this.#newFileSize(size);
+    if (bytes === undefined) return;
     await this.#track(this.#file.handle.truncate(bytes)).catch((error: unknown) => {
       throw hostError(error, 'ftruncate', this.path);
     });
+    this.#size = bytes;
+  }
+
+  /** `read`, before it returns. */
+  readSync(into: Uint8Array, offset: number): void {
+    this.#checkOpen('read');
+    checkRange(this, 'read', offset, into.length);
+    this.#transfer('read', into, offset);
+  }
+
+  /** `write`, before it returns. */
+  writeSync(data: Uint8Array, offset: number): void {
+    this.#checkWritable('write');
+    checkRange(this, 'write', offset, data.length);
+    this.#transfer('write', data, offset);
+  }
+
+  /** `flush`, before it returns. It is `EBUSY` while promise calls are being written back: await `flush` first. */
+  flushSync(): void {
+    this.#checkOpen('fdatasync');
+    if (this.readOnly) return;
+    if (this.#flusher.isBusy) {
+      throw this.#error(
+        'EBUSY',
+        'earlier promise calls are still being written back: await flush() first',
+        'fdatasync',
+      );
+    }
+    this.#flusher.flushNow(() => onHost('fdatasync', this.path, () => fdatasyncSync(this.#file.handle.fd)));
+  }
+
+  /** `resize`, before it returns. */
+  resizeSync(size: Size): void {
+    const bytes = this.#newFileSize(size);
+    if (bytes === undefined) return;
+    onHost('ftruncate', this.path, () => ftruncateSync(this.#file.handle.fd, bytes));
     this.#size = bytes;
   }
 
@@ -132,18 +164,25 @@ export class FileDevice implements BlockDevice {
     const budget = this.#budgets[direction];
     const start = host.now();
     if (!budget.allows(bytes.length, start)) return false;
-    const { fd } = this.#file.handle;
-    const call: SyncCall = direction === 'read' ? readSync : writeSync;
     try {
-      for (let done = 0; done < bytes.length;) {
-        done += this.#progress(direction, call(fd, bytes, done, bytes.length - done, offset + done), offset + done);
-      }
-    } catch (error) {
-      throw hostError(error, direction, this.path);
+      this.#transfer(direction, bytes, offset);
     } finally {
       budget.record(bytes.length, start, host.now());
     }
     return true;
+  }
+
+  #transfer(direction: Direction, bytes: Uint8Array, offset: number): void {
+    const { fd } = this.#file.handle;
+    const call: SyncCall = direction === 'read' ? readSync : writeSync;
+    try {
+      for (let done = 0; done < bytes.length;) {
+        const length = Math.min(LARGEST_CALL, bytes.length - done);
+        done += this.#progress(direction, call(fd, bytes, done, length, offset + done), offset + done);
+      }
+    } catch (error) {
+      throw hostError(error, direction, this.path);
+    }
   }
 
   async #transferLater(direction: Direction, bytes: Uint8Array, offset: number): Promise<void> {
@@ -179,6 +218,15 @@ export class FileDevice implements BlockDevice {
     } finally {
       this.#inFlight.delete(request);
     }
+  }
+
+  /** Checks a resize. Gives nothing for a block device, which keeps its size. */
+  #newFileSize(size: Size): number | undefined {
+    this.#checkWritable('ftruncate');
+    const bytes = parseSize(size);
+    if (!this.#file.isBlockDevice) return bytes;
+    if (bytes <= this.#size) return undefined;
+    throw this.#error('ENOSPC', `a block device of ${this.#size} bytes cannot grow to ${bytes}`, 'ftruncate');
   }
 
   #checkOpen(syscall: string): void {

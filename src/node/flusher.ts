@@ -31,6 +31,22 @@ export class Flusher {
     this.#throwFailure();
   }
 
+  /** Whether a sync is under way. That one may be told of a failure in place of any other. */
+  get isBusy(): boolean {
+    return this.#running !== undefined || this.#next !== undefined;
+  }
+
+  /** Like `flush`, with a sync that blocks. Call it only while the flusher is not busy. */
+  flushNow(sync: () => void): void {
+    this.#unsyncedBytes = 0;
+    try {
+      if (!this.#failure) sync();
+    } catch (error) {
+      this.#failure = { error, reported: false };
+    }
+    this.#throwFailure();
+  }
+
   /** Waits for writeback to end, and throws a failure that no flush has reported. */
   async finish(): Promise<void> {
     await (this.#next ?? this.#running);

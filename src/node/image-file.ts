@@ -1,8 +1,7 @@
 import { type BigIntStats, constants } from 'node:fs';
 import { type FileHandle, lstat, open, stat, unlink } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { BtrfsError, hasCode } from '../base/errors.js';
-import { ignore } from '../base/promises.js';
+import { BtrfsError, hasCode, ignore } from '../base/errors.js';
 import { DEVICE_SECTOR } from '../device/requests.js';
 import { hostCode, hostError } from './host-error.js';
 import { hostPath, identityOf } from './host/paths.js';

@@ -1,7 +1,4 @@
 import { rm, stat } from 'node:fs/promises';
-import { inCall } from '../api/context.js';
-import { FileSystem } from '../api/file-system.js';
-import { chooseLayout, mkfs, MKFS_OPTION_NAMES, type MkfsOptions } from '../api/images/mkfs.js';
 import {
   applyMountOptions,
   DEFAULT_SETTINGS,
@@ -10,12 +7,15 @@ import {
   pick,
   requireKnownOptions,
 } from '../api/arguments/options.js';
-import { BtrfsError } from '../base/errors.js';
-import { allFinished, ignore } from '../base/promises.js';
+import { inCall } from '../api/context.js';
+import { FileSystem } from '../api/file-system.js';
+import { chooseLayout, mkfs, MKFS_OPTION_NAMES, type MkfsOptions } from '../api/images/mkfs.js';
+import { BtrfsError, ignore } from '../base/errors.js';
+import { allFinished } from '../base/promises.js';
 import { parseSize, type Size } from '../base/size.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { requireDeviceSize } from '../jobs/mkfs/mkfs.js';
-import { Mount } from '../mount/mount.js';
+import { startMount } from '../api/mounting.js';
 import { FileDevice } from './file-device.js';
 import { hostPath, hostPathText } from './host/paths.js';
 import { displayName, isRemote, openDevice } from './open-device.js';
@@ -48,7 +48,7 @@ async function mountFiles(
   try {
     for (const path of paths) devices.push(await open(path));
     await prepare?.(devices);
-    return new FileSystem(await Mount.open(devices, settings), release);
+    return new FileSystem(await startMount(devices, settings), release);
   } catch (error) {
     await release().catch(ignore);
     throw devices.length === paths.length

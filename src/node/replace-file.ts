@@ -1,7 +1,6 @@
 import { chmod, chown, realpath, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
-import { BtrfsError } from '../base/errors.js';
-import { ignore } from '../base/promises.js';
+import { BtrfsError, ignore } from '../base/errors.js';
 import { decodeText } from '../base/text.js';
 import { hostError } from './host-error.js';
 import { hostPath } from './host/paths.js';

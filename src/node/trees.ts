@@ -1,3 +1,4 @@
+import { DONE } from '../task/task.js';
 import { createReadStream, statSync } from 'node:fs';
 import {
   EXPORT_OPTION_NAMES,
@@ -116,8 +117,10 @@ export async function exportFiles(
     for await (const parts of exportTree(access, top, options)) {
       for (const part of parts) {
         current = part.entry.path;
-        const pause = sink.add(part) ?? mount.pacer.pace();
-        if (pause) await pause;
+        const writing = sink.add(part);
+        if (writing) await writing;
+        const pause = mount.scheduler.pace();
+        if (pause !== DONE) await mount.scheduler.run(pause);
       }
     }
     sink.finish();

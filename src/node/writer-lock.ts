@@ -5,8 +5,7 @@ import { type FileHandle, open, readdir, readFile, stat } from 'node:fs/promises
 import { createServer, type Server } from 'node:net';
 import { constants as systemConstants } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { BtrfsError } from '../base/errors.js';
-import { ignore } from '../base/promises.js';
+import { BtrfsError, ignore } from '../base/errors.js';
 import { hostCode, hostError } from './host-error.js';
 import { hostPath } from './host/paths.js';
 

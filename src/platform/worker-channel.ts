@@ -4,6 +4,8 @@ export type Post = (message: unknown, transfer: ArrayBuffer[]) => void;
 /** A worker, as the thread that started it sees it. */
 export interface WorkerChannel {
   post: Post;
+  /** Blocks for at most so long, until `onMessage` has had a message. Tells whether it has. Not on every platform. */
+  receive?(milliseconds: number): boolean;
   /** Whether the process must wait for this worker. It must at first. */
   keepAlive(keep: boolean): void;
   /** Ends the worker. Never rejects. */

@@ -1,14 +1,17 @@
 import type { FileState } from '../files/state.js';
-import { readUsedBytes } from '../space/block-groups.js';
-import type { Transactions } from '../transaction/transactions.js';
+import type { Chunk } from '../format/chunk.js';
 import type { ChunkUse } from '../jobs/balance/filters.js';
+import { readUsedBytes } from '../space/block-groups.js';
+import type { Task } from '../task/task.js';
+import type { Transactions } from '../transaction/transactions.js';
 
 /** Every chunk in order, with its used bytes. Without a running transaction to ask, it reads the last commit. */
-export function readChunkUses(transactions: Transactions<FileState>): Promise<ChunkUse[]> {
-  return transactions.read(async ({ space, forest }) => {
-    if (space) return space.groups.within().map(({ chunk, used }) => ({ chunk, used }));
-    const chunks = transactions.committedChunks;
-    const used = await readUsedBytes((await forest.spaceTrees()).blockGroups, chunks);
-    return chunks.map((chunk, index) => ({ chunk, used: used[index] }));
-  });
+export function readChunkUses(transactions: Transactions<FileState>): Task<ChunkUse[]> {
+  return transactions.read((state) => usesIn(state, transactions.committedChunks));
+}
+
+function* usesIn({ space, forest }: FileState, committed: readonly Chunk[]): Task<ChunkUse[]> {
+  if (space) return space.groups.within().map(({ chunk, used }) => ({ chunk, used }));
+  const used = yield* readUsedBytes((yield* forest.spaceTrees()).blockGroups, committed);
+  return committed.map((chunk, index) => ({ chunk, used: used[index] }));
 }

@@ -1,6 +1,9 @@
 import { throwIfAborted } from '../base/errors.js';
 import type { Job } from '../base/job.js';
 import type { FileState } from '../files/state.js';
+import { reportProgress } from '../task/progress.js';
+import { pace } from '../task/scheduler.js';
+import type { Task } from '../task/task.js';
 import type { Transactions } from '../transaction/transactions.js';
 
 /** A long count over one commit. It takes no lock, so writers go on beside it. */
@@ -11,25 +14,25 @@ export class ViewJob {
   ) {}
 
   /** Commits what waits, and runs `work` on that state. */
-  static async run<T>(
+  static *run<T>(
     transactions: Transactions<FileState>,
     job: Job,
-    work: (state: FileState, progress: ViewJob) => Promise<T>,
-  ): Promise<T> {
+    work: (state: FileState, progress: ViewJob) => Task<T>,
+  ): Task<T> {
     throwIfAborted(job.signal);
-    if (transactions.live) await transactions.sync(job.signal);
-    return transactions.withView((state) => work(state, new ViewJob(transactions, job)));
+    if (transactions.isWritable) yield* transactions.sync(job.signal);
+    return yield* transactions.withView((state) => work(state, new ViewJob(transactions, job)));
   }
 
   /** Lets other work run, and fails if the job was cancelled or the volume unmounted. */
-  pause(): Promise<void> | undefined {
+  *pause(): Task<void> {
     throwIfAborted(this.job.signal);
     this.transactions.requireMounted();
-    return this.transactions.pacer.pace();
+    yield* pace();
   }
 
-  report(done: number, total: number): Promise<void> | undefined {
-    this.job.onProgress?.({ done, total: Math.max(done, total) });
-    return this.pause();
+  *report(done: number, total: number): Task<void> {
+    yield* reportProgress(this.job, done, Math.max(done, total));
+    yield* this.pause();
   }
 }

@@ -1,5 +1,4 @@
 import { BtrfsError, corrupt } from '../base/errors.js';
-import type { MaybePromise } from '../base/promises.js';
 import type { Range } from '../base/range-list.js';
 import { RangeSet } from '../base/range-set.js';
 import { alignUp, MiB } from '../base/size.js';
@@ -7,9 +6,10 @@ import { ItemType, LAST_OFFSET, LAST_TYPE, ObjectId } from '../format/constants.
 import { isExtentItem } from '../format/extent-item.js';
 import { Key } from '../format/key.js';
 import { copyRootItem } from '../format/root-item.js';
+import type { TaskQueue } from '../task/task-queue.js';
+import type { Task } from '../task/task.js';
 import { scan } from '../tree/cursor.js';
 import { Tree } from '../tree/tree.js';
-import type { WorkQueue } from '../task/work-queue.js';
 import type { BlockGroup, Pool } from './block-group.js';
 import type { ChunkAllocator } from './chunk-allocator.js';
 import { GroupFreeSpace } from './free-space-tree.js';
@@ -32,7 +32,7 @@ export class Allocator {
   constructor(
     private readonly chunks: ChunkAllocator,
     private readonly holds: Holds,
-    private readonly caching: WorkQueue,
+    private readonly caching: TaskQueue,
     private readonly sectorSize: number,
     private readonly nodeSize: number,
   ) {}
@@ -53,25 +53,23 @@ export class Allocator {
   }
 
   /** The address for a tree block, or nothing if there is no space and no room for a chunk. */
-  allocateBlock(pool: Pool): MaybePromise<number | undefined> {
+  *allocateBlock(pool: Pool): Task<number | undefined> {
     const { nodeSize } = this;
-    if (pool.hasParity) {
-      return this.searchSafeRows(pool, nodeSize, nodeSize, nodeSize).then(
-        (range) => range?.start ?? this.searchBlock(pool),
-      );
-    }
-    return pool.current?.take(nodeSize, nodeSize, nodeSize)?.start ?? this.searchBlock(pool);
+    const range = pool.hasParity
+      ? yield* this.searchSafeRows(pool, nodeSize, nodeSize, nodeSize)
+      : pool.current?.take(nodeSize, nodeSize, nodeSize);
+    return range?.start ?? (yield* this.searchBlock(pool));
   }
 
   /** Space for `length` bytes of reserved file data, or for as many as fit in one piece, but at least `least`. */
-  async allocateData(pool: Pool, length: number, least = this.sectorSize): Promise<Range> {
+  *allocateData(pool: Pool, length: number, least = this.sectorSize): Task<Range> {
     const { sectorSize } = this;
-    const safe = pool.hasParity && (await this.searchSafeRows(pool, least, length, sectorSize));
+    const safe = pool.hasParity && (yield* this.searchSafeRows(pool, least, length, sectorSize));
     if (safe) return safe;
     let mayGrow = true;
     for (let wanted = length; ;) {
       const range =
-        pool.current?.take(wanted, length, sectorSize) ?? (await this.search(pool, wanted, length, sectorSize));
+        pool.current?.take(wanted, length, sectorSize) ?? (yield* this.search(pool, wanted, length, sectorSize));
       if (range) return range;
       const largest = pool.groups.reduce((most, group) => Math.max(most, Math.min(group.largest, group.offered)), 0);
       if (mayGrow && largest < Math.min(length, SMALLEST_WELCOME_PIECE)) {
@@ -91,46 +89,51 @@ export class Allocator {
   }
 
   /** Makes sure that the group's free ranges are in memory. */
-  async load(group: BlockGroup): Promise<void> {
+  *load(group: BlockGroup): Task<void> {
     if (group.free) return;
-    await (group.loading ??= this.caching.submit(() => this.read(group)).finally(() => (group.loading = undefined)));
+    if (!group.loading?.pending) group.loading = this.caching.submit(() => this.read(group));
+    yield* group.loading;
   }
 
-  private async searchBlock(pool: Pool): Promise<number | undefined> {
+  private *searchBlock(pool: Pool): Task<number | undefined> {
     const { nodeSize } = this;
     do {
-      const range = await this.search(pool, nodeSize, nodeSize, nodeSize);
+      const range = yield* this.search(pool, nodeSize, nodeSize, nodeSize);
       if (range) return range.start;
     } while (this.grow(pool));
     return undefined;
   }
 
   /** Looks for space that no write hole threatens: in one piece, or else in a large one, a new chunk, or any piece. */
-  private async searchSafeRows(pool: Pool, least: number, most: number, alignment: number): Promise<Range | undefined> {
-    const search = async (wanted: number): Promise<Range | undefined> => {
-      for (const group of pool.current ? [pool.current, ...pool.groups] : [...pool.groups]) {
-        if (group.offered < wanted || (group.rows ?? group).largest < wanted) continue;
-        if (!group.free) await this.load(group);
-        const range = group.rows
-          ? group.rows.take(wanted, most, alignment, this.chunks.volume.publications)
-          : group.take(wanted, most, alignment);
-        if (!range) continue;
-        pool.current = group;
-        return range;
-      }
-      return undefined;
-    };
+  private *searchSafeRows(pool: Pool, least: number, most: number, alignment: number): Task<Range | undefined> {
+    const search = (wanted: number): Task<Range | undefined> => this.takeSafeRows(pool, wanted, most, alignment);
     const welcome = Math.max(least, Math.min(most, SMALLEST_WELCOME_PIECE));
-    const range = (await search(most)) ?? (await search(welcome));
+    const range = (yield* search(most)) ?? (yield* search(welcome));
     if (range) return range;
-    if (this.chunks.hasAmpleRoom(pool) && this.grow(pool)) return search(least);
-    return (await search(least)) ?? (this.chunks.hasSpareRoom(pool) && this.grow(pool) ? search(least) : undefined);
+    if (this.chunks.hasAmpleRoom(pool) && this.grow(pool)) return yield* search(least);
+    return (
+      (yield* search(least)) ?? (this.chunks.hasSpareRoom(pool) && this.grow(pool) ? yield* search(least) : undefined)
+    );
   }
 
-  private async search(pool: Pool, least: number, most: number, alignment: number): Promise<Range | undefined> {
+  private *takeSafeRows(pool: Pool, least: number, most: number, alignment: number): Task<Range | undefined> {
+    for (const group of pool.current ? [pool.current, ...pool.groups] : [...pool.groups]) {
+      if (group.offered < least || (group.rows ?? group).largest < least) continue;
+      if (!group.free) yield* this.load(group);
+      const range = group.rows
+        ? group.rows.take(least, most, alignment, this.chunks.volume.publications)
+        : group.take(least, most, alignment);
+      if (!range) continue;
+      pool.current = group;
+      return range;
+    }
+    return undefined;
+  }
+
+  private *search(pool: Pool, least: number, most: number, alignment: number): Task<Range | undefined> {
     for (const group of [...pool.groups]) {
       if (group.offered < least || group.largest < least) continue;
-      if (!group.free) await this.load(group);
+      if (!group.free) yield* this.load(group);
       const range = group.take(least, most, alignment);
       if (!range) continue;
       pool.current = group;
@@ -139,12 +142,13 @@ export class Allocator {
     return undefined;
   }
 
-  private async read(group: BlockGroup): Promise<void> {
+  private *read(group: BlockGroup): Task<void> {
     const tree = this.committed;
     if (!tree) throw new Error('a block group was loaded before any commit');
-    const free = await (tree.id === ObjectId.EXTENT_TREE
-      ? this.readGaps(tree, group)
-      : new GroupFreeSpace(tree, group.chunk).read());
+    const free =
+      tree.id === ObjectId.EXTENT_TREE
+        ? yield* this.readGaps(tree, group)
+        : yield* new GroupFreeSpace(tree, group.chunk).read();
     // Handing out space that is in use would destroy data, so a tree that disagrees with the count is not trusted.
     if (free.size > group.length - group.committedUsed) {
       throw corrupt(`the block group at ${group.start} lists more free space than it has`);
@@ -154,10 +158,10 @@ export class Allocator {
     this.loaded.add(group);
   }
 
-  private async readGaps(extentTree: Tree, group: BlockGroup): Promise<RangeSet> {
+  private *readGaps(extentTree: Tree, group: BlockGroup): Task<RangeSet> {
     const free = new RangeSet();
     let position = group.start;
-    await scan(extentTree, Key.of(group.start, 0, 0), Key.of(group.end - 1, LAST_TYPE, LAST_OFFSET), (leaf, slot) => {
+    yield* scan(extentTree, Key.of(group.start, 0, 0), Key.of(group.end - 1, LAST_TYPE, LAST_OFFSET), (leaf, slot) => {
       const type = leaf.type(slot);
       if (!isExtentItem(type)) return;
       const start = leaf.objectId(slot);

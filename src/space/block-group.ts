@@ -2,6 +2,7 @@ import type { Range } from '../base/range-list.js';
 import { RangeSet } from '../base/range-set.js';
 import { alignUp } from '../base/size.js';
 import type { Chunk, ProfileLayout } from '../format/chunk.js';
+import type { Future } from '../task/future.js';
 import { RowGuard } from './row-guard.js';
 
 /** The block groups of one type, taken together. */
@@ -44,7 +45,7 @@ export class BlockGroup implements Range {
   available = 0;
   /** Where those bytes are. It is loaded before the first allocation. */
   free: RangeSet | undefined = undefined;
-  loading: Promise<void> | undefined = undefined;
+  loading: Future<void> | undefined = undefined;
   /** No piece of `free` can serve more than this. */
   largest = Infinity;
   /** `used`, as of the last commit. */

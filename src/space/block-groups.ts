@@ -5,6 +5,7 @@ import { RangeSet } from '../base/range-set.js';
 import { BlockGroupField, blockGroupKey, encodeBlockGroupItem } from '../format/block-group-item.js';
 import { type Chunk, chunkFlags, ChunkType, PROFILES } from '../format/chunk.js';
 import { Incompat } from '../format/features.js';
+import type { Task } from '../task/task.js';
 import { Cursor } from '../tree/cursor.js';
 import { Editor } from '../tree/editor.js';
 import { readKeysAhead } from '../tree/readahead/range-readahead.js';
@@ -14,7 +15,7 @@ import type { Volume } from '../volume/volume.js';
 import { BlockGroup, Pool } from './block-group.js';
 
 /** The used bytes of each chunk, from the block-group items in `tree`. */
-export async function readUsedBytes(tree: Tree, chunks: readonly Chunk[]): Promise<number[]> {
+export function* readUsedBytes(tree: Tree, chunks: readonly Chunk[]): Task<number[]> {
   const cursor = new Cursor(tree);
   const used: number[] = [];
   // In the extent tree, each item may lie in a leaf of its own.
@@ -23,7 +24,7 @@ export async function readUsedBytes(tree: Tree, chunks: readonly Chunk[]): Promi
     const done = used.length;
     if (done % batch === 0 && tree.store.fetcher.worthwhile)
       readKeysAhead(tree, chunks.slice(done, done + batch).map(blockGroupKey));
-    if (!(await cursor.seek(blockGroupKey(chunk)))) throw corrupt(`the chunk at ${chunk.start} has no block group`);
+    if (!(yield* cursor.seek(blockGroupKey(chunk)))) throw corrupt(`the chunk at ${chunk.start} has no block group`);
     const { view } = cursor.leaf;
     const bytes = getU64(view, cursor.dataAt + BlockGroupField.USED);
     if (bytes > chunk.end - chunk.start || getU64(view, cursor.dataAt + BlockGroupField.FLAGS) !== chunkFlags(chunk)) {
@@ -121,6 +122,6 @@ export class BlockGroups {
 }
 
 /** Inserts or updates the item of a block group. */
-export function saveBlockGroupItem(tree: Tree, group: BlockGroup): Promise<void> {
+export function saveBlockGroupItem(tree: Tree, group: BlockGroup): Task<void> {
   return new Editor(tree).put(blockGroupKey(group.chunk), encodeBlockGroupItem(group.chunk, group.used));
 }

@@ -2,7 +2,6 @@
 
 import { copyOf, viewOf } from '../base/bytes.js';
 import { BtrfsError } from '../base/errors.js';
-import { andThen, type MaybePromise } from '../base/promises.js';
 import type { Range } from '../base/range-list.js';
 import { crc32cAddsUp } from '../codec/checksum/crc32c.js';
 import { ItemType, ObjectId } from '../format/constants.js';
@@ -10,6 +9,7 @@ import { maxChecksumsInItem } from '../format/file-extent.js';
 import { Key } from '../format/key.js';
 import type { Superblock } from '../format/superblock.js';
 import { ITEM_ENTRY_SIZE } from '../format/tree-block.js';
+import type { Task } from '../task/task.js';
 import { type Cursor, seekCovering, visitItems } from '../tree/cursor.js';
 import type { Editor } from '../tree/editor.js';
 
@@ -28,17 +28,17 @@ export function dataPerChecksumByte(cursor: Cursor): number {
 }
 
 /** Copies the checksums of `[start, end)` to `into`, from `at`. Returns the ranges that have none, usually nothing. */
-export function readChecksums(
+export function* readChecksums(
   cursor: Cursor,
   start: number,
   end: number,
   into: Uint8Array,
   at = 0,
-): MaybePromise<Range[] | undefined> {
+): Task<Range[] | undefined> {
   const ratio = dataPerChecksumByte(cursor);
   let gaps: Range[] | undefined;
   let position = start;
-  const reading = visitItems(cursor, seekCovering(cursor, checksumKey(start)), () => {
+  yield* visitItems(cursor, seekCovering(cursor, checksumKey(start)), () => {
     const itemStart = cursor.offset;
     if (!isOnChecksums(cursor) || itemStart >= end) return false;
     const stop = Math.min(end, itemStart + cursor.dataSize * ratio);
@@ -53,11 +53,11 @@ export function readChecksums(
     position = stop;
     return position < end;
   });
-  return andThen(reading, () => (position < end ? [...(gaps ?? []), { start: position, end }] : gaps));
+  return position < end ? [...(gaps ?? []), { start: position, end }] : gaps;
 }
 
 /** Stores the checksums of the data from `address` on, which must have none yet. */
-export async function insertChecksums(editor: Editor, address: number, sums: Uint8Array): Promise<void> {
+export function* insertChecksums(editor: Editor, address: number, sums: Uint8Array): Task<void> {
   const { nodeSize, checksum } = editor.tree.store.volume.superblock;
   const ratio = dataPerChecksumByte(editor);
   const limit = maxChecksumsInItem(nodeSize, checksum.size) * checksum.size;
@@ -65,15 +65,15 @@ export async function insertChecksums(editor: Editor, address: number, sums: Uin
     const start = address + done * ratio;
     const key = checksumKey(start);
     const follows =
-      (await editor.seekAtMost(key)) && isOnChecksums(editor) && editor.offset + editor.dataSize * ratio === start;
+      (yield* editor.seekAtMost(key)) && isOnChecksums(editor) && editor.offset + editor.dataSize * ratio === start;
     // Filling the leaf at hand first keeps leaves full, which large items alone would not.
     const room = editor.leaf.freeBytes - (follows ? 0 : ITEM_ENTRY_SIZE);
     const fitting = room - (room % checksum.size);
     let size = follows ? Math.min(sums.length - done, limit - editor.dataSize, fitting) : 0;
-    if (size > 0) await editor.splice(editor.dataSize, size);
+    if (size > 0) yield* editor.splice(editor.dataSize, size);
     else {
       size = Math.min(sums.length - done, limit, !follows && fitting > limit / 8 ? fitting : limit);
-      await editor.insert(key, size);
+      yield* editor.insert(key, size);
     }
     editor.dirtyLeaf.bytes.set(sums.subarray(done, done + size), editor.dataAt + editor.dataSize - size);
     done += size;
@@ -81,9 +81,9 @@ export async function insertChecksums(editor: Editor, address: number, sums: Uin
 }
 
 /** Removes whatever checksums `[start, end)` has. */
-export async function deleteChecksums(editor: Editor, start: number, end: number): Promise<void> {
+export function* deleteChecksums(editor: Editor, start: number, end: number): Task<void> {
   const ratio = dataPerChecksumByte(editor);
-  while ((await editor.seekAtMost(checksumKey(end - 1))) && isOnChecksums(editor)) {
+  while ((yield* editor.seekAtMost(checksumKey(end - 1))) && isOnChecksums(editor)) {
     const itemStart = editor.offset;
     const size = editor.dataSize;
     const head = (start - itemStart) / ratio;
@@ -91,12 +91,12 @@ export async function deleteChecksums(editor: Editor, start: number, end: number
     if (head >= size) return;
     if (head > 0) {
       const rest = tail < size ? copyOf(editor.data, tail) : undefined;
-      await editor.splice(head, head - size);
-      if (rest) await editor.put(checksumKey(end), rest);
+      yield* editor.splice(head, head - size);
+      if (rest) yield* editor.put(checksumKey(end), rest);
     } else if (tail < size) {
-      await editor.splice(0, -tail);
+      yield* editor.splice(0, -tail);
       editor.rekey(checksumKey(end));
-    } else await editor.remove();
+    } else yield* editor.remove();
     if (head >= 0) return;
   }
 }

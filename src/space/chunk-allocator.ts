@@ -17,6 +17,7 @@ import { deviceItemKey, encodeDeviceItem } from '../format/device-item.js';
 import { KEY_SIZE } from '../format/key.js';
 import { DEVICE_RESERVED_BYTES, SYSTEM_CHUNK_ARRAY_SIZE } from '../format/superblock.js';
 import { maxItemSize } from '../format/tree-block.js';
+import type { Task } from '../task/task.js';
 import { Editor } from '../tree/editor.js';
 import type { Member } from '../volume/member.js';
 import type { Volume } from '../volume/volume.js';
@@ -105,31 +106,31 @@ export class ChunkAllocator {
   }
 
   /** Writes the items of the chunks that were made since the last call. */
-  async save(trees: SpaceTrees): Promise<void> {
+  *save(trees: SpaceTrees): Task<void> {
     const { sectorSize } = this.volume.superblock;
     for (let group = this.unsaved.shift(); group; group = this.unsaved.shift()) {
       const { chunk } = group;
-      await new Editor(trees.chunk).put(chunkKey(chunk), encodeChunk(chunk, sectorSize));
+      yield* new Editor(trees.chunk).put(chunkKey(chunk), encodeChunk(chunk, sectorSize));
       const deviceExtent = encodeDeviceExtent(chunk, trees.chunk.store.chunkTreeUuid ?? new Uint8Array());
-      for (const stripe of chunk.stripes) await new Editor(trees.device).put(deviceExtentKey(stripe), deviceExtent);
-      await this.saveDeviceItems(trees, chunk);
-      await saveBlockGroupItem(trees.blockGroups, group);
-      if (trees.freeSpace) await new GroupFreeSpace(trees.freeSpace, chunk).write([chunk]);
+      for (const stripe of chunk.stripes) yield* new Editor(trees.device).put(deviceExtentKey(stripe), deviceExtent);
+      yield* this.saveDeviceItems(trees, chunk);
+      yield* saveBlockGroupItem(trees.blockGroups, group);
+      if (trees.freeSpace) yield* new GroupFreeSpace(trees.freeSpace, chunk).write([chunk]);
     }
   }
 
   /** Removes a vacant group, whose items have been saved. Nothing committed lies in it, so its space is free at once. */
-  async remove(trees: SpaceTrees, group: BlockGroup): Promise<void> {
+  *remove(trees: SpaceTrees, group: BlockGroup): Task<void> {
     const { chunk } = group;
     this.groups.remove(group);
     this.volume.chunks.remove(chunk);
     this.changed = true;
-    await new Editor(trees.blockGroups).delete(blockGroupKey(chunk));
-    if (trees.freeSpace) await new GroupFreeSpace(trees.freeSpace, chunk).erase();
-    for (const stripe of chunk.stripes) await new Editor(trees.device).delete(deviceExtentKey(stripe));
-    await new Editor(trees.chunk).delete(chunkKey(chunk));
+    yield* new Editor(trees.blockGroups).delete(blockGroupKey(chunk));
+    if (trees.freeSpace) yield* new GroupFreeSpace(trees.freeSpace, chunk).erase();
+    for (const stripe of chunk.stripes) yield* new Editor(trees.device).delete(deviceExtentKey(stripe));
+    yield* new Editor(trees.chunk).delete(chunkKey(chunk));
     this.occupy(chunk, false);
-    await this.saveDeviceItems(trees, chunk);
+    yield* this.saveDeviceItems(trees, chunk);
   }
 
   private usualLength({ type, groups }: Pool): number {
@@ -192,9 +193,9 @@ export class ChunkAllocator {
     }
   }
 
-  private async saveDeviceItems(trees: SpaceTrees, chunk: Chunk): Promise<void> {
+  private *saveDeviceItems(trees: SpaceTrees, chunk: Chunk): Task<void> {
     for (const id of new Set(chunk.stripes.map(({ deviceId }) => deviceId))) {
-      await new Editor(trees.chunk).put(deviceItemKey(id), encodeDeviceItem(this.volume.member(id).item));
+      yield* new Editor(trees.chunk).put(deviceItemKey(id), encodeDeviceItem(this.volume.member(id).item));
     }
   }
 }

@@ -6,6 +6,7 @@ import { ExtentField, ExtentFlag, isExtentItem } from '../format/extent-item.js'
 import { Key } from '../format/key.js';
 import type { Superblock } from '../format/superblock.js';
 import { checksumMatches, Header } from '../format/tree-block.js';
+import type { Task } from '../task/task.js';
 import { Cursor } from '../tree/cursor.js';
 import type { Tree } from '../tree/tree.js';
 import { type Expectations, WrongGeneration } from '../volume/verifier.js';
@@ -20,12 +21,12 @@ function extentUnder(cursor: Cursor): Range {
 }
 
 /** Goes to the first extent that ends after `address`, and gives its range. */
-export async function seekExtent(cursor: Cursor, address: number): Promise<Range | undefined> {
-  let more = await cursor.seekAtMost(Key.of(address, 0, 0));
-  while (more && !isExtentItem(cursor.type)) more = cursor.stepBack() || (await cursor.previousLeaf());
+export function* seekExtent(cursor: Cursor, address: number): Task<Range | undefined> {
+  let more = yield* cursor.seekAtMost(Key.of(address, 0, 0));
+  while (more && !isExtentItem(cursor.type)) more = cursor.stepBack() || (yield* cursor.previousLeaf());
   if (more && extentUnder(cursor).end > address) return extentUnder(cursor);
-  more = await cursor.seekAtLeast(Key.of(address, 0, 0));
-  while (more && !isExtentItem(cursor.type)) more = cursor.step() || (await cursor.nextLeaf());
+  more = yield* cursor.seekAtLeast(Key.of(address, 0, 0));
+  while (more && !isExtentItem(cursor.type)) more = cursor.step() || (yield* cursor.nextLeaf());
   return more ? extentUnder(cursor) : undefined;
 }
 
@@ -44,15 +45,15 @@ export class ExpectedContents implements Expectations {
     this.sums = new Uint8Array(this.contents.length * superblock.checksum.size);
   }
 
-  static async load(extentTree: Tree, checksumTree: Tree, start: number, end: number): Promise<ExpectedContents> {
+  static *load(extentTree: Tree, checksumTree: Tree, start: number, end: number): Task<ExpectedContents> {
     const expected = new ExpectedContents(extentTree.store.volume.superblock, start, end);
     const cursor = new Cursor(extentTree);
-    let more = (await seekExtent(cursor, start)) !== undefined;
-    for (; more && cursor.objectId < end; more = cursor.step() || (await cursor.nextLeaf())) {
+    let more = (yield* seekExtent(cursor, start)) !== undefined;
+    for (; more && cursor.objectId < end; more = cursor.step() || (yield* cursor.nextLeaf())) {
       if (isExtentItem(cursor.type)) expected.note(cursor);
     }
     if (!expected.contents.includes(Content.DATA)) return expected;
-    for (const gap of (await readChecksums(new Cursor(checksumTree), start, end, expected.sums)) ?? []) {
+    for (const gap of (yield* readChecksums(new Cursor(checksumTree), start, end, expected.sums)) ?? []) {
       for (let i = expected.sectorOf(gap.start), last = expected.sectorOf(gap.end); i < last; i++) {
         if (expected.contents[i] === Content.DATA) expected.contents[i] = Content.UNSUMMED_DATA;
       }

@@ -22,6 +22,7 @@ import {
 } from '../format/extent-item.js';
 import { Incompat } from '../format/features.js';
 import { Key, KEY_SIZE } from '../format/key.js';
+import type { Task } from '../task/task.js';
 import { Editor } from '../tree/editor.js';
 import type { Tree } from '../tree/tree.js';
 import { DATA_LEVEL, type RefHead } from './delayed-refs.js';
@@ -42,7 +43,7 @@ export class ExtentEditor {
   }
 
   /** Inserts the item of a new extent, with its first backref. */
-  async create(head: RefHead, ref: Backref, generation: number): Promise<void> {
+  *create(head: RefHead, ref: Backref, generation: number): Task<void> {
     const { editor } = this;
     const { address, level } = head;
     const isData = level === DATA_LEVEL;
@@ -52,7 +53,7 @@ export class ExtentEditor {
       isData || withInfo
         ? Key.of(address, ItemType.EXTENT_ITEM, head.length)
         : Key.of(address, ItemType.METADATA_ITEM, level);
-    await editor.insert(key, headerSize + inlineRefSize(ref.type));
+    yield* editor.insert(key, headerSize + inlineRefSize(ref.type));
     const { view } = editor.dirtyLeaf;
     const at = editor.dataAt;
     set64(view, at + ExtentField.REFS, ref.count);
@@ -65,17 +66,17 @@ export class ExtentEditor {
     writeInlineRef(view, at + headerSize, ref);
   }
 
-  async setFullBackref(head: RefHead): Promise<void> {
-    await this.open(head);
+  *setFullBackref(head: RefHead): Task<void> {
+    yield* this.open(head);
     const { view } = this.editor.dirtyLeaf;
     const at = this.editor.dataAt + ExtentField.FLAGS;
     view.setUint32(at, view.getUint32(at, true) | ExtentFlag.FULL_BACKREF, true);
   }
 
   /** Adds or drops references. If they were the last, the item is deleted and its generation returned. */
-  async change(head: RefHead, change: Backref): Promise<number | undefined> {
+  *change(head: RefHead, change: Backref): Task<number | undefined> {
     const { editor } = this;
-    await this.open(head);
+    yield* this.open(head);
     const { view, bytes } = editor.dirtyLeaf;
     const { dataAt, dataSize } = editor;
     const before = readRefCount(view, dataAt);
@@ -97,20 +98,20 @@ export class ExtentEditor {
       inlineCount += stored.count;
       if (!sameHolder(stored, change)) continue;
       if (this.addTo(stored, change, head) > 0) writeInlineRef(view, at, stored);
-      else if (remaining > 0) await editor.splice(at - dataAt, -inlineRefSize(stored.type));
+      else if (remaining > 0) yield* editor.splice(at - dataAt, -inlineRefSize(stored.type));
       break;
     }
     if (at === end) {
       const size = inlineRefSize(change.type);
       // Once any ref is keyed, new ones are too: the same holder must not be listed both ways.
       const inline = inlineCount === before && dataSize + size < maxExtentItemSize(editor.tree.store.nodeSize);
-      if (inline && change.count > 0) await this.insertInline(first - dataAt, change, head);
-      else await this.changeKeyed(head, change);
-      if (remaining === 0) await this.open(head);
+      if (inline && change.count > 0) yield* this.insertInline(first - dataAt, change, head);
+      else yield* this.changeKeyed(head, change);
+      if (remaining === 0) yield* this.open(head);
     }
     if (remaining > 0) return undefined;
     if (remaining < 0) throw this.miscounted(head);
-    await editor.remove();
+    yield* editor.remove();
     return generation;
   }
 
@@ -118,9 +119,9 @@ export class ExtentEditor {
    * Like `change` for each of several, with one rewrite of the item. It gives false, and changes nothing, unless the
    * backrefs are all inline both before and after.
    */
-  async changeInline(head: RefHead, changes: readonly Backref[]): Promise<number | undefined | false> {
+  *changeInline(head: RefHead, changes: readonly Backref[]): Task<number | undefined | false> {
     const { editor } = this;
-    await this.open(head);
+    yield* this.open(head);
     const { view, bytes } = editor.dirtyLeaf;
     const { dataAt, dataSize } = editor;
     const first = inlineRefsStart(view, dataAt, editor.type) - dataAt;
@@ -138,13 +139,13 @@ export class ExtentEditor {
     const kept = refs.filter(({ count }) => count > 0);
     if (kept.length === 0) {
       const generation = getI64(view, dataAt + ExtentField.GENERATION);
-      await editor.remove();
+      yield* editor.remove();
       return generation;
     }
     const size = kept.reduce((total, { type }) => total + inlineRefSize(type), first);
     if (size >= maxExtentItemSize(bytes.length)) return false;
     if (refs.length > storedCount) kept.sort(compareInlineRefs);
-    await editor.splice(first, size - dataSize);
+    yield* editor.splice(first, size - dataSize);
     set64(editor.dirtyLeaf.view, editor.dataAt + ExtentField.REFS, totalCount(kept));
     let at = editor.dataAt + first;
     for (const ref of kept) {
@@ -154,14 +155,14 @@ export class ExtentEditor {
     return undefined;
   }
 
-  private async open(head: RefHead): Promise<void> {
+  private *open(head: RefHead): Task<void> {
     const { editor } = this;
-    if (!(await seekExtentItem(editor, head.address))) throw corrupt(`the extent at ${head.address} has no item`);
+    if (!(yield* seekExtentItem(editor, head.address))) throw corrupt(`the extent at ${head.address} has no item`);
     const isData = (editor.leaf.bytes[editor.dataAt + ExtentField.FLAGS] & ExtentFlag.DATA) !== 0;
     if (isData !== (head.level === DATA_LEVEL) || (isData && editor.offset !== head.length)) {
       throw corrupt(`the extent at ${head.address} is not what a reference to it says`);
     }
-    if (!editor.leaf.dirty) await editor.modify();
+    if (!editor.leaf.dirty) yield* editor.modify();
   }
 
   private addTo(stored: Backref, change: Backref, head: RefHead): number {
@@ -173,7 +174,7 @@ export class ExtentEditor {
     return count;
   }
 
-  private async insertInline(offset: number, ref: Backref, head: RefHead): Promise<void> {
+  private *insertInline(offset: number, ref: Backref, head: RefHead): Task<void> {
     const { editor } = this;
     this.checked(ref.count, head);
     while (offset < editor.dataSize) {
@@ -181,28 +182,28 @@ export class ExtentEditor {
       if (compareInlineRefs(ref, stored) < 0) break;
       offset += inlineRefSize(stored.type);
     }
-    await editor.splice(offset, inlineRefSize(ref.type));
+    yield* editor.splice(offset, inlineRefSize(ref.type));
     writeInlineRef(editor.dirtyLeaf.view, editor.dataAt + offset, ref);
   }
 
-  private async changeKeyed(head: RefHead, change: Backref): Promise<void> {
+  private *changeKeyed(head: RefHead, change: Backref): Task<void> {
     const { editor } = this;
     const read = (): Backref => readKeyedRef(editor.leaf.view, editor.dataAt, editor.type, editor.offset);
     // A data ref whose hash is taken has the next free offset, and a deletion may since have left a gap before it.
     let vacant = backrefKey(head.address, change);
-    for (let more = await editor.seekAtLeast(vacant); more; more = editor.step() || (await editor.nextLeaf())) {
+    for (let more = yield* editor.seekAtLeast(vacant); more; more = editor.step() || (yield* editor.nextLeaf())) {
       if (!editor.isOn(head.address, change.type)) break;
       const stored = read();
       if (sameHolder(stored, change)) {
-        if (this.addTo(stored, change, head) === 0) return editor.remove();
-        await editor.modify();
+        if (this.addTo(stored, change, head) === 0) return yield* editor.remove();
+        yield* editor.modify();
         return writeKeyedRef(editor.dirtyLeaf.view, editor.dataAt, stored);
       }
       if (editor.leaf.compare(editor.slot, vacant) === 0) vacant = vacant.nextOffset();
       else if (change.count > 0) break;
     }
     this.checked(change.count, head);
-    await editor.insert(vacant, keyedRefSize(change.type));
+    yield* editor.insert(vacant, keyedRefSize(change.type));
     writeKeyedRef(editor.dirtyLeaf.view, editor.dataAt, change);
   }
 

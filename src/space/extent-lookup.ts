@@ -1,6 +1,5 @@
 import { getI64 } from '../base/bytes.js';
 import { corrupt } from '../base/errors.js';
-import type { MaybePromise } from '../base/promises.js';
 import { ItemType, LAST_OFFSET } from '../format/constants.js';
 import {
   type Backref,
@@ -12,6 +11,7 @@ import {
   readRefCount,
 } from '../format/extent-item.js';
 import { Key } from '../format/key.js';
+import type { Task } from '../task/task.js';
 import { Cursor } from '../tree/cursor.js';
 import type { Tree } from '../tree/tree.js';
 import type { DelayedRefs } from './delayed-refs.js';
@@ -21,10 +21,10 @@ function isOnExtentItem(cursor: Cursor, address: number): boolean {
 }
 
 /** Goes to the extent item, of either type, of the extent that starts at `address`. Tells whether there is one. */
-export function seekExtentItem(cursor: Cursor, address: number): MaybePromise<boolean> {
-  const found = cursor.seekAtMost(Key.of(address, ItemType.METADATA_ITEM, LAST_OFFSET));
-  if (typeof found === 'boolean') return found && isOnExtentItem(cursor, address);
-  return found.then((any) => any && isOnExtentItem(cursor, address));
+export function* seekExtentItem(cursor: Cursor, address: number): Task<boolean> {
+  return (
+    (yield* cursor.seekAtMost(Key.of(address, ItemType.METADATA_ITEM, LAST_OFFSET))) && isOnExtentItem(cursor, address)
+  );
 }
 
 /** What COW and subvolume deletion must know of a tree block. */
@@ -35,16 +35,12 @@ export interface BlockSharing {
 }
 
 /** How a tree block that is in use is referenced, delayed refs included. */
-export async function blockSharing(
-  extentTree: Tree,
-  delayed: DelayedRefs | undefined,
-  address: number,
-): Promise<BlockSharing> {
+export function* blockSharing(extentTree: Tree, delayed: DelayedRefs | undefined, address: number): Task<BlockSharing> {
   const head = delayed?.find(address);
   let refs = head?.change ?? 0;
   let fullBackref = head?.fullBackref ?? false;
   const cursor = new Cursor(extentTree);
-  if (!head?.created && (await seekExtentItem(cursor, address))) {
+  if (!head?.created && (yield* seekExtentItem(cursor, address))) {
     const { view } = cursor.leaf;
     refs += readRefCount(view, cursor.dataAt);
     fullBackref ||= (view.getUint32(cursor.dataAt + ExtentField.FLAGS, true) & ExtentFlag.FULL_BACKREF) !== 0;
@@ -54,12 +50,12 @@ export async function blockSharing(
 }
 
 /** The one holder of a data extent and the extent's generation, if it has just one. Delayed refs are not counted. */
-export async function soleHolder(
+export function* soleHolder(
   extentTree: Tree,
   address: number,
-): Promise<{ ref: Backref; generation: number } | 'shared' | 'absent'> {
+): Task<{ ref: Backref; generation: number } | 'shared' | 'absent'> {
   const cursor = new Cursor(extentTree);
-  if (!(await seekExtentItem(cursor, address))) return 'absent';
+  if (!(yield* seekExtentItem(cursor, address))) return 'absent';
   const { dataAt, dataSize } = cursor;
   const { view, bytes } = cursor.leaf;
   const at = inlineRefsStart(view, dataAt, cursor.type);

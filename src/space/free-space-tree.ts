@@ -13,6 +13,7 @@ import type { Chunk } from '../format/chunk.js';
 import { ItemType, LAST_OFFSET, LAST_TYPE } from '../format/constants.js';
 import { Key } from '../format/key.js';
 import { ITEM_ENTRY_SIZE } from '../format/tree-block.js';
+import type { Task } from '../task/task.js';
 import { type Cursor, scan } from '../tree/cursor.js';
 import { Editor } from '../tree/editor.js';
 import type { Tree } from '../tree/tree.js';
@@ -40,12 +41,12 @@ export class GroupFreeSpace {
   }
 
   /** The free ranges, in whichever form they are stored. */
-  async read(): Promise<RangeSet> {
+  *read(): Task<RangeSet> {
     const { chunk, sectorSize } = this;
-    await this.readInfo();
+    yield* this.readInfo();
     const free = new RangeSet();
     const first = Key.of(chunk.start, ItemType.FREE_SPACE_EXTENT, 0);
-    await scan(this.tree, first, Key.of(chunk.end - 1, LAST_TYPE, LAST_OFFSET), (leaf, slot) => {
+    yield* scan(this.tree, first, Key.of(chunk.end - 1, LAST_TYPE, LAST_OFFSET), (leaf, slot) => {
       const start = leaf.objectId(slot);
       const end = start + leaf.offset(slot);
       if (end <= start || end > chunk.end || start % sectorSize || end % sectorSize) throw this.mismatch();
@@ -60,101 +61,104 @@ export class GroupFreeSpace {
   }
 
   /** Removes every item, also any that `mkfs.btrfs` left behind for a group that was here before. */
-  erase(): Promise<void> {
+  erase(): Task<void> {
     return this.editor.deleteRange(Key.of(this.chunk.start, 0, 0), Key.of(this.chunk.end - 1, LAST_TYPE, LAST_OFFSET));
   }
 
   /** Replaces every item. */
-  async write(free: readonly Range[], bitmaps = false): Promise<void> {
+  *write(free: readonly Range[], bitmaps = false): Task<void> {
     const { chunk, editor } = this;
-    await this.erase();
+    yield* this.erase();
     if (bitmaps) {
       for (let start = chunk.start; start < chunk.end; start += this.bitmapSpan) {
         const length = Math.min(this.bitmapSpan, chunk.end - start);
-        await editor.insert(Key.of(start, ItemType.FREE_SPACE_BITMAP, length), Math.ceil(length / this.sectorSize / 8));
+        yield* editor.insert(
+          Key.of(start, ItemType.FREE_SPACE_BITMAP, length),
+          Math.ceil(length / this.sectorSize / 8),
+        );
       }
-      for (const range of free) await this.flipBits(range, true);
-    } else for (const range of free) await editor.insert(extentKey(range), 0);
-    await editor.put(freeSpaceInfoKey(chunk), encodeFreeSpaceInfo({ runs: free.length, bitmaps }));
+      for (const range of free) yield* this.flipBits(range, true);
+    } else for (const range of free) yield* editor.insert(extentKey(range), 0);
+    yield* editor.put(freeSpaceInfoKey(chunk), encodeFreeSpaceInfo({ runs: free.length, bitmaps }));
   }
 
   /** Records changes, and turns to the other form if that has become the smaller one. */
-  async update(becameUsed: readonly Range[], becameFree: readonly Range[]): Promise<void> {
-    const info = await this.readInfo();
-    for (const range of becameUsed) info.runs += await (info.bitmaps ? this.mark(range, false) : this.cut(range));
-    for (const range of becameFree) info.runs += await (info.bitmaps ? this.mark(range, true) : this.join(range));
+  *update(becameUsed: readonly Range[], becameFree: readonly Range[]): Task<void> {
+    const info = yield* this.readInfo();
+    for (const range of becameUsed) info.runs += info.bitmaps ? yield* this.mark(range, false) : yield* this.cut(range);
+    for (const range of becameFree) info.runs += info.bitmaps ? yield* this.mark(range, true) : yield* this.join(range);
     const bitmapCount = Math.ceil((this.chunk.end - this.chunk.start) / this.bitmapSpan);
     const breakEven = (bitmapCount * (BITMAP_BYTES + ITEM_ENTRY_SIZE)) / ITEM_ENTRY_SIZE;
     if (info.bitmaps ? info.runs < breakEven - CONVERSION_GAP : info.runs > breakEven) {
-      await this.write((await this.read()).ranges(), !info.bitmaps);
-    } else await this.editor.put(freeSpaceInfoKey(this.chunk), encodeFreeSpaceInfo(info));
+      yield* this.write((yield* this.read()).ranges(), !info.bitmaps);
+    } else yield* this.editor.put(freeSpaceInfoKey(this.chunk), encodeFreeSpaceInfo(info));
   }
 
-  private async readInfo(): Promise<FreeSpaceInfo> {
-    if (!(await this.editor.seek(freeSpaceInfoKey(this.chunk)))) throw this.mismatch();
+  private *readInfo(): Task<FreeSpaceInfo> {
+    if (!(yield* this.editor.seek(freeSpaceInfoKey(this.chunk)))) throw this.mismatch();
     return readFreeSpaceInfo(this.editor.leaf.view, this.editor.dataAt);
   }
 
   /** Goes to the item of the given type that covers `address`, and gives its range. */
-  private async itemAt(address: number, type: number): Promise<Range | undefined> {
+  private *itemAt(address: number, type: number): Task<Range | undefined> {
     const cursor: Cursor = this.editor;
     if (address < this.chunk.start || address >= this.chunk.end) return undefined;
-    if (!(await cursor.seekAtMost(Key.of(address, LAST_TYPE, LAST_OFFSET))) || cursor.type !== type) return undefined;
+    if (!(yield* cursor.seekAtMost(Key.of(address, LAST_TYPE, LAST_OFFSET))) || cursor.type !== type) return undefined;
     const range = { start: cursor.objectId, end: cursor.objectId + cursor.offset };
     return address < range.end ? range : undefined;
   }
 
   /** Takes a range out of a free extent. Like `join` and `mark`, it returns the change in the number of runs. */
-  private async cut({ start, end }: Range): Promise<number> {
+  private *cut({ start, end }: Range): Task<number> {
     const { editor } = this;
-    const free = await this.itemAt(start, ItemType.FREE_SPACE_EXTENT);
+    const free = yield* this.itemAt(start, ItemType.FREE_SPACE_EXTENT);
     if (!free || free.end < end) throw this.mismatch();
     const rest = [
       { start: free.start, end: start },
       { start: end, end: free.end },
     ].filter((range) => range.start < range.end);
-    if (rest.length === 0) await editor.remove();
+    if (rest.length === 0) yield* editor.remove();
     else {
-      await editor.modify();
+      yield* editor.modify();
       editor.rekey(extentKey(rest[0]));
-      if (rest.length === 2) await editor.insert(extentKey(rest[1]), 0);
+      if (rest.length === 2) yield* editor.insert(extentKey(rest[1]), 0);
     }
     return rest.length - 1;
   }
 
-  private async join({ start, end }: Range): Promise<number> {
+  private *join({ start, end }: Range): Task<number> {
     const { editor } = this;
-    const after = await this.itemAt(end, ItemType.FREE_SPACE_EXTENT);
-    if (after) await editor.remove();
-    const before = await this.itemAt(start - 1, ItemType.FREE_SPACE_EXTENT);
+    const after = yield* this.itemAt(end, ItemType.FREE_SPACE_EXTENT);
+    if (after) yield* editor.remove();
+    const before = yield* this.itemAt(start - 1, ItemType.FREE_SPACE_EXTENT);
     if ((after && after.start !== end) || (before && before.end !== start)) throw this.mismatch();
     const key = extentKey({ start: before?.start ?? start, end: after?.end ?? end });
     if (before) {
-      await editor.modify();
+      yield* editor.modify();
       editor.rekey(key);
-    } else await editor.insert(key, 0);
+    } else yield* editor.insert(key, 0);
     return 1 - (before ? 1 : 0) - (after ? 1 : 0);
   }
 
-  private async mark(range: Range, free: boolean): Promise<number> {
-    const freeNeighbours = (await this.bitAt(range.start - this.sectorSize)) + (await this.bitAt(range.end));
-    await this.flipBits(range, free);
+  private *mark(range: Range, free: boolean): Task<number> {
+    const freeNeighbours = (yield* this.bitAt(range.start - this.sectorSize)) + (yield* this.bitAt(range.end));
+    yield* this.flipBits(range, free);
     return free ? 1 - freeNeighbours : freeNeighbours - 1;
   }
 
-  private async bitAt(address: number): Promise<number> {
-    const bitmap = await this.itemAt(address, ItemType.FREE_SPACE_BITMAP);
+  private *bitAt(address: number): Task<number> {
+    const bitmap = yield* this.itemAt(address, ItemType.FREE_SPACE_BITMAP);
     if (!bitmap) return 0;
     const bit = (address - bitmap.start) / this.sectorSize;
     return (this.editor.leaf.bytes[this.editor.dataAt + (bit >> 3)] >> (bit & 7)) & 1;
   }
 
-  private async flipBits({ start, end }: Range, free: boolean): Promise<void> {
+  private *flipBits({ start, end }: Range, free: boolean): Task<void> {
     const { editor, sectorSize } = this;
     for (let address = alignDown(start, sectorSize); address < end;) {
-      const bitmap = await this.itemAt(address, ItemType.FREE_SPACE_BITMAP);
+      const bitmap = yield* this.itemAt(address, ItemType.FREE_SPACE_BITMAP);
       if (!bitmap) throw this.mismatch();
-      await editor.modify();
+      yield* editor.modify();
       const { bytes } = editor.dirtyLeaf;
       const at = editor.dataAt;
       for (const stop = Math.min(end, bitmap.end); address < stop; address += sectorSize) {

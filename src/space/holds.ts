@@ -1,13 +1,15 @@
-import { Cohorts, InFlight } from '../task/locks.js';
 import type { Range } from '../base/range-list.js';
 import type { RangeSet } from '../base/range-set.js';
+import { Future } from '../task/future.js';
+import { Cohorts, InFlight } from '../task/locks.js';
+import { DONE, type Task } from '../task/task.js';
 
 /** The readers that began during one transaction, and, once it has committed, the space that it freed. */
 export interface Hold {
   holders: number;
   freed?: RangeSet;
-  /** Those who wait for that space to be released. */
-  waiters?: (() => void)[];
+  /** Ends when that space is released, if anyone waits for that. */
+  released?: Future<void>;
 }
 
 /**
@@ -48,18 +50,18 @@ export class Holds {
     return this.queue.flatMap(({ freed }) => freed?.ranges(start, end) ?? []);
   }
 
-  /** Resolves once none of the space that commits have freed so far is held. */
-  released(): Promise<void> {
+  /** Ends once none of the space that commits have freed so far is held. */
+  released(): Task<void> {
     const last = this.queue.at(-2);
-    return new Promise((wake) => (last ? (last.waiters ??= []).push(wake) : wake()));
+    return last ? (last.released ??= new Future()) : DONE;
   }
 
   private advance(): void {
     for (let { holders, freed } = this.queue[0]; freed && holders === 0; { holders, freed } = this.queue[0]) {
-      const waiters = this.queue.shift()?.waiters;
+      const released = this.queue.shift()?.released;
       this.onRelease?.(freed);
       this.onFreed?.(freed);
-      for (const wake of waiters ?? []) wake();
+      released?.resolve();
     }
   }
 }

@@ -1,9 +1,9 @@
 import { BtrfsError } from '../base/errors.js';
-import type { MaybePromise } from '../base/promises.js';
 import { isShareableTree, ObjectId } from '../format/constants.js';
 import { treeRef } from '../format/extent-item.js';
 import type { Key } from '../format/key.js';
 import { Header, HeaderFlag } from '../format/tree-block.js';
+import type { Task } from '../task/task.js';
 import type { TreeBlock } from '../tree/block.js';
 import type { BlockLedger, Tree } from '../tree/tree.js';
 import { changeHeldRefs } from './block-references.js';
@@ -25,11 +25,11 @@ export class Ledger implements BlockLedger {
     this.touched.add(tree);
   }
 
-  async allocate(tree: Tree, level: number, firstKey: Key): Promise<number> {
+  *allocate(tree: Tree, level: number, firstKey: Key): Task<number> {
     const { allocator, groups, delayed } = this.space;
     const pool = tree.id === ObjectId.CHUNK_TREE ? groups.system : groups.metadata;
-    let address = await allocator.allocateBlock(pool);
-    if (address === undefined && this.space.recycleBlocks()) address = await allocator.allocateBlock(pool);
+    let address = yield* allocator.allocateBlock(pool);
+    if (address === undefined && this.space.recycleBlocks()) address = yield* allocator.allocateBlock(pool);
     if (address === undefined) throw new BtrfsError('ENOSPC', 'no space is left for a tree block');
     const head = delayed.queue(address, tree.store.nodeSize, level, treeRef(tree.id, 1), tree.id);
     head.created = true;
@@ -37,10 +37,10 @@ export class Ledger implements BlockLedger {
     return address;
   }
 
-  replace(tree: Tree, original: TreeBlock): MaybePromise<void> {
+  *replace(tree: Tree, original: TreeBlock): Task<void> {
     const relocated = original.bytes[Header.FLAGS] & HeaderFlag.RELOC;
     if (isShareableTree(tree.id) && (original.generation <= tree.item.lastSnapshot || relocated)) {
-      return this.replaceMaybeShared(tree, original);
+      return yield* this.replaceMaybeShared(tree, original);
     }
     this.release(tree, original);
     tree.store.forget(original);
@@ -57,9 +57,9 @@ export class Ledger implements BlockLedger {
     }
   }
 
-  private async replaceMaybeShared(tree: Tree, original: TreeBlock): Promise<void> {
+  private *replaceMaybeShared(tree: Tree, original: TreeBlock): Task<void> {
     const { delayed, trees } = this.space;
-    const { refs, fullBackref } = await blockSharing(trees.extent, delayed, original.address);
+    const { refs, fullBackref } = yield* blockSharing(trees.extent, delayed, original.address);
     if (refs > 1 && original.owner === tree.id && !fullBackref) {
       // The references that name this tree now stand for the copy, so the original needs its own.
       changeHeldRefs(delayed, original, tree.id, true, 1);

@@ -1,9 +1,10 @@
 import { Breach, corrupt } from '../base/errors.js';
 import { RangeSet } from '../base/range-set.js';
+import type { TaskQueue } from '../task/task-queue.js';
+import type { Task } from '../task/task.js';
 import type { BlockStore } from '../tree/block-store.js';
 import { Editor } from '../tree/editor.js';
 import { bootAreaRanges } from '../volume/stripe-map.js';
-import type { WorkQueue } from '../task/work-queue.js';
 import { Allocator } from './allocator.js';
 import type { BlockGroup } from './block-group.js';
 import { BlockGroups, readUsedBytes, saveBlockGroupItem } from './block-groups.js';
@@ -39,7 +40,7 @@ export class Space {
   constructor(
     readonly store: BlockStore,
     readonly holds: Holds,
-    caching: WorkQueue,
+    caching: TaskQueue,
   ) {
     const { volume } = store;
     this.generation = volume.superblock.generation + 1;
@@ -58,9 +59,9 @@ export class Space {
   }
 
   /** Reads the block groups of the last commit. */
-  async load(): Promise<void> {
+  *load(): Task<void> {
     const chunks = this.store.volume.chunks.all;
-    const used = await readUsedBytes(this.trees.blockGroups, chunks);
+    const used = yield* readUsedBytes(this.trees.blockGroups, chunks);
     chunks.forEach((chunk, index) => {
       const group = this.groups.add(chunk, used[index]);
       for (const { start, end } of this.holds.within(chunk.start, chunk.end)) {
@@ -71,7 +72,7 @@ export class Space {
     this.noteCommitted();
     // An extent in the boot area counts both as used and as excluded, so only the free ranges tell what is available.
     for (const group of this.groups.within()) {
-      if (bootAreaRanges(group.chunk).length > 0) await this.allocator.load(group);
+      if (bootAreaRanges(group.chunk).length > 0) yield* this.allocator.load(group);
     }
   }
 
@@ -127,7 +128,7 @@ export class Space {
    * One round of bringing the trees up to date: the refs that wait now, in address order, then chunks and block groups.
    * That changes trees, and so queues more. `between` is called after each extent, when no editor is at work.
    */
-  async runRound(between?: () => Promise<void> | undefined): Promise<void> {
+  *runRound(between?: () => Task<void>): Task<void> {
     const { trees, groups } = this;
     const extents = new ExtentEditor(trees.extent);
     const checksums = new Editor(trees.checksum);
@@ -137,30 +138,29 @@ export class Space {
       const head = heads[index];
       ahead.reach(index);
       if (!this.delayed.take(head)) continue;
-      await this.runHead(head, extents, checksums);
-      const pause = between?.();
-      if (pause) await pause;
+      yield* this.runHead(head, extents, checksums);
+      if (between) yield* between();
     }
-    await this.chunks.save(trees);
+    yield* this.chunks.save(trees);
     for (const group of [...groups.changed]) {
       const { becameUsed, becameFree } = group;
       groups.changed.delete(group);
       group.becameUsed = new RangeSet();
       group.becameFree = new RangeSet();
-      await saveBlockGroupItem(trees.blockGroups, group);
+      yield* saveBlockGroupItem(trees.blockGroups, group);
       if (!trees.freeSpace) continue;
-      await new GroupFreeSpace(trees.freeSpace, group.chunk).update(becameUsed.ranges(), becameFree.ranges());
+      yield* new GroupFreeSpace(trees.freeSpace, group.chunk).update(becameUsed.ranges(), becameFree.ranges());
     }
   }
 
   /** Returns the device space of block groups that hold nothing, unless `keeps` says otherwise. */
-  async removeVacantGroups(keeps: (group: BlockGroup) => boolean): Promise<void> {
-    await this.chunks.save(this.trees);
+  *removeVacantGroups(keeps: (group: BlockGroup) => boolean): Task<void> {
+    yield* this.chunks.save(this.trees);
     for (const group of this.groups.within()) {
       const { pool } = group;
       // The last group of a type stays, since it is the only record of that type's profile.
       if (!group.vacant || pool.groups.length === 1 || keeps(group)) continue;
-      await this.chunks.remove(this.trees, group);
+      yield* this.chunks.remove(this.trees, group);
     }
   }
 
@@ -169,7 +169,7 @@ export class Space {
     this.holds.onRelease = (freed) => this.groups.giveBack(freed);
   }
 
-  private async runHead(head: RefHead, extents: ExtentEditor, checksums: Editor): Promise<void> {
+  private *runHead(head: RefHead, extents: ExtentEditor, checksums: Editor): Task<void> {
     const { address, length, refs } = head;
     // Adds go first, or the count could touch 0 on the way and free an extent that is in use.
     if (refs.length > 1) refs.sort((first, second) => second.count - first.count);
@@ -177,18 +177,18 @@ export class Space {
     let freedGeneration = head.created && refs.length === 0 ? this.generation : undefined;
     if (head.created && refs.length > 0) {
       if (refs[0].count < 0) throw corrupt(`the new extent at ${address} lost a reference that it never had`);
-      await extents.create(head, refs[next++], this.generation);
+      yield* extents.create(head, refs[next++], this.generation);
       this.groups.account(address, length, true);
     }
-    const together = refs.length > next + 1 && (await extents.changeInline(head, refs.slice(next)));
+    const together = refs.length > next + 1 && (yield* extents.changeInline(head, refs.slice(next)));
     if (together !== false) freedGeneration = together;
-    else for (; next < refs.length; next++) freedGeneration = await extents.change(head, refs[next]);
-    if (freedGeneration === undefined) return head.fullBackref ? extents.setFullBackref(head) : undefined;
+    else for (; next < refs.length; next++) freedGeneration = yield* extents.change(head, refs[next]);
+    if (freedGeneration === undefined) return head.fullBackref ? yield* extents.setFullBackref(head) : undefined;
 
     if (refs.length > 0) this.groups.account(address, length, false);
     const fleeting = head.level === DATA_LEVEL ? this.uncommittedData : this.uncommittedBlocks;
     (freedGeneration === this.generation ? fleeting : this.pinned).add(address, address + length);
     this.pinnedCount++;
-    if (head.level === DATA_LEVEL) await deleteChecksums(checksums, address, address + length);
+    if (head.level === DATA_LEVEL) yield* deleteChecksums(checksums, address, address + length);
   }
 }

@@ -1,24 +1,41 @@
 import { onAbort } from '../base/abort.js';
 import { AbortError } from '../base/errors.js';
+import { Future } from './future.js';
+import { currentFiber } from './scheduler.js';
+import { DONE, type Task } from './task.js';
 
-interface Waiter {
-  readonly exclusive: boolean;
-  readonly grant: () => void;
-  readonly refuse?: (error: unknown) => void;
-  /** Its signal has fired. It leaves the queue on reaching the front. */
-  aborted: boolean;
-  next: Waiter | undefined;
+/** A place in the queue of a lock. One that has been refused leaves the queue on reaching the front. */
+export class LockRequest extends Future<void> {
+  readonly isBlocking = currentFiber().isBlocking;
+  next: LockRequest | undefined = undefined;
+
+  constructor(
+    readonly exclusive: boolean,
+    /** Whether the caller has said that it waits however long it takes. */
+    readonly patient: boolean,
+    /** Absent if the caller cannot go on without the lock. */
+    private readonly afterRefusal: (() => void) | undefined,
+  ) {
+    super();
+  }
+
+  withdraw(error: unknown): boolean {
+    if (!this.pending || !this.afterRefusal) return false;
+    this.reject(error);
+    this.afterRefusal();
+    return true;
+  }
 }
 
 /**
- * A fair lock for many readers or one writer. Taking it returns nothing when it was free, so the common case costs
- * no promise. A `signal` ends the wait with an `AbortError`, and the lock is then not taken.
+ * A fair lock for many readers or one writer. Asking for it takes a place in the queue at once, so `yield*` the result
+ * straight away. A `signal` ends the wait with an `AbortError`, and the lock is then not taken.
  */
 export class ReadWriteLock {
   private readers = 0;
   private writing = false;
-  private first: Waiter | undefined = undefined;
-  private last: Waiter | undefined = undefined;
+  private first: LockRequest | undefined = undefined;
+  private last: LockRequest | undefined = undefined;
 
   /** Whether anyone is waiting. */
   get contended(): boolean {
@@ -30,100 +47,68 @@ export class ReadWriteLock {
     return this.writing || this.readers > 0;
   }
 
-  lockShared(signal?: AbortSignal): Promise<void> | undefined {
-    if (this.writing || this.first) return this.wait(false, false, signal);
+  lockShared(signal?: AbortSignal): Task<void> {
+    if (this.writing || this.first) return this.enqueue(new LockRequest(false, false, this.grant), signal);
     this.readers++;
-    return undefined;
+    return DONE;
   }
 
   unlockShared(): void {
-    if (--this.readers === 0) this.wake();
+    if (--this.readers === 0) this.grant();
   }
 
-  /** An `impatient` caller can be turned away by {@link ReadWriteLock.refuseImpatient}. */
-  lock(signal?: AbortSignal, impatient = false): Promise<void> | undefined {
-    if (this.writing || this.readers > 0 || this.first) return this.wait(true, impatient, signal);
-    this.writing = true;
-    return undefined;
+  lock(signal?: AbortSignal, patient = false): Task<void> {
+    return this.tryLock() ? DONE : this.enqueue(new LockRequest(true, patient, this.grant), signal);
+  }
+
+  /** For a holder that has let go for a while, and must have the lock again whatever happens. */
+  relock(): Task<void> {
+    return this.tryLock() ? DONE : this.enqueue(new LockRequest(true, true, undefined), undefined);
   }
 
   unlock(): void {
     this.writing = false;
-    this.wake();
+    this.grant();
   }
 
-  /** Fails the wait of each impatient caller. Call it only while the lock is held exclusively. */
-  refuseImpatient(error: () => unknown): void {
-    let waiter = this.first;
-    this.first = this.last = undefined;
-    while (waiter) {
-      const { next } = waiter;
-      waiter.next = undefined;
-      if (waiter.refuse) waiter.refuse(error());
-      else if (!waiter.aborted) this.enqueue(waiter);
-      waiter = next;
+  /** Fails the wait of each request that `picks` chooses. Call it only while the lock is held exclusively. */
+  refuse(picks: (request: LockRequest) => boolean, error: () => unknown): void {
+    for (let request = this.first; request; request = request.next) {
+      if (request.pending && picks(request)) request.withdraw(error());
     }
   }
 
-  private wait(exclusive: boolean, impatient: boolean, signal: AbortSignal | undefined): Promise<void> {
-    let stopWatching: (() => void) | undefined;
-    const waiting = new Promise<void>((grant, refuse) => {
-      const waiter = { exclusive, grant, refuse: impatient ? refuse : undefined, aborted: false, next: undefined };
-      this.enqueue(waiter);
-      if (!signal) return;
-      stopWatching = onAbort(signal, () => {
-        // This does nothing to a waiter that has been granted the lock.
-        refuse(new AbortError(signal.reason));
-        waiter.aborted = true;
-        this.wake();
-      });
-    });
-    if (stopWatching) waiting.then(stopWatching, stopWatching);
-    return waiting;
+  private tryLock(): boolean {
+    if (this.writing || this.readers > 0 || this.first) return false;
+    return (this.writing = true);
   }
 
-  private enqueue(waiter: Waiter): void {
-    if (this.last) this.last.next = waiter;
-    else this.first = waiter;
-    this.last = waiter;
+  private enqueue(request: LockRequest, signal: AbortSignal | undefined): Task<void> {
+    if (this.last) this.last.next = request;
+    else this.first = request;
+    this.last = request;
+    if (signal) request.onEnd(onAbort(signal, () => request.withdraw(new AbortError(signal.reason))));
+    return request;
   }
 
-  private wake(): void {
-    for (let waiter = this.first; waiter; waiter = this.first) {
-      if (!waiter.aborted) {
-        if (this.writing || (waiter.exclusive && this.readers > 0)) return;
-        if (waiter.exclusive) this.writing = true;
+  private readonly grant = (): void => {
+    for (let request = this.first; request; request = this.first) {
+      if (request.pending) {
+        if (this.writing || (request.exclusive && this.readers > 0)) return;
+        if (request.exclusive) this.writing = true;
         else this.readers++;
-        waiter.grant();
       }
-      this.first = waiter.next;
+      this.first = request.next;
       if (!this.first) this.last = undefined;
+      request.resolve();
     }
-  }
-}
-
-/** Counts work in flight, and lets others wait for what has begun so far, however much begins later. */
-export class Cohorts {
-  private current = new InFlight();
-  private earlier: Promise<unknown> = Promise.resolve();
-
-  /** Call `leave` on the result when the work ends. */
-  enter(): InFlight {
-    this.current.enter();
-    return this.current;
-  }
-
-  async awaitEarlier(): Promise<void> {
-    const { current, earlier } = this;
-    this.current = new InFlight();
-    await (this.earlier = earlier.then(() => current.awaitIdle()));
-  }
+  };
 }
 
 /** Counts work in flight, and lets others wait until there is none. */
 export class InFlight {
   private count = 0;
-  private waiters: (() => void)[] = [];
+  private becameIdle: Future<void> | undefined = undefined;
 
   get idle(): boolean {
     return this.count === 0;
@@ -134,10 +119,31 @@ export class InFlight {
   }
 
   leave(): void {
-    if (--this.count === 0 && this.waiters.length > 0) for (const wake of this.waiters.splice(0)) wake();
+    if (--this.count > 0) return;
+    const { becameIdle } = this;
+    this.becameIdle = undefined;
+    becameIdle?.resolve();
   }
 
-  async awaitIdle(): Promise<void> {
-    if (this.count > 0) await new Promise<void>((wake) => this.waiters.push(wake));
+  awaitIdle(): Task<void> {
+    return this.count === 0 ? DONE : (this.becameIdle ??= new Future());
+  }
+}
+
+/** Counts work in flight, and lets others wait for what has begun so far, however much begins later. */
+export class Cohorts {
+  private current = new InFlight();
+  private earlier: InFlight[] = [];
+
+  /** Call `leave` on the result when the work ends. */
+  enter(): InFlight {
+    this.current.enter();
+    return this.current;
+  }
+
+  *awaitEarlier(): Task<void> {
+    const earlier = (this.earlier = [...this.earlier, this.current].filter(({ idle }) => !idle));
+    this.current = new InFlight();
+    for (const cohort of earlier) yield* cohort.awaitIdle();
   }
 }

@@ -1,11 +1,11 @@
 import type { Range } from '../base/range-list.js';
+import { Future } from './future.js';
 
 /** A held or awaited lock on a byte range. */
 export interface RangeClaim extends Readonly<Range> {
   readonly exclusive: boolean;
-  /** Set while the claim waits; it resolves when the claim is granted. */
-  waiting?: Promise<void>;
-  grant?: () => void;
+  /** Set while the claim waits; it ends when the claim is granted. */
+  waiting: Future<void> | undefined;
 }
 
 function conflicts(first: RangeClaim, second: RangeClaim): boolean {
@@ -25,12 +25,12 @@ export class RangeLock {
     return this.exclusiveClaims > 0;
   }
 
-  /** The caller awaits the claim's `waiting`, if it is set, and releases the claim in any case. */
+  /** The caller waits for the claim's `waiting`, if it is set, and releases the claim in any case. */
   claim(start: number, end: number, exclusive: boolean): RangeClaim {
-    const claim: RangeClaim = { start, end, exclusive, waiting: undefined, grant: undefined };
+    const claim: RangeClaim = { start, end, exclusive, waiting: undefined };
     this.claims.add(claim);
     if (exclusive) this.exclusiveClaims++;
-    if (this.blocked(claim)) claim.waiting = new Promise((grant) => (claim.grant = grant));
+    if (this.blocked(claim)) claim.waiting = new Future();
     return claim;
   }
 
@@ -41,8 +41,9 @@ export class RangeLock {
     if (!othersMayWait) return;
     for (const other of this.claims) {
       if (!other.waiting || this.blocked(other)) continue;
+      const { waiting } = other;
       other.waiting = undefined;
-      other.grant?.();
+      waiting.resolve();
     }
   }
 

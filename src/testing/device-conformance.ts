@@ -1,6 +1,6 @@
 import { reasonOf } from '../base/errors.js';
-import { SeededRandom } from '../base/random.js';
 import { allFinished } from '../base/promises.js';
+import { SeededRandom } from '../base/random.js';
 import { GiB, KiB, MiB } from '../base/size.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { DEVICE_SECTOR } from '../device/requests.js';

@@ -1,13 +1,14 @@
-import { check } from '../api/images/check.js';
 import { contextOf } from '../api/context.js';
 import { Files } from '../api/files.js';
+import { check } from '../api/images/check.js';
 import { BtrfsError } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
-import type { Writer } from '../files/state.js';
+import type { FileAccess, Writer } from '../files/state.js';
 import type { Superblock } from '../format/superblock.js';
 import { checkTrees } from '../jobs/check/check.js';
 import type { Problem } from '../jobs/check/findings.js';
 import type { CheckOptions } from '../jobs/check/survey.js';
+import type { Task } from '../task/task.js';
 import { writeIfWritable } from '../transaction/write-if-writable.js';
 import { checkAllocator, checkLiveRules } from './live-rules.js';
 
@@ -26,8 +27,7 @@ export async function checkInvariants(
 ): Promise<Problem[]> {
   if (!(target instanceof Files)) return (await check(target, options)).problems;
   const { mount, access } = contextOf(target);
-  const live = mount.readOnly ? undefined : await writeIfWritable(access, (writer) => checkLive(writer, options));
-  return live ?? access.read(({ forest }) => checkTrees(forest.store, forest.superblock, options));
+  return mount.scheduler.run(checkMounted(access, mount.readOnly, options));
 }
 
 /** Like {@link checkInvariants}, but rejects with `EUCLEAN` and the problems in its message. @public */
@@ -41,8 +41,13 @@ export async function assertInvariants(
   throw new BtrfsError('EUCLEAN', `the volume has ${problems.length} problem(s):${lines.join('')}`);
 }
 
-async function checkLive(writer: Writer, options: CheckOptions): Promise<Problem[]> {
-  await writer.updateTrees();
+function* checkMounted(access: FileAccess, readOnly: boolean, options: CheckOptions): Task<Problem[]> {
+  const live = readOnly ? undefined : yield* writeIfWritable(access, (writer) => checkLive(writer, options));
+  return live ?? (yield* access.read(({ forest }) => checkTrees(forest.store, forest.superblock, options)));
+}
+
+function* checkLive(writer: Writer, options: CheckOptions): Task<Problem[]> {
+  yield* writer.updateTrees();
   const { forest, space, running } = writer;
   const superblock: Superblock = {
     ...forest.store.volume.superblock,
@@ -54,6 +59,6 @@ async function checkLive(writer: Writer, options: CheckOptions): Promise<Problem
     bytesUsed: space.groups.used,
     systemChunks: space.groups.system.groups.map(({ chunk }) => chunk),
   };
-  const problems = await checkTrees(forest.store, superblock, options, (survey) => checkAllocator(survey, space));
-  return problems.concat(await checkLiveRules(writer));
+  const problems = yield* checkTrees(forest.store, superblock, options, (survey) => checkAllocator(survey, space));
+  return problems.concat(yield* checkLiveRules(writer));
 }

@@ -13,15 +13,16 @@ import type { Survey } from '../jobs/check/survey.js';
 import { forEachBlock, openLogs } from '../mount/replay/log-reader.js';
 import { dataAddressAt } from '../space/data-address.js';
 import type { Space } from '../space/space.js';
+import { DONE, type Task } from '../task/task.js';
 import { Forest } from '../transaction/forest.js';
 import { scan } from '../tree/cursor.js';
 
 /** What the mount's memory holds against its own rules. The writer has brought the trees up to date. */
-export async function checkLiveRules(writer: Writer): Promise<Problem[]> {
+export function* checkLiveRules(writer: Writer): Task<Problem[]> {
   const findings = new Findings();
   checkCache(writer, findings);
-  await checkRootItems(writer, findings);
-  await checkDurableSpace(writer.space, findings);
+  yield* checkRootItems(writer, findings);
+  yield* checkDurableSpace(writer.space, findings);
   return findings.list();
 }
 
@@ -53,10 +54,10 @@ function checkCache({ forest }: Writer, findings: Findings): void {
   }
 }
 
-async function checkRootItems({ forest }: Writer, findings: Findings): Promise<void> {
+function* checkRootItems({ forest }: Writer, findings: Findings): Task<void> {
   const saved = new Forest(forest.store, { ...forest.superblock, generation: Infinity, root: forest.root.item.top });
   for (const { id, item, store } of forest.listed()) {
-    const stored = (await saved.find(id))?.item;
+    const stored = (yield* saved.find(id))?.item;
     const encode = (one: typeof item): Uint8Array => encodeRootItem(one, store.nodeSize);
     if (stored && bytesMatch(encode(stored), 0, encode(item))) continue;
     findings.report('root', { tree: id }, `the root item of tree ${id} has changes that no commit would save`);
@@ -64,26 +65,27 @@ async function checkRootItems({ forest }: Writer, findings: Findings): Promise<v
 }
 
 /** After a crash, the last commit and the fsync log must be as they were written. */
-async function checkDurableSpace({ store, groups }: Space, findings: Findings): Promise<void> {
+function* checkDurableSpace({ store, groups }: Space, findings: Findings): Task<void> {
   const { superblock } = store.volume;
   const keep = (address: number, length: number, user: string): void => {
     if (!groups.within(address, address + length).some(({ free }) => free?.overlaps(address, address + length))) return;
     findings.report('free-space', { address }, `the allocator offers the space at ${address}, which ${user} uses`);
   };
-  await scan(await new Forest(store, superblock).tree(ObjectId.EXTENT_TREE), FIRST_KEY, LAST_KEY, (leaf, slot) => {
+  yield* scan(yield* new Forest(store, superblock).tree(ObjectId.EXTENT_TREE), FIRST_KEY, LAST_KEY, (leaf, slot) => {
     const type = leaf.type(slot);
     if (!isExtentItem(type)) return;
     keep(leaf.objectId(slot), type === ItemType.EXTENT_ITEM ? leaf.offset(slot) : store.nodeSize, 'the last commit');
   });
   if (!superblock.logRoot) return;
-  const { root, logs } = await openLogs(store, superblock.logRoot);
+  const { root, logs } = yield* openLogs(store, superblock.logRoot);
   for (const tree of [root, ...logs.values()]) {
-    await forEachBlock(tree, async (block) => {
+    yield* forEachBlock(tree, (block) => {
       keep(block.address, store.nodeSize, 'the fsync log');
       for (let slot = 0; block.level === 0 && slot < block.count; slot++) {
         const address = dataAddressAt(block, slot);
         if (address !== 0) keep(address, readFileExtent(block.view, block.dataAt(slot)).diskBytes, 'the fsync log');
       }
+      return DONE;
     });
   }
 }

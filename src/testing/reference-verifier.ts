@@ -37,7 +37,7 @@ export class ReferenceVerifier {
    */
   async run<T>(operation: string, work: () => Promise<T>): Promise<T> {
     if (!this.#verified) await this.#verify(`a reference count was wrong before '${operation}'`);
-    const observers = contextOf(this.#files).mount.transactions.live?.running.space.delayed.observers ?? [];
+    const observers = contextOf(this.#files).mount.transactions.uncommitted?.running.space.delayed.observers ?? [];
     const observer: RefObserver = ({ address }, ref, cause) => {
       const change = `${ref.count > 0 ? '+' : ''}${ref.count} for ${describeHolder(ref)}, by tree ${cause} in '${operation}'`;
       this.#changes.set(address, [...(this.#changes.get(address) ?? []), change].slice(-CHANGES_KEPT));
@@ -66,8 +66,8 @@ export class ReferenceVerifier {
 
   async #findFaults(): Promise<string[]> {
     // A ref that cannot be applied aborts the transaction: during the operation, or when the check runs it.
-    const { failure } = contextOf(this.#files).mount.transactions;
-    if (hasCode(failure, 'EUCLEAN')) return [failure.reason];
+    const { abortCause } = contextOf(this.#files).mount.transactions;
+    if (hasCode(abortCause, 'EUCLEAN')) return [abortCause.reason];
     try {
       const problems = await checkInvariants(this.#files);
       return problems.filter(({ kind }) => kind === 'reference' || kind === 'extent').map(({ message }) => message);

@@ -1,11 +1,12 @@
 import { emitWarning, failProcess, onBeforeExit, onExit } from '#platform';
 import { AbortError, BtrfsError, hasCode, reasonOf } from '../base/errors.js';
+import type { Task } from '../task/task.js';
 
 /** What decides whether a failure is news, and who hears of it. */
 interface Owner {
-  readonly live: object | undefined;
-  readonly failure: unknown;
-  readonly closed: boolean;
+  readonly isWritable: boolean;
+  readonly abortCause: unknown;
+  readonly isClosed: boolean;
   settings(): { readonly onError?: (error: BtrfsError) => void };
 }
 
@@ -28,20 +29,20 @@ export class BackgroundFailures {
     this.warned.add(kind);
     if (isFirst) this.onWarning?.(error.reason);
     if (this.tellOnError(error)) return;
-    if (isFirst || cause === this.owner.failure) emitWarning(error);
+    if (isFirst || cause === this.owner.abortCause) emitWarning(error);
     // If the program never unmounts, nothing else says that it has lost changes.
-    if (cause === this.owner.failure) this.cancelExit ??= onBeforeExit(failProcess);
+    if (cause === this.owner.abortCause) this.cancelExit ??= onBeforeExit(failProcess);
   }
 
   /** Watches the commit of a program that ends without `unmount`. If that fails or never ends, the process fails. */
-  async watchLastCommit(commit: Promise<void>): Promise<void> {
+  *watchLastCommit(commit: Task<void>): Task<void> {
     const work = 'the last commit of a program that ended without unmount';
     const stopWatching = onExit(() => {
       failProcess();
       emitWarning(this.describe(work, new BtrfsError('ETIMEDOUT', 'the process ended before the device answered')));
     });
     try {
-      await commit;
+      yield* commit;
     } catch (cause) {
       if (!this.isNews(cause)) return;
       const error = this.describe(work, cause);
@@ -60,13 +61,17 @@ export class BackgroundFailures {
   }
 
   private isNews(cause: unknown): boolean {
-    const { live, failure, closed } = this.owner;
-    if (cause === failure) return true;
-    return !(cause instanceof AbortError || (!live && hasCode(cause, 'EROFS')) || (closed && hasCode(cause, 'EBADF')));
+    const { isWritable, abortCause, isClosed } = this.owner;
+    if (cause === abortCause) return true;
+    return !(
+      cause instanceof AbortError ||
+      (!isWritable && hasCode(cause, 'EROFS')) ||
+      (isClosed && hasCode(cause, 'EBADF'))
+    );
   }
 
   private describe(work: string, cause: unknown): BtrfsError {
-    const result = cause === this.owner.failure ? ', so the volume is read-only and back at its last commit' : '';
+    const result = cause === this.owner.abortCause ? ', so the volume is read-only and back at its last commit' : '';
     const code = cause instanceof BtrfsError ? cause.code : 'EIO';
     return new BtrfsError(code, `${work} failed${result}: ${reasonOf(cause)}`, { cause });
   }

@@ -2,6 +2,7 @@
 
 import { ObjectId } from '../format/constants.js';
 import { decodeDeviceStats, deviceStatsKey, encodeDeviceStats, ERROR_KINDS } from '../format/device-stats.js';
+import type { Task } from '../task/task.js';
 import { Cursor } from '../tree/cursor.js';
 import { Editor } from '../tree/editor.js';
 import type { Member } from '../volume/member.js';
@@ -11,11 +12,11 @@ import type { Forest } from './forest.js';
 const loaded = new WeakSet<Member>();
 
 /** Adds the stored counts to those of this mount, once. */
-export async function loadDeviceErrors(forest: Forest): Promise<void> {
+export function* loadDeviceErrors(forest: Forest): Task<void> {
   for (const member of forest.store.volume.members.values()) {
     if (loaded.has(member)) continue;
-    const cursor = new Cursor(await forest.tree(ObjectId.DEV_TREE));
-    const stored = (await cursor.seek(deviceStatsKey(member.item.id))) && decodeDeviceStats(cursor.data);
+    const cursor = new Cursor(yield* forest.tree(ObjectId.DEV_TREE));
+    const stored = (yield* cursor.seek(deviceStatsKey(member.item.id))) && decodeDeviceStats(cursor.data);
     if (stored && !loaded.has(member)) for (const kind of ERROR_KINDS) member.errors[kind] += stored[kind];
     loaded.add(member);
   }
@@ -35,14 +36,14 @@ export function deviceErrorsChanged(volume: Volume): boolean {
   return false;
 }
 
-export async function saveDeviceErrors(forest: Forest): Promise<void> {
+export function* saveDeviceErrors(forest: Forest): Task<void> {
   const { volume } = forest.store;
   if (!deviceErrorsChanged(volume)) return;
-  await loadDeviceErrors(forest);
-  const tree = await forest.tree(ObjectId.DEV_TREE);
+  yield* loadDeviceErrors(forest);
+  const tree = yield* forest.tree(ObjectId.DEV_TREE);
   for (const member of volume.members.values()) {
     if (!member.errorsChanged) continue;
     member.errorsChanged = false;
-    await new Editor(tree).put(deviceStatsKey(member.item.id), encodeDeviceStats(member.errors));
+    yield* new Editor(tree).put(deviceStatsKey(member.item.id), encodeDeviceStats(member.errors));
   }
 }

@@ -1,5 +1,4 @@
 import { Breach, corrupt } from '../base/errors.js';
-import type { MaybePromise } from '../base/promises.js';
 import { ItemType, LAST_OFFSET, ObjectId } from '../format/constants.js';
 import { CompatRo, hasCompatRo } from '../format/features.js';
 import { FIRST_KEY, Key } from '../format/key.js';
@@ -7,8 +6,9 @@ import { decodeRootItem, encodeRootItem, newRootItem, type RootItem } from '../f
 import type { Superblock } from '../format/superblock.js';
 import type { BlockPointer } from '../format/tree-block.js';
 import type { SpaceTrees } from '../space/space-trees.js';
-import type { TreeBlock } from '../tree/block.js';
+import { ready, type Task } from '../task/task.js';
 import type { BlockStore } from '../tree/block-store.js';
+import type { TreeBlock } from '../tree/block.js';
 import { Cursor } from '../tree/cursor.js';
 import { Editor } from '../tree/editor.js';
 import { type BlockLedger, Tree } from '../tree/tree.js';
@@ -36,50 +36,46 @@ export class Forest {
   }
 
   /** The tree with this id, also if it is a deleted subvolume that has not been dropped yet. */
-  find(id: number): MaybePromise<Tree | undefined> {
-    return this.trees.get(id) ?? this.load(id);
+  find(id: number): Task<Tree | undefined> {
+    const tree = this.trees.get(id);
+    return tree ? ready(tree) : this.load(id);
   }
 
   /** A tree that must exist. */
-  tree(id: number): MaybePromise<Tree> {
-    return (
-      this.trees.get(id) ??
-      this.load(id).then((tree) => {
-        if (!tree) throw corrupt(`the root tree has no item for tree ${id}`);
-        return tree;
-      })
-    );
+  tree(id: number): Task<Tree> {
+    const tree = this.trees.get(id);
+    return tree ? ready(tree) : this.loadExisting(id);
   }
 
-  async spaceTrees(): Promise<SpaceTrees> {
-    const extent = await this.tree(ObjectId.EXTENT_TREE);
+  *spaceTrees(): Task<SpaceTrees> {
+    const extent = yield* this.tree(ObjectId.EXTENT_TREE);
     const freeSpaceValid =
       hasCompatRo(this.superblock, CompatRo.FREE_SPACE_TREE) &&
       hasCompatRo(this.superblock, CompatRo.FREE_SPACE_TREE_VALID);
     return {
       chunk: this.chunk,
-      device: await this.tree(ObjectId.DEV_TREE),
+      device: yield* this.tree(ObjectId.DEV_TREE),
       extent,
-      checksum: await this.tree(ObjectId.CSUM_TREE),
+      checksum: yield* this.tree(ObjectId.CSUM_TREE),
       blockGroups: hasCompatRo(this.superblock, CompatRo.BLOCK_GROUP_TREE)
-        ? await this.tree(ObjectId.BLOCK_GROUP_TREE)
+        ? yield* this.tree(ObjectId.BLOCK_GROUP_TREE)
         : extent,
-      freeSpace: freeSpaceValid ? await this.tree(ObjectId.FREE_SPACE_TREE) : undefined,
+      freeSpace: freeSpaceValid ? yield* this.tree(ObjectId.FREE_SPACE_TREE) : undefined,
     };
   }
 
   /** Makes a tree: an empty one, or one whose top block has the entries of `original`. Its item is saved later. */
-  async create(id: number, keyOffset = 0, original?: TreeBlock): Promise<Tree> {
+  *create(id: number, keyOffset = 0, original?: TreeBlock): Task<Tree> {
     if (original?.dirty) throw new Breach(`tree ${id} would share blocks that are still changed in place`);
     const tree = this.trees.get(id) ?? this.adopt(id, newRootItem(id, this.superblock.root, 0), keyOffset);
-    tree.setTop(await tree.createBlock(original?.level ?? 0, original?.key(0) ?? FIRST_KEY, original));
+    tree.setTop(yield* tree.createBlock(original?.level ?? 0, original?.key(0) ?? FIRST_KEY, original));
     return tree;
   }
 
   /** Writes a tree's item to the root tree. The two trees that the superblock names have none. */
-  async save(tree: Tree): Promise<void> {
+  *save(tree: Tree): Task<void> {
     if (tree === this.root || tree === this.chunk || this.trees.get(tree.id) !== tree) return;
-    await new Editor(this.root).put(rootKey(tree), encodeRootItem(tree.item, this.store.nodeSize));
+    yield* new Editor(this.root).put(rootKey(tree), encodeRootItem(tree.item, this.store.nodeSize));
     this.savedTops.set(tree, tree.item.top);
   }
 
@@ -96,19 +92,25 @@ export class Forest {
   }
 
   /** Removes the item of a tree whose blocks have all been dropped. */
-  async remove(tree: Tree): Promise<void> {
+  *remove(tree: Tree): Task<void> {
     this.trees.delete(tree.id);
-    await new Editor(this.root).delete(rootKey(tree));
+    yield* new Editor(this.root).delete(rootKey(tree));
   }
 
-  private async load(id: number): Promise<Tree | undefined> {
+  private *loadExisting(id: number): Task<Tree> {
+    const tree = yield* this.load(id);
+    if (!tree) throw corrupt(`the root tree has no item for tree ${id}`);
+    return tree;
+  }
+
+  private *load(id: number): Task<Tree | undefined> {
     const { salvagedTops } = this.superblock;
     if (salvagedTops) {
       const top = salvagedTops.get(id);
       return top && this.adopt(id, newRootItem(id, top, 0));
     }
     const cursor = new Cursor(this.root);
-    const found = await cursor.seekAtMost(Key.of(id, ItemType.ROOT_ITEM, LAST_OFFSET));
+    const found = yield* cursor.seekAtMost(Key.of(id, ItemType.ROOT_ITEM, LAST_OFFSET));
     if (!found || !cursor.isOn(id, ItemType.ROOT_ITEM)) return undefined;
     const item = decodeRootItem(cursor.data);
     if (item.top.generation > (this.ledger?.generation ?? this.superblock.generation)) {

@@ -1,11 +1,12 @@
 import { type BtrfsError, isDamage } from '../base/errors.js';
-import { ignore } from '../base/promises.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { type Chunk, decodeChunk } from '../format/chunk.js';
 import { ItemType } from '../format/constants.js';
 import { decodeDeviceItem, type DeviceItem } from '../format/device-item.js';
 import { FIRST_KEY, LAST_KEY } from '../format/key.js';
 import type { Superblock } from '../format/superblock.js';
+import { untilEnded } from '../task/concurrency.js';
+import type { Task } from '../task/task.js';
 import { BlockStore } from '../tree/block-store.js';
 import { scan } from '../tree/cursor.js';
 import { adoptChunkTree, assembleVolume, type AssemblyOptions } from '../volume/assemble.js';
@@ -24,51 +25,48 @@ export interface OpenVolume {
 }
 
 /** Reads the superblocks and the chunk tree. It writes nothing, and holds nothing that needs releasing. */
-export async function openVolume(
+export function* openVolume(
   devices: readonly BlockDevice[],
   cacheSize: number,
   options: AssemblyOptions & { readonly readahead?: boolean; readonly rescue?: boolean } = {},
-): Promise<OpenVolume> {
-  const { volume, fallbackReason } = await assembleVolume(devices, options);
+): Task<OpenVolume> {
+  const { volume, fallbackReason } = yield* assembleVolume(devices, options);
   volume.repairs.listener = options.onRepair;
   const store = new BlockStore(volume, cacheSize);
   store.fetcher.enabled = options.readahead ?? true;
   const older = options.rescue ? olderSuperblocks(volume.superblock, 'chunkRoot') : [];
-  const { items, chunks, damage } = await readChunkTree(store, [volume.superblock, ...older]).catch(
-    async (error: unknown) => {
-      await store.fetcher.stop();
-      throw error;
-    },
-  );
+  const { items, chunks, damage } = yield* readChunkTree(store, [volume.superblock, ...older]);
   adoptChunkTree(volume, items, chunks, options);
   if (volume.members.size > 1) {
-    await probeLastCommit(volume);
+    yield* probeLastCommit(volume);
     // The counters only guide the choice of a mirror here, so reading needs no sound device tree.
-    await loadDeviceErrors(new Forest(store, volume.superblock)).catch(ignore);
+    yield* untilEnded(loadDeviceErrors(new Forest(store, volume.superblock)));
   }
   return { store, fallbackReason, chunkTreeDamage: damage?.reason };
 }
 
 /** The contents of the first chunk tree that can be read, with the damage of the newest if that is another. */
-async function readChunkTree(
+function* readChunkTree(
   store: BlockStore,
   superblocks: readonly Superblock[],
-): Promise<{ items: DeviceItem[]; chunks: Chunk[]; damage?: BtrfsError }> {
+): Task<{ items: DeviceItem[]; chunks: Chunk[]; damage?: BtrfsError }> {
   let damage: BtrfsError | undefined;
+  let failure: unknown;
   for (const superblock of superblocks) {
     const items: DeviceItem[] = [];
     const chunks: Chunk[] = [];
     try {
-      await scan(new Forest(store, superblock).chunk, FIRST_KEY, LAST_KEY, (leaf, slot) => {
+      yield* scan(new Forest(store, superblock).chunk, FIRST_KEY, LAST_KEY, (leaf, slot) => {
         if (leaf.type(slot) === ItemType.DEV_ITEM) items.push(decodeDeviceItem(leaf.data(slot)));
         if (leaf.type(slot) !== ItemType.CHUNK_ITEM) return;
         chunks.push(decodeChunk(leaf.offset(slot), leaf.data(slot), superblock.sectorSize));
       });
       return { items, chunks, damage };
     } catch (error) {
-      if (!isDamage(error)) throw error;
-      damage ??= error;
+      failure = isDamage(error) ? (damage ??= error) : error;
+      if (failure !== damage) break;
     }
   }
-  throw damage;
+  yield* store.fetcher.stop();
+  throw failure;
 }

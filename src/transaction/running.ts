@@ -8,12 +8,14 @@ import type { BlockPointer } from '../format/tree-block.js';
 import { globalReserve } from '../space/costs.js';
 import type { Holds } from '../space/holds.js';
 import { holdsSpareData } from '../space/linux-spare.js';
-import type { Accounts } from '../space/quota/accounts.js';
+import { Accounts } from '../space/quota/accounts.js';
 import type { Groups } from '../space/quota/groups.js';
 import { Space } from '../space/space.js';
+import { OnDemand } from '../task/on-demand.js';
+import type { TaskQueue } from '../task/task-queue.js';
+import type { Task } from '../task/task.js';
 import type { BlockStore } from '../tree/block-store.js';
 import { Editor } from '../tree/editor.js';
-import type { WorkQueue } from '../task/work-queue.js';
 import { saveDeviceErrors } from './device-errors.js';
 import { Forest } from './forest.js';
 
@@ -22,7 +24,7 @@ const ROUNDS_THAT_MAY_WRITE = 2;
 const MAX_ROUNDS = 1000;
 
 /** Loaded late, so that a page downloads it only for a volume with quotas. */
-const quotaCode = () => import('../space/quota/index.js');
+export const quotaAccounting = new OnDemand(() => import('../space/quota/index.js'));
 
 /** The running transaction: the live trees, and their space. A rollback or an abort drops it whole. */
 export class RunningTransaction {
@@ -37,7 +39,7 @@ export class RunningTransaction {
   constructor(
     readonly store: BlockStore,
     holds: Holds,
-    caching: WorkQueue,
+    caching: TaskQueue,
   ) {
     this.space = new Space(store, holds, caching);
     this.forest = new Forest(store, store.volume.superblock, this.space.ledger);
@@ -45,13 +47,13 @@ export class RunningTransaction {
   }
 
   /** Starts from the last commit. */
-  static async load(store: BlockStore, holds: Holds, caching: WorkQueue): Promise<RunningTransaction> {
+  static *load(store: BlockStore, holds: Holds, caching: TaskQueue): Task<RunningTransaction> {
     const running = new RunningTransaction(store, holds, caching);
-    running.space.trees = await running.forest.spaceTrees();
-    await running.space.load();
+    running.space.trees = yield* running.forest.spaceTrees();
+    yield* running.space.load();
     const { incompat, generation } = store.volume.superblock;
-    const quotaTree = incompat & Incompat.SIMPLE_QUOTA ? undefined : await running.forest.find(ObjectId.QUOTA_TREE);
-    if (quotaTree) await running.startQuotas(await (await quotaCode()).Groups.load(quotaTree, generation));
+    const quotaTree = incompat & Incompat.SIMPLE_QUOTA ? undefined : yield* running.forest.find(ObjectId.QUOTA_TREE);
+    if (quotaTree) yield* running.startQuotas(yield* (yield* quotaAccounting).Groups.load(quotaTree, generation));
     return running;
   }
 
@@ -69,8 +71,8 @@ export class RunningTransaction {
     this.store.changes++;
   }
 
-  async startQuotas(groups: Groups): Promise<void> {
-    const { Accounts } = await quotaCode();
+  *startQuotas(groups: Groups): Task<void> {
+    const { Accounts } = yield* quotaAccounting;
     const { store } = this;
     this.quotas = new Accounts(groups, this.space, this.forest, () => new Forest(store, store.volume.superblock));
   }
@@ -81,21 +83,21 @@ export class RunningTransaction {
   }
 
   /** Runs delayed refs and saves root items until that changes nothing more. `between` may write blocks out. */
-  async runDelayedRefs(between?: () => Promise<void> | undefined): Promise<void> {
+  *runDelayedRefs(between?: () => Task<void>): Task<void> {
     const { space, forest } = this;
     const { touched } = space.ledger;
     for (let round = 0; !space.isRecorded || touched.size > 0; round++) {
       if (round === MAX_ROUNDS) throw corrupt('the extent tree does not come to rest');
-      await space.runRound(round < ROUNDS_THAT_MAY_WRITE ? between : undefined);
+      yield* space.runRound(round < ROUNDS_THAT_MAY_WRITE ? between : undefined);
       for (const tree of [...touched]) {
         touched.delete(tree);
-        await forest.save(tree);
+        yield* forest.save(tree);
       }
     }
   }
 
   /** Returns the device space of empty block groups. Only a caller that lacks space takes the spare data bytes too. */
-  removeVacantGroups(keepSpareData = false): Promise<void> {
+  removeVacantGroups(keepSpareData = false): Task<void> {
     const reserve = globalReserve(this.space);
     return this.space.removeVacantGroups((group) => {
       const { pool, offered } = group;
@@ -105,22 +107,22 @@ export class RunningTransaction {
   }
 
   /** The first half of a commit: finishes the trees, and gives the superblock that points to them. */
-  async prepare(between?: () => Promise<void> | undefined): Promise<Superblock> {
+  *prepare(between: () => Task<void>): Task<Superblock> {
     const { space, forest } = this;
     const { volume } = this.store;
     // The superblock's generation is also that of the root tree's top block.
     const editor = new Editor(forest.root);
-    await editor.seek(FIRST_KEY);
-    await editor.modify();
-    await saveDeviceErrors(forest);
-    await this.runDelayedRefs(between);
+    yield* editor.seek(FIRST_KEY);
+    yield* editor.modify();
+    yield* saveDeviceErrors(forest);
+    yield* this.runDelayedRefs(between);
     if (this.quotas) {
-      await this.quotas.close(between ?? (() => undefined));
-      await this.runDelayedRefs();
+      yield* this.quotas.close(between);
+      yield* this.runDelayedRefs();
     }
 
     const roots: BlockPointer[] = [];
-    for (const id of BACKUP_TREES) roots.push((await forest.tree(id)).item.top);
+    for (const id of BACKUP_TREES) roots.push((yield* forest.tree(id)).item.top);
     const last = { ...volume.superblock, ...this.superblockChanges };
     const bytesUsed = space.groups.used;
     return {
@@ -144,13 +146,13 @@ export class RunningTransaction {
   }
 
   /** The second half: tree blocks, flush, superblocks, flush. It changes no tree, so readers may go on. */
-  async write(superblock: Superblock): Promise<void> {
+  *write(superblock: Superblock): Task<void> {
     const { store, space } = this;
     const { changes } = store;
     space.requireRecorded();
-    await store.writeAll(this.forest.topsForCommit());
+    yield* store.writeAll(this.forest.topsForCommit());
     if (store.changes !== changes) throw new Breach('a tree changed while a commit was being written');
-    await store.volume.publish(superblock);
+    yield* store.volume.publish(superblock);
   }
 
   /** Begins the next transaction. */

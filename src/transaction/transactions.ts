@@ -1,55 +1,26 @@
-import { onBeforeExit, startIdleTimer } from '#platform';
 import type { Environment } from '../base/environment.js';
 import { Breach, BtrfsError, reasonOf, throwIfAborted } from '../base/errors.js';
-import { ReadWriteLock } from '../task/locks.js';
-import type { MaybePromise } from '../base/promises.js';
 import type { Chunk } from '../format/chunk.js';
 import { Holds } from '../space/holds.js';
 import type { Space } from '../space/space.js';
+import { ReadWriteLock } from '../task/locks.js';
+import { currentFiber, pace, type Scheduler } from '../task/scheduler.js';
+import { DONE, type Task } from '../task/task.js';
 import type { BlockStore } from '../tree/block-store.js';
 import { requireEveryChunk } from '../volume/assemble.js';
 import { levelSuperblocks } from '../volume/laggards.js';
-import type { Pacer } from '../task/pacer.js';
-import type { MountQueues } from './mount-queues.js';
+import type { Access, WaitOptions } from './access.js';
+import { AutoCommit } from './auto-commit.js';
 import { BackgroundFailures } from './background-failures.js';
-import { committedExpectations } from './expectations.js';
+import { withCommittedExpectations } from './expectations.js';
 import { Forest } from './forest.js';
-import { Handle } from './handle.js';
+import { type CommitParticipant, Handle, type HandleOwner } from './handle.js';
+import type { MountQueues } from './mount-queues.js';
 import { RunningTransaction } from './running.js';
-import type { SpaceNeed } from './space-need.js';
 import { UserTransaction } from './user-transaction.js';
 import { View } from './view.js';
 
-/** What the layer above keeps about one forest. It is made anew for each, and dropped with it. */
-export interface CommitParticipant<T extends CommitParticipant<T>> {
-  /** Whether it holds changes that no tree shows yet. */
-  readonly dirty: boolean;
-  /** Puts those changes into the trees. */
-  flush(handle: Handle<T>): Promise<void>;
-  /** The trees are about to be finished for a commit. */
-  beforeCommit(handle: Handle<T>): Promise<void>;
-  /** Frees some space that only waits for background work. Tells whether there was any. */
-  reclaim(handle: Handle<T>, need: SpaceNeed): Promise<boolean>;
-  /** Its forest is being dropped. Resolves once it has no write in flight. */
-  abandon(): Promise<void>;
-}
-
-/** How a call waits for its turn. */
-export interface Wait {
-  /** Ends the wait with an `AbortError`. The work then never runs. */
-  readonly signal?: AbortSignal;
-  /** For background work and a job's later steps, which wait for a user transaction however long that takes. */
-  readonly patient?: boolean;
-}
-
-/** The way to the trees: of the mount as a whole, or of a user transaction. `work` must not run a caller's code. */
-export interface Access<T extends CommitParticipant<T>> {
-  /** Runs beside other readers, and sees no half of a change. */
-  read<R>(work: (state: T) => MaybePromise<R>, signal?: AbortSignal): Promise<R>;
-  /** Runs alone among writers. */
-  write<R>(work: (handle: Handle<T>) => Promise<R>, wait?: Wait): Promise<R>;
-}
-
+/** The mount options that concern transactions. */
 export interface TransactionSettings {
   /** Seconds from a change to its commit; 0 for no timer. */
   readonly commitInterval: number;
@@ -59,33 +30,52 @@ export interface TransactionSettings {
   readonly onError?: (error: BtrfsError) => void;
 }
 
+/** The commits of one mount. */
+export interface CommitCounts {
+  count: number;
+  lastMilliseconds: number;
+  longestMilliseconds: number;
+  totalMilliseconds: number;
+}
+
+/** All that is uncommitted. */
+interface Live<T> {
+  readonly running: RunningTransaction;
+  readonly state: T;
+}
+
+function busyWithTransaction(): BtrfsError {
+  const wayOut = 'make the change through the transaction, or with a promise call, which waits for its end';
+  return new BtrfsError('EBUSY', `a transaction is open, and a blocking call cannot wait for it: ${wayOut}`);
+}
+
 /**
  * Orders the readers and writers of a mount, and owns its running transaction.
  *
- * A writer holds `gate` for the whole call, and `treeLock` except while it waits for I/O. Readers need only `treeLock`.
- * A user transaction holds `gate` from its beginning to its end, and meanwhile other readers see the last commit.
+ * A writer holds `gate` for the whole call, and `treeLock` except while it waits for file data or for a commit's
+ * writes. Readers need only `treeLock`. A user transaction holds `gate` from its beginning to its end, and meanwhile
+ * other readers see the last commit.
  */
 export class Transactions<T extends CommitParticipant<T>> implements Access<T> {
-  readonly gate = new ReadWriteLock();
-  readonly treeLock = new ReadWriteLock();
+  readonly scheduler: Scheduler;
   readonly holds = new Holds();
   readonly background: BackgroundFailures = new BackgroundFailures(this);
-  readonly pacer: Pacer;
-  readonly commits = { count: 0, lastMilliseconds: 0, longestMilliseconds: 0, totalMilliseconds: 0 };
-  /** Absent while the mount is read-only. */
-  live: { readonly running: RunningTransaction; readonly state: T } | undefined = undefined;
-  /** What aborted the transaction. */
-  failure: unknown | undefined = undefined;
-  user: UserTransaction<T> | undefined = undefined;
-  closed = false;
   /** Called when a commit has become durable. */
   onCommit: (() => void) | undefined = undefined;
-  private committed: { readonly generation: number; readonly state: T } | undefined = undefined;
+  private readonly gate = new ReadWriteLock();
+  private readonly treeLock = new ReadWriteLock();
+  private readonly autoCommit: AutoCommit;
+  private readonly handleOwner: HandleOwner;
+  private readonly counts = { count: 0, lastMilliseconds: 0, longestMilliseconds: 0, totalMilliseconds: 0 };
+  /** Absent while the mount is read-only. */
+  private live: Live<T> | undefined = undefined;
   /** Changes that a read-only mount shows from memory. */
-  private staged: Transactions<T>['live'] | undefined = undefined;
-  /** The chunks of the last commit. */
-  committedChunks: readonly Chunk[];
-  private cancelAutoCommit: (() => void) | undefined = undefined;
+  private staged: Live<T> | undefined = undefined;
+  private committed: { readonly generation: number; readonly state: T } | undefined = undefined;
+  private chunksAtCommit: readonly Chunk[];
+  private user: UserTransaction<T> | undefined = undefined;
+  private failure: unknown = undefined;
+  private closed = false;
 
   constructor(
     readonly store: BlockStore,
@@ -94,140 +84,180 @@ export class Transactions<T extends CommitParticipant<T>> implements Access<T> {
     readonly settings: () => TransactionSettings,
     private readonly createState: (forest: Forest, space?: Space) => T,
   ) {
-    this.pacer = store.pacer;
-    this.committedChunks = store.volume.chunks.all;
-    store.volume.withExpectations = committedExpectations(store, this.holds);
+    this.scheduler = store.volume.scheduler;
+    this.chunksAtCommit = store.volume.chunks.all;
+    store.volume.withExpectations = (start, end, work) =>
+      withCommittedExpectations(store, this.holds, { start, end }, work);
+    this.autoCommit = new AutoCommit(this.scheduler, this.background, () => this.write(commit, { patient: true }));
+    this.handleOwner = {
+      environment,
+      treeLock: this.treeLock,
+      hasUnfinishedUserTransaction: () => this.user?.finished === false,
+      noteCommitted: (startedAt) => this.noteCommitted(startedAt),
+    };
   }
 
-  async read<R>(work: (state: T) => MaybePromise<R>, signal?: AbortSignal): Promise<R> {
-    const pause = this.pacer.pace();
-    if (pause) await pause;
+  /** False if the mount is read-only: because it was asked to be, or after an abort. */
+  get isWritable(): boolean {
+    return this.live !== undefined;
+  }
+
+  get isClosed(): boolean {
+    return this.closed;
+  }
+
+  /** What aborted the transaction, if anything has. */
+  get abortCause(): unknown {
+    return this.failure;
+  }
+
+  /** Whether a new writer would have to wait. */
+  get hasWriter(): boolean {
+    return this.gate.held;
+  }
+
+  /** The user transaction that is open. */
+  get openTransaction(): UserTransaction<T> | undefined {
+    return this.user;
+  }
+
+  /** For counters and for decisions that may be out of date. Changes go through `write`. */
+  get uncommitted(): Live<T> | undefined {
+    return this.live;
+  }
+
+  /** The chunks of the last commit. */
+  get committedChunks(): readonly Chunk[] {
+    return this.chunksAtCommit;
+  }
+
+  get commits(): Readonly<CommitCounts> {
+    return this.counts;
+  }
+
+  *read<R>(work: (state: T) => Task<R>, signal?: AbortSignal): Task<R> {
+    yield* pace();
     if (this.live && !this.user) {
-      const waiting = this.treeLock.lockShared(signal);
-      if (waiting) await waiting;
+      yield* this.treeLock.lockShared(signal);
       try {
-        if (this.live && !this.user) {
-          const result = work(this.live.state);
-          return result instanceof Promise ? await result : result;
-        }
+        if (this.live && !this.user) return yield* work(this.live.state);
       } finally {
         this.treeLock.unlockShared();
       }
     }
     const view = this.openView();
     try {
-      const result = work(view.state);
-      return result instanceof Promise ? await result : result;
+      return yield* work(view.state);
     } finally {
       // Reads that were planned across a commit have holds that are too new for the view's data.
-      if (view.outdated) void this.holds.reads.awaitEarlier().then(() => view.close());
+      if (view.outdated) this.scheduler.spawn(this.holds.reads.awaitEarlier()).onEnd(() => view.close());
       else view.close();
     }
   }
 
-  async write<R>(work: (handle: Handle<T>) => Promise<R>, wait?: Wait): Promise<R> {
-    const waiting = this.enterGate(wait?.signal, wait?.patient);
-    if (waiting) await waiting;
+  *write<R>(work: (handle: Handle<T>) => Task<R>, wait?: WaitOptions): Task<R> {
+    yield* this.enterGate(wait?.signal, wait?.patient);
     try {
-      return await this.change(work, false, wait?.signal);
+      return yield* this.runWriter(work, false, wait?.signal);
     } finally {
       this.gate.unlock();
     }
   }
 
-  /** Runs `work` while no writer does, whether the mount is writable or not. */
-  async exclusively<R>(work: () => Promise<R>, signal?: AbortSignal): Promise<R> {
-    await this.enterGate(signal);
+  /** Runs `work` while no writer does, whether the mount is writable or not. It may call `writeHoldingGate`. */
+  *exclusively<R>(work: () => Task<R>, signal?: AbortSignal): Task<R> {
+    yield* this.enterGate(signal);
     try {
       this.requireMounted();
-      return await work();
+      return yield* work();
     } finally {
       this.gate.unlock();
     }
   }
 
+  /** Like `write`, for a caller that keeps other writers out already, and does not hold the tree lock. */
+  writeHoldingGate<R>(work: (handle: Handle<T>) => Task<R>): Task<R> {
+    if (!this.gate.held) throw new Breach('a writer ran without the gate');
+    return this.runWriter(work, false, undefined);
+  }
+
+  /** The last commit. The caller closes it. */
   openView(): View<T> {
     this.requireMounted();
     const { superblock } = this.store.volume;
     if (this.committed?.generation !== superblock.generation) {
-      this.committed = {
-        generation: superblock.generation,
-        state: this.createState(new Forest(this.store, superblock)),
-      };
+      const state = this.createState(new Forest(this.store, superblock));
+      this.committed = { generation: superblock.generation, state };
     }
-
     return new View(this.committed.state, this.holds);
   }
 
   /** Runs `work` on the last commit, in a view that lasts as long. */
-  async withView<R>(work: (state: T) => Promise<R>): Promise<R> {
+  *withView<R>(work: (state: T) => Task<R>): Task<R> {
     const view = this.openView();
     try {
-      return await work(view.state);
+      return yield* work(view.state);
     } finally {
       view.close();
     }
   }
 
   /** Makes every accepted change durable. */
-  async sync(signal?: AbortSignal): Promise<void> {
+  *sync(signal?: AbortSignal): Task<void> {
     this.requireMounted();
     // A user transaction began with a commit, and its own changes are not the caller's to make durable.
     if (this.user) return;
-    await this.exclusively(async () => {
-      if (this.live || this.failure) await this.change((handle) => handle.commit(), false, signal);
-    }, signal);
+    yield* this.exclusively(() => (this.live || this.failure ? this.runWriter(commit, false, signal) : DONE), signal);
   }
 
-  async begin(signal?: AbortSignal): Promise<UserTransaction<T>> {
-    await this.enterGate(signal);
+  /** Commits, and opens a user transaction, which keeps the gate. */
+  *begin(signal?: AbortSignal): Task<UserTransaction<T>> {
+    yield* this.enterGate(signal);
     try {
-      return await this.change(
-        async (handle) => {
-          await handle.commit();
-          return (this.user = new UserTransaction(this));
-        },
-        false,
-        signal,
-      );
+      return yield* this.runWriter((handle) => this.openUserTransaction(handle), false, signal);
     } catch (error) {
       this.gate.unlock();
       throw error;
     }
   }
 
+  /** The timed commit that is past its time, if there is one and it need not wait for a user transaction. */
+  overdueCommit(): Task<void> | undefined {
+    return this.user ? undefined : this.autoCommit.overdue();
+  }
+
   /** Starts a running transaction from the last commit. The caller keeps writers out. */
-  async makeWritable(): Promise<void> {
+  *makeWritable(): Task<void> {
     const { volume } = this.store;
     this.requireNoFailure();
     const { staged } = this;
     requireEveryChunk(volume);
-    const live = staged ?? (await this.loadRunning());
-    await volume.repairs.enable();
-    await levelSuperblocks(volume);
+    const live = staged ?? (yield* this.loadRunning());
+    yield* volume.repairs.enable();
+    yield* levelSuperblocks(volume);
     this.live = live;
     if (!staged) return;
     this.staged = this.committed = undefined;
-    await this.holds.views.awaitIdle();
-    await this.change((handle) => handle.commit(), false);
+    yield* this.holds.views.awaitIdle();
+    yield* this.writeHoldingGate(commit);
   }
 
   /**
    * On a mount that nobody uses yet, makes changes in memory alone. Readers see them in place of the last commit, and
    * they are committed if the mount becomes writable.
    */
-  async stage(work: (handle: Handle<T>) => Promise<void>): Promise<void> {
-    const { running, state } = await this.loadRunning();
+  *stage(work: (handle: Handle<T>) => Task<void>): Task<void> {
+    const { running, state } = yield* this.loadRunning();
     this.store.keepsDirty = true;
+    yield* this.treeLock.relock();
     try {
-      await this.treeLock.lock();
-      const handle = new Handle(this, running, state, true);
-      await work(handle);
-      await handle.updateTrees();
+      const handle = new Handle(this.handleOwner, running, state, true);
+      yield* work(handle);
+      yield* handle.updateTrees();
       this.staged = { running, state };
       this.committed = { generation: this.store.volume.superblock.generation, state };
     } catch (error) {
-      await this.dropRunning();
+      yield* this.dropRunning();
       throw error;
     } finally {
       this.store.keepsDirty = false;
@@ -236,88 +266,37 @@ export class Transactions<T extends CommitParticipant<T>> implements Access<T> {
   }
 
   /** Commits and drops the running transaction, or reports that it was aborted. The caller keeps writers out. */
-  async makeReadOnly(): Promise<void> {
+  *makeReadOnly(): Task<void> {
     this.requireNoFailure();
-    if (!this.live) return;
-    await this.change(async (handle) => {
-      await handle.commit();
-      await this.dropRunning();
-    }, false);
+    if (this.live) yield* this.writeHoldingGate((handle) => this.commitAndDrop(handle));
+  }
+
+  /** Turns read-only without a commit. The caller keeps writers out, and does not hold the tree lock. */
+  *discardUncommitted(): Task<void> {
+    yield* this.treeLock.relock();
+    try {
+      yield* this.dropRunning();
+    } finally {
+      this.treeLock.unlock();
+    }
   }
 
   /** Commits, and waits for readers. It reports a transaction that was aborted, but closes in any case. */
-  async close(): Promise<void> {
+  *close(): Task<void> {
     try {
-      await this.makeReadOnly();
+      yield* this.makeReadOnly();
     } finally {
       this.closed = true;
       this.background.noteUnmounted();
-      await this.holds.views.awaitIdle();
-      await this.holds.reads.awaitEarlier();
-      await this.store.fetcher.stop();
+      yield* this.holds.views.awaitIdle();
+      yield* this.holds.reads.awaitEarlier();
+      yield* this.store.fetcher.stop();
     }
-  }
-
-  /** Runs one writer's call. The caller holds the gate, or is the user transaction that does. */
-  async change<R>(
-    work: (handle: Handle<T>) => Promise<R>,
-    inUserTransaction: boolean,
-    signal?: AbortSignal,
-  ): Promise<R> {
-    const pause = this.pacer.pace();
-    if (pause) await pause;
-    const { live } = this;
-    if (!live) {
-      this.requireMounted();
-      this.requireNoFailure();
-      throw new BtrfsError('EROFS', 'the volume is mounted read-only');
-    }
-    const waiting = this.treeLock.lock(signal);
-    if (waiting) await waiting;
-    const handle = new Handle(this, live.running, live.state, inUserTransaction);
-    try {
-      throwIfAborted(signal);
-      return await work(handle);
-    } catch (error) {
-      if (handle.hasPartialChange || error instanceof Breach) {
-        this.failure ??= error;
-        await this.dropRunning();
-      }
-      throw error;
-    } finally {
-      handle.reservation.release();
-      this.treeLock.unlock();
-      if (!this.cancelAutoCommit && !inUserTransaction) this.scheduleAutoCommit();
-    }
-  }
-
-  /** Forgets all that the last commit does not hold. The caller holds the tree lock. */
-  async dropRunning(): Promise<void> {
-    const { live } = this;
-    this.stopAutoCommit();
-    await live?.state.abandon();
-    await this.holds.reads.awaitEarlier();
-    this.live = undefined;
-    this.store.volume.repairs.disable();
-    this.holds.onRelease = undefined;
-    this.store.dropUncommitted();
-    this.store.volume.chunks.reset(this.committedChunks);
-  }
-
-  noteCommitted(startedAt: number): void {
-    const { commits } = this;
-    commits.count++;
-    commits.lastMilliseconds = this.environment.now() - startedAt;
-    commits.longestMilliseconds = Math.max(commits.longestMilliseconds, commits.lastMilliseconds);
-    commits.totalMilliseconds += commits.lastMilliseconds;
-    this.committedChunks = this.store.volume.chunks.all;
-    this.stopAutoCommit();
-    this.onCommit?.();
   }
 
   /** Applies a new commit interval to changes that already wait. */
   rescheduleAutoCommit(): void {
-    this.stopAutoCommit();
+    this.autoCommit.stop();
     this.scheduleAutoCommit();
   }
 
@@ -325,9 +304,105 @@ export class Transactions<T extends CommitParticipant<T>> implements Access<T> {
     if (this.closed) throw new BtrfsError('EBADF', 'the volume has been unmounted');
   }
 
-  private async loadRunning(): Promise<NonNullable<Transactions<T>['live']>> {
-    const running = await RunningTransaction.load(this.store, this.holds, this.queues.caching);
+  /** Runs one writer's call. The caller holds the gate, or is the user transaction that does. */
+  private *runWriter<R>(
+    work: (handle: Handle<T>) => Task<R>,
+    inUserTransaction: boolean,
+    signal: AbortSignal | undefined,
+  ): Task<R> {
+    yield* pace();
+    const { live } = this;
+    if (!live) {
+      this.requireMounted();
+      this.requireNoFailure();
+      throw new BtrfsError('EROFS', 'the volume is mounted read-only');
+    }
+    yield* this.treeLock.lock(signal);
+    const handle = new Handle(this.handleOwner, live.running, live.state, inUserTransaction);
+    try {
+      throwIfAborted(signal);
+      return yield* work(handle);
+    } catch (error) {
+      if (handle.hasPartialChange || error instanceof Breach) {
+        this.failure ??= error;
+        yield* this.dropRunning();
+      }
+      throw error;
+    } finally {
+      handle.reservation.release();
+      this.treeLock.unlock();
+      if (!this.autoCommit.isStarted && !inUserTransaction) this.scheduleAutoCommit();
+    }
+  }
+
+  private *openUserTransaction(handle: Handle<T>): Task<UserTransaction<T>> {
+    yield* handle.commit();
+    const user: UserTransaction<T> = new UserTransaction({
+      scheduler: this.scheduler,
+      gate: this.gate,
+      treeLock: this.treeLock,
+      busyTimeout: () => this.settings().busyTimeout,
+      abortCause: () => this.failure,
+      state: () => (this.user === user ? this.live?.state : undefined),
+      write: (work, signal) => this.runWriter(work, true, signal),
+      commit: () => this.writeHoldingGate(commit),
+      rollBack: () => this.rollBack(),
+      noteEnded: () => (this.user = undefined),
+    });
+    this.gate.refuse(({ isBlocking }) => isBlocking, busyWithTransaction);
+    return (this.user = user);
+  }
+
+  /** Drops every piece of uncommitted state, and starts again from the last commit. */
+  private *rollBack(): Task<void> {
+    if (!this.hasChanges) return;
+    yield* this.treeLock.relock();
+    try {
+      yield* this.dropRunning();
+      yield* this.makeWritable();
+    } catch (error) {
+      this.failure ??= error;
+      throw error;
+    } finally {
+      this.treeLock.unlock();
+    }
+  }
+
+  private *commitAndDrop(handle: Handle<T>): Task<void> {
+    yield* handle.commit();
+    yield* this.dropRunning();
+  }
+
+  /** Forgets all that the last commit does not hold. The caller holds the tree lock. */
+  private *dropRunning(): Task<void> {
+    this.autoCommit.stop();
+    if (this.live) yield* this.live.state.abandon();
+    yield* this.holds.reads.awaitEarlier();
+    this.live = undefined;
+    this.store.volume.repairs.disable();
+    this.holds.onRelease = undefined;
+    this.store.dropUncommitted();
+    this.store.volume.chunks.reset(this.chunksAtCommit);
+  }
+
+  private noteCommitted(startedAt: number): void {
+    const { counts } = this;
+    counts.count++;
+    counts.lastMilliseconds = this.environment.now() - startedAt;
+    counts.longestMilliseconds = Math.max(counts.longestMilliseconds, counts.lastMilliseconds);
+    counts.totalMilliseconds += counts.lastMilliseconds;
+    this.chunksAtCommit = this.store.volume.chunks.all;
+    this.autoCommit.stop();
+    this.onCommit?.();
+  }
+
+  private *loadRunning(): Task<Live<T>> {
+    const running = yield* RunningTransaction.load(this.store, this.holds, this.queues.caching);
     return { running, state: this.createState(running.forest, running.space) };
+  }
+
+  private get hasChanges(): boolean {
+    return this.live !== undefined && (this.live.running.modified || this.live.state.dirty);
   }
 
   private requireNoFailure(): void {
@@ -337,30 +412,19 @@ export class Transactions<T extends CommitParticipant<T>> implements Access<T> {
     throw new BtrfsError('EROFS', reason, { cause });
   }
 
-  private enterGate(signal: AbortSignal | undefined, patient = false): Promise<void> | undefined {
-    const waiting = this.gate.lock(signal, !patient);
-    if (waiting && !patient) this.user?.noteWaiter();
-    return waiting;
+  private enterGate(signal: AbortSignal | undefined, patient = false): Task<void> {
+    if (this.user?.finished === false) {
+      if (currentFiber().isBlocking) throw busyWithTransaction();
+      if (!patient) this.user.noteWaiter();
+    }
+    return this.gate.lock(signal, patient);
   }
 
   private scheduleAutoCommit(): void {
-    if (!this.live || !(this.live.running.modified || this.live.state.dirty)) return;
-    const commit = (): Promise<void> => {
-      this.cancelAutoCommit?.();
-      return this.write((handle) => handle.commit(), { patient: true });
-    };
-    const onTimer = (): void => void commit().catch((error) => this.background.report('a timed commit', error));
-    const { commitInterval } = this.settings();
-    const cancelTimer = commitInterval > 0 ? startIdleTimer(onTimer, commitInterval * 1000) : undefined;
-    const cancelExit = onBeforeExit(() => void this.background.watchLastCommit(commit()));
-    this.cancelAutoCommit = () => {
-      cancelTimer?.();
-      cancelExit();
-    };
+    if (this.hasChanges) this.autoCommit.start(this.settings().commitInterval);
   }
+}
 
-  private stopAutoCommit(): void {
-    this.cancelAutoCommit?.();
-    this.cancelAutoCommit = undefined;
-  }
+function commit<T extends CommitParticipant<T>>(handle: Handle<T>): Task<void> {
+  return handle.commit();
 }

@@ -1,9 +1,25 @@
 import { BtrfsError } from '../base/errors.js';
-import { host, type Timer } from '../base/host-globals.js';
 import { ReadWriteLock } from '../task/locks.js';
-import type { MaybePromise } from '../base/promises.js';
-import type { Handle } from './handle.js';
-import type { Access, CommitParticipant, Transactions, Wait } from './transactions.js';
+import { pace, type Scheduler } from '../task/scheduler.js';
+import type { Task } from '../task/task.js';
+import type { Access, WaitOptions } from './access.js';
+import type { CommitParticipant, Handle } from './handle.js';
+
+/** What a mount lends to its user transaction. */
+export interface UserTransactionOwner<T extends CommitParticipant<T>> {
+  readonly scheduler: Scheduler;
+  /** It is held already, and is the transaction's to unlock. */
+  readonly gate: ReadWriteLock;
+  readonly treeLock: ReadWriteLock;
+  busyTimeout(): number;
+  abortCause(): unknown;
+  /** Nothing once the transaction has ended or been aborted. */
+  state(): T | undefined;
+  write<R>(work: (handle: Handle<T>) => Task<R>, signal: AbortSignal | undefined): Task<R>;
+  commit(): Task<void>;
+  rollBack(): Task<void>;
+  noteEnded(): void;
+}
 
 /** One btrfs transaction that a caller ends. It holds the mount's gate, and orders its own writers with another. */
 export class UserTransaction<T extends CommitParticipant<T>> implements Access<T> {
@@ -14,31 +30,36 @@ export class UserTransaction<T extends CommitParticipant<T>> implements Access<T
   private readonly gate = new ReadWriteLock();
   private writing = false;
   private writes = 0;
-  private watchdog: Timer | undefined = undefined;
+  private stopWatchdog: (() => void) | undefined = undefined;
 
-  constructor(private readonly owner: Transactions<T>) {
+  constructor(private readonly owner: UserTransactionOwner<T>) {
     if (owner.gate.contended) this.noteWaiter();
   }
 
-  async read<R>(work: (state: T) => MaybePromise<R>, signal?: AbortSignal): Promise<R> {
+  get scheduler(): Scheduler {
+    return this.owner.scheduler;
+  }
+
+  *read<R>(work: (state: T) => Task<R>, signal?: AbortSignal): Task<R> {
     this.requireOpen();
     const { owner } = this;
-    await owner.treeLock.lockShared(signal);
+    yield* owner.treeLock.lockShared(signal);
     try {
-      await owner.pacer.pace();
-      if (!owner.live || owner.user !== this) throw this.ended();
-      return await work(owner.live.state);
+      yield* pace();
+      const state = owner.state();
+      if (!state) throw this.ended();
+      return yield* work(state);
     } finally {
       owner.treeLock.unlockShared();
     }
   }
 
-  async write<R>(work: (handle: Handle<T>) => Promise<R>, wait?: Wait): Promise<R> {
+  *write<R>(work: (handle: Handle<T>) => Task<R>, wait?: WaitOptions): Task<R> {
     this.requireOpen();
-    await this.gate.lock(wait?.signal);
+    yield* this.gate.lock(wait?.signal);
     this.writing = true;
     try {
-      return await this.owner.change(work, true, wait?.signal);
+      return yield* this.owner.write(work, wait?.signal);
     } finally {
       this.writing = false;
       this.writes++;
@@ -47,26 +68,13 @@ export class UserTransaction<T extends CommitParticipant<T>> implements Access<T
   }
 
   /** Makes all the changes durable at once. */
-  commit(): Promise<void> {
-    return this.end(true, () => this.owner.change((handle) => handle.commit(), false));
+  commit(): Task<void> {
+    return this.end(true);
   }
 
-  /** Drops every piece of uncommitted state, and starts again from the commit that the transaction began with. */
-  rollback(): Promise<void> {
-    const { owner } = this;
-    return this.end(false, async () => {
-      if (!owner.live || !(owner.live.running.modified || owner.live.state.dirty)) return;
-      await owner.treeLock.lock();
-      try {
-        await owner.dropRunning();
-        await owner.makeWritable();
-      } catch (error) {
-        owner.failure ??= error;
-        throw error;
-      } finally {
-        owner.treeLock.unlock();
-      }
-    });
+  /** Drops every change, and starts again from the commit that the transaction began with. */
+  rollback(): Task<void> {
+    return this.end(false);
   }
 
   /**
@@ -74,18 +82,22 @@ export class UserTransaction<T extends CommitParticipant<T>> implements Access<T
    * busy timeout, it is most likely waiting for that very writer, which is then turned away.
    */
   noteWaiter(): void {
-    if (this.watchdog !== undefined || this.finished) return;
-    const { busyTimeout } = this.owner.settings();
+    if (this.stopWatchdog || this.finished) return;
+    const { owner, writes } = this;
+    const busyTimeout = owner.busyTimeout();
     if (busyTimeout === Infinity) return;
-    const { writes } = this;
-    this.watchdog = host.setTimeout(() => {
-      this.watchdog = undefined;
+    const onTimeout = (): void => {
+      this.stopWatchdog = undefined;
       if (this.writing || this.writes !== writes) return this.noteWaiter();
       const reason =
         `an open transaction has kept this call waiting, and has written nothing for ${busyTimeout} ms (busyTimeout): ` +
         'inside a transaction, make changes through its own object, not through the file system';
-      this.owner.gate.refuseImpatient(() => new BtrfsError('EBUSY', reason));
-    }, busyTimeout);
+      owner.gate.refuse(
+        ({ patient }) => !patient,
+        () => new BtrfsError('EBUSY', reason),
+      );
+    };
+    this.stopWatchdog = owner.scheduler.startTimer(onTimeout, busyTimeout, true);
   }
 
   requireOpen(): void {
@@ -93,21 +105,22 @@ export class UserTransaction<T extends CommitParticipant<T>> implements Access<T
   }
 
   private ended(): BtrfsError {
-    const cause = this.owner.failure;
+    const cause = this.owner.abortCause();
     return new BtrfsError('EBADF', `the transaction has ${cause ? 'been aborted' : 'finished'}`, { cause });
   }
 
-  private async end(commits: boolean, work: () => Promise<void>): Promise<void> {
+  private *end(commits: boolean): Task<void> {
+    const { owner } = this;
     this.requireOpen();
     this.finished = true;
-    host.clearTimeout(this.watchdog);
-    await this.gate.lock();
+    this.stopWatchdog?.();
+    yield* this.gate.relock();
     try {
-      await work();
+      yield* commits ? owner.commit() : owner.rollBack();
     } finally {
-      this.owner.user = undefined;
-      for (const listener of this.afterEnd) listener(commits && this.owner.failure === undefined);
-      this.owner.gate.unlock();
+      owner.noteEnded();
+      for (const listener of this.afterEnd) listener(commits && owner.abortCause() === undefined);
+      owner.gate.unlock();
     }
   }
 }

@@ -1,6 +1,5 @@
 import { copyOf, set64, viewOf } from '../base/bytes.js';
-import { Breach, BtrfsError, corrupt } from '../base/errors.js';
-import { forEachLimited, type MaybePromise } from '../base/promises.js';
+import { Breach, BtrfsError, corrupt, ignore } from '../base/errors.js';
 import { MiB } from '../base/size.js';
 import { UUID_SIZE } from '../base/uuid.js';
 import { isShareableTree, ObjectId } from '../format/constants.js';
@@ -9,15 +8,18 @@ import {
   type BlockPointer,
   checksumMatches,
   Header,
-  HeaderFlag,
   HEADER_SIZE,
+  HeaderFlag,
   MIXED_BACKREF_REVISION,
 } from '../format/tree-block.js';
+import { forEachLimited, fork } from '../task/concurrency.js';
+import type { Future } from '../task/future.js';
+import { pace } from '../task/scheduler.js';
+import { DONE, orElse, ready, type Task } from '../task/task.js';
 import { WrongGeneration } from '../volume/verifier.js';
 import type { Volume } from '../volume/volume.js';
-import { Pacer } from '../task/pacer.js';
-import { TreeBlock } from './block.js';
 import { BlockCache } from './block-cache.js';
+import { TreeBlock } from './block.js';
 import { DirtyBlocks } from './dirty-blocks.js';
 import { Fetcher } from './readahead/fetcher.js';
 import { belongsToVolume, findBlockFault } from './validate-block.js';
@@ -33,7 +35,6 @@ export class BlockStore {
   readonly nodeSize: number;
   readonly cache = new BlockCache(MIN_CACHED_BLOCKS);
   readonly fetcher: Fetcher;
-  readonly pacer = new Pacer();
   /** Rises with every change to a tree and never goes back, not even on rollback. Caches compare it. */
   changes = 0;
   /** How many blocks were read from the devices. */
@@ -46,7 +47,7 @@ export class BlockStore {
   chunkTreeUuid: Uint8Array | undefined = undefined;
   private readonly dirty = new DirtyBlocks();
   private readonly guards = new WriteGuards(this.cache);
-  private readonly loading = new Map<number, Promise<TreeBlock>>();
+  private readonly loading = new Map<number, Future<TreeBlock>>();
   private readonly spareBuffers: Uint8Array[] = [];
 
   constructor(
@@ -72,21 +73,30 @@ export class BlockStore {
     this.cache.shrinkTo(this.cache.capacity);
   }
 
+  /** The block that `pointer` names, if it is in the cache. */
+  cachedBlock({ address, generation, level }: BlockPointer): TreeBlock | undefined {
+    const block = this.cache.get(address);
+    return block?.generation === generation && block.level === level ? block : undefined;
+  }
+
   /** The block that `pointer` names in the tree `treeId`. */
-  block(pointer: BlockPointer, treeId: number): MaybePromise<TreeBlock> {
-    const block = this.cache.get(pointer.address);
-    if (block && block.generation === pointer.generation && block.level === pointer.level) return block;
-    return this.load(pointer, treeId);
+  block(pointer: BlockPointer, treeId: number): Task<TreeBlock> {
+    const block = this.cachedBlock(pointer);
+    return block ? ready(block) : this.load(pointer, treeId);
+  }
+
+  /** Like `child`, if that is in the cache. */
+  cachedChild(parent: TreeBlock, slot: number): TreeBlock | undefined {
+    const block = this.cache.get(parent.childAddress(slot));
+    const isChild = block?.generation === parent.childGeneration(slot) && block.level === parent.level - 1;
+    return isChild ? checkFirstKey(parent, slot, block) : undefined;
   }
 
   /** The child of a node, checked against what the node says of it. */
-  child(parent: TreeBlock, slot: number): MaybePromise<TreeBlock> {
+  *child(parent: TreeBlock, slot: number): Task<TreeBlock> {
     const address = parent.childAddress(slot);
-    const generation = parent.childGeneration(slot);
-    const level = parent.level - 1;
-    const block = this.cache.get(address);
-    if (block && block.generation === generation && block.level === level) return checkFirstKey(parent, slot, block);
-    return this.load({ address, generation, level }, parent.owner).then((read) => checkFirstKey(parent, slot, read));
+    const pointer = { address, generation: parent.childGeneration(slot), level: parent.level - 1 };
+    return checkFirstKey(parent, slot, yield* this.block(pointer, parent.owner));
   }
 
   /** A dirty block at a newly allocated address: empty, or with the entries of `original`. */
@@ -134,24 +144,24 @@ export class BlockStore {
   }
 
   /** Writes every dirty block, for a commit whose trees have these tops. No tree may change meanwhile. */
-  async writeAll(tops: readonly BlockPointer[]): Promise<void> {
+  *writeAll(tops: readonly BlockPointer[]): Task<void> {
     this.guards.requireAllReached(this.dirty, tops);
     this.dirty.redirtiedCount = 0;
-    await this.write(new Set(this.dirty));
+    yield* this.write(new Set(this.dirty));
   }
 
   /** Writes the dirty blocks among `tops` and below them, so that nothing there changes in place any more. */
-  writeSubtrees(tops: Iterable<BlockPointer>): Promise<void> {
+  writeSubtrees(tops: Iterable<BlockPointer>): Task<void> {
     return this.write(this.cache.dirtySubtrees(tops));
   }
 
   /** Writes just enough blocks to be within the budget for a while. */
-  spillDirtyBlocks(): Promise<void> {
+  spillDirtyBlocks(): Task<void> {
     return this.write(new Set(this.dirty.stalest(this.cache.capacity)));
   }
 
   /** Neighbours go in one request. */
-  private async write(blocks: ReadonlySet<TreeBlock>): Promise<void> {
+  private *write(blocks: ReadonlySet<TreeBlock>): Task<void> {
     this.guards.requireSoundPointers(blocks);
     const runs: TreeBlock[][] = [];
     let end = -1;
@@ -161,22 +171,22 @@ export class BlockStore {
       else runs.push([block]);
       end = block.address + this.nodeSize;
     }
-    await forEachLimited(runs, WRITES_IN_FLIGHT, (run) => this.writeRun(run));
+    yield* forEachLimited(runs, WRITES_IN_FLIGHT, (run) => this.writeRun(run));
   }
 
-  private async writeRun(run: readonly TreeBlock[]): Promise<void> {
+  private *writeRun(run: readonly TreeBlock[]): Task<void> {
     for (const block of run) {
       // Asking again after a pause keeps a later run from overtaking an earlier one.
-      for (let pause; (pause = this.pacer.pace());) await pause;
+      for (let pause; (pause = pace()) !== DONE;) yield* pause;
       this.seal(block);
     }
-    if (run.length === 1) await this.volume.write(run[0].bytes, run[0].address);
+    if (run.length === 1) yield* this.volume.write(run[0].bytes, run[0].address);
     else {
       const length = run.length * this.nodeSize;
       const spare = this.spareBuffers.pop();
       const buffer = spare && spare.length >= length ? spare : new Uint8Array(length);
       run.forEach((block, index) => buffer.set(block.bytes, index * this.nodeSize));
-      await this.volume.write(buffer.subarray(0, length), run[0].address);
+      yield* this.volume.write(buffer.subarray(0, length), run[0].address);
       this.spareBuffers.push(buffer);
     }
     for (const block of run) block.writing = false;
@@ -193,16 +203,16 @@ export class BlockStore {
   }
 
   /** Callers that want the same block share one read. */
-  private async load(pointer: BlockPointer, treeId: number): Promise<TreeBlock> {
+  private *load(pointer: BlockPointer, treeId: number): Task<TreeBlock> {
     const { address } = pointer;
-    const sharing = this.loading.get(address)?.catch(() => undefined) ?? this.fetcher.hurry(address);
-    const shared = sharing && (await sharing);
+    const loading = this.loading.get(address);
+    const shared = yield* loading ? orElse(loading, ignore) : this.fetcher.hurry(address);
     if (shared instanceof TreeBlock && shared.generation === pointer.generation && shared.level === pointer.level)
       return shared;
-    const reading = this.read(pointer, treeId);
+    const reading = fork(this.read(pointer, treeId));
     this.loading.set(address, reading);
     try {
-      const block = await reading;
+      const block = yield* reading;
       if (this.loading.get(address) === reading) this.admit(block);
       return block;
     } finally {
@@ -210,19 +220,19 @@ export class BlockStore {
     }
   }
 
-  private async read(pointer: BlockPointer, treeId: number): Promise<TreeBlock> {
+  private *read(pointer: BlockPointer, treeId: number): Task<TreeBlock> {
     if (pointer.address % this.volume.superblock.sectorSize !== 0) {
       throw corrupt(`the tree block address ${pointer.address} is not aligned`);
     }
     const bytes = new Uint8Array(this.nodeSize);
     let block!: TreeBlock;
     const verify = (): BtrfsError | undefined => this.verify((block = new TreeBlock(bytes)), pointer, treeId);
-    await this.volume.read(bytes, pointer.address, { unit: this.nodeSize, verify });
+    yield* this.volume.read(bytes, pointer.address, { unit: this.nodeSize, verify });
     return block;
   }
 
   /** The read of an address that a caller is waiting for, if there is one. */
-  loadOf(address: number): Promise<TreeBlock> | undefined {
+  loadOf(address: number): Future<TreeBlock> | undefined {
     return this.loading.get(address);
   }
 

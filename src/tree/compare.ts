@@ -1,6 +1,6 @@
-import type { MaybePromise } from '../base/promises.js';
 import { compareStoredKeys, type Key } from '../format/key.js';
-import { TreeBlock } from './block.js';
+import type { Task } from '../task/task.js';
+import type { TreeBlock } from './block.js';
 import { requireOrder } from './cursor.js';
 import type { Tree } from './tree.js';
 
@@ -105,15 +105,15 @@ export class TreeComparison {
   }
 
   /** Goes to the first difference. */
-  async start(): Promise<void> {
+  *start(): Task<void> {
     const { oldTree, newTree, level } = this;
-    if (oldTree && oldTree.item.top.level >= level) this.before.start(await oldTree.top());
-    if (newTree.item.top.level >= level) this.after.start(await newTree.top());
-    await this.next();
+    if (oldTree && oldTree.item.top.level >= level) this.before.start(yield* oldTree.top());
+    if (newTree.item.top.level >= level) this.after.start(yield* newTree.top());
+    yield* this.next();
   }
 
   /** Goes to the next difference. */
-  next(): MaybePromise<void> {
+  *next(): Task<void> {
     const { before, after, level } = this;
     if (this.inBefore) before.skip();
     if (this.inAfter) after.skip();
@@ -140,9 +140,8 @@ export class TreeComparison {
         return;
       }
       this.onDescent?.(block.level);
-      const child = this.newTree.store.child(block, side.slot);
-      if (!(child instanceof TreeBlock)) return child.then((read) => (side.enter(read), this.next()));
-      side.enter(child);
+      const { store } = this.newTree;
+      side.enter(store.cachedChild(block, side.slot) ?? (yield* store.child(block, side.slot)));
     }
   }
 }

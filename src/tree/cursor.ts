@@ -1,15 +1,31 @@
 import { corrupt } from '../base/errors.js';
-import { andThen, type MaybePromise } from '../base/promises.js';
 import { compareStoredKeys, type Key } from '../format/key.js';
-import { TreeBlock } from './block.js';
+import { DONE, ready, Ready, type Task } from '../task/task.js';
+import type { TreeBlock } from './block.js';
 import { CursorReadahead, type ReadaheadMode } from './readahead/cursor-readahead.js';
 import type { Tree } from './tree.js';
 
+const YES = ready(true);
+const NO = ready(false);
+
+function answer(isTrue: boolean): Task<boolean> {
+  return isTrue ? YES : NO;
+}
+
+/** For the cached paths of the cursor and the editor: calls `next` now if `first` has its result, and else after it. */
+export function andThen<T, R>(first: Task<T>, next: (value: T) => Task<R>): Task<R> {
+  return first instanceof Ready ? next((first as Ready<T>).value) : chain(first, next);
+}
+
+function* chain<T, R>(first: Task<T>, next: (value: T) => Task<R>): Task<R> {
+  return yield* next(yield* first);
+}
+
 /**
- * A place in a tree. While the blocks are cached every move is synchronous, and returns its result and not a promise.
+ * A place in a tree. While the blocks are cached a move is a plain call, whose task has its result already.
  * After the tree has changed, only a seek is valid. A walk looks like this:
  *
- *     for (let more = await cursor.seekAtLeast(key); more; more = cursor.step() || (await cursor.nextLeaf()))
+ *     for (let more = yield* cursor.seekAtLeast(key); more; more = cursor.step() || (yield* cursor.nextLeaf()))
  */
 export class Cursor {
   /** The path, by level. Slot 0 is the item, or the place where one would go. */
@@ -76,38 +92,38 @@ export class Cursor {
   }
 
   /** Goes to `key`, or to where it would be inserted, which may be past a leaf's end. Tells whether it exists. */
-  seek(key: Key): MaybePromise<boolean> {
+  seek(key: Key): Task<boolean> {
     if (this.shape === this.tree.shape) {
       const found = this.leaf.search(key);
-      if (found >= 0 || (~found > 0 && ~found < this.leaf.count)) return this.land(found);
+      if (found >= 0 || (~found > 0 && ~found < this.leaf.count)) return answer(this.land(found));
     }
     return this.seekLevel(key, 0);
   }
 
   /** Like `seek`, but stops in the block of the given level, or in the top block if the tree is lower than that. */
-  seekLevel(key: Key, level: number): MaybePromise<boolean> {
+  seekLevel(key: Key, level: number): Task<boolean> {
     this.shape = -1;
-    const top = this.tree.top();
-    if (top instanceof TreeBlock) return this.descend(top, key, level);
-    return top.then((block) => this.descend(block, key, level));
+    const top = this.tree.cachedTop();
+    return top ? this.descend(top, key, level) : this.descendAfter(this.tree.top(), key, level);
   }
 
   /** Goes to the first item at or after `key`. Tells whether there is one. */
-  seekAtLeast(key: Key): MaybePromise<boolean> {
+  seekAtLeast(key: Key): Task<boolean> {
     const found = this.seek(key);
-    return typeof found === 'boolean' ? this.skipLeafEnd() : found.then(() => this.skipLeafEnd());
+    return found instanceof Ready ? this.skipLeafEnd() : andThen(found, () => this.skipLeafEnd());
   }
 
   /** Goes to the last item at or before `key`. Tells whether there is one; if not, the cursor is at the tree's start. */
-  seekAtMost(key: Key): MaybePromise<boolean> {
+  seekAtMost(key: Key): Task<boolean> {
     // A leaf starts with the key that its parent gives, so the item before is always in the same leaf.
     const found = this.seek(key);
-    return typeof found === 'boolean' ? found || this.stepBack() : found.then((exact) => exact || this.stepBack());
+    if (found instanceof Ready) return answer(found === YES || this.stepBack());
+    return andThen(found, (exact) => answer(exact || this.stepBack()));
   }
 
   /** From a place that may be past a leaf's end, goes to an item. Tells whether there is one. */
-  skipLeafEnd(): MaybePromise<boolean> {
-    return this.slot < this.leaf.count || this.nextLeaf();
+  skipLeafEnd(): Task<boolean> {
+    return this.slot < this.leaf.count ? YES : this.nextLeaf();
   }
 
   /** Goes one slot on. Tells whether that is still in the leaf. */
@@ -123,12 +139,12 @@ export class Cursor {
   }
 
   /** Goes to the first item of the next leaf, if there is one. */
-  nextLeaf(): MaybePromise<boolean> {
+  nextLeaf(): Task<boolean> {
     return this.crossLeaf(1);
   }
 
   /** Goes to the last item of the previous leaf, if there is one. */
-  previousLeaf(): MaybePromise<boolean> {
+  previousLeaf(): Task<boolean> {
     return this.crossLeaf(-1);
   }
 
@@ -137,26 +153,30 @@ export class Cursor {
     return found >= 0;
   }
 
-  private descend(block: TreeBlock, key: Key, lowestLevel: number): MaybePromise<boolean> {
+  private descend(block: TreeBlock, key: Key, lowestLevel: number): Task<boolean> {
     for (;;) {
       const found = block.search(key);
       const { level } = block;
       this.blocks[level] = block;
       if (level === 0) {
         this.shape = this.tree.shape;
-        return this.land(found);
+        return answer(this.land(found));
       }
       const slot = (this.slots[level] = found >= 0 ? found : Math.max(~found - 1, 0));
-      if (level <= lowestLevel) return found >= 0;
-      const child = this.tree.store.child(block, slot);
-      if (this.ahead && level === 1) this.ahead.visit(this, child instanceof TreeBlock);
-      if (!(child instanceof TreeBlock)) return child.then((read) => this.descend(read, key, lowestLevel));
+      if (level <= lowestLevel) return answer(found >= 0);
+      const child = this.tree.store.cachedChild(block, slot);
+      if (this.ahead && level === 1) this.ahead.visit(this, child !== undefined);
+      if (!child) return this.descendAfter(this.tree.store.child(block, slot), key, lowestLevel);
       block.aim(slot, child, key);
       block = child;
     }
   }
 
-  private crossLeaf(direction: 1 | -1): MaybePromise<boolean> {
+  private *descendAfter(reading: Task<TreeBlock>, key: Key, lowestLevel: number): Task<boolean> {
+    return yield* this.descend(yield* reading, key, lowestLevel);
+  }
+
+  private crossLeaf(direction: 1 | -1): Task<boolean> {
     for (let level = 1; level <= this.tree.item.top.level; level++) {
       const slot = this.slots[level] + direction;
       if (slot < 0 || slot >= this.blocks[level].count) continue;
@@ -164,23 +184,25 @@ export class Cursor {
       this.shape = -1;
       return this.descendEdge(this.blocks[level], direction);
     }
-    return false;
+    return NO;
   }
 
   /** Follows the chosen slot of `block`, and below that the edge nearest to the leaf that is being left. */
-  private descendEdge(block: TreeBlock, direction: 1 | -1): MaybePromise<boolean> {
+  private descendEdge(block: TreeBlock, direction: 1 | -1): Task<boolean> {
     if (block.level === 0) {
       this.shape = this.tree.shape;
-      return true;
+      return YES;
     }
-    const child = this.tree.store.child(block, this.slots[block.level]);
-    if (this.ahead && block.level === 1) this.ahead.visit(this, child instanceof TreeBlock);
-    return child instanceof TreeBlock
+    const { store } = this.tree;
+    const slot = this.slots[block.level];
+    const child = store.cachedChild(block, slot);
+    if (this.ahead && block.level === 1) this.ahead.visit(this, child !== undefined);
+    return child
       ? this.enter(child, direction)
-      : child.then((read) => this.enter(read, direction));
+      : andThen(store.child(block, slot), (read) => this.enter(read, direction));
   }
 
-  private enter(block: TreeBlock, direction: 1 | -1): MaybePromise<boolean> {
+  private enter(block: TreeBlock, direction: 1 | -1): Task<boolean> {
     if (direction === 1) requireOrder(this.blocks[block.level], block);
     else requireOrder(block, this.blocks[block.level]);
     this.blocks[block.level] = block;
@@ -197,29 +219,34 @@ export function requireOrder(left: TreeBlock, right: TreeBlock): void {
 
 /**
  * Calls `visit` with the cursor on one item after another, until it returns false. `more` tells whether the cursor is
- * on an item to begin with. Over cached leaves it makes no promise.
+ * on an item to begin with. Over cached leaves it is a plain call.
  */
-export function visitItems(cursor: Cursor, more: MaybePromise<boolean>, visit: () => boolean): MaybePromise<void> {
-  for (; more === true; more = cursor.step() || cursor.nextLeaf()) if (!visit()) return;
-  if (more) return more.then((any) => visitItems(cursor, any, visit));
+export function visitItems(cursor: Cursor, more: Task<boolean>, visit: () => boolean): Task<void> {
+  for (; more === YES; more = cursor.step() ? YES : cursor.nextLeaf()) if (!visit()) return DONE;
+  return more === NO ? DONE : visitAfter(cursor, more, visit);
+}
+
+function* visitAfter(cursor: Cursor, reading: Task<boolean>, visit: () => boolean): Task<void> {
+  for (let more = yield* reading; more && visit();) more = cursor.step() || (yield* cursor.nextLeaf());
 }
 
 /** Goes to the item under `key` or the one before it, if that has the same object id and type; or else to the next. */
-export function seekCovering(cursor: Cursor, key: Key): MaybePromise<boolean> {
-  return andThen(cursor.seekAtMost(key), (found) =>
-    found ? cursor.isOn(key.objectId, key.type) || cursor.step() || cursor.nextLeaf() : cursor.skipLeafEnd(),
-  );
+export function seekCovering(cursor: Cursor, key: Key): Task<boolean> {
+  return andThen(cursor.seekAtMost(key), (found) => {
+    if (!found) return cursor.skipLeafEnd();
+    return cursor.isOn(key.objectId, key.type) || cursor.step() ? YES : cursor.nextLeaf();
+  });
 }
 
 /** Calls `visit` for each leaf's slots `[from, to)` from `first` to `last`, until it returns false. It reads ahead. */
-export async function scanLeaves(
+export function* scanLeaves(
   tree: Tree,
   first: Key,
   last: Key,
   visit: (leaf: TreeBlock, from: number, to: number) => boolean,
-): Promise<void> {
+): Task<void> {
   const cursor = new Cursor(tree).readAhead('always-forward', last);
-  for (let more = await cursor.seekAtLeast(first); more; more = await cursor.nextLeaf()) {
+  for (let more = yield* cursor.seekAtLeast(first); more; more = yield* cursor.nextLeaf()) {
     const { leaf, slot } = cursor;
     const found = leaf.search(last);
     const end = found < 0 ? ~found : found + 1;
@@ -233,7 +260,7 @@ export function scan(
   first: Key,
   last: Key,
   visit: (leaf: TreeBlock, slot: number) => boolean | void,
-): Promise<void> {
+): Task<void> {
   return scanLeaves(tree, first, last, (leaf, from, to) => {
     for (let slot = from; slot < to; slot++) if (visit(leaf, slot) === false) return false;
     return true;

@@ -1,10 +1,10 @@
 import { copyOf } from '../base/bytes.js';
 import { Breach, BtrfsError, corrupt } from '../base/errors.js';
-import { andThen, type MaybePromise } from '../base/promises.js';
 import type { Key } from '../format/key.js';
 import { ITEM_ENTRY_SIZE } from '../format/tree-block.js';
+import { DONE, type Task } from '../task/task.js';
 import type { TreeBlock } from './block.js';
-import { Cursor } from './cursor.js';
+import { andThen, Cursor } from './cursor.js';
 import { isSparse, makeRoom, propagateFirstKey, shrink } from './rebalance.js';
 
 /** A cursor that changes its tree. A tree has one editor at work at a time: any other must seek before it goes on. */
@@ -16,38 +16,39 @@ export class Editor extends Cursor {
   }
 
   /** Makes the cursor's leaf dirty, copying the path as needed, so that the caller may change item data in place. */
-  modify(): MaybePromise<void> {
+  modify(): Task<void> {
     if (this.shape !== this.tree.shape) throw new Breach('an editor was used after its tree had changed');
     this.leaf.changedAt = ++this.tree.store.changes;
     if (!this.leaf.dirty) return this.copyPath();
     // A split or a merge of the leaf changes its ancestors in place.
     for (let level = this.tree.item.top.level; level > 0; level--) this.blocks[level].requireDirty();
+    return DONE;
   }
 
   /** Goes to an item that must exist, and makes it changeable. */
-  edit(key: Key): MaybePromise<void> {
+  edit(key: Key): Task<void> {
     return andThen(this.seek(key), (found) => (found ? this.modify() : this.missing(key)));
   }
 
   /** Adds an item of zeros, which must not exist yet, and goes to it. */
-  insert(key: Key, size: number): MaybePromise<void> {
+  insert(key: Key, size: number): Task<void> {
     return this.insertBatch([key], [size]);
   }
 
   /** Adds items of zeros that are neighbours and fit in one leaf, and goes to the first. */
-  insertBatch(keys: readonly Key[], sizes: readonly number[]): MaybePromise<void> {
+  insertBatch(keys: readonly Key[], sizes: readonly number[]): Task<void> {
     return andThen(this.seek(keys[0]), () => this.insertHere(keys, sizes));
   }
 
   /** Sets an item's data, whether it exists or not, and goes to it. */
-  async put(key: Key, data: Uint8Array): Promise<void> {
-    if (await this.seek(key)) await this.splice(0, data.length - this.dataSize);
-    else await this.insertHere([key], [data.length]);
+  *put(key: Key, data: Uint8Array): Task<void> {
+    if (yield* this.seek(key)) yield* this.splice(0, data.length - this.dataSize);
+    else yield* this.insertHere([key], [data.length]);
     this.dirtyLeaf.bytes.set(data, this.dataAt);
   }
 
   /** Like `insertBatch`, when a seek for the first key has just been made. */
-  insertHere(keys: readonly Key[], sizes: readonly number[]): MaybePromise<void> {
+  insertHere(keys: readonly Key[], sizes: readonly number[]): Task<void> {
     const { leaf, slot } = this;
     if (slot < leaf.count && leaf.compare(slot, keys[keys.length - 1]) <= 0) {
       throw corrupt(`tree ${this.tree.id} already has the item ${this.key.toString()}`);
@@ -56,13 +57,14 @@ export class Editor extends Cursor {
     for (let i = 0; i < sizes.length; i++) need += sizes[i];
     if (need > leaf.capacity) throw new BtrfsError('EOVERFLOW', `an item of ${need} bytes does not fit in a leaf`);
     const copying = this.modify();
-    if (copying || leaf.freeBytes < need) return this.insertSlowly(copying, keys, sizes, need);
-    return this.place(keys, sizes);
+    if (copying !== DONE || leaf.freeBytes < need) return this.insertSlowly(copying, keys, sizes, need);
+    this.place(keys, sizes);
+    return DONE;
   }
 
   /** At `offset` in the item's data, inserts `change` zeros, or with a negative `change` removes bytes. */
-  async splice(offset: number, change: number): Promise<void> {
-    await this.modify();
+  *splice(offset: number, change: number): Task<void> {
+    yield* this.modify();
     if (change <= this.leaf.freeBytes) {
       if (change !== 0) this.leaf.spliceItem(this.slot, offset, change);
       return;
@@ -74,7 +76,7 @@ export class Editor extends Cursor {
     }
     leaf.removeEntries(slot, slot + 1);
     if (slot === 0) propagateFirstKey(this, 0);
-    await this.insertHere([key], [data.length + change]);
+    yield* this.insertHere([key], [data.length + change]);
     this.dirtyLeaf.bytes.set(data.subarray(0, offset), this.dataAt);
     this.dirtyLeaf.bytes.set(data.subarray(offset), this.dataAt + offset + change);
   }
@@ -86,27 +88,27 @@ export class Editor extends Cursor {
   }
 
   /** Removes `count` items of the cursor's leaf, from its slot on. Seek again afterwards. */
-  remove(count = 1): MaybePromise<void> {
+  remove(count = 1): Task<void> {
     const copying = this.modify();
-    if (copying) return copying.then(() => this.remove(count));
+    if (copying !== DONE) return andThen(copying, () => this.remove(count));
     const { leaf, slot } = this;
     leaf.removeEntries(slot, slot + count);
     if (slot === 0 && leaf.count > 0) propagateFirstKey(this, 0);
-    return isSparse(leaf) && this.tree.item.top.level > 0 ? shrink(this, 0) : undefined;
+    return isSparse(leaf) && this.tree.item.top.level > 0 ? shrink(this, 0) : DONE;
   }
 
   /** Removes an item that must exist. */
-  delete(key: Key): MaybePromise<void> {
+  delete(key: Key): Task<void> {
     return andThen(this.seek(key), (found) => (found ? this.remove() : this.missing(key)));
   }
 
   /** Removes every item from `first` to `last`, both included, a leaf at a time. */
-  async deleteRange(first: Key, last: Key): Promise<void> {
-    while (await this.seekAtLeast(first)) {
+  *deleteRange(first: Key, last: Key): Task<void> {
+    while (yield* this.seekAtLeast(first)) {
       const found = this.leaf.search(last);
       const end = found < 0 ? ~found : found + 1;
       const finished = end < this.leaf.count || found >= 0;
-      if (end > this.slot) await this.remove(end - this.slot);
+      if (end > this.slot) yield* this.remove(end - this.slot);
       if (finished) return;
     }
   }
@@ -115,14 +117,9 @@ export class Editor extends Cursor {
     throw corrupt(`tree ${this.tree.id} lacks the item ${key.toString()}`);
   }
 
-  private async insertSlowly(
-    copying: MaybePromise<void>,
-    keys: readonly Key[],
-    sizes: readonly number[],
-    need: number,
-  ): Promise<void> {
-    await copying;
-    if (this.leaf.freeBytes < need) await makeRoom(this, keys[0], need);
+  private *insertSlowly(copying: Task<void>, keys: readonly Key[], sizes: readonly number[], need: number): Task<void> {
+    yield* copying;
+    if (this.leaf.freeBytes < need) yield* makeRoom(this, keys[0], need);
     this.shape = this.tree.shape;
     this.place(keys, sizes);
   }
@@ -132,12 +129,12 @@ export class Editor extends Cursor {
     if (this.slot === 0) propagateFirstKey(this, 0);
   }
 
-  private async copyPath(): Promise<void> {
+  private *copyPath(): Task<void> {
     const { tree, blocks, slots } = this;
     const topLevel = tree.item.top.level;
     for (let level = topLevel; level >= 0; level--) {
       if (blocks[level].dirty) continue;
-      const copy = (blocks[level] = await tree.copyBlock(blocks[level]));
+      const copy = (blocks[level] = yield* tree.copyBlock(blocks[level]));
       if (level === topLevel) tree.setTop(copy);
       else blocks[level + 1].setChild(slots[level + 1], copy);
     }

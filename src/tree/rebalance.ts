@@ -4,6 +4,7 @@ import { BtrfsError } from '../base/errors.js';
 import { MAX_LEVEL } from '../format/constants.js';
 import type { Key } from '../format/key.js';
 import { POINTER_ENTRY_SIZE } from '../format/tree-block.js';
+import type { Task } from '../task/task.js';
 import type { TreeBlock } from './block.js';
 import { type Cursor, requireOrder } from './cursor.js';
 
@@ -24,18 +25,18 @@ export function propagateFirstKey({ blocks, slots, tree }: Cursor, level: number
  * Frees `need` bytes at the cursor's place for items that start with `key`. The cursor may end in another leaf, even an
  * empty one, and the caller must insert there at once.
  */
-export async function makeRoom(path: Cursor, key: Key, need: number): Promise<void> {
-  if (await pushRight(path, need)) return;
-  if (await pushLeft(path, need)) return;
-  while (path.leaf.freeBytes < need) await splitLeaf(path, key, need);
+export function* makeRoom(path: Cursor, key: Key, need: number): Task<void> {
+  if (yield* pushRight(path, need)) return;
+  if (yield* pushLeft(path, need)) return;
+  while (path.leaf.freeBytes < need) yield* splitLeaf(path, key, need);
 }
 
 /** After entries were removed at `level`: drops an empty block, merges a sparse one, and lowers the tree if it can. */
-export async function shrink(path: Cursor, level: number): Promise<void> {
+export function* shrink(path: Cursor, level: number): Task<void> {
   const { tree, blocks, slots } = path;
   for (; level < tree.item.top.level; level++) {
     const block = blocks[level];
-    if (block.count > 0 && !(isSparse(block) && (await mergeIntoNeighbour(path, level)))) return;
+    if (block.count > 0 && !(isSparse(block) && (yield* mergeIntoNeighbour(path, level)))) return;
     const parent = blocks[level + 1];
     parent.removeEntries(slots[level + 1], slots[level + 1] + 1);
     if (slots[level + 1] === 0 && parent.count > 0) propagateFirstKey(path, level + 1);
@@ -44,7 +45,7 @@ export async function shrink(path: Cursor, level: number): Promise<void> {
   let top = blocks[level];
   while (top.level > 0 && top.count <= 1) {
     // A top block is never shared, so the child is copied before it takes that place.
-    const lower = top.count === 1 ? await dirtyChild(path, top, 0) : await tree.createBlock(0, top.key(0));
+    const lower = top.count === 1 ? yield* dirtyChild(path, top, 0) : yield* tree.createBlock(0, top.key(0));
     tree.setTop(lower);
     tree.releaseBlock(top);
     top = lower;
@@ -52,23 +53,23 @@ export async function shrink(path: Cursor, level: number): Promise<void> {
 }
 
 /** Spreads the children of the top node over new nodes, `width` to each, so that the top holds only those. */
-export async function narrowTop(path: Cursor, width: number): Promise<void> {
+export function* narrowTop(path: Cursor, width: number): Task<void> {
   const { tree, blocks } = path;
   const wide = blocks[tree.item.top.level];
-  await makeRoomInParent(path, wide.level);
+  yield* makeRoomInParent(path, wide.level);
   while (wide.count >= 2 * width) {
     const at = wide.count - width;
-    const right = await tree.createBlock(wide.level, wide.key(at));
+    const right = yield* tree.createBlock(wide.level, wide.key(at));
     wide.moveEntries(at, wide.count, right, 0);
     blocks[wide.level + 1].insertChild(1, right.key(0), right);
   }
 }
 
 /** Moves the first items of the cursor's leaf to its left sibling, which must have room. Seek again afterwards. */
-export async function moveLeft(path: Cursor, count: number): Promise<void> {
-  const target = await dirtyChild(path, path.blocks[1], path.slots[1] - 1);
+export function* moveLeft(path: Cursor, count: number): Task<void> {
+  const target = yield* dirtyChild(path, path.blocks[1], path.slots[1] - 1);
   path.leaf.moveEntries(0, count, target, target.count);
-  return path.leaf.count > 0 ? propagateFirstKey(path, 0) : shrink(path, 0);
+  return path.leaf.count > 0 ? propagateFirstKey(path, 0) : yield* shrink(path, 0);
 }
 
 /** Whether a block is worth merging. The gap to a full block keeps a merge and a split from taking turns. */
@@ -76,21 +77,21 @@ export function isSparse(block: TreeBlock): boolean {
   return block.usedBytes < block.capacity / 4;
 }
 
-async function neighbour({ tree, blocks, slots }: Cursor, level: number, side: Side): Promise<TreeBlock | undefined> {
+function* neighbour({ tree, blocks, slots }: Cursor, level: number, side: Side): Task<TreeBlock | undefined> {
   if (level === tree.item.top.level) return undefined;
   const slot = slots[level + 1] + side;
   if (slot < 0 || slot >= blocks[level + 1].count) return undefined;
-  const block = await tree.store.child(blocks[level + 1], slot);
+  const block = yield* tree.store.child(blocks[level + 1], slot);
   if (side === LEFT) requireOrder(block, blocks[level]);
   else requireOrder(blocks[level], block);
   return block;
 }
 
-async function dirtyChild({ tree }: Cursor, parent: TreeBlock, slot: number): Promise<TreeBlock> {
-  const child = await tree.store.child(parent, slot);
+function* dirtyChild({ tree }: Cursor, parent: TreeBlock, slot: number): Task<TreeBlock> {
+  const child = yield* tree.store.child(parent, slot);
   tree.shape++;
   if (child.dirty) return child;
-  const copy = await tree.copyBlock(child);
+  const copy = yield* tree.copyBlock(child);
   parent.setChild(slot, copy);
   return copy;
 }
@@ -101,9 +102,9 @@ function pushGoal(leaf: TreeBlock, other: TreeBlock | undefined, need: number): 
   return Math.max(need - leaf.freeBytes, other.freeBytes / 2);
 }
 
-async function pushRight(path: Cursor, need: number): Promise<boolean> {
+function* pushRight(path: Cursor, need: number): Task<boolean> {
   const { leaf, slot, blocks, slots } = path;
-  const right = await neighbour(path, 0, RIGHT);
+  const right = yield* neighbour(path, 0, RIGHT);
   const goal = pushGoal(leaf, right, need);
   if (!right || goal === 0) return false;
   let from = leaf.count;
@@ -114,16 +115,16 @@ async function pushRight(path: Cursor, need: number): Promise<boolean> {
   const moved = leaf.bytesOf(from, leaf.count);
   const staysHere = leaf.freeBytes + moved >= need;
   if (!staysHere && (from !== slot || right.freeBytes - moved < need)) return false;
-  const target = await dirtyChild(path, blocks[1], slots[1] + 1);
+  const target = yield* dirtyChild(path, blocks[1], slots[1] + 1);
   leaf.moveEntries(from, leaf.count, target, 0);
   blocks[1].setKey(slots[1] + 1, target.key(0));
   if (!staysHere) moveTo(path, 0, target, slots[1] + 1, 0);
   return true;
 }
 
-async function pushLeft(path: Cursor, need: number): Promise<boolean> {
+function* pushLeft(path: Cursor, need: number): Task<boolean> {
   const { leaf, slot, blocks, slots } = path;
-  const left = await neighbour(path, 0, LEFT);
+  const left = yield* neighbour(path, 0, LEFT);
   const goal = pushGoal(leaf, left, need);
   if (!left || goal === 0) return false;
   let to = 0;
@@ -132,15 +133,15 @@ async function pushLeft(path: Cursor, need: number): Promise<boolean> {
     to++;
   }
   if (leaf.freeBytes + leaf.bytesOf(0, to) < need) return false;
-  const target = await dirtyChild(path, blocks[1], slots[1] - 1);
+  const target = yield* dirtyChild(path, blocks[1], slots[1] - 1);
   leaf.moveEntries(0, to, target, target.count);
   propagateFirstKey(path, 0);
   slots[0] -= to;
   return true;
 }
 
-async function splitLeaf(path: Cursor, key: Key, need: number): Promise<void> {
-  await makeRoomInParent(path, 0);
+function* splitLeaf(path: Cursor, key: Key, need: number): Task<void> {
+  yield* makeRoomInParent(path, 0);
   const { leaf, slot, tree, blocks, slots } = path;
   let at = leaf.count;
   // Appended items start a leaf of their own, so that a tree filled in order has full leaves.
@@ -150,18 +151,18 @@ async function splitLeaf(path: Cursor, key: Key, need: number): Promise<void> {
     if (neighbours + need > leaf.capacity) at = slot;
   }
   const firstKey = at === leaf.count ? key : leaf.key(at);
-  const right = await tree.createBlock(0, firstKey);
+  const right = yield* tree.createBlock(0, firstKey);
   leaf.moveEntries(at, leaf.count, right, 0);
   blocks[1].insertChild(slots[1] + 1, firstKey, right);
   if (slot > at || right.count === 0) moveTo(path, 0, right, slots[1] + 1, slot - at);
 }
 
 /** Makes sure that the block at `level` has a parent with room for one more child. */
-async function makeRoomInParent(path: Cursor, level: number): Promise<void> {
+function* makeRoomInParent(path: Cursor, level: number): Task<void> {
   const { tree, blocks, slots } = path;
   if (level === tree.item.top.level) {
     if (level === MAX_LEVEL) throw new BtrfsError('EOVERFLOW', `tree ${tree.id} has as many levels as btrfs allows`);
-    const top = await tree.createBlock(level + 1, blocks[level].key(0));
+    const top = yield* tree.createBlock(level + 1, blocks[level].key(0));
     top.insertChild(0, blocks[level].key(0), blocks[level]);
     tree.setTop(top);
     blocks[level + 1] = top;
@@ -170,24 +171,24 @@ async function makeRoomInParent(path: Cursor, level: number): Promise<void> {
   }
   const node = blocks[level + 1];
   if (node.freeBytes >= POINTER_ENTRY_SIZE) return;
-  await makeRoomInParent(path, level + 1);
+  yield* makeRoomInParent(path, level + 1);
   const slot = slots[level + 1];
   const at = node.count - (slot === node.count - 1 ? node.count >> 3 : node.count >> 1);
-  const right = await tree.createBlock(node.level, node.key(at));
+  const right = yield* tree.createBlock(node.level, node.key(at));
   node.moveEntries(at, node.count, right, 0);
   blocks[level + 2].insertChild(slots[level + 2] + 1, right.key(0), right);
   if (slot >= at) moveTo(path, level + 1, right, slots[level + 2] + 1, slot - at);
 }
 
 /** Empties the block at `level` into a neighbour, if one has ample room. */
-async function mergeIntoNeighbour(path: Cursor, level: number): Promise<boolean> {
+function* mergeIntoNeighbour(path: Cursor, level: number): Task<boolean> {
   const block = path.blocks[level];
   const parent = path.blocks[level + 1];
   for (const side of [LEFT, RIGHT] as const) {
-    const other = await neighbour(path, level, side);
+    const other = yield* neighbour(path, level, side);
     if (!other || other.usedBytes + block.usedBytes > (block.capacity * 7) / 8) continue;
     const slot = path.slots[level + 1] + side;
-    const target = await dirtyChild(path, parent, slot);
+    const target = yield* dirtyChild(path, parent, slot);
     block.moveEntries(0, block.count, target, side === LEFT ? target.count : 0);
     parent.setKey(slot, target.key(0));
     return true;

@@ -1,10 +1,10 @@
 import { BtrfsError } from '../base/errors.js';
-import type { MaybePromise } from '../base/promises.js';
 import type { Key } from '../format/key.js';
 import type { RootItem } from '../format/root-item.js';
 import type { BlockPointer } from '../format/tree-block.js';
-import type { TreeBlock } from './block.js';
+import type { Task } from '../task/task.js';
 import type { BlockStore } from './block-store.js';
+import type { TreeBlock } from './block.js';
 
 /**
  * What a tree needs in order to change. The record of blocks is itself kept in trees, and this interface cuts that
@@ -14,9 +14,9 @@ export interface BlockLedger {
   /** The running transaction. */
   readonly generation: number;
   /** An address for a new block that `tree` references. */
-  allocate(tree: Tree, level: number, firstKey: Key): MaybePromise<number>;
+  allocate(tree: Tree, level: number, firstKey: Key): Task<number>;
   /** `tree` has replaced `original` with a copy, which holds the same references. */
-  replace(tree: Tree, original: TreeBlock): MaybePromise<void>;
+  replace(tree: Tree, original: TreeBlock): Task<void>;
   /** `tree` no longer holds this block, which is dirty and whose entries have gone. */
   release(tree: Tree, block: TreeBlock): void;
   /** The root item of `tree` has changed. */
@@ -43,8 +43,12 @@ export class Tree {
     return this.writableBy;
   }
 
-  top(): MaybePromise<TreeBlock> {
+  top(): Task<TreeBlock> {
     return this.store.block(this.item.top, this.id);
+  }
+
+  cachedTop(): TreeBlock | undefined {
+    return this.store.cachedBlock(this.item.top);
   }
 
   setTop({ address, generation, level }: BlockPointer): void {
@@ -52,10 +56,10 @@ export class Tree {
   }
 
   /** A new dirty block of this tree: empty, or with the entries of `original`. The caller links it in. */
-  async createBlock(level: number, firstKey: Key, original?: TreeBlock): Promise<TreeBlock> {
+  *createBlock(level: number, firstKey: Key, original?: TreeBlock): Task<TreeBlock> {
     const { ledger, store } = this;
     store.changes++;
-    const address = await ledger.allocate(this, level, firstKey);
+    const address = yield* ledger.allocate(this, level, firstKey);
     this.item.bytesUsed += store.nodeSize;
     this.shape++;
     ledger.touch(this);
@@ -63,10 +67,10 @@ export class Tree {
   }
 
   /** A dirty copy that takes the place of `original`. The caller links it in. */
-  async copyBlock(original: TreeBlock): Promise<TreeBlock> {
-    const copy = await this.createBlock(original.level, original.key(0), original);
+  *copyBlock(original: TreeBlock): Task<TreeBlock> {
+    const copy = yield* this.createBlock(original.level, original.key(0), original);
     this.item.bytesUsed -= this.store.nodeSize;
-    await this.ledger.replace(this, original);
+    yield* this.ledger.replace(this, original);
     return copy;
   }
 

@@ -6,6 +6,8 @@ import type { BlockDevice } from '../device/block-device.js';
 import { type Chunk, ChunkType, stripeSize } from '../format/chunk.js';
 import type { DeviceItem } from '../format/device-item.js';
 import { type Superblock, SuperFlag } from '../format/superblock.js';
+import { allEnded } from '../task/concurrency.js';
+import type { Task } from '../task/task.js';
 import { STALE_GENERATIONS } from './durability.js';
 import { Member } from './member.js';
 import { beyondRedundancy, survives } from './redundancy.js';
@@ -34,11 +36,8 @@ interface Candidate extends FoundSuperblock {
 }
 
 /** Reads the superblocks of the given devices, in any order, and joins them into one volume. */
-export async function assembleVolume(
-  devices: readonly BlockDevice[],
-  options: AssemblyOptions = {},
-): Promise<AssembledVolume> {
-  const candidates = await readCandidates(devices, options);
+export function* assembleVolume(devices: readonly BlockDevice[], options: AssemblyOptions = {}): Task<AssembledVolume> {
+  const candidates = yield* readCandidates(devices, options);
   const { superblock, fallbackReason } = candidates.reduce((best, next) => (outranks(next, best) ? next : best));
   const volume = new Volume(superblock);
   for (const candidate of candidates) admit(volume, candidate);
@@ -114,15 +113,15 @@ function noteSeed(volume: Volume, member: Member): void {
   if (!volume.seedUuids.some((uuid) => bytesEqual(uuid, member.item.fsid))) volume.seedUuids.push(member.item.fsid);
 }
 
-async function readCandidates(devices: readonly BlockDevice[], { degraded }: AssemblyOptions): Promise<Candidate[]> {
+function* readCandidates(devices: readonly BlockDevice[], { degraded }: AssemblyOptions): Task<Candidate[]> {
   if (devices.length === 0) throw new BtrfsError('EINVAL', 'a volume needs at least one device');
-  const results = await Promise.allSettled(devices.map(findSuperblock));
+  const results = yield* allEnded(devices.map(findSuperblock));
   const candidates = results.flatMap((result, index) =>
-    result.status === 'fulfilled' ? [{ ...result.value, handle: devices[index] }] : [],
+    result.failed ? [] : [{ ...result.value, handle: devices[index] }],
   );
   for (const [index, result] of results.entries()) {
-    if (result.status === 'fulfilled') continue;
-    const error: unknown = result.reason;
+    if (!result.failed) continue;
+    const error = result.outcome;
     if (!(error instanceof BtrfsError) || candidates.length === 0 || error.code === 'ENOTSUP') throw error;
     if (degraded) continue;
     const reason = `the device at index ${index}: ${error.reason}; with degraded, the volume is mounted without it`;

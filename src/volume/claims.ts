@@ -2,6 +2,7 @@
 
 import { BtrfsError } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
+import type { Task } from '../task/task.js';
 import type { Volume } from './volume.js';
 
 type Use = 'read' | 'write' | 'format';
@@ -56,11 +57,11 @@ function removeClaims(claims: readonly Claim[]): void {
 }
 
 /** Runs `work`, which overwrites the devices, unless one is in use. Meanwhile only `writer` can mount them for writing. */
-export async function whileFormatting<T>(
+export function* whileFormatting<T>(
   devices: readonly BlockDevice[],
-  work: () => Promise<T>,
+  work: () => Task<T>,
   writer?: MountClaims,
-): Promise<T> {
+): Task<T> {
   const regions = devices.map(regionOf);
   if (regions.some((region, index) => regions.slice(0, index).some((other) => overlap(region, other)))) {
     throw new BtrfsError('EINVAL', 'one device was given twice');
@@ -69,7 +70,7 @@ export async function whileFormatting<T>(
   if (rival) throw new BtrfsError('EBUSY', REFUSALS[rival.use]);
   const claims = regions.map((region) => addClaim(region, 'format', writer));
   try {
-    return await work();
+    return yield* work();
   } finally {
     removeClaims(claims);
   }
@@ -93,7 +94,7 @@ export class MountClaims {
   }
 
   /** Fails with `EBUSY` if a device has another writer, or has had one since this mount read its superblock. */
-  async holdForWriting(): Promise<void> {
+  *holdForWriting(): Task<void> {
     // It will be refused for its own failure.
     if (this.hasAborted()) return;
     for (const { device, seed } of this.volume.members.values()) {
@@ -105,7 +106,7 @@ export class MountClaims {
     }
     this.use = 'write';
     this.update();
-    await this.volume.requireSoleWriter();
+    yield* this.volume.requireSoleWriter();
   }
 
   release(): void {
@@ -114,17 +115,14 @@ export class MountClaims {
   }
 
   /** Runs `work`, which makes `device` a member, unless that is in use. */
-  async whileJoining<T>(device: BlockDevice, work: () => Promise<T>): Promise<T> {
+  *whileJoining<T>(device: BlockDevice, work: () => Task<T>): Task<T> {
     const same = [...this.volume.members.values()].find((member) => member.device === device);
     if (same) throw new BtrfsError('EEXIST', `the device is part of the volume already, as ${same.name}`);
-    const join = async (): Promise<T> => {
-      try {
-        return await work();
-      } finally {
-        this.update();
-      }
-    };
-    return whileFormatting([device], join, this);
+    try {
+      return yield* whileFormatting([device], work, this);
+    } finally {
+      this.update();
+    }
   }
 
   /** Follows a change in the set of devices. */

@@ -7,6 +7,7 @@ import { WindowDevice } from '../device/window-device.js';
 import type { Partition } from '../format/partition-table.js';
 import { type Contents, recognise, SIGNATURE_BYTES } from '../format/signatures.js';
 import { SUPERBLOCK_OFFSETS } from '../format/superblock.js';
+import type { Task } from '../task/task.js';
 import { readPartitions } from './partitions.js';
 import { readPadded } from './read-padded.js';
 
@@ -25,12 +26,8 @@ export interface PartitionChoice {
 }
 
 /** One partition of a disk, whatever it holds. */
-export async function findPartition(
-  device: BlockDevice,
-  number: number,
-  choice: PartitionChoice,
-): Promise<BlockDevice> {
-  const partitions = await survey(device, choice);
+export function* findPartition(device: BlockDevice, number: number, choice: PartitionChoice): Task<BlockDevice> {
+  const partitions = yield* survey(device, choice);
   const found = partitions.find((partition) => partition.number === number);
   if (found) return found.device;
   const known = partitions.length > 0 ? `the disk has ${describeAll(partitions)}` : 'the image has no partitions';
@@ -38,18 +35,14 @@ export async function findPartition(
 }
 
 /** The part of a device that holds btrfs, given its first {@link SIGNATURE_BYTES}. */
-export async function findVolume(
-  device: BlockDevice,
-  start: Uint8Array,
-  choice: PartitionChoice,
-): Promise<BlockDevice> {
+export function* findVolume(device: BlockDevice, start: Uint8Array, choice: PartitionChoice): Task<BlockDevice> {
   const mayBeDisk = choice.partition === undefined;
   const subject = mayBeDisk ? 'it' : `partition ${choice.partition}`;
   const contents = recognise(start);
-  if (contents?.isBtrfs && !choice.rescue) await requireNotReplaced(device, start, choice, subject);
+  if (contents?.isBtrfs && !choice.rescue) yield* requireNotReplaced(device, start, choice, subject);
   if (contents?.isBtrfs) return device;
   if (contents && !contents.partitioned) throw refusal(subject, contents);
-  const partitions = contents && mayBeDisk ? await survey(device, choice) : [];
+  const partitions = contents && mayBeDisk ? yield* survey(device, choice) : [];
   if (partitions.length > 0) return chooseAmong(partitions);
   // Where the start means nothing, a later copy of the superblock may still serve.
   if (device.size >= SIGNATURE_BYTES) return device;
@@ -58,12 +51,12 @@ export async function findVolume(
 }
 
 /** Making a volume clears what lies before its superblock, so whatever is found there is newer than the volume. */
-async function requireNotReplaced(
+function* requireNotReplaced(
   device: BlockDevice,
   start: Uint8Array,
   choice: PartitionChoice,
   subject: string,
-): Promise<void> {
+): Task<void> {
   const newer = recognise(start.subarray(0, SUPERBLOCK_OFFSETS[0]));
   if (!newer) return;
   const ifInUse = 'If that volume is the one in use, read it with `rescue`, or erase the other signature with `wipefs`';
@@ -71,7 +64,7 @@ async function requireNotReplaced(
     throw new BtrfsError('EINVAL', `${subject} is ${newer.name}, over what is left of a btrfs volume. ${ifInUse}`);
   }
   // A boot loader leaves a table with no partitions.
-  const partitions = choice.partition === undefined ? await survey(device, choice) : [];
+  const partitions = choice.partition === undefined ? yield* survey(device, choice) : [];
   if (partitions.length === 0) return;
   const found = `the disk has ${newer.name} over what is left of a btrfs volume`;
   throw new BtrfsError('EINVAL', `${found}, so choose with \`partition\`: ${describeAll(partitions)}. ${ifInUse}`);
@@ -95,12 +88,12 @@ function chooseAmong(partitions: readonly Surveyed[]): BlockDevice {
   throw new BtrfsError('EINVAL', `no partition is btrfs: the disk has ${describeAll(partitions)}${way}`);
 }
 
-async function survey(whole: BlockDevice, { diskSectorSize }: PartitionChoice): Promise<Surveyed[]> {
+function* survey(whole: BlockDevice, { diskSectorSize }: PartitionChoice): Task<Surveyed[]> {
   const surveyed: Surveyed[] = [];
-  for (const partition of await readPartitions(whole, diskSectorSize)) {
+  for (const partition of yield* readPartitions(whole, diskSectorSize)) {
     const size = Math.max(0, Math.min(partition.size, whole.size - partition.start));
     const device = new WindowDevice(whole, partition.start, size);
-    surveyed.push({ ...partition, device, contents: recognise(await readPadded(device, 0, SIGNATURE_BYTES)) });
+    surveyed.push({ ...partition, device, contents: recognise(yield* readPadded(device, 0, SIGNATURE_BYTES)) });
   }
   return surveyed;
 }

@@ -2,6 +2,8 @@
 
 import { bytesEqual, getI64, viewOf } from '../base/bytes.js';
 import { checksumMatches, Header } from '../format/tree-block.js';
+import { all } from '../task/concurrency.js';
+import type { Task } from '../task/task.js';
 import { splitBrain } from './assemble.js';
 import type { Member } from './member.js';
 import { survives } from './redundancy.js';
@@ -14,12 +16,12 @@ function lags(volume: Volume, member: Member): boolean {
 }
 
 /** Looks for the root tree's top block, which every commit writes, on each device that should have it. */
-export async function probeLastCommit(volume: Volume): Promise<void> {
+export function* probeLastCommit(volume: Volume): Task<void> {
   const { root, nodeSize, checksum } = volume.superblock;
   const chunk = volume.chunks.find(root.address);
   if (!chunk || root.address + nodeSize > pieceEnd(chunk, root.address)) return;
   const places = volume.locate(root.address).filter(({ member }) => member.current);
-  const copies = await Promise.all(places.map((place) => readStored(place, new Uint8Array(nodeSize))));
+  const copies = yield* all(places.map((place) => readStored(place, new Uint8Array(nodeSize))));
   const isNewest = ({ failure, bytes }: Stored): boolean =>
     !failure &&
     checksumMatches(bytes, checksum) &&
@@ -38,7 +40,7 @@ export async function probeLastCommit(volume: Volume): Promise<void> {
 }
 
 /** Gives lagging devices the newest superblock, before the blocks that their own points to can be reused. */
-export async function levelSuperblocks(volume: Volume): Promise<void> {
+export function* levelSuperblocks(volume: Volume): Task<void> {
   if ([...volume.members.values()].some((member) => member.missedLog || lags(volume, member)))
-    await volume.publish(volume.superblock, volume.superblock.logRoot !== undefined);
+    yield* volume.publish(volume.superblock, volume.superblock.logRoot !== undefined);
 }

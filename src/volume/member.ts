@@ -1,14 +1,18 @@
 import { NO_BYTES } from '../base/bytes.js';
 import { BtrfsError, reasonOf, StorageFullError } from '../base/errors.js';
 import { host } from '../base/host-globals.js';
-import { allFinished } from '../base/promises.js';
 import { RangeSet } from '../base/range-set.js';
 import { MiB } from '../base/size.js';
 import { formatUuid } from '../base/uuid.js';
 import type { BlockDevice } from '../device/block-device.js';
 import type { DeviceItem } from '../format/device-item.js';
 import { decodeDeviceStats, type DeviceErrors } from '../format/device-stats.js';
+import { allDone, fork, untilEnded } from '../task/concurrency.js';
+import { flushDevice, readDevice, writeDevice } from '../task/device-requests.js';
 import { Fifo } from '../task/fifo.js';
+import { Future } from '../task/future.js';
+import { currentFiber } from '../task/scheduler.js';
+import { DONE, type Task } from '../task/task.js';
 import { ReadDelay } from './read-delay.js';
 
 export const DEFAULT_QUEUE_DEPTH = 64;
@@ -64,13 +68,13 @@ export class Member {
   readonly delay = new ReadDelay();
   private failures = 0;
   private running = 0;
-  private readonly waiting = new Fifo<() => void>();
+  private readonly waiting = new Fifo<Future<void>>();
   /** The offsets whose last write failed. */
   private missed: RangeSet | undefined = undefined;
   private unflushed = false;
   private busyBefore = 0;
   private busySince = 0;
-  private flushing: Promise<void> | undefined = undefined;
+  private flushing: Future<void> | undefined = undefined;
 
   constructor(
     /** Absent while the device is missing. */
@@ -141,19 +145,16 @@ export class Member {
     Object.assign(this.errors, replacement.errors);
   }
 
-  async read(into: Uint8Array, offset: number): Promise<void> {
+  *read(into: Uint8Array, offset: number): Task<void> {
     const { device } = this;
     if (!device) throw this.absence();
-    const turn = this.enter();
-    if (turn) await turn;
-    const start = this.queue.timed ? host.now() : undefined;
+    yield* this.enter();
+    const { scheduler } = currentFiber();
+    const start = this.queue.timed ? scheduler.now() : undefined;
     try {
-      const reading = device.read(into, offset);
-      const issued = host.now();
-      await reading;
-      const end = host.now();
-      this.delay.record(into.length, end - issued);
-      if (start !== undefined) this.latency += (end - start - this.latency) * (this.latency ? LATENCY_WEIGHT : 1);
+      this.delay.record(into.length, yield* readDevice(device, into, offset));
+      if (start !== undefined)
+        this.latency += (scheduler.now() - start - this.latency) * (this.latency ? LATENCY_WEIGHT : 1);
       this.failures = 0;
     } catch (cause) {
       this.failures++;
@@ -165,17 +166,17 @@ export class Member {
   }
 
   /** A failure of the replacement is not the caller's: the replacing finds it in the counters. */
-  write(data: Uint8Array, offset: number): Promise<void> {
+  write(data: Uint8Array, offset: number): Task<void> {
     const own = this.writeOwn(data, offset);
-    return this.replacement ? allFinished([own, Promise.allSettled([this.replacement.write(data, offset)])]) : own;
+    return this.replacement ? allDone([own, untilEnded(this.replacement.write(data, offset))]) : own;
   }
 
-  async flush(): Promise<void> {
+  *flush(): Task<void> {
     // A flush that is under way may cover the caller's writes.
-    while (this.flushing) await this.flushing;
+    while (this.flushing?.pending) yield* this.flushing;
     if (!this.unflushed || !this.device) return;
     this.unflushed = false;
-    await (this.flushing = this.flushDevice(this.device).finally(() => (this.flushing = undefined)));
+    yield* (this.flushing = fork(this.flushNow(this.device)));
   }
 
   /** The error for a request to a missing device. */
@@ -184,14 +185,13 @@ export class Member {
   }
 
   /** Leaves the replacement out. That must have no superblock until it is complete. */
-  async writeOwn(data: Uint8Array, offset: number): Promise<void> {
+  *writeOwn(data: Uint8Array, offset: number): Task<void> {
     const { device } = this;
     if (!device) throw this.absence();
     if (this.seed) throw new BtrfsError('EROFS', `${this.name} is a seed device, and is never written`);
-    const turn = this.enter();
-    if (turn) await turn;
+    yield* this.enter();
     try {
-      await device.write(data, offset);
+      yield* writeDevice(device, data, offset);
       this.failures = 0;
       this.unflushed = true;
       this.missed?.remove(offset, offset + data.length);
@@ -205,26 +205,27 @@ export class Member {
     }
   }
 
-  private async flushDevice(device: BlockDevice): Promise<void> {
+  private *flushNow(device: BlockDevice): Task<void> {
     try {
-      await device.flush();
+      yield* flushDevice(device);
     } catch (cause) {
       this.count('flush');
       throw deviceError(`flushing device ${this.item.id}`, cause);
     }
   }
 
-  private enter(): Promise<void> | undefined {
+  private enter(): Task<void> {
     if (this.requests++ === 0) this.busySince = host.now();
-    if (this.running >= this.queue.depth) return new Promise((start) => this.waiting.push(start));
-    this.running++;
-    return undefined;
+    if (this.running < this.queue.depth) return (this.running++, DONE);
+    const turn = new Future<void>();
+    this.waiting.push(turn);
+    return turn;
   }
 
   private leave(): void {
     if (--this.requests === 0) this.busyBefore += host.now() - this.busySince;
     for (this.running--; this.running < this.queue.depth && this.waiting.length > 0; this.running++) {
-      this.waiting.shift()?.();
+      this.waiting.shift()?.resolve();
     }
   }
 }

@@ -1,6 +1,7 @@
-import { allFinished, forEachLimited } from '../base/promises.js';
 import { MiB } from '../base/size.js';
 import { type Chunk, ChunkType, STRIPE_LENGTH } from '../format/chunk.js';
+import { all, allDone, forEachLimited } from '../task/concurrency.js';
+import type { Task } from '../task/task.js';
 import { computeParity, parityOf } from './parity.js';
 import { beyondRedundancy, type Placed, writeTolerantly } from './redundancy.js';
 import type { Mend } from './repairs.js';
@@ -39,12 +40,12 @@ export class ParityWriter {
   constructor(private readonly volume: Volume) {}
 
   /** Writes a range within one chunk. */
-  write(chunk: Chunk, data: Uint8Array, address: number): Promise<void> {
+  write(chunk: Chunk, data: Uint8Array, address: number): Task<void> {
     const requests = cutAtRows(chunk, address, [data]).map((part) => {
       const start = address + part.byteOffset - data.byteOffset;
       return part.length < rowLength(chunk) ? this.writePart(chunk, part, start) : this.writeRows(chunk, part, start);
     });
-    return allFinished(requests);
+    return allDone(requests);
   }
 
   /** Drops the cached rows that start in `[start, end)`. */
@@ -52,18 +53,17 @@ export class ParityWriter {
     for (const address of this.cache.keys()) if (address >= start && address < end) this.evict(address);
   }
 
-  private writeRows(chunk: Chunk, data: Uint8Array, address: number): Promise<void> {
+  private writeRows(chunk: Chunk, data: Uint8Array, address: number): Task<void> {
     const step = BATCH_ROWS * rowLength(chunk);
     const batches = Array.from({ length: Math.ceil(data.length / step) }, (_, index) => index * step);
     return this.volume.locked(address, address + data.length, true, () => {
       this.forget(address, address + data.length);
-      const writeBatch = (at: number): Promise<void> =>
-        this.writeBatch(chunk, data.subarray(at, at + step), address + at);
+      const writeBatch = (at: number): Task<void> => this.writeBatch(chunk, data.subarray(at, at + step), address + at);
       return forEachLimited(batches, BATCHES_IN_FLIGHT, writeBatch);
     });
   }
 
-  private async writeBatch(chunk: Chunk, data: Uint8Array, address: number): Promise<void> {
+  private *writeBatch(chunk: Chunk, data: Uint8Array, address: number): Task<void> {
     const count = dataColumns(chunk);
     const share = data.length / count;
     const needed = BATCH_ROWS * STRIPE_LENGTH * chunk.stripes.length;
@@ -84,22 +84,22 @@ export class ParityWriter {
       offset: offset + offsetInStripe(chunk, address),
       bytes: buffer.subarray(stripe * share, (stripe + 1) * share),
     }));
-    await writeTolerantly(writes, chunk.profile.tolerance);
+    yield* writeTolerantly(writes, chunk.profile.tolerance);
     if (this.spareBuffers.length < SPARE_BUFFERS) this.spareBuffers.push(buffer);
   }
 
   /** Writes less than one row. */
-  private async writePart(chunk: Chunk, data: Uint8Array, address: number): Promise<void> {
+  private *writePart(chunk: Chunk, data: Uint8Array, address: number): Task<void> {
     const start = rowStart(chunk, address);
     const end = start + rowLength(chunk);
-    const attempt = (expected?: Expectations): Promise<boolean> =>
+    const attempt = (expected?: Expectations): Task<boolean> =>
       this.volume.locked(start, end, true, () => this.modify(chunk, data, address, expected));
     // Checksums come from trees, whose blocks may lie in this very row, so they are fetched without its lock.
-    if (!(await attempt())) await this.volume.withExpectations(start, end, attempt);
+    if (!(yield* attempt())) yield* this.volume.withExpectations(start, end, attempt);
   }
 
   /** Tells whether it wrote. It does not if the row contradicts its parity, and `expected` is needed to see why. */
-  private async modify(chunk: Chunk, data: Uint8Array, address: number, expected?: Expectations): Promise<boolean> {
+  private *modify(chunk: Chunk, data: Uint8Array, address: number, expected?: Expectations): Task<boolean> {
     const start = rowStart(chunk, address);
     const at = address - start;
     const inOneColumn = (at % STRIPE_LENGTH) + data.length <= STRIPE_LENGTH;
@@ -111,8 +111,8 @@ export class ParityWriter {
     const whole = row === cached && (from < row.from || to > row.to);
     const [first, last] = whole ? [0, STRIPE_LENGTH] : [from, to];
     const loaded =
-      (first >= row.from || (await this.load(row, start, first, row.from, expected))) &&
-      (last <= row.to || (await this.load(row, start, row.to, last, expected)));
+      (first >= row.from || (yield* this.load(row, start, first, row.from, expected))) &&
+      (last <= row.to || (yield* this.load(row, start, row.to, last, expected)));
     if (!loaded) {
       if (row === cached) this.keep(start, row);
       return false;
@@ -133,7 +133,7 @@ export class ParityWriter {
       if (member.replacement) return [{ member, offset, bytes: columns[column] }];
       return head < tail ? [{ member, offset: offset + head, bytes: columns[column].subarray(head, tail) }] : [];
     });
-    await writeTolerantly(
+    yield* writeTolerantly(
       writes,
       chunk.profile.tolerance,
       places.map(({ member }) => member),
@@ -143,22 +143,14 @@ export class ParityWriter {
   }
 
   /** Reads and verifies `[from, to)` of each column, which adjoins what the row has. Tells whether it could. */
-  private async load(
-    row: CachedRow,
-    start: number,
-    from: number,
-    to: number,
-    expected?: Expectations,
-  ): Promise<boolean> {
+  private *load(row: CachedRow, start: number, from: number, to: number, expected?: Expectations): Task<boolean> {
     const { chunk } = row;
     const { parity } = chunk.profile;
-    const read = (at: number, length: number): Promise<Stored[]> =>
-      Promise.all(
-        columnLocations(this.volume, chunk, start + at).map((place) => readStored(place, new Uint8Array(length))),
-      );
+    const read = (at: number, length: number): Task<Stored[]> =>
+      all(columnLocations(this.volume, chunk, start + at).map((place) => readStored(place, new Uint8Array(length))));
     const store = (columns: readonly Uint8Array[], at: number): void =>
       columns.slice(0, -parity).forEach((bytes, column) => row.bytes.set(bytes, column * STRIPE_LENGTH + at));
-    const stored = await read(from, to - from);
+    const stored = yield* read(from, to - from);
     const lost = lostColumns(stored, parity);
     const healthy = stored.every(({ trusted, member }) => trusted || !member.device);
     const columns = healthy && lost.length <= parity ? completeRow(chunk, stored, lost) : undefined;
@@ -169,8 +161,8 @@ export class ParityWriter {
       for (let at = from; at < to; at += unit) {
         const end = Math.min(at + unit, to);
         const slice =
-          lost.length > parity ? await read(at, end - at) : stored.map((part) => partOf(part, at - from, end - from));
-        store(await this.solve(chunk, start + at, slice, expected), at);
+          lost.length > parity ? yield* read(at, end - at) : stored.map((part) => partOf(part, at - from, end - from));
+        store(yield* this.solve(chunk, start + at, slice, expected), at);
       }
     }
     row.from = Math.min(row.from, from);
@@ -178,20 +170,15 @@ export class ParityWriter {
     return true;
   }
 
-  private async solve(
-    chunk: Chunk,
-    address: number,
-    slice: Stored[],
-    expected: Expectations,
-  ): Promise<readonly Uint8Array[]> {
+  private *solve(chunk: Chunk, address: number, slice: Stored[], expected: Expectations): Task<readonly Uint8Array[]> {
     const { columns, mends, unsolved } = solveSlice(chunk, address, slice, expected);
     const unread = unsolved.map((column) => slice[column]).find(({ failure }) => failure);
     if (unread?.failure) throw beyondRedundancy('EIO', chunk, unread.failure.reason, unread.failure);
     // Free space need not agree with its parity, so only a checksum or a failed read proves damage.
     const proven = ({ cause, address }: Mend): boolean => cause === 'read' || expected.knows(address);
     const inData = mends.filter(({ bytes }) => columns.indexOf(bytes) < dataColumns(chunk));
-    await Promise.all(inData.filter(proven).map((mend) => this.volume.repairs.apply(mend)));
-    await writeTolerantly(
+    yield* all(inData.filter(proven).map((mend) => this.volume.repairs.apply(mend)));
+    yield* writeTolerantly(
       inData.filter((mend) => !proven(mend)),
       chunk.profile.tolerance,
     );

@@ -1,6 +1,8 @@
 import { bytesEqual, copyOf } from '../base/bytes.js';
 import { BtrfsError } from '../base/errors.js';
 import type { Chunk } from '../format/chunk.js';
+import { all } from '../task/concurrency.js';
+import { ready, type Task } from '../task/task.js';
 import { erasures, rebuildData } from './parity.js';
 import type { Location } from './redundancy.js';
 import { causeOf, type Mend, type RepairSink } from './repairs.js';
@@ -64,32 +66,32 @@ export class Recovery {
    * Fills `into[from, to)`, which is whole units: those of one piece, or a tree block that crosses stripes. `first` is
    * the attempt on that piece, if there was one. The caller keeps writers out of the range, or of its rows.
    */
-  async run(from: number, to: number, first?: Stored): Promise<void> {
+  *run(from: number, to: number, first?: Stored): Task<void> {
     const { unit } = this.verifier;
-    if (this.address + to > pieceEnd(this.chunk, this.address + from)) return this.gatherSectors(from, to);
-    const evidence = await this.collect(from, to, first && { ...first, bytes: copyOf(first.bytes) });
+    if (this.address + to > pieceEnd(this.chunk, this.address + from)) return yield* this.gatherSectors(from, to);
+    const evidence = yield* this.collect(from, to, first && { ...first, bytes: copyOf(first.bytes) });
     // Where devices are missing or fail and all else is sound, there is no need to go unit by unit.
     const isSimple = ({ failure, trusted, bytes }: Stored): boolean =>
       failure !== undefined || (trusted && !this.tryBytes(bytes, from, to));
-    if (evidence.homes.every(isSimple) && this.pick(evidence, from, to)) return this.mend(evidence, from, []);
+    if (evidence.homes.every(isSimple) && this.pick(evidence, from, to)) return yield* this.mend(evidence, from, []);
     for (let at = from; at < to; at += unit) {
       const end = Math.min(at + unit, to);
       const part = evidence.part(at - from, end - from);
       const faults = part.homes.map((home) => home.failure ?? this.tryBytes(home.bytes, at, end));
-      if (this.pick(part, at, end)) await this.mend(part, at, faults);
-      else await this.gatherSectors(at, end);
+      if (this.pick(part, at, end)) yield* this.mend(part, at, faults);
+      else yield* this.gatherSectors(at, end);
     }
   }
 
-  private async collect(from: number, to: number, first?: Stored): Promise<Evidence> {
+  private *collect(from: number, to: number, first?: Stored): Task<Evidence> {
     const { volume, chunk } = this;
     const address = this.address + from;
-    const read = (place: Location): Stored | Promise<Stored> =>
+    const read = (place: Location): Task<Stored> =>
       first?.member === place.member && first.offset === place.offset
-        ? first
+        ? ready(first)
         : readStored(place, new Uint8Array(to - from));
     const places = chunk.profile.parity > 0 ? columnLocations(volume, chunk, address) : volume.locate(address);
-    return new Evidence(chunk, address, await Promise.all(places.map(read)));
+    return new Evidence(chunk, address, yield* all(places.map(read)));
   }
 
   private tryBytes(bytes: Uint8Array, from: number, to: number): BtrfsError | undefined {
@@ -103,21 +105,21 @@ export class Recovery {
   }
 
   /** Writes the accepted bytes wherever they are lacking. */
-  private async mend(evidence: Evidence, from: number, faults: readonly (BtrfsError | undefined)[]): Promise<void> {
+  private *mend(evidence: Evidence, from: number, faults: readonly (BtrfsError | undefined)[]): Task<void> {
     const mends = evidence.homes.flatMap((home, index): Mend[] => {
       const bytes = this.into.subarray(from, from + home.bytes.length);
       const sound = home.trusted ? !faults[index] : !home.failure && bytesEqual(home.bytes, bytes);
       if (sound || !home.member.device) return [];
       return [{ ...home, bytes, address: evidence.address, cause: causeOf(home, faults[index]) }];
     });
-    await Promise.all(mends.map((mend) => this.sink.apply(mend)));
+    yield* all(mends.map((mend) => this.sink.apply(mend)));
   }
 
   /** The last resort for one unit. Each sector is read alone, as each device may be damaged in a different one. */
-  private async gatherSectors(from: number, to: number): Promise<void> {
+  private *gatherSectors(from: number, to: number): Task<void> {
     const { sectorSize } = this.volume.superblock;
     const sectors: Evidence[] = [];
-    for (let at = from; at < to; at += sectorSize) sectors.push(await this.collect(at, Math.min(at + sectorSize, to)));
+    for (let at = from; at < to; at += sectorSize) sectors.push(yield* this.collect(at, Math.min(at + sectorSize, to)));
     // Nothing shows whether a stale device has the newest bytes, but without redundancy no write succeeds that it lacks.
     const trustedOnly = this.verifier.blind === true && this.chunk.profile.tolerance > 0;
     const choices = sectors.map((sector) => distinct(sector.versions(trustedOnly)));
@@ -140,7 +142,7 @@ export class Recovery {
       const differs = ({ bytes }: Stored): boolean => !bytesEqual(bytes, this.into.subarray(at, at + bytes.length));
       const wrong = this.verifier.blind ? undefined : new BtrfsError('EIO');
       const faults = sector.homes.map((home) => home.failure ?? (differs(home) ? wrong : undefined));
-      await this.mend(sector, at, faults);
+      yield* this.mend(sector, at, faults);
     }
   }
 

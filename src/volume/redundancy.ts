@@ -1,5 +1,7 @@
 import { BtrfsError } from '../base/errors.js';
 import type { Chunk } from '../format/chunk.js';
+import { allEnded } from '../task/concurrency.js';
+import type { Task } from '../task/task.js';
 import type { Member } from './member.js';
 
 /** A place on a device. */
@@ -28,17 +30,17 @@ export function survives(chunk: Chunk, isLost: (deviceId: number) => boolean): b
  * Writes the copies of one piece, or the columns of parity rows. It succeeds if no more of the `members` that guard
  * these bytes are without them than the profile tolerates.
  */
-export async function writeTolerantly(
+export function* writeTolerantly(
   writes: readonly Placed[],
   tolerance: number,
   members: readonly Member[] = writes.map(({ member }) => member),
-): Promise<void> {
+): Task<void> {
   const wanted = writes.filter(({ member }) => member.device ?? member.replacement);
-  const results = await Promise.allSettled(wanted.map(({ member, bytes, offset }) => member.write(bytes, offset)));
-  const failed = wanted.filter(({ member }, index) => results[index].status === 'rejected' && member.device);
+  const results = yield* allEnded(wanted.map(({ member, bytes, offset }) => member.write(bytes, offset)));
+  const failed = wanted.filter(({ member }, index) => results[index].failed && member.device);
   if (failed.length === 0) return;
   const lacking = members.filter((member) => !member.current || failed.some((write) => write.member === member));
-  if (lacking.length > tolerance) throw (results[wanted.indexOf(failed[0])] as PromiseRejectedResult).reason;
+  if (lacking.length > tolerance) throw results[wanted.indexOf(failed[0])].outcome;
   for (const { member, offset, bytes } of failed) member.noteMissed(offset, bytes.length);
 }
 

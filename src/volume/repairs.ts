@@ -1,6 +1,8 @@
 import { copyOf } from '../base/bytes.js';
 import type { BtrfsError } from '../base/errors.js';
 import { MiB } from '../base/size.js';
+import { all, allEnded } from '../task/concurrency.js';
+import type { Task } from '../task/task.js';
 import type { Member } from './member.js';
 import type { Placed } from './redundancy.js';
 import type { Stored } from './stored.js';
@@ -41,7 +43,7 @@ export function causeOf({ failure, trusted }: Stored, fault?: BtrfsError): Repai
 /** Takes what a recovery finds. */
 export interface RepairSink {
   /** A bad place, and its right bytes, which are only lent. */
-  apply(mend: Mend): Promise<unknown>;
+  apply(mend: Mend): Task<unknown>;
   /** A bad place whose right bytes were not found. */
   count(member: Member, cause: Repair['cause']): void;
 }
@@ -55,12 +57,12 @@ export class Repairs implements RepairSink {
   private deferredBytes = 0;
 
   /** Call it before the first write of a writable mount. */
-  async enable(): Promise<void> {
+  *enable(): Task<void> {
     const { deferred } = this;
     this.writable = true;
     this.deferred = [];
     this.deferredBytes = 0;
-    await Promise.all(deferred.map((mend) => this.writeBack(mend)));
+    yield* all(deferred.map((mend) => this.writeBack(mend)));
   }
 
   disable(): void {
@@ -73,9 +75,9 @@ export class Repairs implements RepairSink {
   }
 
   /** Counts the damage, and mends it unless the mount is read-only. Tells whether it did; it never fails. */
-  async apply(mend: Mend): Promise<boolean> {
+  *apply(mend: Mend): Task<boolean> {
     this.count(mend.member, mend.cause);
-    if (this.writable) return this.writeBack(mend);
+    if (this.writable) return yield* this.writeBack(mend);
     if (this.deferredBytes < MOST_DEFERRED_BYTES) {
       this.deferred.push({ ...mend, bytes: copyOf(mend.bytes) });
       this.deferredBytes += mend.bytes.length;
@@ -83,9 +85,9 @@ export class Repairs implements RepairSink {
     return this.report(mend, false);
   }
 
-  private async writeBack(mend: Mend): Promise<boolean> {
-    const [{ status }] = await Promise.allSettled([mend.member.write(mend.bytes, mend.offset)]);
-    return this.report(mend, status === 'fulfilled');
+  private *writeBack(mend: Mend): Task<boolean> {
+    const [{ failed }] = yield* allEnded([mend.member.write(mend.bytes, mend.offset)]);
+    return this.report(mend, !failed);
   }
 
   private report({ member, offset, address, bytes, cause }: Mend, written: boolean): boolean {

@@ -1,5 +1,6 @@
 import { BtrfsError } from '../base/errors.js';
 import type { Chunk } from '../format/chunk.js';
+import type { Task } from '../task/task.js';
 import type { Location, Placed } from './redundancy.js';
 import { offsetInStripe, stripeOfColumn } from './stripe-map.js';
 import type { Volume } from './volume.js';
@@ -13,11 +14,11 @@ export interface Stored extends Placed {
 }
 
 /** Reads a place. A device's failure is part of the result. */
-export async function readStored({ member, offset }: Location, bytes: Uint8Array): Promise<Stored> {
+export function* readStored({ member, offset }: Location, bytes: Uint8Array): Task<Stored> {
   if (!member.device) return { member, offset, bytes, failure: member.absence(), trusted: false };
   const trusted = member.holds(offset, bytes.length);
   try {
-    await member.read(bytes, offset);
+    yield* member.read(bytes, offset);
     return { member, offset, bytes, failure: undefined, trusted };
   } catch (failure) {
     if (!(failure instanceof BtrfsError)) throw failure;

@@ -1,6 +1,5 @@
 import { bytesEqual, bytesMatch } from '../base/bytes.js';
 import { BtrfsError } from '../base/errors.js';
-import { allFinished } from '../base/promises.js';
 import { formatSize } from '../base/size.js';
 import type { BlockDevice } from '../device/block-device.js';
 import {
@@ -11,8 +10,12 @@ import {
   SUPERBLOCK_OFFSETS,
   SUPERBLOCK_SIZE,
   type SuperblockCopy,
+  SuperFlag,
 } from '../format/superblock.js';
 import { Header } from '../format/tree-block.js';
+import { all, allDone } from '../task/concurrency.js';
+import { readDevice } from '../task/device-requests.js';
+import type { Task } from '../task/task.js';
 import { deviceError, type Member } from './member.js';
 
 /** The superblock that a device was opened by. */
@@ -27,10 +30,10 @@ export function superblockOffsets(deviceSize: number): number[] {
 }
 
 /** The stored bytes of one copy. */
-export async function readSuperblockBytes(device: BlockDevice, offset: number): Promise<Uint8Array> {
+export function* readSuperblockBytes(device: BlockDevice, offset: number): Task<Uint8Array> {
   const bytes = new Uint8Array(SUPERBLOCK_SIZE);
   try {
-    await device.read(bytes, offset);
+    yield* readDevice(device, bytes, offset);
   } catch (cause) {
     throw deviceError(`reading the superblock at ${offset}`, cause);
   }
@@ -38,7 +41,7 @@ export async function readSuperblockBytes(device: BlockDevice, offset: number): 
 }
 
 /** Reads the first copy, which alone points to the fsync log, or else the newest of the others. */
-export async function findSuperblock(device: BlockDevice): Promise<FoundSuperblock> {
+export function* findSuperblock(device: BlockDevice): Task<FoundSuperblock> {
   const offsets = superblockOffsets(device.size);
   if (offsets.length === 0) {
     throw new BtrfsError('EINVAL', `not a btrfs volume: ${formatSize(device.size)} is too small to hold a superblock`);
@@ -47,7 +50,7 @@ export async function findSuperblock(device: BlockDevice): Promise<FoundSuperblo
   let best: SuperblockCopy | undefined;
   for (const offset of offsets) {
     try {
-      const bytes = await readSuperblockBytes(device, offset);
+      const bytes = yield* readSuperblockBytes(device, offset);
       if (!hasSuperblockMagic(bytes)) continue;
       const copy = decodeSuperblock(bytes, offset);
       if (offset === offsets[0]) return copy;
@@ -65,29 +68,29 @@ export async function findSuperblock(device: BlockDevice): Promise<FoundSuperblo
 }
 
 /** Encodes the copies for one device, all of them or only the first, and gives the call that writes them. */
-export function prepareSuperblocks(member: Member, superblock: Superblock, firstOnly: boolean): () => Promise<void> {
+export function prepareSuperblocks(member: Member, superblock: Superblock, firstOnly: boolean): () => Task<void> {
   const offsets = superblockOffsets(member.item.totalBytes).slice(0, firstOnly ? 1 : undefined);
   const copies = offsets.map((offset) => encodeSuperblock(superblock, member.item, offset));
   return () => {
     member.lastSuperblock = copies[0];
-    return allFinished(copies.map((bytes, index) => member.writeOwn(bytes, offsets[index])));
+    return allDone(copies.map((bytes, index) => member.writeOwn(bytes, offsets[index])));
   };
 }
 
 /** Writes all copies on one device. */
-export function writeSuperblocks(member: Member, superblock: Superblock): Promise<void> {
+export function writeSuperblocks(member: Member, superblock: Superblock): Task<void> {
   return prepareSuperblocks(member, superblock, false)();
 }
 
 /** One copy on a device of a mounted volume, unless it is damaged or has the checksum of the bytes `known`. */
-export async function readStoredSuperblock(
+export function* readStoredSuperblock(
   member: Member,
   offset: number,
   known?: Uint8Array,
-): Promise<Superblock | undefined> {
+): Task<Superblock | undefined> {
   const bytes = new Uint8Array(SUPERBLOCK_SIZE);
   try {
-    await member.read(bytes, offset);
+    yield* member.read(bytes, offset);
     if (known && bytesMatch(bytes, 0, known.subarray(0, Header.FSID))) return undefined;
     return decodeSuperblock(bytes, offset).superblock;
   } catch {
@@ -96,29 +99,32 @@ export async function readStoredSuperblock(
 }
 
 /** The offsets of a device's copies that are damaged, of another volume, or older than the last commit. */
-export async function findBadSuperblocks(member: Member, committed: Superblock): Promise<number[]> {
+export function* findBadSuperblocks(member: Member, committed: Superblock): Task<number[]> {
   const { generation } = member.seed ? member : committed;
   const offsets = superblockOffsets(member.item.totalBytes);
-  const copies = await Promise.all(offsets.map((offset) => readStoredSuperblock(member, offset)));
+  const copies = yield* all(offsets.map((offset) => readStoredSuperblock(member, offset)));
   const isGood = (copy: Superblock | undefined): boolean =>
     copy !== undefined && copy.generation >= generation && bytesEqual(copy.metadataUuid, member.item.fsid);
   return offsets.filter((_, index) => !isGood(copies[index]));
 }
 
 /** Destroys every copy, so that nothing takes the device for a part of a volume. */
-export async function wipeSuperblocks(member: Member, size: number): Promise<void> {
-  await allFinished(superblockOffsets(size).map((offset) => member.write(new Uint8Array(SUPERBLOCK_SIZE), offset)));
-  await member.flush();
+export function* wipeSuperblocks(member: Member, size: number): Task<void> {
+  yield* all(superblockOffsets(size).map((offset) => member.write(new Uint8Array(SUPERBLOCK_SIZE), offset)));
+  yield* member.flush();
 }
 
 /** Refuses to go on if the first superblock on a device is no longer the one that this mount knows. */
-export async function requireUnchangedSuperblock(member: Member, known: Superblock): Promise<void> {
+export function* requireUnchangedSuperblock(member: Member, known: Superblock): Task<void> {
   const [offset] = SUPERBLOCK_OFFSETS;
-  const stored = await readStoredSuperblock(member, offset, member.lastSuperblock);
+  const stored = yield* readStoredSuperblock(member, offset, member.lastSuperblock);
   // A damaged copy is no sign of another writer, and the commit mends it.
   if (!stored) return;
   const sameLog = stored.logRoot?.address === known.logRoot?.address || member.missedLog;
   const sameCommit = stored.generation === known.generation && stored.root.address === known.root.address;
+  // A device that `btrfstune -m` did not get to keeps the old UUID until our first commit.
+  const isChanging = stored.flags & SuperFlag.CHANGING_FSID && bytesEqual(stored.metadataUuid, known.metadataUuid);
+  if (isChanging && stored.generation < known.generation) return;
   // An older generation is a write of ours that the device lost.
   if (bytesEqual(stored.fsid, known.fsid) && ((sameCommit && sameLog) || stored.generation < known.generation)) return;
   throw new BtrfsError(

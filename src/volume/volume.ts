@@ -1,12 +1,15 @@
 import { BtrfsError, corrupt } from '../base/errors.js';
-import { allFinished } from '../base/promises.js';
-import { RangeLock } from '../task/range-lock.js';
 import type { Chunk } from '../format/chunk.js';
 import type { Superblock } from '../format/superblock.js';
+import { all, allDone } from '../task/concurrency.js';
+import { OnDemand } from '../task/on-demand.js';
+import { RangeLock } from '../task/range-lock.js';
+import { currentFiber, type Scheduler } from '../task/scheduler.js';
+import type { Task } from '../task/task.js';
 import { ChunkMap } from './chunk-map.js';
 import { flushDevices, hasUnrecordedDeviceLoss, publishSuperblock, requireSoleWriter } from './durability.js';
 import { DEFAULT_QUEUE_DEPTH, type Member, type QueueSettings } from './member.js';
-import type { ParityWriter } from './parity-writer.js';
+import { ParityWriter } from './parity-writer.js';
 import { ReadPolicy } from './read-policy.js';
 import { Recovery } from './recovery.js';
 import { type Location, writeTolerantly } from './redundancy.js';
@@ -16,6 +19,9 @@ import { offsetInStripe, pieceEnd, rowEnd, rowStart, stripeOf } from './stripe-m
 import { type Expectations, NO_EXPECTATIONS, type Verifier } from './verifier.js';
 
 export type { Verifier } from './verifier.js';
+
+/** A page downloads it only for a volume with parity. */
+export const parityWriting = new OnDemand(() => import('./parity-writer.js'));
 
 /** The places on other devices than the shunned ones, unless that leaves none. */
 function without(places: Location[], isShunned: (member: Member) => boolean): Location[] {
@@ -41,15 +47,16 @@ export class Volume {
   /** Rises whenever earlier writes are about to become part of a commit or of the fsync log. */
   publications = 0;
   /** Runs `work` with what the last commit says of a range. The layers above set it. */
-  withExpectations: <R>(start: number, end: number, work: (expected: Expectations) => Promise<R>) => Promise<R> = (
+  withExpectations: <R>(start: number, end: number, work: (expected: Expectations) => Task<R>) => Task<R> = (
     _start,
     _end,
     work,
   ) => work(NO_EXPECTATIONS);
+  /** Drives the tasks of whoever has opened the volume. */
+  readonly scheduler: Scheduler = currentFiber().scheduler;
   private policy: ReadPolicy;
   private readonly mountId: number;
   private parityWriter: ParityWriter | undefined = undefined;
-  private loadingParityWriter: Promise<ParityWriter> | undefined = undefined;
   private readonly lock = new RangeLock();
 
   constructor(superblock: Superblock) {
@@ -88,19 +95,15 @@ export class Volume {
   }
 
   /** Fills `into` with bytes that `verifier` accepts, from whichever copies have them, and mends the others. */
-  read(into: Uint8Array, address: number, verifier: Verifier): Promise<void> {
-    const requests: Promise<void>[] = [];
-    try {
-      for (let from = 0; from < into.length;) {
-        const chunk = this.chunks.require(address + from);
-        const to = Math.min(into.length, Math.max(pieceEnd(chunk, address + from) - address, from + verifier.unit));
-        requests.push(this.readPiece(chunk, into, address, from, to, verifier));
-        from = to;
-      }
-    } catch (error) {
-      requests.push(Promise.reject(error));
+  *read(into: Uint8Array, address: number, verifier: Verifier): Task<void> {
+    const requests: Task<void>[] = [];
+    for (let from = 0; from < into.length;) {
+      const chunk = this.chunks.require(address + from);
+      const to = Math.min(into.length, Math.max(pieceEnd(chunk, address + from) - address, from + verifier.unit));
+      requests.push(this.readPiece(chunk, into, address, from, to, verifier));
+      from = to;
     }
-    return requests.length === 1 ? requests[0] : allFinished(requests);
+    yield* requests.length === 1 ? requests[0] : allDone(requests);
   }
 
   /** Where each copy of an address lies, on missing devices too. With parity, that is the one data column. */
@@ -110,56 +113,56 @@ export class Volume {
   }
 
   /** Writes every copy, and the parity. It fails only if more devices do than the profile tolerates. */
-  async write(data: Uint8Array, address: number): Promise<void> {
+  *write(data: Uint8Array, address: number): Task<void> {
     const end = address + data.length;
     const chunk = this.chunks.require(address);
     if (end > chunk.end) {
       const cut = chunk.end - address;
-      return allFinished([this.write(data.subarray(0, cut), address), this.write(data.subarray(cut), chunk.end)]);
+      return yield* allDone([this.write(data.subarray(0, cut), address), this.write(data.subarray(cut), chunk.end)]);
     }
     if (chunk.profile.parity > 0)
-      return (this.parityWriter ?? (await this.loadParityWriter())).write(chunk, data, address);
+      return yield* (this.parityWriter ?? (yield* this.loadParityWriter())).write(chunk, data, address);
     // Scrub must not copy old bytes of an extent over those that are being written in place.
     const claim = this.lock.claim(address, end, false);
     try {
-      if (claim.waiting) await claim.waiting;
-      if (!chunk.profile.striped) return await this.writeCopies(chunk, data, address);
-      const writes: Promise<void>[] = [];
+      if (claim.waiting) yield* claim.waiting;
+      if (!chunk.profile.striped) return yield* this.writeCopies(chunk, data, address);
+      const writes: Task<void>[] = [];
       for (let at = address; at < end; at = pieceEnd(chunk, at)) {
         writes.push(this.writeCopies(chunk, data.subarray(at - address, pieceEnd(chunk, at) - address), at));
       }
-      await allFinished(writes);
+      yield* all(writes);
     } finally {
       this.lock.release(claim);
     }
   }
 
   /** For bytes without checksums. Only its generation can show the next mount that a device lacks them. */
-  async writeUnsummed(data: Uint8Array, address: number): Promise<void> {
-    await this.write(data, address);
+  *writeUnsummed(data: Uint8Array, address: number): Task<void> {
+    yield* this.write(data, address);
     const ends = [address, address + data.length - 1];
     if (ends.every((at) => this.chunks.require(at).profile.tolerance === 0)) return;
     for (const member of this.members.values()) if (member.lacksWrites) member.markStale();
   }
 
   /** Runs `work` under a lock on a range of addresses. Writers take it: on parity rows exclusively, elsewhere shared. */
-  async locked<R>(start: number, end: number, exclusive: boolean, work: () => Promise<R>): Promise<R> {
+  *locked<R>(start: number, end: number, exclusive: boolean, work: () => Task<R>): Task<R> {
     const claim = this.lock.claim(start, end, exclusive);
     try {
-      if (claim.waiting) await claim.waiting;
-      return await work();
+      if (claim.waiting) yield* claim.waiting;
+      return yield* work();
     } finally {
       this.lock.release(claim);
     }
   }
 
   /** Makes every finished write durable, on enough devices. One that fails is stale from then on. */
-  flush(): Promise<void> {
+  flush(): Task<void> {
     return flushDevices(this);
   }
 
   /** Fails if another writer has committed since our last superblock. */
-  requireSoleWriter(): Promise<void> {
+  requireSoleWriter(): Task<void> {
     return requireSoleWriter(this);
   }
 
@@ -167,10 +170,10 @@ export class Volume {
    * Makes all earlier writes durable, and only then a superblock that points to them. A stale device gets none, so
    * that its generation gives it away until a scrub has mended it.
    */
-  async publish(superblock: Superblock, firstCopyOnly = false): Promise<void> {
+  *publish(superblock: Superblock, firstCopyOnly = false): Task<void> {
     this.publications++;
     if (!firstCopyOnly) this.parityWriter?.forget();
-    await publishSuperblock(this, superblock, firstCopyOnly);
+    yield* publishSuperblock(this, superblock, firstCopyOnly);
     this.superblock = inOneLayout(superblock);
   }
 
@@ -191,11 +194,9 @@ export class Volume {
     );
   }
 
-  /** A page downloads it only for a volume with parity. Writes that wait for it keep their order. */
-  private loadParityWriter(): Promise<ParityWriter> {
-    return (this.loadingParityWriter ??= import('./parity-writer.js').then(
-      ({ ParityWriter }) => (this.parityWriter = new ParityWriter(this)),
-    ));
+  private *loadParityWriter(): Task<ParityWriter> {
+    const { ParityWriter } = yield* parityWriting;
+    return (this.parityWriter ??= new ParityWriter(this));
   }
 
   private locateCopy(chunk: Chunk, address: number, copy: number): Location {
@@ -203,7 +204,7 @@ export class Volume {
     return { member: this.member(deviceId), offset: offset + offsetInStripe(chunk, address) };
   }
 
-  private writeCopies(chunk: Chunk, bytes: Uint8Array, address: number): Promise<void> {
+  private writeCopies(chunk: Chunk, bytes: Uint8Array, address: number): Task<void> {
     const { copies, tolerance } = chunk.profile;
     if (copies === 1) {
       const { member, offset } = this.locateCopy(chunk, address, 0);
@@ -216,23 +217,23 @@ export class Volume {
     );
   }
 
-  private async readPiece(
+  private *readPiece(
     chunk: Chunk,
     into: Uint8Array,
     address: number,
     from: number,
     to: number,
     verifier: Verifier,
-  ): Promise<void> {
+  ): Task<void> {
     const inOnePiece = address + to <= pieceEnd(chunk, address + from);
     const place = inOnePiece ? this.choose(chunk, address + from, to - from, verifier) : undefined;
-    const first = place && (await readStored(place, to - from === into.length ? into : into.subarray(from, to)));
+    const first = place && (yield* readStored(place, to - from === into.length ? into : into.subarray(from, to)));
     if (first && !first.failure && !verifier.verify(into, from, to)) return;
-    const recover = (): Promise<void> =>
+    const recover = (): Task<void> =>
       new Recovery(this, chunk, into, address, verifier, this.repairs).run(from, to, first);
     // No write may come between the reading of a good copy and the mending of a bad one.
-    if (chunk.profile.parity === 0) return this.locked(address + from, address + to, true, recover);
-    return this.locked(rowStart(chunk, address + from), rowEnd(chunk, address + to), false, recover);
+    if (chunk.profile.parity === 0) return yield* this.locked(address + from, address + to, true, recover);
+    return yield* this.locked(rowStart(chunk, address + from), rowEnd(chunk, address + to), false, recover);
   }
 
   /** The copy to read first, unless none can be trusted. */

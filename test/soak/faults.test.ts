@@ -4,6 +4,7 @@ import { findSuperblock } from '../../src/volume/superblock-io.js';
 import { attempt, itWithLinux, itWithProgs } from '../support/judges.js';
 import { runFactor, seed } from '../support/property.js';
 import { dropFlushBeforeSuperblock, miscountDataRef, reusePinnedSpace } from '../support/sabotage.js';
+import { runAlone } from '../support/tasks.js';
 import { varyConfiguration } from './configurations.js';
 import { damageImages } from './damaged-images.js';
 import { failDevice } from './device-failures.js';
@@ -58,7 +59,8 @@ describe('a power cut at every write and flush', () => {
 
   it('never leaves a joining device with a superblock that does not count it, which Linux would not find', async () => {
     const inspect = async (disks) => {
-      const counts = (await Promise.all(disks.map(findSuperblock))).map(({ superblock }) => superblock.deviceCount);
+      const found = await Promise.all(disks.map((disk) => runAlone(findSuperblock(disk))));
+      const counts = found.map(({ superblock }) => superblock.deviceCount);
       expect(counts).not.toEqual([2, 1]);
     };
     const changes = { steps: 1, opening: ['addDevice'] };

@@ -1,4 +1,5 @@
 import { mount } from 'btrfs-ts';
+import { Scheduler } from '../../dist/task/scheduler.js';
 import { findSuperblock } from '../../dist/volume/superblock-io.js';
 import { whyMissing } from '../support/availability.js';
 import { btrfsCheck } from '../support/btrfs-progs.js';
@@ -13,6 +14,8 @@ import { readLinuxState } from './state.js';
  */
 const allow = /^Rescan hasn't been initialzied|balance: metadata profile \w+ has lower redundancy/;
 
+const superblockOf = (disk) => new Scheduler().run(findSuperblock(disk));
+
 /**
  * The disks for `btrfs check`. It would count the size of one that has a superblock but has not joined yet, or has left.
  * With parity there are none, as version 6.2 reports false mismatches there.
@@ -25,13 +28,13 @@ async function listedOf(disks) {
   if (chunks.some(({ profile }) => /raid[56]/.test(profile))) return [];
   const members = disks.filter((disk) => listed.some(({ device }) => device === disk));
   // It takes the volume's size from the first, which a cut may have left one commit behind.
-  const found = await Promise.all(members.map(async (disk) => ({ disk, ...(await findSuperblock(disk)) })));
+  const found = await Promise.all(members.map(async (disk) => ({ disk, ...(await superblockOf(disk)) })));
   return found.sort((one, other) => other.superblock.generation - one.superblock.generation).map(({ disk }) => disk);
 }
 
 /** Linux does not scan a device that takes itself for the only one, as the first may when a cut ends the adding of a second. */
 async function entranceOf(disks) {
-  const found = await Promise.all(disks.map((disk) => findSuperblock(disk)));
+  const found = await Promise.all(disks.map((disk) => superblockOf(disk)));
   return Math.max(
     0,
     found.findIndex(({ superblock }) => superblock.deviceCount === 1),

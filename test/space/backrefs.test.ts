@@ -3,10 +3,12 @@ import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { MemoryDevice, mkfs } from 'btrfs-ts';
 import { contextOf } from '../../src/api/context.js';
+import { ready } from '../../src/task/task.js';
 import { holds } from '../support/property.js';
 import { finish, mountForTest, noise, withVolume } from '../support/volume.js';
 import { expectedInodes, expectedMap, scanEverything } from '../support/brute-force.js';
 import { apply, deepVolume, FILES, quiesce, SECTOR, steps } from '../support/query-workload.js';
+import { asWriter } from '../support/tasks.js';
 
 async function compareFiles({ fs, subvolumes }, truth) {
   for (const home of subvolumes) {
@@ -85,13 +87,13 @@ describe('backrefs', () => {
     for (let i = 0; i < 500; i++) await fs.writeFile(`/s0/more-${i}`, noise(i % 2 ? 2000 : 3000));
     const { id } = await fs.subvolumes.snapshot('/s0', '/heir');
     for (let i = 0; i < 500; i += 40) await fs.chmod(`/s0/more-${i}`, 0o600);
-    const { access, mount } = contextOf(fs);
+    const { cleaner } = contextOf(fs).mount;
     const owned = async () => (await fs.backrefs.extents().toArray()).filter(({ references }) => references.length > 0);
     const expected = (await owned()).map((extent) => ({
       ...{ ...extent, roots: [id] },
       references: extent.references.filter(({ root }) => root === id),
     }));
-    await Promise.all([fs.subvolumes.delete('/s0'), access.write(async () => mount.cleaner.stop())]);
+    await Promise.all([fs.subvolumes.delete('/s0'), asWriter(fs, () => ready(cleaner.stop()))]);
     let stepsTaken = 0;
     do {
       await fs.sync();
@@ -99,7 +101,7 @@ describe('backrefs', () => {
       for (let i = 0; i < 100; i++) await fs.writeFile(`/${stepsTaken}-${i}`, noise(2000));
       deepStrictEqual(await owned(), expected);
       stepsTaken++;
-    } while (await access.write((writer) => mount.cleaner.step(writer)));
+    } while (await asWriter(fs, (writer) => cleaner.step(writer)));
     expect(stepsTaken).toBeGreaterThan(2);
     await finish(fs, device);
   });

@@ -15,12 +15,12 @@ async function uncounted(flags) {
   await fs.quotas.enable();
   const right = await fs.quotas.list();
   const { save } = Groups.prototype;
-  const spy = vi.spyOn(Groups.prototype, 'save').mockImplementation(async function () {
+  const spy = vi.spyOn(Groups.prototype, 'save').mockImplementation(function* () {
     for (const group of this.all)
       this.add(group, { referenced: -group.usage.referenced, exclusive: -group.usage.exclusive });
-    await save.call(this);
+    yield* save.call(this);
     const status = BigUint64Array.from([1, this.tree.ledger.generation, flags, 0], BigInt);
-    await new Editor(this.tree).put(QUOTA_STATUS_KEY, new Uint8Array(status.buffer));
+    yield* new Editor(this.tree).put(QUOTA_STATUS_KEY, new Uint8Array(status.buffer));
   });
   await fs.quotas.limit('0/5', { referenced: null });
   await fs.unmount();

@@ -3,11 +3,13 @@ import { describe, expect, it } from 'vitest';
 import { exportTar, importTar } from 'btrfs-ts';
 import { contextOf } from '../../src/api/context.js';
 import { Incompat } from '../../src/format/features.js';
+import { ready } from '../../src/task/task.js';
 import { btrfs, itWithLinux, run, withLinuxMount } from '../support/judges.js';
 import { holds } from '../support/property.js';
 import { finish, mountForTest, newVolume, noise, withVolume } from '../support/volume.js';
 import { scanEverything } from '../support/brute-force.js';
 import { apply, deepVolume, quiesce, steps } from '../support/query-workload.js';
+import { asWriter } from '../support/tasks.js';
 
 const MiB = 1 << 20;
 const failsWith = (promise, code, message = /./) =>
@@ -94,10 +96,10 @@ describe('quota groups', () => {
     for (let i = 0; i < 900; i++) await fs.writeFile(`/s0/more-${i}`, noise(i % 3 ? 2000 : 3000));
     await fs.subvolumes.snapshot('/s0', '/heir', { quotaGroups: ['1/2'] });
     for (let i = 0; i < 300; i += 40) await fs.chmod(`/s0/more-${i}`, 0o600);
-    const { access, mount } = contextOf(fs);
-    await Promise.all([fs.subvolumes.delete('/s0'), access.write(async () => mount.cleaner.stop())]);
+    const { cleaner } = contextOf(fs).mount;
+    await Promise.all([fs.subvolumes.delete('/s0'), asWriter(fs, () => ready(cleaner.stop()))]);
     for (let i = 0; i < 2; i++) {
-      await access.write((writer) => mount.cleaner.step(writer));
+      await asWriter(fs, (writer) => cleaner.step(writer));
       await fs.writeFile(`/heir/more-${i * 400}`, noise(5000));
       await fs.sync();
     }
@@ -241,7 +243,7 @@ describe('quota groups', () => {
 
   it('open a volume with simple quotas only read-only, and say why', async () => {
     const { fs, device } = await newVolume();
-    await contextOf(fs).access.write(async ({ running }) => running.useFeature(Incompat.SIMPLE_QUOTA));
+    await asWriter(fs, ({ running }) => ready(running.useFeature(Incompat.SIMPLE_QUOTA)));
     await fs.unmount();
     await failsWith(mountForTest(device), 'ENOTSUP', /simple quotas.*readOnly/);
     await (await mountForTest(device, { readOnly: true })).unmount();

@@ -1,11 +1,11 @@
 // The answers to every query, from a walk down every tree. It follows no backref.
 
-import { contextOf } from '../../src/api/context.js';
 import { ItemType } from '../../src/format/constants.js';
 import { ExtentKind, readFileExtent } from '../../src/format/file-extent.js';
 import { FIRST_KEY, LAST_KEY } from '../../src/format/key.js';
 import { blockSharing } from '../../src/space/extent-lookup.js';
 import { scan } from '../../src/tree/cursor.js';
+import { asReader } from './tasks.js';
 
 export const byPlace = (a, b) => a.root - b.root || a.inode - b.inode || a.offset - b.offset;
 
@@ -19,9 +19,9 @@ function entry(map, key, make) {
  * order). No deleted subvolume may be waiting to be dropped.
  */
 export function scanEverything(fs) {
-  return contextOf(fs).access.read(async ({ forest, space }) => {
+  return asReader(fs, function* ({ forest, space }) {
     const ids = [1, 3];
-    await scan(forest.root, FIRST_KEY, LAST_KEY, (leaf, slot) => {
+    yield* scan(forest.root, FIRST_KEY, LAST_KEY, (leaf, slot) => {
       if (leaf.type(slot) === ItemType.ROOT_ITEM) ids.push(leaf.objectId(slot));
     });
     const extents = new Map();
@@ -38,8 +38,8 @@ export function scanEverything(fs) {
       if (!extent.roots.includes(root)) extent.roots.push(root);
       return extent;
     };
-    const visitLeaf = async (leaf, root) => {
-      const { fullBackref } = await blockSharing(await forest.tree(2), space?.delayed, leaf.address);
+    const visitLeaf = function* (leaf, root) {
+      const { fullBackref } = yield* blockSharing(yield* forest.tree(2), space?.delayed, leaf.address);
       for (let slot = 0; slot < leaf.count; slot++) {
         if (leaf.type(slot) !== ItemType.EXTENT_DATA) continue;
         const [inode, offset] = [leaf.objectId(slot), leaf.offset(slot)];
@@ -53,12 +53,12 @@ export function scanEverything(fs) {
         extent.holders.add(fullBackref ? `${root} leaf ${leaf.address}` : `${root} ${inode} ${offset - item.offset}`);
       }
     };
-    const visit = async (block, root) => {
+    const visit = function* (block, root) {
       note(block.address, block.bytes.length, block.level, root);
-      if (block.level === 0) return visitLeaf(block, root);
-      for (let slot = 0; slot < block.count; slot++) await visit(await forest.store.child(block, slot), root);
+      if (block.level === 0) return yield* visitLeaf(block, root);
+      for (let slot = 0; slot < block.count; slot++) yield* visit(yield* forest.store.child(block, slot), root);
     };
-    for (const id of ids.sort((a, b) => a - b)) await visit(await (await forest.tree(id)).top(), id);
+    for (const id of ids.sort((a, b) => a - b)) yield* visit(yield* (yield* forest.tree(id)).top(), id);
     for (const { references } of extents.values()) references.sort(byPlace);
     return { extents, files };
   });

@@ -2,6 +2,7 @@
 
 import fc from 'fast-check';
 import { contextOf } from '../../src/api/context.js';
+import { asWriter } from './tasks.js';
 import { newVolume, noise, prose } from './volume.js';
 
 export const SECTOR = 4096;
@@ -99,9 +100,9 @@ export async function apply(volume, step) {
 
 /** Writes dirty data back and drops deleted subvolumes, but neither commits nor runs the delayed refs. */
 export function quiesce(fs) {
-  const { access, mount } = contextOf(fs);
-  return access.write(async (writer) => {
-    await writer.state.flush(writer);
-    while (await mount.cleaner.step(writer));
+  const { cleaner } = contextOf(fs).mount;
+  return asWriter(fs, function* (writer) {
+    yield* writer.state.flush(writer);
+    while (yield* cleaner.step(writer));
   });
 }

@@ -5,6 +5,7 @@ import { expect } from 'vitest';
 import { ChunkType } from '../../src/format/chunk.js';
 import { SUPERBLOCK_OFFSETS } from '../../src/format/superblock.js';
 import { openVolume } from '../../src/transaction/open-volume.js';
+import { runAlone } from './tasks.js';
 import { mountForTest, noise, prose } from './volume.js';
 
 export const SECTOR = 4096;
@@ -61,7 +62,7 @@ export function subsets(items, size) {
 }
 
 export async function chunksOf(devices) {
-  return (await openVolume(devices, 1 << 20, { degraded: true })).store.volume.chunks.all;
+  return (await runAlone(openVolume(devices, 1 << 20, { degraded: true }))).store.volume.chunks.all;
 }
 
 /** The offsets of the sectors that have been written, superblocks aside. */

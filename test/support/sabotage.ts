@@ -19,9 +19,9 @@ export function dropFlushBeforeSuperblock() {
     Volume.prototype,
     'publish',
     (publish) =>
-      async function (...args) {
+      function* (...args) {
         for (const member of this.members.values()) member.unflushed = false;
-        return publish.apply(this, args);
+        return yield* publish.apply(this, args);
       },
   );
 }
@@ -32,8 +32,8 @@ export function reusePinnedSpace() {
     Space.prototype,
     'runRound',
     (runRound) =>
-      async function (...args) {
-        await runRound.apply(this, args);
+      function* (...args) {
+        yield* runRound.apply(this, args);
         this.groups.giveBack(this.pinned);
         this.pinned.remove(0, Infinity);
         for (const group of this.groups.within()) group.next = 0;
@@ -65,7 +65,7 @@ export function writeOnlyRewrittenBlocks() {
     'writeSubtrees',
     (writeSubtrees) =>
       function (tops) {
-        if (!new Error().stack.includes('relocate/rewrite')) return writeSubtrees.call(this, tops);
+        if (!new Error().stack.includes('relocation/rewrite')) return writeSubtrees.call(this, tops);
         const made = tops.map(({ address }) => this.cache.peek(address));
         return this.write(new Set(made.filter((block) => block?.dirty)));
       },

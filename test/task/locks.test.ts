@@ -1,29 +1,49 @@
+import { setImmediate as turn } from 'node:timers/promises';
 import { expect, it } from 'vitest';
 import { ReadWriteLock } from '../../src/task/locks.js';
 import { RangeLock } from '../../src/task/range-lock.js';
+import { Scheduler } from '../../src/task/scheduler.js';
+import { DONE } from '../../src/task/task.js';
+
+const scheduler = new Scheduler();
+
+/** Takes a place in a lock's queue, which only a task can, and gives the wait for it. */
+function ask(request) {
+  function* wait() {
+    yield* request();
+  }
+  return scheduler.spawn(wait());
+}
 
 it('lets readers share, and keeps later readers behind a waiting writer', async () => {
   const lock = new ReadWriteLock();
-  expect([lock.lockShared(), lock.lockShared()]).toEqual([undefined, undefined]);
+  expect([lock.lockShared(), lock.lockShared()]).toEqual([DONE, DONE]);
   const order = [];
-  const writer = lock.lock().then(() => (order.push('writer'), lock.unlock()));
-  const reader = lock.lockShared().then(() => order.push('reader'));
+  const [writer, reader] = [ask(() => lock.lock()), ask(() => lock.lockShared())];
+  writer.onEnd(() => (order.push('writer'), lock.unlock()));
+  reader.onEnd(() => order.push('reader'));
   lock.unlockShared();
-  await Promise.resolve();
+  await turn();
   expect(order).toEqual([]);
   lock.unlockShared();
-  await Promise.all([writer, reader]);
+  await Promise.all([writer.toPromise(), reader.toPromise()]);
   expect(order).toEqual(['writer', 'reader']);
 });
 
-it('turns away only the impatient', async () => {
+it('turns away only those that it is asked to, and never a holder that must have it again', async () => {
   const lock = new ReadWriteLock();
-  lock.lock();
-  const [impatient, patient] = [lock.lock(undefined, true), lock.lock()];
-  lock.refuseImpatient(() => new Error('busy'));
-  await expect(impatient).rejects.toThrow('busy');
+  ask(() => lock.lock());
+  const [impatient, patient] = [ask(() => lock.lock()), ask(() => lock.lock(undefined, true))];
+  const busy = () => new Error('busy');
+  lock.refuse((request) => !request.patient, busy);
+  await expect(impatient.toPromise()).rejects.toThrow('busy');
   lock.unlock();
-  await expect(patient).resolves.toBeUndefined();
+  await expect(patient.toPromise()).resolves.toBeUndefined();
+
+  const returning = ask(() => lock.relock());
+  lock.refuse(() => true, busy);
+  lock.unlock();
+  await expect(returning.toPromise()).resolves.toBeUndefined();
 });
 
 it('grants conflicting byte ranges in order, and others at once', () => {

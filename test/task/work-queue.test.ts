@@ -1,7 +1,9 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { WorkQueueSet } from '../../src/task/work-queue-set.js';
-import { WorkQueue } from '../../src/task/work-queue.js';
+import { WorkQueue } from '../../src/internals/work-queue.js';
+import { awaited } from '../../src/task/future.js';
+import { Scheduler } from '../../src/task/scheduler.js';
+import { TaskQueueSet } from '../../src/task/task-queue-set.js';
 import { holds } from '../support/property.js';
 
 const turn = () => new Promise(setImmediate);
@@ -25,7 +27,7 @@ it('keeps to changing limits, and settles ordered items in order whatever fails'
   const fails = fc.constantFrom('', '', '', 'work', 'complete');
   const step = fc.record({ work: fc.nat(20), complete: fc.nat(5), pause: fc.nat(5), limit, threads: limit, fails });
   const property = fc.asyncProperty(fc.array(step, { maxLength: 40, size: 'max' }), async (steps) => {
-    const set = new WorkQueueSet(1);
+    const set = new TaskQueueSet(new Scheduler(), 1);
     const queue = set.add({ name: 'ordered' });
     const [settled, violations] = [[], []];
     let [running, completing] = [0, 0];
@@ -47,7 +49,13 @@ it('keeps to changing limits, and settles ordered items in order whatever fails'
         return ` ${value}`;
       };
       const note = (outcome) => settled.push(outcome);
-      queue.submitOrdered(work, complete).then(note, note);
+      queue
+        .submitOrdered(
+          () => awaited(work()),
+          (value) => awaited(complete(value)),
+        )
+        .toPromise()
+        .then(note, note);
       await ticks(step.pause);
     }
     await drainAll(set);
@@ -108,23 +116,23 @@ it('runs a long chain of items that submit each other', async () => {
 });
 
 it('gives threads to the highest priority, and to equals in turn', async () => {
-  const set = new WorkQueueSet(1);
+  const set = new TaskQueueSet(new Scheduler(), 1);
   const order = [];
   const priorities = { a: 0, b: 0, H: 1 };
   for (const [name, priority] of Object.entries(priorities)) {
     const queue = set.add({ name, priority, limit: 1 + (name !== 'H') });
-    for (let i = 0; i < 3; i++) queue.submit(() => order.push(name));
+    for (let i = 0; i < 3; i++) queue.submit(() => awaited(order.push(name)));
   }
   await drainAll(set);
   expect(order.join('')).toBe('aHHHababb');
 });
 
 it('lets an item that uses no thread wait for one that does', async () => {
-  const set = new WorkQueueSet(1);
+  const set = new TaskQueueSet(new Scheduler(), 1);
   const [inner, outer] = [set.add({ name: 'inner' }), set.add({ name: 'outer', usesThreads: false })];
-  outer.submit(async () => {
-    await inner.submit(turn);
-    inner.submit(turn);
+  outer.submit(function* () {
+    yield* inner.submit(() => awaited(turn()));
+    inner.submit(() => awaited(turn()));
   });
   await drainAll(set);
   expect(set.stats().map(({ settled }) => settled)).toEqual([2, 1]);

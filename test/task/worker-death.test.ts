@@ -1,4 +1,4 @@
-import { Worker } from 'node:worker_threads';
+import { MessagePort, Worker } from 'node:worker_threads';
 import { expect, it, vi } from 'vitest';
 import { finish, newVolume, prose } from '../support/volume.js';
 
@@ -6,8 +6,10 @@ it('tells onError of a worker that dies, and loses none of its work', async () =
   let onError;
   const heard = new Promise((resolve) => (onError = resolve));
   const { fs, device } = await newVolume({ options: { threadPool: 1, compress: 'zstd', onError } });
-  const posted = vi.spyOn(Worker.prototype, 'postMessage').mockImplementationOnce(function () {
-    void this.terminate();
+  // The pool asks the process to wait for a worker just before it sends that one work.
+  const referenced = vi.spyOn(Worker.prototype, 'ref');
+  const posted = vi.spyOn(MessagePort.prototype, 'postMessage').mockImplementationOnce(() => {
+    void referenced.mock.contexts.at(-1).terminate();
   });
   const data = prose(8 << 20);
   await fs.writeFile('/file', data, { flush: true });

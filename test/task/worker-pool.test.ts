@@ -6,10 +6,9 @@ import { build } from 'vite';
 import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { BtrfsError } from '../../src/base/errors.js';
 import { startWorker } from '../../src/platform/node/workers.js';
-import { answer, READY } from '../../src/task/pool/messages.js';
-import { WorkerPool } from '../../src/task/pool/worker-pool.js';
 import { useFakeTimers } from '../support/fake-timers.js';
 import { attempt, tempDir } from '../support/judges.js';
+import { fakeWorkers, makePool } from './pools.js';
 
 const SECTOR = 4096;
 const EXTENT = 128 * 1024;
@@ -29,12 +28,6 @@ function digests(data) {
 }
 const hex = (bytes) => Buffer.from(bytes).toString('hex');
 
-function makePool(size, start) {
-  const pool = new WorkerPool(size, start);
-  onTestFinished(() => pool.close());
-  return pool;
-}
-
 /** Compresses distinct texts all at once, and has `node:zlib` and `node:crypto` judge each result. */
 function compressTexts(pool, count, length = EXTENT) {
   const one = async (i) => {
@@ -43,15 +36,6 @@ function compressTexts(pool, count, length = EXTENT) {
     expect(hex(checksums)).toBe(digests(compressed));
   };
   return Promise.all(range(count).map(one));
-}
-
-/** Workers on this thread. `act` may take over a request by returning true. */
-function fakeWorkers(act = () => false) {
-  return (onMessage, onDeath) => {
-    setImmediate(onMessage, READY);
-    const receive = (request) => act(request, onDeath) || onMessage(answer(request)[0]);
-    return { post: (request) => setImmediate(receive, request), keepAlive() {}, async stop() {} };
-  };
 }
 
 afterEach(() => void vi.useRealTimers());
@@ -148,7 +132,7 @@ it('hands its workers to the next pool, until they have been idle for long', asy
   useFakeTimers();
   const stop = vi.fn(async () => {});
   const start = vi.fn((...handlers) => ({ ...fakeWorkers()(...handlers), stop }));
-  for (const pool of [new WorkerPool(1, start), new WorkerPool(1, start)]) {
+  for (const pool of [makePool(1, start), makePool(1, start)]) {
     await compressTexts(pool, 10);
     await pool.close();
     expect(pool.stats()).toMatchObject({ threads: 0, threaded: 10 });
@@ -171,7 +155,7 @@ it('shares an input that lies in shared memory', async () => {
   const shared = new Uint8Array(new SharedArrayBuffer(2 * EXTENT), 100, EXTENT);
   shared.set(text(1));
   expect(inflateSync((await pool.compress(shared, ZLIB)).compressed).equals(shared)).toBe(true);
-  expect(sent[0]).toBe(shared);
+  expect(sent.at(-1)).toBe(shared);
 });
 
 describe('a worker that dies', () => {
@@ -184,7 +168,7 @@ describe('a worker that dies', () => {
   });
 
   it('on one task each time fails that task alone', async () => {
-    const isPoison = ({ task }) => task.compression.name === 'zstd';
+    const isPoison = ({ computation }) => computation.compression.name === 'zstd';
     const pool = makePool(
       2,
       fakeWorkers(({ items }, die) => items.some(isPoison) && !die(new Error('out of memory'))),
@@ -192,18 +176,19 @@ describe('a worker that dies', () => {
     await pool.warmUp();
     const before = compressTexts(pool, 5, 5000);
     const poison = pool.compress(text(0), { ...ZLIB, compression: { name: 'zstd', level: 15 } });
-    const failed = expect(poison).rejects.toThrow('EIO: 3 workers died on one compress task (out of memory)');
+    const failed = expect(poison).rejects.toThrow('EIO: 3 workers died on one compress computation (out of memory)');
     await Promise.all([before, failed, compressTexts(pool, 100)]);
   });
 
   it('in silence is given up on, and an idle one is stopped', async () => {
     useFakeTimers();
-    let requests = 0;
+    let toIgnore = 0;
     const pool = makePool(
       1,
-      fakeWorkers(() => requests++ === 0),
+      fakeWorkers(() => toIgnore-- > 0),
     );
     await pool.warmUp();
+    toIgnore = 1;
     const work = compressTexts(pool, 1);
     await vi.advanceTimersByTimeAsync(60_000);
     await work;
@@ -228,9 +213,12 @@ it.each([
   [['--max-old-space-size=256'], '--input-type=module'],
 ])('holds a script with flags %j and NODE_OPTIONS %j only while it has work', async (flags, NODE_OPTIONS) => {
   const script = `import { WorkerPool } from './dist/task/pool/worker-pool.js';
-    const pool = new WorkerPool(1);
-    await pool.warmUp();
-    pool.compress(new Uint8Array(${EXTENT}), ${JSON.stringify(ZLIB)}).then(() => console.log(pool.stats().threaded + ''));`;
+    import { Scheduler } from './dist/task/scheduler.js';
+    const pool = new WorkerPool(new Scheduler(), 1);
+    const compress = () => pool.compress(new Uint8Array(${EXTENT}), ${JSON.stringify(ZLIB)}).toPromise();
+    await Promise.all(Array.from({ length: 20 }, compress));
+    const { threaded } = pool.stats();
+    compress().then(() => console.log(pool.stats().threaded - threaded + ''));`;
   const result = await attempt(process.execPath, [...flags, '-e', script], { env: { NODE_OPTIONS }, timeout: 15_000 });
   expect(result).toEqual({ status: 0, stdout: '1\n', stderr: '' });
 });
@@ -256,7 +244,7 @@ it('bundles for the browser with a worker that answers', async () => {
   });
   vi.stubGlobal('crossOriginIsolated', false);
   onTestFinished(() => void vi.unstubAllGlobals());
-  const pool = new WorkerPool(1, (await import('../../src/platform/portable/workers.js')).startWorker);
+  const pool = makePool(1, (await import('../../src/platform/portable/workers.js')).startWorker);
   await pool.warmUp();
   await compressTexts(pool, 10);
   expect(pool.stats().threaded).toBe(10);

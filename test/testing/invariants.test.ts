@@ -42,7 +42,7 @@ describe('the invariant checks', () => {
 
   it('see an allocator that offers used space, and a leaked reservation', async () => {
     const { fs } = await volumeWithFile();
-    const { data } = contextOf(fs).mount.transactions.live.running.space.groups;
+    const { data } = contextOf(fs).mount.transactions.uncommitted.running.space.groups;
     const group = data.groups.find(({ used }) => used > 0);
     group.giveBack(group.start, group.start + 4096);
     data.reserved += 4096;

@@ -1,16 +1,24 @@
 // Each rule that one module keeps and another relies on, broken on purpose.
 import { checkInvariants } from 'btrfs-ts/testing';
 import { describe, expect, it, vi } from 'vitest';
-import { contextOf } from '../../src/api/context.js';
 import { Writeback } from '../../src/files/data/writeback.js';
 import { FIRST_KEY, Key } from '../../src/format/key.js';
 import { Ancestry } from '../../src/procedures/relocation/ancestry.js';
+import { DONE, ready } from '../../src/task/task.js';
 import { Editor } from '../../src/tree/editor.js';
 import { repeatable } from '../soak/workload.js';
 import { withFile } from '../support/file-tree.js';
+import { asWriter } from '../support/tasks.js';
 import { finish, mountForTest, newVolume, noise } from '../support/volume.js';
 
 const KEPT = noise(50_000);
+
+/** Runs the task `work(writer, tree)`. */
+function changeFileTree(fs, work) {
+  return asWriter(fs, function* (writer) {
+    yield* work(writer, yield* writer.forest.tree(5));
+  });
+}
 
 /** A commit with a file tree of two levels, and after it some changes. */
 async function changedVolume() {
@@ -19,18 +27,17 @@ async function changedVolume() {
   for (let n = 0; n < 20; n++) await fs.writeFile(`/${n}`, noise(1000));
   await fs.sync();
   await fs.writeFile('/new', 'x');
-  const { transactions } = contextOf(fs).mount;
   /** Runs `work` as a call that writes, and then commits. */
   const change = async (work) => {
-    await transactions.write(async (writer) => work(writer, await writer.forest.tree(5)));
+    await changeFileTree(fs, work);
     await fs.sync();
   };
   return { fs, device, change };
 }
 
-async function editorAt(tree, key) {
+function* editorAt(tree, key) {
   const editor = new Editor(tree);
-  await editor.seekAtLeast(key);
+  yield* editor.seekAtLeast(key);
   return editor;
 }
 
@@ -39,49 +46,56 @@ const UNCHANGED = Key.of(266, 0, 0);
 
 const BREACHES = {
   'is not dirty, and was about to be changed': ({ change }) =>
-    change(async (_, tree) => (await editorAt(tree, UNCHANGED)).dirtyLeaf),
+    change(function* (_, tree) {
+      return (yield* editorAt(tree, UNCHANGED)).dirtyLeaf;
+    }),
   'an editor was used after its tree had changed': ({ change }) =>
-    change(async (_, tree) => {
-      const [first, second] = [await editorAt(tree, FIRST_KEY), await editorAt(tree, UNCHANGED)];
-      await second.modify();
-      await first.modify();
+    change(function* (_, tree) {
+      const [first, second] = [yield* editorAt(tree, FIRST_KEY), yield* editorAt(tree, UNCHANGED)];
+      yield* second.modify();
+      yield* first.modify();
     }),
   'has generation': ({ change }) =>
-    change(async (_, tree) => {
-      const top = await tree.top();
+    change(function* (_, tree) {
+      const top = yield* tree.top();
       top.setChild(0, { address: top.childAddress(0), generation: top.childGeneration(0) - 1 });
     }),
   'starts with another key than it gives': ({ change }) =>
-    change(async (_, tree) => (await tree.top()).setKey(0, FIRST_KEY)),
+    change(function* (_, tree) {
+      (yield* tree.top()).setKey(0, FIRST_KEY);
+    }),
   'is not reached from the top of any tree': ({ change }) => change((_, tree) => tree.createBlock(0, FIRST_KEY)),
-  'two changed tree blocks lie at': ({ change }) => change((_, tree) => tree.store.create(tree.item.top, tree.id)),
+  'two changed tree blocks lie at': ({ change }) =>
+    change((_, tree) => ready(tree.store.create(tree.item.top, tree.id))),
   'would share blocks that are still changed in place': ({ change }) =>
-    change(async ({ forest }, tree) => forest.create(300, 0, await tree.top())),
-  'does not name its top block': ({ change }) => change(({ space }) => space.ledger.touched.clear()),
+    change(function* ({ forest }, tree) {
+      yield* forest.create(300, 0, yield* tree.top());
+    }),
+  'does not name its top block': ({ change }) => change(({ space }) => ready(space.ledger.touched.clear())),
   'a commit would leave references unrecorded': ({ change }) =>
     change(({ running }) => running.write(running.store.volume.superblock)),
   'offers space twice, or space that is in use': ({ change }) =>
     change(({ space }) => {
       const group = space.groups.data.groups.find(({ used }) => used > 0);
-      group.giveBack(group.start, group.start + 4096);
+      return ready(group.giveBack(group.start, group.start + 4096));
     }),
   'a commit would leave file data behind': async ({ fs }) => {
     await fs.writeFile('/large', noise(100_000));
-    vi.spyOn(Writeback.prototype, 'flush').mockResolvedValue();
+    vi.spyOn(Writeback.prototype, 'flush').mockReturnValue(DONE);
     await fs.sync();
   },
   'has data waiting as it is snapshotted': async ({ fs }) => {
     await fs.writeFile('/large', noise(100_000));
-    vi.spyOn(Writeback.prototype, 'flush').mockResolvedValue();
+    vi.spyOn(Writeback.prototype, 'flush').mockReturnValue(DONE);
     await fs.subvolumes.snapshot('/', '/snapshot');
   },
   'that the fsync log may need was about to be freed': async ({ fs, change }) => {
     await withFile(fs, '/kept', 'r+', (file) => file.utimes(1, 1).then(() => file.sync()));
-    await change(({ space }) => space.recycleData());
+    await change(({ space }) => ready(space.recycleData()));
   },
   'shared blocks were about to be rewritten while file data waits': async ({ fs, change }) => {
     await fs.writeFile('/large', noise(100_000));
-    await change((writer) => new Ancestry(writer).requireCurrent());
+    await change((writer) => ready(new Ancestry(writer).requireCurrent()));
   },
 };
 
@@ -103,23 +117,23 @@ describe('a breach aborts the transaction, and leaves the last commit whole', ()
 });
 
 const COSTLY = {
-  'has changed since it was written': async (_, tree) => {
-    const { leaf, dataAt } = await editorAt(tree, UNCHANGED);
+  'has changed since it was written': function* (_, tree) {
+    const { leaf, dataAt } = yield* editorAt(tree, UNCHANGED);
     leaf.bytes[dataAt + 112]++;
   },
-  'has changes that no commit would save': async (writer, tree) => {
-    await writer.updateTrees();
+  'has changes that no commit would save': function* (writer, tree) {
+    yield* writer.updateTrees();
     tree.item.ctransid--;
   },
-  'which the last commit uses': async (writer) => {
-    await writer.updateTrees();
+  'which the last commit uses': function* (writer) {
+    yield* writer.updateTrees();
     writer.space.groups.giveBack(writer.space.pinned);
   },
 };
 
 it.each(Object.entries(COSTLY))('checkInvariants reports: %s', async (words, breach) => {
   const { fs } = await changedVolume();
-  await contextOf(fs).mount.transactions.write(async (writer) => breach(writer, await writer.forest.tree(5)));
+  await changeFileTree(fs, breach);
   expect((await checkInvariants(fs)).map(({ message }) => message).join()).toContain(words);
   await fs.unmount().catch(() => {});
 });

@@ -3,6 +3,7 @@ import { MemoryDevice, mkfs } from 'btrfs-ts';
 import { checkInvariants } from 'btrfs-ts/testing';
 import { describe, expect, it, vi } from 'vitest';
 import { contextOf } from '../../src/api/context.js';
+import { awaited } from '../../src/task/future.js';
 import { withFile } from '../support/file-tree.js';
 import { codeOf } from '../support/outcomes.js';
 import { finish, mountForTest, newVolume, noise } from '../support/volume.js';
@@ -115,9 +116,9 @@ it.each(['statfs', 'readEncoded', 'scrub', 'checkInvariants'])(
       checkInvariants: () => checkInvariants(fs),
     };
     const write = vi.spyOn(contextOf(fs).mount.transactions, 'write');
-    write.mockImplementationOnce(async function (work) {
-      await fs.remount({ readOnly: true });
-      return this.write(work);
+    write.mockImplementationOnce(function* (work) {
+      yield* awaited(fs.remount({ readOnly: true }));
+      return yield* this.write(work);
     });
     expect(await calls[name]()).toBeDefined();
     expect(fs.readOnly).toBe(true);

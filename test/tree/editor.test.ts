@@ -1,12 +1,12 @@
 import { checkInvariants } from 'btrfs-ts/testing';
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { contextOf } from '../../src/api/context.js';
 import { FIRST_KEY, Key, LAST_KEY } from '../../src/format/key.js';
 import { ITEM_ENTRY_SIZE, maxItemSize } from '../../src/format/tree-block.js';
 import { Cursor } from '../../src/tree/cursor.js';
 import { Editor } from '../../src/tree/editor.js';
 import { holds } from '../support/property.js';
+import { asWriter } from '../support/tasks.js';
 import { newVolume, noise } from '../support/volume.js';
 
 /** Neither means anything to btrfs, so items can have any size and contents. */
@@ -46,71 +46,77 @@ const series = ({ rank, count, step }) =>
 const sortedRanks = (model) => [...model.keys()].sort((first, second) => first - second);
 
 const ACTIONS = {
-  async put(editor, model, { rank, size }) {
+  *put(editor, model, { rank, size }) {
     model.set(rank, dataOf(size, rank));
-    await editor.put(keyOf(rank), model.get(rank));
+    yield* editor.put(keyOf(rank), model.get(rank));
   },
-  async fill(editor, model, command, writer) {
+  *fill(editor, model, command, writer) {
     for (const rank of series(command)) {
-      await ACTIONS.put(editor, model, { rank, size: command.size });
-      await writer.enforceBudgets();
+      yield* ACTIONS.put(editor, model, { rank, size: command.size });
+      yield* writer.enforceBudgets();
     }
   },
-  async batch(editor, model, { rank, sizes }) {
+  *batch(editor, model, { rank, sizes }) {
     const ranks = sizes.map((_, i) => rank + i);
     if (ranks.some((next) => model.has(next) || next >= RANKS)) return;
-    await editor.insertBatch(ranks.map(keyOf), sizes);
+    yield* editor.insertBatch(ranks.map(keyOf), sizes);
     ranks.forEach((next, i) => model.set(next, Buffer.alloc(sizes[i])));
   },
-  async splice(editor, model, { rank: near, size, offset }) {
+  *splice(editor, model, { rank: near, size, offset }) {
     const rank = sortedRanks(model).find((other) => other >= near);
     if (rank === undefined) return;
     const old = model.get(rank);
     const change = size - old.length;
     const at = offset % (Math.min(size, old.length) + 1);
-    await editor.seek(keyOf(rank));
-    await editor.splice(at, change);
+    yield* editor.seek(keyOf(rank));
+    yield* editor.splice(at, change);
     const parts = [old.subarray(0, at), Buffer.alloc(Math.max(change, 0)), old.subarray(at - Math.min(change, 0))];
     model.set(rank, Buffer.concat(parts));
   },
-  async delete(editor, model, command) {
-    for (const rank of series(command)) if (model.delete(rank)) await editor.delete(keyOf(rank));
+  *delete(editor, model, command) {
+    for (const rank of series(command)) if (model.delete(rank)) yield* editor.delete(keyOf(rank));
   },
-  async deleteRange(editor, model, { rank, count }) {
+  *deleteRange(editor, model, { rank, count }) {
     const last = Math.min(rank + count, RANKS - 1);
-    await editor.deleteRange(keyOf(rank), keyOf(last));
+    yield* editor.deleteRange(keyOf(rank), keyOf(last));
     for (let next = rank; next <= last; next++) model.delete(next);
   },
-  async seek(editor, model, { rank }) {
+  *seek(editor, model, { rank }) {
     const ranks = sortedRanks(model);
-    const landed = async (move) => ((await move) ? editor.key : undefined);
+    const landed = (found) => (found ? editor.key : undefined);
     const keyOrNone = (found) => (found === undefined ? undefined : keyOf(found));
-    expect(await editor.seek(keyOf(rank))).toBe(model.has(rank));
-    expect(await landed(editor.seekAtLeast(keyOf(rank)))).toEqual(keyOrNone(ranks.find((other) => other >= rank)));
-    expect(await landed(editor.seekAtMost(keyOf(rank)))).toEqual(keyOrNone(ranks.findLast((other) => other <= rank)));
+    expect(yield* editor.seek(keyOf(rank))).toBe(model.has(rank));
+    expect(landed(yield* editor.seekAtLeast(keyOf(rank)))).toEqual(keyOrNone(ranks.find((other) => other >= rank)));
+    expect(landed(yield* editor.seekAtMost(keyOf(rank)))).toEqual(keyOrNone(ranks.findLast((other) => other <= rank)));
   },
   commit: (_editor, _model, _command, writer) => writer.commit(),
 };
 
-async function expectEqual(tree, model) {
+function* expectEqual(tree, model) {
   const line = (key, data) => `${key} ${Buffer.from(data).toString('base64')}`;
   const expected = sortedRanks(model).map((rank) => line(keyOf(rank), model.get(rank)));
   const cursor = new Cursor(tree);
   const [forwards, backwards] = [[], []];
-  for (let more = await cursor.seekAtLeast(FIRST_KEY); more; more = cursor.step() || (await cursor.nextLeaf())) {
+  for (let more = yield* cursor.seekAtLeast(FIRST_KEY); more; more = cursor.step() || (yield* cursor.nextLeaf())) {
     forwards.push(line(cursor.key, cursor.data));
   }
-  for (let more = await cursor.seekAtMost(LAST_KEY); more; more = cursor.stepBack() || (await cursor.previousLeaf())) {
+  for (
+    let more = yield* cursor.seekAtMost(LAST_KEY);
+    more;
+    more = cursor.stepBack() || (yield* cursor.previousLeaf())
+  ) {
     backwards.push(line(cursor.key, cursor.data));
   }
   expect(forwards).toEqual(expected);
   expect(backwards.reverse()).toEqual(expected);
 }
 
-/** Runs `work(writer, tree)` on a new tree of 4 KiB blocks, and has every block and reference checked. */
+/** Runs the task `work(writer, tree)` on a new tree of 4 KiB blocks, and has every block and reference checked. */
 async function withTree(options, work) {
   const { fs, device } = await newVolume({ format: { nodeSize: '4K', metadata: 'single' }, options });
-  await contextOf(fs).access.write(async (writer) => work(writer, await writer.forest.create(TREE)));
+  await asWriter(fs, function* (writer) {
+    yield* work(writer, yield* writer.forest.create(TREE));
+  });
   await fs.unmount();
   expect(await checkInvariants(device)).toEqual([]);
 }
@@ -118,13 +124,13 @@ async function withTree(options, work) {
 it('behaves as a sorted map, with items of every size', async () => {
   let tallest = 0;
   const property = fc.asyncProperty(commands, fc.boolean(), (list, smallCache) =>
-    withTree(smallCache ? { cacheSize: 0 } : {}, async (writer, tree) => {
+    withTree(smallCache ? { cacheSize: 0 } : {}, function* (writer, tree) {
       const model = new Map();
       for (const command of list) {
-        await ACTIONS[command.name](new Editor(tree), model, command, writer);
+        yield* ACTIONS[command.name](new Editor(tree), model, command, writer);
         tallest = Math.max(tallest, tree.item.top.level + 1);
       }
-      await expectEqual(tree, model);
+      yield* expectEqual(tree, model);
     }),
   );
   await holds(property, 30);
@@ -132,37 +138,45 @@ it('behaves as a sorted map, with items of every size', async () => {
 });
 
 it('grows to four levels, and shrinks to one leaf again', async () => {
-  await withTree({ cacheSize: '1M' }, async (writer, tree) => {
+  await withTree({ cacheSize: '1M' }, function* (writer, tree) {
     const count = 14_000;
     const key = (n) => Key.of(1, TYPE, (n * 7919) % count);
     for (let n = 0; n < count; n++) {
-      await new Editor(tree).insert(key(n), LARGEST);
-      await writer.enforceBudgets();
+      yield* new Editor(tree).insert(key(n), LARGEST);
+      yield* writer.enforceBudgets();
     }
     expect(tree.item.top.level).toBe(3);
-    await writer.commit();
+    yield* writer.commit();
     for (let n = count - 1; n > 0; n--) {
-      await new Editor(tree).delete(key(n));
-      await writer.enforceBudgets();
+      yield* new Editor(tree).delete(key(n));
+      yield* writer.enforceBudgets();
     }
     expect([tree.item.top.level, tree.item.bytesUsed]).toEqual([0, 4096]);
   });
 });
 
 it('fills its leaves when items come in order', async () => {
-  await withTree({}, async (_, tree) => {
-    for (let n = 0; n < 5000; n++) await new Editor(tree).insert(Key.of(1, TYPE, n), 100);
+  await withTree({}, function* (_, tree) {
+    for (let n = 0; n < 5000; n++) yield* new Editor(tree).insert(Key.of(1, TYPE, n), 100);
     expect((5000 * (100 + ITEM_ENTRY_SIZE)) / tree.item.bytesUsed).toBeGreaterThan(0.9);
   });
 });
 
+function* failureOf(work) {
+  try {
+    return yield* work();
+  } catch (error) {
+    return error;
+  }
+}
+
 it('refuses an item that exists, is missing or cannot fit', async () => {
-  await withTree({}, async (_, tree) => {
+  await withTree({}, function* (_, tree) {
     const editor = new Editor(tree);
-    await editor.insert(keyOf(1), 10);
-    await expect(async () => editor.insert(keyOf(1), 10)).rejects.toMatchObject({ code: 'EUCLEAN' });
-    await expect(async () => editor.delete(keyOf(2))).rejects.toMatchObject({ code: 'EUCLEAN' });
-    await expect(async () => editor.insert(keyOf(2), LARGEST + 1)).rejects.toMatchObject({ code: 'EOVERFLOW' });
-    await expectEqual(tree, new Map([[1, Buffer.alloc(10)]]));
+    yield* editor.insert(keyOf(1), 10);
+    expect(yield* failureOf(() => editor.insert(keyOf(1), 10))).toMatchObject({ code: 'EUCLEAN' });
+    expect(yield* failureOf(() => editor.delete(keyOf(2)))).toMatchObject({ code: 'EUCLEAN' });
+    expect(yield* failureOf(() => editor.insert(keyOf(2), LARGEST + 1))).toMatchObject({ code: 'EOVERFLOW' });
+    yield* expectEqual(tree, new Map([[1, Buffer.alloc(10)]]));
   });
 });

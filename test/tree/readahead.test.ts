@@ -6,6 +6,7 @@ import { beforeAll, describe, expect, it } from 'vitest';
 import { contextOf } from '../../src/api/context.js';
 import { hostEnvironment } from '../../src/platform/host-environment.js';
 import { FIRST_KEY, LAST_KEY } from '../../src/format/key.js';
+import { ready } from '../../src/task/task.js';
 import { Cursor } from '../../src/tree/cursor.js';
 import { RangeReadahead, readKeysAhead } from '../../src/tree/readahead/range-readahead.js';
 import { Zones } from '../../src/tree/readahead/zones.js';
@@ -34,11 +35,14 @@ async function cold(options = {}, images = [base], treeId = SUBVOLUME) {
   const devices = images.map((image) => new WatchedDevice(new OverlayDevice(image)));
   const fs = await mountForTest(devices, { environment: { ...hostEnvironment }, ...options });
   const { store, transactions } = contextOf(fs).mount;
-  const tree = await transactions.read(async ({ forest }) => forest.tree(treeId));
+  const { scheduler } = transactions;
+  const run = (task) => scheduler.run(task);
+  const tree = await run(transactions.read(({ forest }) => forest.tree(treeId)));
+  const readAhead = (range, of = tree) => new RangeReadahead(scheduler, ready(of), range);
   store.cache.dropNewerThan(0);
   for (const device of devices) device.reset();
   const cached = (among = blocks) => among.filter(({ address }) => store.cache.peek(address));
-  return { fs, store, tree, devices, device: devices[0], cached };
+  return { fs, store, tree, devices, device: devices[0], cached, run, readAhead };
 }
 
 const sorted = (list) => list.map(({ address }) => address).sort((first, second) => first - second);
@@ -49,16 +53,16 @@ const covers = ({ offset, length }, at) => offset <= at && at < offset + length;
 
 beforeAll(async () => {
   await populate((base = new MemoryDevice('256M')), {}, FILES);
-  const { fs, store, tree } = await cold({ readahead: false });
+  const { fs, store, tree, run } = await cold({ readahead: false });
   blocks = [];
   const visit = async (block, first, limit, parent) => {
     blocks.push({ address: block.address, generation: block.generation, level: block.level, first, limit, parent });
     for (let slot = 0; block.level > 0 && slot < block.count; slot++) {
       const next = slot + 1 < block.count ? block.key(slot + 1) : limit;
-      await visit(await store.child(block, slot), slot > 0 ? block.key(slot) : first, next, block.address);
+      await visit(await run(store.child(block, slot)), slot > 0 ? block.key(slot) : first, next, block.address);
     }
   };
-  await visit(await tree.top(), FIRST_KEY);
+  await visit(await run(tree.top()), FIRST_KEY);
   leaves = blocks.filter(({ level }) => level === 0);
   expect(blocks[0].level).toBe(2);
   await fs.unmount();
@@ -66,12 +70,12 @@ beforeAll(async () => {
 
 describe('range readahead', () => {
   it('reads exactly the blocks that can hold keys of a half-open range, and reports each once', async () => {
-    const { fs, store, tree, cached } = await cold();
+    const { fs, store, cached, run, readAhead } = await cold();
     const key = fc.oneof(fc.nat(FILES + 300).map(inodeKey), fc.constantFrom(...leaves.map(({ first }) => first)));
     const property = fc.asyncProperty(key, key, async (first, limit) => {
       store.cache.dropNewerThan(0);
       const heard = [];
-      await new RangeReadahead(tree, { first, limit, onBlock: ({ pointer }) => void heard.push(pointer) }).wait();
+      await run(readAhead({ first, limit, onBlock: ({ pointer }) => void heard.push(pointer) }).wait());
       const overlaps = (block) => isBelow(first, block.limit) && isBelow(block.first, limit);
       const expected = blocks.filter((block) => isBelow(first, limit) && overlaps(block));
       expect(sorted(heard)).toEqual(sorted(expected));
@@ -82,12 +86,12 @@ describe('range readahead', () => {
   });
 
   it('reads the paths to scattered keys and nothing else', async () => {
-    const { fs, store, tree, cached } = await cold();
+    const { fs, store, tree, cached, run } = await cold();
     const inodes = fc.array(fc.integer({ min: 257, max: FILES + 300 }), { maxLength: 30 });
     const property = fc.asyncProperty(inodes, async (numbers) => {
       store.cache.dropNewerThan(0);
       const keys = numbers.sort((first, second) => first - second).map(inodeKey);
-      await readKeysAhead(tree, keys).wait();
+      await run(readKeysAhead(tree, keys).wait());
       const holding = blocks.filter(({ first, limit }) =>
         keys.some((key) => !isBelow(key, first) && isBelow(key, limit)),
       );
@@ -123,25 +127,25 @@ describe('range readahead', () => {
   });
 
   it('aborts its sub-readaheads but not detached ones, and still reports every block asked for', async () => {
-    const { fs, tree, device } = await cold({ cacheSize: '1M' });
-    await new RangeReadahead(tree, { onBlock: ({ pointer }) => pointer.level === 2 }).wait();
+    const { fs, tree, device, run, readAhead } = await cold({ cacheSize: '1M' });
+    await run(readAhead({ onBlock: ({ pointer }) => pointer.level === 2 }).wait());
     const release = device.hold();
     const heard = { parent: [], child: [], detached: [] };
     const listen = (name) => ({ onBlock: (arrival) => void heard[name].push({ ...arrival.pointer, ...arrival }) });
-    const parent = new RangeReadahead(tree, listen('parent'));
-    parent.start(tree, listen('child'));
-    const detached = parent.start(tree, listen('detached'));
+    const parent = readAhead(listen('parent'));
+    parent.start(ready(tree), listen('child'));
+    const detached = parent.start(ready(tree), listen('detached'));
     detached.detach();
     await turn();
     parent.abort();
-    await parent.wait();
+    await run(parent.wait());
     for (const list of [heard.parent, heard.child]) {
       expect(sorted(list)).toEqual(sorted(blocks));
       expect(sorted(list.filter(({ error }) => error?.name === 'AbortError'))).toEqual(sorted(leaves));
     }
     expect(parent.failure).toBeUndefined();
     release();
-    await detached.wait();
+    await run(detached.wait());
     expect(sorted(heard.detached.filter(({ block }) => block))).toEqual(sorted(blocks));
     await fs.unmount();
   });
@@ -164,35 +168,35 @@ describe('range readahead', () => {
   });
 
   it('survives failed reads and a callback that throws', async () => {
-    const { fs, store, tree, device } = await cold();
+    const { fs, store, tree, device, run, readAhead } = await cold();
     const node = blocks.find(({ level }) => level === 1);
     device.intercept = (read) => {
       if (covers(read, offsetOf(store, node))) throw new Error('bad sector');
     };
     const errors = [];
-    const parent = new RangeReadahead(tree, { limit: FIRST_KEY });
-    const failing = parent.start(tree, {
+    const parent = readAhead({ limit: FIRST_KEY });
+    const failing = parent.start(ready(tree), {
       onBlock: ({ pointer, error }) => void (error && errors.push(pointer.address)),
     });
-    await parent.wait();
+    await run(parent.wait());
     expect(errors).toContain(node.address);
     expect([failing.failure.code, parent.failure.code]).toEqual(['EIO', 'EIO']);
     expect(await fs.readdir('/s')).toHaveLength(FILES);
 
-    const throwing = new RangeReadahead(tree, { onBlock: () => JSON.parse('{') });
-    await throwing.wait();
+    const throwing = readAhead({ onBlock: () => JSON.parse('{') });
+    await run(throwing.wait());
     expect(throwing.failure).toBeInstanceOf(SyntaxError);
     await fs.unmount();
   });
 
   it('shares each read among readaheads and foreground readers, and merges neighbours', async () => {
-    const { fs, store, tree, device } = await cold();
+    const { fs, store, tree, device, run, readAhead } = await cold();
     device.latency = 1;
-    const walk = async () => {
+    function* walk() {
       const cursor = new Cursor(tree);
-      for (let more = await cursor.seekAtLeast(FIRST_KEY); more; more = await cursor.nextLeaf());
-    };
-    await Promise.all([walk(), new RangeReadahead(tree).wait(), new RangeReadahead(tree).wait()]);
+      for (let more = yield* cursor.seekAtLeast(FIRST_KEY); more; more = yield* cursor.nextLeaf());
+    }
+    await Promise.all([walk(), readAhead().wait(), readAhead().wait()].map(run));
     expect(device.bytesRead).toBe(blocks.length * NODE);
     expect(device.reads.length).toBeLessThan(blocks.length / 3);
     expect(store.volume.member(1).errors).toMatchObject({ read: 0, corruption: 0 });
@@ -200,38 +204,38 @@ describe('range readahead', () => {
   });
 
   it('stops at a block of another generation, unless the callback goes on', async () => {
-    const { fs, tree, cached } = await cold();
+    const { fs, tree, cached, run, readAhead } = await cold();
     const top = { ...tree.item.top, generation: tree.item.top.generation - 1 };
     const stale = [];
-    await new RangeReadahead(tree, { top }).wait();
-    await new RangeReadahead(tree, { top, onBlock: (arrival) => void stale.push(arrival.stale) }).wait();
+    await run(readAhead({ top }).wait());
+    await run(readAhead({ top, onBlock: (arrival) => void stale.push(arrival.stale) }).wait());
     expect(stale).toEqual([true]);
     expect(cached()).toEqual([]);
-    await new RangeReadahead(tree, { top, onBlock: () => true }).wait();
+    await run(readAhead({ top, onBlock: () => true }).wait());
     expect(sorted(cached())).toEqual(sorted(blocks.slice(1)));
     await fs.unmount();
   });
 
   it('keeps within its caps, and lets a foreground read go first', async () => {
-    const { fs, store, tree, device } = await cold({ queueDepth: 8 });
-    await new RangeReadahead(tree, { onBlock: ({ pointer }) => pointer.level === 2 }).wait();
+    const { fs, store, device, run, readAhead } = await cold({ queueDepth: 8 });
+    await run(readAhead({ onBlock: ({ pointer }) => pointer.level === 2 }).wait());
     device.reset();
     const release = device.hold();
-    const readahead = new RangeReadahead(tree);
+    const readahead = readAhead();
     await turn();
     expect(device.inFlight).toBe(4);
     const waiting = leaves.findLast((leaf) => !device.reads.some((read) => covers(read, offsetOf(store, leaf))));
     device.intercept = () => undefined;
-    expect((await store.block(waiting, SUBVOLUME)).address).toBe(waiting.address);
+    expect((await run(store.block(waiting, SUBVOLUME))).address).toBe(waiting.address);
     expect(device.reads[4].offset).toBe(offsetOf(store, waiting));
     release();
-    await readahead.wait();
+    await run(readahead.wait());
     expect(device.mostInFlight).toBe(5);
 
     await fs.remount({ cacheSize: '256K', queueDepth: 64 });
     store.cache.dropNewerThan(0);
     device.reset();
-    await new RangeReadahead(tree).wait();
+    await run(readAhead().wait());
     expect(device.mostBytesInFlight).toBeLessThanOrEqual(64 * 1024);
     await fs.unmount();
   });
@@ -239,16 +243,16 @@ describe('range readahead', () => {
   it.each(['raid1', 'raid10'])('puts every device of %s to work, and reads each block once', async (metadata) => {
     const images = Array.from({ length: metadata === 'raid1' ? 2 : 4 }, () => new MemoryDevice('128M'));
     await populate(images, { metadata, data: metadata }, 800);
-    const { fs, tree, devices } = await cold({}, images);
+    const { fs, devices, run, readAhead } = await cold({}, images);
     let count = 0;
-    await new RangeReadahead(tree, { onBlock: () => void count++ }).wait();
+    await run(readAhead({ onBlock: () => void count++ }).wait());
     expect(devices.reduce((sum, { bytesRead }) => sum + bytesRead, 0)).toBe(count * NODE);
     for (const { bytesRead } of devices) expect(bytesRead).toBeGreaterThan((count * NODE) / devices.length / 4);
     await fs.unmount();
   });
 
   it('caches nothing that it read before a rollback, whose addresses and generation are used again', async () => {
-    const { fs, store, device } = await cold({ cacheSize: '128K' });
+    const { fs, store, device, run, readAhead } = await cold({ cacheSize: '128K' });
     const { transactions } = contextOf(fs).mount;
     const fill = async (seed) => {
       const tx = await fs.begin();
@@ -256,22 +260,22 @@ describe('range readahead', () => {
       return tx;
     };
     const undone = await fill(1);
-    const tree = await transactions.live.running.forest.tree(SUBVOLUME);
+    const tree = await run(transactions.uncommitted.running.forest.tree(SUBVOLUME));
     const range = { first: inodeKey(FILES + 300) };
-    await new RangeReadahead(tree, { ...range, onBlock: ({ pointer }) => pointer.level === 2 }).wait();
+    await run(readAhead({ ...range, onBlock: ({ pointer }) => pointer.level === 2 }, tree).wait());
     // These reads take their bytes now, and deliver them once the next transaction has written its own.
     let deliver;
     const late = new Promise((resolve) => (deliver = resolve));
     const { read } = device;
     device.read = (into, offset) => read.call(device, into, offset).then(() => late);
-    const readahead = new RangeReadahead(tree, range);
+    const readahead = readAhead(range, tree);
     await turn();
     device.read = read;
     await undone.rollback();
     await (await fill(2)).commit();
     const { reads } = store;
     deliver();
-    await readahead.wait();
+    await run(readahead.wait());
     await turn();
     expect(store.reads).toBe(reads);
     for (let i = 0; i < 300; i++) expect((await fs.readFile(`/s/new-${i}`)).equals(noise(700, 2))).toBe(true);
@@ -305,12 +309,12 @@ describe('zones', () => {
 
 describe('cursor readahead', () => {
   it.each(['none', 'backward', 'forward'])('in mode %s fetches only near leaves on its side', async (mode) => {
-    const { fs, tree, store, cached } = await cold();
+    const { fs, tree, store, cached, run } = await cold();
     const near = (leaf, other) => other.parent === leaf.parent && Math.abs(other.address - leaf.address) <= 65536;
     let fetched = 0;
     for (let at = 100; at < leaves.length - 33; at += 37) {
       store.cache.dropNewerThan(0);
-      await new Cursor(tree).readAhead(mode).seek(leaves[at].first);
+      await run(new Cursor(tree).readAhead(mode).seek(leaves[at].first));
       await turn();
       const side = { none: [at, at + 1], backward: [at - 32, at + 1], forward: [at, at + 33] }[mode];
       expect(cached(leaves)).toEqual(leaves.slice(...side).filter((other) => near(leaves[at], other)));
@@ -321,15 +325,15 @@ describe('cursor readahead', () => {
   });
 
   it('in mode always-forward fetches 128 KiB and the next node, even from a cached leaf, up to its last key', async () => {
-    const { fs, tree, store, cached } = await cold();
+    const { fs, tree, store, cached, run } = await cold();
     const nodes = blocks.filter(({ level }) => level === 1);
     for (const [last, count, nodeCount] of [
       [LAST_KEY, 33, 2],
       [leaves[5].first, 6, 1],
     ]) {
       store.cache.dropNewerThan(0);
-      await new Cursor(tree).seek(FIRST_KEY);
-      await new Cursor(tree).readAhead('always-forward', last).seek(FIRST_KEY);
+      await run(new Cursor(tree).seek(FIRST_KEY));
+      await run(new Cursor(tree).readAhead('always-forward', last).seek(FIRST_KEY));
       await turn();
       expect(cached(leaves)).toEqual(leaves.slice(0, count));
       expect(cached(nodes)).toEqual(nodes.slice(0, nodeCount));
@@ -341,12 +345,12 @@ describe('cursor readahead', () => {
     ['stays at 128 KiB with a clock of the caller', {}, 0, 128 * 1024],
     ['grows with the latency', { environment: hostEnvironment }, 512 * 1024, 8 << 20],
   ])('has a window that %s', async (_, options, least, most) => {
-    const { fs, tree, store, device, cached } = await cold(options);
+    const { fs, tree, store, device, cached, run } = await cold(options);
     device.latency = 2;
-    await Promise.all(leaves.slice(0, 16).map((leaf) => store.block(leaf, SUBVOLUME)));
+    await Promise.all(leaves.slice(0, 16).map((leaf) => run(store.block(leaf, SUBVOLUME))));
     const cursor = new Cursor(tree).readAhead('always-forward');
-    await cursor.seek(FIRST_KEY);
-    for (let i = 0; i < 150; i++) await cursor.nextLeaf();
+    await run(cursor.seek(FIRST_KEY));
+    for (let i = 0; i < 150; i++) await run(cursor.nextLeaf());
     while (device.inFlight > 0) await turn();
     const ahead = (cached(leaves).length - 151) * NODE;
     expect(ahead).toBeGreaterThan(least);

@@ -11,6 +11,7 @@ import { readPartitions } from '../../src/volume/partitions.js';
 import { COMMAND } from '../support/command.js';
 import { btrfsCheck, describeWith, itWith, loadImage, mkfsBtrfs, run, tempImage, tempPath } from '../support/judges.js';
 import { holds } from '../support/property.js';
+import { runAlone } from '../support/tasks.js';
 import { mountForTest, noise } from '../support/volume.js';
 
 const MiB = 1 << 20;
@@ -165,7 +166,7 @@ describeWith(
         bytes.writeUInt32LE(crc32(bytes.fill(0, 528, 532).subarray(512, 604)), 528);
         await device.write(bytes, start);
       }
-      for (const { start, size } of await readPartitions(device).catch(() => [])) {
+      for (const { start, size } of await runAlone(readPartitions(device)).catch(() => [])) {
         expect(start > 0 && size > 0 && start % 512 === 0).toBe(true);
       }
       await expect(mountForTest(device)).rejects.toMatchObject({ code: expect.stringMatching(/EINVAL|EUCLEAN/) });

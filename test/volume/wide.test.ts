@@ -6,7 +6,7 @@ import { newArray } from '../support/churn.js';
 
 it('keeps chunks to the stripes that fit in the superblock and in a leaf', async () => {
   const { fs, devices } = await newArray(130, '64M', { data: 'raid0', metadata: 'raid10', nodeSize: 4096 });
-  const chunks = await contextOf(fs).access.read(({ forest }) => forest.store.volume.chunks.all);
+  const chunks = contextOf(fs).mount.store.volume.chunks.all;
   expect(new Set(chunks.map(({ stripes }) => stripes.length))).toEqual(new Set([28, 122]));
   await fs.unmount();
   await assertInvariants(devices);

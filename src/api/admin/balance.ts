@@ -5,7 +5,7 @@ import type { BalanceItem, Bounds, ChunkFilters } from '../../format/balance-ite
 import { type ChunkKind, chunkKind, type Profile } from '../../format/chunk.js';
 import { type BalanceOutcome, storedBalance } from '../../jobs/balance/balancer.js';
 import type { Mount } from '../../mount/mount.js';
-import { call } from '../context.js';
+import type { Task } from '../../task/task.js';
 import {
   badOption,
   booleanOption,
@@ -14,6 +14,7 @@ import {
   requireJob,
   requireKnownOptions,
 } from '../arguments/options.js';
+import { call } from '../context.js';
 
 /** Which block groups of one type a balance takes. A group must pass every filter that is given. @public */
 export interface BalanceFilters {
@@ -136,25 +137,23 @@ function resultOf({ selected, relocated, paused }: BalanceOutcome): BalanceResul
   return { relocated, selected: groups, paused };
 }
 
-export async function balance({ maintenance: { balancer } }: Mount, options: BalanceOptions): Promise<BalanceResult> {
+export function* balance({ maintenance: { balancer } }: Mount, options: BalanceOptions): Task<BalanceResult> {
   requireJob(options, ['data', 'metadata', 'system', 'force', 'dryRun']);
   const item = itemOf(options);
   const dryRun = booleanOption('dryRun', options.dryRun ?? false);
-  const run = async (): Promise<BalanceOutcome> =>
-    dryRun
-      ? { selected: await balancer.preview(item, options), relocated: 0, paused: false }
-      : balancer.start(item, options);
-  return resultOf(await call('balance', undefined, run));
+  if (!dryRun) return resultOf(yield* call('balance', undefined, () => balancer.start(item, options)));
+  const selected = yield* call('balance', undefined, () => balancer.preview(item, options));
+  return resultOf({ selected, relocated: 0, paused: false });
 }
 
-export async function resumeBalance({ maintenance }: Mount, job: Job): Promise<BalanceResult> {
+export function* resumeBalance({ maintenance }: Mount, job: Job): Task<BalanceResult> {
   requireJob(job);
-  return resultOf(await call('balance', undefined, () => maintenance.balancer.resume(job)));
+  return resultOf(yield* call('balance', undefined, () => maintenance.balancer.resume(job)));
 }
 
-export async function balanceStatus({ maintenance, transactions }: Mount): Promise<BalanceStatus> {
+export function* balanceStatus({ maintenance, transactions }: Mount): Task<BalanceStatus> {
   const { concluding } = maintenance.balancer;
-  const stored = await transactions.read(({ forest }) => storedBalance(forest));
+  const stored = yield* transactions.read(({ forest }) => storedBalance(forest));
   const { progress } = maintenance.balancer;
   return progress
     ? { state: 'running', ...progress }

@@ -2,9 +2,10 @@ import type { Job } from '../../base/job.js';
 import { MiB, parseSize, type Size } from '../../base/size.js';
 import { parseCompression } from '../../codec/compression.js';
 import type { Mount } from '../../mount/mount.js';
+import type { Task } from '../../task/task.js';
+import { badOption, requireJob } from '../arguments/options.js';
 import { type Path, toPath } from '../arguments/values.js';
 import { call } from '../context.js';
-import { badOption, requireJob } from '../arguments/options.js';
 
 const DEFAULT_EXTENT_SIZE = 32 * MiB;
 
@@ -20,7 +21,7 @@ export interface DefragOptions extends Job {
   compress?: string;
 }
 
-export async function defrag({ maintenance }: Mount, given: Path, options: DefragOptions): Promise<void> {
+export function* defrag({ maintenance }: Mount, given: Path, options: DefragOptions): Task<void> {
   const path = toPath(given);
   requireJob(options, ['start', 'length', 'extentSize', 'compress']);
   const start = parseSize(options.start ?? 0, 'start');
@@ -28,7 +29,6 @@ export async function defrag({ maintenance }: Mount, given: Path, options: Defra
   const extentSize = parseSize(options.extentSize ?? DEFAULT_EXTENT_SIZE, 'extentSize');
   if (extentSize === 0) throw badOption('extentSize', 'more than 0', options.extentSize);
   const compression = options.compress === undefined ? undefined : (parseCompression(options.compress) ?? 'none');
-  await call('defrag', path, async () =>
-    (await maintenance.defragmenter()).run(path, { start, end }, { extentSize, compression }, options),
-  );
+  const defragmenter = yield* call('defrag', path, () => maintenance.defragmenter());
+  yield* call('defrag', path, () => defragmenter.run(path, { start, end }, { extentSize, compression }, options));
 }

@@ -1,17 +1,27 @@
+import { promiseCalls } from '../drivers.js';
+import type { Writer } from '../../files/state.js';
 import type { Job } from '../../base/job.js';
 import type { RangeSet } from '../../base/range-set.js';
+import { parseSize, type Size } from '../../base/size.js';
 import { formatUuid } from '../../base/uuid.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { type Chunk, type ChunkKind, chunkKind, type Profile, stripeSize } from '../../format/chunk.js';
 import type { DeviceErrors } from '../../format/device-stats.js';
+import { rareJobs } from '../../jobs/on-demand.js';
 import type { Mount } from '../../mount/mount.js';
 import type { DamagedFile } from '../../procedures/sweep/damaged-files.js';
+import type { Task } from '../../task/task.js';
 import { loadDeviceErrors, resetDeviceErrors } from '../../transaction/device-errors.js';
 import type { Member } from '../../volume/member.js';
-import { parseSize, type Size } from '../../base/size.js';
-import { rareJobs } from '../../jobs/on-demand.js';
-import { call } from '../context.js';
-import { booleanOption, deviceList, requireJob, requireKnownOptions, badOption } from '../arguments/options.js';
+import {
+  badOption,
+  booleanOption,
+  deviceList,
+  requireDrivable,
+  requireJob,
+  requireKnownOptions,
+} from '../arguments/options.js';
+import { call, withJobs } from '../context.js';
 import { rateOption } from './scrub.js';
 
 /** One device of a volume. @public */
@@ -100,81 +110,100 @@ function usageOf({ item }: Member, all: readonly Chunk[]): DeviceUsage {
   return usage;
 }
 
-function oneDevice(device: BlockDevice): BlockDevice {
+function oneDevice({ scheduler }: Mount, device: BlockDevice): BlockDevice {
   if (Array.isArray(device)) throw badOption('the device', 'one device', 'a list');
-  return deviceList(device)[0];
+  requireDrivable(scheduler, deviceList(device));
+  return device;
 }
 
-export function devicesOf(mount: Mount): Devices {
-  const { transactions } = mount;
-  const { volume } = mount.store;
-  const members = (): Member[] => {
-    transactions.requireMounted();
-    return [...volume.members.values()].sort((first, second) => first.item.id - second.item.id);
+function membersOf({ transactions, store }: Mount): Member[] {
+  transactions.requireMounted();
+  return [...store.volume.members.values()].sort((first, second) => first.item.id - second.item.id);
+}
+
+function describeMembers(mount: Mount): DeviceInfo[] {
+  return membersOf(mount).map((member) => {
+    const { id, size, unallocated } = usageOf(member, mount.store.volume.chunks.all);
+    const { device, seed } = member;
+    const state = { missing: !device, stale: member.staleness > 0, seed };
+    return { id, uuid: formatUuid(member.item.uuid), device, size, allocated: size - unallocated, ...state };
+  });
+}
+
+function errorsOf(mount: Mount): DeviceStats[] {
+  return membersOf(mount).map(({ item, errors }) => ({ id: item.id, ...errors }));
+}
+
+function* takeErrors(mount: Mount, writer: Writer): Task<DeviceStats[]> {
+  const counted = errorsOf(mount);
+  resetDeviceErrors(mount.store.volume);
+  yield* writer.commit();
+  return counted;
+}
+
+function* stats(mount: Mount, options: { reset?: boolean } = {}): Task<DeviceStats[]> {
+  requireKnownOptions(options, ['reset']);
+  const reset = booleanOption('reset', options.reset ?? false);
+  yield* mount.transactions.read(({ forest }) => loadDeviceErrors(forest));
+  return reset ? yield* mount.transactions.write((writer) => takeErrors(mount, writer)) : errorsOf(mount);
+}
+
+function* add(mount: Mount, given: BlockDevice, options: { force?: boolean } = {}): Task<number> {
+  const device = oneDevice(mount, given);
+  requireKnownOptions(options, ['force']);
+  const force = booleanOption('force', options.force ?? false);
+  return yield* call('add device', undefined, () =>
+    mount.claims.whileJoining(device, () => mount.addDevice(device, force)),
+  );
+}
+
+function* replace(
+  mount: Mount,
+  id: number,
+  given: BlockDevice,
+  options: ReplaceOptions = {},
+): Task<{ files: DamagedFile[] }> {
+  const { transactions, scrubber } = mount;
+  const device = oneDevice(mount, given);
+  requireJob(options, ['force', 'rate']);
+  const settings = {
+    ...options,
+    force: booleanOption('force', options.force ?? false),
+    rate: rateOption(options.rate),
   };
+  const name = 'a device replacement';
+  const work = (): Task<RangeSet> =>
+    withJobs((jobs) => jobs.replaceDevice(transactions, scrubber, id, device, settings));
+  const damaged = yield* call('replace device', undefined, () =>
+    mount.deviceJobs.run(name, () => scrubber.jobs.run(name, () => mount.claims.whileJoining(device, work))),
+  );
+  mount.noteDevicesChanged();
+  return { files: yield* (yield* rareJobs).findDamagedFiles(transactions, damaged) };
+}
+
+function* remove(mount: Mount, id: number, job: Job = {}): Task<void> {
+  requireJob(job);
+  const work = (): Task<void> =>
+    withJobs((jobs) => jobs.removeDevice(mount.transactions, mount.maintenance.relocator, id, job));
+  yield* call('remove device', undefined, () => mount.deviceJobs.run('a device removal', work));
+  mount.noteDevicesChanged();
+}
+
+function* resize(mount: Mount, id: number, given: Size | 'min' | 'max', job: Job = {}): Task<void> {
+  requireJob(job);
+  const size = given === 'min' || given === 'max' ? given : parseSize(given);
+  const work = (): Task<void> =>
+    withJobs((jobs) => jobs.resizeDevice(mount.transactions, mount.maintenance.relocator, id, size, job));
+  yield* call('resize', undefined, () => mount.deviceJobs.run('a resize', work));
+}
+
+/** The calls on a mount's devices, with promises. */
+export function devicesOf(mount: Mount): Devices {
+  const { volume } = mount.store;
   return {
-    list: async () =>
-      members().map((member) => {
-        const { id, size, unallocated } = usageOf(member, volume.chunks.all);
-        const { device, seed } = member;
-        const state = { missing: !device, stale: member.staleness > 0, seed };
-        return { id, uuid: formatUuid(member.item.uuid), device, size, allocated: size - unallocated, ...state };
-      }),
-    usage: async () => members().map((member) => usageOf(member, volume.chunks.all)),
-    async stats(options = {}) {
-      requireKnownOptions(options, ['reset']);
-      const reset = booleanOption('reset', options.reset ?? false);
-      await transactions.read(({ forest }) => loadDeviceErrors(forest));
-      const read = (): DeviceStats[] => members().map(({ item, errors }) => ({ id: item.id, ...errors }));
-      if (!reset) return read();
-      return transactions.write(async (writer) => {
-        const stats = read();
-        resetDeviceErrors(volume);
-        await writer.commit();
-        return stats;
-      });
-    },
-    async add(given, options = {}) {
-      const device = oneDevice(given);
-      requireKnownOptions(options, ['force']);
-      const force = booleanOption('force', options.force ?? false);
-      return call('add device', undefined, () =>
-        mount.claims.whileJoining(device, () => mount.addDevice(device, force)),
-      );
-    },
-    async replace(id, given, options = {}) {
-      const device = oneDevice(given);
-      requireJob(options, ['force', 'rate']);
-      const settings = {
-        ...options,
-        force: booleanOption('force', options.force ?? false),
-        rate: rateOption(options.rate),
-      };
-      const name = 'a device replacement';
-      const replace = async (): Promise<RangeSet> =>
-        (await rareJobs()).replaceDevice(transactions, mount.scrubber, id, device, settings);
-      const damaged = await call('replace device', undefined, () =>
-        mount.deviceJobs.run(name, () =>
-          mount.scrubber.jobs.run(name, () => mount.claims.whileJoining(device, replace)),
-        ),
-      );
-      mount.noteDevicesChanged();
-      return { files: await (await rareJobs()).findDamagedFiles(transactions, damaged) };
-    },
-    async remove(id, job = {}) {
-      requireJob(job);
-      const remove = async (): Promise<void> =>
-        (await rareJobs()).removeDevice(transactions, mount.maintenance.relocator, id, job);
-      await call('remove device', undefined, () => mount.deviceJobs.run('a device removal', remove));
-      mount.noteDevicesChanged();
-    },
-    async resize(id, given, job = {}) {
-      requireJob(job);
-      const size = given === 'min' || given === 'max' ? given : parseSize(given);
-      const resize = async (): Promise<void> =>
-        (await rareJobs()).resizeDevice(transactions, mount.maintenance.relocator, id, size, job);
-      await call('resize', undefined, () => mount.deviceJobs.run('a resize', resize));
-    },
+    list: async () => describeMembers(mount),
+    usage: async () => membersOf(mount).map((member) => usageOf(member, volume.chunks.all)),
+    ...promiseCalls(mount.scheduler, mount, { stats, add, replace, remove, resize }),
     readPolicies: () => volume.readPolicy.list(),
   };
 }

@@ -1,13 +1,15 @@
+import { promiseCalls } from '../drivers.js';
 import { BtrfsError, hasCode } from '../../base/errors.js';
 import type { Heat, HeatMap } from '../../files/inode/heat.js';
 import type { InodeId } from '../../files/inode/open-files.js';
 import type { FileState } from '../../files/state.js';
 import { subvolumePath } from '../../files/subvolume/list.js';
-import type { Mount } from '../../mount/mount.js';
 import { rareJobs } from '../../jobs/on-demand.js';
+import type { Mount } from '../../mount/mount.js';
+import { ready, type Task } from '../../task/task.js';
+import { booleanOption, requireKnownOptions } from '../arguments/options.js';
 import { type Path, toInteger } from '../arguments/values.js';
 import { inspectInode } from '../context.js';
-import { booleanOption, requireKnownOptions } from '../arguments/options.js';
 
 /** A file, or a range of one, and its heat. @public */
 export interface HotFile extends Heat {
@@ -30,11 +32,11 @@ export interface HotData {
 }
 
 /** Nothing if the file has no name, or was made in a transaction that the caller cannot see. */
-async function pathOf({ forest, services }: FileState, { root, inode }: InodeId): Promise<string | undefined> {
-  const top = await subvolumePath(forest, root, services.topSubvolume);
-  const { inodePaths } = await rareJobs();
+function* pathOf({ forest, services }: FileState, { root, inode }: InodeId): Task<string | undefined> {
+  const top = yield* subvolumePath(forest, root, services.topSubvolume);
+  const { inodePaths } = yield* rareJobs;
   try {
-    const [path] = top === undefined ? [] : await inodePaths(forest, root, inode);
+    const [path] = top === undefined ? [] : yield* inodePaths(forest, root, inode);
     return path && (top === '/' ? path : top + path);
   } catch (error) {
     if (!hasCode(error, 'ENOENT')) throw error;
@@ -42,33 +44,35 @@ async function pathOf({ forest, services }: FileState, { root, inode }: InodeId)
   }
 }
 
+function heatMap({ heat }: Mount): HeatMap {
+  if (!heat) throw new BtrfsError('EINVAL', 'hot data is not tracked: mount or remount with hotTrack');
+  return heat;
+}
+
+function* heatOf(mount: Mount, path: Path, options: { offset?: number } = {}): Task<Heat> {
+  requireKnownOptions(options, ['offset']);
+  const offset = options.offset === undefined ? undefined : toInteger(options.offset, 'offset');
+  const heat = heatMap(mount);
+  return yield* inspectInode({ mount, access: mount.transactions }, 'heat', path, 'follow', (inode) => {
+    inode.requireFile();
+    return ready(heat.of(inode.identity, offset));
+  });
+}
+
+function* hottest(mount: Mount, options: { limit?: number; ranges?: boolean } = {}): Task<HotFile[]> {
+  requireKnownOptions(options, ['limit', 'ranges']);
+  const limit = options.limit === Infinity ? Infinity : toInteger(options.limit ?? 10, 'limit');
+  const ranking = heatMap(mount).ranking(booleanOption('ranges', options.ranges ?? false));
+  const files: HotFile[] = [];
+  for (const spot of ranking) {
+    if (files.length === limit) break;
+    const path = yield* mount.transactions.read((state) => pathOf(state, spot));
+    if (path) files.push({ path, ...spot });
+  }
+  return files;
+}
+
+/** The calls on a mount's heat, with promises. */
 export function hotDataOf(mount: Mount): HotData {
-  const access = mount.transactions;
-  const heatMap = (): HeatMap => {
-    if (!mount.heat) throw new BtrfsError('EINVAL', 'hot data is not tracked: mount or remount with hotTrack');
-    return mount.heat;
-  };
-  return {
-    async of(path, options = {}) {
-      requireKnownOptions(options, ['offset']);
-      const offset = options.offset === undefined ? undefined : toInteger(options.offset, 'offset');
-      const heat = heatMap();
-      return inspectInode({ mount, access }, 'heat', path, 'follow', (inode) => {
-        inode.requireFile();
-        return heat.of(inode.identity, offset);
-      });
-    },
-    async hottest(options = {}) {
-      requireKnownOptions(options, ['limit', 'ranges']);
-      const limit = options.limit === Infinity ? Infinity : toInteger(options.limit ?? 10, 'limit');
-      const ranking = heatMap().ranking(booleanOption('ranges', options.ranges ?? false));
-      const hottest: HotFile[] = [];
-      for (const spot of ranking) {
-        if (hottest.length === limit) break;
-        const path = await access.read((state) => pathOf(state, spot));
-        if (path) hottest.push({ path, ...spot });
-      }
-      return hottest;
-    },
-  };
+  return promiseCalls(mount.scheduler, mount, { of: heatOf, hottest });
 }

@@ -30,7 +30,7 @@ function flagNames(known: Record<string, number>, flags: number | bigint): strin
   return set.map((name) => name.toLowerCase().replaceAll('_', '-'));
 }
 
-export async function volumeInfo({ transactions, store }: Mount): Promise<VolumeInfo> {
+export function volumeInfo({ transactions, store }: Mount): VolumeInfo {
   transactions.requireMounted();
   const { superblock } = store.volume;
   const { label, generation, nodeSize, sectorSize } = superblock;

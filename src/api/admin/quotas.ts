@@ -5,14 +5,17 @@ import type { FileState, Writer } from '../../files/state.js';
 import { resolveSubvolume } from '../../files/subvolume/create.js';
 import { quotasAreOff } from '../../files/subvolume/quota-groups.js';
 import { ObjectId } from '../../format/constants.js';
-import { type GroupId, MAX_GROUP_LEVEL, MAX_GROUP_NUMBER, type Usage } from '../../format/quota.js';
-import type { Mount } from '../../mount/mount.js';
+import type { GroupId, Usage } from '../../format/quota.js';
 import { type RareJobs, rareJobs } from '../../jobs/on-demand.js';
+import type { Mount } from '../../mount/mount.js';
 import { ViewJob } from '../../procedures/view-job.js';
 import type { Group, Groups } from '../../space/quota/groups.js';
+import type { Task } from '../../task/task.js';
+import { requireJob, requireKnownOptions } from '../arguments/options.js';
+import { toGroupId } from '../arguments/quota-groups.js';
 import { toPath } from '../arguments/values.js';
-import { call } from '../context.js';
-import { badOption, requireJob, requireKnownOptions } from '../arguments/options.js';
+import { call, withJobs } from '../context.js';
+import { promiseCalls } from '../drivers.js';
 
 /** What a subvolume, or a set of them, uses. Its tree blocks count too, and compressed data at its size on disk. @public */
 export interface QuotaGroup {
@@ -60,26 +63,15 @@ export interface Quotas {
   limit(group: string, limits: { referenced?: Size | null; exclusive?: Size | null }): Promise<void>;
 }
 
-function toGroupId(text: unknown): GroupId {
-  const [level, number] = (typeof text === 'string' ? /^(\d+)\/(\d+)$/.exec(text) : null)?.slice(1).map(Number) ?? [];
-  if (level <= MAX_GROUP_LEVEL && number <= MAX_GROUP_NUMBER && level + number > 0) return { level, number };
-  throw badOption('a quota group', "an id such as '0/256' or '1/100'", text);
-}
-
-export function toGroupIds(list: readonly string[] = []): GroupId[] {
-  if (!Array.isArray(list)) throw badOption('quotaGroups', 'a list of ids', list);
-  return list.map(toGroupId);
-}
-
 function toJob(job: Job = {}): Job {
   requireJob(job);
   throwIfAborted(job.signal);
   return job;
 }
 
-async function findId({ state }: Writer, group: string): Promise<GroupId> {
+function* findId({ state }: Writer, group: string): Task<GroupId> {
   if (typeof group !== 'string' || !group.startsWith('/')) return toGroupId(group);
-  return { level: 0, number: (await resolveSubvolume(state, toPath(group))).id };
+  return { level: 0, number: (yield* resolveSubvolume(state, toPath(group))).id };
 }
 
 function toLimits(given: Parameters<Quotas['limit']>[1]): Partial<Usage> {
@@ -106,58 +98,99 @@ function describeGroup({ name, usage, limits, parents, children }: Group): Quota
   return group;
 }
 
-async function loadGroups({ forest, superblock }: FileState): Promise<Groups | undefined> {
-  const tree = await forest.find(ObjectId.QUOTA_TREE);
-  return tree && (await rareJobs()).Groups.load(tree, superblock.generation);
+function* loadGroups({ forest, superblock }: FileState): Task<Groups | undefined> {
+  const tree = yield* forest.find(ObjectId.QUOTA_TREE);
+  return tree && (yield* (yield* rareJobs).Groups.load(tree, superblock.generation));
 }
 
-export function quotasOf({ transactions, quotaLock }: Mount): Quotas {
-  const inTurn = (work: (jobs: RareJobs) => Promise<void>, job?: Job): Promise<void> =>
-    call('quotactl', undefined, async () => {
-      await quotaLock.lock(job?.signal);
-      try {
-        await work(await rareJobs());
-      } finally {
-        quotaLock.unlock();
-      }
-    });
-  /** With a `job`, it ends with a rescan if the numbers need one. */
-  const change = (work: (writer: Writer, jobs: RareJobs) => Promise<void>, job?: Job): Promise<void> =>
-    inTurn(async (jobs) => {
-      const consistent = await transactions.write(async (writer) => {
-        await work(writer, jobs);
-        writer.markWhole();
-        await writer.commit();
-        return writer.running.quotas?.groups.consistent ?? true;
-      }, job);
-      if (job && !consistent) await jobs.rescanQuotas(transactions, job);
-    }, job);
-  const relate = (isMember: boolean) => async (member: string, group: string, job?: Job) =>
-    change(
-      async (writer, jobs) =>
-        jobs.assignGroup(writer, await findId(writer, member), await findId(writer, group), isMember),
-      toJob(job),
-    );
-  const committedGroups = (): Promise<Groups | undefined> => ViewJob.run(transactions, {}, loadGroups);
+type GroupChange = (writer: Writer, jobs: RareJobs) => Task<void>;
 
-  return {
-    enable: async (job) => change((writer, jobs) => jobs.enableQuotas(writer), toJob(job)),
-    disable: () => change((writer, jobs) => jobs.disableQuotas(writer)),
-    rescan: async (job = {}) => inTurn((jobs) => jobs.rescanQuotas(transactions, job), toJob(job)),
-    create: (group) => change(async (writer, jobs) => jobs.createGroup(writer, await findId(writer, group)), {}),
-    destroy: (group) => change(async (writer, jobs) => jobs.destroyGroup(writer, await findId(writer, group))),
-    assign: relate(true),
-    unassign: relate(false),
-    limit: (group, limits) =>
-      change(async (writer, jobs) => jobs.limitGroup(writer, await findId(writer, group), toLimits(limits))),
-    async status() {
-      const groups = await committedGroups();
-      return { enabled: groups !== undefined, consistent: groups?.consistent ?? false };
-    },
-    async list() {
-      const groups = await committedGroups();
-      if (!groups) throw quotasAreOff();
-      return inOrder(groups.all).map(describeGroup);
-    },
-  };
+function* inTurn({ quotaLock }: Mount, work: (jobs: RareJobs) => Task<void>, job: Job | undefined): Task<void> {
+  yield* quotaLock.lock(job?.signal);
+  try {
+    yield* call('quotactl', undefined, () => withJobs(work));
+  } finally {
+    quotaLock.unlock();
+  }
+}
+
+/** Tells whether the numbers are still consistent. */
+function* commitChange(writer: Writer, jobs: RareJobs, work: GroupChange): Task<boolean> {
+  yield* work(writer, jobs);
+  writer.markWhole();
+  yield* writer.commit();
+  return writer.running.quotas?.groups.consistent ?? true;
+}
+
+function* changeAndRescan(
+  { transactions }: Mount,
+  jobs: RareJobs,
+  work: GroupChange,
+  job: Job | undefined,
+): Task<void> {
+  const consistent = yield* transactions.write((writer) => commitChange(writer, jobs, work), job);
+  if (job && !consistent) yield* jobs.rescanQuotas(transactions, job);
+}
+
+/** With a `job`, it ends with a rescan if the numbers need one. */
+function change(mount: Mount, work: GroupChange, job?: Job): Task<void> {
+  return inTurn(mount, (jobs) => changeAndRescan(mount, jobs, work, job), job);
+}
+
+function* withId(writer: Writer, group: string, work: (id: GroupId) => Task<void>): Task<void> {
+  yield* work(yield* findId(writer, group));
+}
+
+function* enable(mount: Mount, job?: Job): Task<void> {
+  yield* change(mount, (writer, jobs) => jobs.enableQuotas(writer), toJob(job));
+}
+
+function disable(mount: Mount): Task<void> {
+  return change(mount, (writer, jobs) => jobs.disableQuotas(writer));
+}
+
+function* rescan(mount: Mount, job: Job = {}): Task<void> {
+  yield* inTurn(mount, (jobs) => jobs.rescanQuotas(mount.transactions, job), toJob(job));
+}
+
+function create(mount: Mount, group: string): Task<void> {
+  return change(mount, (writer, jobs) => withId(writer, group, (id) => jobs.createGroup(writer, id)), {});
+}
+
+function destroy(mount: Mount, group: string): Task<void> {
+  return change(mount, (writer, jobs) => withId(writer, group, (id) => jobs.destroyGroup(writer, id)));
+}
+
+function* relate(writer: Writer, jobs: RareJobs, member: string, group: string, isMember: boolean): Task<void> {
+  yield* jobs.assignGroup(writer, yield* findId(writer, member), yield* findId(writer, group), isMember);
+}
+
+function* assign(mount: Mount, member: string, group: string, job?: Job): Task<void> {
+  yield* change(mount, (writer, jobs) => relate(writer, jobs, member, group, true), toJob(job));
+}
+
+function* unassign(mount: Mount, member: string, group: string, job?: Job): Task<void> {
+  yield* change(mount, (writer, jobs) => relate(writer, jobs, member, group, false), toJob(job));
+}
+
+function limit(mount: Mount, group: string, limits: Parameters<Quotas['limit']>[1]): Task<void> {
+  return change(mount, (writer, jobs) => withId(writer, group, (id) => jobs.limitGroup(writer, id, toLimits(limits))));
+}
+
+function* status({ transactions }: Mount): Task<{ enabled: boolean; consistent: boolean }> {
+  const groups = yield* ViewJob.run(transactions, {}, loadGroups);
+  return { enabled: groups !== undefined, consistent: groups?.consistent ?? false };
+}
+
+function* list({ transactions }: Mount): Task<QuotaGroup[]> {
+  const groups = yield* ViewJob.run(transactions, {}, loadGroups);
+  if (!groups) throw quotasAreOff();
+  return inOrder(groups.all).map(describeGroup);
+}
+
+const QUOTA_CALLS = { enable, disable, rescan, create, destroy, assign, unassign, limit, status, list };
+
+/** The calls on a mount's quota groups, with promises. */
+export function quotasOf(mount: Mount): Quotas {
+  return promiseCalls(mount.scheduler, mount, QUOTA_CALLS);
 }

@@ -1,13 +1,15 @@
 import type { Job } from '../../base/job.js';
 import { BatchedScan, type Scan } from '../../base/scan.js';
-import type { Mount } from '../../mount/mount.js';
+import type { FileState } from '../../files/state.js';
 import { rareJobs } from '../../jobs/on-demand.js';
-import type { Difference } from '../../queries/diff/diff.js';
 import type { SendRequest } from '../../jobs/send/send.js';
-import { type Path, toPath, toView, wrongType } from '../arguments/values.js';
-import { call, inCall } from '../context.js';
+import type { Mount } from '../../mount/mount.js';
+import type { Difference } from '../../queries/diff/diff.js';
+import type { Task } from '../../task/task.js';
 import { badOption, booleanOption, requireJob } from '../arguments/options.js';
+import { type Path, toPath, toView, wrongType } from '../arguments/values.js';
 import { describeSubvolume, type Subvolume } from '../calls/subvolumes.js';
+import { call, inCall } from '../context.js';
 
 /** How to send a snapshot. @public */
 export interface SendOptions extends Job {
@@ -48,7 +50,7 @@ export function send(mount: Mount, snapshot: Path, options: SendOptions): AsyncI
     async *[Symbol.asyncIterator]() {
       const request = toRequest(snapshot, options);
       try {
-        yield* (await rareJobs()).send(mount.transactions, request);
+        yield* (await mount.scheduler.run(rareJobs)).send(mount.transactions, request);
       } catch (error) {
         throw inCall(error, { syscall: 'send', path: request.snapshot });
       }
@@ -61,18 +63,20 @@ async function* chunksOf(stream: SendStream): AsyncGenerator<Uint8Array> {
   else for await (const chunk of stream) yield toView(chunk, 'each chunk of the stream', 'a Uint8Array');
 }
 
-export async function receive(mount: Mount, stream: SendStream, directory: Path, options: Job): Promise<Subvolume[]> {
+function* noteReceived(received: Subvolume[], state: FileState, id: number): Task<void> {
+  received.push(yield* describeSubvolume(state, id));
+}
+
+export function* receive(mount: Mount, stream: SendStream, directory: Path, options: Job): Task<Subvolume[]> {
   if (typeof stream !== 'object' || stream === null || !(Symbol.asyncIterator in stream || Symbol.iterator in stream)) {
     throw wrongType('stream', 'an iterable of Uint8Arrays', stream);
   }
   const path = toPath(directory, 'directory');
   requireJob(options);
   const received: Subvolume[] = [];
-  const { Receiver } = await rareJobs();
-  const receiver = new Receiver(mount, path, options, async (state, id) => {
-    received.push(await describeSubvolume(state, id));
-  });
-  await call('receive', path, () => receiver.run(chunksOf(stream)));
+  const { Receiver } = yield* rareJobs;
+  const receiver = new Receiver(mount, path, options, (state, id) => noteReceived(received, state, id));
+  yield* call('receive', path, () => receiver.run(chunksOf(stream)));
   return received;
 }
 
@@ -80,7 +84,7 @@ export function diff(mount: Mount, from: Path, to: Path): Scan<Difference> {
   return new BatchedScan(async function* () {
     const [path, dest] = [toPath(from, 'from'), toPath(to, 'to')];
     try {
-      yield* (await rareJobs()).diff(mount.transactions, path, dest);
+      yield* (await mount.scheduler.run(rareJobs)).diff(mount.transactions, path, dest);
     } catch (error) {
       throw inCall(error, { syscall: 'diff', path, dest });
     }

@@ -1,11 +1,12 @@
 import type { Job } from '../../base/job.js';
 import { parseSize, type Size } from '../../base/size.js';
-import type { Mount } from '../../mount/mount.js';
 import { rareJobs } from '../../jobs/on-demand.js';
+import { noCounts, type Scrubber, type ScrubCounts } from '../../jobs/scrub/scrubber.js';
+import type { Mount } from '../../mount/mount.js';
 import type { DamagedFile } from '../../procedures/sweep/damaged-files.js';
-import { noCounts, type ScrubCounts } from '../../jobs/scrub/scrubber.js';
-import { call } from '../context.js';
+import type { Task } from '../../task/task.js';
 import { badOption, booleanOption, requireJob } from '../arguments/options.js';
+import { call } from '../context.js';
 
 /** How to scrub. @public */
 export interface ScrubOptions extends Job {
@@ -57,7 +58,15 @@ export function scrubStatus({ scrubber }: Mount): ScrubStatus {
   };
 }
 
-export async function scrub(mount: Mount, options: ScrubOptions): Promise<ScrubResult> {
+function* scrubAndReport(mount: Mount, settings: Parameters<Scrubber['run']>[0]): Task<ScrubResult> {
+  yield* mount.scrubber.run(settings);
+  const { findDamagedFiles } = yield* rareJobs;
+  const { damaged } = mount.scrubber;
+  const ranges = damaged.ranges().map(({ start, end }) => ({ address: start, length: end - start }));
+  return { ...scrubStatus(mount), files: yield* findDamagedFiles(mount.transactions, damaged), damaged: ranges };
+}
+
+export function* scrub(mount: Mount, options: ScrubOptions): Task<ScrubResult> {
   requireJob(options, ['repair', 'devices', 'rate', 'resume']);
   const { devices, resume = false } = options;
   if (devices !== undefined && !(Array.isArray(devices) && devices.length > 0))
@@ -75,11 +84,5 @@ export async function scrub(mount: Mount, options: ScrubOptions): Promise<ScrubR
     repair: booleanOption('repair', options.repair ?? true),
     rate: rateOption(options.rate),
   };
-  return call('scrub', undefined, async () => {
-    await mount.scrubber.run(settings);
-    const { findDamagedFiles } = await rareJobs();
-    const { damaged } = mount.scrubber;
-    const ranges = damaged.ranges().map(({ start, end }) => ({ address: start, length: end - start }));
-    return { ...scrubStatus(mount), files: await findDamagedFiles(mount.transactions, damaged), damaged: ranges };
-  });
+  return yield* call('scrub', undefined, () => scrubAndReport(mount, settings));
 }

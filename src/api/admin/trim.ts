@@ -1,8 +1,9 @@
 import type { Job } from '../../base/job.js';
 import { parseSize, type Size } from '../../base/size.js';
 import type { Mount } from '../../mount/mount.js';
-import { call } from '../context.js';
+import type { Task } from '../../task/task.js';
 import { requireJob } from '../arguments/options.js';
+import { call } from '../context.js';
 
 /** How to trim. @public */
 export interface TrimOptions extends Job {
@@ -10,8 +11,8 @@ export interface TrimOptions extends Job {
   minLength?: Size;
 }
 
-export async function trim({ maintenance }: Mount, options: TrimOptions): Promise<number> {
+export function* trim({ maintenance }: Mount, options: TrimOptions): Task<number> {
   requireJob(options, ['minLength']);
   const minLength = parseSize(options.minLength ?? 0, 'minLength');
-  return call('trim', undefined, () => maintenance.discarder.trim(minLength, options));
+  return yield* call('trim', undefined, () => maintenance.discarder.trim(minLength, options));
 }

@@ -1,7 +1,8 @@
 import { type ChunkKind, chunkKind, type Profile, stripeSize } from '../../format/chunk.js';
-import { readChunkUses } from '../../procedures/chunk-uses.js';
 import type { Mount } from '../../mount/mount.js';
+import { readChunkUses } from '../../procedures/chunk-uses.js';
 import { globalReserve } from '../../space/costs.js';
+import type { Task } from '../../task/task.js';
 
 /** The block groups of one type and profile. @public */
 export interface SpaceStats {
@@ -48,12 +49,12 @@ export interface VolumeStats {
   discard: { waiting: number; done: number };
 }
 
-export async function volumeStats({ transactions, store, queues, maintenance }: Mount): Promise<VolumeStats> {
+export function* volumeStats({ transactions, store, queues, maintenance }: Mount): Task<VolumeStats> {
   const { volume, cache, nodeSize } = store;
   const members = [...volume.members.values()];
   const space: SpaceStats[] = [];
   let unallocated = members.reduce((total, { item }) => total + item.totalBytes, 0);
-  for (const { chunk, used } of await readChunkUses(transactions)) {
+  for (const { chunk, used } of yield* readChunkUses(transactions)) {
     const [type, profile] = [chunkKind(chunk.type), chunk.profile.name];
     let entry = space.find((known) => known.type === type && known.profile === profile);
     if (!entry) space.push((entry = { type, profile, groups: 0, size: 0, used: 0, allocated: 0 }));
@@ -65,7 +66,7 @@ export async function volumeStats({ transactions, store, queues, maintenance }: 
     unallocated -= allocated;
   }
 
-  const live = transactions.live?.running.space;
+  const live = transactions.uncommitted?.running.space;
   const { data, metadata } = live?.groups ?? {};
   return {
     generation: volume.superblock.generation,
@@ -84,7 +85,7 @@ export async function volumeStats({ transactions, store, queues, maintenance }: 
       dirty: store.dirtyCount * nodeSize,
       capacity: cache.capacity * nodeSize,
     },
-    dirtyData: transactions.live?.state.writeback.slabs.bytesInUse ?? 0,
+    dirtyData: transactions.uncommitted?.state.writeback.slabs.bytesInUse ?? 0,
     queues: [
       ...queues.all.stats().map(({ name, depth, active, busyTime }) => ({ name, depth, active, busyTime })),
       ...members.map(({ item, requests, busyTime }) => ({

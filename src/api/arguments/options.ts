@@ -1,3 +1,5 @@
+import { isSynchronous } from '../../task/device-requests.js';
+import type { Scheduler } from '../../task/scheduler.js';
 import type { Environment } from '../../base/environment.js';
 import { BtrfsError } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
@@ -13,12 +15,17 @@ import { ReadPolicy } from '../../volume/read-policy.js';
 import type { Repair } from '../../volume/repairs.js';
 import { parsePoolSize } from '../../task/pool/worker-pool.js';
 
-/** How to mount a volume. `remount` changes all but `subvolume`, the partition, `rescue` and `environment`. @public */
+/**
+ * How to mount a volume. `remount` changes all but `subvolume`, the partition, `rescue`, `synchronous` and `environment`.
+ * @public
+ */
 export interface MountOptions {
   /** Write nothing. Left out, the mount is writable unless a device is read-only or its first superblock is bad. */
   readOnly?: boolean;
   /** Read what can be read of a damaged volume, from backup roots and without lost checksums. It implies `readOnly`. */
   rescue?: boolean;
+  /** Serve the `Sync` calls too. Each device needs `readSync`, `writeSync` and `flushSync`, which block the thread. */
+  synchronous?: boolean;
   /** Go on without devices that are missing, if the others can make up for them. */
   degraded?: boolean;
   /** Which mirror is read: `'pid'` (the default: the same one throughout), `'round-robin'`, `'devid:N'` or `'latency'`. */
@@ -74,6 +81,7 @@ export interface MountOptions {
 export const DEFAULT_SETTINGS: MountSettings = {
   readOnly: undefined,
   rescue: false,
+  synchronous: false,
   degraded: false,
   readPolicy: 'pid',
   queueDepth: DEFAULT_QUEUE_DEPTH,
@@ -161,6 +169,7 @@ type Parsers = { [Name in keyof MountOptions]-?: (value: NonNullable<MountOption
 const PARSERS: Parsers = {
   readOnly: (value) => ({ readOnly: booleanOption('readOnly', value) }),
   rescue: (value) => ({ rescue: booleanOption('rescue', value) }),
+  synchronous: (value) => ({ synchronous: booleanOption('synchronous', value) }),
   degraded: (value) => ({ degraded: booleanOption('degraded', value) }),
   readPolicy: (value) => ({ readPolicy: new ReadPolicy(value).name }),
   readahead: (value) => ({ readahead: booleanOption('readahead', value) }),
@@ -239,6 +248,29 @@ export function applyMountOptions(settings: MountSettings, options: MountOptions
     throw new BtrfsError('EROFS', 'a rescue mount is read-only: copy the files to another volume');
   }
   return settings;
+}
+
+/** The same for a volume that is mounted, which cannot change all of them. */
+export function applyRemountOptions(before: MountSettings, options: MountOptions): MountSettings {
+  const settings = applyMountOptions(before, options);
+  if (settings.subvolume !== before.subvolume || settings.environment !== before.environment) {
+    throw new BtrfsError('EINVAL', 'subvolume and environment cannot change while mounted: unmount, and mount again');
+  }
+  for (const name of ['partition', 'diskSectorSize'] as const) {
+    if (settings[name] !== before[name]) throw new BtrfsError('EINVAL', `${name} cannot change while mounted`);
+  }
+  for (const name of ['rescue', 'synchronous'] as const) {
+    if (settings[name] === before[name]) continue;
+    throw new BtrfsError('EINVAL', `${name} cannot change while mounted: unmount, and mount again`);
+  }
+  return settings;
+}
+
+/** Refuses a device whose requests `scheduler` cannot make. */
+export function requireDrivable(scheduler: Scheduler, devices: readonly BlockDevice[]): void {
+  if (!scheduler.synchronous || devices.every(isSynchronous)) return;
+  const wayOut = 'use a device in memory or a file, or the promise calls without `synchronous`';
+  throw new BtrfsError('ENOTSUP', `a device lacks readSync, writeSync or flushSync: ${wayOut}`);
 }
 
 /** Checks that one or several devices were given. */

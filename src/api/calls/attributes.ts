@@ -1,16 +1,17 @@
 import { BtrfsError } from '../../base/errors.js';
-import type { MaybePromise } from '../../base/promises.js';
-import { changeFlags, setMode, setOwner, setTimes } from '../../files/inode/attributes.js';
 import { inspectFile } from '../../files/data/read.js';
+import { changeFlags } from '../../files/inode/attributes.js';
 import type { Inode } from '../../files/inode/inode.js';
 import { type Follow, resolveInode } from '../../files/path/walk.js';
-import type { FileState, Writer } from '../../files/state.js';
+import type { FileState } from '../../files/state.js';
 import { InodeFlag, Mode } from '../../format/inode-item.js';
-import { type Path, type Time, toInteger, toMode, toOwnerId, toPath, toTimestamp } from '../arguments/values.js';
-import { changeInode, type Context, inCall, inspectInode } from '../context.js';
+import { DONE, ready, type Task } from '../../task/task.js';
+import { type Change, modeChange, ownerChange, timesChange } from '../arguments/changes.js';
 import { constants } from '../arguments/open-flags.js';
 import { booleanOption, requireKnownOptions } from '../arguments/options.js';
-import { type StatCall, statsMaker } from '../handles/stats.js';
+import { type Path, type Time, toInteger, toPath } from '../arguments/values.js';
+import { changeInode, type Context, inCall, inspectInode } from '../context.js';
+import { type BigIntStats, type StatCall, type Stats, statsMaker } from '../handles/stats.js';
 
 /** The flags of a file or directory, as `chattr` sets them. New files take the first three from their directory. @public */
 export interface InodeFlags {
@@ -52,8 +53,6 @@ export interface AttributeCalls {
   setFlags(path: Path, flags: Partial<InodeFlags>): Promise<void>;
 }
 
-type Change = (writer: Writer, inode: Inode) => Promise<void>;
-
 const FLAG_BITS: Record<keyof InodeFlags, number> = {
   nodatacow: InodeFlag.NODATACOW,
   compress: InodeFlag.COMPRESS,
@@ -63,17 +62,6 @@ const FLAG_BITS: Record<keyof InodeFlags, number> = {
   appendOnly: InodeFlag.APPEND,
 };
 const FLAG_NAMES = Object.keys(FLAG_BITS) as (keyof InodeFlags)[];
-
-export function ownerChange(givenUid: number, givenGid: number): Change {
-  const [uid, gid] = [toOwnerId(givenUid, 'uid'), toOwnerId(givenGid, 'gid')];
-  return (writer, inode) => setOwner(writer, inode, uid, gid);
-}
-
-export function timesChange({ mount }: Context, givenAtime: Time, givenMtime: Time): Change {
-  const now = mount.environment.now();
-  const [atime, mtime] = [toTimestamp(givenAtime, 'atime', now), toTimestamp(givenMtime, 'mtime', now)];
-  return (writer, inode) => setTimes(writer, inode, atime, mtime);
-}
 
 function flagsChange(flags: Partial<InodeFlags>): Change {
   requireKnownOptions(flags, FLAG_NAMES);
@@ -86,51 +74,85 @@ function flagsChange(flags: Partial<InodeFlags>): Change {
   return (writer, inode) => changeFlags(writer, inode, set, clear);
 }
 
-function flagsOf(inode: Inode): InodeFlags {
+function flagsOf(inode: Inode): Task<InodeFlags> {
   const flags = {} as InodeFlags;
   for (const name of FLAG_NAMES) flags[name] = inode.has(FLAG_BITS[name]);
-  return flags;
+  return ready(flags);
 }
 
-function requireAccess({ mount }: Context, inode: Inode, mode: number): void {
+function requireAccess({ mount }: Context, inode: Inode, mode: number): Task<void> {
   const isDirectory = inode.type === Mode.DIRECTORY;
   if (mode & constants.W_OK && (isDirectory || inode.type === Mode.FILE)) {
     if (mount.readOnly) throw new BtrfsError('EROFS', 'the volume is mounted read-only');
     inode.requireChangeable(InodeFlag.IMMUTABLE);
   }
   if (mode & constants.X_OK && !isDirectory && !(inode.item.mode & 0o111)) throw new BtrfsError('EACCES');
+  return DONE;
 }
 
-export function attributeCalls(context: Context): AttributeCalls {
-  const statWith = (syscall: string, follow: Follow): StatCall =>
-    (async (given: Path, options?: { bigint?: boolean }) => {
-      const path = toPath(given);
-      const find = (state: FileState): MaybePromise<Inode> => resolveInode(state, path, follow);
-      try {
-        return await inspectFile(context.access, find, 0, Infinity, statsMaker(options));
-      } catch (error) {
-        throw inCall(error, { syscall, path });
-      }
-    }) as StatCall;
+function* statAt(
+  context: Context,
+  syscall: string,
+  given: Path,
+  follow: Follow,
+  options: { bigint?: boolean } | undefined,
+): Task<Stats | BigIntStats> {
+  const path = toPath(given);
+  const find = (state: FileState): Task<Inode> => resolveInode(state, path, follow);
+  try {
+    return yield* inspectFile(context.access, find, 0, Infinity, statsMaker(options));
+  } catch (error) {
+    throw inCall(error, { syscall, path });
+  }
+}
 
-  return {
-    stat: statWith('stat', 'follow'),
-    lstat: statWith('lstat', 'slashed'),
-    async access(path, given) {
-      const mode = toInteger(given ?? constants.F_OK, 'mode', 0, 7);
-      await inspectInode(context, 'access', path, 'follow', (inode) => requireAccess(context, inode, mode));
-    },
-    async chmod(path, given) {
-      const mode = toMode(given);
-      await changeInode(context, 'chmod', path, 'follow', (writer, inode) => setMode(writer, inode, mode));
-    },
-    chown: async (path, uid, gid) => changeInode(context, 'chown', path, 'follow', ownerChange(uid, gid)),
-    lchown: async (path, uid, gid) => changeInode(context, 'lchown', path, 'slashed', ownerChange(uid, gid)),
-    utimes: async (path, atime, mtime) =>
-      changeInode(context, 'utime', path, 'follow', timesChange(context, atime, mtime)),
-    lutimes: async (path, atime, mtime) =>
-      changeInode(context, 'lutime', path, 'slashed', timesChange(context, atime, mtime)),
-    getFlags: (path) => inspectInode(context, 'getflags', path, 'follow', flagsOf),
-    setFlags: async (path, flags) => changeInode(context, 'setflags', path, 'follow', flagsChange(flags)),
-  };
+/** See {@link AttributeCalls.stat}. */
+export function stat(context: Context, path: Path, options?: { bigint?: boolean }): Task<Stats | BigIntStats> {
+  return statAt(context, 'stat', path, 'follow', options);
+}
+
+/** See {@link AttributeCalls.lstat}. */
+export function lstat(context: Context, path: Path, options?: { bigint?: boolean }): Task<Stats | BigIntStats> {
+  return statAt(context, 'lstat', path, 'slashed', options);
+}
+
+/** See {@link AttributeCalls.access}. */
+export function* access(context: Context, path: Path, given?: number): Task<void> {
+  const mode = toInteger(given ?? constants.F_OK, 'mode', 0, 7);
+  yield* inspectInode(context, 'access', path, 'follow', (inode) => requireAccess(context, inode, mode));
+}
+
+/** See {@link AttributeCalls.chmod}. */
+export function* chmod(context: Context, path: Path, mode: number | string): Task<void> {
+  yield* changeInode(context, 'chmod', path, 'follow', modeChange(mode));
+}
+
+/** See {@link AttributeCalls.chown}. */
+export function* chown(context: Context, path: Path, uid: number, gid: number): Task<void> {
+  yield* changeInode(context, 'chown', path, 'follow', ownerChange(uid, gid));
+}
+
+/** See {@link AttributeCalls.lchown}. */
+export function* lchown(context: Context, path: Path, uid: number, gid: number): Task<void> {
+  yield* changeInode(context, 'lchown', path, 'slashed', ownerChange(uid, gid));
+}
+
+/** See {@link AttributeCalls.utimes}. */
+export function* utimes(context: Context, path: Path, atime: Time, mtime: Time): Task<void> {
+  yield* changeInode(context, 'utime', path, 'follow', timesChange(atime, mtime, context.mount.environment.now()));
+}
+
+/** See {@link AttributeCalls.lutimes}. */
+export function* lutimes(context: Context, path: Path, atime: Time, mtime: Time): Task<void> {
+  yield* changeInode(context, 'lutime', path, 'slashed', timesChange(atime, mtime, context.mount.environment.now()));
+}
+
+/** See {@link AttributeCalls.getFlags}. */
+export function getFlags(context: Context, path: Path): Task<InodeFlags> {
+  return inspectInode(context, 'getflags', path, 'follow', flagsOf);
+}
+
+/** See {@link AttributeCalls.setFlags}. */
+export function* setFlags(context: Context, path: Path, flags: Partial<InodeFlags>): Task<void> {
+  yield* changeInode(context, 'setflags', path, 'follow', flagsChange(flags));
 }

@@ -1,14 +1,15 @@
+import { promiseCalls } from '../drivers.js';
 import { BtrfsError } from '../../base/errors.js';
-import { andThen, type MaybePromise } from '../../base/promises.js';
 import { BatchedScan, type Scan } from '../../base/scan.js';
-import type { InodeReference, OwnedExtent } from '../../queries/owners/owners.js';
 import type { FileState } from '../../files/state.js';
 import { type RareJobs, rareJobs } from '../../jobs/on-demand.js';
+import type { InodeReference, OwnedExtent } from '../../queries/owners/owners.js';
+import { ready, type Task } from '../../task/task.js';
 import { addressAt, type DevicePlace, placesOf } from '../../volume/places.js';
+import { booleanOption, requireKnownOptions } from '../arguments/options.js';
 import { toInteger } from '../arguments/values.js';
 import type { Context } from '../context.js';
 import { type QueryRange, toRange } from './fiemap.js';
-import { booleanOption, requireKnownOptions } from '../arguments/options.js';
 
 /**
  * From a logical address to its owners. Changes count at once, committed or not, and a deleted subvolume owns nothing.
@@ -42,41 +43,65 @@ function ignoresOffset(options: { ignoreOffset?: boolean } | undefined): boolean
   return booleanOption('ignoreOffset', options.ignoreOffset ?? false);
 }
 
-export function backrefsOf({ access, mount }: Context): Backrefs {
+function* query<T>({ access }: Context, work: (jobs: RareJobs, state: FileState) => Task<T>): Task<T> {
+  const jobs = yield* rareJobs;
+  return yield* access.read((state) => work(jobs, state));
+}
+
+function inodes(context: Context, address: number, options?: { ignoreOffset?: boolean }): Task<InodeReference[]> {
+  return query(context, (jobs, state) => jobs.inodesAt(state, toInteger(address, 'address'), ignoresOffset(options)));
+}
+
+function roots(context: Context, address: number): Task<number[]> {
+  return query(context, (jobs, state) => jobs.rootsAt(state, toInteger(address, 'address')));
+}
+
+function extent(context: Context, address: number): Task<OwnedExtent> {
+  return query(context, (jobs, state) => jobs.extentAt(state, toInteger(address, 'address')));
+}
+
+function paths(context: Context, root: number, inode: number): Task<string[]> {
+  return query(context, (jobs, { forest }) =>
+    jobs.inodePaths(forest, toInteger(root, 'root'), toInteger(inode, 'inode')),
+  );
+}
+
+function toDevice({ access, mount }: Context, address: number): Task<DevicePlace[]> {
+  return access.read(() => {
+    const chunk = mount.store.volume.chunks.find(toInteger(address, 'address'));
+    if (!chunk) throw new BtrfsError('ENOENT', `no chunk holds the address ${address}`);
+    return ready(placesOf(chunk, address));
+  });
+}
+
+function fromDevice({ access, mount }: Context, device: number, offset: number): Task<number> {
   const { chunks, members } = mount.store.volume;
-  const query = <T>(work: (jobs: RareJobs, state: FileState) => MaybePromise<T>): Promise<T> =>
-    Promise.resolve(andThen(rareJobs(), (jobs) => access.read((state) => work(jobs, state))));
+  return access.read(() => {
+    if (!members.has(toInteger(device, 'device'))) throw new BtrfsError('ENODEV', `there is no device ${device}`);
+    const address = addressAt(chunks.all, { device, offset: toInteger(offset, 'offset') });
+    if (typeof address === 'number') return ready(address);
+    throw new BtrfsError('ENOENT', `offset ${offset} of device ${device} has no address: it is ${address}`);
+  });
+}
 
-  async function* streamOwners(range: QueryRange | undefined): AsyncGenerator<OwnedExtent[]> {
-    const { start, end } = toRange(range);
-    for (let position = start; position < end;) {
-      const batch = await query((jobs, state) => jobs.extentsWithin(state, position, end));
-      const last = batch.at(-1);
-      position = last ? last.address + last.length : end;
-      yield batch;
-    }
+async function* streamOwners(context: Context, range: QueryRange | undefined): AsyncGenerator<OwnedExtent[]> {
+  const { start, end } = toRange(range);
+  for (let position = start; position < end;) {
+    const batch = await context.mount.scheduler.run(
+      query(context, (jobs, state) => jobs.extentsWithin(state, position, end)),
+    );
+    const last = batch.at(-1);
+    position = last ? last.address + last.length : end;
+    yield batch;
   }
+}
 
+const BACKREF_CALLS = { inodes, roots, extent, paths, toDevice, fromDevice };
+
+/** The queries, as promise calls. */
+export function backrefsOf(context: Context): Backrefs {
   return {
-    inodes: (address, options) =>
-      query((jobs, state) => jobs.inodesAt(state, toInteger(address, 'address'), ignoresOffset(options))),
-    roots: (address) => query((jobs, state) => jobs.rootsAt(state, toInteger(address, 'address'))),
-    extent: (address) => query((jobs, state) => jobs.extentAt(state, toInteger(address, 'address'))),
-    extents: (range) => new BatchedScan(() => streamOwners(range)),
-    paths: (root, inode) =>
-      query((jobs, { forest }) => jobs.inodePaths(forest, toInteger(root, 'root'), toInteger(inode, 'inode'))),
-    toDevice: (address) =>
-      access.read(async () => {
-        const chunk = chunks.find(toInteger(address, 'address'));
-        if (!chunk) throw new BtrfsError('ENOENT', `no chunk holds the address ${address}`);
-        return placesOf(chunk, address);
-      }),
-    fromDevice: (device, offset) =>
-      access.read(async () => {
-        if (!members.has(toInteger(device, 'device'))) throw new BtrfsError('ENODEV', `there is no device ${device}`);
-        const address = addressAt(chunks.all, { device, offset: toInteger(offset, 'offset') });
-        if (typeof address === 'number') return address;
-        throw new BtrfsError('ENOENT', `offset ${offset} of device ${device} has no address: it is ${address}`);
-      }),
+    ...promiseCalls(context.mount.scheduler, context, BACKREF_CALLS),
+    extents: (range) => new BatchedScan(() => streamOwners(context, range)),
   };
 }

@@ -1,31 +1,20 @@
-// `cp`, made of the other public calls, so that the caller's filter runs with no lock held.
+// `cp`, made of the other calls, so that the caller's filter runs with no lock held.
 
-import { BtrfsError, hasCode } from '../../base/errors.js';
+import { BtrfsError } from '../../base/errors.js';
 import { ACCESS_ACL, decodeAcl, modeWithoutAcl } from '../../format/acl.js';
-import { type Path, toBoolean, toInteger, toOptions, toPath, wrongType } from '../arguments/values.js';
-import type { Files } from '../files.js';
+import { awaited } from '../../task/future.js';
+import { currentFiber } from '../../task/scheduler.js';
+import { orElse, type Task } from '../../task/task.js';
 import { absolute, dirname, join, startsWithPath } from '../arguments/path-text.js';
+import { type Path, toBoolean, toInteger, toOptions, toPath, wrongType } from '../arguments/values.js';
+import { type Context, unlessMissing } from '../context.js';
 import type { BigIntStats } from '../handles/stats.js';
-
-/** How `cp` copies. @public */
-export interface CopyOptions {
-  /** Copies directories with all that they hold. */
-  recursive?: boolean;
-  /** Replaces files that exist: true by default. */
-  force?: boolean;
-  /** Without `force`, a file that exists is an error and is not passed over. */
-  errorOnExist?: boolean;
-  /** Copies what symlinks lead to. */
-  dereference?: boolean;
-  /** Keeps relative symlink targets as they are. By default they are made absolute, as in Node. */
-  verbatimSymlinks?: boolean;
-  /** Gives copied files the times of their sources. */
-  preserveTimestamps?: boolean;
-  /** The mode for `copyFile`. */
-  mode?: number;
-  /** Tells whether to copy a path. */
-  filter?(source: string, target: string): boolean | Promise<boolean>;
-}
+import { chmod, lstat, stat, utimes } from './attributes.js';
+import { copyFile, type CopyOptions } from './copying.js';
+import { mkdir } from './directories.js';
+import { openDirectory } from './listing.js';
+import { readlink, symlink, unlink } from './names.js';
+import { getxattr, listxattr } from './xattrs.js';
 
 /** One thing to copy, and what is in its way. */
 interface Pair {
@@ -56,38 +45,46 @@ function isSame(left: BigIntStats, right: BigIntStats | undefined): boolean {
   return left.ino === right?.ino && left.dev === right.dev;
 }
 
-function unlessMissing(error: unknown): undefined {
-  if (!hasCode(error, 'ENOENT')) throw error;
-}
-
 class TreeCopy {
   constructor(
-    private readonly files: Files,
+    private readonly context: Context,
     private readonly options: CopyOptions,
   ) {}
 
-  async run(source: string, target: string): Promise<void> {
-    const pair = await this.examine(source, target);
+  *run(source: string, target: string): Task<void> {
+    const pair = yield* this.examine(source, target);
     if (!pair) return;
     const sourceParent = absolute(dirname(source));
     for (let above = absolute(dirname(target)); above !== '/' && above !== sourceParent; above = dirname(above)) {
-      const stats = await this.files.stat(above, { bigint: true }).catch(unlessMissing);
+      const stats = yield* orElse(this.exactly(stat, above), unlessMissing);
       if (!stats) break;
       if (isSame(pair.stats, stats)) throw intoItself(source, target);
     }
-    if (!(await this.files.stat(dirname(target)).catch(unlessMissing))) {
-      await this.files.mkdir(dirname(target), { recursive: true });
+    if (!(yield* orElse(stat(this.context, dirname(target)), unlessMissing))) {
+      yield* mkdir(this.context, dirname(target), { recursive: true });
     }
-    await this.copy(pair);
+    yield* this.copy(pair);
+  }
+
+  private exactly(look: typeof stat, path: string): Task<BigIntStats> {
+    return look(this.context, path, { bigint: true }) as Task<BigIntStats>;
+  }
+
+  private *passesFilter(source: string, target: string): Task<boolean> {
+    if (!this.options.filter) return true;
+    yield* this.context.mount.scheduler.outsideBlockingCalls();
+    const verdict = this.options.filter(source, target);
+    if (typeof (verdict as Partial<Promise<boolean>> | undefined)?.then !== 'function') return Boolean(verdict);
+    if (!currentFiber().isBlocking) return yield* awaited(verdict);
+    throw new BtrfsError('ERR_INVALID_RETURN_VALUE', 'the filter of a blocking call cannot give a promise');
   }
 
   /** Checks that one path may be copied to another. Gives nothing if the filter leaves it out. */
-  private async examine(source: string, target: string): Promise<Pair | undefined> {
-    const { options, files } = this;
-    if (options.filter && !(await options.filter(source, target))) return undefined;
-    const stat = options.dereference ? files.stat : files.lstat;
-    const stats = await stat(source, { bigint: true });
-    const existing = await stat(target, { bigint: true }).catch(unlessMissing);
+  private *examine(source: string, target: string): Task<Pair | undefined> {
+    if (!(yield* this.passesFilter(source, target))) return undefined;
+    const look = this.options.dereference ? stat : lstat;
+    const stats = yield* this.exactly(look, source);
+    const existing = yield* orElse(this.exactly(look, target), unlessMissing);
     if (isSame(stats, existing)) throw intoItself(source, target);
     if (existing && stats.isDirectory() !== existing.isDirectory()) {
       const code = stats.isDirectory() ? 'ERR_FS_CP_DIR_TO_NON_DIR' : 'ERR_FS_CP_NON_DIR_TO_DIR';
@@ -97,7 +94,7 @@ class TreeCopy {
     return { source, target, stats, existing };
   }
 
-  private copy(pair: Pair): Promise<void> {
+  private copy(pair: Pair): Task<void> {
     const { source, target, stats } = pair;
     if (stats.isDirectory()) return this.copyDirectory(pair);
     if (stats.isSymbolicLink()) return this.copySymlink(pair);
@@ -106,55 +103,63 @@ class TreeCopy {
     return this.copyFile(pair);
   }
 
-  private async copyDirectory({ source, target, stats, existing }: Pair): Promise<void> {
-    const { files } = this;
+  private *copyDirectory({ source, target, stats, existing }: Pair): Task<void> {
+    const { context } = this;
     if (!this.options.recursive) throw refusal('ERR_FS_EISDIR', `'${source}' is a directory: set recursive`, source);
-    if (!existing) await files.mkdir(target);
-    for await (const { name } of await files.opendir(source)) {
-      const pair = await this.examine(join(source, name), join(target, name));
-      if (pair) await this.copy(pair);
+    if (!existing) yield* mkdir(context, target);
+    const directory = yield* openDirectory(context, source);
+    try {
+      for (let entry; (entry = yield* directory.read());) {
+        const name = entry.name as string;
+        const pair = yield* this.examine(join(source, name), join(target, name));
+        if (pair) yield* this.copy(pair);
+      }
+    } finally {
+      yield* directory.close();
     }
     if (existing) return;
     const mode = Number(stats.mode);
-    const hasAcl = (await files.listxattr(source)).includes(ACCESS_ACL);
-    await files.chmod(
+    const hasAcl = (yield* listxattr(context, source)).includes(ACCESS_ACL);
+    yield* chmod(
+      context,
       target,
-      hasAcl ? modeWithoutAcl(mode, decodeAcl(await files.getxattr(source, ACCESS_ACL))) : mode,
+      hasAcl ? modeWithoutAcl(mode, decodeAcl(yield* getxattr(context, source, ACCESS_ACL))) : mode,
     );
   }
 
-  private async copyFile({ source, target, stats, existing }: Pair): Promise<void> {
-    const { files, options } = this;
+  private *copyFile({ source, target, stats, existing }: Pair): Task<void> {
+    const { context, options } = this;
     if (existing && options.force === false) {
       if (options.errorOnExist) throw refusal('ERR_FS_CP_EEXIST', `'${target}' exists`, target);
       return;
     }
     // It cannot be opened, and finding that out must not cost the target.
     if (!stats.isFile()) throw refusal('ENXIO', 'a device node cannot be copied: make one with mknod', source);
-    if (existing) await files.unlink(target);
-    await files.copyFile(source, target, options.mode);
-    if (options.preserveTimestamps) await files.utimes(target, stats.atimeNs, stats.mtimeNs);
+    if (existing) yield* unlink(context, target);
+    yield* copyFile(context, source, target, options.mode);
+    if (options.preserveTimestamps) yield* utimes(context, target, stats.atimeNs, stats.mtimeNs);
   }
 
-  private async copySymlink({ source, target, existing }: Pair): Promise<void> {
-    const { files } = this;
+  private *copySymlink({ source, target, existing }: Pair): Task<void> {
+    const { context } = this;
     const anchored = (link: string, text: string): string =>
       text.startsWith('/') ? text : absolute(`${dirname(link)}/${text}`);
-    const stored = await files.readlink(source);
+    const stored = (yield* readlink(context, source)) as string;
     const text = this.options.verbatimSymlinks ? stored : anchored(source, stored);
     if (existing?.isSymbolicLink()) {
-      const old = anchored(target, await files.readlink(target));
+      const old = anchored(target, (yield* readlink(context, target)) as string);
       if (startsWithPath(old, text)) throw intoItself(text, old);
-      if ((await files.stat(source)).isDirectory() && startsWithPath(text, old)) {
+      if ((yield* stat(context, source)).isDirectory() && startsWithPath(text, old)) {
         throw refusal('ERR_FS_CP_SYMLINK_TO_SUBDIRECTORY', `'${old}' cannot be replaced by '${text}'`, target);
       }
-      await files.unlink(target);
+      yield* unlink(context, target);
     }
-    await files.symlink(text, target);
+    yield* symlink(context, text, target);
   }
 }
 
-export async function copyTree(files: Files, source: Path, target: Path, given?: CopyOptions): Promise<void> {
+/** Does all of `cp`. */
+export function* copyTree(context: Context, source: Path, target: Path, given?: CopyOptions): Task<void> {
   const options = toOptions(given);
   for (const name of SWITCHES) toBoolean(options[name], name);
   toInteger(options.mode ?? 0, 'mode', 0, 7);
@@ -164,5 +169,5 @@ export async function copyTree(files: Files, source: Path, target: Path, given?:
   if (options.dereference && options.verbatimSymlinks) {
     throw new BtrfsError('ERR_INCOMPATIBLE_OPTION_PAIR', 'dereference and verbatimSymlinks exclude each other');
   }
-  await new TreeCopy(files, options).run(toPath(source, 'src'), toPath(target, 'dest'));
+  yield* new TreeCopy(context, options).run(toPath(source, 'src'), toPath(target, 'dest'));
 }

@@ -1,19 +1,39 @@
 import { allocateBytes } from '#platform';
 import { MiB } from '../../base/size.js';
-import { setMode } from '../../files/inode/attributes.js';
 import { type SharedRange, Unshareable } from '../../files/data/reflink.js';
-import type { Inode } from '../../files/inode/inode.js';
 import { cloneFile, openExisting } from '../../files/directory/open.js';
+import { setMode } from '../../files/inode/attributes.js';
+import type { Inode } from '../../files/inode/inode.js';
+import { modeOfCopy } from '../../files/inode/xattrs.js';
 import { resolveInode } from '../../files/path/walk.js';
 import type { Writer } from '../../files/state.js';
-import { modeOfCopy } from '../../files/inode/xattrs.js';
-import { type RareJobs, rareJobs } from '../../jobs/on-demand.js';
-import { type Path, toInteger, toOptions, toPath } from '../arguments/values.js';
-import { withOpenFile } from './contents.js';
-import { call, changeBetween, type Context } from '../context.js';
-import type { CopyOptions } from './copy-tree.js';
-import type { Files } from '../files.js';
+import { rareJobs } from '../../jobs/on-demand.js';
+import type { Task } from '../../task/task.js';
 import { constants, type OpenFlags, READING, REPLACING, toOpenFlags } from '../arguments/open-flags.js';
+import { type Path, toInteger, toOptions, toPath } from '../arguments/values.js';
+import { call, changeBetween, type Context } from '../context.js';
+import type { OpenFile } from '../handles/open-file.js';
+import { withOpenFile } from './contents.js';
+
+/** How `cp` copies. @public */
+export interface CopyOptions {
+  /** Copies directories with all that they hold. */
+  recursive?: boolean;
+  /** Replaces files that exist: true by default. */
+  force?: boolean;
+  /** Without `force`, a file that exists is an error and is not passed over. */
+  errorOnExist?: boolean;
+  /** Copies what symlinks lead to. */
+  dereference?: boolean;
+  /** Keeps relative symlink targets as they are. By default they are made absolute, as in Node. */
+  verbatimSymlinks?: boolean;
+  /** Gives copied files the times of their sources. */
+  preserveTimestamps?: boolean;
+  /** The mode for `copyFile`. */
+  mode?: number;
+  /** Tells whether to copy a path. */
+  filter?(source: string, target: string): boolean | Promise<boolean>;
+}
 
 /** The calls that copy files, or let them share their data. @public */
 export interface CopyCalls {
@@ -45,70 +65,74 @@ function toRange(given: SharedRange): SharedRange {
   };
 }
 
-function betweenFiles<T>(
-  choose: (jobs: RareJobs) => (writer: Writer, source: Inode, target: Inode, range: SharedRange) => Promise<T>,
-  given: SharedRange,
-): (writer: Writer, sourcePath: string, targetPath: string) => Promise<T> {
+function* findBoth({ state }: Writer, sourcePath: string, targetPath: string): Task<[Inode, Inode]> {
+  const source = yield* resolveInode(state, sourcePath);
+  const target = yield* resolveInode(state, targetPath);
+  return [source, target.is(source) ? source : target];
+}
+
+function* reflinkPart(writer: Writer, sourcePath: string, targetPath: string, range: SharedRange): Task<void> {
+  const [source, target] = yield* findBoth(writer, sourcePath, targetPath);
+  yield* (yield* rareJobs).reflinkRange(writer, source, target, range);
+}
+
+function* dedupePart(writer: Writer, sourcePath: string, targetPath: string, range: SharedRange): Task<number> {
+  const [source, target] = yield* findBoth(writer, sourcePath, targetPath);
+  return yield* (yield* rareJobs).dedupeRange(writer, source, target, range);
+}
+
+function* reflinkWhole(writer: Writer, sourcePath: string, targetPath: string): Task<void> {
+  const source = yield* resolveInode(writer.state, sourcePath);
+  yield* cloneFile(writer, source, targetPath, REPLACING, (yield* modeOfCopy(source)) & 0o777);
+}
+
+function* cloneWithMode(writer: Writer, sourcePath: string, targetPath: string, flags: OpenFlags): Task<void> {
+  const source = yield* openExisting(writer.state, sourcePath, READING);
+  const permissions = yield* modeOfCopy(source);
+  const target = yield* cloneFile(writer, source, targetPath, flags, permissions);
+  if (target.item.mode !== permissions && !target.is(source)) yield* setMode(writer, target, permissions);
+}
+
+function* fillCopy(source: OpenFile, target: OpenFile, mode: number): Task<void> {
+  yield* target.change('fchmod', (writer, inode) => setMode(writer, inode, mode));
+  for (let data; (data = yield* source.read(undefined, 4 * MiB, allocateBytes)).length > 0;) {
+    yield* target.write(undefined, data);
+  }
+}
+
+function* copyBytes(source: OpenFile, targetPath: string, flags: OpenFlags): Task<void> {
+  const mode = yield* source.inspect('fstat', modeOfCopy);
+  yield* withOpenFile(source.context, targetPath, flags, mode, (target) => fillCopy(source, target, mode));
+}
+
+function* cloneOrCopy(context: Context, sourcePath: string, targetPath: string, mode: number): Task<void> {
+  const flags = mode & constants.COPYFILE_EXCL ? CREATING : REPLACING;
+  try {
+    yield* context.access.write((writer) => cloneWithMode(writer, sourcePath, targetPath, flags));
+  } catch (error) {
+    if (!(error instanceof Unshareable) || mode & constants.COPYFILE_FICLONE_FORCE) throw error;
+    yield* withOpenFile(context, sourcePath, READING, undefined, (source) => copyBytes(source, targetPath, flags));
+  }
+}
+
+/** See {@link CopyCalls.copyFile}. */
+export function* copyFile(context: Context, givenSource: Path, givenTarget: Path, givenMode?: number): Task<void> {
+  const [source, target] = [toPath(givenSource, 'src'), toPath(givenTarget, 'dest')];
+  const mode = toInteger(givenMode ?? 0, 'mode', 0, 7);
+  yield* call('copyfile', source, () => cloneOrCopy(context, source, target, mode), target);
+}
+
+/** See {@link CopyCalls.reflink}. */
+export function* reflink(context: Context, source: Path, target: Path, given?: SharedRange): Task<void> {
+  if (!given) return yield* changeBetween(context, 'reflink', source, target, reflinkWhole);
   const range = toRange(given);
-  return async (writer, sourcePath, targetPath) => {
-    const source = await resolveInode(writer.state, sourcePath);
-    const target = await resolveInode(writer.state, targetPath);
-    return choose(await rareJobs())(writer, source, target.is(source) ? source : target, range);
-  };
+  yield* changeBetween(context, 'reflink', source, target, (writer, from, to) => reflinkPart(writer, from, to, range));
 }
 
-async function reflinkWhole(writer: Writer, sourcePath: string, targetPath: string): Promise<void> {
-  const source = await resolveInode(writer.state, sourcePath);
-  await cloneFile(writer, source, targetPath, REPLACING, (await modeOfCopy(source)) & 0o777);
-}
-
-function copyBytes(context: Context, sourcePath: string, targetPath: string, flags: OpenFlags): Promise<void> {
-  return withOpenFile(context, sourcePath, READING, undefined, async (source) => {
-    const mode = await source.inspect('fstat', modeOfCopy);
-    await withOpenFile(context, targetPath, flags, mode, async (target) => {
-      await target.change('fchmod', (writer, inode) => setMode(writer, inode, mode));
-      for (let data; (data = await source.read(undefined, 4 * MiB, allocateBytes)).length > 0;) {
-        await target.write(undefined, data);
-      }
-    });
-  });
-}
-
-export function copyCalls(context: Context, files: Files): CopyCalls {
-  return {
-    async copyFile(givenSource, givenTarget, givenMode) {
-      const [sourcePath, targetPath] = [toPath(givenSource, 'src'), toPath(givenTarget, 'dest')];
-      const mode = toInteger(givenMode ?? 0, 'mode', 0, 7);
-      const flags = mode & constants.COPYFILE_EXCL ? CREATING : REPLACING;
-      const clone = async (writer: Writer): Promise<void> => {
-        const source = await openExisting(writer.state, sourcePath, READING);
-        const permissions = await modeOfCopy(source);
-        const target = await cloneFile(writer, source, targetPath, flags, permissions);
-        if (target.item.mode !== permissions && !target.is(source)) await setMode(writer, target, permissions);
-      };
-      const copy = (): Promise<void> =>
-        context.access.write(clone).catch((error: unknown) => {
-          if (!(error instanceof Unshareable) || mode & constants.COPYFILE_FICLONE_FORCE) throw error;
-          return copyBytes(context, sourcePath, targetPath, flags);
-        });
-      await call('copyfile', sourcePath, copy, targetPath);
-    },
-    cp: async (source, target, options) => (await import('./copy-tree.js')).copyTree(files, source, target, options),
-    reflink: async (source, target, range) =>
-      changeBetween(
-        context,
-        'reflink',
-        source,
-        target,
-        range ? betweenFiles((jobs) => jobs.reflinkRange, range) : reflinkWhole,
-      ),
-    dedupe: async (source, target, range) =>
-      changeBetween(
-        context,
-        'dedupe',
-        source,
-        target,
-        betweenFiles((jobs) => jobs.dedupeRange, range ?? WHOLE_FILE),
-      ),
-  };
+/** See {@link CopyCalls.dedupe}. */
+export function* dedupe(context: Context, source: Path, target: Path, given?: SharedRange): Task<number> {
+  const range = toRange(given ?? WHOLE_FILE);
+  return yield* changeBetween(context, 'dedupe', source, target, (writer, from, to) =>
+    dedupePart(writer, from, to, range),
+  );
 }

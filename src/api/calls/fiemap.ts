@@ -1,17 +1,18 @@
+import type { Range } from '../../base/range-list.js';
 import { BtrfsError } from '../../base/errors.js';
-import type { MaybePromise } from '../../base/promises.js';
 import { BatchedScan, type Scan } from '../../base/scan.js';
-import type { Extent } from '../../queries/fiemap/fiemap-extent.js';
 import { inspectFile } from '../../files/data/read.js';
 import { type Inode, loadOpenInode } from '../../files/inode/inode.js';
 import type { InodeId } from '../../files/inode/open-files.js';
 import { resolveInode } from '../../files/path/walk.js';
 import type { FileState } from '../../files/state.js';
 import { Mode } from '../../format/inode-item.js';
-import { rareJobs } from '../../jobs/on-demand.js';
-import { type Path, toInteger, toPath } from '../arguments/values.js';
-import { type Context, inCall } from '../context.js';
+import { type RareJobs, rareJobs } from '../../jobs/on-demand.js';
+import type { Extent } from '../../queries/fiemap/fiemap-extent.js';
+import { DONE, type Task } from '../../task/task.js';
 import { requireKnownOptions } from '../arguments/options.js';
+import { type Path, toInteger, toPath } from '../arguments/values.js';
+import { call, type Context } from '../context.js';
 
 /** A range of a file, or of the volume's addresses. Left out, it starts at 0 and has no end. @public */
 export interface QueryRange {
@@ -35,7 +36,7 @@ export interface FiemapCalls {
   fiemap(path: Path, range?: QueryRange): ExtentScan;
 }
 
-export function toRange(range: QueryRange = {}): { start: number; end: number } {
+export function toRange(range: QueryRange = {}): Range {
   requireKnownOptions(range, ['start', 'length']);
   const start = toInteger(range.start ?? 0, 'start');
   const { length = Infinity } = range;
@@ -45,32 +46,67 @@ export function toRange(range: QueryRange = {}): { start: number; end: number } 
   return { start, end: endless ? Infinity : start + toInteger(length, 'length', 1) };
 }
 
-/** A file that takes several batches is held open between them, so that it outlives its name. */
-async function* mapFile(
-  { mount, access }: Context,
+/** One pass over a file's extents. A file that takes several batches is held open between them, so that it outlives its name. */
+class FileMapping {
+  private opened: InodeId | undefined = undefined;
+
+  constructor(
+    private readonly context: Context,
+    private readonly path: string,
+    private readonly range: Range,
+    private readonly mapper: InstanceType<RareJobs['FileMapper']>,
+  ) {}
+
+  get done(): boolean {
+    return this.mapper.done;
+  }
+
+  next(): Task<Extent[]> {
+    const { context, path, range } = this;
+    const find = (state: FileState): Task<Inode> =>
+      this.opened ? loadOpenInode(state, this.opened) : resolveInode(state, path);
+    return call('fiemap', path, () =>
+      inspectFile(context.access, find, range.start, range.end, (inode) => this.map(inode)),
+    );
+  }
+
+  close(): Task<void> {
+    return this.opened ? this.context.mount.closeFile(this.opened) : DONE;
+  }
+
+  private *map(inode: Inode): Task<Extent[]> {
+    if (inode.type !== Mode.FILE) throw new BtrfsError('ENOTSUP', 'only a regular file has extents');
+    const extents = yield* this.mapper.next(inode);
+    if (!this.done && !this.opened) this.context.mount.openFiles.retain((this.opened = inode.identity));
+    return extents;
+  }
+}
+
+function* startMapping(
+  context: Context,
   given: Path,
+  givenRange: QueryRange | undefined,
+  withSharing: boolean,
+): Task<FileMapping> {
+  const path = toPath(given);
+  const range = toRange(givenRange);
+  const { FileMapper } = yield* rareJobs;
+  const { sectorSize } = context.mount.store.volume.superblock;
+  return new FileMapping(context, path, range, new FileMapper(range.start, range.end, sectorSize, withSharing));
+}
+
+async function* mapFile(
+  context: Context,
+  path: Path,
   range: QueryRange | undefined,
   withSharing: boolean,
 ): AsyncGenerator<Extent[]> {
-  const path = toPath(given);
-  const { start, end } = toRange(range);
-  const { FileMapper } = await rareJobs();
-  const mapper = new FileMapper(start, end, mount.store.volume.superblock.sectorSize, withSharing);
-  let opened: InodeId | undefined;
-  const find = (state: FileState): MaybePromise<Inode> =>
-    opened ? loadOpenInode(state, opened) : resolveInode(state, path);
-  const mapNext = async (inode: Inode): Promise<Extent[]> => {
-    if (inode.type !== Mode.FILE) throw new BtrfsError('ENOTSUP', 'only a regular file has extents');
-    const extents = await mapper.next(inode);
-    if (!mapper.done && !opened) mount.openFiles.retain((opened = inode.identity));
-    return extents;
-  };
+  const { scheduler } = context.mount;
+  const mapping = await scheduler.run(startMapping(context, path, range, withSharing));
   try {
-    while (!mapper.done) yield await inspectFile(access, find, start, end, mapNext);
-  } catch (error) {
-    throw inCall(error, { syscall: 'fiemap', path });
+    while (!mapping.done) yield await scheduler.run(mapping.next());
   } finally {
-    if (opened) await mount.closeFile(opened);
+    await scheduler.run(mapping.close());
   }
 }
 
@@ -89,6 +125,7 @@ class FileExtents extends BatchedScan<Extent> implements ExtentScan {
   }
 }
 
-export function fiemapCalls(context: Context): FiemapCalls {
-  return { fiemap: (path, range) => new FileExtents((withSharing) => mapFile(context, path, range, withSharing)) };
+/** See {@link FiemapCalls.fiemap}. */
+export function fiemap(context: Context, path: Path, range?: QueryRange): ExtentScan {
+  return new FileExtents((withSharing) => mapFile(context, path, range, withSharing));
 }

@@ -7,11 +7,14 @@ import { type EntrySink, type ListedEntry, listEntries, listInto } from '../../f
 import { resolve } from '../../files/path/walk.js';
 import type { FileState } from '../../files/state.js';
 import { EntryType } from '../../format/dir-item.js';
-import { type Path, toEncodingOptions, toInteger, toPath } from '../arguments/values.js';
-import { type Context, inspectAt } from '../context.js';
-import { Dir, Dirent, Listing } from '../handles/dir.js';
+import type { Task } from '../../task/task.js';
 import { asText, type Bytes, nameEncoder, type TextEncoding } from '../arguments/encodings.js';
 import { join } from '../arguments/path-text.js';
+import { type Path, toEncodingOptions, toInteger, toPath } from '../arguments/values.js';
+import { type Context, inspectAt } from '../context.js';
+import { Dir } from '../handles/dir.js';
+import { Dirent } from '../handles/dirent.js';
+import { OpenDirectory } from '../handles/open-directory.js';
 
 /** How to list a directory. @public */
 export interface ListingOptions<Encoding = TextEncoding | null> {
@@ -40,20 +43,20 @@ export interface ListingCalls {
 type AnyOptions = ListingOptions<unknown> & { withFileTypes?: boolean; bufferSize?: number };
 
 /** Up to `limit` entries of the directory at a path, from the index `from` on. */
-export async function listAt(state: FileState, path: string, from?: number, limit?: number): Promise<ListedEntry[]> {
-  const { subvolume, id } = await resolveDirectory(state, path);
-  return listEntries(subvolume.tree, id, from, limit);
+export function* listAt(state: FileState, path: string, from?: number, limit?: number): Task<ListedEntry[]> {
+  const { subvolume, id } = yield* resolveDirectory(state, path);
+  return yield* listEntries(subvolume.tree, id, from, limit);
 }
 
-async function resolveDirectory(state: FileState, path: string): Promise<Entry> {
-  const entry = await resolve(state, path);
+function* resolveDirectory(state: FileState, path: string): Task<Entry> {
+  const entry = yield* resolve(state, path);
   if (entry.type !== EntryType.DIRECTORY) throw new BtrfsError('ENOTDIR');
   return entry;
 }
 
-async function leadsToDirectory(state: FileState, path: string): Promise<boolean> {
+function* leadsToDirectory(state: FileState, path: string): Task<boolean> {
   try {
-    return (await resolve(state, path)).type === EntryType.DIRECTORY;
+    return (yield* resolve(state, path)).type === EntryType.DIRECTORY;
   } catch (error) {
     if (['ENOENT', 'ENOTDIR', 'ELOOP', 'ENAMETOOLONG'].some((code) => hasCode(error, code))) return false;
     throw error;
@@ -89,44 +92,47 @@ function byName(left: { name: string }, right: { name: string }): number {
   return left.name < right.name ? -1 : 1;
 }
 
-async function listSorted(state: FileState, path: string): Promise<Dirent[]> {
-  const { subvolume, id } = await resolveDirectory(state, path);
+function* listSorted(state: FileState, path: string): Task<Dirent[]> {
+  const { subvolume, id } = yield* resolveDirectory(state, path);
   const entries = new SortedEntries(path);
-  await listInto(entries, subvolume.tree, id);
+  yield* listInto(entries, subvolume.tree, id);
   return entries.sorted();
 }
 
-export function listingCalls(context: Context): ListingCalls {
-  async function readdir(given: Path, givenOptions?: AnyOptions | string | null): Promise<unknown[]> {
-    const { encoding, recursive, withFileTypes } = toEncodingOptions(givenOptions);
-    const encode = nameEncoder(encoding);
-    const results: unknown[][] = [];
-    const unvisited = [{ path: toPath(given), prefix: '' }];
-    for (let directory = unvisited.pop(); directory; directory = unvisited.pop()) {
-      const { path, prefix } = directory;
-      const entries = await inspectAt(context, 'scandir', path, listSorted);
-      for (const entry of recursive ? entries : []) {
-        // Node follows symlinks to directories only where it gives plain names.
-        if (!entry.isDirectory() && (withFileTypes || !entry.isSymbolicLink())) continue;
-        const child = join(path, entry.name);
-        if (entry.isDirectory() || (await inspectAt(context, 'stat', child, leadsToDirectory))) {
-          unvisited.push({ path: child, prefix: `${prefix}${entry.name}/` });
-        }
+/** See {@link ListingCalls.readdir}. */
+export function* readdir(context: Context, given: Path, givenOptions?: AnyOptions | string | null): Task<unknown[]> {
+  const { encoding, recursive, withFileTypes } = toEncodingOptions(givenOptions);
+  const encode = nameEncoder(encoding);
+  const results: unknown[][] = [];
+  const unvisited = [{ path: toPath(given), prefix: '' }];
+  for (let directory = unvisited.pop(); directory; directory = unvisited.pop()) {
+    const { path, prefix } = directory;
+    const entries = yield* inspectAt(context, 'scandir', path, listSorted);
+    for (const entry of recursive ? entries : []) {
+      // Node follows symlinks to directories only where it gives plain names.
+      if (!entry.isDirectory() && (withFileTypes || !entry.isSymbolicLink())) continue;
+      const child = join(path, entry.name);
+      if (entry.isDirectory() || (yield* inspectAt(context, 'stat', child, leadsToDirectory))) {
+        unvisited.push({ path: child, prefix: `${prefix}${entry.name}/` });
       }
-      if (withFileTypes && encode !== asText) {
-        for (const entry of entries) (entry as Dirent<unknown>).name = encode(entry.name);
-      }
-      results.push(withFileTypes ? entries : entries.map(({ name }) => encode(prefix + name)));
     }
-    return results.length === 1 ? results[0] : results.flat();
+    if (withFileTypes && encode !== asText) {
+      for (const entry of entries) (entry as Dirent<unknown>).name = encode(entry.name);
+    }
+    results.push(withFileTypes ? entries : entries.map(({ name }) => encode(prefix + name)));
   }
+  return results.length === 1 ? results[0] : results.flat();
+}
 
-  async function opendir(path: Path, options?: AnyOptions): Promise<Dir<unknown>> {
-    const { encoding, recursive, bufferSize = 256 } = toEncodingOptions(options);
-    const encode = nameEncoder(encoding);
-    const batchSize = toInteger(bufferSize, 'bufferSize', 1, 2 ** 32 - 1);
-    return new Dir(await Listing.open(context, toPath(path), batchSize), encode, Boolean(recursive));
-  }
+/** What `opendir` opens, for a driver to wrap. */
+export function* openDirectory(context: Context, path: Path, options?: AnyOptions): Task<OpenDirectory> {
+  const { encoding, recursive, bufferSize = 256 } = toEncodingOptions(options);
+  const encode = nameEncoder(encoding);
+  const batchSize = toInteger(bufferSize, 'bufferSize', 1, 2 ** 32 - 1);
+  return yield* OpenDirectory.open(context, toPath(path), { batchSize, encode, recursive: Boolean(recursive) });
+}
 
-  return { readdir, opendir } as ListingCalls;
+/** See {@link ListingCalls.opendir}. */
+export function* opendir(context: Context, path: Path, options?: AnyOptions): Task<Dir<unknown>> {
+  return new Dir(yield* openDirectory(context, path, options));
 }

@@ -1,15 +1,16 @@
 import { BtrfsError } from '../../base/errors.js';
 import { decodeText, encodeText } from '../../base/text.js';
 import { makeLink, makeNode, makeSymlink } from '../../files/directory/create.js';
+import { unlink as unlinkName } from '../../files/directory/remove.js';
+import { rename as moveName } from '../../files/directory/rename.js';
 import { pathOf, readSymlink, resolve } from '../../files/path/walk.js';
-import { unlink } from '../../files/directory/remove.js';
-import { rename } from '../../files/directory/rename.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { joinDevice, MAJOR_LIMIT, MINOR_LIMIT } from '../../format/device-number.js';
 import { Mode } from '../../format/inode-item.js';
+import type { Task } from '../../task/task.js';
+import { type AsBytes, type AsText, type Bytes, type NameEncoder, nameEncoder } from '../arguments/encodings.js';
 import { type Path, toEncodingOptions, toInteger, toMode, toOptions, toPath } from '../arguments/values.js';
 import { changeAt, changeBetween, type Context, inspectAt } from '../context.js';
-import { type AsBytes, type AsText, type Bytes, nameEncoder } from '../arguments/encodings.js';
 
 /** A call that takes a path and gives one. @public */
 export interface PathCall {
@@ -40,55 +41,78 @@ export interface NameCalls {
 const DEVICE_TYPES: readonly number[] = [Mode.CHARACTER_DEVICE, Mode.BLOCK_DEVICE];
 const NODE_TYPES: readonly number[] = [...DEVICE_TYPES, Mode.FILE, Mode.FIFO, Mode.SOCKET];
 
-/** A call that gives a path in the encoding that its options name. */
-export function pathCall(work: (path: Path) => Promise<string>): PathCall {
-  return (async (path: Path, options?: AsText | AsBytes) => {
-    const encode = nameEncoder(toEncodingOptions<{ encoding?: unknown }>(options).encoding);
-    return encode(await work(path));
-  }) as PathCall;
+/** Turns the result of a {@link PathCall} into the encoding that its options name. */
+export function pathEncoder(options: AsText | AsBytes | undefined): NameEncoder {
+  return nameEncoder(toEncodingOptions<{ encoding?: unknown }>(options).encoding);
 }
 
-async function targetOf(state: FileState, path: string): Promise<string> {
-  return decodeText(await readSymlink(await resolve(state, path, 'slashed')));
+function* targetOf(state: FileState, path: string): Task<string> {
+  return decodeText(yield* readSymlink(yield* resolve(state, path, 'slashed')));
 }
 
-async function realPathOf(state: FileState, path: string): Promise<string> {
-  return pathOf(await resolve(state, path));
+function* realPathOf(state: FileState, path: string): Task<string> {
+  return pathOf(yield* resolve(state, path));
 }
 
-async function symlink(writer: Writer, target: string, path: string): Promise<void> {
-  await makeSymlink(writer, path, encodeText(target));
+function* storeSymlink(writer: Writer, target: string, path: string): Task<void> {
+  yield* makeSymlink(writer, path, encodeText(target));
 }
 
-export function nameCalls(context: Context): NameCalls {
-  return {
-    link: (existingPath, newPath) => changeBetween(context, 'link', existingPath, newPath, makeLink),
-    async symlink(target, path, type) {
-      if (typeof type === 'string' && !['dir', 'file', 'junction'].includes(type)) {
-        throw new BtrfsError('ERR_FS_INVALID_SYMLINK_TYPE', `type must be 'dir', 'file' or 'junction', not '${type}'`);
-      }
-      await changeBetween(context, 'symlink', target, path, symlink);
-    },
-    readlink: pathCall((path) => inspectAt(context, 'readlink', path, targetOf)),
-    realpath: pathCall((path) => inspectAt(context, 'realpath', path, realPathOf)),
-    rename: (oldPath, newPath) => changeBetween(context, 'rename', oldPath, newPath, rename),
-    unlink: (path) => changeAt(context, 'unlink', path, unlink),
-    async mknod(given, givenMode, device) {
-      const mode = toMode(givenMode);
-      const type = mode & Mode.TYPE_MASK || Mode.FILE;
-      const { major = 0, minor = 0 } = toOptions(device);
-      const number = joinDevice(
-        toInteger(major, 'major', 0, MAJOR_LIMIT - 1),
-        toInteger(minor, 'minor', 0, MINOR_LIMIT - 1),
-      );
-      if (!NODE_TYPES.includes(type)) {
-        const code = type === Mode.DIRECTORY ? 'EPERM' : 'EINVAL';
-        const details = { syscall: 'mknod', path: toPath(given) };
-        throw new BtrfsError(code, 'the mode must be that of a device node, FIFO, socket or file', details);
-      }
-      await changeAt(context, 'mknod', given, (writer, path) =>
-        makeNode(writer, path, type | (mode & Mode.PERMISSIONS), DEVICE_TYPES.includes(type) ? number : 0),
-      );
-    },
-  };
+/** See {@link NameCalls.link}. */
+export function link(context: Context, existingPath: Path, newPath: Path): Task<void> {
+  return changeBetween(context, 'link', existingPath, newPath, makeLink);
+}
+
+/** See {@link NameCalls.symlink}. */
+export function* symlink(context: Context, target: Path, path: Path, type?: string | null): Task<void> {
+  if (typeof type === 'string' && !['dir', 'file', 'junction'].includes(type)) {
+    throw new BtrfsError('ERR_FS_INVALID_SYMLINK_TYPE', `type must be 'dir', 'file' or 'junction', not '${type}'`);
+  }
+  yield* changeBetween(context, 'symlink', target, path, storeSymlink);
+}
+
+/** See {@link NameCalls.readlink}. */
+export function* readlink(context: Context, path: Path, options?: AsText | AsBytes): Task<string | Bytes> {
+  const encode = pathEncoder(options);
+  return encode(yield* inspectAt(context, 'readlink', path, targetOf));
+}
+
+/** See {@link NameCalls.realpath}. */
+export function* realpath(context: Context, path: Path, options?: AsText | AsBytes): Task<string | Bytes> {
+  const encode = pathEncoder(options);
+  return encode(yield* inspectAt(context, 'realpath', path, realPathOf));
+}
+
+/** See {@link NameCalls.rename}. */
+export function rename(context: Context, oldPath: Path, newPath: Path): Task<void> {
+  return changeBetween(context, 'rename', oldPath, newPath, moveName);
+}
+
+/** See {@link NameCalls.unlink}. */
+export function unlink(context: Context, path: Path): Task<void> {
+  return changeAt(context, 'unlink', path, unlinkName);
+}
+
+/** See {@link NameCalls.mknod}. */
+export function* mknod(
+  context: Context,
+  given: Path,
+  givenMode: number,
+  device?: { major: number; minor: number },
+): Task<void> {
+  const mode = toMode(givenMode);
+  const type = mode & Mode.TYPE_MASK || Mode.FILE;
+  const { major = 0, minor = 0 } = toOptions(device);
+  const number = joinDevice(
+    toInteger(major, 'major', 0, MAJOR_LIMIT - 1),
+    toInteger(minor, 'minor', 0, MINOR_LIMIT - 1),
+  );
+  if (!NODE_TYPES.includes(type)) {
+    const code = type === Mode.DIRECTORY ? 'EPERM' : 'EINVAL';
+    const details = { syscall: 'mknod', path: toPath(given) };
+    throw new BtrfsError(code, 'the mode must be that of a device node, FIFO, socket or file', details);
+  }
+  yield* changeAt(context, 'mknod', given, (writer, path) =>
+    makeNode(writer, path, type | (mode & Mode.PERMISSIONS), DEVICE_TYPES.includes(type) ? number : 0),
+  );
 }

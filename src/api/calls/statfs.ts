@@ -1,7 +1,8 @@
-import type { FreeSpace } from '../../queries/free-space/free-space.js';
 import { resolve } from '../../files/path/walk.js';
-import type { Writer } from '../../files/state.js';
-import { rareJobs } from '../../jobs/on-demand.js';
+import type { FileState, Writer } from '../../files/state.js';
+import { type RareJobs, rareJobs } from '../../jobs/on-demand.js';
+import type { FreeSpace } from '../../queries/free-space/free-space.js';
+import type { Task } from '../../task/task.js';
 import { writeIfWritable } from '../../transaction/write-if-writable.js';
 import { type Path, toPath } from '../arguments/values.js';
 import { call, type Context } from '../context.js';
@@ -38,39 +39,42 @@ export interface SpaceCalls {
 
 const BTRFS_MAGIC = 0x9123683e;
 
-async function measure({ access, mount }: Context, path: string): Promise<FreeSpace> {
-  const { measureFreeSpace } = await rareJobs();
-  const measureLive = async (writer: Writer): Promise<FreeSpace> => {
-    await resolve(writer.state, path);
-    await writer.updateTrees();
-    return measureFreeSpace(writer.forest, writer);
-  };
-  const besideTransaction = access === mount.transactions && mount.transactions.user !== undefined;
-  const live = mount.readOnly || besideTransaction ? undefined : await writeIfWritable(access, measureLive);
-  if (live) return live;
-  return access.read(async (state) => {
-    await resolve(state, path);
-    return measureFreeSpace(state.forest);
-  });
+function* measureLive(jobs: RareJobs, writer: Writer, path: string): Task<FreeSpace> {
+  yield* resolve(writer.state, path);
+  yield* writer.updateTrees();
+  return yield* jobs.measureFreeSpace(writer.forest, writer);
 }
 
-export function spaceCalls(context: Context): SpaceCalls {
-  async function statfs(given: Path, options?: { bigint?: boolean }): Promise<StatsFs<number | bigint>> {
-    const path = toPath(given);
-    const { total, free, available } = await call('statfs', path, () => measure(context, path));
-    const { sectorSize } = context.mount.store.volume.superblock;
-    const count = options?.bigint === true ? BigInt : Number;
-    const [blocks, bfree, bavail] = [total, free, available].map((bytes) => count(Math.floor(bytes / sectorSize)));
-    return {
-      type: count(BTRFS_MAGIC),
-      bsize: count(sectorSize),
-      frsize: count(sectorSize),
-      blocks,
-      bfree,
-      bavail,
-      files: count(0),
-      ffree: count(0),
-    };
+function* measureCommitted(jobs: RareJobs, state: FileState, path: string): Task<FreeSpace> {
+  yield* resolve(state, path);
+  return yield* jobs.measureFreeSpace(state.forest);
+}
+
+function* measure({ access, mount }: Context, path: string): Task<FreeSpace> {
+  const jobs = yield* rareJobs;
+  const besideTransaction = access === mount.transactions && mount.transactions.openTransaction !== undefined;
+  if (!mount.readOnly && !besideTransaction) {
+    const live = yield* writeIfWritable(access, (writer) => measureLive(jobs, writer, path));
+    if (live) return live;
   }
-  return { statfs } as SpaceCalls;
+  return yield* access.read((state) => measureCommitted(jobs, state, path));
+}
+
+/** See {@link SpaceCalls.statfs}. */
+export function* statfs(context: Context, given: Path, options?: { bigint?: boolean }): Task<StatsFs<number | bigint>> {
+  const path = toPath(given);
+  const { total, free, available } = yield* call('statfs', path, () => measure(context, path));
+  const { sectorSize } = context.mount.store.volume.superblock;
+  const count = options?.bigint === true ? BigInt : Number;
+  const [blocks, bfree, bavail] = [total, free, available].map((bytes) => count(Math.floor(bytes / sectorSize)));
+  return {
+    type: count(BTRFS_MAGIC),
+    bsize: count(sectorSize),
+    frsize: count(sectorSize),
+    blocks,
+    bfree,
+    bavail,
+    files: count(0),
+    ffree: count(0),
+  };
 }

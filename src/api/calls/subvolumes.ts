@@ -12,11 +12,13 @@ import {
 import { deleteSubvolume } from '../../files/subvolume/delete.js';
 import { defaultSubvolume, setDefaultSubvolume } from '../../files/subvolume/links.js';
 import { listSubvolumeIds, shownSubvolumePath } from '../../files/subvolume/list.js';
+import type { GroupId } from '../../format/quota.js';
 import { isSubvolumeId } from '../../format/constants.js';
-import { type Path, toPath } from '../arguments/values.js';
-import { call, type Context } from '../context.js';
+import { DONE, type Task } from '../../task/task.js';
+import { toGroupIds } from '../arguments/quota-groups.js';
 import { booleanOption, requireJob, requireKnownOptions } from '../arguments/options.js';
-import { toGroupIds } from '../admin/quotas.js';
+import { type Path, toPath } from '../arguments/values.js';
+import { call, changeAt, type Context } from '../context.js';
 
 /** A subvolume or snapshot. @public */
 export interface Subvolume {
@@ -61,98 +63,132 @@ export interface Subvolumes {
 }
 
 /** The public description of a subvolume that has a name. */
-export async function describeSubvolume({ forest, services }: FileState, id: number): Promise<Subvolume> {
-  const { item } = await forest.tree(id);
-  const path = await shownSubvolumePath(forest, id, services.topSubvolume);
+export function* describeSubvolume({ forest, services }: FileState, id: number): Task<Subvolume> {
+  const { item } = yield* forest.tree(id);
+  const path = yield* shownSubvolumePath(forest, id, services.topSubvolume);
   const subvolume: Subvolume = { id, path, readOnly: item.readOnly, uuid: formatUuid(item.uuid) };
   if (!isZero(item.parentUuid)) subvolume.parentUuid = formatUuid(item.parentUuid);
   if (!isZero(item.receivedUuid)) subvolume.receivedUuid = formatUuid(item.receivedUuid);
   return subvolume;
 }
 
-export async function findSubvolumeId(state: FileState, subvolume: string | number): Promise<number> {
-  if (typeof subvolume === 'string') return (await resolveSubvolume(state, subvolume)).id;
+export function* findSubvolumeId(state: FileState, subvolume: string | number): Task<number> {
+  if (typeof subvolume === 'string') return (yield* resolveSubvolume(state, subvolume)).id;
   const tree =
-    Number.isSafeInteger(subvolume) && isSubvolumeId(subvolume) ? await state.forest.find(subvolume) : undefined;
+    Number.isSafeInteger(subvolume) && isSubvolumeId(subvolume) ? yield* state.forest.find(subvolume) : undefined;
   if (!tree || tree.item.refs === 0) throw new BtrfsError('ENOENT', `there is no subvolume with the id ${subvolume}`);
   return subvolume;
 }
 
-function callOn<T>(
-  syscall: string,
-  given: Path | number,
-  work: (subvolume: string | number) => Promise<T>,
-): Promise<T> {
+function* callOn<T>(syscall: string, given: Path | number, work: (subvolume: string | number) => Task<T>): Task<T> {
   const subvolume = typeof given === 'number' ? given : toPath(given);
-  return call(syscall, typeof subvolume === 'string' ? subvolume : undefined, () => work(subvolume));
+  return yield* call(syscall, typeof subvolume === 'string' ? subvolume : undefined, () => work(subvolume));
 }
 
-async function commitNew(writer: Writer, id: number): Promise<Subvolume> {
+function* commitNew(writer: Writer, making: Task<{ id: number }>): Task<Subvolume> {
+  const { id } = yield* making;
   writer.markWhole();
-  await writer.commit();
-  return describeSubvolume(writer.state, id);
+  yield* writer.commit();
+  return yield* describeSubvolume(writer.state, id);
 }
 
-export function subvolumesOf({ mount, access }: Context): Subvolumes {
-  return {
-    async create(given, options = {}) {
-      const path = toPath(given);
-      requireKnownOptions(options, ['quotaGroups']);
-      const quotaGroups = toGroupIds(options.quotaGroups);
-      return call('mksubvol', path, () =>
-        access.write(async (writer) => commitNew(writer, (await createSubvolume(writer, path, quotaGroups)).id)),
-      );
-    },
-    async snapshot(givenSource, givenTarget, options = {}) {
-      const [source, target] = [toPath(givenSource), toPath(givenTarget)];
-      requireKnownOptions(options, ['readOnly', 'quotaGroups']);
-      const quotaGroups = toGroupIds(options.quotaGroups);
-      const readOnly = booleanOption('readOnly', options.readOnly ?? false);
-      const work = async (writer: Writer): Promise<Subvolume> => {
-        const { id } = await createSnapshot(
-          writer,
-          await resolveSubvolume(writer.state, source),
-          target,
-          readOnly,
-          quotaGroups,
-        );
-        return commitNew(writer, id);
-      };
-      return call('snapshot', source, () => access.write(work), target);
-    },
-    async delete(given) {
-      const path = toPath(given);
-      return call('rmsubvol', path, () => access.write((writer) => deleteSubvolume(writer, path)));
-    },
-    async sync(options = {}) {
-      requireJob(options);
-      if (access === mount.transactions) return mount.cleaner.finish(options);
-      await access.read(async () => undefined);
-      throw new BtrfsError('EBUSY', 'deleted subvolumes are cleaned only once the transaction has ended');
-    },
-    list: () =>
-      access.read(async (state) => {
-        const subvolumes: Subvolume[] = [];
-        for (const id of await listSubvolumeIds(state.forest)) subvolumes.push(await describeSubvolume(state, id));
-        return subvolumes;
-      }),
-    get: async (given) =>
-      callOn('subvol', given, (subvolume) =>
-        access.read(async (state) => describeSubvolume(state, await findSubvolumeId(state, subvolume))),
-      ),
-    getDefault: () => access.read(async (state) => describeSubvolume(state, await defaultSubvolume(state.forest))),
-    setDefault: async (given) =>
-      callOn('setdefault', given, (subvolume) =>
-        access.write(async (writer) => setDefaultSubvolume(writer, await findSubvolumeId(writer.state, subvolume))),
-      ),
-    async setReadOnly(given, readOnly) {
-      const path = toPath(given);
-      booleanOption('readOnly', readOnly);
-      return call('setflags', path, () =>
-        access.write(async (writer) =>
-          setSubvolumeReadOnly(writer, await resolveSubvolume(writer.state, path), readOnly),
-        ),
-      );
-    },
-  };
+function* create(context: Context, given: Path, options: { quotaGroups?: readonly string[] } = {}): Task<Subvolume> {
+  const path = toPath(given);
+  requireKnownOptions(options, ['quotaGroups']);
+  const quotaGroups = toGroupIds(options.quotaGroups);
+  return yield* changeAt(context, 'mksubvol', path, (writer) =>
+    commitNew(writer, createSubvolume(writer, path, quotaGroups)),
+  );
 }
+
+function* snapshotAt(
+  writer: Writer,
+  source: string,
+  target: string,
+  readOnly: boolean,
+  quotaGroups: GroupId[],
+): Task<Subvolume> {
+  const original = yield* resolveSubvolume(writer.state, source);
+  return yield* commitNew(writer, createSnapshot(writer, original, target, readOnly, quotaGroups));
+}
+
+function* snapshot(
+  { access }: Context,
+  givenSource: Path,
+  givenTarget: Path,
+  options: { readOnly?: boolean; quotaGroups?: readonly string[] } = {},
+): Task<Subvolume> {
+  const [source, target] = [toPath(givenSource), toPath(givenTarget)];
+  requireKnownOptions(options, ['readOnly', 'quotaGroups']);
+  const quotaGroups = toGroupIds(options.quotaGroups);
+  const readOnly = booleanOption('readOnly', options.readOnly ?? false);
+  const work = (writer: Writer): Task<Subvolume> => snapshotAt(writer, source, target, readOnly, quotaGroups);
+  return yield* call('snapshot', source, () => access.write(work), target);
+}
+
+function remove(context: Context, path: Path): Task<void> {
+  return changeAt(context, 'rmsubvol', path, deleteSubvolume);
+}
+
+function* sync({ mount, access }: Context, options: Job = {}): Task<void> {
+  requireJob(options);
+  if (access === mount.transactions) return yield* mount.cleaner.finish(options);
+  // A transaction that has ended says so first.
+  yield* access.read(() => DONE);
+  throw new BtrfsError('EBUSY', 'deleted subvolumes are cleaned only once the transaction has ended');
+}
+
+function* describeAll(state: FileState): Task<Subvolume[]> {
+  const subvolumes: Subvolume[] = [];
+  for (const id of yield* listSubvolumeIds(state.forest)) subvolumes.push(yield* describeSubvolume(state, id));
+  return subvolumes;
+}
+
+function list({ access }: Context): Task<Subvolume[]> {
+  return access.read(describeAll);
+}
+
+function* describeFound(state: FileState, finding: Task<number>): Task<Subvolume> {
+  return yield* describeSubvolume(state, yield* finding);
+}
+
+function get({ access }: Context, given: Path | number): Task<Subvolume> {
+  return callOn('subvol', given, (subvolume) =>
+    access.read((state) => describeFound(state, findSubvolumeId(state, subvolume))),
+  );
+}
+
+function getDefault({ access }: Context): Task<Subvolume> {
+  return access.read((state) => describeFound(state, defaultSubvolume(state.forest)));
+}
+
+function* makeDefault(writer: Writer, subvolume: string | number): Task<void> {
+  yield* setDefaultSubvolume(writer, yield* findSubvolumeId(writer.state, subvolume));
+}
+
+function setDefault({ access }: Context, given: Path | number): Task<void> {
+  return callOn('setdefault', given, (subvolume) => access.write((writer) => makeDefault(writer, subvolume)));
+}
+
+function* markReadOnly(writer: Writer, path: string, readOnly: boolean): Task<void> {
+  yield* setSubvolumeReadOnly(writer, yield* resolveSubvolume(writer.state, path), readOnly);
+}
+
+function* setReadOnly(context: Context, given: Path, readOnly: boolean): Task<void> {
+  const path = toPath(given);
+  booleanOption('readOnly', readOnly);
+  yield* changeAt(context, 'setflags', path, (writer) => markReadOnly(writer, path, readOnly));
+}
+
+/** The tasks behind {@link Subvolumes}. */
+export const SUBVOLUME_CALLS = {
+  create,
+  snapshot,
+  delete: remove,
+  sync,
+  list,
+  get,
+  getDefault,
+  setDefault,
+  setReadOnly,
+};

@@ -1,3 +1,5 @@
+import type { FileState } from '../../files/state.js';
+import type { Task } from '../../task/task.js';
 import { BtrfsError, throwIfAborted } from '../../base/errors.js';
 import { resolve } from '../../files/path/walk.js';
 import { Watch } from '../../files/inode/watchers.js';
@@ -37,57 +39,64 @@ export interface WatchCalls {
   watch(path: Path, options: WatchOptions<'buffer'> | 'buffer'): AsyncGenerator<WatchEvent<Bytes>, void>;
 }
 
-export function watchCalls(context: Context): WatchCalls {
-  const { watchers, transactions } = context.mount;
+function* startWatch(
+  { mount }: Context,
+  state: FileState,
+  path: string,
+  options: ConstructorParameters<typeof Watch>[2],
+): Task<Watch> {
+  const { subvolume, id } = yield* resolve(state, path);
+  const made = new Watch({ root: subvolume.id, inode: id }, /([^/]*)\/*$/.exec(path)?.[1] ?? '', options);
+  mount.watchers.start(made);
+  return made;
+}
 
-  async function* watch(
-    given: Path,
-    givenOptions?: WatchOptions<unknown> | string,
-  ): AsyncGenerator<WatchEvent<unknown>> {
-    const {
-      encoding,
-      recursive,
-      persistent,
-      signal,
-      maxQueue = 16_384,
-      overflow = 'ignore',
-    } = toEncodingOptions(givenOptions);
-    const encode = nameEncoder(encoding);
-    toBoolean(persistent, 'persistent');
-    if (overflow !== 'ignore' && overflow !== 'throw') throw wrongValue('overflow', "'ignore' or 'throw'", overflow);
-    const options = {
-      recursive: toBoolean(recursive, 'recursive'),
-      maxQueue: toInteger(maxQueue, 'maxQueue', 1),
-      inTransaction: context.access !== transactions,
-    };
-    requireLive(signal);
-    const watched = await inspectAt(context, 'watch', given, async (state, path) => {
-      const { subvolume, id } = await resolve(state, path);
-      const made = new Watch({ root: subvolume.id, inode: id }, /([^/]*)\/*$/.exec(path)?.[1] ?? '', options);
-      watchers.start(made);
-      return made;
-    });
-    const stop = (): void => watchers.end(watched);
-    signal?.addEventListener('abort', stop);
-    try {
-      for (;;) {
-        const notices = watched.takeAll();
-        for (const { kind, path } of notices) {
-          throwIfAborted(signal);
-          yield { eventType: kind, filename: encode(path) };
-        }
+/** See {@link WatchCalls.watch}. */
+export async function* watch(
+  context: Context,
+  given: Path,
+  givenOptions?: WatchOptions<unknown> | string,
+): AsyncGenerator<WatchEvent<unknown>> {
+  const { watchers, transactions, scheduler } = context.mount;
+  const {
+    encoding,
+    recursive,
+    persistent,
+    signal,
+    maxQueue = 16_384,
+    overflow = 'ignore',
+  } = toEncodingOptions(givenOptions);
+  const encode = nameEncoder(encoding);
+  toBoolean(persistent, 'persistent');
+  if (overflow !== 'ignore' && overflow !== 'throw') throw wrongValue('overflow', "'ignore' or 'throw'", overflow);
+  const options = {
+    recursive: toBoolean(recursive, 'recursive'),
+    maxQueue: toInteger(maxQueue, 'maxQueue', 1),
+    inTransaction: context.access !== transactions,
+  };
+  requireLive(signal);
+  const watched = await scheduler.run(
+    inspectAt(context, 'watch', given, (state, path) => startWatch(context, state, path, options)),
+  );
+  const stop = (): void => watchers.end(watched);
+  signal?.addEventListener('abort', stop);
+  try {
+    for (;;) {
+      const notices = watched.takeAll();
+      for (const { kind, path } of notices) {
         throwIfAborted(signal);
-        if (watched.overflowed && overflow === 'throw') {
-          throw new BtrfsError('ERR_FS_WATCH_QUEUE_OVERFLOW', `more than ${maxQueue} events were waiting (maxQueue)`);
-        }
-        if (notices.length > 0) continue;
-        if (watched.ended) return;
-        await new Promise<void>((wake) => (watched.wake = wake));
+        yield { eventType: kind, filename: encode(path) };
       }
-    } finally {
-      signal?.removeEventListener('abort', stop);
-      stop();
+      throwIfAborted(signal);
+      if (watched.overflowed && overflow === 'throw') {
+        throw new BtrfsError('ERR_FS_WATCH_QUEUE_OVERFLOW', `more than ${maxQueue} events were waiting (maxQueue)`);
+      }
+      if (notices.length > 0) continue;
+      if (watched.ended) return;
+      await new Promise<void>((wake) => (watched.wake = wake));
     }
+  } finally {
+    signal?.removeEventListener('abort', stop);
+    stop();
   }
-  return { watch } as WatchCalls;
 }

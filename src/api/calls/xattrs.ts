@@ -1,10 +1,11 @@
 import { asHostBytes } from '#platform';
-import type { Follow } from '../../files/path/walk.js';
 import { listXattrs } from '../../files/inode/xattr-items.js';
 import { getXattr, removeXattr, setXattr } from '../../files/inode/xattrs.js';
+import type { Follow } from '../../files/path/walk.js';
+import type { Task } from '../../task/task.js';
+import type { Bytes } from '../arguments/encodings.js';
 import { type Path, toBytes, toText } from '../arguments/values.js';
 import { changeInode, type Context, inspectInode } from '../context.js';
-import type { Bytes } from '../arguments/encodings.js';
 
 /** Extended attributes. A name begins with `user.`, `trusted.`, `security.` or `btrfs.`, or is that of an ACL. @public */
 export interface XattrCalls {
@@ -26,41 +27,65 @@ export interface XattrCalls {
   lremovexattr(path: Path, name: string): Promise<void>;
 }
 
-function callsWith(
-  context: Context,
-  prefix: string,
-  follow: Follow,
-): Pick<XattrCalls, 'getxattr' | 'setxattr' | 'listxattr' | 'removexattr'> {
-  return {
-    async getxattr(path, name) {
-      toText(name, 'name');
-      const value = await inspectInode(context, `${prefix}getxattr`, path, follow, (inode) => getXattr(inode, name));
-      return asHostBytes(value) as Bytes;
-    },
-    async setxattr(path, name, given) {
-      toText(name, 'name');
-      const value = toBytes(given, 'utf8', 'value');
-      await changeInode(context, `${prefix}setxattr`, path, follow, (writer, inode) =>
-        setXattr(writer, inode, name, value),
-      );
-    },
-    listxattr: (path) => inspectInode(context, `${prefix}listxattr`, path, follow, listXattrs),
-    async removexattr(path, name) {
-      toText(name, 'name');
-      await changeInode(context, `${prefix}removexattr`, path, follow, (writer, inode) =>
-        removeXattr(writer, inode, name),
-      );
-    },
-  };
+function* getAt(context: Context, syscall: string, path: Path, follow: Follow, name: string): Task<Bytes> {
+  toText(name, 'name');
+  return asHostBytes(yield* inspectInode(context, syscall, path, follow, (inode) => getXattr(inode, name))) as Bytes;
 }
 
-export function xattrCalls(context: Context): XattrCalls {
-  const own = callsWith(context, 'l', 'slashed');
-  return {
-    ...callsWith(context, '', 'follow'),
-    lgetxattr: own.getxattr,
-    lsetxattr: own.setxattr,
-    llistxattr: own.listxattr,
-    lremovexattr: own.removexattr,
-  };
+function* setAt(
+  context: Context,
+  syscall: string,
+  path: Path,
+  follow: Follow,
+  name: string,
+  given: string | Uint8Array,
+): Task<void> {
+  toText(name, 'name');
+  const value = toBytes(given, 'utf8', 'value');
+  yield* changeInode(context, syscall, path, follow, (writer, inode) => setXattr(writer, inode, name, value));
+}
+
+function* removeAt(context: Context, syscall: string, path: Path, follow: Follow, name: string): Task<void> {
+  toText(name, 'name');
+  yield* changeInode(context, syscall, path, follow, (writer, inode) => removeXattr(writer, inode, name));
+}
+
+/** See {@link XattrCalls.getxattr}. */
+export function getxattr(context: Context, path: Path, name: string): Task<Bytes> {
+  return getAt(context, 'getxattr', path, 'follow', name);
+}
+
+/** See {@link XattrCalls.setxattr}. */
+export function setxattr(context: Context, path: Path, name: string, value: string | Uint8Array): Task<void> {
+  return setAt(context, 'setxattr', path, 'follow', name, value);
+}
+
+/** See {@link XattrCalls.listxattr}. */
+export function listxattr(context: Context, path: Path): Task<string[]> {
+  return inspectInode(context, 'listxattr', path, 'follow', listXattrs);
+}
+
+/** See {@link XattrCalls.removexattr}. */
+export function removexattr(context: Context, path: Path, name: string): Task<void> {
+  return removeAt(context, 'removexattr', path, 'follow', name);
+}
+
+/** See {@link XattrCalls.lgetxattr}. */
+export function lgetxattr(context: Context, path: Path, name: string): Task<Bytes> {
+  return getAt(context, 'lgetxattr', path, 'slashed', name);
+}
+
+/** See {@link XattrCalls.lsetxattr}. */
+export function lsetxattr(context: Context, path: Path, name: string, value: string | Uint8Array): Task<void> {
+  return setAt(context, 'lsetxattr', path, 'slashed', name, value);
+}
+
+/** See {@link XattrCalls.llistxattr}. */
+export function llistxattr(context: Context, path: Path): Task<string[]> {
+  return inspectInode(context, 'llistxattr', path, 'slashed', listXattrs);
+}
+
+/** See {@link XattrCalls.lremovexattr}. */
+export function lremovexattr(context: Context, path: Path, name: string): Task<void> {
+  return removeAt(context, 'lremovexattr', path, 'slashed', name);
 }

@@ -1,19 +1,32 @@
+import type { Inode } from '../../files/inode/inode.js';
+import type { Writer } from '../../files/state.js';
 import { BtrfsError } from '../../base/errors.js';
 import type { EncodedData } from '../../files/data/encoded.js';
 import { STREAM_COMPRESSORS } from '../../format/stream-compressors.js';
 import { rareJobs } from '../../jobs/on-demand.js';
+import type { Task } from '../../task/task.js';
 import { toInteger, toView, wrongType, wrongValue } from '../arguments/values.js';
 import type { OpenFile } from './open-file.js';
 
-export async function readEncodedFrom(file: OpenFile, position: number): Promise<EncodedData | undefined> {
-  toInteger(position, 'position');
-  return file.run('read', async () => {
-    if (!file.flags.read) throw new BtrfsError('EBADF', 'the file is not open for reading');
-    return (await rareJobs()).readEncoded(file.context.access, file.find, position);
-  });
+function* readStored(file: OpenFile, position: number): Task<EncodedData | undefined> {
+  if (!file.flags.read) throw new BtrfsError('EBADF', 'the file is not open for reading');
+  return yield* (yield* rareJobs).readEncoded(file.context.access, file.find, position);
 }
 
-export async function writeEncodedTo(file: OpenFile, given: EncodedData, position: number): Promise<void> {
+/** What is stored from `position` on. */
+export function* readEncoded(file: OpenFile, position: number): Task<EncodedData | undefined> {
+  toInteger(position, 'position');
+  return yield* file.run('read', () => readStored(file, position));
+}
+
+function* store(file: OpenFile, writer: Writer, inode: Inode, position: number, encoded: EncodedData): Task<void> {
+  file.requireWritable();
+  inode.requireChangeable();
+  yield* (yield* rareJobs).writeEncoded(writer, inode, position, encoded);
+}
+
+/** Stores what `readEncoded` gave. */
+export function* writeEncoded(file: OpenFile, given: EncodedData, position: number): Task<void> {
   if (typeof given !== 'object' || given === null) throw wrongType('the encoded data', 'an object', given);
   const { compression, sectorSize } = given;
   const known = STREAM_COMPRESSORS.filter((compressor) => compressor && compressor.name === compression);
@@ -32,9 +45,5 @@ export async function writeEncodedTo(file: OpenFile, given: EncodedData, positio
     sectorSize,
   };
   toInteger(position, 'position');
-  await file.change('write', async (writer, inode) => {
-    file.requireWritable();
-    inode.requireChangeable();
-    return (await rareJobs()).writeEncoded(writer, inode, position, encoded);
-  });
+  yield* file.change('write', (writer, inode) => store(file, writer, inode, position, encoded));
 }

@@ -1,22 +1,25 @@
-import { unlessAborted } from '../../base/abort.js';
-import { BtrfsError, hasCode } from '../../base/errors.js';
-import { InFlight, ReadWriteLock } from '../../task/locks.js';
-import { ignore, type MaybePromise, promised } from '../../base/promises.js';
+import { Future } from '../../task/future.js';
+import type { Scheduler } from '../../task/scheduler.js';
+import { BtrfsError, hasCode, ignore } from '../../base/errors.js';
 import { inspectFile, readData } from '../../files/data/read.js';
 import { writeData } from '../../files/data/write.js';
-import { type Inode, loadOpenInode } from '../../files/inode/inode.js';
 import { changesOnOpen, openExisting, openFile } from '../../files/directory/open.js';
+import { type Inode, loadOpenInode } from '../../files/inode/inode.js';
 import type { InodeId } from '../../files/inode/open-files.js';
 import type { FileState, Writer } from '../../files/state.js';
 import type { Hold } from '../../space/holds.js';
-import { type Context, inCall } from '../context.js';
+import { unlessAborted } from '../../task/concurrency.js';
+import { InFlight, ReadWriteLock } from '../../task/locks.js';
+import type { Task } from '../../task/task.js';
 import type { OpenFlags } from '../arguments/open-flags.js';
+import { type Context, inCall } from '../context.js';
 
 /** What a descriptor is to a kernel: an inode that is kept alive, the flags that it was opened with, and a position. */
 export class OpenFile {
   readonly id: InodeId;
+  readonly scheduler: Scheduler;
   /** Set once the file takes no more calls. Calls that were made before that still finish. */
-  closing: Promise<void> | undefined = undefined;
+  closing: Future<void> | undefined = undefined;
   private readonly generation: number;
   /** The file as it was before an open transaction, and the hold on its space, while that may have deleted it unawares. */
   private earlier: { readonly inode: Inode; readonly hold: Hold } | undefined = undefined;
@@ -25,8 +28,7 @@ export class OpenFile {
   private readonly calls = new InFlight();
   private users: Set<{ readonly onClose: (hurried: boolean) => void }> | undefined = undefined;
   /** Set once a close waits for users. */
-  private deferred: Promise<void> | undefined = undefined;
-  private onUnused: (() => void) | undefined = undefined;
+  private deferred: Future<void> | undefined = undefined;
 
   /** Call it under the tree lock, so that the inode cannot go meanwhile. */
   constructor(
@@ -35,52 +37,54 @@ export class OpenFile {
     readonly flags: OpenFlags,
   ) {
     this.id = inode.identity;
+    this.scheduler = context.mount.scheduler;
     this.generation = inode.item.generation;
     context.mount.openFiles.retain(this.id);
     context.opened?.add(this);
   }
 
-  static open(context: Context, path: string, flags: OpenFlags, mode = 0o666, signal?: AbortSignal): Promise<OpenFile> {
+  /** Opens the inode that `finding` gives. Run it under the tree lock. */
+  static *of(context: Context, finding: Task<Inode>, flags: OpenFlags): Task<OpenFile> {
+    return new OpenFile(context, yield* finding, flags);
+  }
+
+  static open(context: Context, path: string, flags: OpenFlags, mode = 0o666, signal?: AbortSignal): Task<OpenFile> {
     const { access } = context;
     return changesOnOpen(flags)
-      ? access.write(async (writer) => new OpenFile(context, await openFile(writer, path, flags, mode), flags), {
-          signal,
-        })
+      ? access.write((writer) => OpenFile.of(context, openFile(writer, path, flags, mode), flags), { signal })
       : access.read((state) => OpenFile.openForReading(context, state, path, flags), signal);
   }
 
   /** Call it as a read begins, before any commit can come between. */
-  static async openForReading(context: Context, state: FileState, path: string, flags: OpenFlags): Promise<OpenFile> {
+  static *openForReading(context: Context, state: FileState, path: string, flags: OpenFlags): Task<OpenFile> {
     const { transactions, holds } = context.mount;
-    const { user } = transactions;
-    if (!user || context.access === user) return new OpenFile(context, await openExisting(state, path, flags), flags);
+    const user = transactions.openTransaction;
+    if (!user || context.access === user) return new OpenFile(context, yield* openExisting(state, path, flags), flags);
     const hold = holds.take();
     let inode: Inode;
     try {
-      inode = await openExisting(state, path, flags);
+      inode = yield* openExisting(state, path, flags);
     } catch (error) {
       holds.release(hold);
       throw error;
     }
     const file = new OpenFile(context, inode, flags);
     file.earlier = { inode, hold };
-    const review = (): void =>
-      void transactions.read(async (now) => file.load(now)).then(() => file.forgetEarlier(), ignore);
-    if (transactions.user === user) user.afterEnd.push(review);
+    const review = (): void => file.scheduler.background(file.reviewEarlier(), ignore);
+    if (transactions.openTransaction === user) user.afterEnd.push(review);
     else review();
     return file;
   }
 
   /** Runs one call on the file, and names it in any error. One that `moves` the position waits for others that do. */
-  async run<T>(syscall: string, work: () => Promise<T>, moves = false, signal?: AbortSignal): Promise<T> {
+  *run<T>(syscall: string, work: () => Task<T>, moves = false, signal?: AbortSignal): Task<T> {
     this.requireOpen(syscall);
     this.calls.enter();
-    const waiting = moves ? this.positionLock.lock(signal) : undefined;
     let locked = false;
     try {
-      if (waiting) await waiting;
+      if (moves) yield* this.positionLock.lock(signal);
       locked = moves;
-      return await work();
+      return yield* work();
     } catch (error) {
       throw inCall(error, { syscall });
     } finally {
@@ -99,55 +103,33 @@ export class OpenFile {
     length: number,
     buffer: (count: number) => Uint8Array,
     signal?: AbortSignal,
-  ): Promise<Uint8Array> {
-    const read = (): Promise<Uint8Array> => {
-      if (!this.flags.read) throw new BtrfsError('EBADF', 'the file is not open for reading');
-      return unlessAborted(readData(this.context.access, this.find, position ?? this.position, length, buffer), signal);
-    };
-    if (position !== undefined) return this.run('read', read);
-    const readOn = async (): Promise<Uint8Array> => {
-      const data = await read();
-      this.position += data.length;
-      return data;
-    };
-    return this.run('read', readOn, true, signal);
+  ): Task<Uint8Array> {
+    if (position !== undefined) return this.run('read', () => this.readAt(position, length, buffer, signal));
+    return this.run('read', () => this.readOn(length, buffer, signal), true, signal);
   }
 
   /** Writes all of `data` or nothing. As on Linux, a file that is open for appending ignores a position. */
-  write(position: number | undefined, data: Uint8Array, signal?: AbortSignal): Promise<void> {
-    const { flags } = this;
-    const work = async (writer: Writer): Promise<void> => {
-      this.requireWritable();
-      const inode = await this.load(writer.state);
-      // As on Linux, flags that were set after the file was opened do not stop a write.
-      inode.requireChangeable(0);
-      const start = flags.append ? inode.size : (position ?? this.position);
-      await writeData(writer, inode, start, data);
-      if (position === undefined) this.position = start + data.length;
-    };
-    const { access, mount } = this.context;
-    const write = (): Promise<void> => {
-      const written = access.write(work, signal && { signal });
-      return flags.sync ? written.then(() => mount.syncFile(access, this.id, signal)) : written;
-    };
+  write(position: number | undefined, data: Uint8Array, signal?: AbortSignal): Task<void> {
+    const work = (writer: Writer): Task<void> => this.writeAt(writer, position, data);
+    const write = (): Task<void> =>
+      this.flags.sync ? this.writeDurably(work, signal) : this.context.access.write(work, signal && { signal });
     return this.run('write', write, position === undefined, signal);
   }
 
   /** Looks at the file, once no write to it is halfway. */
-  inspect<T>(syscall: string, work: (inode: Inode) => MaybePromise<T>): Promise<T> {
+  inspect<T>(syscall: string, work: (inode: Inode) => Task<T>): Task<T> {
     return this.run(syscall, () => inspectFile(this.context.access, this.find, 0, Infinity, work));
   }
 
-  change<T>(syscall: string, work: (writer: Writer, inode: Inode) => Promise<T>): Promise<T> {
-    const { access } = this.context;
-    return this.run(syscall, () => access.write(async (writer) => work(writer, await this.load(writer.state))));
+  change<T>(syscall: string, work: (writer: Writer, inode: Inode) => Task<T>): Task<T> {
+    return this.run(syscall, () => this.context.access.write((writer) => this.changeLoaded(writer, work)));
   }
 
   requireWritable(code = 'EBADF'): void {
     if (!this.flags.write) throw new BtrfsError(code, 'the file is not open for writing');
   }
 
-  sync(syscall = 'fsync', signal?: AbortSignal): Promise<void> {
+  sync(syscall = 'fsync', signal?: AbortSignal): Task<void> {
     const { mount, access } = this.context;
     return this.run(syscall, () =>
       this.earlier ? mount.transactions.sync(signal) : mount.syncFile(access, this.id, signal),
@@ -160,37 +142,99 @@ export class OpenFile {
     const [users, user] = [(this.users ??= new Set()), { onClose }];
     users.add(user);
     return () => {
-      if (users.delete(user) && users.size === 0) this.onUnused?.();
+      if (users.delete(user) && users.size === 0) this.noteUnused();
     };
   }
 
-  /** Waits for the users and the calls in progress. A `hurried` close must not wait for the caller's own code. */
-  close(hurried = false): Promise<void> {
+  /**
+   * Begins at once, and waits for the users and the calls in progress. A `hurried` close must not wait for the caller's
+   * own code.
+   */
+  close(hurried = false): Future<void> {
     if (!this.users?.size) return this.closeNow();
-    this.deferred ??= new Promise((resolve) => (this.onUnused = () => resolve(this.closeNow())));
+    this.deferred ??= new Future();
     for (const { onClose } of this.users) onClose(hurried);
     return this.deferred;
   }
 
-  private closeNow(): Promise<void> {
-    return (this.closing ??= this.calls.awaitIdle().then(() => {
-      this.context.opened?.delete(this);
-      this.forgetEarlier();
-      return this.context.mount.closeFile(this.id);
-    }));
+  /** Finds the inode, in whichever state a call sees. */
+  readonly find = (state: FileState): Task<Inode> =>
+    this.earlier ? this.loadOr(state, this.earlier.inode) : this.load(state);
+
+  private readAt(
+    position: number,
+    length: number,
+    buffer: (count: number) => Uint8Array,
+    signal: AbortSignal | undefined,
+  ): Task<Uint8Array> {
+    if (!this.flags.read) throw new BtrfsError('EBADF', 'the file is not open for reading');
+    return unlessAborted(readData(this.context.access, this.find, position, length, buffer), signal);
   }
 
-  /** Finds the inode, in whichever state a call sees. */
-  readonly find = (state: FileState): MaybePromise<Inode> => {
-    const { earlier } = this;
-    if (!earlier) return this.load(state);
-    return promised(() => this.load(state)).catch((error: unknown) => {
-      if (!hasCode(error, 'EBADF')) throw error;
-      return earlier.inode;
-    });
-  };
+  private *readOn(
+    length: number,
+    buffer: (count: number) => Uint8Array,
+    signal: AbortSignal | undefined,
+  ): Task<Uint8Array> {
+    const data = yield* this.readAt(this.position, length, buffer, signal);
+    this.position += data.length;
+    return data;
+  }
 
-  private load(state: FileState): MaybePromise<Inode> {
+  private *writeAt(writer: Writer, position: number | undefined, data: Uint8Array): Task<void> {
+    this.requireWritable();
+    const inode = yield* this.load(writer.state);
+    // As on Linux, flags that were set after the file was opened do not stop a write.
+    inode.requireChangeable(0);
+    const start = this.flags.append ? inode.size : (position ?? this.position);
+    yield* writeData(writer, inode, start, data);
+    if (position === undefined) this.position = start + data.length;
+  }
+
+  private *writeDurably(work: (writer: Writer) => Task<void>, signal: AbortSignal | undefined): Task<void> {
+    const { access, mount } = this.context;
+    yield* access.write(work, { signal });
+    yield* mount.syncFile(access, this.id, signal);
+  }
+
+  private *changeLoaded<T>(writer: Writer, work: (writer: Writer, inode: Inode) => Task<T>): Task<T> {
+    return yield* work(writer, yield* this.load(writer.state));
+  }
+
+  private noteUnused(): void {
+    const { deferred } = this;
+    if (!deferred) return;
+    const closing = this.closeNow();
+    closing.onEnd(() => deferred.follow(closing));
+  }
+
+  private closeNow(): Future<void> {
+    return (this.closing ??= this.scheduler.spawn(this.release()));
+  }
+
+  private *release(): Task<void> {
+    yield* this.calls.awaitIdle();
+    this.context.opened?.delete(this);
+    this.forgetEarlier();
+    yield* this.context.mount.closeFile(this.id);
+  }
+
+  private *loadOr(state: FileState, earlier: Inode): Task<Inode> {
+    try {
+      return yield* this.load(state);
+    } catch (error) {
+      if (!hasCode(error, 'EBADF')) throw error;
+      return earlier;
+    }
+  }
+
+  /** If the file has outlived the transaction, its earlier state is no longer needed. */
+  private *reviewEarlier(): Task<void> {
+    yield* this.context.mount.transactions.read((state) => this.load(state));
+    this.forgetEarlier();
+  }
+
+  private load(state: FileState): Task<Inode> {
     return loadOpenInode(state, this.id, this.generation);
   }
 

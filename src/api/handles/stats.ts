@@ -1,9 +1,9 @@
 import type { Timestamp } from '../../base/environment.js';
-import type { MaybePromise } from '../../base/promises.js';
 import { allocatedBytes } from '../../files/data/allocated-bytes.js';
 import type { Inode } from '../../files/inode/inode.js';
 import { toStatDevice } from '../../format/device-number.js';
 import { Mode } from '../../format/inode-item.js';
+import type { Task } from '../../task/task.js';
 import type { Path } from '../arguments/values.js';
 
 const BLOCK_BYTES = 512;
@@ -193,17 +193,16 @@ function nanosecondsOf({ seconds, nanoseconds }: Timestamp): bigint {
   return BigInt(seconds) * 1_000_000_000n + BigInt(nanoseconds);
 }
 
-export function statsOf(inode: Inode): MaybePromise<Stats> {
-  const bytes = allocatedBytes(inode);
-  if (typeof bytes === 'number') return new Stats(inode, inode.size, bytes, Number, millisecondsOf);
-  return bytes.then((counted) => new Stats(inode, inode.size, counted, Number, millisecondsOf));
+export function* statsOf(inode: Inode): Task<Stats> {
+  const bytes = yield* allocatedBytes(inode);
+  return new Stats(inode, inode.size, bytes, Number, millisecondsOf);
 }
 
-async function exactStatsOf(inode: Inode): Promise<BigIntStats> {
-  return new BigIntStats(inode, await allocatedBytes(inode));
+function* exactStatsOf(inode: Inode): Task<BigIntStats> {
+  return new BigIntStats(inode, yield* allocatedBytes(inode));
 }
 
 /** The way to make the attributes that these options ask for. */
-export function statsMaker(options?: { bigint?: boolean }): (inode: Inode) => MaybePromise<Stats | BigIntStats> {
+export function statsMaker(options?: { bigint?: boolean }): (inode: Inode) => Task<Stats | BigIntStats> {
   return options?.bigint === true ? exactStatsOf : statsOf;
 }

@@ -37,8 +37,9 @@ export type FileWriteStream = (typeof globalThis extends {
 
 /** A handle for a stream with a signal. Node destroys a stream only once its call has ended, so that must not wait on. */
 export function abortableFile(handle: StreamedFile, file: OpenFile, signal: AbortSignal): StreamedFile {
+  const { scheduler } = file;
   const write = async (data: Uint8Array, position: number | undefined): Promise<{ bytesWritten: number }> => {
-    if (data.length > 0) await file.write(position, data, signal);
+    if (data.length > 0) await scheduler.run(file.write(position, data, signal));
     return { bytesWritten: data.length };
   };
   return {
@@ -47,11 +48,11 @@ export function abortableFile(handle: StreamedFile, file: OpenFile, signal: Abor
     },
     async read(buffer, offset, length, position) {
       const into = (count: number): Uint8Array => buffer.subarray(offset, offset + count);
-      return { bytesRead: (await file.read(position, length, into, signal)).length };
+      return { bytesRead: (await scheduler.run(file.read(position, length, into, signal))).length };
     },
     write: (buffer, offset, length, position) => write(buffer.subarray(offset, offset + length), position),
     writev: (buffers, position) => write(concatBytes(buffers), position),
-    sync: () => file.sync('fsync', signal),
+    sync: () => scheduler.run(file.sync('fsync', signal)),
     close: () => handle.close(),
   };
 }
@@ -68,8 +69,8 @@ export function webStreamOf(
   finish: () => Promise<void> | void,
 ): ReadableStream<Uint8Array> {
   const pull = async (controller: ReadableStreamController<Uint8Array<ArrayBuffer>>): Promise<void> => {
-    const data = await file
-      .read(undefined, WEB_CHUNK_BYTES, (count) => new Uint8Array(count))
+    const data = await file.scheduler
+      .run(file.read(undefined, WEB_CHUNK_BYTES, (count) => new Uint8Array(count)))
       .catch(async (error: unknown) => {
         await finish();
         throw error;

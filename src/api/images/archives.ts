@@ -1,3 +1,4 @@
+import type { Mount } from '../../mount/mount.js';
 import { BtrfsError } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import type { Omission, Omit, TreeSource } from '../../jobs/archive/entry.js';
@@ -5,10 +6,7 @@ import { exportTree } from '../../jobs/archive/export.js';
 import { type ImportPlan, importTree } from '../../jobs/archive/import/import.js';
 import { TarReader } from '../../jobs/archive/tar/reader.js';
 import { writeTar } from '../../jobs/archive/tar/writer.js';
-import { type Path, toPath } from '../arguments/values.js';
-import { contextOf, inCall } from '../context.js';
-import type { FileSystem } from '../file-system.js';
-import type { Files } from '../files.js';
+import type { Task } from '../../task/task.js';
 import {
   badOption,
   booleanOption,
@@ -17,6 +15,10 @@ import {
   requireJob,
   requireKnownOptions,
 } from '../arguments/options.js';
+import { type Path, toPath } from '../arguments/values.js';
+import { contextOf, inCall } from '../context.js';
+import type { FileSystem } from '../file-system.js';
+import type { Files } from '../files.js';
 
 /** A tar archive, plain or compressed with gzip or zstd. @public */
 export type TarSource = Uint8Array | AsyncIterable<Uint8Array>;
@@ -68,7 +70,7 @@ export const IMPORT_OPTION_NAMES = [
 ] as const;
 
 /** Opens a tree to import, and refuses at once what is none. */
-export type OpenSource = (omit: Omit, job: Job) => Promise<TreeSource>;
+export type OpenSource = (omit: Omit, job: Job) => Task<TreeSource>;
 
 /** A report, and the way to add to it. */
 export function startReport(options: ExportOptions): { report: TreeReport; omit: Omit } {
@@ -140,24 +142,29 @@ export function openTar(tar: TarSource, total = 0): OpenSource {
   return (omit, { signal }) => TarReader.open(tar, total, omit, signal);
 }
 
-export async function importSource(fs: FileSystem, open: OpenSource, options: ImportOptions): Promise<TreeReport> {
-  const { mount, access } = contextOf(fs);
-  if (access !== mount.transactions) throw new BtrfsError('EINVAL', 'an import is a transaction of its own');
+function* importOpened(mount: Mount, open: OpenSource, options: ImportOptions): Task<TreeReport> {
   const { report, omit } = startReport(options);
   const plan = planImport(options, omit, false);
-  const source = await open(omit, plan);
+  const source = yield* open(omit, plan);
   try {
-    await importTree(mount, source, plan);
+    yield* importTree(mount, source, plan);
   } finally {
     source.close();
   }
   return report;
 }
 
+/** Imports a tree as one transaction. */
+export async function importSource(fs: FileSystem, open: OpenSource, options: ImportOptions): Promise<TreeReport> {
+  const { mount, access } = contextOf(fs);
+  if (access !== mount.transactions) throw new BtrfsError('EINVAL', 'an import is a transaction of its own');
+  return await mount.scheduler.run(importOpened(mount, open, options));
+}
+
 /** Adds the members of a tar archive as one transaction. They replace files of the same name. @public */
 export async function importTar(fs: FileSystem, tar: TarSource, options: ImportOptions = {}): Promise<TreeReport> {
   requireJob(options, IMPORT_OPTION_NAMES);
-  return importSource(fs, openTar(tar), options);
+  return await importSource(fs, openTar(tar), options);
 }
 
 /** A file or a tree as a pax archive, with its holes, links and xattrs. It takes nothing until it is iterated. @public */

@@ -1,16 +1,26 @@
 import { viewOf } from '../../base/bytes.js';
 import type { Environment } from '../../base/environment.js';
-import { BtrfsError } from '../../base/errors.js';
-import { ignore } from '../../base/promises.js';
+import { BtrfsError, ignore } from '../../base/errors.js';
 import { SeededRandom } from '../../base/random.js';
 import { MiB } from '../../base/size.js';
 import { parseUuid } from '../../base/uuid.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { importTree } from '../../jobs/archive/import/import.js';
 import { eraseVolume, leastDeviceSize, makeVolume } from '../../jobs/mkfs/mkfs.js';
-import { Mount } from '../../mount/mount.js';
+import { Scheduler } from '../../task/scheduler.js';
+import { startMount } from '../mounting.js';
 import { hostEnvironment } from '../../platform/host-environment.js';
+import { withCleanUp } from '../../task/task.js';
 import { openPartition } from '../../volume/locate.js';
+import {
+  applyMountOptions,
+  DEFAULT_SETTINGS,
+  deviceList,
+  type MountOptions,
+  partitionChoice,
+  pick,
+  requireJob,
+} from '../arguments/options.js';
 import {
   IMPORT_OPTION_NAMES,
   type ImportOptions,
@@ -22,15 +32,6 @@ import {
   type TreeReport,
 } from './archives.js';
 import { chooseLayout, MKFS_OPTION_NAMES, type MkfsOptions } from './mkfs.js';
-import {
-  applyMountOptions,
-  DEFAULT_SETTINGS,
-  deviceList,
-  type MountOptions,
-  partitionChoice,
-  pick,
-  requireJob,
-} from '../arguments/options.js';
 
 /** How to make a volume and fill it. With `uuid` and `sourceDateEpoch`, the same source gives the same bytes. @public */
 export interface BuildOptions
@@ -71,19 +72,20 @@ export async function buildVolume(
     { ...DEFAULT_SETTINGS, environment, readOnly: false, commitInterval: 0, cacheSize: CACHE_SIZE },
     pick<MountOptions>(options, MOUNT_NAMES),
   );
-  const source = await open(omit, plan);
+  const scheduler = new Scheduler();
+  const source = await scheduler.run(open(omit, plan));
   const fill = async (device: BlockDevice): Promise<void> => {
-    const mount = await Mount.open([device], settings);
-    await importTree(mount, source, plan).finally(() => mount.unmount());
+    const mount = await startMount([device], settings, scheduler);
+    await scheduler.run(withCleanUp(importTree(mount, source, plan), () => mount.unmount()));
   };
   try {
     await withDevice(async (whole) => {
-      const device = await openPartition(whole, choice);
+      const device = await scheduler.run(openPartition(whole, choice));
       if (growing) await device.resize?.(leastDeviceSize(layout));
-      await makeVolume([device], layout, environment, options.force ?? false);
+      await scheduler.run(makeVolume([device], layout, environment, options.force ?? false));
       await fill(device).catch(async (error: unknown) => {
         // An empty volume could be taken for the finished one.
-        await eraseVolume(device).catch(ignore);
+        await scheduler.run(eraseVolume(device)).catch(ignore);
         throw error;
       });
     });

@@ -1,7 +1,9 @@
+import { Scheduler } from '../../task/scheduler.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { checkDevices } from '../../jobs/check/check.js';
 import type { Problem } from '../../jobs/check/findings.js';
 import type { CheckOptions } from '../../jobs/check/survey.js';
+import type { Task } from '../../task/task.js';
 import { locateVolumes } from '../../volume/locate.js';
 import { booleanOption, deviceList, partitionChoice, requireJob } from '../arguments/options.js';
 
@@ -11,13 +13,17 @@ import { booleanOption, deviceList, partitionChoice, requireJob } from '../argum
  * Nobody may commit to the volume meanwhile.
  * @public
  */
-export async function check(
+export function check(
   devices: BlockDevice | BlockDevice[],
   options: CheckOptions = {},
 ): Promise<{ problems: Problem[] }> {
+  return new Scheduler().run(findProblems(devices, options));
+}
+
+function* findProblems(devices: BlockDevice | BlockDevice[], options: CheckOptions): Task<{ problems: Problem[] }> {
   requireJob(options, ['data', 'partition', 'diskSectorSize', 'readahead']);
   booleanOption('data', options.data ?? false);
   booleanOption('readahead', options.readahead ?? true);
-  const volumes = await locateVolumes(deviceList(devices), partitionChoice(options));
-  return { problems: await checkDevices(volumes, options) };
+  const volumes = yield* locateVolumes(deviceList(devices), partitionChoice(options));
+  return { problems: yield* checkDevices(volumes, options) };
 }

@@ -1,3 +1,4 @@
+import { currentFiber, Scheduler } from '../../task/scheduler.js';
 import type { Environment } from '../../base/environment.js';
 import { BtrfsError } from '../../base/errors.js';
 import { KiB, parseSize, type Size } from '../../base/size.js';
@@ -11,6 +12,8 @@ import { CompatRo, Incompat } from '../../format/features.js';
 import { isValidBlockSize, MAX_LABEL_LENGTH } from '../../format/superblock.js';
 import { makeVolume, type VolumeLayout } from '../../jobs/mkfs/mkfs.js';
 import { hostEnvironment } from '../../platform/host-environment.js';
+import { all } from '../../task/concurrency.js';
+import type { Task } from '../../task/task.js';
 import { openPartition } from '../../volume/locate.js';
 import {
   badOption,
@@ -19,6 +22,7 @@ import {
   environmentOption,
   partitionChoice,
   profileOption,
+  requireDrivable,
   requireKnownOptions,
 } from '../arguments/options.js';
 
@@ -94,12 +98,18 @@ const DEFAULT_FEATURES: Required<FormatFeatures> = {
 };
 
 /** Makes an empty btrfs volume on one or several devices. @public */
-export async function mkfs(devices: BlockDevice | BlockDevice[], options: MkfsOptions = {}): Promise<void> {
+export function mkfs(devices: BlockDevice | BlockDevice[], options: MkfsOptions = {}): Promise<void> {
+  return new Scheduler().run(formatDevices(devices, options));
+}
+
+/** The task behind `mkfs`. */
+export function* formatDevices(devices: BlockDevice | BlockDevice[], options: MkfsOptions): Task<void> {
   const list = deviceList(devices);
+  requireDrivable(currentFiber().scheduler, list);
   const layout = chooseLayout(options, list.length);
   const choice = partitionChoice(options);
-  const targets = await Promise.all(list.map((device) => openPartition(device, choice)));
-  await makeVolume(targets, layout, options.environment ?? hostEnvironment, options.force ?? false);
+  const targets = yield* all(list.map((device) => openPartition(device, choice)));
+  yield* makeVolume(targets, layout, options.environment ?? hostEnvironment, options.force ?? false);
 }
 
 /** Checks the options and fills in the defaults. */

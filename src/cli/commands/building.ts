@@ -1,6 +1,6 @@
 import { type ImportOptions, planImport, type SubvolumeChoice } from '../../api/images/archives.js';
 import { chooseLayout, type FormatFeatures, type MkfsOptions } from '../../api/images/mkfs.js';
-import { ignore } from '../../base/promises.js';
+import { ignore } from '../../base/errors.js';
 import { parseSize } from '../../base/size.js';
 import { buildImage } from '../../node/build-image.js';
 import { createImage } from '../../node/images.js';

@@ -1,11 +1,10 @@
 import { statSync } from 'node:fs';
 import { basename, posix } from 'node:path';
-import { type ExportOptions, exportTar } from '../../api/images/archives.js';
-import { contextOf } from '../../api/context.js';
 import { requireRemovablePath } from '../../api/calls/directories.js';
+import { contextOf } from '../../api/context.js';
 import type { FileSystem } from '../../api/file-system.js';
-import { BtrfsError, throwIfAborted } from '../../base/errors.js';
-import { ignore } from '../../base/promises.js';
+import { type ExportOptions, exportTar } from '../../api/images/archives.js';
+import { BtrfsError, ignore, throwIfAborted } from '../../base/errors.js';
 import { MiB } from '../../base/size.js';
 import { hostPath } from '../../node/host/paths.js';
 import { exportFiles, importFiles } from '../../node/trees.js';
@@ -122,7 +121,8 @@ export function rm(call: Call): Promise<void> {
       const stats = await (call.has('force') ? fs.lstat(path).catch(ignore) : fs.lstat(path));
       if (stats?.isDirectory() && !recursive)
         throw new BtrfsError('EISDIR', `'${path}' is a directory: remove it with -r`);
-      if (stats) await requireRemovablePath(contextOf(fs), path);
+      const context = contextOf(fs);
+      if (stats) await context.mount.scheduler.run(requireRemovablePath(context, path));
     }
     for (const path of paths) {
       throwIfAborted(call.signal);

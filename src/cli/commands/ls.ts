@@ -1,6 +1,6 @@
 import type { Files } from '../../api/files.js';
 import type { Stats } from '../../api/handles/stats.js';
-import { ignore } from '../../base/promises.js';
+import { ignore } from '../../base/errors.js';
 import { fromStatDevice, splitDevice } from '../../format/device-number.js';
 import type { Call } from '../call.js';
 import { reading } from '../image.js';

@@ -1,6 +1,5 @@
 import type { FileSystem } from '../../api/file-system.js';
-import { BtrfsError } from '../../base/errors.js';
-import { ignore } from '../../base/promises.js';
+import { BtrfsError, ignore } from '../../base/errors.js';
 import { formatSize } from '../../base/size.js';
 import { FiemapFlag } from '../../queries/fiemap/fiemap-extent.js';
 import type { Call } from '../call.js';

@@ -1,6 +1,6 @@
 import { hasCode } from '../../base/errors.js';
-import { allFinished, forEachLimited } from '../../base/promises.js';
 import { KiB, MiB } from '../../base/size.js';
+import type { Compression } from '../../codec/compression.js';
 import {
   COMPRESSORS,
   ExtentKind,
@@ -12,6 +12,9 @@ import {
 import { InodeFlag } from '../../format/inode-item.js';
 import { Reservation } from '../../space/reservation.js';
 import type { Space } from '../../space/space.js';
+import { all, allDone, forEachLimited, fork } from '../../task/concurrency.js';
+import { pace } from '../../task/scheduler.js';
+import type { Task } from '../../task/task.js';
 import { cutAtRows, rowLength } from '../../volume/stripe-map.js';
 import type { FileState } from '../state.js';
 import type { PendingFile } from './pending-file.js';
@@ -64,29 +67,32 @@ export class Batch {
     return this.runs.some((run) => run.compression);
   }
 
-  async write(): Promise<void> {
+  *write(): Task<void> {
     const { delayedAllocation, submission } = this.state.services.queues;
-    await delayedAllocation.submitOrdered(
+    yield* delayedAllocation.submitOrdered(
       () => this.compress(),
       () => this.allocate(),
     );
-    await submission.submit(() => forEachLimited(this.requests, REQUESTS_IN_FLIGHT, (request) => this.submit(request)));
+    yield* submission.submit(() =>
+      forEachLimited(this.requests, REQUESTS_IN_FLIGHT, (request) => this.submit(request)),
+    );
     for (const output of this.outputs) this.state.writeback.extentBuffers.push(output);
   }
 
-  private compress(): Promise<void> {
-    const { pool, compression: queue } = this.state.services.queues;
-    const { sectorSize, checksum } = this.state.superblock;
-    return allFinished(
+  private compress(): Task<void> {
+    const { compression: queue } = this.state.services.queues;
+    return allDone(
       this.runs.flatMap((run) => {
-        if (!run.compression) return [];
-        const { name, level } = run.compression;
-        const options = { compression: { name, level }, sectorSize, force: true, checksum: checksum.name };
-        return queue.submit(
-          async () => void (run.encoded = await pool.compress(run.parts[0], options, this.outputFor(run))),
-        );
+        const { compression } = run;
+        return compression ? [queue.submit(() => this.compressRun(run, compression))] : [];
       }),
     );
+  }
+
+  private *compressRun(run: Run, { name, level }: Compression): Task<void> {
+    const { sectorSize, checksum } = this.state.superblock;
+    const options = { compression: { name, level }, sectorSize, force: true, checksum: checksum.name };
+    run.encoded = yield* this.state.services.queues.pool.compress(run.parts[0], options, this.outputFor(run));
   }
 
   /** New memory for each extent of a large file would cost page faults, and a full garbage collection every 30 MiB. */
@@ -97,7 +103,7 @@ export class Batch {
     return output;
   }
 
-  private async allocate(): Promise<void> {
+  private *allocate(): Task<void> {
     const { allocator, groups, generation } = this.space;
     for (const run of this.runs) {
       if (run.target !== 0) {
@@ -109,9 +115,9 @@ export class Batch {
         );
         continue;
       }
-      if (await this.allocateCompressed(run)) continue;
+      if (yield* this.allocateCompressed(run)) continue;
       for (let start = run.start; start < run.end;) {
-        const range = await allocator.allocateData(groups.data, Math.min(run.end - start, MAX_EXTENT_BYTES));
+        const range = yield* allocator.allocateData(groups.data, Math.min(run.end - start, MAX_EXTENT_BYTES));
         const length = range.end - range.start;
         this.reservation.add(-length, 0);
         const known = length === run.end - run.start && !run.encoded?.compressed ? run.encoded?.checksums : undefined;
@@ -128,12 +134,12 @@ export class Batch {
   }
 
   /** A compressed extent must lie in one piece. Where no piece is large enough, the data is stored as it is. */
-  private async allocateCompressed(run: Run): Promise<boolean> {
+  private *allocateCompressed(run: Run): Task<boolean> {
     const { allocator, groups, generation } = this.space;
     const compressed = run.encoded?.compressed;
     if (!compressed) return false;
     try {
-      const { start: address } = await allocator.allocateData(groups.data, compressed.length, compressed.length);
+      const { start: address } = yield* allocator.allocateData(groups.data, compressed.length, compressed.length);
       const extent = plainExtent(generation, ExtentKind.REGULAR, address, run.end - run.start);
       extent.compression = COMPRESSORS.indexOf(run.compression?.name);
       extent.diskBytes = compressed.length;
@@ -172,31 +178,34 @@ export class Batch {
   }
 
   /** The checksums are computed while the write is in flight. */
-  private async submit(request: Request): Promise<void> {
+  private *submit(request: Request): Task<void> {
     const { parts, address, length } = request;
-    const { queues, pacer } = this.state.services;
-    await pacer.pace();
+    const { queues } = this.state.services;
+    yield* pace();
     const { gatherBuffers } = this.state.writeback;
     const buffer = parts.length > 1 ? (gatherBuffers.pop() ?? new Uint8Array(LARGEST_GATHERED)) : undefined;
     if (buffer) parts.reduce((at, { data }) => (buffer.set(data, at), at + data.length), 0);
     const { volume } = this.space.store;
     const data = buffer?.subarray(0, length) ?? parts[0].data;
-    const writing = this.unsummed ? volume.writeUnsummed(data, address) : volume.write(data, address);
-    await allFinished([writing, queues.checksums.submit(() => this.digest(request))]);
+    const writing = fork(this.unsummed ? volume.writeUnsummed(data, address) : volume.write(data, address));
+    yield* all([writing, queues.checksums.submit(() => this.digest(request))]);
     if (buffer) gatherBuffers.push(buffer);
   }
 
-  private async digest({ parts }: Request): Promise<void> {
+  private *digest({ parts }: Request): Task<void> {
     const { sectorSize, checksum } = this.state.superblock;
-    const { pool } = this.state.services.queues;
-    const away: Promise<void>[] = [];
+    const away: Task<void>[] = [];
     for (const { data, sums } of parts) {
       if (!sums) continue;
       // CRC32C is so fast that copying the data to a worker would take nearly as long.
       if (checksum.name === 'crc32c') checksum.digestBlocks(data, sectorSize, sums, 0);
-      else
-        away.push(pool.checksum(data, { checksum: checksum.name, blockSize: sectorSize }).then((all) => sums.set(all)));
+      else away.push(this.digestOnWorkers(data, sums));
     }
-    if (away.length > 0) await allFinished(away);
+    if (away.length > 0) yield* allDone(away);
+  }
+
+  private *digestOnWorkers(data: Uint8Array, sums: Uint8Array): Task<void> {
+    const { sectorSize, checksum } = this.state.superblock;
+    sums.set(yield* this.state.services.queues.pool.checksum(data, { checksum: checksum.name, blockSize: sectorSize }));
   }
 }

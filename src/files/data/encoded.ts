@@ -14,6 +14,7 @@ import {
 } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { insertChecksums } from '../../space/checksum-tree.js';
+import { DONE, ready, type Task } from '../../task/task.js';
 import { writeIfWritable } from '../../transaction/write-if-writable.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
@@ -22,8 +23,8 @@ import { type Inode, saveModified } from '../inode/inode.js';
 import type { FileAccess, Writer } from '../state.js';
 import { dropExtents, forEachExtent, holdsData, insertExtent, type PlacedExtent } from './extents.js';
 import { replaceWithInline } from './inline.js';
-import { type InodeFinder, inspectFile } from './read.js';
 import { ReadPlan } from './read-plan.js';
+import { type InodeFinder, inspectFile } from './read.js';
 import { growFile, prepareGrowth } from './truncate.js';
 import { requireFileSize, reserveForData, writeData } from './write.js';
 
@@ -46,61 +47,66 @@ export interface EncodedData {
 }
 
 /** Reads what is stored from `position` on: one compressed extent, or up to 128 KiB of anything else. */
-export async function readEncoded(
-  access: FileAccess,
-  find: InodeFinder,
-  position: number,
-): Promise<EncodedData | undefined> {
-  const isPending = (inode: Inode): boolean => inode.subvolume.pending.has(inode.id);
-  if (await inspectFile(access, find, position, Infinity, isPending)) {
-    await writeIfWritable(access, async (writer) => writer.state.writeback.flushFile(writer, await find(writer.state)));
+export function* readEncoded(access: FileAccess, find: InodeFinder, position: number): Task<EncodedData | undefined> {
+  if (yield* inspectFile(access, find, position, Infinity, (inode) => ready(isPending(inode)))) {
+    yield* writeIfWritable(access, (writer) => flushFound(writer, find));
   }
-  const planRead = async (inode: Inode): Promise<{ encoded?: EncodedData; plan?: ReadPlan }> => {
-    inode.requireFile();
-    const limit = Math.min(inode.size, position + MAX_COMPRESSED_EXTENT_BYTES);
-    if (position >= limit) return {};
-    const { sectorSize } = inode.subvolume.state.superblock;
-    const cursor = new Cursor(inode.subvolume.tree);
-    // Data that was written since the flush lies over the extents.
-    const placed = isPending(inode) ? undefined : await findCompressed(cursor, inode, position, limit);
-    if (!placed || placed.start > position) {
-      const length = (placed?.start ?? limit) - position;
-      const data = allocateBytes(length);
-      const encoded = {
-        data,
-        compression: 'none' as const,
-        length,
-        decodedLength: length,
-        decodedOffset: 0,
-        sectorSize,
-      };
-      return { encoded, plan: await ReadPlan.make(inode, data, position) };
-    }
-    const { extent } = placed;
-    const inline = extent.kind === ExtentKind.INLINE;
-    const encoded = {
-      data: allocateBytes(inline ? cursor.dataSize - INLINE_HEADER_SIZE : extent.diskBytes),
-      compression: COMPRESSORS[extent.compression] as CompressorName,
-      length: Math.min(placed.end, limit) - position,
-      decodedLength: extent.ramBytes,
-      decodedOffset: extent.offset + (position - placed.start),
-      sectorSize,
-    };
-    if (inline) encoded.data.set(cursor.data.subarray(INLINE_HEADER_SIZE));
-    return { encoded, plan: inline ? undefined : await ReadPlan.makeStored(inode, encoded.data, extent.address) };
-  };
   const end = position + MAX_COMPRESSED_EXTENT_BYTES;
-  return (await inspectFile(access, find, position, end, planRead, ({ plan }) => plan?.run())).encoded;
+  const planIt = (inode: Inode): Task<EncodedRead> => planRead(inode, position);
+  return (yield* inspectFile(access, find, position, end, planIt, ({ plan }) => plan?.run() ?? DONE)).encoded;
 }
 
-async function findCompressed(
-  cursor: Cursor,
-  inode: Inode,
-  start: number,
-  end: number,
-): Promise<PlacedExtent | undefined> {
+interface EncodedRead {
+  readonly encoded?: EncodedData;
+  readonly plan?: ReadPlan;
+}
+
+function isPending(inode: Inode): boolean {
+  return inode.subvolume.pending.has(inode.id);
+}
+
+function* flushFound(writer: Writer, find: InodeFinder): Task<void> {
+  yield* writer.state.writeback.flushFile(writer, yield* find(writer.state));
+}
+
+function* planRead(inode: Inode, position: number): Task<EncodedRead> {
+  inode.requireFile();
+  const limit = Math.min(inode.size, position + MAX_COMPRESSED_EXTENT_BYTES);
+  if (position >= limit) return {};
+  const { sectorSize } = inode.subvolume.state.superblock;
+  const cursor = new Cursor(inode.subvolume.tree);
+  // Data that was written since the flush lies over the extents.
+  const placed = isPending(inode) ? undefined : yield* findCompressed(cursor, inode, position, limit);
+  if (!placed || placed.start > position) {
+    const length = (placed?.start ?? limit) - position;
+    const data = allocateBytes(length);
+    const encoded = {
+      data,
+      compression: 'none' as const,
+      length,
+      decodedLength: length,
+      decodedOffset: 0,
+      sectorSize,
+    };
+    return { encoded, plan: yield* ReadPlan.make(inode, data, position) };
+  }
+  const { extent } = placed;
+  const inline = extent.kind === ExtentKind.INLINE;
+  const encoded = {
+    data: allocateBytes(inline ? cursor.dataSize - INLINE_HEADER_SIZE : extent.diskBytes),
+    compression: COMPRESSORS[extent.compression] as CompressorName,
+    length: Math.min(placed.end, limit) - position,
+    decodedLength: extent.ramBytes,
+    decodedOffset: extent.offset + (position - placed.start),
+    sectorSize,
+  };
+  if (inline) encoded.data.set(cursor.data.subarray(INLINE_HEADER_SIZE));
+  return { encoded, plan: inline ? undefined : yield* ReadPlan.makeStored(inode, encoded.data, extent.address) };
+}
+
+function* findCompressed(cursor: Cursor, inode: Inode, start: number, end: number): Task<PlacedExtent | undefined> {
   let found: PlacedExtent | undefined;
-  await forEachExtent(cursor, inode.id, start, end, (placed) => {
+  yield* forEachExtent(cursor, inode.id, start, end, (placed) => {
     if (placed.extent.compression !== 0 && holdsData(placed.extent)) found = placed;
     return !found;
   });
@@ -118,22 +124,17 @@ function requireValid({ data, compression, length, decodedLength, decodedOffset 
 }
 
 /** Writes encoded data at `position`. Where it cannot be stored as it is, it is decoded and written like any other. */
-export async function writeEncoded(
-  writer: Writer,
-  inode: Inode,
-  position: number,
-  encoded: EncodedData,
-): Promise<void> {
+export function* writeEncoded(writer: Writer, inode: Inode, position: number, encoded: EncodedData): Task<void> {
   const { compression, length, decodedOffset } = encoded;
   requireValid(encoded);
   requireFileSize(position + length);
   let { data } = encoded;
   if (compression !== 'none') {
-    if (fits(inode, position, encoded) && (await store(writer, inode, position, encoded, compression))) return;
+    if (fits(inode, position, encoded) && (yield* store(writer, inode, position, encoded, compression))) return;
     data = new Uint8Array(encoded.decodedLength);
     decompressExtent(compression, encoded.data, data, encoded.sectorSize);
   }
-  await writeData(writer, inode, position, data.subarray(decodedOffset, decodedOffset + length));
+  yield* writeData(writer, inode, position, data.subarray(decodedOffset, decodedOffset + length));
 }
 
 function fits(inode: Inode, position: number, encoded: EncodedData): boolean {
@@ -145,13 +146,13 @@ function fits(inode: Inode, position: number, encoded: EncodedData): boolean {
 }
 
 /** Tells whether the data could be stored: that must save space, and needs it in one piece. */
-async function store(
+function* store(
   writer: Writer,
   inode: Inode,
   position: number,
   encoded: EncodedData,
   name: CompressorName,
-): Promise<boolean> {
+): Task<boolean> {
   const { writeback, superblock } = writer.state;
   const { sectorSize, nodeSize } = superblock;
   const { data, length, decodedLength } = encoded;
@@ -166,18 +167,18 @@ async function store(
   if (diskBytes >= ramBytes) return false;
   const end = alignUp(position + length, sectorSize);
 
-  await writeback.awaitWriteback(writer, inode);
-  if (position >= inode.size && position > 0) await prepareGrowth(writer, inode, diskBytes, ENCODED_ITEMS);
-  else await reserveForData(writer, inode, diskBytes, diskBytes, ENCODED_ITEMS);
-  const address = inline ? 0 : await writeSectors(writer, data, diskBytes);
+  yield* writeback.awaitWriteback(writer, inode);
+  if (position >= inode.size && position > 0) yield* prepareGrowth(writer, inode, diskBytes, ENCODED_ITEMS);
+  else yield* reserveForData(writer, inode, diskBytes, diskBytes, ENCODED_ITEMS);
+  const address = inline ? 0 : yield* writeSectors(writer, data, diskBytes);
   if (address === undefined) return false;
-  if (position > inode.size) await growFile(writer, inode, position);
-  await writeback.discard(writer, inode, position, end);
-  if (inline) await replaceWithInline(writer, inode, { bytes: data, compression, length });
+  if (position > inode.size) yield* growFile(writer, inode, position);
+  yield* writeback.discard(writer, inode, position, end);
+  if (inline) yield* replaceWithInline(writer, inode, { bytes: data, compression, length });
   else {
     const extent = plainExtent(writer.generation, ExtentKind.REGULAR, address, end - position);
-    await dropExtents(writer, inode, position, end);
-    await insertExtent(
+    yield* dropExtents(writer, inode, position, end);
+    yield* insertExtent(
       writer,
       inode,
       position,
@@ -187,17 +188,17 @@ async function store(
     useCompressor(writer, name);
   }
   inode.item.size = Math.max(inode.size, position + length);
-  await saveModified(writer, inode);
+  yield* saveModified(writer, inode);
   return true;
 }
 
 /** Writes data to new space, and records its checksums. Gives the address, unless no piece is large enough. */
-async function writeSectors(writer: Writer, data: Uint8Array, diskBytes: number): Promise<number | undefined> {
+function* writeSectors(writer: Writer, data: Uint8Array, diskBytes: number): Task<number | undefined> {
   const { allocator, groups, trees, store } = writer.space;
   const { sectorSize, checksum } = writer.state.superblock;
   let address: number;
   try {
-    address = (await allocator.allocateData(groups.data, diskBytes, diskBytes)).start;
+    address = (yield* allocator.allocateData(groups.data, diskBytes, diskBytes)).start;
   } catch (error) {
     if (hasCode(error, 'ENOSPC')) return undefined;
     throw error;
@@ -207,7 +208,7 @@ async function writeSectors(writer: Writer, data: Uint8Array, diskBytes: number)
   padded.set(data);
   const sums = new Uint8Array((diskBytes / sectorSize) * checksum.size);
   checksum.digestBlocks(padded, sectorSize, sums, 0);
-  await writer.upkeep(() => writer.unlocked(store.volume.write(padded, address)));
-  await insertChecksums(new Editor(trees.checksum), address, sums);
+  yield* writer.upkeep(() => writer.unlocked(store.volume.write(padded, address)));
+  yield* insertChecksums(new Editor(trees.checksum), address, sums);
   return address;
 }

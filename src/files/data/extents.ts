@@ -1,7 +1,6 @@
 // The file extent items of an inode. Every change here keeps `nbytes` right; the caller saves the inode.
 
 import { getU64 } from '../../base/bytes.js';
-import type { MaybePromise } from '../../base/promises.js';
 import type { Range } from '../../base/range-list.js';
 import { admitLargeNumbers } from '../../base/shapes.js';
 import { ItemType } from '../../format/constants.js';
@@ -17,6 +16,7 @@ import {
 } from '../../format/file-extent.js';
 import { Key } from '../../format/key.js';
 import { DATA_LEVEL } from '../../space/delayed-refs.js';
+import type { Task } from '../../task/task.js';
 import { Cursor, seekCovering, visitItems } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import type { Inode } from '../inode/inode.js';
@@ -71,7 +71,7 @@ export function forEachExtent(
   start: number,
   end: number,
   visit: (placed: PlacedExtent) => boolean | void,
-): MaybePromise<void> {
+): Task<void> {
   return visitItems(cursor, seekCovering(cursor, fileExtentKey(inode, start)), () => {
     if (!cursor.isOn(inode, ItemType.EXTENT_DATA) || cursor.offset >= end) return false;
     const placed = placedAt(cursor);
@@ -80,27 +80,28 @@ export function forEachExtent(
 }
 
 /** The extents that overlap `[start, end)`, whole, up to `limit` of them. */
-export async function collectExtents(
-  inode: Inode,
-  start: number,
-  end: number,
-  limit = Infinity,
-): Promise<PlacedExtent[]> {
+export function* collectExtents(inode: Inode, start: number, end: number, limit = Infinity): Task<PlacedExtent[]> {
   const extents: PlacedExtent[] = [];
-  await forEachExtent(new Cursor(inode.subvolume.tree), inode.id, start, end, (placed) => extents.push(placed) < limit);
+  yield* forEachExtent(
+    new Cursor(inode.subvolume.tree),
+    inode.id,
+    start,
+    end,
+    (placed) => extents.push(placed) < limit,
+  );
   return extents;
 }
 
 /** The parts of `[start, end)` that no extent passing `covers` lies in. An inline extent counts up to its sector's end. */
-export async function findGaps(
+export function* findGaps(
   inode: Inode,
   start: number,
   end: number,
   covers: (extent: FileExtent) => boolean,
-): Promise<Range[]> {
+): Task<Range[]> {
   const gaps: Range[] = [];
   let position = start;
-  await forEachExtent(new Cursor(inode.subvolume.tree), inode.id, start, end, (placed) => {
+  yield* forEachExtent(new Cursor(inode.subvolume.tree), inode.id, start, end, (placed) => {
     if (!covers(placed.extent)) return;
     if (placed.start > position) gaps.push({ start: position, end: placed.start });
     position = placed.extent.kind === ExtentKind.INLINE ? inode.subvolume.state.superblock.sectorSize : placed.end;
@@ -128,56 +129,51 @@ export function changeExtentRef(
 }
 
 /** Adds an item where the file has none, and its reference. `created` marks a newly allocated extent. */
-export async function insertExtent(
+export function* insertExtent(
   writer: Writer,
   inode: Inode,
   start: number,
   extent: FileExtent,
   created = false,
-): Promise<void> {
+): Task<void> {
   const editor = new Editor(inode.subvolume.tree);
   writer.state.log.changes.noteExtents(inode, writer.generation, start, start + extent.length);
-  await editor.insert(fileExtentKey(inode.id, start), FILE_EXTENT_SIZE);
+  yield* editor.insert(fileExtentKey(inode.id, start), FILE_EXTENT_SIZE);
   writeFileExtent(editor.dirtyLeaf.view, editor.dataAt, extent);
   changeExtentRef(writer, inode, start, extent, 1, created);
   if (!isHole(extent)) inode.item.nbytes += extent.length;
+}
+
+/** Leaves `[from, to)` of the extent that the editor is on. */
+function* cutExtent(editor: Editor, inode: Inode, placed: PlacedExtent, from: number, to: number): Task<void> {
+  yield* editor.modify();
+  editor.rekey(fileExtentKey(inode.id, from));
+  writeFileExtent(editor.dirtyLeaf.view, editor.dataAt, sliceExtent(placed, from, to));
+  if (!isHole(placed.extent)) inode.item.nbytes -= placed.extent.length - (to - from);
 }
 
 /**
  * Removes `[start, end)`, which is aligned to sectors, from a file's items, cutting those that reach outside it.
  * On a long way it may run delayed refs and let readers in, unless the caller is about to put the same extent back.
  */
-export async function dropExtents(
-  writer: Writer,
-  inode: Inode,
-  start: number,
-  end: number,
-  putsBack = false,
-): Promise<void> {
+export function* dropExtents(writer: Writer, inode: Inode, start: number, end: number, putsBack = false): Task<void> {
   const editor = new Editor(inode.subvolume.tree);
   const key = fileExtentKey(inode.id, start);
   const { item } = inode;
   writer.state.log.changes.noteExtents(inode, writer.generation, start, Math.min(end, Number.MAX_SAFE_INTEGER));
-  const rewrite = async (placed: PlacedExtent, from: number, to: number): Promise<void> => {
-    await editor.modify();
-    editor.rekey(fileExtentKey(inode.id, from));
-    writeFileExtent(editor.dirtyLeaf.view, editor.dataAt, sliceExtent(placed, from, to));
-    if (!isHole(placed.extent)) item.nbytes -= placed.extent.length - (to - from);
-  };
-
-  if ((await editor.seekAtMost(key)) && editor.isOn(inode.id, ItemType.EXTENT_DATA) && editor.offset < start) {
+  if ((yield* editor.seekAtMost(key)) && editor.isOn(inode.id, ItemType.EXTENT_DATA) && editor.offset < start) {
     const placed = placedAt(editor);
     if (placed.end > start && placed.extent.kind !== ExtentKind.INLINE) {
-      await rewrite(placed, placed.start, start);
-      if (placed.end > end) return insertExtent(writer, inode, end, sliceExtent(placed, end, placed.end));
+      yield* cutExtent(editor, inode, placed, placed.start, start);
+      if (placed.end > end) return yield* insertExtent(writer, inode, end, sliceExtent(placed, end, placed.end));
     }
   }
-  while ((await editor.seekAtLeast(key)) && editor.isOn(inode.id, ItemType.EXTENT_DATA) && editor.offset < end) {
+  while ((yield* editor.seekAtLeast(key)) && editor.isOn(inode.id, ItemType.EXTENT_DATA) && editor.offset < end) {
     const first = editor.slot;
     do {
       const placed = placedAt(editor);
       if (placed.end > end && placed.extent.kind !== ExtentKind.INLINE) {
-        if (editor.slot === first) return rewrite(placed, end, placed.end);
+        if (editor.slot === first) return yield* cutExtent(editor, inode, placed, end, placed.end);
         break;
       }
       changeExtentRef(writer, inode, placed.start, placed.extent, -1);
@@ -185,16 +181,16 @@ export async function dropExtents(
     } while (editor.step() && editor.isOn(inode.id, ItemType.EXTENT_DATA) && editor.offset < end);
     const count = editor.slot - first;
     editor.slots[0] = first;
-    await editor.remove(count);
-    if (count > 1 && !putsBack) await writer.enforceBudgets();
+    yield* editor.remove(count);
+    if (count > 1 && !putsBack) yield* writer.enforceBudgets();
   }
 }
 
 /** On a volume without no-holes, gives `[start, end)` hole items wherever it has no item. */
-export async function recordHoles(writer: Writer, inode: Inode, start: number, end: number): Promise<void> {
+export function* recordHoles(writer: Writer, inode: Inode, start: number, end: number): Task<void> {
   if (start >= end || writer.state.superblock.incompat & Incompat.NO_HOLES) return;
-  for (const gap of await findGaps(inode, start, end, () => true)) {
-    await insertExtent(
+  for (const gap of yield* findGaps(inode, start, end, () => true)) {
+    yield* insertExtent(
       writer,
       inode,
       gap.start,

@@ -3,6 +3,7 @@ import { dataRef, sameHolder } from '../../format/extent-item.js';
 import { ExtentKind } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { soleHolder } from '../../space/extent-lookup.js';
+import type { Task } from '../../task/task.js';
 import { Forest } from '../../transaction/forest.js';
 import type { Inode } from '../inode/inode.js';
 import type { Writer } from '../state.js';
@@ -15,15 +16,15 @@ export function mayWriteInPlace(inode: Inode): boolean {
 }
 
 /** The parts of `[start, end)` that need no new space: preallocated or nodatacow extents that nothing else shares. */
-export async function findInPlace(writer: Writer, inode: Inode, start: number, end: number): Promise<InPlaceRange[]> {
+export function* findInPlace(writer: Writer, inode: Inode, start: number, end: number): Task<InPlaceRange[]> {
   const ranges: InPlaceRange[] = [];
   const { NODATACOW, NODATASUM } = InodeFlag;
   // Overwriting live data cannot be rolled back. Filling a preallocated extent can: the old state reads zeros there.
   const overwrites = inode.has(NODATACOW) && inode.has(NODATASUM) && !writer.inUserTransaction;
-  for (const placed of await collectExtents(inode, start, end)) {
+  for (const placed of yield* collectExtents(inode, start, end)) {
     const { extent } = placed;
     const eligible = extent.kind === ExtentKind.PREALLOC || (extent.kind === ExtentKind.REGULAR && overwrites);
-    if (!eligible || isHole(extent) || extent.compression !== 0 || !(await isExclusive(writer, inode, placed)))
+    if (!eligible || isHole(extent) || extent.compression !== 0 || !(yield* isExclusive(writer, inode, placed)))
       continue;
     ranges.push({ start: placed.start, end: placed.end, address: extent.address + extent.offset });
   }
@@ -31,16 +32,16 @@ export async function findInPlace(writer: Writer, inode: Inode, start: number, e
 }
 
 /** Whether only this place in this file refers to the extent, both now and in the commit that a crash would go back to. */
-async function isExclusive(writer: Writer, inode: Inode, { start, extent }: PlacedExtent): Promise<boolean> {
+function* isExclusive(writer: Writer, inode: Inode, { start, extent }: PlacedExtent): Task<boolean> {
   const { space, forest } = writer;
   const { id, tree } = inode.subvolume;
   const own = dataRef(id, inode.id, start - extent.offset, 1);
   const head = space.delayed.find(extent.address);
   if (head?.refs.some((ref) => !sameHolder(ref, own))) return false;
   if (head?.created) return writer.generation > tree.item.lastSnapshot;
-  const committed = await new Forest(forest.store, forest.store.volume.superblock).tree(ObjectId.EXTENT_TREE);
+  const committed = yield* new Forest(forest.store, forest.store.volume.superblock).tree(ObjectId.EXTENT_TREE);
   for (const extentTree of [space.trees.extent, committed]) {
-    const holder = await soleHolder(extentTree, extent.address);
+    const holder = yield* soleHolder(extentTree, extent.address);
     if (holder === 'absent' && extentTree === committed) continue;
     if (typeof holder === 'string' || holder.ref.type !== ItemType.EXTENT_DATA_REF) return false;
     if (!sameHolder(holder.ref, own) || holder.generation <= tree.item.lastSnapshot) return false;

@@ -1,5 +1,5 @@
 import { copyOf } from '../../base/bytes.js';
-import { type Compression, compressExtent, decompressExtent } from '../../codec/compression.js';
+import { compressExtent, type Compression, decompressExtent } from '../../codec/compression.js';
 import { looksCompressible } from '../../codec/heuristic.js';
 import {
   COMPRESSORS,
@@ -12,12 +12,13 @@ import {
 } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import type { Superblock } from '../../format/superblock.js';
+import type { Task } from '../../task/task.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import { chooseCompression, mayCompress, useCompressor } from '../inode/compression-property.js';
 import type { Inode } from '../inode/inode.js';
-import type { Writer } from '../state.js';
 import type { Subvolume } from '../inode/subvolume.js';
+import type { Writer } from '../state.js';
 import { dropExtents, fileExtentKey } from './extents.js';
 
 /** Linux's default: larger items would leave leaves half empty. */
@@ -51,11 +52,11 @@ function inlineLimit({ sectorSize, nodeSize }: Superblock): number {
 }
 
 /** The inline form of a whole file, if it is to have one. */
-export async function encodeInline(inode: Inode, data: Uint8Array): Promise<InlineData | undefined> {
+export function* encodeInline(inode: Inode, data: Uint8Array): Task<InlineData | undefined> {
   const { superblock } = inode.subvolume.state;
   if (data.length === 0 || data.length > superblock.sectorSize || inode.has(InodeFlag.PREALLOC)) return undefined;
   const limit = inlineLimit(superblock);
-  const choice = data.length >= SMALLEST_COMPRESSED && mayCompress(inode) ? await chooseCompression(inode) : undefined;
+  const choice = data.length >= SMALLEST_COMPRESSED && mayCompress(inode) ? yield* chooseCompression(inode) : undefined;
   const compressed =
     choice && (choice.force || looksCompressible(data)) ? tryCompress(choice, data, limit, superblock) : undefined;
   return compressed ?? (data.length <= limit ? { bytes: data, compression: 0, length: data.length } : undefined);
@@ -67,14 +68,10 @@ export function alwaysInline(superblock: Superblock, size: number): boolean {
 }
 
 /** Adds the inline extent of a file that has no item at offset 0. */
-export async function insertInline(
-  writer: Writer,
-  inode: Inode,
-  { bytes, compression, length }: InlineData,
-): Promise<void> {
+export function* insertInline(writer: Writer, inode: Inode, { bytes, compression, length }: InlineData): Task<void> {
   const editor = new Editor(inode.subvolume.tree);
   writer.state.log.changes.noteExtents(inode, writer.generation, 0, writer.state.superblock.sectorSize);
-  await editor.insert(fileExtentKey(inode.id, 0), INLINE_HEADER_SIZE + bytes.length);
+  yield* editor.insert(fileExtentKey(inode.id, 0), INLINE_HEADER_SIZE + bytes.length);
   const extent = plainExtent(writer.generation, ExtentKind.INLINE, 0, length);
   extent.compression = compression;
   writeFileExtent(editor.dirtyLeaf.view, editor.dataAt, extent);
@@ -96,22 +93,22 @@ export function inlineDataAt(cursor: Cursor): Uint8Array {
   return data;
 }
 
-async function seekInline(cursor: Cursor, inode: number): Promise<boolean> {
-  const found = await cursor.seek(fileExtentKey(inode, 0));
+function* seekInline(cursor: Cursor, inode: number): Task<boolean> {
+  const found = yield* cursor.seek(fileExtentKey(inode, 0));
   return found && readFileExtent(cursor.leaf.view, cursor.dataAt).kind === ExtentKind.INLINE;
 }
 
 /** A copy of a file's inline data, if it has any. */
-export async function readInline(subvolume: Subvolume, inode: number): Promise<Uint8Array | undefined> {
+export function* readInline(subvolume: Subvolume, inode: number): Task<Uint8Array | undefined> {
   const cursor = new Cursor(subvolume.tree);
-  return (await seekInline(cursor, inode)) ? copyOf(inlineDataAt(cursor)) : undefined;
+  return (yield* seekInline(cursor, inode)) ? copyOf(inlineDataAt(cursor)) : undefined;
 }
 
 /** What an inline extent becomes when its file is cut to `size` bytes; nothing if there is none to cut. */
-export async function shortenInline(inode: Inode, size: number): Promise<InlineData | undefined> {
+export function* shortenInline(inode: Inode, size: number): Task<InlineData | undefined> {
   const { superblock } = inode.subvolume.state;
   const cursor = new Cursor(inode.subvolume.tree);
-  if (size === 0 || size >= superblock.sectorSize || !(await seekInline(cursor, inode.id))) return undefined;
+  if (size === 0 || size >= superblock.sectorSize || !(yield* seekInline(cursor, inode.id))) return undefined;
   const { compression, ramBytes } = readFileExtent(cursor.leaf.view, cursor.dataAt);
   if (ramBytes <= size) return undefined;
   const data = copyOf(inlineDataAt(cursor), 0, size);
@@ -126,7 +123,7 @@ export async function shortenInline(inode: Inode, size: number): Promise<InlineD
 }
 
 /** Makes an inline extent the file's first sector. */
-export async function replaceWithInline(writer: Writer, inode: Inode, inline: InlineData): Promise<void> {
-  await dropExtents(writer, inode, 0, writer.state.superblock.sectorSize);
-  await insertInline(writer, inode, inline);
+export function* replaceWithInline(writer: Writer, inode: Inode, inline: InlineData): Task<void> {
+  yield* dropExtents(writer, inode, 0, writer.state.superblock.sectorSize);
+  yield* insertInline(writer, inode, inline);
 }

@@ -1,9 +1,12 @@
-import type { InFlight } from '../../task/locks.js';
-import { allFinished, andThen, forEachInTurn, forEachLimited, type MaybePromise } from '../../base/promises.js';
 import { alignDown, alignUp, MiB } from '../../base/size.js';
 import { COMPRESSORS, ExtentKind, type FileExtent, plainExtent } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import type { Hold } from '../../space/holds.js';
+import { all, forEachLimited, fork } from '../../task/concurrency.js';
+import type { Future } from '../../task/future.js';
+import type { InFlight } from '../../task/locks.js';
+import { pace } from '../../task/scheduler.js';
+import type { Task } from '../../task/task.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Inode } from '../inode/inode.js';
 import type { FileState, Writer } from '../state.js';
@@ -31,7 +34,7 @@ interface Piece {
   readonly compressed: FileExtent | undefined;
   /** Set if it consists of compressed extents that are wanted whole, and so are decoded straight into the result. */
   readonly whole: FileExtent[] | undefined;
-  decoded: Promise<Uint8Array> | undefined;
+  decoded: Future<Uint8Array> | undefined;
   sums: Uint8Array | undefined;
 }
 
@@ -56,47 +59,40 @@ export class ReadPlan {
   }
 
   /** Plans to fill `into` from `start`, whatever the file's size. Gives nothing if that is already done. */
-  static make(inode: Inode, into: Uint8Array, start: number): MaybePromise<ReadPlan | undefined> {
+  static *make(inode: Inode, into: Uint8Array, start: number): Task<ReadPlan | undefined> {
     const plan = new ReadPlan(inode, into, start);
     const pending = inode.subvolume.pending.get(inode.id);
-    const adding = pending ? plan.addPending(pending) : plan.addStored(start, start + into.length);
-    return andThen(adding, () => (plan.pieces.length === 0 ? undefined : plan.prepare()));
+    yield* pending ? plan.addPending(pending) : plan.addStored(start, start + into.length);
+    return plan.pieces.length === 0 ? undefined : yield* plan.prepare();
   }
 
   /** Plans to fill `into` with the sectors of one of the file's extents, as they are stored. */
-  static makeStored(inode: Inode, into: Uint8Array, address: number): MaybePromise<ReadPlan> {
+  static *makeStored(inode: Inode, into: Uint8Array, address: number): Task<ReadPlan> {
     const plan = new ReadPlan(inode, into, 0);
     const { length } = into;
     plan.addPlain({ start: 0, end: length, extent: plainExtent(0, ExtentKind.REGULAR, address, length) }, 0, length);
-    return plan.prepare();
+    return yield* plan.prepare();
   }
 
-  private prepare(): MaybePromise<ReadPlan> {
+  private *prepare(): Task<ReadPlan> {
     const { state } = this;
-    const addSums = (piece: Piece): MaybePromise<void> =>
-      piece.decoded
-        ? undefined
-        : andThen(checksumsForRead(state, piece.address, piece.length), (sums) => void (piece.sums = sums));
-    return andThen(this.inode.has(InodeFlag.NODATASUM) ? undefined : forEachInTurn(this.pieces, addSums), () => {
-      this.hold = state.services.holds.take();
-      this.cohort = state.services.holds.reads.enter();
-      return this;
-    });
+    for (const piece of this.inode.has(InodeFlag.NODATASUM) ? [] : this.pieces) {
+      if (!piece.decoded) piece.sums = yield* checksumsForRead(state, piece.address, piece.length);
+    }
+    this.hold = state.services.holds.take();
+    this.cohort = state.services.holds.reads.enter();
+    return this;
   }
 
-  async run(): Promise<void> {
+  *run(): Task<void> {
     const { pieces } = this;
-    const { pacer } = this.state.services;
     try {
-      if (pieces.length === 1) return await this.fetch(pieces[0]);
+      if (pieces.length === 1) return yield* this.fetch(pieces[0]);
       const largest = pieces.reduce((most, { compressed, length }) => Math.max(most, compressed ? length : 0), 0);
       const lanes = largest
         ? Math.min(COMPRESSED_READS_IN_FLIGHT, Math.ceil(COMPRESSED_BYTES_IN_FLIGHT / largest))
         : PLAIN_READS_IN_FLIGHT;
-      await forEachLimited(pieces, lanes, async (piece) => {
-        await pacer.pace();
-        await this.fetch(piece);
-      });
+      yield* forEachLimited(pieces, lanes, (piece) => this.fetchPaced(piece));
     } finally {
       this.release();
     }
@@ -114,24 +110,24 @@ export class ReadPlan {
     this.cohort?.leave();
   }
 
-  private async addPending({ segments }: PendingFile): Promise<void> {
+  private *addPending({ segments }: PendingFile): Task<void> {
     const { into, start } = this;
     const end = start + into.length;
     let position = start;
     for (const segment of segments.overlapping(start, end)) {
-      if (segment.start > position) await this.addStored(position, segment.start);
+      if (segment.start > position) yield* this.addStored(position, segment.start);
       const from = Math.max(segment.start, start);
       position = Math.min(segment.end, end);
       into.set(segmentBytes(segment, from, position), from - start);
     }
-    if (position < end) await this.addStored(position, end);
+    if (position < end) yield* this.addStored(position, end);
   }
 
-  private addStored(start: number, end: number): MaybePromise<void> {
+  private *addStored(start: number, end: number): Task<void> {
     const { into } = this;
     const cursor = new Cursor(this.inode.subvolume.tree);
     let position = start;
-    const adding = forEachExtent(cursor, this.inode.id, start, end, (placed) => {
+    yield* forEachExtent(cursor, this.inode.id, start, end, (placed) => {
       if (!holdsData(placed.extent)) return;
       const from = Math.max(placed.start, position);
       if (from > position) into.fill(0, position - this.start, from - this.start);
@@ -142,9 +138,8 @@ export class ReadPlan {
       } else if (placed.extent.compression !== 0) this.addCompressed(placed, from, position);
       else this.addPlain(placed, from, position);
     });
-    return andThen(adding, () => {
-      if (position < end) into.fill(0, position - this.start, end - this.start);
-    });
+
+    if (position < end) into.fill(0, position - this.start, end - this.start);
   }
 
   private addCompressed({ start, extent }: PlacedExtent, from: number, to: number): void {
@@ -199,7 +194,12 @@ export class ReadPlan {
     }
   }
 
-  private fetch(piece: Piece): Promise<void> {
+  private *fetchPaced(piece: Piece): Task<void> {
+    yield* pace();
+    yield* this.fetch(piece);
+  }
+
+  private fetch(piece: Piece): Task<void> {
     const { into } = this;
     const { compressed, whole, count, at } = piece;
     if (whole) return this.fetchWhole(piece, whole);
@@ -207,25 +207,25 @@ export class ReadPlan {
     return this.readSectors(piece, count === into.length ? into : into.subarray(at, at + count));
   }
 
-  private async fetchAndCopy(piece: Piece): Promise<void> {
+  private *fetchAndCopy(piece: Piece): Task<void> {
     const { into } = this;
     const { compressed, skip, count, at } = piece;
     let data: Uint8Array;
     if (compressed)
-      data = await (piece.decoded ?? this.state.decoded.find(compressed) ?? this.decode(piece, compressed));
-    else await this.readSectors(piece, (data = new Uint8Array(piece.length)));
+      data = yield* piece.decoded ?? this.state.decoded.find(compressed) ?? this.decode(piece, compressed);
+    else yield* this.readSectors(piece, (data = new Uint8Array(piece.length)));
     into.set(data.subarray(skip, skip + count), at);
   }
 
-  private async fetchWhole(piece: Piece, extents: readonly FileExtent[]): Promise<void> {
+  private *fetchWhole(piece: Piece, extents: readonly FileExtent[]): Task<void> {
     const spare = (this.spare ??= []);
     let buffer = spare.pop();
     // Rounded up, so that it serves the next piece too.
     if (!buffer || buffer.length < piece.length) buffer = new Uint8Array(2 ** Math.ceil(Math.log2(piece.length)));
     const stored = buffer.subarray(0, piece.length);
-    await this.readSectors(piece, stored);
+    yield* this.readSectors(piece, stored);
     let { at } = piece;
-    await allFinished(
+    yield* all(
       extents.map((extent) => {
         const from = extent.address - piece.address;
         const output = this.into.subarray(at, (at += extent.ramBytes));
@@ -235,19 +235,24 @@ export class ReadPlan {
     spare.push(buffer);
   }
 
-  private readSectors({ address, sums }: Piece, into: Uint8Array): Promise<void> {
+  private readSectors({ address, sums }: Piece, into: Uint8Array): Task<void> {
     const { forest, superblock } = this.state;
     return forest.store.volume.read(into, address, new DataVerifier(superblock, address, sums));
   }
 
-  private decode(piece: Piece, extent: FileExtent): Promise<Uint8Array> {
-    const stored = new Uint8Array(piece.length);
-    const data = this.readSectors(piece, stored).then(() => this.decompress(extent, stored));
+  private decode(piece: Piece, extent: FileExtent): Task<Uint8Array> {
+    const data = fork(this.readAndDecompress(piece, extent));
     this.state.decoded.keep(extent, data);
     return data;
   }
 
-  private decompress(extent: FileExtent, stored: Uint8Array, output?: Uint8Array): Promise<Uint8Array> {
+  private *readAndDecompress(piece: Piece, extent: FileExtent): Task<Uint8Array> {
+    const stored = new Uint8Array(piece.length);
+    yield* this.readSectors(piece, stored);
+    return yield* this.decompress(extent, stored);
+  }
+
+  private decompress(extent: FileExtent, stored: Uint8Array, output?: Uint8Array): Task<Uint8Array> {
     const { services, superblock } = this.state;
     const { pool, readCompletion } = services.queues;
     const compressor = COMPRESSORS[extent.compression] as NonNullable<(typeof COMPRESSORS)[number]>;
@@ -257,9 +262,9 @@ export class ReadPlan {
 }
 
 /** Reads file data for a writer, whatever the file's size. Readers go on while it waits for the device. */
-export async function readForWriter(writer: Writer, inode: Inode, start: number, length: number): Promise<Uint8Array> {
+export function* readForWriter(writer: Writer, inode: Inode, start: number, length: number): Task<Uint8Array> {
   const data = new Uint8Array(length);
-  const plan = await ReadPlan.make(inode, data, start);
-  if (plan) await writer.unlocked(plan.run());
+  const plan = yield* ReadPlan.make(inode, data, start);
+  if (plan) yield* writer.unlocked(plan.run());
   return data;
 }

@@ -1,99 +1,125 @@
-import { allFinished, andThen, type MaybePromise } from '../../base/promises.js';
-import type { RangeClaim } from '../../task/range-lock.js';
 import { InodeFlag } from '../../format/inode-item.js';
-
+import { allDone } from '../../task/concurrency.js';
+import type { Future } from '../../task/future.js';
+import type { RangeClaim } from '../../task/range-lock.js';
+import { DONE, type Task } from '../../task/task.js';
 import type { Inode } from '../inode/inode.js';
 import type { FileAccess, FileState } from '../state.js';
 import { ReadPlan } from './read-plan.js';
 import type { Stream } from './sequential-reads.js';
 
 /** Finds the file that a call is about. It may run more than once. */
-export type InodeFinder = (state: FileState) => MaybePromise<Inode>;
+export type InodeFinder = (state: FileState) => Task<Inode>;
 
 interface PlannedRead {
   readonly data: Uint8Array;
   readonly plan: ReadPlan | undefined;
   /** Tells whether the part that was read ahead came. */
-  readonly copied: Promise<boolean> | undefined;
+  readonly copied: Future<boolean> | undefined;
+}
+
+/** One call of `inspectFile`. */
+interface Inspection<T> {
+  readonly find: InodeFinder;
+  readonly start: number;
+  readonly end: number;
+  readonly work: (inode: Inode) => Task<T>;
+  /** Whether it goes on to read data, which a write in place could change. */
+  readonly readsData: boolean;
+  locked: { readonly inode: Inode; readonly claim: RangeClaim } | undefined;
 }
 
 const MUST_WAIT = Symbol('must wait');
+
+function unlock({ locked }: Inspection<unknown>): void {
+  locked?.inode.subvolume.unlockRange(locked.inode.id, locked.claim);
+}
+
+function* attempt<T>(state: FileState, call: Inspection<T>): Task<T | typeof MUST_WAIT> {
+  const inode = yield* call.find(state);
+  const { subvolume, id } = inode;
+  if (!call.locked?.inode.is(inode)) {
+    unlock(call);
+    const needed = subvolume.isLocked(id) || (call.readsData && inode.has(InodeFlag.NODATACOW));
+    call.locked = needed ? { inode, claim: subvolume.lockRange(id, call.start, call.end, false) } : undefined;
+  }
+  return call.locked?.claim.waiting ? MUST_WAIT : yield* call.work(inode);
+}
 
 /**
  * Runs `work` on a file under the tree lock, and then `finish` outside it, once no writer holds `[start, end)`. Writers
  * lock ranges only for writes that take several steps or go in place, so most calls need no claim of their own.
  */
-export async function inspectFile<T>(
+export function* inspectFile<T>(
   access: FileAccess,
   find: InodeFinder,
   start: number,
   end: number,
-  work: (inode: Inode) => MaybePromise<T>,
-  finish?: (result: T) => MaybePromise<void>,
-): Promise<T> {
-  let locked: { inode: Inode; claim: RangeClaim } | undefined;
-  const unlock = (): void => locked?.inode.subvolume.unlockRange(locked.inode.id, locked.claim);
-  const attemptOn = (inode: Inode): MaybePromise<T | typeof MUST_WAIT> => {
-    const { subvolume, id } = inode;
-    if (!locked?.inode.is(inode)) {
-      unlock();
-      const needed = subvolume.isLocked(id) || (finish !== undefined && inode.has(InodeFlag.NODATACOW));
-      locked = needed ? { inode, claim: subvolume.lockRange(id, start, end, false) } : undefined;
-    }
-    return locked?.claim.waiting ? MUST_WAIT : work(inode);
-  };
-  const attempt = (state: FileState): MaybePromise<T | typeof MUST_WAIT> => andThen(find(state), attemptOn);
+  work: (inode: Inode) => Task<T>,
+  finish?: (result: T) => Task<void>,
+): Task<T> {
+  const call: Inspection<T> = { find, start, end, work, readsData: finish !== undefined, locked: undefined };
   try {
     for (;;) {
-      const result = await access.read(attempt);
-      if (result === MUST_WAIT) await locked?.claim.waiting;
-      else {
-        const finishing = finish?.(result);
-        if (finishing) await finishing;
+      const result = yield* access.read((state) => attempt(state, call));
+      if (result !== MUST_WAIT) {
+        if (finish) yield* finish(result);
         return result;
       }
+      yield* call.locked?.claim.waiting ?? DONE;
     }
   } finally {
-    unlock();
+    unlock(call);
   }
 }
 
-async function planInStream(stream: Stream, inode: Inode, data: Uint8Array, position: number): Promise<PlannedRead> {
+function* planInStream(stream: Stream, inode: Inode, data: Uint8Array, position: number): Task<PlannedRead> {
   const { count, copied } = stream.take(data);
   try {
-    const plan = count < data.length ? await ReadPlan.make(inode, data.subarray(count), position + count) : undefined;
-    await stream.readAhead(inode);
+    const plan = count < data.length ? yield* ReadPlan.make(inode, data.subarray(count), position + count) : undefined;
+    yield* stream.readAhead(inode);
     return { data, plan, copied };
   } catch (error) {
-    await copied;
+    yield* copied;
     throw error;
   }
+}
+
+function* planRead(
+  inode: Inode,
+  position: number,
+  length: number,
+  buffer: (count: number) => Uint8Array,
+): Task<PlannedRead> {
+  inode.requireFile();
+  const data = buffer(Math.max(0, Math.min(length, inode.item.size - position)));
+  if (data.length === 0) return { data, plan: undefined, copied: undefined };
+  const { state, id } = inode.subvolume;
+  state.services.heat?.note(id, inode.id, position, data.length, false);
+  const stream = state.sequentialReads.follow(inode, position, data.length);
+  if (stream) return yield* planInStream(stream, inode, data, position);
+  return { data, plan: yield* ReadPlan.make(inode, data, position), copied: undefined };
+}
+
+function fetchPlanned({ plan, copied }: PlannedRead): Task<void> {
+  if (!plan) return DONE;
+  return copied ? allDone([plan.run(), copied]) : plan.run();
 }
 
 /**
  * Reads up to `length` bytes from `position`, as one moment saw them. `buffer` is told how many the file has there,
  * and gives exactly that much memory, which is returned filled.
  */
-export async function readData(
+export function* readData(
   access: FileAccess,
   find: InodeFinder,
   position: number,
   length: number,
   buffer: (count: number) => Uint8Array,
-): Promise<Uint8Array> {
-  const planRead = (inode: Inode): MaybePromise<PlannedRead> => {
-    inode.requireFile();
-    const data = buffer(Math.max(0, Math.min(length, inode.item.size - position)));
-    if (data.length === 0) return { data, plan: undefined, copied: undefined };
-    inode.subvolume.state.services.heat?.note(inode.subvolume.id, inode.id, position, data.length, false);
-    const stream = inode.subvolume.state.sequentialReads.follow(inode, position, data.length);
-    if (stream) return planInStream(stream, inode, data, position);
-    return andThen(ReadPlan.make(inode, data, position), (plan) => ({ data, plan, copied: undefined }));
-  };
-  const fetch = ({ plan, copied }: PlannedRead): Promise<void> | undefined =>
-    copied && plan ? allFinished([plan.run(), copied]) : plan?.run();
-  const { data, copied } = await inspectFile(access, find, position, position + length, planRead, fetch);
-  if (!copied || (await copied)) return data;
+): Task<Uint8Array> {
+  const plan = (inode: Inode): Task<PlannedRead> => planRead(inode, position, length, buffer);
+  const { data, copied } = yield* inspectFile(access, find, position, position + length, plan, fetchPlanned);
+  if (!copied || (yield* copied)) return data;
   // What failed may lie beyond this read.
-  return readData(access, find, position, data.length, (count) => data.subarray(0, count));
+  return yield* readData(access, find, position, data.length, (count) => data.subarray(0, count));
 }

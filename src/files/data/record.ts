@@ -4,6 +4,7 @@ import { Breach } from '../../base/errors.js';
 import { COMPRESSORS, ExtentKind } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { insertChecksums } from '../../space/checksum-tree.js';
+import type { Task } from '../../task/task.js';
 import { Editor } from '../../tree/editor.js';
 import { useCompressor } from '../inode/compression-property.js';
 import { type Inode, saveInode } from '../inode/inode.js';
@@ -11,24 +12,24 @@ import type { Writer } from '../state.js';
 import type { Batch } from './batch.js';
 import { collectExtents, dropExtents, insertExtent, sliceExtent } from './extents.js';
 
-export async function recordBatch(writer: Writer, batch: Batch): Promise<void> {
+export function* recordBatch(writer: Writer, batch: Batch): Task<void> {
   const checksums = new Editor(writer.space.trees.checksum);
   for (const { run, start, extent, sums } of batch.extents) {
     const { inode } = run.file;
     if (extent.generation !== writer.generation) throw new Breach(`the data at ${extent.address} missed its commit`);
     const end = start + extent.length;
-    if (run.target !== 0) await markWritten(writer, inode, start, end);
+    if (run.target !== 0) yield* markWritten(writer, inode, start, end);
     else {
-      await dropExtents(writer, inode, start, end);
-      await insertExtent(writer, inode, start, extent, true);
+      yield* dropExtents(writer, inode, start, end);
+      yield* insertExtent(writer, inode, start, extent, true);
     }
-    if (sums) await insertChecksums(checksums, extent.address, sums);
+    if (sums) yield* insertChecksums(checksums, extent.address, sums);
     const compressor = COMPRESSORS[extent.compression];
     if (compressor) useCompressor(writer, compressor);
-    await writer.enforceBudgets();
+    yield* writer.enforceBudgets();
   }
   markIncompressible(batch);
-  for (const { inode } of batch.files) await saveInode(writer, inode);
+  for (const { inode } of batch.files) yield* saveInode(writer, inode);
 }
 
 /** A file none of whose runs shrank is not tried again, unless compression was asked of it in particular. */
@@ -41,9 +42,9 @@ function markIncompressible({ runs }: Batch): void {
 }
 
 /** Turns the preallocated parts of a range into regular ones, joined to the written part before them. */
-async function markWritten(writer: Writer, inode: Inode, start: number, end: number): Promise<void> {
+function* markWritten(writer: Writer, inode: Inode, start: number, end: number): Task<void> {
   let before;
-  for (const placed of await collectExtents(inode, Math.max(start - 1, 0), end)) {
+  for (const placed of yield* collectExtents(inode, Math.max(start - 1, 0), end)) {
     const { kind, address, offset } = placed.extent;
     if (kind === ExtentKind.PREALLOC && placed.end > start) {
       let from = Math.max(placed.start, start);
@@ -51,9 +52,9 @@ async function markWritten(writer: Writer, inode: Inode, start: number, end: num
         before?.extent.address === address && before.extent.offset - before.start === offset - placed.start;
       if (before && sameExtent && before.end === from && before.extent.kind === ExtentKind.REGULAR) from = before.start;
       const to = Math.min(placed.end, end);
-      await dropExtents(writer, inode, from, to, true);
+      yield* dropExtents(writer, inode, from, to, true);
       const written = { ...sliceExtent(placed, from, to), kind: ExtentKind.REGULAR, generation: writer.generation };
-      await insertExtent(writer, inode, from, written);
+      yield* insertExtent(writer, inode, from, written);
     }
     before = placed;
   }

@@ -4,6 +4,7 @@ import { alignUp } from '../../base/size.js';
 import { ExtentKind } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { itemCost } from '../../space/costs.js';
+import type { Task } from '../../task/task.js';
 import { Cursor } from '../../tree/cursor.js';
 import { type Inode, saveInode } from '../inode/inode.js';
 import type { Writer } from '../state.js';
@@ -48,19 +49,19 @@ export function requireShareable(source: Inode, targetFlags: number): void {
  * Writes the source back, and gives the items to reserve and the data bytes that sharing a range of it needs. Where the
  * quota groups of `charged` may lack the extents, it gives those too.
  */
-export async function measureSharing(
+export function* measureSharing(
   writer: Writer,
   source: Inode,
   start: number,
   end: number,
   charged?: Inode,
-): Promise<{ items: number; bytes: number; shared?: RangeSet }> {
-  await writer.state.writeback.flushFile(writer, source);
+): Task<{ items: number; bytes: number; shared?: RangeSet }> {
+  yield* writer.state.writeback.flushFile(writer, source);
   const shared =
     writer.running.quotas && charged && charged.subvolume !== source.subvolume ? new RangeSet() : undefined;
   let count = 0;
   let bytes = 0;
-  await forEachExtent(new Cursor(source.subvolume.tree), source.id, start, end, ({ extent }) => {
+  yield* forEachExtent(new Cursor(source.subvolume.tree), source.id, start, end, ({ extent }) => {
     count++;
     if (extent.kind === ExtentKind.INLINE) bytes = writer.state.superblock.sectorSize;
     else if (!isHole(extent)) shared?.add(extent.address, extent.address + extent.diskBytes);
@@ -69,33 +70,33 @@ export async function measureSharing(
 }
 
 /** Replaces a range of the target, in steps. The caller has reserved by `measureSharing`, and the range is not dirty. */
-export async function shareExtents(writer: Writer, source: Inode, target: Inode, range: SharedRange): Promise<void> {
+export function* shareExtents(writer: Writer, source: Inode, target: Inode, range: SharedRange): Task<void> {
   const { sectorSize } = writer.state.superblock;
   const shift = range.targetOffset - range.sourceOffset;
   const stop = range.sourceOffset + range.length;
   const end = alignUp(stop, sectorSize);
   for (const { subvolume, id } of [source, target]) writer.state.log.changes.noteNeedsFullCommit(subvolume.id, id);
   // An inline extent has no address to share, so its bytes are copied.
-  const inline = range.sourceOffset === 0 ? await readInline(source.subvolume, source.id) : undefined;
+  const inline = range.sourceOffset === 0 ? yield* readInline(source.subvolume, source.id) : undefined;
   for (let start = range.sourceOffset; start < end;) {
-    const extents = await collectExtents(source, start, end, EXTENTS_PER_STEP);
+    const extents = yield* collectExtents(source, start, end, EXTENTS_PER_STEP);
     const next = extents.length < EXTENTS_PER_STEP ? end : Math.min(end, extents[extents.length - 1].end);
-    await dropExtents(writer, target, start + shift, next + shift);
+    yield* dropExtents(writer, target, start + shift, next + shift);
     for (const placed of extents) {
       const { extent } = placed;
       if (isHole(extent) || extent.kind === ExtentKind.INLINE) continue;
       if (extent.kind === ExtentKind.PREALLOC) target.item.flags |= InodeFlag.PREALLOC;
       const from = Math.max(placed.start, start);
-      await insertExtent(writer, target, from + shift, sliceExtent(placed, from, Math.min(placed.end, next)));
+      yield* insertExtent(writer, target, from + shift, sliceExtent(placed, from, Math.min(placed.end, next)));
     }
-    await recordHoles(writer, target, start + shift, next + shift);
+    yield* recordHoles(writer, target, start + shift, next + shift);
     if (inline && start === 0) {
       const bytes = new Uint8Array(sectorSize);
       bytes.set(inline.subarray(0, Math.min(sectorSize, source.size)));
       storeSector(writer, target, { start: shift, bytes });
     }
     target.item.size = Math.max(target.size, Math.min(next, stop) + shift);
-    await saveInode(writer, target);
-    if ((start = next) < end) await writer.checkpoint(STEP_ITEMS);
+    yield* saveInode(writer, target);
+    if ((start = next) < end) yield* writer.checkpoint(STEP_ITEMS);
   }
 }

@@ -1,5 +1,7 @@
-import { promised } from '../../base/promises.js';
 import { alignUp, KiB, MiB } from '../../base/size.js';
+import { fork } from '../../task/concurrency.js';
+import type { Future } from '../../task/future.js';
+import { orElse, type Task } from '../../task/task.js';
 import type { Inode } from '../inode/inode.js';
 import { ReadPlan } from './read-plan.js';
 
@@ -14,9 +16,19 @@ interface Stretch {
   readonly start: number;
   readonly end: number;
   /** Nothing, if the read failed. */
-  readonly bytes: Promise<Uint8Array | undefined>;
+  readonly bytes: Future<Uint8Array | undefined>;
   /** How many of them the reader has yet to get. */
   left: number;
+}
+
+/** `plan` is null if the read could not even be planned. */
+function* fetchStretch(plan: ReadPlan | null | undefined, into: Uint8Array): Task<Uint8Array | undefined> {
+  try {
+    if (plan) yield* plan.run();
+    return plan === null ? undefined : into;
+  } catch {
+    return undefined;
+  }
 }
 
 /** One reader's way through a file, while that does not change. */
@@ -47,7 +59,7 @@ export class Stream {
    * Under the tree lock, starts reads until it is ahead by twice what it has read, up to what the device's latency
    * and the size of its reads call for. It never fails: the reader meets the same error when it gets there.
    */
-  async readAhead(inode: Inode): Promise<void> {
+  *readAhead(inode: Inode): Task<void> {
     const { fetcher } = inode.subvolume.tree.store;
     const wanted = Math.max(fetcher.delay * BYTES_PER_MILLISECOND, STRETCHES_AHEAD * this.lastRead);
     const window = Math.min(2 * this.length, wanted, fetcher.budget);
@@ -57,37 +69,32 @@ export class Stream {
       const end = Math.min(alignUp(start + Math.ceil(window / STRETCHES_AHEAD), STRETCH_UNIT), inode.item.size);
       const into = this.spare?.length === end - start ? this.spare : new Uint8Array(end - start);
       this.spare = undefined;
-      const planning = promised(() => ReadPlan.make(inode, into, start));
-      const bytes = planning
-        .then((plan) => plan?.run())
-        .then(
-          () => into,
-          () => undefined,
-        );
-      stretches.push({ start, end, bytes, left: end - start });
-      await Promise.allSettled([planning]);
+      const plan = yield* orElse(ReadPlan.make(inode, into, start), () => null);
+      stretches.push({ start, end, bytes: fork(fetchStretch(plan, into)), left: end - start });
     }
   }
 
   /** Moves on by one read, and copies what was asked for ahead to the first `count` bytes of `into`, unless it failed. */
-  take(into: Uint8Array): { count: number; copied: Promise<boolean> } {
+  take(into: Uint8Array): { count: number; copied: Future<boolean> } {
     const { next } = this;
     const stop = next + into.length;
     this.next = stop;
     this.length += this.lastRead = into.length;
     const parts = this.stretches.filter(({ start, end }) => end > next && start < stop);
-    const copy = async (): Promise<boolean> => {
-      for (const stretch of parts) {
-        const { start } = stretch;
-        const data = await stretch.bytes;
-        if (!data) return false;
-        const part = data.subarray(Math.max(next - start, 0), stop - start);
-        into.set(part, Math.max(start - next, 0));
-        if ((stretch.left -= part.length) === 0) this.spare = data;
-      }
-      return true;
-    };
-    return { count: Math.min(stop, parts.at(-1)?.end ?? next) - next, copied: copy() };
+    const count = Math.min(stop, parts.at(-1)?.end ?? next) - next;
+    return { count, copied: fork(this.copy(parts, into, next)) };
+  }
+
+  private *copy(parts: readonly Stretch[], into: Uint8Array, position: number): Task<boolean> {
+    for (const stretch of parts) {
+      const { start } = stretch;
+      const data = yield* stretch.bytes;
+      if (!data) return false;
+      const part = data.subarray(Math.max(position - start, 0), position + into.length - start);
+      into.set(part, Math.max(start - position, 0));
+      if ((stretch.left -= part.length) === 0) this.spare = data;
+    }
+    return true;
   }
 }
 

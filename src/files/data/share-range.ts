@@ -4,6 +4,7 @@ import { bytesEqual } from '../../base/bytes.js';
 import { BtrfsError } from '../../base/errors.js';
 import { alignDown, alignUp, MiB } from '../../base/size.js';
 import { InodeFlag } from '../../format/inode-item.js';
+import type { Task } from '../../task/task.js';
 import { type Inode, saveModified } from '../inode/inode.js';
 import type { Writer } from '../state.js';
 import { readForWriter } from './read-plan.js';
@@ -12,7 +13,7 @@ import { growFile, prepareGrowth } from './truncate.js';
 import { requireFileSize, reserveForData } from './write.js';
 
 /** Makes a range of `target` share the extents of a range of `source`. The two may be one object. */
-export async function reflinkRange(writer: Writer, source: Inode, target: Inode, range: SharedRange): Promise<void> {
+export function* reflinkRange(writer: Writer, source: Inode, target: Inode, range: SharedRange): Task<void> {
   target.requireFile();
   target.requireChangeable();
   const length = checkRange(source, target, range);
@@ -21,13 +22,13 @@ export async function reflinkRange(writer: Writer, source: Inode, target: Inode,
     throw new BtrfsError('EINVAL', "the source's last, partial sector can only become the target's last");
   }
   if (length === 0) return;
-  await prepareSharing(writer, source, target, { ...range, length }, target);
-  await shareExtents(writer, source, target, { ...range, length });
-  await saveModified(writer, target);
+  yield* prepareSharing(writer, source, target, { ...range, length }, target);
+  yield* shareExtents(writer, source, target, { ...range, length });
+  yield* saveModified(writer, target);
 }
 
 /** Like `reflinkRange`, but only if the bytes are the same, and times stay. Returns how many are now shared. */
-export async function dedupeRange(writer: Writer, source: Inode, target: Inode, range: SharedRange): Promise<number> {
+export function* dedupeRange(writer: Writer, source: Inode, target: Inode, range: SharedRange): Task<number> {
   const { sourceOffset, targetOffset } = range;
   const { sectorSize } = writer.state.superblock;
   // As on Linux, a range that ends inside a sector is shortened and not refused.
@@ -39,17 +40,17 @@ export async function dedupeRange(writer: Writer, source: Inode, target: Inode, 
   if (targetOffset + length > target.size) throw new BtrfsError('EINVAL', "the range reaches past the target's end");
   if (targetOffset + length < target.size) length = alignDown(length, sectorSize);
   for (let done = 0; done < length; done += MiB) {
-    const read = (inode: Inode, offset: number): Promise<Uint8Array> =>
+    const read = (inode: Inode, offset: number): Task<Uint8Array> =>
       readForWriter(writer, inode, offset + done, Math.min(MiB, length - done));
-    if (!bytesEqual(await read(source, sourceOffset), await read(target, targetOffset))) return 0;
-    await writer.enforceBudgets();
+    if (!bytesEqual(yield* read(source, sourceOffset), yield* read(target, targetOffset))) return 0;
+    yield* writer.enforceBudgets();
   }
   if (length === 0) return 0;
   // Not charged to quotas: it mostly frees as much as it gains, and must work at a limit.
-  await prepareSharing(writer, source, target, { ...range, length });
+  yield* prepareSharing(writer, source, target, { ...range, length });
   // A send may have begun while this call waited for I/O.
   requireDedupeTarget(target);
-  await shareExtents(writer, source, target, { ...range, length });
+  yield* shareExtents(writer, source, target, { ...range, length });
   return length;
 }
 
@@ -84,17 +85,17 @@ function checkRange(source: Inode, target: Inode, { sourceOffset, targetOffset, 
   return length;
 }
 
-async function prepareSharing(
+function* prepareSharing(
   writer: Writer,
   source: Inode,
   target: Inode,
   range: SharedRange,
   charged?: Inode,
-): Promise<void> {
+): Task<void> {
   const { sourceOffset: start, length } = range;
-  const { items, bytes, shared } = await measureSharing(writer, source, start, start + length, charged);
-  await writer.state.writeback.flushFile(writer, target);
-  if (range.targetOffset < target.size) return reserveForData(writer, target, bytes, bytes, items, { shared });
-  await prepareGrowth(writer, target, bytes, items, { shared });
-  await growFile(writer, target, range.targetOffset);
+  const { items, bytes, shared } = yield* measureSharing(writer, source, start, start + length, charged);
+  yield* writer.state.writeback.flushFile(writer, target);
+  if (range.targetOffset < target.size) return yield* reserveForData(writer, target, bytes, bytes, items, { shared });
+  yield* prepareGrowth(writer, target, bytes, items, { shared });
+  yield* growFile(writer, target, range.targetOffset);
 }

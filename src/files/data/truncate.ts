@@ -2,6 +2,7 @@ import { alignDown, alignUp } from '../../base/size.js';
 import { ItemType, LAST_OFFSET } from '../../format/constants.js';
 import { Key } from '../../format/key.js';
 import type { ChargeEffects } from '../../space/quota/accounts.js';
+import type { Task } from '../../task/task.js';
 import { Purpose } from '../../transaction/space-need.js';
 import { Cursor } from '../../tree/cursor.js';
 import { type Inode, saveInode, saveModified } from '../inode/inode.js';
@@ -13,36 +14,36 @@ import { findOldTail, requireFileSize, reserveForData, storeSector } from './wri
 const TRUNCATE_ITEMS = 3;
 
 /** Sets the size of a regular file. Shrinking needs no data space, and so works on a full volume. */
-export async function truncateFile(writer: Writer, inode: Inode, size: number): Promise<void> {
+export function* truncateFile(writer: Writer, inode: Inode, size: number): Task<void> {
   requireFileSize(size);
   if (size > inode.item.size) {
-    await prepareGrowth(writer, inode, 0, 0);
-    await growFile(writer, inode, size);
+    yield* prepareGrowth(writer, inode, 0, 0);
+    yield* growFile(writer, inode, size);
   } else {
-    await writer.state.writeback.awaitWriteback(writer, inode);
-    await writer.reserve(TRUNCATE_ITEMS, Purpose.FREE);
-    await shrinkFile(writer, inode, size);
+    yield* writer.state.writeback.awaitWriteback(writer, inode);
+    yield* writer.reserve(TRUNCATE_ITEMS, Purpose.FREE);
+    yield* shrinkFile(writer, inode, size);
   }
-  await saveModified(writer, inode);
+  yield* saveModified(writer, inode);
 }
 
 /**
  * Reserves for a call that extends a file without writing next to its end, and makes the old last sector fit for that.
  * The reservation covers the given data bytes and metadata as well. This alone changes nothing that a reader can see.
  */
-export async function prepareGrowth(
+export function* prepareGrowth(
   writer: Writer,
   inode: Inode,
   dataBytes: number,
   items: number,
   effects?: ChargeEffects,
-): Promise<void> {
+): Task<void> {
   const { store } = writer.forest;
   for (;;) {
     const { changes } = store;
-    const tail = await findOldTail(writer, inode);
+    const tail = yield* findOldTail(writer, inode);
     const tailBytes = tail?.bytes.length ?? 0;
-    await reserveForData(writer, inode, tailBytes, tailBytes + dataBytes, items, effects);
+    yield* reserveForData(writer, inode, tailBytes, tailBytes + dataBytes, items, effects);
     // A flush while reserving may have made the file inline.
     if (tail) return storeSector(writer, inode, tail);
     if (store.changes === changes) return;
@@ -50,9 +51,9 @@ export async function prepareGrowth(
 }
 
 /** Extends a file with a hole, after `prepareGrowth`. The caller saves the inode. */
-export async function growFile(writer: Writer, inode: Inode, size: number): Promise<void> {
+export function* growFile(writer: Writer, inode: Inode, size: number): Task<void> {
   const { sectorSize } = writer.state.superblock;
-  await recordHoles(writer, inode, alignUp(inode.size, sectorSize), alignUp(size, sectorSize));
+  yield* recordHoles(writer, inode, alignUp(inode.size, sectorSize), alignUp(size, sectorSize));
   inode.item.size = size;
 }
 
@@ -60,28 +61,28 @@ export async function growFile(writer: Writer, inode: Inode, size: number): Prom
  * Cuts a file, and drops what is preallocated beyond that. It goes a leaf at a time from the end, so that a commit
  * which a full volume forces on the way finds a valid, shorter file. The caller has reserved, and saves the inode.
  */
-export async function shrinkFile(writer: Writer, inode: Inode, size: number): Promise<void> {
+export function* shrinkFile(writer: Writer, inode: Inode, size: number): Task<void> {
   const { writeback, superblock } = writer.state;
   const { sectorSize } = superblock;
   const { item, subvolume } = inode;
   const end = alignUp(size, sectorSize);
-  const inline = await shortenInline(inode, size);
-  await writeback.discard(writer, inode, end, Infinity);
+  const inline = yield* shortenInline(inode, size);
+  yield* writeback.discard(writer, inode, end, Infinity);
   const cursor = new Cursor(subvolume.tree);
   const setSize = (bytes: number): void => void Object.assign(item, { size: bytes, exactSize: undefined });
-  while (await cursor.seekAtMost(Key.of(inode.id, ItemType.EXTENT_DATA, LAST_OFFSET))) {
+  while (yield* cursor.seekAtMost(Key.of(inode.id, ItemType.EXTENT_DATA, LAST_OFFSET))) {
     if (!cursor.isOn(inode.id, ItemType.EXTENT_DATA) || cursor.leaf.compare(0, fileExtentKey(inode.id, end)) <= 0)
       break;
     const from = cursor.leaf.offset(0);
-    await dropExtents(writer, inode, from, Infinity);
+    yield* dropExtents(writer, inode, from, Infinity);
     if (from < item.size) setSize(from);
-    await saveInode(writer, inode);
-    await writer.checkpoint(TRUNCATE_ITEMS);
+    yield* saveInode(writer, inode);
+    yield* writer.checkpoint(TRUNCATE_ITEMS);
   }
-  await dropExtents(writer, inode, end, Infinity);
+  yield* dropExtents(writer, inode, end, Infinity);
   // A checkpoint may have written the last sector back, and the file cannot then have been inline.
   const pending = subvolume.pending.get(inode.id);
   if (size < end && pending?.isDirty(alignDown(size, sectorSize))) pending.copyIn(size, new Uint8Array(end - size));
-  if (inline) await replaceWithInline(writer, inode, inline);
+  if (inline) yield* replaceWithInline(writer, inode, inline);
   setSize(size);
 }

@@ -1,8 +1,8 @@
 import { BtrfsError, isDamage } from '../../base/errors.js';
-import { andThen, type MaybePromise, promised } from '../../base/promises.js';
 import { ObjectId } from '../../format/constants.js';
 import type { Superblock } from '../../format/superblock.js';
 import { checksumFault, readChecksums } from '../../space/checksum-tree.js';
+import type { Task } from '../../task/task.js';
 import type { Forest } from '../../transaction/forest.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Verifier } from '../../volume/volume.js';
@@ -31,31 +31,31 @@ export class DataVerifier implements Verifier {
 }
 
 /** A cursor for `loadChecksums`. */
-export function checksumCursor(forest: Forest): MaybePromise<Cursor> {
-  return andThen(forest.tree(ObjectId.CSUM_TREE), (tree) => new Cursor(tree));
+export function* checksumCursor(forest: Forest): Task<Cursor> {
+  const tree = yield* forest.tree(ObjectId.CSUM_TREE);
+  return new Cursor(tree);
 }
 
 /** The checksums of a range of addresses, all of which must have one. */
-export function loadChecksums(cursor: Cursor, address: number, length: number): MaybePromise<Uint8Array> {
+export function* loadChecksums(cursor: Cursor, address: number, length: number): Task<Uint8Array> {
   const { sectorSize, checksum } = cursor.tree.store.volume.superblock;
   const sums = new Uint8Array((length / sectorSize) * checksum.size);
-  return andThen(readChecksums(cursor, address, address + length, sums), (gaps) => {
-    if (gaps) throw new BtrfsError('EIO', `the data at address ${gaps[0].start} has no checksum`);
-    return sums;
-  });
+  const gaps = yield* readChecksums(cursor, address, address + length, sums);
+
+  if (gaps) throw new BtrfsError('EIO', `the data at address ${gaps[0].start} has no checksum`);
+  return sums;
 }
 
 /** Like `loadChecksums`, for a read. A rescue mount does without those that are lost. */
-export function checksumsForRead(
+export function* checksumsForRead(
   { forest, services }: FileState,
   address: number,
   length: number,
-): MaybePromise<Uint8Array | undefined> {
-  const load = (): MaybePromise<Uint8Array> =>
-    andThen(checksumCursor(forest), (cursor) => loadChecksums(cursor, address, length));
-  if (!services.settings.rescue) return load();
-  return promised(load).catch((error: unknown) => {
-    if (!isDamage(error)) throw error;
+): Task<Uint8Array | undefined> {
+  try {
+    return yield* loadChecksums(new Cursor(yield* forest.tree(ObjectId.CSUM_TREE)), address, length);
+  } catch (error) {
+    if (!services.settings.rescue || !isDamage(error)) throw error;
     return void services.warn('some file data was read unverified, as its checksums are lost');
-  });
+  }
 }

@@ -1,11 +1,12 @@
 import { isZero } from '../../base/bytes.js';
 import { BtrfsError } from '../../base/errors.js';
-import type { RangeClaim } from '../../task/range-lock.js';
 import { alignDown, alignUp, KiB } from '../../base/size.js';
 import { ExtentKind } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { checksumCost, itemCost } from '../../space/costs.js';
 import type { ChargeEffects } from '../../space/quota/accounts.js';
+import type { RangeClaim } from '../../task/range-lock.js';
+import type { Task } from '../../task/task.js';
 import { type Inode, saveModified } from '../inode/inode.js';
 import type { Writer } from '../state.js';
 import { collectExtents, holdsData, recordHoles } from './extents.js';
@@ -48,43 +49,43 @@ export function reserveForData(
   newBytes: number,
   items: number,
   effects?: ChargeEffects,
-): Promise<void> | void {
+): Task<void> {
   return writer.reserveIn(subvolume.id, WRITE_ITEMS + items, newBytes, checksumCost(writer.space, bytes), effects);
 }
 
 /** Keeps readers out of a range. Claim it before changing anything, and give it to `unlockRange` in any case. */
-export async function lockRange(writer: Writer, inode: Inode, start: number, end: number): Promise<RangeClaim> {
+export function* lockRange(writer: Writer, inode: Inode, start: number, end: number): Task<RangeClaim> {
   const claim = inode.subvolume.lockRange(inode.id, start, end, true);
-  if (claim.waiting) await writer.unlocked(claim.waiting);
+  if (claim.waiting) yield* writer.unlocked(claim.waiting);
   return claim;
 }
 
 /** Writes to a regular file. Nothing is changed unless there is space for all of it. */
-export async function writeData(writer: Writer, inode: Inode, offset: number, data: Uint8Array): Promise<void> {
+export function* writeData(writer: Writer, inode: Inode, offset: number, data: Uint8Array): Task<void> {
   if (data.length === 0) return;
   requireFileSize(offset + data.length);
   const { writeback, superblock, services } = writer.state;
   const stepwise = data.length > writeback.atomicBytes;
   const start = alignDown(Math.min(offset, inode.size), superblock.sectorSize);
   const end = alignUp(offset + data.length, superblock.sectorSize);
-  const claim = stepwise || inode.has(InodeFlag.NODATACOW) ? await lockRange(writer, inode, start, end) : undefined;
+  const claim = stepwise || inode.has(InodeFlag.NODATACOW) ? yield* lockRange(writer, inode, start, end) : undefined;
   try {
-    if (writeback.needsRoom) await writeback.makeRoom(writer);
+    if (writeback.needsRoom) yield* writeback.makeRoom(writer);
     // Between steps, writeback could take away a dirty sector that the plan counts on.
     if (stepwise && inode.subvolume.pending.get(inode.id)?.segments.overlapping(start, end).length) {
-      await writeback.flushFile(writer, inode);
+      yield* writeback.flushFile(writer, inode);
     }
-    const plan = await planWrite(writer, inode, offset, offset + data.length);
+    const plan = yield* planWrite(writer, inode, offset, offset + data.length);
     services.heat?.note(inode.subvolume.id, inode.id, offset, data.length, true);
     services.smallWrites?.note(inode, offset, data.length);
-    await applyWrite(writer, inode, offset, data, plan);
+    yield* applyWrite(writer, inode, offset, data, plan);
   } finally {
     if (claim) inode.subvolume.unlockRange(inode.id, claim);
   }
 }
 
 /** Fills a file that has no data and no extents. The caller has reserved, and has locked it if `data` is large. */
-export function writeWhole(writer: Writer, inode: Inode, data: Uint8Array): Promise<void> {
+export function writeWhole(writer: Writer, inode: Inode, data: Uint8Array): Task<void> {
   const { sectorSize } = writer.state.superblock;
   const edges = data.length % sectorSize ? [{ start: alignDown(data.length, sectorSize), bytes: ZEROS }] : [];
   return applyWrite(writer, inode, 0, data, { edges, oldTail: undefined, inPlace: NOT_IN_PLACE });
@@ -94,15 +95,15 @@ export function writeWhole(writer: Writer, inode: Inode, data: Uint8Array): Prom
  * The last sector of a file that is about to grow past it, if it must be stored again: because it is inline, or still
  * holds bytes that a truncation cut off.
  */
-export async function findOldTail(writer: Writer, inode: Inode): Promise<Sector | undefined> {
+export function* findOldTail(writer: Writer, inode: Inode): Task<Sector | undefined> {
   const { size } = inode;
   const { sectorSize } = writer.state.superblock;
   const start = alignDown(size - 1, sectorSize);
   if (size === 0 || (size % sectorSize === 0 && start > 0)) return undefined;
   if (inode.subvolume.pending.get(inode.id)?.segments.at(start)) return undefined;
-  const [placed] = await collectExtents(inode, start, start + 1);
+  const [placed] = yield* collectExtents(inode, start, start + 1);
   if (!placed || !holdsData(placed.extent)) return undefined;
-  const bytes = await readForWriter(writer, inode, start, sectorSize);
+  const bytes = yield* readForWriter(writer, inode, start, sectorSize);
   if (placed.extent.kind !== ExtentKind.INLINE && isZero(bytes.subarray(size - start))) return undefined;
   return { start, bytes: bytes.fill(0, size - start) };
 }
@@ -113,7 +114,7 @@ export function storeSector(writer: Writer, inode: Inode, { start, bytes }: Sect
 }
 
 /** Reserving may write back, which outdates a plan. So this plans again until it has not. */
-async function planWrite(writer: Writer, inode: Inode, offset: number, stop: number): Promise<WritePlan> {
+function* planWrite(writer: Writer, inode: Inode, offset: number, stop: number): Task<WritePlan> {
   const { writeback, superblock, forest } = writer.state;
   const { sectorSize } = superblock;
   const start = alignDown(offset, sectorSize);
@@ -121,8 +122,8 @@ async function planWrite(writer: Writer, inode: Inode, offset: number, stop: num
   for (;;) {
     let inPlace = NOT_IN_PLACE;
     if (mayWriteInPlace(inode)) {
-      if (inode.subvolume.pending.get(inode.id)?.isWriting(start, end)) await writeback.awaitWriteback(writer, inode);
-      inPlace = await findInPlace(writer, inode, start, end);
+      if (inode.subvolume.pending.get(inode.id)?.isWriting(start, end)) yield* writeback.awaitWriteback(writer, inode);
+      inPlace = yield* findInPlace(writer, inode, start, end);
     }
     const { changes } = forest.store;
     const { size } = inode;
@@ -133,32 +134,26 @@ async function planWrite(writer: Writer, inode: Inode, offset: number, stop: num
       const keepsNothing = sector >= size || (offset <= sector && stop >= size);
       const bytes = keepsNothing
         ? ZEROS
-        : (await readForWriter(writer, inode, sector, sectorSize)).fill(0, size - sector);
+        : (yield* readForWriter(writer, inode, sector, sectorSize)).fill(0, size - sector);
       edges.push({ start: sector, bytes });
     }
-    const oldTail = start >= size ? await findOldTail(writer, inode) : undefined;
+    const oldTail = start >= size ? yield* findOldTail(writer, inode) : undefined;
     const reused = inPlace.reduce((total, range) => total + Math.min(range.end, end) - Math.max(range.start, start), 0);
     const bytes = end - start + (oldTail ? sectorSize : 0);
-    await reserveForData(writer, inode, bytes, bytes - reused, 0);
+    yield* reserveForData(writer, inode, bytes, bytes - reused, 0);
     const reliesOnPending = inPlace.length > 0 || offset > start || stop < end || start >= size;
     if (forest.store.changes === changes || !reliesOnPending) return { edges, oldTail, inPlace };
   }
 }
 
-async function applyWrite(
-  writer: Writer,
-  inode: Inode,
-  offset: number,
-  data: Uint8Array,
-  plan: WritePlan,
-): Promise<void> {
+function* applyWrite(writer: Writer, inode: Inode, offset: number, data: Uint8Array, plan: WritePlan): Task<void> {
   const { writeback, superblock } = writer.state;
   const { sectorSize } = superblock;
   const { item } = inode;
   const stop = offset + data.length;
   if (plan.oldTail) storeSector(writer, inode, plan.oldTail);
   if (offset > item.size)
-    await recordHoles(writer, inode, alignUp(item.size, sectorSize), alignDown(offset, sectorSize));
+    yield* recordHoles(writer, inode, alignUp(item.size, sectorSize), alignDown(offset, sectorSize));
   for (let position = offset; ;) {
     const start = alignDown(position, sectorSize);
     const next = data.length > writeback.atomicBytes ? Math.min(stop, start + writeback.stepBytes) : stop;
@@ -168,13 +163,13 @@ async function applyWrite(
       if (edge.start >= start && edge.start < end) file.copyIn(edge.start, edge.bytes, 0, sectorSize);
     file.copyIn(position, data, position - offset, next - offset);
     item.size = Math.max(item.size, next);
-    await saveModified(writer, inode);
+    yield* saveModified(writer, inode);
     if (next === stop) return;
     position = next;
     // Readers of this file wait for its range lock, and all others may go on.
     writer.markWhole();
-    await writeback.makeRoom(writer);
-    await writer.checkpoint(WRITE_ITEMS);
+    yield* writeback.makeRoom(writer);
+    yield* writer.checkpoint(WRITE_ITEMS);
   }
 }
 

@@ -1,6 +1,9 @@
-import { ignore } from '../../base/promises.js';
 import { MiB } from '../../base/size.js';
 import { Reservation } from '../../space/reservation.js';
+import { allEnded, fork } from '../../task/concurrency.js';
+import type { Future } from '../../task/future.js';
+import { pace } from '../../task/scheduler.js';
+import { DONE, type Task } from '../../task/task.js';
 import { chooseCompression, mayCompress } from '../inode/compression-property.js';
 import { type Inode, saveInode } from '../inode/inode.js';
 import type { FileState, Writer } from '../state.js';
@@ -29,7 +32,7 @@ export class Writeback {
   /** Whether the data that was started last went to the compressors. At first, whether it is likely to. */
   private compressing: boolean;
   private readonly dirtyFiles = new Set<PendingFile>();
-  private readonly started: { readonly batch: Batch; readonly written: Promise<void> }[] = [];
+  private readonly started: { readonly batch: Batch; readonly written: Future<void> }[] = [];
 
   constructor(private readonly state: FileState) {
     this.compressing = state.services.settings.compression !== undefined;
@@ -75,40 +78,31 @@ export class Writeback {
   }
 
   /** Starts writing once enough is dirty, and waits while the budget has no room for another step. */
-  makeRoom(writer: Writer): Promise<void> {
-    return writer.upkeep(async () => {
-      if (this.unstarted >= this.stepBytes) await this.start(writer, [...this.dirtyFiles]);
-      while (this.needsRoom && this.dirty) {
-        await (this.started.length > 0 ? this.finishOldest(writer) : this.start(writer, [...this.dirtyFiles]));
-      }
-    });
+  makeRoom(writer: Writer): Task<void> {
+    return writer.upkeep(() => this.startAndAwaitRoom(writer));
   }
 
   /** Puts all pending data into the trees. */
-  async flush(writer: Writer): Promise<void> {
-    if (!this.dirty) return;
-    await writer.upkeep(async () => {
-      await this.start(writer, [...this.dirtyFiles]);
-      while (this.started.length > 0) await this.finishOldest(writer);
-    });
+  flush(writer: Writer): Task<void> {
+    return this.dirty ? writer.upkeep(() => this.writeAll(writer)) : DONE;
   }
 
   /** Puts one file's pending data into the trees. */
-  async flushFile(writer: Writer, inode: Inode): Promise<void> {
+  *flushFile(writer: Writer, inode: Inode): Task<void> {
     const file = inode.subvolume.pending.get(inode.id);
-    if (file && this.dirtyFiles.has(file)) await writer.upkeep(() => this.start(writer, [file]));
-    await this.awaitWriteback(writer, inode);
+    if (file && this.dirtyFiles.has(file)) yield* writer.upkeep(() => this.start(writer, [file]));
+    yield* this.awaitWriteback(writer, inode);
   }
 
   /** Waits until none of a file's data is on its way, and records what was. */
-  async awaitWriteback(writer: Writer, inode: Inode): Promise<void> {
+  *awaitWriteback(writer: Writer, inode: Inode): Task<void> {
     const file = inode.subvolume.pending.get(inode.id);
-    while (file && file.batches > 0) await writer.upkeep(() => this.finishOldest(writer));
+    while (file && file.batches > 0) yield* writer.upkeep(() => this.finishOldest(writer));
   }
 
   /** Forgets a file's pending data in `[start, end)`, which is aligned to sectors. The caller drops the extents. */
-  async discard(writer: Writer, inode: Inode, start: number, end: number): Promise<void> {
-    await this.awaitWriteback(writer, inode);
+  *discard(writer: Writer, inode: Inode, start: number, end: number): Task<void> {
+    yield* this.awaitWriteback(writer, inode);
     const file = inode.subvolume.pending.get(inode.id);
     if (!file) return;
     file.discard(start, end);
@@ -121,24 +115,36 @@ export class Writeback {
     this.extentBuffers.length = 0;
   }
 
-  /** Resolves once nothing is in flight. */
-  async drain(): Promise<void> {
-    await Promise.allSettled(this.started.map(({ written }) => written));
+  /** Ends once nothing is in flight. */
+  *drain(): Task<void> {
+    yield* allEnded(this.started.map(({ written }) => written));
   }
 
-  private async start(writer: Writer, files: readonly PendingFile[]): Promise<void> {
+  private *startAndAwaitRoom(writer: Writer): Task<void> {
+    if (this.unstarted >= this.stepBytes) yield* this.start(writer, [...this.dirtyFiles]);
+    while (this.needsRoom && this.dirty) {
+      yield* this.started.length > 0 ? this.finishOldest(writer) : this.start(writer, [...this.dirtyFiles]);
+    }
+  }
+
+  private *writeAll(writer: Writer): Task<void> {
+    yield* this.start(writer, [...this.dirtyFiles]);
+    while (this.started.length > 0) yield* this.finishOldest(writer);
+  }
+
+  private *start(writer: Writer, files: readonly PendingFile[]): Task<void> {
     if (files.length === this.dirtyFiles.size) this.unstarted = 0;
     let batch = new Batch(this.state, writer.space);
     let offered = 0;
     for (const file of files) {
-      if (await this.storeInline(writer, file)) continue;
-      const compression = mayCompress(file.inode) ? await chooseCompression(file.inode) : undefined;
+      if (yield* this.storeInline(writer, file)) continue;
+      const compression = mayCompress(file.inode) ? yield* chooseCompression(file.inode) : undefined;
       const segments = file.segments.overlapping().filter((segment) => !segment.batch);
       let first = 0;
       for (let next = 1; next <= segments.length; next++) {
         if (compression) offered += segments[next - 1].end - segments[next - 1].start;
         if (next < segments.length && offered < COMPRESSED_BATCH_BYTES) continue;
-        if (offered >= COMPRESSED_BATCH_BYTES) await this.state.services.pacer.pace();
+        if (offered >= COMPRESSED_BATCH_BYTES) yield* pace();
         const taken = segments.slice(first, (first = next));
         this.assign(batch, file, taken, next === segments.length);
         const runs = formRuns(file, taken, compression, this.state.superblock.sectorSize);
@@ -171,30 +177,28 @@ export class Writeback {
 
   private launch(batch: Batch): void {
     this.compressing = batch.compresses;
-    const written = batch.write();
-    written.catch(ignore);
-    this.started.push({ batch, written });
+    this.started.push({ batch, written: fork(batch.write()) });
   }
 
   /** A small file goes straight into its leaf. Tells whether it did. */
-  private async storeInline(writer: Writer, file: PendingFile): Promise<boolean> {
+  private *storeInline(writer: Writer, file: PendingFile): Task<boolean> {
     const { inode, segments } = file;
     const { size } = inode.item;
     const segment = size <= this.state.superblock.sectorSize && file.batches === 0 ? segments.at(0) : undefined;
-    const inline = segment?.target === 0 ? await encodeInline(inode, segmentBytes(segment, 0, size)) : undefined;
+    const inline = segment?.target === 0 ? yield* encodeInline(inode, segmentBytes(segment, 0, size)) : undefined;
     if (!inline) return false;
-    await replaceWithInline(writer, inode, inline);
-    await saveInode(writer, inode);
+    yield* replaceWithInline(writer, inode, inline);
+    yield* saveInode(writer, inode);
     file.discard(0, Infinity);
     this.forgetIfDone(file);
-    await writer.enforceBudgets();
+    yield* writer.enforceBudgets();
     return true;
   }
 
-  private async finishOldest(writer: Writer): Promise<void> {
+  private *finishOldest(writer: Writer): Task<void> {
     const { batch, written } = this.started[0];
-    await writer.unlocked(written);
-    await recordBatch(writer, batch);
+    yield* writer.unlocked(written);
+    yield* recordBatch(writer, batch);
     this.started.shift();
     for (const { file, start, end } of batch.runs) {
       for (const segment of file.segments.overlapping(start, end)) {

@@ -1,6 +1,5 @@
 import { bytesEqual, getU64, NO_BYTES } from '../../base/bytes.js';
 import { BtrfsError, corrupt } from '../../base/errors.js';
-import { andThen, type MaybePromise } from '../../base/promises.js';
 import { decodeText } from '../../base/text.js';
 import { isSubvolumeId, ItemType, ObjectId } from '../../format/constants.js';
 import {
@@ -15,15 +14,16 @@ import {
 import { Key } from '../../format/key.js';
 import { decodeRootRef, type RootRef } from '../../format/root-item.js';
 import { maxItemSize } from '../../format/tree-block.js';
+import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import type { Tree } from '../../tree/tree.js';
 import type { Inode } from '../inode/inode.js';
-import { listEntries } from './listing.js';
 import { appendEntry, removeEntry } from '../inode/packed-items.js';
-import type { Writer } from '../state.js';
 import type { Subvolume } from '../inode/subvolume.js';
+import type { Writer } from '../state.js';
+import { listEntries } from './listing.js';
 
 /** What a name leads to, and the way there from the top. */
 export interface Entry {
@@ -47,49 +47,49 @@ export function dirItemKey(directory: number, name: Uint8Array): Key {
 }
 
 /** Goes to the item under `key`, and gives the place in the leaf of the entry for `name`, or -1. */
-export function seekNamedEntry(cursor: Cursor, key: Key, name: Uint8Array): MaybePromise<number> {
-  return andThen(cursor.seek(key), (found) => {
-    if (!found) return -1;
-    const { leaf, dataAt } = cursor;
-    return findDirEntry(leaf.bytes, leaf.view, dataAt, dataAt + cursor.dataSize, name);
-  });
+export function* seekNamedEntry(cursor: Cursor, key: Key, name: Uint8Array): Task<number> {
+  const found = yield* cursor.seek(key);
+
+  if (!found) return -1;
+  const { leaf, dataAt } = cursor;
+  return findDirEntry(leaf.bytes, leaf.view, dataAt, dataAt + cursor.dataSize, name);
 }
 
 /** What `name`, whose text is `text`, leads to in a directory. */
-export function lookup(directory: Entry, name: Uint8Array, text: string): MaybePromise<Entry | undefined> {
+export function* lookup(directory: Entry, name: Uint8Array, text: string): Task<Entry | undefined> {
   const cursor = new Cursor(directory.subvolume.tree);
-  return andThen(seekNamedEntry(cursor, dirItemKey(directory.id, name), name), (at) =>
-    at < 0 ? undefined : decodeEntry(directory, cursor.leaf, at, name, text),
-  );
+  const at = yield* seekNamedEntry(cursor, dirItemKey(directory.id, name), name);
+  return at < 0 ? undefined : yield* decodeEntry(directory, cursor.leaf, at, name, text);
 }
 
 /** What the entry for `name`, which lies at `at` in a leaf, leads to. */
-export function decodeEntry(
+export function* decodeEntry(
   directory: Entry,
   { bytes, view }: TreeBlock,
   at: number,
   name: Uint8Array,
   text: string,
-): MaybePromise<Entry> {
+): Task<Entry> {
   const id = getU64(view, at);
-  if (bytes[at + DirField.LOCATION_TYPE] === ItemType.ROOT_ITEM) return enterSubvolume(directory, id, name, text);
+  if (bytes[at + DirField.LOCATION_TYPE] === ItemType.ROOT_ITEM)
+    return yield* enterSubvolume(directory, id, name, text);
   if (id <= ObjectId.FIRST_FREE) throw corrupt(`the entry '${text}' leads to the reserved inode number ${id}`);
   return { subvolume: directory.subvolume, id, type: bytes[at + DirField.TYPE], parent: directory, name: text };
 }
 
 /** How the subvolume `child` is linked into `parent`, if it is. */
-export async function findRootRef(rootTree: Tree, parent: number, child: number): Promise<RootRef | undefined> {
+export function* findRootRef(rootTree: Tree, parent: number, child: number): Task<RootRef | undefined> {
   const cursor = new Cursor(rootTree);
-  return (await cursor.seek(Key.of(parent, ItemType.ROOT_REF, child))) ? decodeRootRef(cursor.data) : undefined;
+  return (yield* cursor.seek(Key.of(parent, ItemType.ROOT_REF, child))) ? decodeRootRef(cursor.data) : undefined;
 }
 
 /** A snapshot copies the entries of nested subvolumes but not their root refs, which leaves empty directories. */
-async function enterSubvolume(directory: Entry, id: number, name: Uint8Array, text: string): Promise<Entry> {
+function* enterSubvolume(directory: Entry, id: number, name: Uint8Array, text: string): Task<Entry> {
   const { state } = directory.subvolume;
-  const ref = isSubvolumeId(id) ? await findRootRef(state.forest.root, directory.subvolume.id, id) : undefined;
+  const ref = isSubvolumeId(id) ? yield* findRootRef(state.forest.root, directory.subvolume.id, id) : undefined;
   const linked = ref?.directory === directory.id && bytesEqual(ref.name, name);
   return {
-    subvolume: linked ? await state.subvolume(id) : directory.subvolume,
+    subvolume: linked ? yield* state.subvolume(id) : directory.subvolume,
     id: linked ? ObjectId.FIRST_FREE : ObjectId.EMPTY_SUBVOL_DIR,
     type: EntryType.DIRECTORY,
     parent: directory,
@@ -98,45 +98,45 @@ async function enterSubvolume(directory: Entry, id: number, name: Uint8Array, te
 }
 
 /** Refuses a new name if so many others share its hash that their item is full. */
-export function requireRoomForName(directory: Inode, name: Uint8Array): MaybePromise<void> {
+export function* requireRoomForName(directory: Inode, name: Uint8Array): Task<void> {
   const { tree } = directory.subvolume;
   const limit = maxItemSize(tree.store.nodeSize);
   // An entry takes at most 31 bytes for each 2 that it adds to the directory's size, which spares small ones the search.
   if (directory.item.size * 16 + DIR_ENTRY_HEADER_SIZE + name.length <= limit) return;
   const cursor = new Cursor(tree);
-  return andThen(cursor.seek(dirItemKey(directory.id, name)), (found) => {
-    if (!found || cursor.dataSize + DIR_ENTRY_HEADER_SIZE + name.length <= limit) return;
-    throw new BtrfsError('EOVERFLOW', 'too many names in the directory have the same hash as this one');
-  });
+  const found = yield* cursor.seek(dirItemKey(directory.id, name));
+
+  if (!found || cursor.dataSize + DIR_ENTRY_HEADER_SIZE + name.length <= limit) return;
+  throw new BtrfsError('EOVERFLOW', 'too many names in the directory have the same hash as this one');
 }
 
 /** Adds both items of a directory entry. The caller saves the directory. */
-export async function addEntry(
+export function* addEntry(
   writer: Writer,
   directory: Inode,
   name: Uint8Array,
   index: number,
   location: Key,
   type: number,
-): Promise<void> {
+): Task<void> {
   const editor = new Editor(directory.subvolume.tree);
   const fields = { location, transid: writer.generation, type, name, value: NO_BYTES };
   const size = DIR_ENTRY_HEADER_SIZE + name.length;
-  await editor.insert(Key.of(directory.id, ItemType.DIR_INDEX, index), size);
+  yield* editor.insert(Key.of(directory.id, ItemType.DIR_INDEX, index), size);
   writeDirEntry(editor.dirtyLeaf.bytes, editor.leaf.view, editor.dataAt, fields);
-  const at = await appendEntry(editor, dirItemKey(directory.id, name), size);
+  const at = yield* appendEntry(editor, dirItemKey(directory.id, name), size);
   writeDirEntry(editor.dirtyLeaf.bytes, editor.leaf.view, at, fields);
   directory.subvolume.noteIndex(directory.id, index);
   directory.item.size += 2 * name.length;
   const { watchers } = writer.state.services;
-  if (watchers.active) await watchers.noteName(directory, name);
+  if (watchers.active) yield* watchers.noteName(directory, name);
 }
 
 /** Removes both items of a directory entry. The caller saves the directory. */
-export async function dropEntry(directory: Inode, name: Uint8Array, index: number): Promise<void> {
+export function* dropEntry(directory: Inode, name: Uint8Array, index: number): Task<void> {
   const editor = new Editor(directory.subvolume.tree);
-  await editor.delete(Key.of(directory.id, ItemType.DIR_INDEX, index));
-  const at = await seekNamedEntry(editor, dirItemKey(directory.id, name), name);
+  yield* editor.delete(Key.of(directory.id, ItemType.DIR_INDEX, index));
+  const at = yield* seekNamedEntry(editor, dirItemKey(directory.id, name), name);
   if (at < 0) throw corrupt(`directory ${directory.id} has an index but no item for '${decodeText(name)}'`);
   const { bytes, view } = editor.leaf;
   const isDirectory = bytes[at + DirField.TYPE] === EntryType.DIRECTORY;
@@ -147,15 +147,15 @@ export async function dropEntry(directory: Inode, name: Uint8Array, index: numbe
     const isSubvolume = bytes[at + 8] === ItemType.ROOT_ITEM;
     const target = isSubvolume ? { root: id, inode: ObjectId.FIRST_FREE } : { root: directory.subvolume.id, inode: id };
     services.watchers.noteSelf(target, 'rename');
-    await services.watchers.noteName(directory, name);
+    yield* services.watchers.noteName(directory, name);
   }
-  await removeEntry(editor, at, dirEntrySize(editor.leaf.view, at));
+  yield* removeEntry(editor, at, dirEntrySize(editor.leaf.view, at));
   directory.item.size = Math.max(0, directory.item.size - 2 * name.length);
 }
 
 /** The index of a name that has no ref to tell it, found by reading the whole directory. */
-export async function searchIndex(directory: Inode, name: string): Promise<number> {
-  const entry = (await listEntries(directory.subvolume.tree, directory.id)).find((listed) => listed.name === name);
+export function* searchIndex(directory: Inode, name: string): Task<number> {
+  const entry = (yield* listEntries(directory.subvolume.tree, directory.id)).find((listed) => listed.name === name);
   if (!entry) throw corrupt(`directory ${directory.id} has an item but no index for '${name}'`);
   return entry.index;
 }

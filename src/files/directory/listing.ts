@@ -5,6 +5,7 @@ import { ItemType, LAST_OFFSET } from '../../format/constants.js';
 import { DIR_ENTRY_HEADER_SIZE, DirField } from '../../format/dir-item.js';
 import { Key, KEY_SIZE } from '../../format/key.js';
 import { ITEM_ENTRY_SIZE } from '../../format/tree-block.js';
+import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { scanLeaves } from '../../tree/cursor.js';
 import type { Tree } from '../../tree/tree.js';
@@ -26,7 +27,7 @@ export interface EntrySink {
 }
 
 /** Gives `sink` the entries of a directory, in the order of their making. */
-export function listInto(sink: EntrySink, tree: Tree, directory: number): Promise<void> {
+export function listInto(sink: EntrySink, tree: Tree, directory: number): Task<void> {
   return scanIndexes(tree, directory, 0, (leaf, first, end) => {
     listLeaf(sink, leaf, first, end);
     return true;
@@ -34,9 +35,9 @@ export function listInto(sink: EntrySink, tree: Tree, directory: number): Promis
 }
 
 /** Up to `limit` entries of a directory, in the order of their making, from the index `from` on. */
-export async function listEntries(tree: Tree, directory: number, from = 0, limit = Infinity): Promise<ListedEntry[]> {
+export function* listEntries(tree: Tree, directory: number, from = 0, limit = Infinity): Task<ListedEntry[]> {
   const entries: ListedEntry[] = [];
-  await scanIndexes(tree, directory, from, (leaf, first, end) => {
+  yield* scanIndexes(tree, directory, from, (leaf, first, end) => {
     let slot = first;
     const add = (name: string, type: number): number =>
       entries.push({ name, type, index: getU64(leaf.view, leaf.entryAt(slot++) + 9) });
@@ -51,7 +52,7 @@ function scanIndexes(
   directory: number,
   from: number,
   visit: (leaf: TreeBlock, first: number, end: number) => boolean,
-): Promise<void> {
+): Task<void> {
   const key = (index: number): Key => Key.of(directory, ItemType.DIR_INDEX, index);
   return scanLeaves(tree, key(from), key(LAST_OFFSET), visit);
 }

@@ -1,15 +1,16 @@
 import { BtrfsError } from '../../base/errors.js';
 import { EntryType } from '../../format/dir-item.js';
 import { InodeFlag } from '../../format/inode-item.js';
-import { addName, CREATE_ITEMS, type NewName } from './create.js';
-import { dropEntry, type Entry, isSubvolumeTop, requireRoomForName, searchIndex } from './entries.js';
-import { type Inode, loadInode, requireRemovable, saveModified, saveRelinked } from '../inode/inode.js';
+import type { Task } from '../../task/task.js';
 import { chooseRefKey } from '../inode/inode-refs.js';
-import { dropLink } from './orphans.js';
+import { type Inode, loadInode, requireRemovable, saveModified, saveRelinked } from '../inode/inode.js';
 import { isWithin, locate, type Location, type Place } from '../path/walk.js';
-import { REMOVE_ITEMS, removeName } from './remove.js';
 import type { Writer } from '../state.js';
 import { linkSubvolume, unlinkSubvolume } from '../subvolume/links.js';
+import { addName, CREATE_ITEMS, type NewName } from './create.js';
+import { dropEntry, type Entry, isSubvolumeTop, requireRoomForName, searchIndex } from './entries.js';
+import { dropLink } from './orphans.js';
+import { REMOVE_ITEMS, removeName } from './remove.js';
 
 /** The inodes of one rename. The two directories are one object if they are the same. */
 interface Move {
@@ -20,43 +21,43 @@ interface Move {
 }
 
 /** Moves a name, and replaces whatever the new one led to. The checks come in Linux's order. */
-export async function rename(writer: Writer, oldPath: Location, newPath: Location): Promise<void> {
-  const source = await locate(writer.state, oldPath, 'never');
-  const target = await locate(writer.state, newPath, 'never');
+export function* rename(writer: Writer, oldPath: Location, newPath: Location): Task<void> {
+  const source = yield* locate(writer.state, oldPath, 'never');
+  const target = yield* locate(writer.state, newPath, 'never');
   if (!source.name || !target.name) throw new BtrfsError('EBUSY', "'/', '.' and '..' cannot be renamed or replaced");
   const entry = requireValidPlaces(source, target);
-  const from = await loadInode(source.directory);
-  const other = await loadInode(target.directory);
+  const from = yield* loadInode(source.directory);
+  const other = yield* loadInode(target.directory);
   const move = {
     from,
     to: other.is(from) ? from : other,
-    moved: await loadInode(entry),
-    replaced: target.entry && (await loadInode(target.entry)),
+    moved: yield* loadInode(entry),
+    replaced: target.entry && (yield* loadInode(target.entry)),
   };
   const { to, moved, replaced } = move;
   if (replaced?.is(moved) && (!moved.isPlaceholder || (to === from && source.text === target.text))) return;
   requireAllowed(move, entry, target.entry);
-  if (!replaced) await requireRoomForName(to, target.name);
-  const newName: NewName = { directory: to, name: target.name, index: await to.subvolume.nextIndex(to.id) };
+  if (!replaced) yield* requireRoomForName(to, target.name);
+  const newName: NewName = { directory: to, name: target.name, index: yield* to.subvolume.nextIndex(to.id) };
   const refKey = isSubvolumeTop(moved)
     ? undefined
-    : await chooseRefKey(to.subvolume.tree, moved.id, to.id, target.name);
-  await writer.reserve(CREATE_ITEMS + 2 * REMOVE_ITEMS);
+    : yield* chooseRefKey(to.subvolume.tree, moved.id, to.id, target.name);
+  yield* writer.reserve(CREATE_ITEMS + 2 * REMOVE_ITEMS);
 
   if (entry.type === EntryType.DIRECTORY) writer.state.directories.clear();
-  if (replaced?.isPlaceholder) await dropEntry(to, target.name, await searchIndex(to, target.text));
-  else if (replaced) await removeName(to, target.name, replaced);
+  if (replaced?.isPlaceholder) yield* dropEntry(to, target.name, yield* searchIndex(to, target.text));
+  else if (replaced) yield* removeName(to, target.name, replaced);
   if (refKey) {
-    await removeName(from, source.name, moved);
-    await addName(writer, newName, moved, refKey);
-    await saveRelinked(writer, moved);
+    yield* removeName(from, source.name, moved);
+    yield* addName(writer, newName, moved, refKey);
+    yield* saveRelinked(writer, moved);
   } else {
-    await unlinkSubvolume(writer, from, source.name, moved.subvolume.id);
-    await linkSubvolume(writer, newName, moved.subvolume.id);
+    yield* unlinkSubvolume(writer, from, source.name, moved.subvolume.id);
+    yield* linkSubvolume(writer, newName, moved.subvolume.id);
   }
-  await saveModified(writer, from);
-  if (to !== from) await saveModified(writer, to);
-  if (replaced && !replaced.isPlaceholder) await dropLink(writer, replaced);
+  yield* saveModified(writer, from);
+  if (to !== from) yield* saveModified(writer, to);
+  if (replaced && !replaced.isPlaceholder) yield* dropLink(writer, replaced);
 }
 
 function requireValidPlaces(source: Place, target: Place): Entry {

@@ -1,8 +1,8 @@
 import { getI64 } from '../../base/bytes.js';
-import { andThen, type MaybePromise } from '../../base/promises.js';
 import { ItemType } from '../../format/constants.js';
 import { findDirEntry } from '../../format/dir-item.js';
 import { Key } from '../../format/key.js';
+import type { Task } from '../../task/task.js';
 import { Cursor } from '../../tree/cursor.js';
 import { decodeEntry, type Entry, lookup } from './entries.js';
 
@@ -22,13 +22,13 @@ export class SequentialLookups {
   private streak = 0;
 
   /** The same as `lookup`. */
-  find(directory: Entry, name: Uint8Array, text: string): MaybePromise<Entry | undefined> {
+  *find(directory: Entry, name: Uint8Array, text: string): Task<Entry | undefined> {
     const { tree } = directory.subvolume;
     if (this.changes !== tree.store.changes) {
       this.changes = tree.store.changes;
       this.cursor = undefined;
       this.streak = 0;
-      return lookup(directory, name, text);
+      return yield* lookup(directory, name, text);
     }
     const { cursor } = this;
     // A name is often asked for twice, as by a stat and an open.
@@ -41,22 +41,23 @@ export class SequentialLookups {
       if (findDirEntry(leaf.bytes, leaf.view, at, at + 1, name) < 0) continue;
       cursor.slots[0] = slot;
       this.lastInode = getI64(leaf.view, at);
-      return decodeEntry(directory, leaf, at, name, text);
+      return yield* decodeEntry(directory, leaf, at, name, text);
     }
-    return andThen(lookup(directory, name, text), (entry) => {
-      if (!entry || entry.id === this.lastInode) return entry;
-      this.streak = entry.id === this.lastInode + 1 ? this.streak + 1 : 0;
-      this.lastInode = entry.id;
-      return this.streak < STREAK ? entry : this.follow(directory, entry.id).then(() => entry);
-    });
+    const entry = yield* lookup(directory, name, text);
+
+    if (!entry || entry.id === this.lastInode) return entry;
+    this.streak = entry.id === this.lastInode + 1 ? this.streak + 1 : 0;
+    this.lastInode = entry.id;
+    if (this.streak >= STREAK) yield* this.follow(directory, entry.id);
+    return entry;
   }
 
-  private async follow({ subvolume: { tree }, id }: Entry, inode: number): Promise<void> {
+  private *follow({ subvolume: { tree }, id }: Entry, inode: number): Task<void> {
     const { changes } = tree.store;
     const cursor = new Cursor(tree);
     try {
-      if (!(await cursor.seek(Key.of(inode, ItemType.INODE_REF, id)))) return;
-      await cursor.seek(Key.of(id, ItemType.DIR_INDEX, getI64(cursor.leaf.view, cursor.dataAt)));
+      if (!(yield* cursor.seek(Key.of(inode, ItemType.INODE_REF, id)))) return;
+      yield* cursor.seek(Key.of(id, ItemType.DIR_INDEX, getI64(cursor.leaf.view, cursor.dataAt)));
       if (changes === tree.store.changes) this.cursor = cursor;
     } catch {
       // The lookup has succeeded, and so can the next ones, without a damaged index.

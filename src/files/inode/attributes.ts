@@ -2,45 +2,46 @@ import type { Timestamp } from '../../base/environment.js';
 import { BtrfsError } from '../../base/errors.js';
 import { encodeText } from '../../base/text.js';
 import { InodeFlag, Mode } from '../../format/inode-item.js';
+import type { Task } from '../../task/task.js';
+import type { Writer } from '../state.js';
 import { followCompressFlag } from './compression-property.js';
 import { type Inode, saveChanged } from './inode.js';
-import type { Writer } from '../state.js';
 import { deleteXattr } from './xattr-items.js';
 
 const GROUP_EXECUTE = 0o010;
 const CAPABILITIES = encodeText('security.capability');
 
-export async function setMode(writer: Writer, inode: Inode, permissions: number): Promise<void> {
+export function* setMode(writer: Writer, inode: Inode, permissions: number): Task<void> {
   inode.requireChangeable();
-  await writer.reserve(1);
+  yield* writer.reserve(1);
   inode.item.mode = inode.type | (permissions & Mode.PERMISSIONS);
-  await saveChanged(writer, inode);
+  yield* saveChanged(writer, inode);
 }
 
 /** Changes the ids that are given. As on Linux, a file then loses its set-id bits and capabilities. */
-export async function setOwner(writer: Writer, inode: Inode, uid?: number, gid?: number): Promise<void> {
+export function* setOwner(writer: Writer, inode: Inode, uid?: number, gid?: number): Task<void> {
   inode.requireChangeable(uid === undefined && gid === undefined ? 0 : undefined);
-  await writer.reserve(2);
+  yield* writer.reserve(2);
   const { item } = inode;
   item.uid = uid ?? item.uid;
   item.gid = gid ?? item.gid;
   if (inode.type !== Mode.DIRECTORY) {
     item.mode &= ~(Mode.SET_UID | (item.mode & GROUP_EXECUTE ? Mode.SET_GID : 0));
-    await deleteXattr(inode, CAPABILITIES);
+    yield* deleteXattr(inode, CAPABILITIES);
   }
-  await saveChanged(writer, inode);
+  yield* saveChanged(writer, inode);
 }
 
-export async function setTimes(writer: Writer, inode: Inode, atime: Timestamp, mtime: Timestamp): Promise<void> {
+export function* setTimes(writer: Writer, inode: Inode, atime: Timestamp, mtime: Timestamp): Task<void> {
   inode.requireChangeable();
-  await writer.reserve(1);
+  yield* writer.reserve(1);
   inode.item.atime = atime;
   inode.item.mtime = mtime;
-  await saveChanged(writer, inode);
+  yield* saveChanged(writer, inode);
 }
 
 /** Sets and clears `InodeFlag` bits. On a file, NODATACOW brings NODATASUM, and neither changes once there is data. */
-export async function changeFlags(writer: Writer, inode: Inode, set: number, clear: number): Promise<void> {
+export function* changeFlags(writer: Writer, inode: Inode, set: number, clear: number): Task<void> {
   const { NODATACOW, NODATASUM, COMPRESS, NOCOMPRESS } = InodeFlag;
   inode.requireChangeable(0);
   if (inode.type !== Mode.FILE && inode.type !== Mode.DIRECTORY) {
@@ -61,9 +62,9 @@ export async function changeFlags(writer: Writer, inode: Inode, set: number, cle
     }
     if (flags & NODATACOW && !(flags & NODATASUM)) throw new BtrfsError('EINVAL', 'a nodatacow file has no checksums');
   }
-  await writer.reserve(2);
+  yield* writer.reserve(2);
   // Writeback may have marked the file meanwhile.
   inode.item.flags = (inode.item.flags & ~clear) | set;
-  if ((flags ^ before) & COMPRESS || clear & before & NOCOMPRESS) await followCompressFlag(writer, inode);
-  await saveChanged(writer, inode);
+  if ((flags ^ before) & COMPRESS || clear & before & NOCOMPRESS) yield* followCompressFlag(writer, inode);
+  yield* saveChanged(writer, inode);
 }

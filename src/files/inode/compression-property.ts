@@ -5,8 +5,9 @@ import { decodeText, encodeText } from '../../base/text.js';
 import { type Compression, type CompressorName, parseCompression } from '../../codec/compression.js';
 import { Incompat } from '../../format/features.js';
 import { InodeFlag, Mode } from '../../format/inode-item.js';
-import { type Inode, saveChanged } from './inode.js';
+import type { Task } from '../../task/task.js';
 import type { Writer } from '../state.js';
+import { type Inode, saveChanged } from './inode.js';
 import { deleteXattr, readXattr, writeXattr } from './xattr-items.js';
 
 export const COMPRESSION_PROPERTY = 'btrfs.compression';
@@ -43,10 +44,10 @@ export function mayCompress(inode: Inode): boolean {
 }
 
 /** The compression for a file's new data, by its flags, its property and the mount's options. */
-export async function chooseCompression(inode: Inode): Promise<CompressionChoice | undefined> {
+export function* chooseCompression(inode: Inode): Task<CompressionChoice | undefined> {
   if (!mayCompress(inode)) return undefined;
   const { compression, forceCompression: force } = inode.subvolume.state.services.settings;
-  const stored = inode.has(InodeFlag.COMPRESS) ? await readXattr(inode, PROPERTY_NAME) : undefined;
+  const stored = inode.has(InodeFlag.COMPRESS) ? yield* readXattr(inode, PROPERTY_NAME) : undefined;
   // Linux reads only the start of the value, so it may hold anything after the name.
   const text = stored && /^zstd:-\d+$|^(?:zlib|lzo|zstd)(?::\d+$)?/.exec(decodeText(stored))?.[0];
   const own = text === compression?.name || !text ? undefined : parseCompression(text);
@@ -54,33 +55,33 @@ export async function chooseCompression(inode: Inode): Promise<CompressionChoice
 }
 
 /** Sets the property to a compressor or to `no`, or with an empty value removes it. */
-export async function setCompressionProperty(writer: Writer, inode: Inode, value: Uint8Array): Promise<void> {
+export function* setCompressionProperty(writer: Writer, inode: Inode, value: Uint8Array): Task<void> {
   const text = decodeText(value).trim().toLowerCase();
   const compression = text === '' ? undefined : parseCompression(text);
   if (text !== '' && !canCompress(inode))
     throw new BtrfsError('EINVAL', 'a nodatacow or nodatasum file is never compressed');
   if (!holdsProperty(inode)) return;
-  await writer.reserve(2);
+  yield* writer.reserve(2);
   inode.item.flags &= ~(InodeFlag.COMPRESS | InodeFlag.NOCOMPRESS);
-  if (text === '') await deleteXattr(inode, PROPERTY_NAME);
+  if (text === '') yield* deleteXattr(inode, PROPERTY_NAME);
   else {
     inode.item.flags |= compression ? InodeFlag.COMPRESS : InodeFlag.NOCOMPRESS;
-    await writeXattr(writer, inode, PROPERTY_NAME, encodeText(text));
+    yield* writeXattr(writer, inode, PROPERTY_NAME, encodeText(text));
     if (compression) useCompressor(writer, compression.name);
   }
-  await saveChanged(writer, inode);
+  yield* saveChanged(writer, inode);
 }
 
 /** Keeps the property in step with a COMPRESS flag that has just been set or cleared. */
-export async function followCompressFlag(writer: Writer, inode: Inode): Promise<void> {
-  if (!inode.has(InodeFlag.COMPRESS)) return void (await deleteXattr(inode, PROPERTY_NAME));
+export function* followCompressFlag(writer: Writer, inode: Inode): Task<void> {
+  if (!inode.has(InodeFlag.COMPRESS)) return void (yield* deleteXattr(inode, PROPERTY_NAME));
   const { name } = writer.state.services.settings.compression ?? DEFAULT_COMPRESSION;
-  await writeXattr(writer, inode, PROPERTY_NAME, encodeText(name));
+  yield* writeXattr(writer, inode, PROPERTY_NAME, encodeText(name));
   useCompressor(writer, name);
 }
 
 /** Gives a new inode the property of its directory. */
-export async function inheritCompression(writer: Writer, directory: Inode, inode: Inode): Promise<void> {
-  const value = holdsProperty(inode) && canCompress(inode) ? await readXattr(directory, PROPERTY_NAME) : undefined;
-  if (value) await writeXattr(writer, inode, PROPERTY_NAME, value);
+export function* inheritCompression(writer: Writer, directory: Inode, inode: Inode): Task<void> {
+  const value = holdsProperty(inode) && canCompress(inode) ? yield* readXattr(directory, PROPERTY_NAME) : undefined;
+  if (value) yield* writeXattr(writer, inode, PROPERTY_NAME, value);
 }

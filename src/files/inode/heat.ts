@@ -2,7 +2,7 @@ import type { Environment } from '../../base/environment.js';
 import { HostReflect } from '../../base/host-globals.js';
 import { MiB } from '../../base/size.js';
 import { hostEnvironment } from '../../platform/host-environment.js';
-import type { Pacer } from '../../task/pacer.js';
+import type { Scheduler } from '../../task/scheduler.js';
 import type { InodeId } from './open-files.js';
 
 /** The size of the ranges that are tracked. */
@@ -68,13 +68,13 @@ export class HeatMap {
   /** By the file's counter. Until a file is used beyond its first range, that has no counter but the file's. */
   private readonly ranges = new Map<number, Counters>();
   private readonly epoch: number;
-  /** The time of the last access, and the pacer's reading until which that stands. */
+  /** The time of the last access, and the scheduler's reading until which that stands. */
   private time = 0;
   private timeExpires = -Infinity;
 
   constructor(
     private readonly environment: Environment,
-    private readonly pacer?: Pacer,
+    private readonly scheduler?: Scheduler,
   ) {
     this.epoch = environment.now();
   }
@@ -86,9 +86,9 @@ export class HeatMap {
   }
 
   note(root: number, inode: number, offset: number, length: number, writing: boolean): void {
-    const { pacer } = this;
+    const { scheduler } = this;
     // The host's clock would cost more than all the rest, and every call has just been paced.
-    if (!pacer || pacer.seen >= this.timeExpires) this.readClock();
+    if (!scheduler || scheduler.lastReading >= this.timeExpires) this.readClock();
     const { noted, notedLength: at } = this;
     noted[at] = root;
     noted[at + 1] = inode;
@@ -138,7 +138,7 @@ export class HeatMap {
 
   private readClock(): void {
     this.time = Math.round(this.environment.now() - this.epoch);
-    if (this.pacer && this.environment === hostEnvironment) this.timeExpires = this.pacer.seen + 1;
+    if (this.scheduler && this.environment === hostEnvironment) this.timeExpires = this.scheduler.lastReading + 1;
   }
 
   private countNoted(): void {

@@ -13,52 +13,53 @@ import {
 } from '../../format/inode-ref.js';
 import { Key } from '../../format/key.js';
 import { maxItemSize } from '../../format/tree-block.js';
+import type { Task } from '../../task/task.js';
 import { Cursor, scan } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import type { Tree } from '../../tree/tree.js';
 import { appendEntry, removeEntry } from './packed-items.js';
 
 /** The item that a new name of an inode goes to: the ordinary one while it has room, then an extended one. */
-export async function chooseRefKey(tree: Tree, inode: number, parent: number, name: Uint8Array): Promise<Key> {
+export function* chooseRefKey(tree: Tree, inode: number, parent: number, name: Uint8Array): Task<Key> {
   const cursor = new Cursor(tree);
   const keys = [Key.of(inode, ItemType.INODE_REF, parent)];
   if (tree.store.volume.superblock.incompat & Incompat.EXTENDED_IREF) keys.push(extrefKey(inode, parent, name));
   for (const key of keys) {
-    const taken = (await cursor.seek(key)) ? cursor.dataSize : 0;
+    const taken = (yield* cursor.seek(key)) ? cursor.dataSize : 0;
     if (taken + refHeaderSize(key.type) + name.length <= maxItemSize(tree.store.nodeSize)) return key;
   }
   throw new BtrfsError('EMLINK', 'the file has as many names in this directory as the volume can record');
 }
 
 /** Records a name under the key that `chooseRefKey` gave. */
-export async function addInodeRef(tree: Tree, key: Key, ref: InodeRef): Promise<void> {
+export function* addInodeRef(tree: Tree, key: Key, ref: InodeRef): Task<void> {
   const editor = new Editor(tree);
-  const at = await appendEntry(editor, key, refHeaderSize(key.type) + ref.name.length);
+  const at = yield* appendEntry(editor, key, refHeaderSize(key.type) + ref.name.length);
   writeInodeRef(editor.dirtyLeaf.bytes, editor.leaf.view, at, key.type, ref);
 }
 
 /** Removes the record of a name, and gives its directory index. */
-export async function removeInodeRef(tree: Tree, inode: number, parent: number, name: Uint8Array): Promise<number> {
+export function* removeInodeRef(tree: Tree, inode: number, parent: number, name: Uint8Array): Task<number> {
   const editor = new Editor(tree);
   for (const extended of [false, true]) {
     const key = extended ? extrefKey(inode, parent, name) : Key.of(inode, ItemType.INODE_REF, parent);
-    if (!(await editor.seek(key))) continue;
+    if (!(yield* editor.seek(key))) continue;
     const { leaf, dataAt } = editor;
     const at = findInodeRef(leaf.bytes, leaf.view, dataAt, dataAt + editor.dataSize, key.type, parent, name);
     if (at < 0) continue;
     const nameAt = at + refHeaderSize(key.type);
     const index = getU64(leaf.view, nameAt - 10);
-    await removeEntry(editor, at, nameAt + name.length - at);
+    yield* removeEntry(editor, at, nameAt + name.length - at);
     return index;
   }
   throw corrupt(`inode ${inode} has no record of its name '${decodeText(name)}' in directory ${parent}`);
 }
 
 /** Every name of an inode. */
-export async function listInodeRefs(tree: Tree, inode: number): Promise<InodeRef[]> {
+export function* listInodeRefs(tree: Tree, inode: number): Task<InodeRef[]> {
   const refs: InodeRef[] = [];
   const last = Key.of(inode, ItemType.INODE_EXTREF, LAST_OFFSET);
-  await scan(tree, Key.of(inode, ItemType.INODE_REF, 0), last, (leaf, slot) => {
+  yield* scan(tree, Key.of(inode, ItemType.INODE_REF, 0), last, (leaf, slot) => {
     const at = leaf.dataAt(slot);
     refs.push(...readInodeRefs(leaf.bytes, leaf.view, at, at + leaf.dataSize(slot), leaf.key(slot)));
   });
@@ -66,10 +67,10 @@ export async function listInodeRefs(tree: Tree, inode: number): Promise<InodeRef
 }
 
 /** The path of a directory from its subvolume's top: `''` for that, otherwise with a leading slash. */
-export async function directoryPath(tree: Tree, directory: number): Promise<string> {
+export function* directoryPath(tree: Tree, directory: number): Task<string> {
   let path = '';
   for (const seen = new Set<number>(); directory !== tree.item.directoryId;) {
-    const [ref] = await listInodeRefs(tree, directory);
+    const [ref] = yield* listInodeRefs(tree, directory);
     if (!ref || seen.has(directory)) throw corrupt(`directory ${directory} does not lead to its subvolume's top`);
     seen.add(directory);
     path = `/${decodeText(ref.name)}${path}`;

@@ -1,6 +1,5 @@
 import { overflow } from '../../base/bytes.js';
 import { BtrfsError, corrupt } from '../../base/errors.js';
-import { andThen, type MaybePromise } from '../../base/promises.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
 import {
   InodeFlag,
@@ -11,10 +10,11 @@ import {
   writeInodeItem,
 } from '../../format/inode-item.js';
 import { Key } from '../../format/key.js';
+import type { Task } from '../../task/task.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
-import type { InodeId } from './open-files.js';
 import type { FileState, Writer } from '../state.js';
+import type { InodeId } from './open-files.js';
 import type { Subvolume } from './subvolume.js';
 
 /**
@@ -81,39 +81,38 @@ export function inodeKey(id: number): Key {
 }
 
 /** The inode with this number, if there is one. */
-export function findInode(subvolume: Subvolume, id: number): MaybePromise<Inode | undefined> {
+export function* findInode(subvolume: Subvolume, id: number): Task<Inode | undefined> {
   const pending = subvolume.pending.get(id);
   if (pending) return pending.inode;
   if (id === ObjectId.EMPTY_SUBVOL_DIR) {
     return new Inode(subvolume, id, newInodeItem(Mode.DIRECTORY | 0o755, 0, subvolume.tree.item.otime));
   }
   const cursor = new Cursor(subvolume.tree);
-  return andThen(cursor.seek(inodeKey(id)), (found) =>
-    found ? new Inode(subvolume, id, readInodeItem(cursor.leaf.view, cursor.dataAt)) : undefined,
-  );
+  const found = yield* cursor.seek(inodeKey(id));
+  return found ? new Inode(subvolume, id, readInodeItem(cursor.leaf.view, cursor.dataAt)) : undefined;
 }
 
 /** An inode that something points to, such as a directory entry. */
-export function loadInode({ subvolume, id }: { subvolume: Subvolume; id: number }): MaybePromise<Inode> {
-  return andThen(findInode(subvolume, id), (inode) => {
-    if (!inode) throw corrupt(`inode ${id} of subvolume ${subvolume.id} has no item`);
-    return inode;
-  });
+export function* loadInode({ subvolume, id }: { subvolume: Subvolume; id: number }): Task<Inode> {
+  const inode = yield* findInode(subvolume, id);
+
+  if (!inode) throw corrupt(`inode ${id} of subvolume ${subvolume.id} has no item`);
+  return inode;
 }
 
 /** The inode of an open file, made in `generation`. It is gone only if the transaction that made it was aborted. */
-export function loadOpenInode(state: FileState, { root, inode }: InodeId, generation?: number): MaybePromise<Inode> {
-  const finding = andThen(state.forest.find(root), (tree) => tree && findInode(state.subvolumeOf(tree), inode));
-  return andThen(finding, (found) => {
-    if (found && (generation ?? found.item.generation) === found.item.generation) return found;
-    throw new BtrfsError('EBADF', 'the file was lost when the volume went back to its last commit');
-  });
+export function* loadOpenInode(state: FileState, { root, inode }: InodeId, generation?: number): Task<Inode> {
+  const tree = yield* state.forest.find(root);
+  const found = tree && (yield* findInode(state.subvolumeOf(tree), inode));
+  if (found && (generation ?? found.item.generation) === found.item.generation) return found;
+  throw new BtrfsError('EBADF', 'the file was lost when the volume went back to its last commit');
 }
 
 /** Writes an inode's attributes to its tree. */
-export function saveInode(writer: Writer, inode: Inode): MaybePromise<void> {
+export function* saveInode(writer: Writer, inode: Inode): Task<void> {
   const editor = new Editor(inode.subvolume.tree);
-  return andThen(editor.edit(inode.key), () => storeInode(writer, inode, editor));
+  yield* editor.edit(inode.key);
+  return storeInode(writer, inode, editor);
 }
 
 /** Encodes an inode into the item that the editor is on. */
@@ -127,28 +126,31 @@ export function storeInode(writer: Writer, { item, subvolume }: Inode, editor: E
 }
 
 /** Saves an inode whose names or entries have changed. Watchers learn of that from the directory. */
-export function saveRelinked(writer: Writer, inode: Inode): MaybePromise<void> {
+export function saveRelinked(writer: Writer, inode: Inode): Task<void> {
   inode.item.ctime = writer.now;
   return saveInode(writer, inode);
 }
 
 /** Saves an inode whose attributes have changed. */
-export function saveChanged(writer: Writer, inode: Inode): MaybePromise<void> {
-  const { watchers } = writer.state.services;
-  const saving = saveRelinked(writer, inode);
-  return watchers.active ? andThen(saving, () => watchers.noteChange(inode)) : saving;
+export function saveChanged(writer: Writer, inode: Inode): Task<void> {
+  return writer.state.services.watchers.active ? saveAndNotify(writer, inode) : saveRelinked(writer, inode);
+}
+
+function* saveAndNotify(writer: Writer, inode: Inode): Task<void> {
+  yield* saveRelinked(writer, inode);
+  yield* writer.state.services.watchers.noteChange(inode);
 }
 
 /** Saves an inode whose contents have changed. */
-export function saveModified(writer: Writer, inode: Inode): MaybePromise<void> {
+export function saveModified(writer: Writer, inode: Inode): Task<void> {
   inode.item.mtime = writer.now;
   return inode.type === Mode.DIRECTORY ? saveRelinked(writer, inode) : saveChanged(writer, inode);
 }
 
 /** The inode, unless it or its subvolume has been deleted meanwhile. */
-export async function findAgain(state: FileState, { root, inode }: InodeId): Promise<Inode | undefined> {
-  const tree = await state.forest.find(root);
-  return tree && tree.item.refs > 0 ? findInode(state.subvolumeOf(tree), inode) : undefined;
+export function* findAgain(state: FileState, { root, inode }: InodeId): Task<Inode | undefined> {
+  const tree = yield* state.forest.find(root);
+  return tree && tree.item.refs > 0 ? yield* findInode(state.subvolumeOf(tree), inode) : undefined;
 }
 
 /** Refuses to take a name away where flags or a read-only subvolume forbid it. */

@@ -1,9 +1,9 @@
 import { BtrfsError } from '../../base/errors.js';
-import type { MaybePromise } from '../../base/promises.js';
-import { type RangeClaim, RangeLock } from '../../task/range-lock.js';
 import { ItemType, LAST_OFFSET, LAST_TYPE, ObjectId } from '../../format/constants.js';
 import { FIRST_DIR_INDEX } from '../../format/dir-item.js';
 import { Key } from '../../format/key.js';
+import { type RangeClaim, RangeLock } from '../../task/range-lock.js';
+import type { Task } from '../../task/task.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Tree } from '../../tree/tree.js';
 import type { PendingFile } from '../data/pending-file.js';
@@ -17,9 +17,9 @@ function successor(last: number, what: string): number {
 }
 
 /** The object id after the highest ordinary one in a tree. */
-export async function nextObjectId(tree: Tree): Promise<number> {
+export function* nextObjectId(tree: Tree): Task<number> {
   const cursor = new Cursor(tree);
-  const found = await cursor.seekAtMost(Key.of(ObjectId.LAST_FREE, LAST_TYPE, LAST_OFFSET));
+  const found = yield* cursor.seekAtMost(Key.of(ObjectId.LAST_FREE, LAST_TYPE, LAST_OFFSET));
   return Math.max(successor(found ? cursor.objectId : 0, 'object id'), ObjectId.FIRST_FREE);
 }
 
@@ -41,13 +41,13 @@ export class Subvolume {
   }
 
   /** The index for a directory's next entry. It is taken once `noteIndex` is called. */
-  nextIndex(directory: number): MaybePromise<number> {
-    return this.nextIndexes.get(directory) ?? this.findNextIndex(directory);
+  *nextIndex(directory: number): Task<number> {
+    return this.nextIndexes.get(directory) ?? (yield* this.findNextIndex(directory));
   }
 
-  private async findNextIndex(directory: number): Promise<number> {
+  private *findNextIndex(directory: number): Task<number> {
     const cursor = new Cursor(this.tree);
-    const found = await cursor.seekAtMost(Key.of(directory, ItemType.DIR_INDEX, LAST_OFFSET));
+    const found = yield* cursor.seekAtMost(Key.of(directory, ItemType.DIR_INDEX, LAST_OFFSET));
     return found && cursor.isOn(directory, ItemType.DIR_INDEX) ? successor(cursor.offset, 'index') : FIRST_DIR_INDEX;
   }
 

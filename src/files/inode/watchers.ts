@@ -1,11 +1,12 @@
 import { decodeText } from '../../base/text.js';
 import { ObjectId } from '../../format/constants.js';
+import type { Task } from '../../task/task.js';
 import type { UserTransaction } from '../../transaction/user-transaction.js';
-import type { Inode } from './inode.js';
-import { listInodeRefs } from './inode-refs.js';
-import type { InodeId } from './open-files.js';
 import type { FileState } from '../state.js';
 import { findSubvolumeLink } from '../subvolume/list.js';
+import { listInodeRefs } from './inode-refs.js';
+import type { Inode } from './inode.js';
+import type { InodeId } from './open-files.js';
 
 /** A name was made, moved or removed, or the contents or attributes of a file changed. */
 export interface Notice {
@@ -72,7 +73,7 @@ export class Watchers {
   }
 
   /** A directory has gained or lost a name. */
-  noteName(directory: Inode, name: Uint8Array): Promise<void> {
+  noteName(directory: Inode, name: Uint8Array): Task<void> {
     return this.climb(directory.subvolume.state, directory.identity, { kind: 'rename', path: decodeText(name) });
   }
 
@@ -82,22 +83,22 @@ export class Watchers {
   }
 
   /** The contents or attributes of an inode have changed. */
-  async noteChange({ subvolume: { state }, identity }: Inode): Promise<void> {
+  *noteChange({ subvolume: { state }, identity }: Inode): Task<void> {
     this.noteSelf(identity, 'change');
-    for (const { parent, name } of await namesOf(state, identity)) {
-      await this.climb(state, parent, { kind: 'change', path: name });
+    for (const { parent, name } of yield* namesOf(state, identity)) {
+      yield* this.climb(state, parent, { kind: 'change', path: name });
     }
   }
 
   /** Tells the watchers of a directory, and the recursive ones of each above it. */
-  private async climb(state: FileState, directory: InodeId, { kind, path }: Notice): Promise<void> {
+  private *climb(state: FileState, directory: InodeId, { kind, path }: Notice): Task<void> {
     const recursive = [...this.watches].some(({ options }) => options.recursive);
     for (const seen = new Set<string>(); !seen.has(`${directory.root}/${directory.inode}`);) {
       for (const watch of this.watching(directory)) {
         if (seen.size === 0 || watch.options.recursive) this.tell(watch, { kind, path });
       }
       seen.add(`${directory.root}/${directory.inode}`);
-      const [link] = recursive ? await namesOf(state, directory) : [];
+      const [link] = recursive ? yield* namesOf(state, directory) : [];
       if (!link) return;
       [directory, path] = [link.parent, `${link.name}/${path}`];
     }
@@ -121,11 +122,11 @@ export class Watchers {
   }
 }
 
-async function namesOf({ forest }: FileState, { root, inode }: InodeId): Promise<{ parent: InodeId; name: string }[]> {
+function* namesOf({ forest }: FileState, { root, inode }: InodeId): Task<{ parent: InodeId; name: string }[]> {
   if (inode === ObjectId.FIRST_FREE) {
-    const link = await findSubvolumeLink(forest, root);
+    const link = yield* findSubvolumeLink(forest, root);
     return link ? [{ parent: { root: link.parent, inode: link.directory }, name: decodeText(link.name) }] : [];
   }
-  const refs = await listInodeRefs(await forest.tree(root), inode);
+  const refs = yield* listInodeRefs(yield* forest.tree(root), inode);
   return refs.map(({ parent, name }) => ({ parent: { root, inode: parent }, name: decodeText(name) }));
 }

@@ -11,29 +11,30 @@ import {
 } from '../../format/dir-item.js';
 import { FIRST_KEY, Key } from '../../format/key.js';
 import { maxItemSize } from '../../format/tree-block.js';
+import type { Task } from '../../task/task.js';
 import { Cursor, scan } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import { seekNamedEntry } from '../directory/entries.js';
+import type { Writer } from '../state.js';
 import type { Inode } from './inode.js';
 import { appendEntry, removeEntry } from './packed-items.js';
-import type { Writer } from '../state.js';
 
 function xattrKey(inode: Inode, name: Uint8Array): Key {
   return Key.of(inode.id, ItemType.XATTR_ITEM, nameHash(name));
 }
 
 /** A copy of an xattr's value, if the inode has it. */
-export async function readXattr(inode: Inode, name: Uint8Array): Promise<Uint8Array | undefined> {
+export function* readXattr(inode: Inode, name: Uint8Array): Task<Uint8Array | undefined> {
   const cursor = new Cursor(inode.subvolume.tree);
-  const at = await seekNamedEntry(cursor, xattrKey(inode, name), name);
+  const at = yield* seekNamedEntry(cursor, xattrKey(inode, name), name);
   if (at < 0) return undefined;
   return copyOf(cursor.leaf.bytes, at + DIR_ENTRY_HEADER_SIZE + name.length, at + dirEntrySize(cursor.leaf.view, at));
 }
 
-export async function listXattrs(inode: Inode): Promise<string[]> {
+export function* listXattrs(inode: Inode): Task<string[]> {
   const names: string[] = [];
   const last = Key.of(inode.id, ItemType.XATTR_ITEM, LAST_OFFSET);
-  await scan(inode.subvolume.tree, Key.of(inode.id, ItemType.XATTR_ITEM, 0), last, (leaf, slot) => {
+  yield* scan(inode.subvolume.tree, Key.of(inode.id, ItemType.XATTR_ITEM, 0), last, (leaf, slot) => {
     const end = leaf.dataAt(slot) + leaf.dataSize(slot);
     for (let at = leaf.dataAt(slot); at < end; at += dirEntrySize(leaf.view, at)) {
       const nameAt = at + DIR_ENTRY_HEADER_SIZE;
@@ -44,27 +45,27 @@ export async function listXattrs(inode: Inode): Promise<string[]> {
 }
 
 /** The longest value that this name can have, beside the other names with its hash. */
-export async function roomForXattr(inode: Inode, name: Uint8Array): Promise<number> {
+export function* roomForXattr(inode: Inode, name: Uint8Array): Task<number> {
   const cursor = new Cursor(inode.subvolume.tree);
   const key = xattrKey(inode, name);
-  const at = await seekNamedEntry(cursor, key, name);
-  const others = (await cursor.seek(key)) ? cursor.dataSize - (at < 0 ? 0 : dirEntrySize(cursor.leaf.view, at)) : 0;
+  const at = yield* seekNamedEntry(cursor, key, name);
+  const others = (yield* cursor.seek(key)) ? cursor.dataSize - (at < 0 ? 0 : dirEntrySize(cursor.leaf.view, at)) : 0;
   return maxItemSize(cursor.tree.store.nodeSize) - others - DIR_ENTRY_HEADER_SIZE - name.length;
 }
 
 /** Removes an xattr. Tells whether there was one. */
-export async function deleteXattr(inode: Inode, name: Uint8Array): Promise<boolean> {
+export function* deleteXattr(inode: Inode, name: Uint8Array): Task<boolean> {
   const editor = new Editor(inode.subvolume.tree);
-  const at = await seekNamedEntry(editor, xattrKey(inode, name), name);
-  if (at >= 0) await removeEntry(editor, at, dirEntrySize(editor.leaf.view, at));
+  const at = yield* seekNamedEntry(editor, xattrKey(inode, name), name);
+  if (at >= 0) yield* removeEntry(editor, at, dirEntrySize(editor.leaf.view, at));
   return at >= 0;
 }
 
 /** Adds or replaces an xattr that fits. */
-export async function writeXattr(writer: Writer, inode: Inode, name: Uint8Array, value: Uint8Array): Promise<void> {
-  await deleteXattr(inode, name);
+export function* writeXattr(writer: Writer, inode: Inode, name: Uint8Array, value: Uint8Array): Task<void> {
+  yield* deleteXattr(inode, name);
   const editor = new Editor(inode.subvolume.tree);
-  const at = await appendEntry(editor, xattrKey(inode, name), DIR_ENTRY_HEADER_SIZE + name.length + value.length);
+  const at = yield* appendEntry(editor, xattrKey(inode, name), DIR_ENTRY_HEADER_SIZE + name.length + value.length);
   const fields = { location: FIRST_KEY, transid: writer.generation, type: EntryType.XATTR, name, value };
   writeDirEntry(editor.dirtyLeaf.bytes, editor.leaf.view, at, fields);
 }

@@ -3,10 +3,11 @@ import { encodeText } from '../../base/text.js';
 import { ACCESS_ACL, decodeAcl, modeWithoutAcl } from '../../format/acl.js';
 import { MAX_NAME_LENGTH } from '../../format/constants.js';
 import { Mode } from '../../format/inode-item.js';
+import type { Task } from '../../task/task.js';
 import { Purpose } from '../../transaction/space-need.js';
+import type { Writer } from '../state.js';
 import { COMPRESSION_PROPERTY, setCompressionProperty } from './compression-property.js';
 import { type Inode, saveChanged } from './inode.js';
-import type { Writer } from '../state.js';
 import { deleteXattr, readXattr, roomForXattr, writeXattr } from './xattr-items.js';
 
 const NAMESPACE = /^(?:user|trusted|security|btrfs)\.|^system\.posix_acl_(?:access|default)$/;
@@ -41,37 +42,37 @@ function missing(name: string): BtrfsError {
   return new BtrfsError('ENODATA', `there is no xattr '${name}'`);
 }
 
-export async function getXattr(inode: Inode, name: string): Promise<Uint8Array> {
-  const value = await readXattr(inode, encodeXattrName(name));
+export function* getXattr(inode: Inode, name: string): Task<Uint8Array> {
+  const value = yield* readXattr(inode, encodeXattrName(name));
   if (!value) throw missing(name);
   return value;
 }
 
 /** The mode for a copy of a file that gets none of its xattrs, and so must not allow what its ACL denies. */
-export async function modeOfCopy(inode: Inode): Promise<number> {
-  const acl = await readXattr(inode, ACCESS_ACL_NAME);
+export function* modeOfCopy(inode: Inode): Task<number> {
+  const acl = yield* readXattr(inode, ACCESS_ACL_NAME);
   return acl ? modeWithoutAcl(inode.item.mode, decodeAcl(acl)) : inode.item.mode;
 }
 
-export async function setXattr(writer: Writer, inode: Inode, name: string, value: Uint8Array): Promise<void> {
+export function* setXattr(writer: Writer, inode: Inode, name: string, value: Uint8Array): Task<void> {
   const bytes = encodeXattrName(name);
   requireChangeable(inode, name);
   const isProperty = name === COMPRESSION_PROPERTY;
   if (!isProperty && name.startsWith('btrfs.')) throw new BtrfsError('EINVAL', `btrfs has no property '${name}'`);
-  const room = await roomForXattr(inode, bytes);
+  const room = yield* roomForXattr(inode, bytes);
   if (value.length > room) throw new BtrfsError('ENOSPC', `the value of this xattr has at most ${room} bytes`);
-  if (isProperty) return setCompressionProperty(writer, inode, value);
-  await writer.reserveIn(inode.subvolume.id, 2);
-  await writeXattr(writer, inode, bytes, value);
-  await saveChanged(writer, inode);
+  if (isProperty) return yield* setCompressionProperty(writer, inode, value);
+  yield* writer.reserveIn(inode.subvolume.id, 2);
+  yield* writeXattr(writer, inode, bytes, value);
+  yield* saveChanged(writer, inode);
 }
 
-export async function removeXattr(writer: Writer, inode: Inode, name: string): Promise<void> {
+export function* removeXattr(writer: Writer, inode: Inode, name: string): Task<void> {
   const bytes = encodeXattrName(name);
   requireChangeable(inode, name);
-  if (name === COMPRESSION_PROPERTY) return setCompressionProperty(writer, inode, new Uint8Array());
-  if (!(await readXattr(inode, bytes))) throw missing(name);
-  await writer.reserve(2, Purpose.FREE);
-  await deleteXattr(inode, bytes);
-  await saveChanged(writer, inode);
+  if (name === COMPRESSION_PROPERTY) return yield* setCompressionProperty(writer, inode, new Uint8Array());
+  if (!(yield* readXattr(inode, bytes))) throw missing(name);
+  yield* writer.reserve(2, Purpose.FREE);
+  yield* deleteXattr(inode, bytes);
+  yield* saveChanged(writer, inode);
 }

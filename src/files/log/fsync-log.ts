@@ -5,12 +5,13 @@ import { Mode } from '../../format/inode-item.js';
 import { FIRST_KEY, Key } from '../../format/key.js';
 import { encodeRootItem, newRootItem } from '../../format/root-item.js';
 import { checksumCost } from '../../space/costs.js';
+import type { Task } from '../../task/task.js';
 import { Editor } from '../../tree/editor.js';
 import { Tree } from '../../tree/tree.js';
-import { type Inode, loadInode } from '../inode/inode.js';
 import { listInodeRefs } from '../inode/inode-refs.js';
-import type { Writer } from '../state.js';
+import { type Inode, loadInode } from '../inode/inode.js';
 import { LogNotes } from '../inode/log-notes.js';
+import type { Writer } from '../state.js';
 import { type LoggedRange, logInode, MAX_LOGGED_BYTES, planRanges } from './log-inode.js';
 import { LogLedger } from './log-ledger.js';
 
@@ -39,7 +40,7 @@ export class FsyncLog {
   }
 
   /** Makes a file durable, if a log can. Its data has been written back. Tells whether it is durable now. */
-  async trySync(writer: Writer, inode: Inode): Promise<boolean> {
+  *trySync(writer: Writer, inode: Inode): Task<boolean> {
     const { subvolume, item } = inode;
     if (subvolume.pending.has(inode.id)) throw new Breach(`inode ${inode.id} is being logged before its data`);
     const known = this.changes.find(subvolume.id, inode.id);
@@ -48,28 +49,33 @@ export class FsyncLog {
       return false;
     if (item.transid < writer.generation || known?.logged?.sequence === item.sequence) return true;
     const isUnnamed = isNew && !known?.logged;
-    if (item.nlink === 0 || (isUnnamed && !(await this.hasSettledParent(writer, inode)))) return false;
+    if (item.nlink === 0 || (isUnnamed && !(yield* this.hasSettledParent(writer, inode)))) return false;
 
     const changes = this.changes.of(subvolume.id, inode.id);
-    const ranges = await planRanges(inode, changes, isNew, this.trees.get(subvolume.id));
-    if (!ranges || !(await this.reserve(writer, ranges))) return false;
-    return writer.upkeep(async () => {
-      const root = (this.root ??= await this.newTree(writer));
-      const log = this.trees.get(subvolume.id) ?? (await this.newTree(writer));
-      this.trees.set(subvolume.id, log);
-      await logInode(writer, inode, isUnnamed, ranges, log);
-      await new Editor(root).put(logRootKey(subvolume.id), encodeRootItem(log.item, log.store.nodeSize));
-      // A block of the log may have needed a new chunk, which the last commit does not know.
-      if (!this.canLog(writer)) return false;
-      // The same goes for other files' data that is on its way to the rows of this one.
-      if (writer.space.groups.data.hasParity) await writer.unlocked(writer.state.writeback.drain());
-      await writer.unlocked(this.publish(root));
-      // Only a commit can show the next mount that a device has been left out.
-      if (root.store.volume.hasUnrecordedDeviceLoss) return false;
-      changes.ranges = new RangeSet();
-      changes.logged = { size: inode.size, sequence: item.sequence };
-      return true;
-    });
+    const ranges = yield* planRanges(inode, changes, isNew, this.trees.get(subvolume.id));
+    if (!ranges || !(yield* this.reserve(writer, ranges))) return false;
+    return yield* writer.upkeep(() => this.write(writer, inode, isUnnamed, ranges));
+  }
+
+  /** Tells whether the file is durable now. */
+  private *write(writer: Writer, inode: Inode, isUnnamed: boolean, ranges: readonly LoggedRange[]): Task<boolean> {
+    const { subvolume, item } = inode;
+    const root = (this.root ??= yield* this.newTree(writer));
+    const log = this.trees.get(subvolume.id) ?? (yield* this.newTree(writer));
+    this.trees.set(subvolume.id, log);
+    yield* logInode(writer, inode, isUnnamed, ranges, log);
+    yield* new Editor(root).put(logRootKey(subvolume.id), encodeRootItem(log.item, log.store.nodeSize));
+    // A block of the log may have needed a new chunk, which the last commit does not know.
+    if (!this.canLog(writer)) return false;
+    // The same goes for other files' data that is on its way to the rows of this one.
+    if (writer.space.groups.data.hasParity) yield* writer.unlocked(writer.state.writeback.drain());
+    yield* writer.unlocked(this.publish(root));
+    // Only a commit can show the next mount that a device has been left out.
+    if (root.store.volume.hasUnrecordedDeviceLoss) return false;
+    const changes = this.changes.of(subvolume.id, inode.id);
+    changes.ranges = new RangeSet();
+    changes.logged = { size: inode.size, sequence: item.sequence };
+    return true;
   }
 
   private canLog({ space, running, state }: Writer): boolean {
@@ -79,20 +85,20 @@ export class FsyncLog {
     return state.log === this && !this.changes.needsCommit && !volumeChanged;
   }
 
-  private async hasSettledParent(writer: Writer, { subvolume, id }: Inode): Promise<boolean> {
-    const parent = (await listInodeRefs(subvolume.tree, id)).at(0)?.parent;
+  private *hasSettledParent(writer: Writer, { subvolume, id }: Inode): Task<boolean> {
+    const parent = (yield* listInodeRefs(subvolume.tree, id)).at(0)?.parent;
     if (parent === undefined) throw corrupt(`inode ${id} of subvolume ${subvolume.id} has no name`);
     if (this.changes.find(subvolume.id, parent)?.lostEntry) return false;
-    return (await loadInode({ subvolume, id: parent })).item.generation < writer.generation;
+    return (yield* loadInode({ subvolume, id: parent })).item.generation < writer.generation;
   }
 
-  private async reserve(writer: Writer, ranges: readonly LoggedRange[]): Promise<boolean> {
+  private *reserve(writer: Writer, ranges: readonly LoggedRange[]): Task<boolean> {
     const extents = ranges.flatMap((range) => range.extents);
     const bytes = extents.reduce((total, { extent }) => total + (extent.address ? extent.length : 0), 0);
     if (bytes > MAX_LOGGED_BYTES) return false;
     const metadata = (extents.length + ranges.length) * BYTES_PER_EXTENT + checksumCost(writer.space, bytes);
     try {
-      await writer.reserve(LOG_ITEMS, undefined, 0, metadata);
+      yield* writer.reserve(LOG_ITEMS, undefined, 0, metadata);
     } catch (error) {
       if (writer.hasPartialChange || !hasCode(error, 'ENOSPC')) throw error;
       return false;
@@ -100,7 +106,7 @@ export class FsyncLog {
     return this.canLog(writer);
   }
 
-  private async newTree({ space, forest }: Writer): Promise<Tree> {
+  private *newTree({ space, forest }: Writer): Task<Tree> {
     const id = ObjectId.TREE_LOG;
     const tree = new Tree(
       id,
@@ -108,24 +114,24 @@ export class FsyncLog {
       forest.store,
       (this.ledger ??= new LogLedger(space)),
     );
-    tree.setTop(await tree.createBlock(0, FIRST_KEY));
+    tree.setTop(yield* tree.createBlock(0, FIRST_KEY));
     return tree;
   }
 
   /** Only the first superblock points to the log, so only that is written. */
-  private async publish({ store, item }: Tree): Promise<void> {
+  private *publish({ store, item }: Tree): Task<void> {
     const { volume } = store;
-    await volume.requireSoleWriter();
-    await store.writeSubtrees([item.top, ...[...this.trees.values()].map((log) => log.item.top)]);
+    yield* volume.requireSoleWriter();
+    yield* store.writeSubtrees([item.top, ...[...this.trees.values()].map((log) => log.item.top)]);
     if (volume.hasUnrecordedDeviceLoss) return;
-    await volume.publish(Object.assign({}, volume.superblock, { logRoot: item.top }), true);
+    yield* volume.publish(Object.assign({}, volume.superblock, { logRoot: item.top }), true);
     this.ledger?.notePublished();
   }
 }
 
 /** Makes one file durable: through the log where it can, and otherwise by a commit. */
-export async function syncInode(writer: Writer, inode: Inode): Promise<void> {
+export function* syncInode(writer: Writer, inode: Inode): Task<void> {
   const { state } = writer;
-  await state.writeback.flushFile(writer, inode);
-  if (!writer.inUserTransaction && !(await state.log.trySync(writer, inode))) await writer.commit();
+  yield* state.writeback.flushFile(writer, inode);
+  if (!writer.inUserTransaction && !(yield* state.log.trySync(writer, inode))) yield* writer.commit();
 }

@@ -5,6 +5,7 @@ import { MiB } from '../../base/size.js';
 import { ItemType } from '../../format/constants.js';
 import { ExtentKind, type FileExtent, plainExtent, readFileExtent, writeFileExtent } from '../../format/file-extent.js';
 import type { Space } from '../../space/space.js';
+import type { Task } from '../../task/task.js';
 import type { Editor } from '../../tree/editor.js';
 import { fileExtentKey } from '../data/extents.js';
 
@@ -19,15 +20,15 @@ function isUnbound(space: Space, { kind, compression, address, diskBytes, length
 }
 
 /** Adds `extent`, at `start` in the file, to the log's item before it. Tells whether it could. */
-export async function joinToPrevious(
+export function* joinToPrevious(
   space: Space,
   log: Editor,
   inode: number,
   start: number,
   extent: FileExtent,
-): Promise<boolean> {
+): Task<boolean> {
   if (start === 0 || !isUnbound(space, extent)) return false;
-  if (!(await log.seekAtMost(fileExtentKey(inode, start - 1))) || !log.isOn(inode, ItemType.EXTENT_DATA)) return false;
+  if (!(yield* log.seekAtMost(fileExtentKey(inode, start - 1))) || !log.isOn(inode, ItemType.EXTENT_DATA)) return false;
   const previous = readFileExtent(log.leaf.view, log.dataAt);
   const { address } = previous;
   const length = previous.length + extent.length;
@@ -35,7 +36,7 @@ export async function joinToPrevious(
   if (!adjacent || length > LONGEST_JOINED || !isUnbound(space, previous)) return false;
   const { chunks } = space.store.volume;
   if (chunks.find(address) !== chunks.find(extent.address)) return false;
-  await log.modify();
+  yield* log.modify();
   writeFileExtent(log.dirtyLeaf.view, log.dataAt, plainExtent(extent.generation, extent.kind, address, length));
   return true;
 }

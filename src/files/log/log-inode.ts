@@ -13,6 +13,7 @@ import {
 import { InodeFlag } from '../../format/inode-item.js';
 import { Key } from '../../format/key.js';
 import { deleteChecksums, insertChecksums } from '../../space/checksum-tree.js';
+import { DONE, type Task } from '../../task/task.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import type { Tree } from '../../tree/tree.js';
@@ -28,8 +29,8 @@ import {
 } from '../data/extents.js';
 import { loadChecksums } from '../data/verified-read.js';
 import type { Inode } from '../inode/inode.js';
-import type { Writer } from '../state.js';
 import type { InodeNotes } from '../inode/log-notes.js';
+import type { Writer } from '../state.js';
 import { joinToPrevious } from './join-extents.js';
 
 /** With more extents or checksummed bytes than this to copy, a commit is the cheaper way. */
@@ -43,12 +44,12 @@ export interface LoggedRange extends Range {
 }
 
 /** Widens the changed ranges to those to log, and gives them unless they hold too much. `log` is the log so far. */
-export async function planRanges(
+export function* planRanges(
   inode: Inode,
   changes: InodeNotes,
   isNew: boolean,
   log: Tree | undefined,
-): Promise<LoggedRange[] | undefined> {
+): Task<LoggedRange[] | undefined> {
   const { sectorSize } = inode.subvolume.state.superblock;
   const { ranges, logged } = changes;
   // A replay drops all that lies past the size, so preallocated extents there are logged each time. And a range that
@@ -59,12 +60,12 @@ export async function planRanges(
     // An item of the log is replaced whole.
     const widen = (old: Range): void => ranges.add(old.start, alignUp(old.end, sectorSize));
     for (const { start, end } of ranges.ranges(0, END))
-      await forEachExtent(new Cursor(log), inode.id, start, end, widen);
+      yield* forEachExtent(new Cursor(log), inode.id, start, end, widen);
   }
   const planned: LoggedRange[] = [];
   let count = 0;
   for (const range of ranges.ranges(0, END)) {
-    const extents = await collectExtents(inode, range.start, range.end, MAX_LOGGED_EXTENTS);
+    const extents = yield* collectExtents(inode, range.start, range.end, MAX_LOGGED_EXTENTS);
     if ((count += extents.length + 1) > MAX_LOGGED_EXTENTS) return undefined;
     planned.push({ start: range.start, end: range.end, extents });
   }
@@ -72,66 +73,63 @@ export async function planRanges(
 }
 
 /** Logs the inode item, the xattrs and the planned ranges; and if neither a commit nor the log has it, the name. */
-export async function logInode(
+export function* logInode(
   writer: Writer,
   inode: Inode,
   isUnnamed: boolean,
   ranges: readonly LoggedRange[],
   log: Tree,
-): Promise<void> {
+): Task<void> {
   const editor = new Editor(log);
   const key = (type: number, offset: number): Key => Key.of(inode.id, type, offset);
   const last = isUnnamed ? key(ItemType.INODE_EXTREF, LAST_OFFSET) : inode.key;
-  await copyItems(inode.subvolume.tree, editor, inode.key, last);
+  yield* copyItems(inode.subvolume.tree, editor, inode.key, last);
   // A replay removes the xattrs that the log lacks.
-  await editor.deleteRange(key(ItemType.XATTR_ITEM, 0), key(ItemType.XATTR_ITEM, LAST_OFFSET));
-  await copyItems(inode.subvolume.tree, editor, key(ItemType.XATTR_ITEM, 0), key(ItemType.XATTR_ITEM, LAST_OFFSET));
-  for (const range of ranges) await logRange(writer, inode, range, editor);
+  yield* editor.deleteRange(key(ItemType.XATTR_ITEM, 0), key(ItemType.XATTR_ITEM, LAST_OFFSET));
+  yield* copyItems(inode.subvolume.tree, editor, key(ItemType.XATTR_ITEM, 0), key(ItemType.XATTR_ITEM, LAST_OFFSET));
+  for (const range of ranges) yield* logRange(writer, inode, range, editor);
 }
 
-async function copyItems(from: Tree, to: Editor, first: Key, last: Key): Promise<void> {
+function* copyItems(from: Tree, to: Editor, first: Key, last: Key): Task<void> {
   const cursor = new Cursor(from);
-  let more = await cursor.seekAtLeast(first);
-  for (; more && cursor.leaf.compare(cursor.slot, last) <= 0; more = cursor.step() || (await cursor.nextLeaf())) {
-    await to.put(cursor.key, cursor.data);
+  let more = yield* cursor.seekAtLeast(first);
+  for (; more && cursor.leaf.compare(cursor.slot, last) <= 0; more = cursor.step() || (yield* cursor.nextLeaf())) {
+    yield* to.put(cursor.key, cursor.data);
   }
 }
 
-async function logRange(
-  writer: Writer,
-  inode: Inode,
-  { start, end, extents }: LoggedRange,
-  editor: Editor,
-): Promise<void> {
+function* logExtent(editor: Editor, inode: Inode, offset: number, extent: FileExtent): Task<void> {
+  yield* editor.insert(fileExtentKey(inode.id, offset), FILE_EXTENT_SIZE);
+  writeFileExtent(editor.dirtyLeaf.view, editor.dataAt, extent);
+}
+
+function* logRange(writer: Writer, inode: Inode, { start, end, extents }: LoggedRange, editor: Editor): Task<void> {
   const { sectorSize } = writer.state.superblock;
-  const add = async (offset: number, extent: FileExtent): Promise<void> => {
-    await editor.insert(fileExtentKey(inode.id, offset), FILE_EXTENT_SIZE);
-    writeFileExtent(editor.dirtyLeaf.view, editor.dataAt, extent);
-  };
+  const add = (offset: number, extent: FileExtent): Task<void> => logExtent(editor, inode, offset, extent);
   // Holes are spelt out, whatever the volume's features: only an item can replace what the last commit has there.
   let position = start;
-  const addHole = async (to: number): Promise<void> => {
+  const addHole = (to: number): Task<void> => {
     const length = Math.min(to, alignUp(inode.size, sectorSize)) - position;
-    if (length > 0) await add(position, plainExtent(writer.generation, ExtentKind.REGULAR, 0, length));
+    return length > 0 ? add(position, plainExtent(writer.generation, ExtentKind.REGULAR, 0, length)) : DONE;
   };
-  await editor.deleteRange(fileExtentKey(inode.id, start), fileExtentKey(inode.id, end - 1));
+  yield* editor.deleteRange(fileExtentKey(inode.id, start), fileExtentKey(inode.id, end - 1));
   for (const placed of extents) {
     if (isHole(placed.extent)) continue;
     if (placed.extent.kind === ExtentKind.INLINE) {
-      await copyItems(inode.subvolume.tree, editor, fileExtentKey(inode.id, 0), fileExtentKey(inode.id, 0));
+      yield* copyItems(inode.subvolume.tree, editor, fileExtentKey(inode.id, 0), fileExtentKey(inode.id, 0));
       position = sectorSize;
       continue;
     }
     const from = Math.max(placed.start, start);
-    await addHole(from);
+    yield* addHole(from);
     position = Math.min(placed.end, end);
     const extent = sliceExtent(placed, from, position);
-    if (!(await joinToPrevious(writer.space, editor, inode.id, from, extent))) await add(from, extent);
+    if (!(yield* joinToPrevious(writer.space, editor, inode.id, from, extent))) yield* add(from, extent);
     if (!holdsData(extent) || inode.has(InodeFlag.NODATASUM)) continue;
     const stored = storedRange(extent);
-    const sums = await loadChecksums(new Cursor(writer.space.trees.checksum), stored.start, stored.end - stored.start);
-    await deleteChecksums(editor, stored.start, stored.end);
-    await insertChecksums(editor, stored.start, sums);
+    const sums = yield* loadChecksums(new Cursor(writer.space.trees.checksum), stored.start, stored.end - stored.start);
+    yield* deleteChecksums(editor, stored.start, stored.end);
+    yield* insertChecksums(editor, stored.start, sums);
   }
-  await addHole(end);
+  yield* addHole(end);
 }

@@ -1,6 +1,7 @@
 import { BtrfsError } from '../../base/errors.js';
 import { RangeSet } from '../../base/range-set.js';
 import type { Space } from '../../space/space.js';
+import { DONE, type Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import type { BlockLedger, Tree } from '../../tree/tree.js';
 
@@ -19,17 +20,18 @@ export class LogLedger implements BlockLedger {
     return this.space.generation;
   }
 
-  async allocate(): Promise<number> {
+  *allocate(): Task<number> {
     const { allocator, groups, store } = this.space;
-    const address = await allocator.allocateBlock(groups.metadata);
+    const address = yield* allocator.allocateBlock(groups.metadata);
     if (address === undefined) throw new BtrfsError('ENOSPC', 'no space is left for the fsync log');
     this.allocated.add(address, address + store.nodeSize);
     return address;
   }
 
-  replace(tree: Tree, original: TreeBlock): void {
+  replace(tree: Tree, original: TreeBlock): Task<void> {
     this.release(tree, original);
     tree.store.forget(original);
+    return DONE;
   }
 
   release(_tree: Tree, { address, bytes }: TreeBlock): void {

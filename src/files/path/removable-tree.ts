@@ -5,56 +5,57 @@ import { BtrfsError } from '../../base/errors.js';
 import { ItemType, LAST_OFFSET, ObjectId } from '../../format/constants.js';
 import { EntryType } from '../../format/dir-item.js';
 import { Key } from '../../format/key.js';
+import type { Task } from '../../task/task.js';
 import { scan } from '../../tree/cursor.js';
 import { type Entry, isSubvolumeTop, lookup } from '../directory/entries.js';
-import { loadInode, requireRemovable } from '../inode/inode.js';
-import { directoryPath } from '../inode/inode-refs.js';
 import { listEntries } from '../directory/listing.js';
-import { encodeName, pathOf } from './walk.js';
-import type { FileState } from '../state.js';
+import { directoryPath } from '../inode/inode-refs.js';
+import { loadInode, requireRemovable } from '../inode/inode.js';
 import type { Subvolume } from '../inode/subvolume.js';
+import type { FileState } from '../state.js';
 import { requireDeletable } from '../subvolume/delete.js';
 import { shownSubvolumePath } from '../subvolume/list.js';
+import { encodeName, pathOf } from './walk.js';
 
 const NAMES_PER_STEP = 256;
 
 /** Refuses an entry that cannot lose its name, or that is or holds a subvolume which cannot be emptied and deleted. */
-export async function requireRemovableTree(state: FileState, entry: Entry): Promise<void> {
+export function* requireRemovableTree(state: FileState, entry: Entry): Task<void> {
   if (!entry.parent) throw new BtrfsError('EBUSY', 'the top directory cannot be removed');
-  const inode = await loadInode(entry);
-  requireRemovable(await loadInode(entry.parent), inode);
+  const inode = yield* loadInode(entry);
+  requireRemovable(yield* loadInode(entry.parent), inode);
   if (entry.type !== EntryType.DIRECTORY || inode.isPlaceholder) return;
-  const found = new Set(isSubvolumeTop(inode) ? [entry.subvolume.id] : await subvolumesIn(entry.subvolume, entry.id));
+  const found = new Set(isSubvolumeTop(inode) ? [entry.subvolume.id] : yield* subvolumesIn(entry.subvolume, entry.id));
   for (const id of found) {
-    const subvolume = await state.subvolume(id);
+    const subvolume = yield* state.subvolume(id);
     try {
-      await requireDeletable(state, id);
-      if (subvolume.tree.item.readOnly && (await loadInode({ subvolume, id: ObjectId.FIRST_FREE })).item.size > 0) {
+      yield* requireDeletable(state, id);
+      if (subvolume.tree.item.readOnly && (yield* loadInode({ subvolume, id: ObjectId.FIRST_FREE })).item.size > 0) {
         throw new BtrfsError('EROFS', 'the subvolume is read-only: delete it as a subvolume, or make it writable');
       }
     } catch (error) {
-      throw about(await shownSubvolumePath(state.forest, id, state.services.topSubvolume), error);
+      throw about(yield* shownSubvolumePath(state.forest, id, state.services.topSubvolume), error);
     }
-    for (const inner of await subvolumesIn(subvolume, ObjectId.FIRST_FREE)) found.add(inner);
+    for (const inner of yield* subvolumesIn(subvolume, ObjectId.FIRST_FREE)) found.add(inner);
   }
 }
 
 /** Refuses a tree with an immutable or append-only file in it. That takes a look at every inode. */
-export async function requireRemovableFiles(directory: Entry): Promise<void> {
+export function* requireRemovableFiles(directory: Entry): Task<void> {
   if (directory.type !== EntryType.DIRECTORY) return;
-  const parent = await loadInode(directory);
+  const parent = yield* loadInode(directory);
   for (let from = 0, more = !parent.isPlaceholder; more;) {
-    const listed = await listEntries(directory.subvolume.tree, directory.id, from, NAMES_PER_STEP);
+    const listed = yield* listEntries(directory.subvolume.tree, directory.id, from, NAMES_PER_STEP);
     for (const { name, index } of listed) {
       from = index + 1;
-      const entry = await lookup(directory, encodeName(name), name);
+      const entry = yield* lookup(directory, encodeName(name), name);
       if (!entry) continue;
       try {
-        requireRemovable(parent, await loadInode(entry));
+        requireRemovable(parent, yield* loadInode(entry));
       } catch (error) {
         throw about(pathOf(entry), error);
       }
-      await requireRemovableFiles(entry);
+      yield* requireRemovableFiles(entry);
     }
     more = listed.length === NAMES_PER_STEP;
   }
@@ -65,19 +66,19 @@ function about(path: string, error: unknown): unknown {
 }
 
 /** The ids of the subvolumes whose names lie in `subvolume`, in or below a directory. */
-async function subvolumesIn({ state, tree, id }: Subvolume, directory: number): Promise<number[]> {
+function* subvolumesIn({ state, tree, id }: Subvolume, directory: number): Task<number[]> {
   const byDirectory = new Map<number, number[]>();
   const [first, last] = [Key.of(id, ItemType.ROOT_REF, 0), Key.of(id, ItemType.ROOT_REF, LAST_OFFSET)];
-  await scan(state.forest.root, first, last, (leaf, slot) => {
+  yield* scan(state.forest.root, first, last, (leaf, slot) => {
     const holder = getU64(leaf.view, leaf.dataAt(slot));
     if (!byDirectory.has(holder)) byDirectory.set(holder, []);
     byDirectory.get(holder)?.push(leaf.offset(slot));
   });
   if (byDirectory.size === 0) return [];
-  const prefix = `${await directoryPath(tree, directory)}/`;
+  const prefix = `${yield* directoryPath(tree, directory)}/`;
   const found: number[][] = [];
   for (const [holder, ids] of byDirectory) {
-    if (`${await directoryPath(tree, holder)}/`.startsWith(prefix)) found.push(ids);
+    if (`${yield* directoryPath(tree, holder)}/`.startsWith(prefix)) found.push(ids);
   }
   return found.flat();
 }

@@ -1,8 +1,8 @@
 import { BtrfsError, corrupt } from '../../base/errors.js';
-import { andThen, type MaybePromise } from '../../base/promises.js';
 import { decodeText, encodeText } from '../../base/text.js';
 import { MAX_NAME_LENGTH, ObjectId } from '../../format/constants.js';
 import { EntryType } from '../../format/dir-item.js';
+import type { Task } from '../../task/task.js';
 import { readInline } from '../data/inline.js';
 import { type Entry, lookup } from '../directory/entries.js';
 import { type Inode, loadInode } from '../inode/inode.js';
@@ -39,8 +39,8 @@ interface Walk {
 }
 
 /** Follows a path up to its last name. A relative path starts at the top, like an absolute one. */
-export function locate(state: FileState, path: Location, follow: Follow): MaybePromise<Place> {
-  return typeof path === 'string' ? walk({ state, symlinks: 0 }, undefined, path, follow) : path;
+export function* locate(state: FileState, path: Location, follow: Follow): Task<Place> {
+  return typeof path === 'string' ? yield* walk({ state, symlinks: 0 }, undefined, path, follow) : path;
 }
 
 /** What a place holds, which must exist. */
@@ -51,13 +51,13 @@ export function entryAt({ entry, slashed }: Place): Entry {
 }
 
 /** What a path leads to, which must exist. */
-export function resolve(state: FileState, path: Location, follow: Follow = 'follow'): MaybePromise<Entry> {
-  return andThen(locate(state, path, follow), entryAt);
+export function* resolve(state: FileState, path: Location, follow: Follow = 'follow'): Task<Entry> {
+  return entryAt(yield* locate(state, path, follow));
 }
 
 /** The inode that a path leads to. */
-export function resolveInode(state: FileState, path: Location, follow: Follow = 'follow'): MaybePromise<Inode> {
-  return andThen(resolve(state, path, follow), loadInode);
+export function* resolveInode(state: FileState, path: Location, follow: Follow = 'follow'): Task<Inode> {
+  return yield* loadInode(yield* resolve(state, path, follow));
 }
 
 /** The path of an entry, without symlinks or dots. */
@@ -76,15 +76,15 @@ export function isWithin(entry: Entry, ancestor: Entry): boolean {
 }
 
 /** The target of a symlink. */
-export async function readSymlink(link: Entry): Promise<Uint8Array> {
+export function* readSymlink(link: Entry): Task<Uint8Array> {
   if (link.type !== EntryType.SYMLINK) throw new BtrfsError('EINVAL', 'not a symbolic link');
-  const stored = await readInline(link.subvolume, link.id);
+  const stored = yield* readInline(link.subvolume, link.id);
   if (!stored) throw corrupt(`the symbolic link with inode ${link.id} has no target`);
   // Some tools store a closing NUL.
   return stored.includes(0) ? stored.subarray(0, stored.indexOf(0)) : stored;
 }
 
-function walk(context: Walk, base: Entry | undefined, path: string, follow: Follow): MaybePromise<Place> {
+function* walk(context: Walk, base: Entry | undefined, path: string, follow: Follow): Task<Place> {
   if (path === '') throw new BtrfsError('ENOENT');
   if (path.length * 3 > MAX_PATH_LENGTH && encodeText(path).length > MAX_PATH_LENGTH) {
     throw new BtrfsError('ENAMETOOLONG', `the path is longer than ${MAX_PATH_LENGTH} bytes`);
@@ -97,19 +97,10 @@ function walk(context: Walk, base: Entry | undefined, path: string, follow: Foll
   const text = path.slice(start, end);
   const slashed = end < path.length;
   const known = !base && context.state.directories.get(prefix);
-  if (known) return findLast(context, known, text, slashed, follow);
-  return walkDirectories(context, base, prefix).then((directory) =>
-    findLast(context, directory, text, slashed, follow),
-  );
+  return yield* findLast(context, known || (yield* walkDirectories(context, base, prefix)), text, slashed, follow);
 }
 
-function findLast(
-  context: Walk,
-  directory: Entry,
-  text: string,
-  slashed: boolean,
-  follow: Follow,
-): MaybePromise<Place> {
+function* findLast(context: Walk, directory: Entry, text: string, slashed: boolean, follow: Follow): Task<Place> {
   if (text === '' || text === '.' || text === '..') {
     return {
       directory,
@@ -120,21 +111,22 @@ function findLast(
     };
   }
   const name = encodeName(text);
-  return andThen(context.state.lookups.find(directory, name, text), (entry): MaybePromise<Place> => {
-    if (entry?.type === EntryType.SYMLINK && (follow === 'follow' || (follow === 'slashed' && slashed))) {
-      return followSymlink(context, entry).then((place) => (slashed ? { ...place, slashed } : place));
-    }
-    return { directory, text, name, entry, slashed };
-  });
+  const entry = yield* context.state.lookups.find(directory, name, text);
+
+  if (entry?.type === EntryType.SYMLINK && (follow === 'follow' || (follow === 'slashed' && slashed))) {
+    const place = yield* followSymlink(context, entry);
+    return slashed ? { ...place, slashed } : place;
+  }
+  return { directory, text, name, entry, slashed };
 }
 
-async function walkDirectories(context: Walk, base: Entry | undefined, prefix: string): Promise<Entry> {
+function* walkDirectories(context: Walk, base: Entry | undefined, prefix: string): Task<Entry> {
   const { state, symlinks } = context;
-  let directory = base ?? (await topEntry(state));
+  let directory = base ?? (yield* topEntry(state));
   for (const text of prefix.split('/')) {
     if (text === '' || text === '.') continue;
-    let next = text === '..' ? (directory.parent ?? directory) : await lookup(directory, encodeName(text), text);
-    if (next?.type === EntryType.SYMLINK) next = (await followSymlink(context, next)).entry;
+    let next = text === '..' ? (directory.parent ?? directory) : yield* lookup(directory, encodeName(text), text);
+    if (next?.type === EntryType.SYMLINK) next = (yield* followSymlink(context, next)).entry;
     if (!next) throw new BtrfsError('ENOENT');
     if (next.type !== EntryType.DIRECTORY) throw new BtrfsError('ENOTDIR');
     directory = next;
@@ -146,19 +138,14 @@ async function walkDirectories(context: Walk, base: Entry | undefined, prefix: s
   return directory;
 }
 
-async function followSymlink(context: Walk, link: Entry): Promise<Place> {
+function* followSymlink(context: Walk, link: Entry): Task<Place> {
   if (++context.symlinks > MAX_SYMLINKS) throw new BtrfsError('ELOOP');
-  return walk(context, link.parent, decodeText(await readSymlink(link)), 'follow');
+  return yield* walk(context, link.parent, decodeText(yield* readSymlink(link)), 'follow');
 }
 
-function topEntry(state: FileState): MaybePromise<Entry> {
-  return Promise.resolve(state.subvolume(state.services.topSubvolume)).then((subvolume) => ({
-    subvolume,
-    id: ObjectId.FIRST_FREE,
-    type: EntryType.DIRECTORY,
-    parent: undefined,
-    name: '',
-  }));
+function* topEntry(state: FileState): Task<Entry> {
+  const subvolume = yield* state.subvolume(state.services.topSubvolume);
+  return { subvolume, id: ObjectId.FIRST_FREE, type: EntryType.DIRECTORY, parent: undefined, name: '' };
 }
 
 /** The bytes of one name, which must not be too long. */

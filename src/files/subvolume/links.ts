@@ -9,6 +9,7 @@ import { Incompat } from '../../format/features.js';
 import { Key } from '../../format/key.js';
 import { encodeRootRef, uuidKey } from '../../format/root-item.js';
 import { maxItemSize } from '../../format/tree-block.js';
+import type { Task } from '../../task/task.js';
 import type { Forest } from '../../transaction/forest.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
@@ -28,83 +29,77 @@ export function subvolumeLocation(id: number): Key {
 }
 
 /** Gives a subvolume a prepared name. The caller saves the directory. */
-export async function linkSubvolume(writer: Writer, { directory, name, index }: NewName, id: number): Promise<void> {
+export function* linkSubvolume(writer: Writer, { directory, name, index }: NewName, id: number): Task<void> {
   const editor = new Editor(writer.forest.root);
   const ref = encodeRootRef({ directory: directory.id, index, name });
-  await editor.put(Key.of(directory.subvolume.id, ItemType.ROOT_REF, id), ref);
-  await editor.put(Key.of(id, ItemType.ROOT_BACKREF, directory.subvolume.id), ref);
-  await addEntry(writer, directory, name, index, subvolumeLocation(id), EntryType.DIRECTORY);
+  yield* editor.put(Key.of(directory.subvolume.id, ItemType.ROOT_REF, id), ref);
+  yield* editor.put(Key.of(id, ItemType.ROOT_BACKREF, directory.subvolume.id), ref);
+  yield* addEntry(writer, directory, name, index, subvolumeLocation(id), EntryType.DIRECTORY);
 }
 
 /** Takes a subvolume's name away. The caller saves the directory. */
-export async function unlinkSubvolume(writer: Writer, directory: Inode, name: Uint8Array, id: number): Promise<void> {
+export function* unlinkSubvolume(writer: Writer, directory: Inode, name: Uint8Array, id: number): Task<void> {
   const parent = directory.subvolume.id;
-  const ref = await findRootRef(writer.forest.root, parent, id);
+  const ref = yield* findRootRef(writer.forest.root, parent, id);
   if (!ref) throw corrupt(`subvolume ${id} has no root ref`);
   const editor = new Editor(writer.forest.root);
-  await editor.delete(Key.of(parent, ItemType.ROOT_REF, id));
-  await editor.delete(Key.of(id, ItemType.ROOT_BACKREF, parent));
-  await dropEntry(directory, name, ref.index);
+  yield* editor.delete(Key.of(parent, ItemType.ROOT_REF, id));
+  yield* editor.delete(Key.of(id, ItemType.ROOT_BACKREF, parent));
+  yield* dropEntry(directory, name, ref.index);
 }
 
 /** Whether the one item that lists all subvolumes received from `uuid` can take another. */
-export async function hasRoomForReceived(forest: Forest, uuid: Uint8Array): Promise<boolean> {
-  return (await countReceived(forest, uuid)) < Math.floor(maxItemSize(forest.store.nodeSize) / ID_SIZE);
+export function* hasRoomForReceived(forest: Forest, uuid: Uint8Array): Task<boolean> {
+  return (yield* countReceived(forest, uuid)) < Math.floor(maxItemSize(forest.store.nodeSize) / ID_SIZE);
 }
 
 /** Refuses one more subvolume received from `uuid`, if the item that lists them is full. */
-export async function requireRoomForReceived(forest: Forest, uuid: Uint8Array): Promise<void> {
-  if (await hasRoomForReceived(forest, uuid)) return;
-  const count = await countReceived(forest, uuid);
+export function* requireRoomForReceived(forest: Forest, uuid: Uint8Array): Task<void> {
+  if (yield* hasRoomForReceived(forest, uuid)) return;
+  const count = yield* countReceived(forest, uuid);
   throw new BtrfsError('EOVERFLOW', `the volume has ${count} received copies of this subvolume: delete one first`);
 }
 
-async function countReceived(forest: Forest, uuid: Uint8Array): Promise<number> {
-  const tree = await forest.find(ObjectId.UUID_TREE);
+function* countReceived(forest: Forest, uuid: Uint8Array): Task<number> {
+  const tree = yield* forest.find(ObjectId.UUID_TREE);
   const cursor = tree && new Cursor(tree);
-  return cursor && (await cursor.seek(uuidKey(uuid, ItemType.UUID_RECEIVED_SUBVOL))) ? cursor.dataSize / ID_SIZE : 0;
+  return cursor && (yield* cursor.seek(uuidKey(uuid, ItemType.UUID_RECEIVED_SUBVOL))) ? cursor.dataSize / ID_SIZE : 0;
 }
 
 /** Lists a subvolume in the UUID tree, or takes it out. An old volume without that tree gets one from Linux. */
-export async function indexUuid(
-  forest: Forest,
-  uuid: Uint8Array,
-  type: number,
-  id: number,
-  listed: boolean,
-): Promise<void> {
-  const tree = await forest.find(ObjectId.UUID_TREE);
+export function* indexUuid(forest: Forest, uuid: Uint8Array, type: number, id: number, listed: boolean): Task<void> {
+  const tree = yield* forest.find(ObjectId.UUID_TREE);
   if (!tree || isZero(uuid)) return;
   const editor = new Editor(tree);
   const key = uuidKey(uuid, type);
-  if (await editor.seek(key)) {
+  if (yield* editor.seek(key)) {
     for (let at = editor.dataAt; at < editor.dataAt + editor.dataSize; at += ID_SIZE) {
-      if (getI64(editor.leaf.view, at) === id) return listed ? undefined : removeEntry(editor, at, ID_SIZE);
+      if (getI64(editor.leaf.view, at) === id) return listed ? undefined : yield* removeEntry(editor, at, ID_SIZE);
     }
   }
   if (!listed) return;
-  const at = await appendEntry(editor, key, ID_SIZE);
+  const at = yield* appendEntry(editor, key, ID_SIZE);
   set64(editor.dirtyLeaf.view, at, id);
 }
 
-function seekDefault(cursor: Cursor): Promise<number> {
-  return Promise.resolve(seekNamedEntry(cursor, dirItemKey(ObjectId.ROOT_TREE_DIR, DEFAULT_NAME), DEFAULT_NAME));
+function seekDefault(cursor: Cursor): Task<number> {
+  return seekNamedEntry(cursor, dirItemKey(ObjectId.ROOT_TREE_DIR, DEFAULT_NAME), DEFAULT_NAME);
 }
 
 /** The subvolume that a mount shows unless it is told otherwise. */
-export async function defaultSubvolume(forest: Forest): Promise<number> {
+export function* defaultSubvolume(forest: Forest): Task<number> {
   if (forest.superblock.salvagedTops) return ObjectId.FS_TREE;
   const cursor = new Cursor(forest.root);
-  const at = await seekDefault(cursor);
+  const at = yield* seekDefault(cursor);
   return at < 0 ? ObjectId.FS_TREE : getU64(cursor.leaf.view, at);
 }
 
-export async function setDefaultSubvolume(writer: Writer, id: number): Promise<void> {
-  await writer.reserve(1);
+export function* setDefaultSubvolume(writer: Writer, id: number): Task<void> {
+  yield* writer.reserve(1);
   const editor = new Editor(writer.forest.root);
-  const at = await seekDefault(editor);
+  const at = yield* seekDefault(editor);
   if (at < 0) throw corrupt("the root tree has no entry named 'default'");
-  await editor.modify();
+  yield* editor.modify();
   subvolumeLocation(id).write(editor.dirtyLeaf.view, at);
   writer.running.useFeature(Incompat.DEFAULT_SUBVOL);
 }

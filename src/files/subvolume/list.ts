@@ -3,48 +3,46 @@ import { decodeText } from '../../base/text.js';
 import { ItemType, LAST_OFFSET, LAST_TYPE, ObjectId } from '../../format/constants.js';
 import { Key } from '../../format/key.js';
 import { decodeRootRef, type RootRef } from '../../format/root-item.js';
+import type { Task } from '../../task/task.js';
 import type { Forest } from '../../transaction/forest.js';
 import { Cursor, scan } from '../../tree/cursor.js';
 import { directoryPath } from '../inode/inode-refs.js';
 
 /** The ids of the subvolumes that have a name, in order. The top-level one has none. */
-export async function listSubvolumeIds(forest: Forest): Promise<number[]> {
+export function* listSubvolumeIds(forest: Forest): Task<number[]> {
   const ids: number[] = [];
   const last = Key.of(ObjectId.LAST_FREE, LAST_TYPE, LAST_OFFSET);
-  await scan(forest.root, Key.of(ObjectId.FIRST_FREE, 0, 0), last, (leaf, slot) => {
+  yield* scan(forest.root, Key.of(ObjectId.FIRST_FREE, 0, 0), last, (leaf, slot) => {
     if (leaf.type(slot) === ItemType.ROOT_BACKREF && ids.at(-1) !== leaf.objectId(slot)) ids.push(leaf.objectId(slot));
   });
   return ids;
 }
 
 /** The name of a subvolume, and the subvolume and directory that hold it. */
-export async function findSubvolumeLink(
-  forest: Forest,
-  id: number,
-): Promise<(RootRef & { parent: number }) | undefined> {
+export function* findSubvolumeLink(forest: Forest, id: number): Task<(RootRef & { parent: number }) | undefined> {
   const cursor = new Cursor(forest.root);
-  const found = await cursor.seekAtLeast(Key.of(id, ItemType.ROOT_BACKREF, 0));
+  const found = yield* cursor.seekAtLeast(Key.of(id, ItemType.ROOT_BACKREF, 0));
   if (!found || !cursor.isOn(id, ItemType.ROOT_BACKREF)) return undefined;
   return { ...decodeRootRef(cursor.data), parent: cursor.offset };
 }
 
 /** The path of a subvolume from the top directory of the subvolume `top`, or nothing if it does not lie below that. */
-export async function subvolumePath(forest: Forest, id: number, top: number): Promise<string | undefined> {
+export function* subvolumePath(forest: Forest, id: number, top: number): Task<string | undefined> {
   let path = '';
   for (const seen = new Set<number>(); id !== top;) {
     if (seen.has(id)) throw corrupt(`subvolume ${id} lies inside itself`);
     seen.add(id);
-    const link = await findSubvolumeLink(forest, id);
+    const link = yield* findSubvolumeLink(forest, id);
     if (!link) return undefined;
     id = link.parent;
-    path = `${await directoryPath(await forest.tree(id), link.directory)}/${decodeText(link.name)}${path}`;
+    path = `${yield* directoryPath(yield* forest.tree(id), link.directory)}/${decodeText(link.name)}${path}`;
   }
   return path || '/';
 }
 
 /** The path of a subvolume in a mount of `top`; outside that, `<FS_TREE>` and its path from the top level. */
-export async function shownSubvolumePath(forest: Forest, id: number, top: number): Promise<string> {
+export function* shownSubvolumePath(forest: Forest, id: number, top: number): Task<string> {
   return (
-    (await subvolumePath(forest, id, top)) ?? `<FS_TREE>${(await subvolumePath(forest, id, ObjectId.FS_TREE)) ?? ''}`
+    (yield* subvolumePath(forest, id, top)) ?? `<FS_TREE>${(yield* subvolumePath(forest, id, ObjectId.FS_TREE)) ?? ''}`
   );
 }

@@ -1,8 +1,8 @@
 // What a tar archive, a host directory and a volume have in common: a tree, told one entry at a time.
 
 import type { Timestamp } from '../../base/environment.js';
-import type { MaybePromise } from '../../base/promises.js';
 import type { Range } from '../../base/range-list.js';
+import type { Task } from '../../task/task.js';
 import type { TextRule } from './acl-text.js';
 
 /** One name in a tree. */
@@ -35,9 +35,9 @@ export interface TreeSource {
   /** Whether sectors of zeros are to become holes, because `ranges` cannot tell. */
   readonly findsHoles: boolean;
   /** The next entry, once all the data of the last has been read. */
-  next(): MaybePromise<TreeEntry | undefined>;
+  next(): Task<TreeEntry | undefined>;
   /** Fills `into` with the next bytes of the entry's ranges. */
-  read(into: Uint8Array): MaybePromise<void>;
+  read(into: Uint8Array): Task<void>;
   /** How far the reading has come. A total of 0 is unknown. */
   progress(): { done: number; total: number };
   close(): void;

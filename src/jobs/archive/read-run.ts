@@ -3,6 +3,7 @@ import { MiB } from '../../base/size.js';
 import type { ReadPlan } from '../../files/data/read-plan.js';
 import { DataVerifier } from '../../files/data/verified-read.js';
 import type { FileState } from '../../files/state.js';
+import type { Task } from '../../task/task.js';
 
 const LONGEST_RUN = 2 * MiB;
 
@@ -39,7 +40,7 @@ export class ReadRun {
   }
 
   /** Does all the reads in one request. If it gives false, each plan has yet to run, and so finds the file at fault. */
-  async readAtOnce(): Promise<boolean> {
+  *readAtOnce(): Task<boolean> {
     const { reads, state } = this;
     const [{ plan, into }] = reads;
     const address = plan.onlyRead?.address;
@@ -47,7 +48,7 @@ export class ReadRun {
     const sums = concatBytes(reads.map((read) => read.plan.onlyRead?.sums as Uint8Array));
     const all = new Uint8Array(into.buffer, into.byteOffset, this.length);
     try {
-      await state.forest.store.volume.read(all, address, new DataVerifier(state.superblock, address, sums));
+      yield* state.forest.store.volume.read(all, address, new DataVerifier(state.superblock, address, sums));
     } catch {
       return false;
     }

@@ -1,17 +1,18 @@
 import { corrupt, hasCode } from '../../base/errors.js';
 import type { Range } from '../../base/range-list.js';
+import { RangeSet } from '../../base/range-set.js';
 import { decodeText, encodeText } from '../../base/text.js';
 import { findGaps, holdsData } from '../../files/data/extents.js';
 import { type Entry, lookup } from '../../files/directory/entries.js';
-import { listEntries, type ListedEntry } from '../../files/directory/listing.js';
+import { type ListedEntry, listEntries } from '../../files/directory/listing.js';
 import { type Inode, loadInode } from '../../files/inode/inode.js';
 import type { InodeId } from '../../files/inode/open-files.js';
+import { listXattrs, readXattr } from '../../files/inode/xattr-items.js';
 import { type Follow, readSymlink, resolve } from '../../files/path/walk.js';
 import type { FileState } from '../../files/state.js';
-import { listXattrs, readXattr } from '../../files/inode/xattr-items.js';
 import { EntryType, entryTypeOf } from '../../format/dir-item.js';
 import { Mode } from '../../format/inode-item.js';
-import { RangeSet } from '../../base/range-set.js';
+import type { Task } from '../../task/task.js';
 import { joinPath, NO_XATTRS, type TreeEntry } from './entry.js';
 
 const PAGE = 1024;
@@ -43,29 +44,29 @@ function entryOf(inode: Inode): Entry {
   return { subvolume: inode.subvolume, id: inode.id, type: entryTypeOf(inode.item.mode), parent: undefined, name: '' };
 }
 
-async function findDataRanges(inode: Inode): Promise<Range[]> {
+function* findDataRanges(inode: Inode): Task<Range[]> {
   const { size } = inode;
   const holes = new RangeSet();
-  for (const { start, end } of size > 0 ? await findGaps(inode, 0, size, holdsData) : []) holes.add(start, end);
+  for (const { start, end } of size > 0 ? yield* findGaps(inode, 0, size, holdsData) : []) holes.add(start, end);
   for (const { start, end } of inode.subvolume.pending.get(inode.id)?.segments.overlapping() ?? []) {
     holes.remove(start, end);
   }
   return holes.gaps(0, size);
 }
 
-async function readXattrs(inode: Inode): Promise<TreeEntry['xattrs']> {
-  const names = await listXattrs(inode);
+function* readXattrs(inode: Inode): Task<TreeEntry['xattrs']> {
+  const names = yield* listXattrs(inode);
   if (names.length === 0) return NO_XATTRS;
   const xattrs = new Map<string, Uint8Array>();
   for (const name of names) {
-    const value = await readXattr(inode, encodeText(name));
+    const value = yield* readXattr(inode, encodeText(name));
     if (value) xattrs.set(name, value);
   }
   return xattrs;
 }
 
 /** An inode as an entry at `path`. */
-export async function describeInode(inode: Inode, path: string, linkTo?: string): Promise<TreeEntry> {
+export function* describeInode(inode: Inode, path: string, linkTo?: string): Task<TreeEntry> {
   const { mode, uid, gid, atime, mtime, rdev } = inode.item;
   const hasData = inode.type === Mode.FILE && linkTo === undefined;
   return {
@@ -78,23 +79,23 @@ export async function describeInode(inode: Inode, path: string, linkTo?: string)
     rdev,
     linkTo,
     size: hasData ? inode.size : 0,
-    ranges: hasData ? await findDataRanges(inode) : [],
-    target: inode.type === Mode.SYMLINK ? decodeText(await readSymlink(entryOf(inode))) : undefined,
-    xattrs: linkTo === undefined ? await readXattrs(inode) : NO_XATTRS,
+    ranges: hasData ? yield* findDataRanges(inode) : [],
+    target: inode.type === Mode.SYMLINK ? decodeText(yield* readSymlink(entryOf(inode))) : undefined,
+    xattrs: linkTo === undefined ? yield* readXattrs(inode) : NO_XATTRS,
   };
 }
 
-async function findEntry(state: FileState, { directory, name }: Spot): Promise<Entry | undefined> {
-  const tree = await state.forest.find(directory.root);
+function* findEntry(state: FileState, { directory, name }: Spot): Task<Entry | undefined> {
+  const tree = yield* state.forest.find(directory.root);
   if (!tree?.item.refs) return undefined;
   const subvolume = state.subvolumeOf(tree);
   const parent = { subvolume, id: directory.inode, type: EntryType.DIRECTORY, parent: undefined, name: '' };
-  return lookup(parent, encodeText(name), name);
+  return yield* lookup(parent, encodeText(name), name);
 }
 
-async function findTop(state: FileState, path: string, follow: Follow): Promise<Entry | undefined> {
+function* findTop(state: FileState, path: string, follow: Follow): Task<Entry | undefined> {
   try {
-    return await resolve(state, path, follow);
+    return yield* resolve(state, path, follow);
   } catch (error) {
     if (hasCode(error, 'ENOENT') || hasCode(error, 'ENOTDIR')) return undefined;
     throw error;
@@ -102,10 +103,10 @@ async function findTop(state: FileState, path: string, follow: Follow): Promise<
 }
 
 /** A directory that can change is listed whole: a file that is replaced gets a new index, and pages would repeat it. */
-async function listMore(state: FileState, level: Level): Promise<void> {
-  const tree = await state.forest.find(level.id.root);
+function* listMore(state: FileState, level: Level): Task<void> {
+  const tree = yield* state.forest.find(level.id.root);
   const limit = state.space && !tree?.item.readOnly ? Infinity : PAGE;
-  const names = tree?.item.refs ? await listEntries(tree, level.id.inode, level.unlisted, limit) : [];
+  const names = tree?.item.refs ? yield* listEntries(tree, level.id.inode, level.unlisted, limit) : [];
   level.names = names.reverse();
   level.unlisted = names.length === limit ? names[0].index + 1 : undefined;
 }
@@ -126,28 +127,28 @@ export class TreeWalk {
   ) {}
 
   /** The next name. */
-  async next(state: FileState): Promise<Found | undefined> {
+  *next(state: FileState): Task<Found | undefined> {
     if (!this.levels) {
       this.levels = [];
-      return this.visit(state, await resolve(state, this.top, this.follow), '');
+      return yield* this.visit(state, yield* resolve(state, this.top, this.follow), '');
     }
     for (let level; (level = this.levels.at(-1));) {
       const name = level.names.pop()?.name;
       if (name === undefined) {
         if (level.unlisted === undefined) this.levels.pop();
-        else await listMore(state, level);
+        else yield* listMore(state, level);
         continue;
       }
       const spot = { directory: level.id, name };
-      const entry = await findEntry(state, spot);
-      const found = entry && (await this.visit(state, entry, joinPath(level.path, name), spot));
+      const entry = yield* findEntry(state, spot);
+      const found = entry && (yield* this.visit(state, entry, joinPath(level.path, name), spot));
       if (found) return found;
     }
     return undefined;
   }
 
-  private async visit(state: FileState, entry: Entry, path: string, spot?: Spot): Promise<Found | undefined> {
-    const inode = await loadInode(entry);
+  private *visit(state: FileState, entry: Entry, path: string, spot?: Spot): Task<Found | undefined> {
+    const inode = yield* loadInode(entry);
     const isDirectory = inode.type === Mode.DIRECTORY;
     if (inode.isPlaceholder || (!isDirectory && inode.item.nlink < 2)) return { inode, path };
     const key = `${inode.subvolume.id} ${inode.id}`;
@@ -158,13 +159,13 @@ export class TreeWalk {
     }
     if (this.directories.has(key)) {
       const first = this.directories.get(key);
-      const old = await (first ? findEntry(state, first) : findTop(state, this.top, this.follow));
+      const old = first ? yield* findEntry(state, first) : yield* findTop(state, this.top, this.follow);
       if (old?.id !== entry.id || old.subvolume !== entry.subvolume) return undefined;
       throw corrupt(`the directory '${path}' has a second name`);
     }
     this.directories.set(key, spot);
     const level: Level = { id: inode.identity, path, names: [] };
-    await listMore(state, level);
+    yield* listMore(state, level);
     this.levels?.push(level);
     return { inode, path };
   }

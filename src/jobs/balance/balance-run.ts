@@ -2,13 +2,15 @@ import type { Job } from '../../base/job.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { BALANCE_KEY, type BalanceItem, encodeBalanceItem } from '../../format/balance-item.js';
 import { type Chunk, ChunkType, type ProfileLayout } from '../../format/chunk.js';
+import { misfit } from '../../procedures/relocation/fit.js';
+import type { Relocator } from '../../procedures/relocation/relocator.js';
+import { groupOf } from '../../procedures/relocation/room.js';
 import type { Pool } from '../../space/block-group.js';
+import { reportProgress } from '../../task/progress.js';
+import { ready, type Task } from '../../task/task.js';
 import { Purpose } from '../../transaction/space-need.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { Editor } from '../../tree/editor.js';
-import { misfit } from '../../procedures/relocation/fit.js';
-import { groupOf } from '../../procedures/relocation/room.js';
-import type { Relocator } from '../../procedures/relocation/relocator.js';
 import { storedBalance } from './balancer.js';
 import { type ChunkUse, filtersFor, passes, selectChunks } from './filters.js';
 
@@ -25,12 +27,9 @@ function asStored({ space }: Writer, item: BalanceItem): BalanceItem {
 }
 
 /** Selects the chunks, and commits the balance item. */
-export async function beginBalance(
-  writer: Writer,
-  item: BalanceItem,
-): Promise<{ item: BalanceItem; selected: ChunkUse[] }> {
+export function* beginBalance(writer: Writer, item: BalanceItem): Task<{ item: BalanceItem; selected: ChunkUse[] }> {
   const { space, forest } = writer;
-  await writer.commit();
+  yield* writer.commit();
   const selected = selectChunks(
     space.groups.within().map(({ chunk, used }) => ({ chunk, used })),
     item,
@@ -42,10 +41,10 @@ export async function beginBalance(
   };
   const converts = space.groups.pools.some((pool) => profileOf(pool) !== pool.profile);
   const refusal = converts ? misfit(space, { profileOf }) : undefined;
-  if (refusal && !(await storedBalance(forest))) throw refusal;
-  await writer.reserve(1, Purpose.DROP_TREE);
-  await new Editor(forest.root).put(BALANCE_KEY, encodeBalanceItem(asStored(writer, item)));
-  await writer.commit();
+  if (refusal && !(yield* storedBalance(forest))) throw refusal;
+  yield* writer.reserve(1, Purpose.DROP_TREE);
+  yield* new Editor(forest.root).put(BALANCE_KEY, encodeBalanceItem(asStored(writer, item)));
+  yield* writer.commit();
   adoptProfiles(writer, item);
   return { item, selected };
 }
@@ -64,35 +63,30 @@ export class BalanceRun {
     private readonly job: Job,
   ) {}
 
-  async run(selected: readonly ChunkUse[]): Promise<void> {
+  *run(selected: readonly ChunkUse[]): Task<void> {
     const known = new Set(this.transactions.store.volume.chunks.all);
-    for (
-      let queue = selected;
-      queue.length > 0;
-      queue = await this.transactions.write(async (writer) => this.strays(writer, known), {
-        patient: true,
-        signal: this.job.signal,
-      })
-    ) {
+    const wait = { patient: true, signal: this.job.signal };
+    for (let queue = selected; queue.length > 0;) {
       for (const { used } of queue) this.progress.total += used;
       const chunks = queue.map(({ chunk }) => chunk);
-      for (const [index, use] of queue.entries()) await this.relocate(use, chunks.slice(index + 1));
+      for (const [index, use] of queue.entries()) yield* this.relocate(use, chunks.slice(index + 1));
+      queue = yield* this.transactions.write((writer) => ready(this.strays(writer, known)), wait);
     }
-    this.job.onProgress?.({ ...this.progress });
+    yield* reportProgress(this.job, this.progress.done, this.progress.total);
   }
 
-  private async relocate({ chunk, used }: ChunkUse, avoid: readonly Chunk[]): Promise<void> {
+  private *relocate({ chunk, used }: ChunkUse, avoid: readonly Chunk[]): Task<void> {
     const filters = filtersFor(this.item, chunk.type) ?? {};
-    const report = (moved: number): void => {
+    const report = (moved: number): Task<void> => {
       this.progress.done = this.finishedBytes + Math.min(moved, used);
-      this.job.onProgress?.({ ...this.progress });
+      return reportProgress(this.job, this.progress.done, this.progress.total);
     };
     const proceed = (writer: Writer, moved: number): boolean => {
       adoptProfiles(writer, this.item);
       // It may have filled up since it was selected.
       return moved > 0 || passes(groupOf(writer.space, chunk) ?? { chunk, used }, filters);
     };
-    if (await this.relocator.relocate(chunk, { avoid, proceed, onMoved: report, signal: this.job.signal }))
+    if (yield* this.relocator.relocate(chunk, { avoid, proceed, onMoved: report, signal: this.job.signal }))
       this.relocated++;
     this.progress.done = this.finishedBytes += used;
   }

@@ -1,20 +1,22 @@
-import { onAbort, unlessAborted } from '../../base/abort.js';
-import { AbortError, BtrfsError, throwIfAborted } from '../../base/errors.js';
+import { onAbort } from '../../base/abort.js';
+import { AbortError, BtrfsError, ignore, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
-import { ignore } from '../../base/promises.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { BALANCE_KEY, type BalanceItem, decodeBalanceItem } from '../../format/balance-item.js';
 import { Incompat } from '../../format/features.js';
+import { readChunkUses } from '../../procedures/chunk-uses.js';
+import type { ExclusiveJobs } from '../../procedures/exclusive-jobs.js';
+import type { Relocator } from '../../procedures/relocation/relocator.js';
+import { fork, unlessAborted, untilEnded } from '../../task/concurrency.js';
+import { Future } from '../../task/future.js';
+import { DONE, orElse, type Task } from '../../task/task.js';
 import type { Forest } from '../../transaction/forest.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { writeIfWritable } from '../../transaction/write-if-writable.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
-import { readChunkUses } from '../../procedures/chunk-uses.js';
-import type { ExclusiveJobs } from '../../procedures/exclusive-jobs.js';
 import { rareJobs } from '../on-demand.js';
-import type { Relocator } from '../../procedures/relocation/relocator.js';
-import type { BalanceRun } from './balance-run.js';
+import { BalanceRun } from './balance-run.js';
 import type { ChunkUse } from './filters.js';
 
 /** How a balance has ended, if not by an error. */
@@ -33,13 +35,16 @@ interface Active {
   readonly listeners: Set<Job>;
   pausing: boolean;
   run?: BalanceRun;
-  outcome?: Promise<BalanceOutcome>;
+  readonly outcome: Future<BalanceOutcome>;
 }
 
+/** Gives the item of the balance that is to run, or refuses it. */
+type Choice = (writer: Writer) => Task<BalanceItem>;
+
 /** The balance that a volume records as unfinished. */
-export async function storedBalance({ root }: Forest): Promise<BalanceItem | undefined> {
+export function* storedBalance({ root }: Forest): Task<BalanceItem | undefined> {
   const cursor = new Cursor(root);
-  return (await cursor.seek(BALANCE_KEY)) ? decodeBalanceItem(cursor.data) : undefined;
+  return (yield* cursor.seek(BALANCE_KEY)) ? decodeBalanceItem(cursor.data) : undefined;
 }
 
 /** Starts, pauses, resumes and cancels the balance of a mount. The balance item lives from its start to its end. */
@@ -61,141 +66,149 @@ export class Balancer {
   }
 
   /** The chunks that a balance would take now. */
-  async preview(item: BalanceItem, job: Job): Promise<ChunkUse[]> {
+  *preview(item: BalanceItem, job: Job): Task<ChunkUse[]> {
     const { transactions } = this;
-    const { requirePossible, selectChunks } = await rareJobs();
+    const { requirePossible, selectChunks } = yield* rareJobs;
     requirePossible(transactions.store.volume, item);
-    if (transactions.live && !transactions.user)
-      await writeIfWritable(transactions, (writer) => writer.updateTrees(), job);
-    return selectChunks(await unlessAborted(readChunkUses(transactions), job.signal), item);
+    if (transactions.isWritable && !transactions.openTransaction)
+      yield* writeIfWritable(transactions, (writer) => writer.updateTrees(), job);
+    return selectChunks(yield* unlessAborted(readChunkUses(transactions), job.signal), item);
   }
 
-  start(item: BalanceItem, job: Job): Promise<BalanceOutcome> {
-    return this.launch(job, false, async (writer) => {
-      (await rareJobs()).requirePossible(writer.space.store.volume, item);
-      await requireNoPausedBalance(writer.forest);
-      return item;
-    });
+  start(item: BalanceItem, job: Job): Task<BalanceOutcome> {
+    return this.launch(job, false, (writer) => chooseNew(writer, item));
   }
 
   /** Goes on with the paused balance, or waits for the one that is running. */
-  resume(job: Job, patient = false): Promise<BalanceOutcome> {
-    if (this.active) return this.follow(this.active, job);
-    return this.launch(job, patient, async (writer) => {
-      const item = await storedBalance(writer.forest);
-      if (!item) throw noBalance();
-      const { forResumption, requirePossible } = await rareJobs();
-      // A volume that has lost a device meanwhile must not be converted to a profile that needs it.
-      requirePossible(writer.space.store.volume, { ...item, force: true });
-      return forResumption(item);
-    });
+  *resume(job: Job, patient = false): Task<BalanceOutcome> {
+    const { active } = this;
+    return yield* active ? follow(active, job, active.outcome) : this.launch(job, patient, chooseStored);
   }
 
-  /** Resolves once the running balance has stopped, and keeps its item. */
-  async pause(): Promise<void> {
-    if (!(await this.halt(true))) throw new BtrfsError('EINVAL', 'no balance is running');
+  /** Ends once the running balance has stopped, and keeps its item. */
+  *pause(): Task<void> {
+    if (!(yield* this.halt(true))) throw new BtrfsError('EINVAL', 'no balance is running');
   }
 
   /** Ends the running or the paused balance. */
-  async cancel(): Promise<void> {
-    const halted = await this.halt(false);
-    await this.transactions.write(async (writer) => {
-      if (this.active) return;
-      if (await storedBalance(writer.forest)) await conclude(writer);
-      else if (!halted) throw noBalance();
-    });
+  *cancel(): Task<void> {
+    const halted = yield* this.halt(false);
+    yield* this.transactions.write((writer) => this.cancelStored(writer, halted));
   }
 
-  private async halt(pausing: boolean): Promise<boolean> {
+  private *cancelStored(writer: Writer, halted: boolean): Task<void> {
+    if (this.active) return;
+    if (yield* storedBalance(writer.forest)) yield* conclude(writer);
+    else if (!halted) throw noBalance();
+  }
+
+  private *halt(pausing: boolean): Task<boolean> {
     const { active } = this;
     if (!active) return false;
     // Called from within a transaction, this gives EBUSY where waiting for the balance would never end.
-    await this.transactions.exclusively(async () => {
+    yield* this.transactions.exclusively(() => {
       active.pausing = pausing && !active.stop.signal.aborted;
       active.stop.abort();
+      return DONE;
     });
-    await active.outcome?.catch(ignore);
+    yield* untilEnded(active.outcome);
     return true;
   }
 
-  private async launch(
-    job: Job,
-    patient: boolean,
-    choose: (writer: Writer) => Promise<BalanceItem>,
-  ): Promise<BalanceOutcome> {
+  private *launch(job: Job, patient: boolean, choose: Choice): Task<BalanceOutcome> {
     throwIfAborted(job.signal);
-    return this.jobs.run('a balance', () => {
-      const active: Active = {
-        stop: new AbortController(),
-        abort: new AbortController(),
-        listeners: new Set(),
-        pausing: false,
-      };
-      this.active = active;
-      active.outcome = this.carryOut(active, patient, choose).finally(() => (this.active = undefined));
-      return this.follow(active, job);
-    });
-  }
-
-  private async follow(active: Active, job: Job): Promise<BalanceOutcome> {
-    const { signal } = job;
-    const cancel = (): void => {
-      active.stop.abort(signal?.reason);
-      active.abort.abort(signal?.reason);
+    const active: Active = {
+      stop: new AbortController(),
+      abort: new AbortController(),
+      listeners: new Set(),
+      pausing: false,
+      outcome: new Future(),
     };
-    throwIfAborted(signal);
-    const stopWatching = signal && onAbort(signal, cancel);
-    active.listeners.add(job);
-    try {
-      return await (active.outcome as Promise<BalanceOutcome>);
-    } finally {
-      stopWatching?.();
-    }
+    return yield* this.jobs.run('a balance', () => follow(active, job, this.runAsActive(active, patient, choose)));
   }
 
-  private async carryOut(
-    active: Active,
-    patient: boolean,
-    choose: (writer: Writer) => Promise<BalanceItem>,
-  ): Promise<BalanceOutcome> {
+  private *runAsActive(active: Active, patient: boolean, choose: Choice): Task<BalanceOutcome> {
+    this.active = active;
+    try {
+      active.outcome.resolve(yield* this.carryOut(active, patient, choose));
+    } catch (error) {
+      active.outcome.reject(error);
+    }
+    this.active = undefined;
+    return active.outcome.value;
+  }
+
+  private *carryOut(active: Active, patient: boolean, choose: Choice): Task<BalanceOutcome> {
     const { transactions } = this;
     const { signal } = active.abort;
-    const { BalanceRun, beginBalance } = await rareJobs();
-    const { item, selected } = await transactions.write(async (writer) => beginBalance(writer, await choose(writer)), {
-      patient,
-      signal,
-    });
+    const { BalanceRun } = yield* rareJobs;
+    const { item, selected } = yield* transactions.write((writer) => begin(writer, choose), { patient, signal });
     const onProgress: Job['onProgress'] = (progress) => active.listeners.forEach((job) => job.onProgress?.(progress));
     const run = (active.run = new BalanceRun(transactions, this.relocator, item, {
       signal: active.stop.signal,
       onProgress,
     }));
     try {
-      await run.run(selected);
-      await transactions.write(conclude, { patient: true, signal });
+      yield* run.run(selected);
+      yield* transactions.write(conclude, { patient: true, signal });
       return { selected, relocated: run.relocated, paused: false };
     } catch (error) {
-      const unmountedOrReadOnly = !transactions.live && transactions.failure === undefined;
+      const unmountedOrReadOnly = !transactions.isWritable && transactions.abortCause === undefined;
       if (unmountedOrReadOnly || (active.pausing && error instanceof AbortError)) {
-        if (transactions.live) await this.lastStep((writer) => writer.commit(), signal);
+        if (transactions.isWritable) yield* this.lastStep((writer) => writer.commit(), signal);
         return { selected, relocated: run.relocated, paused: true };
       }
       this.concluding = true;
-      await this.lastStep(conclude, signal, () => (this.concluding = false));
+      yield* this.lastStep(conclude, signal, () => (this.concluding = false));
       throw error;
     }
   }
 
   /** A step that must run in any case. An aborted call does not wait for its turn: later writers queue behind it. */
-  private async lastStep(work: (writer: Writer) => Promise<void>, signal: AbortSignal, then = ignore): Promise<void> {
+  private *lastStep(work: (writer: Writer) => Task<void>, signal: AbortSignal, then = ignore): Task<void> {
     const { transactions } = this;
-    const mustQueue = transactions.gate.held;
-    const step = transactions
-      .write(work, { patient: true })
-      .catch((error) => transactions.background.report('ending a balance', error))
-      .finally(then);
-    await (mustQueue ? unlessAborted(step, signal).catch(ignore) : step);
+    const mustQueue = transactions.hasWriter;
+    const report = (error: unknown): void => transactions.background.report('ending a balance', error);
+    const step = fork(orElse(transactions.write(work, { patient: true }), report));
+    step.onEnd(then);
+    yield* untilEnded(unlessAborted(step, mustQueue ? signal : undefined));
   }
+}
+
+/** Waits for `outcome`. Meanwhile the job hears of the progress, and its signal cancels the balance. */
+function* follow(active: Active, job: Job, outcome: Task<BalanceOutcome>): Task<BalanceOutcome> {
+  const { signal } = job;
+  const cancel = (): void => {
+    active.stop.abort(signal?.reason);
+    active.abort.abort(signal?.reason);
+  };
+  throwIfAborted(signal);
+  const stopWatching = signal && onAbort(signal, cancel);
+  active.listeners.add(job);
+  try {
+    return yield* outcome;
+  } finally {
+    stopWatching?.();
+  }
+}
+
+function* chooseNew({ space, forest }: Writer, item: BalanceItem): Task<BalanceItem> {
+  (yield* rareJobs).requirePossible(space.store.volume, item);
+  yield* requireNoPausedBalance(forest);
+  return item;
+}
+
+function* chooseStored({ space, forest }: Writer): Task<BalanceItem> {
+  const item = yield* storedBalance(forest);
+  if (!item) throw noBalance();
+  const { forResumption, requirePossible } = yield* rareJobs;
+  // A volume that has lost a device meanwhile must not be converted to a profile that needs it.
+  requirePossible(space.store.volume, { ...item, force: true });
+  return forResumption(item);
+}
+
+function* begin(writer: Writer, choose: Choice): Task<{ item: BalanceItem; selected: ChunkUse[] }> {
+  return yield* (yield* rareJobs).beginBalance(writer, yield* choose(writer));
 }
 
 function noBalance(): BtrfsError {
@@ -203,15 +216,15 @@ function noBalance(): BtrfsError {
 }
 
 /** Refuses a job that would get in the way of a balance that is to go on. */
-export async function requireNoPausedBalance(forest: Forest): Promise<void> {
-  if (await storedBalance(forest)) throw new BtrfsError('EBUSY', 'a balance is paused: resume it or cancel it first');
+export function* requireNoPausedBalance(forest: Forest): Task<void> {
+  if (yield* storedBalance(forest)) throw new BtrfsError('EBUSY', 'a balance is paused: resume it or cancel it first');
 }
 
-async function conclude(writer: Writer): Promise<void> {
+function* conclude(writer: Writer): Task<void> {
   const { space, forest, running } = writer;
-  await new Editor(forest.root).deleteRange(BALANCE_KEY, BALANCE_KEY);
+  yield* new Editor(forest.root).deleteRange(BALANCE_KEY, BALANCE_KEY);
   // The commit sets them again if a chunk still needs them.
   running.changeSuperblock({ incompat: running.incompat & ~(Incompat.RAID56 | Incompat.RAID1C34) });
-  await writer.commit();
+  yield* writer.commit();
   for (const pool of space.groups.pools) pool.keepSafestProfile();
 }

@@ -1,10 +1,11 @@
 import { isDamage, throwIfAborted } from '../../base/errors.js';
-import { ignore } from '../../base/promises.js';
 import { MiB } from '../../base/size.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { ObjectId } from '../../format/constants.js';
 import { CompatRo, hasCompatRo } from '../../format/features.js';
 import type { Superblock } from '../../format/superblock.js';
+import { reportProgress } from '../../task/progress.js';
+import { DONE, type Task, withCleanUp } from '../../task/task.js';
 import { Forest } from '../../transaction/forest.js';
 import { type OpenVolume, openVolume } from '../../transaction/open-volume.js';
 import type { BlockStore } from '../../tree/block-store.js';
@@ -27,65 +28,65 @@ import { walkItems, walkLeaves } from './walker.js';
 /** Nearly every block is needed once, so the cache need only hold what is read ahead. */
 const CACHE_SIZE = 8 * MiB;
 
-/** Checks the last commit on the devices. It rejects only if they hold no volume that we could judge. */
-export async function checkDevices(devices: readonly BlockDevice[], options: CheckOptions): Promise<Problem[]> {
+/** Checks the last commit on the devices. It fails only if they hold no volume that we could judge. */
+export function* checkDevices(devices: readonly BlockDevice[], options: CheckOptions): Task<Problem[]> {
   throwIfAborted(options.signal);
   let opened: OpenVolume;
   try {
-    opened = await openVolume(devices, CACHE_SIZE, { readahead: options.readahead });
+    opened = yield* openVolume(devices, CACHE_SIZE, { readahead: options.readahead });
   } catch (error) {
     if (!isDamage(error)) throw error;
     const kind = error.reason.includes('superblock') ? 'superblock' : 'block';
     return [{ kind, message: `the volume cannot be opened: ${error.reason}` }];
   }
   const { store, fallbackReason } = opened;
-  const problems = await checkCommit(store, options).finally(() => store.fetcher.stop());
-  problems.unshift(...(await checkSuperblocks(devices)));
+  const problems = yield* withCleanUp(checkCommit(store, options), () => store.fetcher.stop());
+  problems.unshift(...(yield* checkSuperblocks(devices)));
   if (fallbackReason === undefined) return problems;
   return [{ kind: 'superblock', message: `a later copy was checked, because ${fallbackReason}` }, ...problems];
 }
 
 /** Quotas are counted at a commit, so live trees have none to check. */
-async function checkCommit(store: BlockStore, options: CheckOptions): Promise<Problem[]> {
+function* checkCommit(store: BlockStore, options: CheckOptions): Task<Problem[]> {
   const { superblock } = store.volume;
-  const problems = await checkTrees(store, superblock, options);
-  return problems.length > 0 ? problems : checkQuotas(new Forest(store, superblock), options);
+  const problems = yield* checkTrees(store, superblock, options);
+  return problems.length > 0 ? problems : yield* checkQuotas(new Forest(store, superblock), options);
 }
 
 /** Checks the trees that `superblock` points to, which must not change meanwhile. `checkMore` may add findings. */
-export async function checkTrees(
+export function* checkTrees(
   store: BlockStore,
   superblock: Superblock,
   options: CheckOptions,
   checkMore?: (survey: Survey) => void,
-): Promise<Problem[]> {
+): Task<Problem[]> {
   const recount = new Recount();
-  const survey = await read(new Survey(store, superblock, recount, options));
+  const survey = yield* read(new Survey(store, superblock, recount, options));
   const { findings, incomplete } = survey;
   checkMore?.(survey);
   if (!incomplete.has(ObjectId.EXTENT_TREE) && recount.differs()) {
-    await read(new Survey(store, superblock, recount, { signal: options.signal }));
+    yield* read(new Survey(store, superblock, recount, { signal: options.signal }));
     recount.report(findings, incomplete.size === 0);
   }
-  options.onProgress?.({ done: superblock.bytesUsed, total: superblock.bytesUsed });
+  yield* reportProgress(options, superblock.bytesUsed, superblock.bytesUsed);
   return findings.list();
 }
 
 /** Walks each tree once, in an order in which each needs only what the earlier ones have shown. */
-async function read(survey: Survey): Promise<Survey> {
+function* read(survey: Survey): Task<Survey> {
   const { store, superblock } = survey;
   const forest = new Forest(store, superblock);
-  await checkChunkTree(survey, forest.chunk);
-  const roots = await Roots.read(survey, forest.root);
-  const withTree = async (id: number, check: (survey: Survey, tree: Tree) => Promise<void>): Promise<void> => {
+  yield* checkChunkTree(survey, forest.chunk);
+  const roots = yield* Roots.read(survey, forest.root);
+  const withTree = (id: number, check: (survey: Survey, tree: Tree) => Task<void>): Task<void> => {
     const tree = roots.take(id);
-    if (tree) await check(survey, tree);
+    return tree ? check(survey, tree) : DONE;
   };
 
   const extents = new ExtentItems(survey);
   const groups = new BlockGroupItems(survey);
   const groupsApart = hasCompatRo(superblock, CompatRo.BLOCK_GROUP_TREE);
-  await withTree(ObjectId.EXTENT_TREE, (_, tree) =>
+  yield* withTree(ObjectId.EXTENT_TREE, (_, tree) =>
     walkItems(survey, tree, (leaf, slot) => {
       extents.visit(leaf, slot);
       if (!groupsApart) groups.visit(leaf, slot);
@@ -93,19 +94,19 @@ async function read(survey: Survey): Promise<Survey> {
   );
   extents.finish();
   if (groupsApart) {
-    await withTree(ObjectId.BLOCK_GROUP_TREE, (_, tree) => walkItems(survey, tree, groups.visit.bind(groups)));
+    yield* withTree(ObjectId.BLOCK_GROUP_TREE, (_, tree) => walkItems(survey, tree, groups.visit.bind(groups)));
   }
   groups.finish(extents.used);
-  await withTree(ObjectId.DEV_TREE, checkDeviceTree);
-  await withTree(ObjectId.CSUM_TREE, checkChecksumTree);
+  yield* withTree(ObjectId.DEV_TREE, checkDeviceTree);
+  yield* withTree(ObjectId.CSUM_TREE, checkChecksumTree);
   if (hasCompatRo(superblock, CompatRo.FREE_SPACE_TREE) && hasCompatRo(superblock, CompatRo.FREE_SPACE_TREE_VALID)) {
-    await withTree(ObjectId.FREE_SPACE_TREE, checkFreeSpace);
+    yield* withTree(ObjectId.FREE_SPACE_TREE, checkFreeSpace);
   }
   for (const tree of roots.remaining.values()) {
-    await (tree.id === ObjectId.UUID_TREE ? roots.checkUuidTree(tree) : walkLeaves(survey, tree, ignore));
+    yield* tree.id === ObjectId.UUID_TREE ? roots.checkUuidTree(tree) : walkLeaves(survey, tree, () => DONE);
   }
-  await checkSubvolumes(survey, roots);
-  if (superblock.logRoot) await checkLog(survey, superblock.logRoot);
+  yield* checkSubvolumes(survey, roots);
+  if (superblock.logRoot) yield* checkLog(survey, superblock.logRoot);
   checkChecksumUse(survey);
   return survey;
 }

@@ -4,6 +4,7 @@ import { MiB } from '../../base/size.js';
 import { DataVerifier } from '../../files/data/verified-read.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
 import { splittableChecksums } from '../../format/file-extent.js';
+import { DONE, type Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import type { Tree } from '../../tree/tree.js';
 import type { Survey } from './survey.js';
@@ -25,7 +26,7 @@ class DataReader {
     this.ratio = survey.superblock.sectorSize / survey.superblock.checksum.size;
   }
 
-  async verifyLeaf(leaf: TreeBlock): Promise<void> {
+  *verifyLeaf(leaf: TreeBlock): Task<void> {
     const { survey, ratio } = this;
     for (let slot = 0; slot < leaf.count; slot++) {
       if (leaf.type(slot) !== ItemType.EXTENT_CSUM) continue;
@@ -34,21 +35,21 @@ class DataReader {
       for (const { start, end } of survey.usedByData.ranges(first, first + sums.length * ratio)) {
         for (let at = start; at < end; at += LARGEST_READ) {
           const stop = Math.min(end, at + LARGEST_READ);
-          await this.verify(at, sums.subarray((at - first) / ratio, (stop - first) / ratio));
+          yield* this.verify(at, sums.subarray((at - first) / ratio, (stop - first) / ratio));
           survey.advance(stop - at);
-          await survey.pace();
+          yield* survey.pace();
         }
       }
     }
   }
 
-  private async verify(address: number, sums: Uint8Array): Promise<void> {
+  private *verify(address: number, sums: Uint8Array): Task<void> {
     const { survey, ratio } = this;
     const { superblock, store } = survey;
     const { sectorSize, checksum } = superblock;
     if (this.buffer.length < sums.length * ratio) this.buffer = new Uint8Array(sums.length * ratio);
     try {
-      await store.volume.read(
+      yield* store.volume.read(
         this.buffer.subarray(0, sums.length * ratio),
         address,
         new DataVerifier(superblock, address, sums),
@@ -57,19 +58,19 @@ class DataReader {
       if (!(error instanceof BtrfsError)) throw error;
       if (sums.length === checksum.size) return survey.damagedData.add(address, address + sectorSize);
       for (let at = 0; at < sums.length; at += checksum.size) {
-        await this.verify(address + at * ratio, sums.subarray(at, at + checksum.size));
+        yield* this.verify(address + at * ratio, sums.subarray(at, at + checksum.size));
       }
     }
   }
 }
 
 /** Notes which data has checksums. With the `data` option it verifies them. */
-export async function checkChecksumTree(survey: Survey, tree: Tree): Promise<void> {
+export function* checkChecksumTree(survey: Survey, tree: Tree): Task<void> {
   const { sectorSize, nodeSize, checksum } = survey.superblock;
   const most = splittableChecksums(nodeSize, checksum.size);
   const reader = survey.options.data ? new DataReader(survey) : undefined;
   let previousEnd = 0;
-  await walkLeaves(survey, tree, (leaf) => {
+  yield* walkLeaves(survey, tree, (leaf) => {
     for (let slot = 0; slot < leaf.count; slot++) {
       if (leaf.type(slot) !== ItemType.EXTENT_CSUM) continue;
       const start = leaf.offset(slot);
@@ -79,7 +80,7 @@ export async function checkChecksumTree(survey: Survey, tree: Tree): Promise<voi
       previousEnd = start + count * sectorSize;
       survey.checksummed.add(start, previousEnd);
     }
-    return reader?.verifyLeaf(leaf);
+    return reader?.verifyLeaf(leaf) ?? DONE;
   });
   for (const { start, end } of survey.damagedData.ranges()) {
     const fault = `the ${end - start} bytes of data at ${start} cannot be read, or do not match their checksums`;

@@ -9,6 +9,7 @@ import {
 } from '../../format/chunk.js';
 import { ItemType } from '../../format/constants.js';
 import { decodeDeviceItem, type DeviceItem } from '../../format/device-item.js';
+import type { Task } from '../../task/task.js';
 import type { Tree } from '../../tree/tree.js';
 import type { Survey } from './survey.js';
 import { walkItems } from './walker.js';
@@ -28,10 +29,10 @@ function checkRedundancy({ findings, superblock }: Survey, chunk: Chunk): void {
 }
 
 /** Checks the chunk tree against the superblock, and each device's use against its chunks. */
-export async function checkChunkTree(survey: Survey, tree: Tree): Promise<void> {
+export function* checkChunkTree(survey: Survey, tree: Tree): Task<void> {
   const { superblock, findings, store } = survey;
   const devices = new Map<number, DeviceItem>();
-  await walkItems(survey, tree, (leaf, slot) => {
+  yield* walkItems(survey, tree, (leaf, slot) => {
     if (leaf.type(slot) !== ItemType.DEV_ITEM) return;
     const item = decodeDeviceItem(leaf.data(slot));
     if (item.id !== leaf.offset(slot)) reportDevice(survey, item.id, `has its item under id ${leaf.offset(slot)}`);
@@ -69,7 +70,7 @@ export async function checkChunkTree(survey: Survey, tree: Tree): Promise<void> 
 }
 
 /** Checks that each stripe of each chunk has its device extent, and that those do not overlap. */
-export async function checkDeviceTree(survey: Survey, tree: Tree): Promise<void> {
+export function* checkDeviceTree(survey: Survey, tree: Tree): Task<void> {
   const expected = new Map<string, { chunk: Chunk; deviceId: number; offset: number }>();
   for (const chunk of survey.store.volume.chunks.all) {
     for (const { deviceId, offset } of chunk.stripes) {
@@ -78,7 +79,7 @@ export async function checkDeviceTree(survey: Survey, tree: Tree): Promise<void>
     }
   }
   let previous = { device: -1, end: 0 };
-  await walkItems(survey, tree, (leaf, slot) => {
+  yield* walkItems(survey, tree, (leaf, slot) => {
     if (leaf.type(slot) !== ItemType.DEV_EXTENT) return;
     const device = leaf.objectId(slot);
     const offset = leaf.offset(slot);

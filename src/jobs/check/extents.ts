@@ -1,6 +1,6 @@
 import { getI64 } from '../../base/bytes.js';
 import { type Chunk, ChunkType, STRIPE_LENGTH } from '../../format/chunk.js';
-import { ItemType } from '../../format/constants.js';
+import { isShareableTree, ItemType } from '../../format/constants.js';
 import {
   type Backref,
   backrefKey,
@@ -100,6 +100,11 @@ export class ExtentItems {
 
   private record(ref: Backref): void {
     if (ref.count === 0) this.report(`has an empty backref from ${describeHolder(ref)}`);
+    // The chunk and root trees are walked before the flags are known.
+    const isOwn = ref.type === ItemType.TREE_BLOCK_REF && !isShareableTree(ref.holder);
+    if (isOwn && this.survey.fullBackrefs.has(this.extent.address)) {
+      this.report('has full backrefs, but cannot be shared');
+    }
     this.backrefs += ref.count;
     this.survey.recount.recorded(this.extent, ref);
   }

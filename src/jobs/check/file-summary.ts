@@ -5,6 +5,7 @@ import { COMPRESSORS, FileExtentField } from '../../format/file-extent.js';
 import { Mode } from '../../format/inode-item.js';
 import { extrefKey, readInodeRefs } from '../../format/inode-ref.js';
 import type { Key } from '../../format/key.js';
+import { ready, type Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { InodeTally } from './inode-tally.js';
 import { NameSum } from './names.js';
@@ -33,7 +34,7 @@ export class FileSummary {
 export class FileFold implements TreeFold<FileSummary> {
   constructor(private readonly survey: Survey) {}
 
-  leaf(leaf: TreeBlock, tree: number): FileSummary {
+  leaf(leaf: TreeBlock, tree: number): Task<FileSummary> {
     const summary = new FileSummary();
     const names = new NameSum();
     let inode: InodeTally | undefined;
@@ -49,7 +50,7 @@ export class FileFold implements TreeFold<FileSummary> {
     }
     summary.low = names.low;
     summary.high = names.high;
-    return summary;
+    return ready(summary);
   }
 
   node(children: FileSummary[], tree: number): FileSummary {

@@ -2,6 +2,7 @@ import { RangeSet } from '../../base/range-set.js';
 import { type FreeSpaceInfo, readFreeSpaceInfo } from '../../format/block-group-item.js';
 import type { Chunk } from '../../format/chunk.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
+import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import type { Tree } from '../../tree/tree.js';
 import type { Survey } from './survey.js';
@@ -79,11 +80,11 @@ class ListedGroup {
 }
 
 /** Checks that the free-space tree lists exactly what the extents leave, one block group at a time. */
-export async function checkFreeSpace(survey: Survey, tree: Tree): Promise<void> {
+export function* checkFreeSpace(survey: Survey, tree: Tree): Task<void> {
   const { chunks } = survey.store.volume;
   const unlisted = new Set(chunks.all);
   let group: ListedGroup | undefined;
-  await walkItems(survey, tree, (leaf, slot) => {
+  yield* walkItems(survey, tree, (leaf, slot) => {
     const chunk = chunks.find(leaf.objectId(slot));
     // `mkfs.btrfs` leaves the items of block groups that it has removed.
     if (!chunk) return;

@@ -6,6 +6,7 @@ import { type FileExtent, readFileExtent } from '../../format/file-extent.js';
 import { InodeField, InodeFlag } from '../../format/inode-item.js';
 import { decodeRootItem, newRootItem, type RootItem } from '../../format/root-item.js';
 import type { BlockPointer } from '../../format/tree-block.js';
+import type { Task } from '../../task/task.js';
 import { Tree } from '../../tree/tree.js';
 import type { Survey } from './survey.js';
 import { walkItems } from './walker.js';
@@ -18,12 +19,12 @@ function canBeReplayed({ store, usedByData, usedByTrees }: Survey, { address, di
   return !usedByData.overlaps(address, end) || usedByData.gaps(address, end).length === 0;
 }
 
-async function checkSubvolumeLog(survey: Survey, subvolume: number, log: Tree): Promise<void> {
+function* checkSubvolumeLog(survey: Survey, subvolume: number, log: Tree): Task<void> {
   const { findings, superblock, incomplete } = survey;
   /** The data that needs checksums, less what the log has them for. They sort after every inode. */
   const unsummed = new RangeSet();
   let summedInode: number | undefined;
-  await walkItems(survey, log, (leaf, slot) => {
+  yield* walkItems(survey, log, (leaf, slot) => {
     const [id, type, at] = [leaf.objectId(slot), leaf.type(slot), leaf.dataAt(slot)];
     if (type === ItemType.INODE_ITEM) {
       summedInode = leaf.view.getUint32(at + InodeField.FLAGS, true) & InodeFlag.NODATASUM ? undefined : id;
@@ -57,14 +58,14 @@ async function checkSubvolumeLog(survey: Survey, subvolume: number, log: Tree): 
 }
 
 /** Checks that the fsync log can be replayed, and notes the data that it uses. The checksum tree has been read. */
-export async function checkLog(survey: Survey, top: BlockPointer): Promise<void> {
+export function* checkLog(survey: Survey, top: BlockPointer): Task<void> {
   const logTree = (item: RootItem): Tree => new Tree(ObjectId.TREE_LOG, item, survey.store);
   const logs = new Map<number, RootItem>();
-  await walkItems(survey, logTree(newRootItem(ObjectId.TREE_LOG, top, 0)), (leaf, slot) => {
+  yield* walkItems(survey, logTree(newRootItem(ObjectId.TREE_LOG, top, 0)), (leaf, slot) => {
     if (leaf.type(slot) === ItemType.ROOT_ITEM) logs.set(leaf.offset(slot), decodeRootItem(leaf.data(slot)));
   });
   for (const [tree, item] of logs) {
-    if (item.top.generation === top.generation) await checkSubvolumeLog(survey, tree, logTree(item));
+    if (item.top.generation === top.generation) yield* checkSubvolumeLog(survey, tree, logTree(item));
     else survey.findings.report('root', { tree }, `the fsync log of tree ${tree} is of another transaction`);
   }
 }

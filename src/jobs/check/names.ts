@@ -8,6 +8,7 @@ import { DIR_ENTRY_HEADER_SIZE, dirEntrySize, DirField, entryTypeOf } from '../.
 import { InodeField } from '../../format/inode-item.js';
 import { RefField, refHeaderSize } from '../../format/inode-ref.js';
 import { FIRST_KEY, Key, LAST_KEY } from '../../format/key.js';
+import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { scan } from '../../tree/cursor.js';
 import type { Tree } from '../../tree/tree.js';
@@ -97,26 +98,26 @@ export class NameSum {
  * The sum of the index entries of deleted directories. They state nothing: Linux puts off removing an index entry, and
  * once the directory is an orphan leaves that to the orphan's cleanup.
  */
-export async function sumStaleIndexes(tree: Tree, unlinked: readonly number[]): Promise<NameSum> {
+export function* sumStaleIndexes(tree: Tree, unlinked: readonly number[]): Task<NameSum> {
   const sum = new NameSum();
   for (const id of unlinked) {
     const [first, last] = [0, LAST_OFFSET].map((index) => Key.of(id, ItemType.DIR_INDEX, index));
-    await scan(tree, first, last, (leaf, slot) => sum.visit(leaf, slot));
+    yield* scan(tree, first, last, (leaf, slot) => sum.visit(leaf, slot));
   }
   return sum;
 }
 
 /** Reads a subvolume whose names disagree twice more, and reports which do. */
-export async function explainNames(survey: Survey, tree: Tree, unlinked: ReadonlySet<number>): Promise<void> {
+export function* explainNames(survey: Survey, tree: Tree, unlinked: ReadonlySet<number>): Task<void> {
   const reconciler = new Reconciler<NameFact>();
   const sum = new NameSum(reconciler);
   const visit = (leaf: TreeBlock, slot: number): void => {
     if (leaf.type(slot) !== ItemType.DIR_INDEX || !unlinked.has(leaf.objectId(slot))) sum.visit(leaf, slot);
   };
-  await scan(tree, FIRST_KEY, LAST_KEY, visit);
-  await survey.pace();
+  yield* scan(tree, FIRST_KEY, LAST_KEY, visit);
+  yield* survey.pace();
   reconciler.findSuspects();
-  await scan(tree, FIRST_KEY, LAST_KEY, visit);
+  yield* scan(tree, FIRST_KEY, LAST_KEY, visit);
   for (const { fact, count } of reconciler.leftovers()) {
     const { pair, directory, target, detail, name } = fact;
     if (pair === Pair.LINKS) {

@@ -3,6 +3,7 @@ import { DEFAULT_NAME } from '../../files/subvolume/links.js';
 import { isShareableTree, isSubvolumeId, ItemType, ObjectId } from '../../format/constants.js';
 import { findDirEntry } from '../../format/dir-item.js';
 import { decodeRootItem, decodeRootRef, encodeRootRef, type RootRef, uuidKey } from '../../format/root-item.js';
+import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Tree } from '../../tree/tree.js';
 import type { Survey } from './survey.js';
@@ -30,9 +31,9 @@ export class Roots {
   private constructor(private readonly survey: Survey) {}
 
   /** Reads the root tree, and checks how it ties the subvolumes together. */
-  static async read(survey: Survey, rootTree: Tree): Promise<Roots> {
+  static *read(survey: Survey, rootTree: Tree): Task<Roots> {
     const roots = new Roots(survey);
-    await walkItems(survey, rootTree, (leaf, slot) => roots.visit(leaf, slot));
+    yield* walkItems(survey, rootTree, (leaf, slot) => roots.visit(leaf, slot));
     if (!survey.incomplete.has(ObjectId.ROOT_TREE)) roots.checkSubvolumeLinks();
     return roots;
   }
@@ -52,10 +53,10 @@ export class Roots {
   }
 
   /** Checks that the UUID tree lists every subvolume, unless the superblock says that it is stale. */
-  async checkUuidTree(tree: Tree): Promise<void> {
+  *checkUuidTree(tree: Tree): Task<void> {
     const { survey } = this;
     const listed = new Set<string>();
-    await walkItems(survey, tree, (leaf, slot) => {
+    yield* walkItems(survey, tree, (leaf, slot) => {
       for (let at = 0; at + 8 <= leaf.dataSize(slot); at += 8) {
         listed.add(leaf.key(slot).toString() + getI64(leaf.view, leaf.dataAt(slot) + at));
       }

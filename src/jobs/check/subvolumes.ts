@@ -5,6 +5,7 @@ import { ItemType, ObjectId } from '../../format/constants.js';
 import { DIR_ENTRY_HEADER_SIZE } from '../../format/dir-item.js';
 import { refHeaderSize } from '../../format/inode-ref.js';
 import { Key } from '../../format/key.js';
+import type { Task } from '../../task/task.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Tree } from '../../tree/tree.js';
 import { FileFold, type FileSummary } from './file-summary.js';
@@ -17,12 +18,12 @@ import { Walker } from './walker.js';
 const MOST_EXPLAINED = 16;
 
 /** Checks every tree that holds files. What several of them share is read once. */
-export async function checkSubvolumes(survey: Survey, roots: Roots): Promise<void> {
+export function* checkSubvolumes(survey: Survey, roots: Roots): Task<void> {
   const { findings } = survey;
   const walker = new Walker(survey, new FileFold(survey));
   let explained = 0;
   for (const tree of roots.fileTrees) {
-    const summary = await walker.walk(tree);
+    const summary = yield* walker.walk(tree);
     if (tree.item.refs === 0 || tree.id === ObjectId.TREE_RELOC) continue;
     for (const edge of new Set([summary.head, summary.tail])) edge?.judge(survey, tree.id);
     if (summary.damaged) continue;
@@ -30,12 +31,12 @@ export async function checkSubvolumes(survey: Survey, roots: Roots): Promise<voi
     if (summary.head?.id !== ObjectId.FIRST_FREE || summary.head.nlink === 0) report('has no top directory');
     checkOrphans(survey, tree, summary);
     try {
-      if (!(await hasTopRef(tree))) report("has a top directory that lacks its ref '..' of index 0");
-      const stale = await sumStaleIndexes(tree, summary.unlinked);
-      if (summary.low === stale.low && summary.high === stale.high) await checkLoops(survey, tree, summary.moved);
-      else if (explained++ < MOST_EXPLAINED) await explainNames(survey, tree, new Set(summary.unlinked));
+      if (!(yield* hasTopRef(tree))) report("has a top directory that lacks its ref '..' of index 0");
+      const stale = yield* sumStaleIndexes(tree, summary.unlinked);
+      if (summary.low === stale.low && summary.high === stale.high) yield* checkLoops(survey, tree, summary.moved);
+      else if (explained++ < MOST_EXPLAINED) yield* explainNames(survey, tree, new Set(summary.unlinked));
       else report('has directory entries, inode refs or link counts that disagree');
-      for (const link of roots.linksFrom(tree.id)) await checkLink(survey, tree, link);
+      for (const link of roots.linksFrom(tree.id)) yield* checkLink(survey, tree, link);
     } catch (error) {
       if (!(error instanceof BtrfsError) || error instanceof AbortError) throw error;
       findings.report('block', { tree: tree.id }, `in tree ${tree.id}, ${error.reason}`);
@@ -43,9 +44,9 @@ export async function checkSubvolumes(survey: Survey, roots: Roots): Promise<voi
   }
 }
 
-async function hasTopRef(tree: Tree): Promise<boolean> {
+function* hasTopRef(tree: Tree): Task<boolean> {
   const cursor = new Cursor(tree);
-  if (!(await cursor.seek(Key.of(ObjectId.FIRST_FREE, ItemType.INODE_REF, ObjectId.FIRST_FREE)))) return false;
+  if (!(yield* cursor.seek(Key.of(ObjectId.FIRST_FREE, ItemType.INODE_REF, ObjectId.FIRST_FREE)))) return false;
   const { data } = cursor;
   return getI64(viewOf(data), 0) === 0 && decodeText(data, refHeaderSize(ItemType.INODE_REF)) === '..';
 }
@@ -59,7 +60,7 @@ function checkOrphans({ findings }: Survey, tree: Tree, summary: FileSummary): v
 }
 
 /** Every name has its entry, so a directory that the top does not lead to must be in or under a loop. */
-async function checkLoops(survey: Survey, tree: Tree, starts: readonly number[]): Promise<void> {
+function* checkLoops(survey: Survey, tree: Tree, starts: readonly number[]): Task<void> {
   const cursor = new Cursor(tree);
   const walkOf = new Map<number, number>();
   for (const start of starts) {
@@ -67,7 +68,7 @@ async function checkLoops(survey: Survey, tree: Tree, starts: readonly number[])
     while (id !== ObjectId.FIRST_FREE && !walkOf.has(id)) {
       walkOf.set(id, start);
       const named =
-        (await cursor.seekAtLeast(Key.of(id, ItemType.INODE_REF, 0))) && cursor.isOn(id, ItemType.INODE_REF);
+        (yield* cursor.seekAtLeast(Key.of(id, ItemType.INODE_REF, 0))) && cursor.isOn(id, ItemType.INODE_REF);
       if (!named) break;
       id = cursor.offset;
       if (walkOf.get(id) === start) survey.findings.reportInode('directory', tree.id, id, 'lies inside itself');
@@ -75,10 +76,10 @@ async function checkLoops(survey: Survey, tree: Tree, starts: readonly number[])
   }
 }
 
-async function checkLink({ findings }: Survey, tree: Tree, { child, ref }: SubvolumeLink): Promise<void> {
+function* checkLink({ findings }: Survey, tree: Tree, { child, ref }: SubvolumeLink): Task<void> {
   const cursor = new Cursor(tree);
   const matches =
-    (await cursor.seek(Key.of(ref.directory, ItemType.DIR_INDEX, ref.index))) &&
+    (yield* cursor.seek(Key.of(ref.directory, ItemType.DIR_INDEX, ref.index))) &&
     getI64(cursor.leaf.view, cursor.dataAt) === child &&
     cursor.data[8] === ItemType.ROOT_ITEM &&
     bytesEqual(cursor.data.subarray(DIR_ENTRY_HEADER_SIZE), ref.name);

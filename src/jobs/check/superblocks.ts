@@ -4,6 +4,7 @@ import type { BlockDevice } from '../../device/block-device.js';
 import { MAX_LEVEL } from '../../format/constants.js';
 import { CompatRo, hasCompatRo, Incompat } from '../../format/features.js';
 import { decodeSuperblock, SUPERBLOCK_OFFSETS, SUPERBLOCK_SIZE } from '../../format/superblock.js';
+import type { Task } from '../../task/task.js';
 import { readPadded } from '../../volume/read-padded.js';
 import type { Problem } from './findings.js';
 
@@ -31,11 +32,11 @@ function findFault(bytes: Uint8Array): { device: number; fault: string } | undef
 }
 
 /** What makes Linux refuse the first superblock of a device, although we can open it. */
-export async function checkSuperblocks(devices: readonly BlockDevice[]): Promise<Problem[]> {
+export function* checkSuperblocks(devices: readonly BlockDevice[]): Task<Problem[]> {
   const problems: Problem[] = [];
   for (const member of devices) {
     try {
-      const found = findFault(await readPadded(member, SUPERBLOCK_OFFSETS[0], SUPERBLOCK_SIZE));
+      const found = findFault(yield* readPadded(member, SUPERBLOCK_OFFSETS[0], SUPERBLOCK_SIZE));
       if (!found) continue;
       const { device, fault } = found;
       problems.push({ kind: 'superblock', device, message: `the superblock of device ${device} has ${fault}` });

@@ -2,8 +2,10 @@ import { throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import { RangeSet } from '../../base/range-set.js';
 import type { Superblock } from '../../format/superblock.js';
+import { reportProgress } from '../../task/progress.js';
+import { pace } from '../../task/scheduler.js';
+import { DONE, type Task } from '../../task/task.js';
 import type { BlockStore } from '../../tree/block-store.js';
-import { Pacer } from '../../task/pacer.js';
 import { Findings } from './findings.js';
 import type { Recount } from './references.js';
 
@@ -42,7 +44,6 @@ export class Survey {
   readonly damagedData = new RangeSet();
   /** Whether a balance is under way, which suspends some rules of sharing. */
   relocating = false;
-  private readonly pacer = new Pacer();
   private done = 0;
 
   constructor(
@@ -57,12 +58,13 @@ export class Survey {
     this.done += bytes;
   }
 
-  /** Reports progress, heeds cancellation, and now and then gives something to await. */
-  pace(): Promise<void> | undefined {
+  /** Heeds cancellation, and now and then reports the progress and lets other work run. */
+  *pace(): Task<void> {
     throwIfAborted(this.options.signal);
     const total = this.superblock.bytesUsed;
-    const pause = this.pacer.pace();
-    if (pause) this.options.onProgress?.({ done: Math.min(this.done, total), total });
-    return pause;
+    const pause = pace();
+    if (pause === DONE) return;
+    yield* reportProgress(this.options, Math.min(this.done, total), total);
+    yield* pause;
   }
 }

@@ -1,11 +1,11 @@
-import { AbortError, BtrfsError, corrupt } from '../../base/errors.js';
-import { ignore, type MaybePromise } from '../../base/promises.js';
+import { AbortError, BtrfsError, corrupt, ignore } from '../../base/errors.js';
 import { ChunkType } from '../../format/chunk.js';
 import { isShareableTree, ObjectId } from '../../format/constants.js';
 import { Incompat } from '../../format/features.js';
 import { FIRST_KEY, type Key } from '../../format/key.js';
 import { type BlockPointer, Header, HeaderFlag, MIXED_BACKREF_REVISION } from '../../format/tree-block.js';
-import { TreeBlock } from '../../tree/block.js';
+import { DONE, type Task } from '../../task/task.js';
+import type { TreeBlock } from '../../tree/block.js';
 import type { Tree } from '../../tree/tree.js';
 import { findBlockFault } from '../../tree/validate-block.js';
 import type { ProblemKind } from './findings.js';
@@ -14,7 +14,7 @@ import type { Survey } from './survey.js';
 
 /** Folds a tree into a summary from the leaves up, so that the summary of a shared subtree can be used again. */
 export interface TreeFold<Summary> {
-  leaf(leaf: TreeBlock, tree: number): MaybePromise<Summary>;
+  leaf(leaf: TreeBlock, tree: number): Task<Summary>;
   node(children: Summary[], tree: number): Summary;
   /** Stands for a damaged subtree, whose keys lie from `first` to before `limit`. */
   damaged(first: Key, limit: Key | undefined): Summary;
@@ -41,14 +41,14 @@ export class Walker<Summary> {
   ) {}
 
   /** Trees that share blocks must come in the order of their ids, which brings a block's owner first. */
-  async walk(tree: Tree): Promise<Summary> {
+  *walk(tree: Tree): Task<Summary> {
     this.tree = tree;
     const { top, refs, dropLevel } = tree.item;
     // The top block of a relocation tree names itself as its holder.
     const ownHolder = tree.id === ObjectId.TREE_RELOC;
     if (this.counted) this.survey.recount.heldBlock(top, ownHolder, ownHolder ? top.address : tree.id);
     const halfDropped = refs === 0 && dropLevel > 0;
-    return this.enter(() => tree.top(), top.address, FIRST_KEY, undefined, halfDropped);
+    return yield* this.enter(() => tree.top(), top.address, FIRST_KEY, undefined, halfDropped);
   }
 
   /** The extent tree does not list the fsync log. */
@@ -56,18 +56,17 @@ export class Walker<Summary> {
     return this.tree.id !== ObjectId.TREE_LOG;
   }
 
-  private async enter(
-    read: () => MaybePromise<TreeBlock>,
+  private *enter(
+    read: () => Task<TreeBlock>,
     address: number,
     first: Key,
     limit: Key | undefined,
     halfDropped: boolean,
-  ): Promise<Summary> {
+  ): Task<Summary> {
     const { survey, fold, tree } = this;
     try {
-      const block = await read();
-      const pause = survey.pace();
-      if (pause) await pause;
+      const block = yield* read();
+      yield* survey.pace();
       survey.advance(block.bytes.length);
       const fault = block.dirty ? findBlockFault(block, survey.superblock) : undefined;
       if (fault !== undefined) throw corrupt(`the tree block at ${address} ${fault}`);
@@ -80,9 +79,8 @@ export class Walker<Summary> {
       if (this.counted) this.checkBackrefStyle(block, shared);
       if (block.level === 0) checkItems(survey, block, tree.id);
       if (block.level === 0 && this.counted) survey.recount.heldData(block, shared);
-      const summary = await (block.level > 0
-        ? this.node(block, shared, limit, halfDropped)
-        : fold.leaf(block, tree.id));
+      const summary =
+        block.level > 0 ? yield* this.node(block, shared, limit, halfDropped) : yield* fold.leaf(block, tree.id);
       const holders = survey.sharedBlocks.get(address);
       if (holders !== undefined && !halfDropped) {
         const relocated = (block.bytes[Header.FLAGS] & HeaderFlag.RELOC) !== 0;
@@ -97,7 +95,7 @@ export class Walker<Summary> {
     }
   }
 
-  private async node(node: TreeBlock, shared: boolean, limit: Key | undefined, halfDropped: boolean): Promise<Summary> {
+  private *node(node: TreeBlock, shared: boolean, limit: Key | undefined, halfDropped: boolean): Task<Summary> {
     const { store, recount } = this.survey;
     const { dropLevel, dropProgress } = this.tree.item;
     let start = 0;
@@ -120,7 +118,7 @@ export class Walker<Summary> {
       const seen = this.seen.get(child.address);
       const partly = halfDropped && slot === start && node.level > dropLevel;
       if (seen) children.push(this.revisit(seen, child, first, next));
-      else children.push(await this.enter(() => store.child(node, slot), child.address, first, next, partly));
+      else children.push(yield* this.enter(() => store.child(node, slot), child.address, first, next, partly));
     }
     return this.fold.node(children, this.tree.id);
   }
@@ -199,13 +197,14 @@ export class Walker<Summary> {
 }
 
 /** Walks a tree that shares no blocks, and calls `visit` for each leaf that can be read. */
-export function walkLeaves(survey: Survey, tree: Tree, visit: (leaf: TreeBlock) => MaybePromise<void>): Promise<void> {
+export function walkLeaves(survey: Survey, tree: Tree, visit: (leaf: TreeBlock) => Task<void>): Task<void> {
   return new Walker(survey, { leaf: visit, node: ignore, damaged: ignore }).walk(tree);
 }
 
 /** The same, with a call for each item. */
-export function walkItems(survey: Survey, tree: Tree, visit: (leaf: TreeBlock, slot: number) => void): Promise<void> {
+export function walkItems(survey: Survey, tree: Tree, visit: (leaf: TreeBlock, slot: number) => void): Task<void> {
   return walkLeaves(survey, tree, (leaf) => {
     for (let slot = 0; slot < leaf.count; slot++) visit(leaf, slot);
+    return DONE;
   });
 }

@@ -1,4 +1,3 @@
-import { allFinished } from '../../base/promises.js';
 import { type Range, rangeBytes } from '../../base/range-list.js';
 import type { Compression } from '../../codec/compression.js';
 import { checksumCursor, DataVerifier, loadChecksums } from '../../files/data/verified-read.js';
@@ -7,6 +6,10 @@ import { COMPRESSORS, MAX_COMPRESSED_EXTENT_BYTES, MAX_EXTENT_BYTES } from '../.
 import type { DataTransfer } from '../../procedures/relocation/data-transfer.js';
 import type { DataUse } from '../../procedures/relocation/data-uses.js';
 import type { NewExtent } from '../../procedures/relocation/moves.js';
+import { all } from '../../task/concurrency.js';
+import { pace } from '../../task/scheduler.js';
+import type { Task } from '../../task/task.js';
+import type { Cursor } from '../../tree/cursor.js';
 
 /** Enough to keep the workers busy, in 4 MiB. */
 const UNITS_AT_ONCE = 32;
@@ -60,11 +63,11 @@ export class OutputWriter {
   ) {}
 
   /** Data that is plain and stays so is left for the transfer to copy, with its checksums. */
-  async write({ slices, compression, longest }: Output): Promise<void> {
+  *write({ slices, compression, longest }: Output): Task<void> {
     const queue = new SliceQueue(slices);
-    if (compression || slices.some(({ use }) => use.compression !== 0)) return this.recode(queue, compression);
+    if (compression || slices.some(({ use }) => use.compression !== 0)) return yield* this.recode(queue, compression);
     while (queue.left > 0) {
-      const { start: address, end } = await this.transfer.allocate(Math.min(queue.left, longest));
+      const { start: address, end } = yield* this.transfer.allocate(Math.min(queue.left, longest));
       const taken = queue.take(end - address);
       this.point(taken, this.add(address, end - address, end - address, 0), 0);
       let to = address;
@@ -75,33 +78,19 @@ export class OutputWriter {
     }
   }
 
-  private async recode(queue: SliceQueue, compression: Output['compression']): Promise<void> {
+  private *recode(queue: SliceQueue, compression: Output['compression']): Task<void> {
     const { writer, transfer } = this;
-    const { superblock, services } = writer.state;
-    const { sectorSize, checksum } = superblock;
-    const { pool } = services.queues;
-    const options = compression && {
-      compression: { name: compression.name, level: compression.level },
-      force: compression.force,
-      sectorSize,
-    };
     let plain: NewExtent | undefined;
     while (queue.left > 0) {
       const units = Array.from({ length: UNITS_AT_ONCE }, () => queue.take(MAX_COMPRESSED_EXTENT_BYTES)).filter(
         ({ length }) => length > 0,
       );
-      const stored: { data: Uint8Array; compressed: Uint8Array | undefined }[] = [];
-      const encode = async (unit: Slice[], index: number): Promise<void> => {
-        const data = new Uint8Array(rangeBytes(unit));
-        await this.read(unit, data);
-        stored[index] = { data, compressed: options && (await pool.compress(data, options)).compressed };
-      };
-      await writer.unlocked(allFinished(units.map(encode)));
+      const stored = yield* writer.unlocked(all(units.map((unit) => this.encode(unit, compression))));
 
       const writes: { bytes: Uint8Array; address: number }[] = [];
       for (const [index, { data, compressed }] of stored.entries()) {
         if (compressed) {
-          const { start: address } = await transfer.allocate(compressed.length, compressed.length);
+          const { start: address } = yield* transfer.allocate(compressed.length, compressed.length);
           this.point(
             units[index],
             this.add(address, compressed.length, data.length, COMPRESSORS.indexOf(compression?.name)),
@@ -112,23 +101,36 @@ export class OutputWriter {
           continue;
         }
         for (const rest = new SliceQueue(units[index]); rest.left > 0;) {
-          const { start: address, end } = await transfer.allocate(rest.left);
+          const { start: address, end } = yield* transfer.allocate(rest.left);
           if (!plain || !this.continues(plain, address, end)) plain = this.add(address, 0, 0, 0);
           writes.push({ bytes: data.subarray(-rest.left).subarray(0, end - address), address });
           this.point(rest.take(end - address), plain, plain.diskBytes);
           plain.ramBytes = plain.diskBytes = end - plain.address;
         }
       }
-      const store = async ({ bytes, address }: (typeof writes)[number]): Promise<void> => {
-        transfer.checksums.push({
-          address,
-          sums: await pool.checksum(bytes, { checksum: checksum.name, blockSize: sectorSize }),
-        });
-        await writer.space.store.volume.write(bytes, address);
-      };
-      await writer.unlocked(allFinished(writes.map(store)));
-      await services.pacer.pace();
+      yield* writer.unlocked(all(writes.map(({ bytes, address }) => this.store(bytes, address))));
+      yield* pace();
     }
+  }
+
+  private *encode(
+    unit: readonly Slice[],
+    compression: Output['compression'],
+  ): Task<{ data: Uint8Array; compressed?: Uint8Array }> {
+    const { superblock, services } = this.writer.state;
+    const data = new Uint8Array(rangeBytes(unit));
+    yield* this.read(unit, data);
+    if (!compression) return { data };
+    const { name, level, force } = compression;
+    const options = { compression: { name, level }, force, sectorSize: superblock.sectorSize };
+    return { data, compressed: (yield* services.queues.pool.compress(data, options)).compressed };
+  }
+
+  private *store(bytes: Uint8Array, address: number): Task<void> {
+    const { forest, superblock, services } = this.writer.state;
+    const options = { checksum: superblock.checksum.name, blockSize: superblock.sectorSize };
+    this.transfer.checksums.push({ address, sums: yield* services.queues.pool.checksum(bytes, options) });
+    yield* forest.store.volume.write(bytes, address);
   }
 
   private continues({ address, diskBytes }: NewExtent, start: number, end: number): boolean {
@@ -140,31 +142,25 @@ export class OutputWriter {
   }
 
   /** Only a file with checksums is ever compressed, so these slices have them. */
-  private async read(slices: readonly Slice[], into: Uint8Array): Promise<void> {
+  private *read(slices: readonly Slice[], into: Uint8Array): Task<void> {
     const { forest, superblock, services } = this.writer.state;
-    const checksums = await checksumCursor(forest);
-    const readStored = async (bytes: Uint8Array, address: number): Promise<void> =>
-      forest.store.volume.read(
-        bytes,
-        address,
-        new DataVerifier(superblock, address, await loadChecksums(checksums, address, bytes.length)),
-      );
+    const checksums = yield* checksumCursor(forest);
     const decoded = new Map<DataUse, Uint8Array>();
     let at = 0;
     for (const { use, start, end } of slices) {
       const target = into.subarray(at, (at += end - start));
       const compressor = COMPRESSORS[use.compression];
       if (!compressor) {
-        await readStored(target, use.record.address + start);
+        yield* this.readStored(checksums, target, use.record.address + start);
         continue;
       }
       let data = decoded.get(use);
       if (!data) {
         const stored = new Uint8Array(use.record.length);
-        await readStored(stored, use.record.address);
+        yield* this.readStored(checksums, stored, use.record.address);
         decoded.set(
           use,
-          (data = await services.queues.pool.decompress(stored, {
+          (data = yield* services.queues.pool.decompress(stored, {
             compressor,
             sectorSize: superblock.sectorSize,
             length: use.ramBytes,
@@ -173,6 +169,12 @@ export class OutputWriter {
       }
       target.set(data.subarray(start, end));
     }
+  }
+
+  private *readStored(checksums: Cursor, into: Uint8Array, address: number): Task<void> {
+    const { forest, superblock } = this.writer.state;
+    const sums = yield* loadChecksums(checksums, address, into.length);
+    yield* forest.store.volume.read(into, address, new DataVerifier(superblock, address, sums));
   }
 
   private add(address: number, diskBytes: number, ramBytes: number, compression: number): NewExtent {

@@ -4,19 +4,20 @@ import { type Range, rangeBytes } from '../../base/range-list.js';
 import { RangeSet } from '../../base/range-set.js';
 import { MiB } from '../../base/size.js';
 import { parseCompression } from '../../codec/compression.js';
-import { canCompress, chooseCompression, useCompressor } from '../../files/inode/compression-property.js';
 import { forEachExtent, type PlacedExtent } from '../../files/data/extents.js';
+import { canCompress, chooseCompression, useCompressor } from '../../files/inode/compression-property.js';
 import type { Inode } from '../../files/inode/inode.js';
 import type { Writer } from '../../files/state.js';
 import { COMPRESSORS, MAX_EXTENT_BYTES } from '../../format/file-extent.js';
-import type { ExtentRecord } from '../../space/backrefs/extent-reader.js';
-import { BackrefWalker } from '../../space/backrefs/walker.js';
-import { Purpose } from '../../transaction/space-need.js';
-import { Cursor } from '../../tree/cursor.js';
 import { DataTransfer } from '../../procedures/relocation/data-transfer.js';
 import { type DataUse, findDataUses } from '../../procedures/relocation/data-uses.js';
 import { referenceCount, requireRecord } from '../../procedures/relocation/extent-records.js';
 import { Moves } from '../../procedures/relocation/moves.js';
+import type { ExtentRecord } from '../../space/backrefs/extent-reader.js';
+import { BackrefWalker } from '../../space/backrefs/walker.js';
+import type { Task } from '../../task/task.js';
+import { Purpose } from '../../transaction/space-need.js';
+import { Cursor } from '../../tree/cursor.js';
 import { type Output, OutputWriter, type Slice } from './output.js';
 import { candidate, type Goal, worthwhileRuns } from './runs.js';
 
@@ -29,17 +30,11 @@ const OLD_BYTES_PER_STEP = 2 * MAX_EXTENT_BYTES;
 const THRIFT = 16;
 
 /** Rewrites the first part of a range of a file, of at most `most` extents. Gives the offset to go on from. */
-export async function defragStep(
-  writer: Writer,
-  inode: Inode,
-  range: Range,
-  wanted: Goal,
-  most: number,
-): Promise<number> {
+export function* defragStep(writer: Writer, inode: Inode, range: Range, wanted: Goal, most: number): Task<number> {
   const goal = canCompress(inode) ? wanted : { ...wanted, compression: undefined };
-  const { extents, next } = await nextCandidates(inode, range, goal, most);
-  const { records, taken, stop } = await lookUp(writer, worthwhileRuns(extents, goal).flat());
-  const uses = await findDataUses(writer, records);
+  const { extents, next } = yield* nextCandidates(inode, range, goal, most);
+  const { records, taken, stop } = yield* lookUp(writer, worthwhileRuns(extents, goal).flat());
+  const uses = yield* findDataUses(writer, records);
   const seen = new Map<number, RangeSet>();
   const movable = taken.filter(({ extent: { address, offset, length } }) => {
     const ranges = seen.get(address) ?? new RangeSet();
@@ -50,7 +45,7 @@ export async function defragStep(
     return true;
   });
 
-  const usual = await chooseCompression(inode);
+  const usual = yield* chooseCompression(inode);
   const outputs = worthwhileRuns(movable, goal).map((run): Output => {
     const slices = run.map(({ extent: { address, offset, length } }) => ({
       use: uses.get(address) as DataUse,
@@ -64,7 +59,7 @@ export async function defragStep(
       longest: MAX_EXTENT_BYTES,
     };
   });
-  if (outputs.length > 0) await rewrite(writer, outputs, goal);
+  if (outputs.length > 0) yield* rewrite(writer, outputs, goal);
   return stop ?? next;
 }
 
@@ -72,15 +67,15 @@ function bytesPerStep({ extentSize }: Goal): number {
   return Math.min(Math.max(extentSize, LEAST_BYTES_PER_STEP), MAX_EXTENT_BYTES);
 }
 
-async function nextCandidates(
+function* nextCandidates(
   inode: Inode,
   range: Range,
   goal: Goal,
   most: number,
-): Promise<{ extents: PlacedExtent[]; next: number }> {
+): Task<{ extents: PlacedExtent[]; next: number }> {
   const extents: PlacedExtent[] = [];
   let [next, bytes, visited] = [range.end, 0, 0];
-  await forEachExtent(new Cursor(inode.subvolume.tree), inode.id, range.start, range.end, (placed) => {
+  yield* forEachExtent(new Cursor(inode.subvolume.tree), inode.id, range.start, range.end, (placed) => {
     if (visited++ >= most || (bytes >= bytesPerStep(goal) && extents.length > 1)) {
       next = placed.start;
       return false;
@@ -94,11 +89,11 @@ async function nextCandidates(
 }
 
 /** Reads the records of as many extents as one step can bear. One with too many references by itself is left alone. */
-async function lookUp(
+function* lookUp(
   writer: Writer,
   extents: readonly PlacedExtent[],
-): Promise<{ records: ExtentRecord[]; taken: PlacedExtent[]; stop?: number }> {
-  const walker = await BackrefWalker.of(writer.state.backrefs);
+): Task<{ records: ExtentRecord[]; taken: PlacedExtent[]; stop?: number }> {
+  const walker = yield* BackrefWalker.of(writer.state.backrefs);
   const records = new Map<number, ExtentRecord | undefined>();
   const taken: PlacedExtent[] = [];
   let [refs, bytes] = [0, 0];
@@ -110,7 +105,7 @@ async function lookUp(
         stop = placed.start;
         break;
       }
-      const record = await requireRecord(walker, address);
+      const record = yield* requireRecord(walker, address);
       const bearable = referenceCount(record) <= REFS_PER_STEP;
       records.set(address, bearable ? record : undefined);
       refs += bearable ? referenceCount(record) : 0;
@@ -129,7 +124,7 @@ function compressionOf(slices: readonly Slice[]): Output['compression'] {
   return compression && { ...compression, force: true };
 }
 
-async function rewrite(writer: Writer, outputs: readonly Output[], goal: Goal): Promise<void> {
+function* rewrite(writer: Writer, outputs: readonly Output[], goal: Goal): Task<void> {
   const moves = new Moves(writer.generation);
   const taken = new Map<DataUse, RangeSet>();
   for (const { use, start, end } of outputs.flatMap(({ slices }) => slices)) {
@@ -153,18 +148,19 @@ async function rewrite(writer: Writer, outputs: readonly Output[], goal: Goal): 
 
   const bytes = rangeBytes([...outputs, ...rests].flatMap(({ slices }) => slices));
   const compressors = new Set<number>();
-  await DataTransfer.run(writer, { uses: [...taken.keys()], bytes, purpose: Purpose.GROW, moves }, async (transfer) => {
+  function* plan(transfer: DataTransfer): Task<boolean> {
     const out = new OutputWriter(writer, transfer);
-    for (const output of outputs) await out.write(output);
+    for (const output of outputs) yield* out.write(output);
     const finished = [...out.extents];
-    for (const rest of rests) await out.write(rest);
+    for (const rest of rests) yield* out.write(rest);
     // Data may compress worse than it did, and only a caller who names the compression accepts that.
-    if (!goal.compression && out.extents.reduce((total, { diskBytes }) => total + diskBytes, 0) > oldBytes)
-      return false;
+    const newBytes = out.extents.reduce((total, { diskBytes }) => total + diskBytes, 0);
+    if (!goal.compression && newBytes > oldBytes) return false;
     for (const { address, diskBytes } of finished) goal.finished.add(address, address + diskBytes);
     for (const { compression } of out.extents) compressors.add(compression);
     return true;
-  });
+  }
+  yield* DataTransfer.run(writer, { uses: [...taken.keys()], bytes, purpose: Purpose.GROW, moves }, plan);
   for (const compressor of COMPRESSORS.filter((_, index) => compressors.has(index)))
     if (compressor) useCompressor(writer, compressor);
 }

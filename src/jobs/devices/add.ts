@@ -4,11 +4,12 @@ import { randomUuid } from '../../base/uuid.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import type { Writer } from '../../files/state.js';
 import { deviceItemKey, encodeDeviceItem } from '../../format/device-item.js';
+import { prepareDevice } from '../../procedures/new-device.js';
+import type { Task } from '../../task/task.js';
 import { Editor } from '../../tree/editor.js';
 import type { Member } from '../../volume/member.js';
 import { writeSuperblocks } from '../../volume/superblock-io.js';
 import type { Volume } from '../../volume/volume.js';
-import { prepareDevice } from '../../procedures/new-device.js';
 
 export const SMALLEST_DEVICE = 8 * MiB;
 
@@ -19,7 +20,7 @@ export function prepareAddition(
   fsid: Uint8Array,
   environment: Environment,
   force: boolean,
-): Promise<Member> {
+): Task<Member> {
   const { sectorSize } = volume.superblock;
   const item = {
     id: Math.max(...volume.members.keys()) + 1,
@@ -34,32 +35,32 @@ export function prepareAddition(
 }
 
 /** Records a new member in the chunk tree and the superblock. */
-export async function recordAddition({ running, forest }: Writer, { item }: Member): Promise<void> {
+export function* recordAddition({ running, forest }: Writer, { item }: Member): Task<void> {
   const { totalBytes, deviceCount } = running.store.volume.superblock;
   running.changeSuperblock({ totalBytes: totalBytes + item.totalBytes, deviceCount: deviceCount + 1 });
-  await new Editor(forest.chunk).put(deviceItemKey(item.id), encodeDeviceItem(item));
+  yield* new Editor(forest.chunk).put(deviceItemKey(item.id), encodeDeviceItem(item));
 }
 
 /** Adds a device, and commits. It reserves nothing, as this is the way out of a full volume. Gives the device's id. */
-export async function addDevice(
+export function* addDevice(
   writer: Writer,
   device: BlockDevice,
   environment: Environment,
   force: boolean,
-): Promise<number> {
+): Task<number> {
   const { volume } = writer.running.store;
-  const member = await writer.unlocked(
+  const member = yield* writer.unlocked(
     prepareAddition(volume, device, volume.superblock.metadataUuid, environment, force),
   );
-  await writer.commit();
+  yield* writer.commit();
   // After a power cut, the commit that names the device may be on the others alone. This copy lets it be found.
-  await writeSuperblocks(member, volume.superblock);
-  await member.flush();
+  yield* writeSuperblocks(member, volume.superblock);
+  yield* member.flush();
   member.generation = volume.superblock.generation;
   volume.members.set(member.item.id, member);
   try {
-    await writer.upkeep(() => recordAddition(writer, member));
-    await writer.commit();
+    yield* writer.upkeep(() => recordAddition(writer, member));
+    yield* writer.commit();
   } catch (error) {
     volume.members.delete(member.item.id);
     throw error;

@@ -1,14 +1,17 @@
 import { hasCode } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import { MiB } from '../../base/size.js';
-import type { FileState } from '../../files/state.js';
+import type { FileState, Writer } from '../../files/state.js';
 import { type Chunk, stripeSize } from '../../format/chunk.js';
-import type { BlockGroup } from '../../space/block-group.js';
-import type { Space } from '../../space/space.js';
-import type { Transactions } from '../../transaction/transactions.js';
-import type { Member } from '../../volume/member.js';
 import type { Relocator } from '../../procedures/relocation/relocator.js';
 import { marginOf, usedBytes } from '../../procedures/relocation/room.js';
+import type { BlockGroup } from '../../space/block-group.js';
+import type { Space } from '../../space/space.js';
+import { reportProgress } from '../../task/progress.js';
+import type { Task } from '../../task/task.js';
+import type { Transactions } from '../../transaction/transactions.js';
+import type { Member } from '../../volume/member.js';
+import type { ChunkUse } from '../balance/filters.js';
 
 /** Chunks are made of whole MiB, so this much slack cannot always be won. */
 const LEAST_GAIN = MiB;
@@ -42,7 +45,7 @@ export class Clearing {
   ) {}
 
   /** Leaves no chunk past `limit`, now and from now on. */
-  async clearFrom(limit: number): Promise<void> {
+  *clearFrom(limit: number): Task<void> {
     const { member } = this;
     const beyond = (space: Space): BlockGroup[] =>
       space.groups.pools.flatMap(({ groups }) => groups.filter(({ chunk }) => endOn(member, chunk) > limit));
@@ -51,39 +54,39 @@ export class Clearing {
         ({ deviceId, offset }) => deviceId === member.item.id && offset < limit && offset + stripeSize(chunk) > limit,
       );
     try {
-      await this.relocate(beyond, limit);
+      yield* this.relocate(beyond, limit);
     } catch (error) {
       if (!hasCode(error, 'ENOSPC')) throw error;
       // The room may be inside other chunks, or under the one across the limit, which must then move twice.
-      await this.relocate(looseGroups, Infinity, true);
-      await this.relocate((space) => beyond(space).filter(crosses), Infinity, true);
-      await this.relocate(beyond, limit);
+      yield* this.relocate(looseGroups, Infinity, true);
+      yield* this.relocate((space) => beyond(space).filter(crosses), Infinity, true);
+      yield* this.relocate(beyond, limit);
     }
-    this.job.onProgress?.({ done: this.progress.total, total: this.progress.total });
+    yield* reportProgress(this.job, this.progress.total, this.progress.total);
+  }
+
+  private *select(writer: Writer, pick: (space: Space) => BlockGroup[], limit: number): Task<ChunkUse[]> {
+    this.member.placementLimit = limit;
+    yield* writer.commit();
+    const groups = pick(writer.space);
+    this.progress.total = this.progress.done + usedBytes(groups);
+    return groups.map(({ chunk, used }) => ({ chunk, used }));
   }
 
   /** With `optional`, a group that finds no room stays. */
-  private async relocate(pick: (space: Space) => BlockGroup[], limit: number, optional = false): Promise<void> {
+  private *relocate(pick: (space: Space) => BlockGroup[], limit: number, optional = false): Task<void> {
     const { progress, job } = this;
-    const queue = await this.transactions.write(
-      async (writer) => {
-        this.member.placementLimit = limit;
-        await writer.commit();
-        const groups = pick(writer.space);
-        progress.total = progress.done + usedBytes(groups);
-        return groups.map(({ chunk, used }) => ({ chunk, used }));
-      },
-      { patient: true, signal: job.signal },
-    );
+    const wait = { patient: true, signal: job.signal };
+    const queue = yield* this.transactions.write((writer) => this.select(writer, pick, limit), wait);
     const chunks = queue.map(({ chunk }) => chunk);
     for (const [index, { chunk, used }] of queue.entries()) {
       const before = progress.done;
-      const onMoved = (moved: number): void => {
+      const onMoved = (moved: number): Task<void> => {
         progress.done = before + Math.min(moved, used);
-        job.onProgress?.({ ...progress });
+        return reportProgress(job, progress.done, progress.total);
       };
       try {
-        await this.relocator.relocate(chunk, {
+        yield* this.relocator.relocate(chunk, {
           avoid: chunks.slice(index + 1),
           tight: true,
           signal: job.signal,

@@ -1,39 +1,41 @@
 import { BtrfsError, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
-import { ignore } from '../../base/promises.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { deviceItemKey } from '../../format/device-item.js';
 import { deviceStatsKey } from '../../format/device-stats.js';
+import { retireDevice } from '../../procedures/new-device.js';
+import { misfit } from '../../procedures/relocation/fit.js';
+import type { Relocator } from '../../procedures/relocation/relocator.js';
 import type { Space } from '../../space/space.js';
+import type { Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { Editor } from '../../tree/editor.js';
 import type { Member } from '../../volume/member.js';
-import { wipeSuperblocks } from '../../volume/superblock-io.js';
 import { requireNoPausedBalance } from '../balance/balancer.js';
-import { misfit } from '../../procedures/relocation/fit.js';
-import type { Relocator } from '../../procedures/relocation/relocator.js';
 import { Clearing } from './clearing.js';
 
 /** Moves everything off a device, which may be missing or a seed, takes it out of the volume, and commits. */
-export async function removeDevice(
+export function* removeDevice(
   transactions: Transactions<FileState>,
   relocator: Relocator,
   id: number,
   job: Job,
-): Promise<void> {
+): Task<void> {
   const member = transactions.store.volume.requireDevice(id);
   throwIfAborted(job.signal);
-  await transactions.write(async (writer) => {
-    await requireNoPausedBalance(writer.forest);
-    await writer.commit();
-    requireDispensable(writer.space, member);
-  }, job);
+  yield* transactions.write((writer) => requireRemovable(writer, member), job);
   try {
-    await new Clearing(transactions, relocator, member, job).clearFrom(0);
-    await transactions.write((writer) => takeOut(writer, member), { patient: true, signal: job.signal });
+    yield* new Clearing(transactions, relocator, member, job).clearFrom(0);
+    yield* transactions.write((writer) => takeOut(writer, member), { patient: true, signal: job.signal });
   } finally {
     member.placementLimit = Infinity;
   }
+}
+
+function* requireRemovable(writer: Writer, member: Member): Task<void> {
+  yield* requireNoPausedBalance(writer.forest);
+  yield* writer.commit();
+  requireDispensable(writer.space, member);
 }
 
 function requireDispensable(space: Space, member: Member): void {
@@ -52,12 +54,12 @@ function requireDispensable(space: Space, member: Member): void {
   if (refusal) throw refusal;
 }
 
-async function takeOut(writer: Writer, member: Member): Promise<void> {
+function* takeOut(writer: Writer, member: Member): Task<void> {
   const { running, space } = writer;
   const { volume } = running.store;
   const { id, totalBytes } = member.item;
   // The commit to fall back on must have no chunk on the device, which takes no part in the next.
-  await writer.commit();
+  yield* writer.commit();
   const { superblock } = volume;
   volume.members.delete(id);
   try {
@@ -65,13 +67,12 @@ async function takeOut(writer: Writer, member: Member): Promise<void> {
       totalBytes: superblock.totalBytes - totalBytes,
       deviceCount: superblock.deviceCount - 1,
     });
-    await new Editor(space.trees.chunk).delete(deviceItemKey(id));
-    await new Editor(space.trees.device).deleteRange(deviceStatsKey(id), deviceStatsKey(id));
-    await writer.commit();
+    yield* new Editor(space.trees.chunk).delete(deviceItemKey(id));
+    yield* new Editor(space.trees.device).deleteRange(deviceStatsKey(id), deviceStatsKey(id));
+    yield* writer.commit();
   } catch (error) {
     volume.members.set(id, member);
     throw error;
   }
-  // The volume no longer lists it, and failing is a common reason to be removed.
-  if (member.device && !member.seed) await wipeSuperblocks(member, totalBytes).catch(ignore);
+  if (member.device && !member.seed) yield* retireDevice(member, totalBytes, writer.state.services);
 }

@@ -5,16 +5,18 @@ import type { BlockDevice } from '../../device/block-device.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { deviceItemKey, encodeDeviceItem } from '../../format/device-item.js';
 import { SUPERBLOCK_SIZE } from '../../format/superblock.js';
+import { misfit } from '../../procedures/relocation/fit.js';
+import type { Relocator } from '../../procedures/relocation/relocator.js';
 import type { Pool } from '../../space/block-group.js';
 import { SPARE_DATA, spareMetadata, spareSystem } from '../../space/linux-spare.js';
 import type { Space } from '../../space/space.js';
+import { canResize, flushDevice, resizeDevice as resizeBlockDevice } from '../../task/device-requests.js';
+import type { Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { Editor } from '../../tree/editor.js';
 import { deviceError, type Member } from '../../volume/member.js';
 import { superblockOffsets } from '../../volume/superblock-io.js';
 import { requireNoPausedBalance } from '../balance/balancer.js';
-import { misfit } from '../../procedures/relocation/fit.js';
-import type { Relocator } from '../../procedures/relocation/relocator.js';
 import { SMALLEST_DEVICE } from './add.js';
 import { Clearing, endOn } from './clearing.js';
 
@@ -62,13 +64,13 @@ function leaveSpareRoom(space: Space, member: Member, cleared: number): number {
 }
 
 /** Changes how much of a device the volume uses, and commits. A device that can be resized follows. */
-export async function resizeDevice(
+export function* resizeDevice(
   transactions: Transactions<FileState>,
   relocator: Relocator,
   id: number,
   wanted: number | 'min' | 'max',
   job: Job,
-): Promise<void> {
+): Task<void> {
   const { volume } = transactions.store;
   const member = volume.requireDevice(id);
   const { device } = member;
@@ -76,89 +78,95 @@ export async function resizeDevice(
   if (member.seed) throw new BtrfsError('EPERM', `${member.name} is a seed, and never changes`);
   throwIfAborted(job.signal);
   const before = member.item.totalBytes;
-  let size = await transactions.write(async (writer) => {
-    await writer.commit();
-    const target =
-      wanted === 'min'
-        ? leastSize(writer.space, member)
-        : alignDown(wanted === 'max' ? device.size : wanted, volume.superblock.sectorSize);
-    if (target >= before) {
-      await grow(writer, member, device, target);
-      return target;
-    }
-    await requireNoPausedBalance(writer.forest);
-    const refusal = misfitAt(writer.space, member, target);
-    if (refusal) throw refusal;
-    if (target < SMALLEST_DEVICE)
-      throw new BtrfsError('EINVAL', `a device needs at least ${formatSize(SMALLEST_DEVICE)}`);
-    return target;
-  }, job);
+  let size = yield* transactions.write((writer) => growOrPlanShrink(writer, member, device, wanted), job);
   if (size >= before) return;
 
   try {
     const clearing = new Clearing(transactions, relocator, member, job);
     for (;;) {
       try {
-        await clearing.clearFrom(size);
+        yield* clearing.clearFrom(size);
         break;
       } catch (error) {
         if (wanted !== 'min' || size >= before || !hasCode(error, 'ENOSPC')) throw error;
         size = Math.min(size + alignUp(size / 128, MiB), before);
       }
     }
-    const finish = async (writer: Writer): Promise<void> => {
-      if (wanted === 'min') {
-        await writer.commit();
-        size = leaveSpareRoom(writer.space, member, size);
-      }
-      await shrink(writer, member, device, size);
-    };
-    await transactions.write(finish, { patient: true, signal: job.signal });
+    const finish = (writer: Writer): Task<void> =>
+      (wanted === 'min' ? shrinkToFit : shrink)(writer, member, device, size);
+    yield* transactions.write(finish, { patient: true, signal: job.signal });
   } finally {
     member.placementLimit = Infinity;
   }
 }
 
-async function grow(writer: Writer, member: Member, device: BlockDevice, size: number): Promise<void> {
-  if (size > device.size) {
-    if (!device.resize)
-      throw new BtrfsError('EFBIG', `${member.name} has only ${formatSize(device.size)}, and cannot grow`);
-    await writer.unlocked(follow(member, device, size));
+/** Gives the size that `wanted` means. A larger one takes effect here, and a smaller one is only checked. */
+function* growOrPlanShrink(
+  writer: Writer,
+  member: Member,
+  device: BlockDevice,
+  wanted: number | 'min' | 'max',
+): Task<number> {
+  yield* writer.commit();
+  const { sectorSize } = writer.space.store.volume.superblock;
+  const size =
+    wanted === 'min' ? leastSize(writer.space, member) : alignDown(wanted === 'max' ? device.size : wanted, sectorSize);
+  if (size >= member.item.totalBytes) {
+    yield* grow(writer, member, device, size);
+    return size;
   }
-  if (size !== member.item.totalBytes) await record(writer, member, size);
+  yield* requireNoPausedBalance(writer.forest);
+  const refusal = misfitAt(writer.space, member, size);
+  if (refusal) throw refusal;
+  if (size < SMALLEST_DEVICE) throw new BtrfsError('EINVAL', `a device needs at least ${formatSize(SMALLEST_DEVICE)}`);
+  return size;
 }
 
-async function shrink(writer: Writer, member: Member, device: BlockDevice, size: number): Promise<void> {
+function* grow(writer: Writer, member: Member, device: BlockDevice, size: number): Task<void> {
+  if (size > device.size) {
+    if (!canResize(device))
+      throw new BtrfsError('EFBIG', `${member.name} has only ${formatSize(device.size)}, and cannot grow`);
+    yield* writer.unlocked(follow(member, device, size));
+  }
+  if (size !== member.item.totalBytes) yield* record(writer, member, size);
+}
+
+function* shrinkToFit(writer: Writer, member: Member, device: BlockDevice, cleared: number): Task<void> {
+  yield* writer.commit();
+  yield* shrink(writer, member, device, leaveSpareRoom(writer.space, member, cleared));
+}
+
+function* shrink(writer: Writer, member: Member, device: BlockDevice, size: number): Task<void> {
   const { volume } = writer.space.store;
   if (volume.chunks.all.some((chunk) => endOn(member, chunk) > size))
     throw new Error('a chunk lies past the end of a device');
   const outside = superblockOffsets(member.item.totalBytes).slice(superblockOffsets(size).length);
-  await record(writer, member, size);
+  yield* record(writer, member, size);
   // A stale device keeps a superblock with its old size, by which every mount would find it cut short.
   if (!member.current) return;
   // A copy that is no longer kept up to date must not be taken for the volume's.
-  for (const offset of outside) await member.write(new Uint8Array(SUPERBLOCK_SIZE), offset);
-  await member.flush();
-  await writer.unlocked(follow(member, device, size));
+  for (const offset of outside) yield* member.write(new Uint8Array(SUPERBLOCK_SIZE), offset);
+  yield* member.flush();
+  yield* writer.unlocked(follow(member, device, size));
 }
 
-async function follow(member: Member, device: BlockDevice, size: number): Promise<void> {
+function* follow(member: Member, device: BlockDevice, size: number): Task<void> {
   try {
-    await device.resize?.(size);
-    await device.flush();
+    yield* resizeBlockDevice(device, size);
+    yield* flushDevice(device);
   } catch (cause) {
     throw cause instanceof BtrfsError ? cause : deviceError(`resizing ${member.name}`, cause);
   }
 }
 
-async function record(writer: Writer, member: Member, size: number): Promise<void> {
+function* record(writer: Writer, member: Member, size: number): Task<void> {
   const { running, forest } = writer;
   const before = member.item.totalBytes;
   try {
     member.item = { ...member.item, totalBytes: size };
     running.changeSuperblock({ totalBytes: running.store.volume.superblock.totalBytes + size - before });
-    await new Editor(forest.chunk).put(deviceItemKey(member.item.id), encodeDeviceItem(member.item));
-    await writer.commit();
+    yield* new Editor(forest.chunk).put(deviceItemKey(member.item.id), encodeDeviceItem(member.item));
+    yield* writer.commit();
     writer.markWhole();
   } catch (error) {
     member.item = { ...member.item, totalBytes: before };

@@ -3,11 +3,12 @@ import { BtrfsError } from '../../base/errors.js';
 import { randomUuid } from '../../base/uuid.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import type { FileState, Writer } from '../../files/state.js';
+import { PROFILES } from '../../format/chunk.js';
 import { deviceItemKey, encodeDeviceItem } from '../../format/device-item.js';
 import { Incompat } from '../../format/features.js';
-import { PROFILES } from '../../format/chunk.js';
 import { FIRST_KEY } from '../../format/key.js';
 import { SuperFlag } from '../../format/superblock.js';
+import type { Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { Editor } from '../../tree/editor.js';
 import type { Member } from '../../volume/member.js';
@@ -17,23 +18,23 @@ import { prepareAddition, recordAddition } from './add.js';
  * Makes a new, writable volume of a seed and `device`, and gives that device's id. It has a UUID of its own, and
  * reads from the seed whatever it has not changed. The caller keeps writers out.
  */
-export async function sprout(
+export function* sprout(
   transactions: Transactions<FileState>,
   device: BlockDevice,
   environment: Environment,
   force: boolean,
-): Promise<number> {
+): Task<number> {
   const { volume } = transactions.store;
   const seed = volume.superblock;
   const fsid = randomUuid((bytes) => environment.fillRandom(bytes));
-  const member = await prepareAddition(volume, device, fsid, environment, force);
+  const member = yield* prepareAddition(volume, device, fsid, environment, force);
   const [flags, incompat] = [seed.flags & ~SuperFlag.SEEDING, seed.incompat & ~Incompat.METADATA_UUID];
   volume.superblock = { ...seed, fsid, metadataUuid: fsid, flags, incompat };
   member.generation = seed.generation;
   volume.members.set(member.item.id, member);
   try {
-    await transactions.makeWritable();
-    await transactions.change((writer) => writer.upkeep(() => takeRoot(writer, member)), false);
+    yield* transactions.makeWritable();
+    yield* transactions.writeHoldingGate((writer) => writer.upkeep(() => takeRoot(writer, member)));
   } catch (error) {
     volume.members.delete(member.item.id);
     volume.superblock = seed;
@@ -42,7 +43,7 @@ export async function sprout(
   return member.item.id;
 }
 
-async function takeRoot(writer: Writer, added: Member): Promise<void> {
+function* takeRoot(writer: Writer, added: Member): Task<void> {
   const { space, forest, running } = writer;
   const seedsSystem = [...space.groups.system.groups];
   for (const pool of space.groups.pools.reverse()) {
@@ -50,16 +51,16 @@ async function takeRoot(writer: Writer, added: Member): Promise<void> {
     if (pool.profile.minDevices > 1) pool.profile = PROFILES[pool === space.groups.data ? 0 : 1];
     if (!space.allocator.grow(pool)) throw new BtrfsError('ENOSPC', 'the device is too small for the first chunks');
   }
-  await recordAddition(writer, added);
+  yield* recordAddition(writer, added);
   const editor = new Editor(forest.chunk);
   for (const member of running.store.volume.members.values()) {
     if (!member.seed || member.item.generation !== 0) continue;
     member.item = { ...member.item, generation: member.generation };
-    await editor.put(deviceItemKey(member.item.id), encodeDeviceItem(member.item));
+    yield* editor.put(deviceItemKey(member.item.id), encodeDeviceItem(member.item));
   }
   // Linux looks for the seeds only once it has read the chunk tree, so none of that may stay on them.
-  for (let more = await editor.seekAtLeast(FIRST_KEY); more; more = await editor.nextLeaf()) await editor.modify();
-  await running.runDelayedRefs();
-  for (const group of seedsSystem) await space.chunks.remove(space.trees, group);
-  await writer.commit();
+  for (let more = yield* editor.seekAtLeast(FIRST_KEY); more; more = yield* editor.nextLeaf()) yield* editor.modify();
+  yield* running.runDelayedRefs();
+  for (const group of seedsSystem) yield* space.chunks.remove(space.trees, group);
+  yield* writer.commit();
 }

@@ -1,11 +1,13 @@
-import { startIdleTimer } from '#platform';
 import type { Job } from '../../base/job.js';
-import { forEachLimited } from '../../base/promises.js';
 import type { Range } from '../../base/range-list.js';
 import { RangeSet } from '../../base/range-set.js';
 import { GiB, MiB } from '../../base/size.js';
 import type { FileState, Writer } from '../../files/state.js';
 import type { Chunk } from '../../format/chunk.js';
+import { forEachLimited } from '../../task/concurrency.js';
+import { canDiscard, discardOnDevice } from '../../task/device-requests.js';
+import type { Scheduler } from '../../task/scheduler.js';
+import { orElse, type Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { deviceError, type Member } from '../../volume/member.js';
 import { rareJobs } from '../on-demand.js';
@@ -20,9 +22,9 @@ const REQUESTS_IN_FLIGHT = 4;
 /** Beyond this many ranges, all the free space of a chunk is noted in their place. */
 const MOST_RANGES_IN_CHUNK = 4096;
 
-/** Whether a device takes discards. */
-export function canDiscard({ device, seed }: Member): boolean {
-  return device?.discard !== undefined && !seed;
+/** Whether a member takes discards from a mount, by default from the running task's. */
+export function takesDiscards({ device, seed }: Member, scheduler?: Scheduler): boolean {
+  return device !== undefined && !seed && canDiscard(device, scheduler);
 }
 
 /** Tells the devices of space that is free. It works between writers, so nothing is allocated under it. */
@@ -65,45 +67,46 @@ export class Discarder {
   }
 
   /** Commits, and discards all that waits. */
-  async finish(writer: Writer): Promise<void> {
+  *finish(writer: Writer): Task<void> {
     if (!this.active) return;
-    await writer.commit();
-    while (this.pending.size > 0) await this.turn(writer);
+    yield* writer.commit();
+    while (this.pending.size > 0) yield* this.turn(writer);
     this.cancelTimer?.();
     this.cancelTimer = undefined;
   }
 
   /** Discards all free space, and gives its bytes on the devices. */
-  async trim(minLength: number, job: Job): Promise<number> {
-    return (await rareJobs()).trim(this.transactions, this, minLength, job);
+  *trim(minLength: number, job: Job): Task<number> {
+    return yield* (yield* rareJobs).trim(this.transactions, this, minLength, job);
   }
 
   /** Discards the places that `gather` adds, and gives their bytes. */
-  async discard(writer: Writer, gather: (places: Places) => Promise<void>, minLength: number): Promise<number> {
+  *discard(writer: Writer, gather: (places: Places) => Task<void>, minLength: number): Task<number> {
     // Data that is on its way takes space without holding any lock.
-    await writer.unlocked(writer.state.writeback.drain());
-    const places = new (await rareJobs()).Places();
-    await gather(places);
+    yield* writer.unlocked(writer.state.writeback.drain());
+    const places = new (yield* rareJobs).Places();
+    yield* gather(places);
     const before = this.discarded;
     const wanted = places.list().filter(({ start, end }) => end - start >= minLength);
-    await writer.unlocked(
-      forEachLimited(wanted, REQUESTS_IN_FLIGHT, async ({ member, start, end }) => {
-        for (let at = start; at < end; at += LARGEST_REQUEST) {
-          const length = Math.min(end - at, LARGEST_REQUEST);
-          try {
-            await member.device?.discard?.(at, length);
-          } catch (cause) {
-            throw deviceError(`discarding ${length} bytes at ${at} of device ${member.item.id}`, cause);
-          }
-          this.discarded += length;
-        }
-      }),
-    );
+    yield* writer.unlocked(forEachLimited(wanted, REQUESTS_IN_FLIGHT, (place) => this.discardPlace(place)));
     return this.discarded - before;
   }
 
+  private *discardPlace({ member: { device, item }, start, end }: Range & { member: Member }): Task<void> {
+    for (let at = start; device && at < end; at += LARGEST_REQUEST) {
+      const length = Math.min(end - at, LARGEST_REQUEST);
+      try {
+        yield* discardOnDevice(device, at, length);
+      } catch (cause) {
+        throw deviceError(`discarding ${length} bytes at ${at} of device ${item.id}`, cause);
+      }
+      this.discarded += length;
+    }
+  }
+
   private get active(): boolean {
-    return this.enabled() && [...this.transactions.store.volume.members.values()].some(canDiscard);
+    const { store, scheduler } = this.transactions;
+    return this.enabled() && [...store.volume.members.values()].some((member) => takesDiscards(member, scheduler));
   }
 
   private note(chunk: Chunk, start: number, end: number): void {
@@ -115,34 +118,43 @@ export class Discarder {
   }
 
   private schedule(): void {
-    this.cancelTimer ??= startIdleTimer(() => void this.onTimer(), TURN_MILLISECONDS);
+    const { scheduler } = this.transactions;
+    this.cancelTimer ??= scheduler.startTimer(
+      () => scheduler.background(this.onTimer(), this.report),
+      TURN_MILLISECONDS,
+    );
   }
 
-  private async onTimer(): Promise<void> {
+  private *onTimer(): Task<void> {
     const { transactions } = this;
     this.cancelTimer?.();
-    if (this.active) await transactions.write((writer) => this.turn(writer), { patient: true }).catch(this.report);
+    const turn = (writer: Writer): Task<unknown> => this.turn(writer);
+    if (this.active) yield* orElse(transactions.write(turn, { patient: true }), this.report);
     this.cancelTimer = undefined;
-    if (!transactions.live || !this.active) this.pending.clear();
+    if (!transactions.isWritable || !this.active) this.pending.clear();
     if (this.pending.size > 0) this.schedule();
   }
 
   /** A discard is only a hint, so its failure is reported and fails no call. */
-  private async turn(writer: Writer): Promise<void> {
-    const gather = async (places: Places): Promise<void> => {
-      let [rangesLeft, bytesLeft] = [RANGES_PER_TURN, BYTES_PER_TURN];
-      for (const [chunk, { ranges }] of this.pending) {
-        const taken: Range[] = [];
-        for (let next = ranges.from(0); next && rangesLeft > 0 && bytesLeft > 0; next = ranges.from(0), rangesLeft--) {
-          taken.push({ ...next });
-          bytesLeft -= ranges.remove(next.start, next.end);
-        }
-        if (ranges.size === 0) this.pending.delete(chunk);
-        if (taken.length === 0) return;
-        await (await rareJobs()).addFree(places, writer.space, chunk, taken);
+  private turn(writer: Writer): Task<unknown> {
+    return orElse(
+      this.discard(writer, (places) => this.takePending(writer, places), 0),
+      this.report,
+    );
+  }
+
+  private *takePending(writer: Writer, places: Places): Task<void> {
+    let [rangesLeft, bytesLeft] = [RANGES_PER_TURN, BYTES_PER_TURN];
+    for (const [chunk, { ranges }] of this.pending) {
+      const taken: Range[] = [];
+      for (let next = ranges.from(0); next && rangesLeft > 0 && bytesLeft > 0; next = ranges.from(0), rangesLeft--) {
+        taken.push({ ...next });
+        bytesLeft -= ranges.remove(next.start, next.end);
       }
-    };
-    await this.discard(writer, gather, 0).catch(this.report);
+      if (ranges.size === 0) this.pending.delete(chunk);
+      if (taken.length === 0) return;
+      yield* (yield* rareJobs).addFree(places, writer.space, chunk, taken);
+    }
   }
 
   private readonly report = (error: unknown): void => this.transactions.background.report('a discard', error);

@@ -4,18 +4,19 @@ import type { Range } from '../../base/range-list.js';
 import { RangeSet } from '../../base/range-set.js';
 import { type Chunk, STRIPE_LENGTH, stripeSize } from '../../format/chunk.js';
 import { DEVICE_RESERVED_BYTES, SUPERBLOCK_OFFSETS } from '../../format/superblock.js';
+import { groupOf } from '../../procedures/relocation/room.js';
 import type { Space } from '../../space/space.js';
+import type { Task } from '../../task/task.js';
 import type { Member } from '../../volume/member.js';
 import { pieceEnd } from '../../volume/stripe-map.js';
-import { groupOf } from '../../procedures/relocation/room.js';
-import { canDiscard } from './discarder.js';
+import { takesDiscards } from './discarder.js';
 
 /** Offsets, by device. */
 export class Places {
   private readonly byMember = new Map<Member, RangeSet>();
 
   add(member: Member, start: number, end: number): void {
-    if (!canDiscard(member)) return;
+    if (!takesDiscards(member)) return;
     let ranges = this.byMember.get(member);
     if (!ranges) this.byMember.set(member, (ranges = new RangeSet()));
     ranges.add(start, end);
@@ -39,7 +40,7 @@ export function addUnallocated(places: Places, space: Space, member: Member, { s
 }
 
 /** Adds what is free now of some addresses of a chunk, or if it has been removed, of its stripes. */
-export async function addFree(places: Places, space: Space, chunk: Chunk, ranges: readonly Range[]): Promise<void> {
+export function* addFree(places: Places, space: Space, chunk: Chunk, ranges: readonly Range[]): Task<void> {
   const { volume } = space.store;
   const group = groupOf(space, chunk);
   if (!group) {
@@ -51,7 +52,7 @@ export async function addFree(places: Places, space: Space, chunk: Chunk, ranges
   }
   // Parity covers free space too, and a discarded sector may read as anything.
   if (chunk.profile.parity > 0) return;
-  await space.allocator.load(group);
+  yield* space.allocator.load(group);
   for (const free of ranges.flatMap(({ start, end }) => group.free?.ranges(start, end) ?? [])) {
     for (let at = free.start; at < free.end;) {
       const length = Math.min(free.end, pieceEnd(chunk, at)) - at;

@@ -17,7 +17,13 @@ import { CompatRo, Incompat } from '../../format/features.js';
 import { Mode, newInodeItem } from '../../format/inode-item.js';
 import { Key } from '../../format/key.js';
 import { BACKUP_TREES, type Superblock, SUPERBLOCK_SIZE } from '../../format/superblock.js';
+import { requireBlank, wipeSignatures } from '../../procedures/new-device.js';
+import { requireUsableDevice } from '../../procedures/usable-device.js';
 import { Holds } from '../../space/holds.js';
+import { flushDevice, writeDevice } from '../../task/device-requests.js';
+import { currentFiber } from '../../task/scheduler.js';
+import { TaskQueue } from '../../task/task-queue.js';
+import { DONE, type Task } from '../../task/task.js';
 import type { Forest } from '../../transaction/forest.js';
 import { RunningTransaction } from '../../transaction/running.js';
 import { BlockStore } from '../../tree/block-store.js';
@@ -26,8 +32,6 @@ import { whileFormatting } from '../../volume/claims.js';
 import { Member } from '../../volume/member.js';
 import { superblockOffsets } from '../../volume/superblock-io.js';
 import { Volume } from '../../volume/volume.js';
-import { WorkQueue } from '../../task/work-queue.js';
-import { requireBlank, wipeSignatures } from '../../procedures/new-device.js';
 
 /** The checked choices for a new volume. */
 export interface VolumeLayout {
@@ -59,16 +63,17 @@ export function makeVolume(
   layout: VolumeLayout,
   environment: Environment,
   force: boolean,
-): Promise<void> {
+): Task<void> {
   return whileFormatting(devices, () => format(devices, layout, environment, force));
 }
 
-async function format(
+function* format(
   devices: readonly BlockDevice[],
   layout: VolumeLayout,
   environment: Environment,
   force: boolean,
-): Promise<void> {
+): Task<void> {
+  for (const device of devices) requireUsableDevice(device);
   const newUuid = (): Uint8Array => randomUuid((bytes) => environment.fillRandom(bytes));
   const { sectorSize, uuid: fsid } = layout;
   const members = devices.map((device, index) => {
@@ -84,30 +89,32 @@ async function format(
     });
   });
   for (const device of devices) requireDeviceSize(device.size, layout);
-  for (const member of members) await requireBlank(member, force);
+  for (const member of members) yield* requireBlank(member, force);
 
   const volume = new Volume(blankSuperblock(layout, members));
   for (const member of members) volume.members.set(member.item.id, member);
   const store = new BlockStore(volume, 0);
   store.chunkTreeUuid = newUuid();
-  const running = new RunningTransaction(store, new Holds(), new WorkQueue({ name: 'block-group-caching' }));
+  const caching = new TaskQueue(currentFiber().scheduler, { name: 'block-group-caching' });
+  const running = new RunningTransaction(store, new Holds(), caching);
   const { space, forest } = running;
   for (const pool of space.groups.pools.reverse()) {
     pool.profile = pool === space.groups.data ? layout.data : layout.metadata;
     if (!space.allocator.grow(pool)) throw new BtrfsError('ENOSPC', 'the devices are too small for the first chunks');
   }
-  for (const [index, member] of members.entries()) await wipeSignatures(member, devices[index].size);
-  await createTrees(forest, layout);
-  space.trees = await forest.spaceTrees();
-  for (const { item } of members) await new Editor(forest.chunk).put(deviceItemKey(item.id), encodeDeviceItem(item));
-  await createDirectories(forest, space.generation, environment, newUuid());
-  await running.write(await running.prepare());
+  for (const [index, member] of members.entries()) yield* wipeSignatures(member, devices[index].size);
+  yield* createTrees(forest, layout);
+  space.trees = yield* forest.spaceTrees();
+  for (const { item } of members) yield* new Editor(forest.chunk).put(deviceItemKey(item.id), encodeDeviceItem(item));
+  yield* createDirectories(forest, space.generation, environment, newUuid());
+  yield* running.write(yield* running.prepare(() => DONE));
 }
 
 /** Leaves a device without a volume, durably. */
-export async function eraseVolume(device: BlockDevice): Promise<void> {
-  for (const offset of superblockOffsets(device.size)) await device.write(new Uint8Array(SUPERBLOCK_SIZE), offset);
-  await device.flush();
+export function* eraseVolume(device: BlockDevice): Task<void> {
+  for (const offset of superblockOffsets(device.size))
+    yield* writeDevice(device, new Uint8Array(SUPERBLOCK_SIZE), offset);
+  yield* flushDevice(device);
 }
 
 function blankSuperblock(layout: VolumeLayout, members: readonly Member[]): Superblock {
@@ -138,38 +145,38 @@ function blankSuperblock(layout: VolumeLayout, members: readonly Member[]): Supe
   };
 }
 
-async function createTrees(forest: Forest, { compatRo }: VolumeLayout): Promise<void> {
+function* createTrees(forest: Forest, { compatRo }: VolumeLayout): Task<void> {
   const ids = [...BACKUP_TREES, ObjectId.UUID_TREE, ObjectId.DATA_RELOC_TREE];
   if (compatRo & CompatRo.FREE_SPACE_TREE) ids.push(ObjectId.FREE_SPACE_TREE);
   if (compatRo & CompatRo.BLOCK_GROUP_TREE) ids.push(ObjectId.BLOCK_GROUP_TREE);
-  for (const id of ids) await forest.create(id);
+  for (const id of ids) yield* forest.create(id);
 }
 
-async function createDirectories(
+function* createDirectories(
   forest: Forest,
   generation: number,
   environment: Environment,
   uuid: Uint8Array,
-): Promise<void> {
+): Task<void> {
   const { FS_TREE, ROOT_TREE_DIR, FIRST_FREE } = ObjectId;
   const now = timestampOf(environment.now());
   const directory = newInodeItem(Mode.DIRECTORY | 0o755, generation, now);
-  const top = await forest.tree(FS_TREE);
-  await insertTopDirectory(top, FIRST_FREE, directory);
-  await insertTopDirectory(await forest.tree(ObjectId.DATA_RELOC_TREE), FIRST_FREE, directory);
+  const top = yield* forest.tree(FS_TREE);
+  yield* insertTopDirectory(top, FIRST_FREE, directory);
+  yield* insertTopDirectory(yield* forest.tree(ObjectId.DATA_RELOC_TREE), FIRST_FREE, directory);
   Object.assign(top.item, { uuid, ctime: now, otime: now });
-  await indexUuid(forest, uuid, ItemType.UUID_SUBVOL, FS_TREE, true);
+  yield* indexUuid(forest, uuid, ItemType.UUID_SUBVOL, FS_TREE, true);
 
   // The root tree has one directory, whose one entry names the default subvolume.
   const name = DEFAULT_NAME;
-  await insertTopDirectory(forest.root, ROOT_TREE_DIR, directory);
-  await addInodeRef(forest.root, Key.of(FS_TREE, ItemType.INODE_REF, ROOT_TREE_DIR), {
+  yield* insertTopDirectory(forest.root, ROOT_TREE_DIR, directory);
+  yield* addInodeRef(forest.root, Key.of(FS_TREE, ItemType.INODE_REF, ROOT_TREE_DIR), {
     parent: ROOT_TREE_DIR,
     index: 0,
     name,
   });
   const editor = new Editor(forest.root);
-  await editor.insert(dirItemKey(ROOT_TREE_DIR, name), DIR_ENTRY_HEADER_SIZE + name.length);
+  yield* editor.insert(dirItemKey(ROOT_TREE_DIR, name), DIR_ENTRY_HEADER_SIZE + name.length);
   const entry = {
     location: subvolumeLocation(FS_TREE),
     transid: generation,

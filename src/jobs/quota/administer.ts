@@ -9,6 +9,7 @@ import { isSubvolumeId, ObjectId } from '../../format/constants.js';
 import { FIRST_KEY, LAST_KEY } from '../../format/key.js';
 import { formatGroupId, type GroupId, type Usage } from '../../format/quota.js';
 import { type Group, Groups } from '../../space/quota/groups.js';
+import type { Task } from '../../task/task.js';
 import { Purpose } from '../../transaction/space-need.js';
 import { Editor } from '../../tree/editor.js';
 
@@ -16,58 +17,58 @@ import { Editor } from '../../tree/editor.js';
 const GROUP_ITEMS = 2;
 
 /** Makes the quota tree, with a group for each subvolume. The numbers need a rescan. */
-export async function enableQuotas(writer: Writer): Promise<void> {
+export function* enableQuotas(writer: Writer): Task<void> {
   if (writer.running.quotas) return;
-  const roots = [ObjectId.FS_TREE, ...(await listSubvolumeIds(writer.forest))];
+  const roots = [ObjectId.FS_TREE, ...(yield* listSubvolumeIds(writer.forest))];
   // Those without a name hold space too: they wait to be dropped, or are being received.
-  for (const id of await listOrphans(writer.forest.root))
-    if (isSubvolumeId(id) && (await writer.forest.find(id))) roots.push(id);
-  await writer.reserve(2 * GROUP_ITEMS, Purpose.GROW, 0, roots.length * 512);
-  const groups = new Groups(await writer.forest.create(ObjectId.QUOTA_TREE));
-  for (const number of roots) await groups.ensure({ level: 0, number });
-  await writer.running.startQuotas(groups);
+  for (const id of yield* listOrphans(writer.forest.root))
+    if (isSubvolumeId(id) && (yield* writer.forest.find(id))) roots.push(id);
+  yield* writer.reserve(2 * GROUP_ITEMS, Purpose.GROW, 0, roots.length * 512);
+  const groups = new Groups(yield* writer.forest.create(ObjectId.QUOTA_TREE));
+  for (const number of roots) yield* groups.ensure({ level: 0, number });
+  yield* writer.running.startQuotas(groups);
 }
 
-export async function disableQuotas(writer: Writer): Promise<void> {
+export function* disableQuotas(writer: Writer): Task<void> {
   const { running, forest } = writer;
   if (!running.quotas) return;
-  await writer.reserve(2 * GROUP_ITEMS, Purpose.DROP_TREE);
+  yield* writer.reserve(2 * GROUP_ITEMS, Purpose.DROP_TREE);
   const { tree } = running.quotas.groups;
   running.quotas.stop();
   running.quotas = undefined;
-  await new Editor(tree).deleteRange(FIRST_KEY, LAST_KEY);
-  tree.releaseBlock(await tree.top());
-  await forest.remove(tree);
+  yield* new Editor(tree).deleteRange(FIRST_KEY, LAST_KEY);
+  tree.releaseBlock(yield* tree.top());
+  yield* forest.remove(tree);
 }
 
-export async function createGroup(writer: Writer, id: GroupId): Promise<void> {
+export function* createGroup(writer: Writer, id: GroupId): Task<void> {
   const { groups } = requireAccounts(writer);
   if (groups.find(id)) throw new BtrfsError('EEXIST', `there is a quota group ${formatGroupId(id)} already`);
-  await writer.reserve(GROUP_ITEMS);
-  await groups.ensure(id);
+  yield* writer.reserve(GROUP_ITEMS);
+  yield* groups.ensure(id);
   // A subvolume that had no group has bytes that nothing has counted.
-  if (id.level === 0 && (await writer.forest.find(id.number))) groups.consistent = false;
+  if (id.level === 0 && (yield* writer.forest.find(id.number))) groups.consistent = false;
 }
 
-export async function destroyGroup(writer: Writer, id: GroupId): Promise<void> {
+export function* destroyGroup(writer: Writer, id: GroupId): Task<void> {
   const group = requireGroup(writer, id);
   if (group.children.size > 0) throw new BtrfsError('EBUSY', `quota group ${group.name} has members: unassign them`);
-  if (id.level === 0 && (await writer.forest.find(id.number))) {
+  if (id.level === 0 && (yield* writer.forest.find(id.number))) {
     throw new BtrfsError('EBUSY', `quota group ${group.name} belongs to a subvolume, and goes when that does`);
   }
-  await writer.reserve(GROUP_ITEMS * (1 + group.parents.size), Purpose.FREE);
-  await requireAccounts(writer).groups.remove(group);
+  yield* writer.reserve(GROUP_ITEMS * (1 + group.parents.size), Purpose.FREE);
+  yield* requireAccounts(writer).groups.remove(group);
 }
 
-export async function limitGroup(writer: Writer, id: GroupId, limits: Partial<Usage>): Promise<void> {
+export function* limitGroup(writer: Writer, id: GroupId, limits: Partial<Usage>): Task<void> {
   const group = requireGroup(writer, id);
-  await writer.reserve(1, Purpose.FREE);
-  await requireAccounts(writer).groups.setLimits(group, { ...group.limits, ...limits });
+  yield* writer.reserve(1, Purpose.FREE);
+  yield* requireAccounts(writer).groups.setLimits(group, { ...group.limits, ...limits });
 }
 
 /** Begins or ends a membership. Unless its effect on the numbers is plain, they need a rescan. */
-export async function assignGroup(writer: Writer, childId: GroupId, parentId: GroupId, member: boolean): Promise<void> {
-  await writer.commit();
+export function* assignGroup(writer: Writer, childId: GroupId, parentId: GroupId, member: boolean): Task<void> {
+  yield* writer.commit();
   const { groups } = requireAccounts(writer);
   const [child, parent] = [requireGroup(writer, childId), requireGroup(writer, parentId)];
   if (childId.level >= parentId.level) {
@@ -77,9 +78,9 @@ export async function assignGroup(writer: Writer, childId: GroupId, parentId: Gr
     const fact = `quota group ${child.name} is ${member ? 'already' : 'not'} a member of ${parent.name}`;
     throw new BtrfsError(member ? 'EEXIST' : 'ENOENT', fact);
   }
-  await writer.reserve(GROUP_ITEMS);
+  yield* writer.reserve(GROUP_ITEMS);
   const before = child.lineage();
-  await groups.relate(child, parent, member);
+  yield* groups.relate(child, parent, member);
   const after = child.lineage();
   const [more, fewer] = member ? [after, before] : [before, after];
   const affected = more.filter((group) => !fewer.includes(group));

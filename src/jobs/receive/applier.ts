@@ -1,15 +1,16 @@
 import { inheritedFlags, makeLink, makeNode, makeSymlink } from '../../files/directory/create.js';
-import { type Inode, loadInode, saveChanged } from '../../files/inode/inode.js';
-import type { Place } from '../../files/path/walk.js';
 import { removeDirectory, unlink } from '../../files/directory/remove.js';
 import { rename } from '../../files/directory/rename.js';
-import type { Writer } from '../../files/state.js';
+import { type Inode, loadInode, saveChanged } from '../../files/inode/inode.js';
 import type { Subvolume } from '../../files/inode/subvolume.js';
 import { removeXattr, setXattr } from '../../files/inode/xattrs.js';
+import type { Place } from '../../files/path/walk.js';
+import type { Writer } from '../../files/state.js';
+import { fromStatDevice } from '../../format/device-number.js';
 import { EntryType, entryTypeOf } from '../../format/dir-item.js';
 import { Mode } from '../../format/inode-item.js';
-import { fromStatDevice } from '../../format/device-number.js';
 import { Attribute, Command } from '../../format/send-stream.js';
+import type { Task } from '../../task/task.js';
 import { ConfinedPaths } from './confined-paths.js';
 import { ContentReceiver } from './contents.js';
 import { malformed, type ParsedCommand } from './parser.js';
@@ -52,37 +53,36 @@ export class Applier {
     this.contents.resume();
   }
 
-  apply(writer: Writer, command: ParsedCommand): Promise<void> | undefined {
+  apply(writer: Writer, command: ParsedCommand): Task<void> {
     const path = command.text(Attribute.PATH);
     if (command.type <= Command.RMDIR) return this.changeNames(writer, command, path);
     return this.last?.path === path ? this.changeInode(writer, command, this.last) : this.turnTo(writer, command, path);
   }
 
   /** Puts into the tree what has been held back. Call it at the end of each turn. */
-  async flush(writer: Writer): Promise<void> {
+  *flush(writer: Writer): Task<void> {
     const { last, unmade } = this;
     if (last?.unsaved) {
       last.unsaved = false;
-      const reserving = writer.reserve(1);
-      if (reserving) await reserving;
-      await saveChanged(writer, last.inode);
+      yield* writer.reserve(1);
+      yield* saveChanged(writer, last.inode);
     }
-    if (unmade) await this.make(writer, unmade.place.text, unmade.place, unmade.mode);
+    if (unmade) yield* this.make(writer, unmade.place.text, unmade.place, unmade.mode);
     writer.markWhole();
   }
 
-  private async turnTo(writer: Writer, command: ParsedCommand, path: string): Promise<void> {
-    await this.flush(writer);
-    if (this.last?.path !== path) this.last = { path, inode: await this.paths.inode(path), unsaved: false };
-    await this.changeInode(writer, command, this.last);
+  private *turnTo(writer: Writer, command: ParsedCommand, path: string): Task<void> {
+    yield* this.flush(writer);
+    if (this.last?.path !== path) this.last = { path, inode: yield* this.paths.inode(path), unsaved: false };
+    yield* this.changeInode(writer, command, this.last);
   }
 
-  private async make(writer: Writer, path: string, place: Place, mode: number, device = 0): Promise<void> {
+  private *make(writer: Writer, path: string, place: Place, mode: number, device = 0): Task<void> {
     this.unmade = undefined;
-    this.last = { path, inode: await makeNode(writer, place, mode, device), unsaved: false };
+    this.last = { path, inode: yield* makeNode(writer, place, mode, device), unsaved: false };
   }
 
-  private async changeNames(writer: Writer, command: ParsedCommand, path: string): Promise<void> {
+  private *changeNames(writer: Writer, command: ParsedCommand, path: string): Task<void> {
     const { paths, unmade, plainDirectories } = this;
     if (
       command.type === Command.RENAME &&
@@ -90,53 +90,49 @@ export class Applier {
       !command.text(Attribute.PATH_TO).startsWith(`${path}/`)
     ) {
       const target = command.text(Attribute.PATH_TO);
-      const place = await paths.locate(target);
+      const place = yield* paths.locate(target);
       for (const { directory } of [unmade.place, place]) {
         if (plainDirectories.has(directory.id)) continue;
-        if (inheritedFlags(await loadInode(directory), Mode.FILE) === 0) plainDirectories.add(directory.id);
+        if (inheritedFlags(yield* loadInode(directory), Mode.FILE) === 0) plainDirectories.add(directory.id);
       }
       if (!place.entry && plainDirectories.has(place.directory.id) && plainDirectories.has(unmade.place.directory.id)) {
-        return this.make(writer, target, place, unmade.mode);
+        return yield* this.make(writer, target, place, unmade.mode);
       }
     }
-    await this.flush(writer);
-    const place = await paths.locate(path);
+    yield* this.flush(writer);
+    const place = yield* paths.locate(path);
     this.last = undefined;
     switch (command.type) {
       case Command.RENAME:
-        await rename(writer, place, await paths.locate(command.text(Attribute.PATH_TO)));
+        yield* rename(writer, place, yield* paths.locate(command.text(Attribute.PATH_TO)));
         if (place.entry?.type === EntryType.DIRECTORY) paths.forget();
         return;
       case Command.LINK:
-        return makeLink(writer, await paths.locate(command.text(Attribute.PATH_LINK)), place);
+        return yield* makeLink(writer, yield* paths.locate(command.text(Attribute.PATH_LINK)), place);
       case Command.UNLINK:
-        return unlink(writer, place);
+        return yield* unlink(writer, place);
       case Command.RMDIR:
         paths.forget();
-        return removeDirectory(writer, place);
+        return yield* removeDirectory(writer, place);
       case Command.SYMLINK: {
         const target = command.bytes(Attribute.PATH_LINK);
         if (target.includes(0)) throw malformed("a symbolic link's target cannot hold a NUL");
-        this.last = { path, inode: await makeSymlink(writer, place, target), unsaved: false };
+        this.last = { path, inode: yield* makeSymlink(writer, place, target), unsaved: false };
         return;
       }
       default: {
         const mode = FIRST_MODES[command.type] ?? nodeMode(command);
         const type = mode & Mode.TYPE_MASK;
         if (type === Mode.BLOCK_DEVICE || type === Mode.CHARACTER_DEVICE) {
-          await this.make(writer, path, place, mode, fromStatDevice(command.u64(Attribute.RDEV, LARGEST_UINT32)));
+          yield* this.make(writer, path, place, mode, fromStatDevice(command.u64(Attribute.RDEV, LARGEST_UINT32)));
         } else if (place.text === path && !place.entry) this.unmade = { place, mode };
-        else await this.make(writer, path, place, mode);
+        else yield* this.make(writer, path, place, mode);
       }
     }
   }
 
   /** A new owner takes away no set-id bit here, as the stream says what the mode is to be. */
-  private changeInode(
-    writer: Writer,
-    command: ParsedCommand,
-    last: { inode: Inode; unsaved: boolean },
-  ): Promise<void> | undefined {
+  private *changeInode(writer: Writer, command: ParsedCommand, last: { inode: Inode; unsaved: boolean }): Task<void> {
     const { inode } = last;
     const { item } = inode;
     inode.requireChangeable();
@@ -155,17 +151,16 @@ export class Applier {
         break;
       case Command.SET_XATTR:
         this.plainDirectories.delete(inode.id);
-        return setXattr(writer, inode, command.text(Attribute.XATTR_NAME), command.bytes(Attribute.XATTR_DATA));
+        return yield* setXattr(writer, inode, command.text(Attribute.XATTR_NAME), command.bytes(Attribute.XATTR_DATA));
       case Command.REMOVE_XATTR:
-        return removeXattr(writer, inode, command.text(Attribute.XATTR_NAME));
+        return yield* removeXattr(writer, inode, command.text(Attribute.XATTR_NAME));
       case Command.FILEATTR:
         // As `btrfs receive` does: an immutable file would stop the next stream of the chain.
-        return undefined;
+        return;
       default:
-        return this.contents.apply(writer, command, inode);
+        return yield* this.contents.apply(writer, command, inode);
     }
     last.unsaved = true;
-    return undefined;
   }
 }
 

@@ -1,10 +1,11 @@
 import { BtrfsError } from '../../base/errors.js';
 import { type Entry, lookup } from '../../files/directory/entries.js';
 import { type Inode, loadInode } from '../../files/inode/inode.js';
-import { encodeName, entryAt, type Place } from '../../files/path/walk.js';
 import type { Subvolume } from '../../files/inode/subvolume.js';
+import { encodeName, entryAt, type Place } from '../../files/path/walk.js';
 import { ObjectId } from '../../format/constants.js';
 import { EntryType } from '../../format/dir-item.js';
+import type { Task } from '../../task/task.js';
 import { malformed } from './parser.js';
 
 const REMEMBERED_DIRECTORIES = 4096;
@@ -26,19 +27,18 @@ export class ConfinedPaths {
   }
 
   /** Where a path ends. The top, whose path is empty, is no such place. */
-  async locate(path: string): Promise<Place> {
+  *locate(path: string): Task<Place> {
     const cut = path.lastIndexOf('/');
     const text = path.slice(cut + 1);
     const name = streamName(text);
     const prefix = path.slice(0, Math.max(cut, 0));
-    const directory = cut < 0 ? this.top : (this.directories.get(prefix) ?? (await this.walk(prefix)));
-    let entry = lookup(directory, name, text);
-    if (entry instanceof Promise) entry = await entry;
+    const directory = cut < 0 ? this.top : (this.directories.get(prefix) ?? (yield* this.walk(prefix)));
+    const entry = yield* lookup(directory, name, text);
     return { directory, text, name, entry: entry && this.confine(entry), slashed: false };
   }
 
-  async inode(path: string): Promise<Inode> {
-    return loadInode(path === '' ? this.top : (this.directories.get(path) ?? entryAt(await this.locate(path))));
+  *inode(path: string): Task<Inode> {
+    return yield* loadInode(path === '' ? this.top : (this.directories.get(path) ?? entryAt(yield* this.locate(path))));
   }
 
   /** Call it when a directory has been moved or removed. */
@@ -46,10 +46,10 @@ export class ConfinedPaths {
     this.directories.clear();
   }
 
-  private async walk(path: string): Promise<Entry> {
+  private *walk(path: string): Task<Entry> {
     let directory = this.top;
     for (const text of path.split('/')) {
-      const entry = await lookup(directory, streamName(text), text);
+      const entry = yield* lookup(directory, streamName(text), text);
       if (!entry) throw new BtrfsError('ENOENT');
       if (entry.type === EntryType.SYMLINK) throw malformed('a path in a stream cannot lead through a symbolic link');
       if (entry.type !== EntryType.DIRECTORY) throw new BtrfsError('ENOTDIR');

@@ -14,6 +14,7 @@ import type { Writer } from '../../files/state.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { Attribute, Command, FallocateMode } from '../../format/send-stream.js';
 import { STREAM_COMPRESSORS } from '../../format/stream-compressors.js';
+import type { Task } from '../../task/task.js';
 import { ConfinedPaths } from './confined-paths.js';
 import { findSource } from './incoming.js';
 import { malformed, type ParsedCommand } from './parser.js';
@@ -37,7 +38,7 @@ export class ContentReceiver {
     this.source?.paths.forget();
   }
 
-  apply(writer: Writer, command: ParsedCommand, inode: Inode): Promise<void> {
+  apply(writer: Writer, command: ParsedCommand, inode: Inode): Task<void> {
     if (command.type === Command.UPDATE_EXTENT) {
       throw new BtrfsError('ENOTSUP', 'the stream was made with --no-data, and so holds no file contents');
     }
@@ -56,26 +57,26 @@ export class ContentReceiver {
     }
   }
 
-  private async clone(writer: Writer, command: ParsedCommand, inode: Inode, targetOffset: number): Promise<void> {
+  private *clone(writer: Writer, command: ParsedCommand, inode: Inode, targetOffset: number): Task<void> {
     const uuid = command.uuid(Attribute.CLONE_UUID);
     let { paths } = this;
     if (!bytesEqual(uuid, this.uuid)) {
       if (!this.source || !bytesEqual(uuid, this.source.uuid)) {
-        const found = await findSource(writer.state, uuid, command.u64(Attribute.CLONE_CTRANSID), 'clone source');
+        const found = yield* findSource(writer.state, uuid, command.u64(Attribute.CLONE_CTRANSID), 'clone source');
         this.source = { uuid, paths: new ConfinedPaths(found) };
       }
       ({ paths } = this.source);
     }
-    const source = await paths.inode(command.text(Attribute.CLONE_PATH));
+    const source = yield* paths.inode(command.text(Attribute.CLONE_PATH));
     const sourceOffset = command.u64(Attribute.CLONE_OFFSET);
     const length = command.u64(Attribute.CLONE_LENGTH);
     const range = { sourceOffset, targetOffset, length };
-    await cloneOrCopy(writer, source.is(inode) ? inode : source, inode, range);
+    yield* cloneOrCopy(writer, source.is(inode) ? inode : source, inode, range);
   }
 }
 
 /** What the sender could share may not be shareable here: with larger sectors, or in a nodatacow directory. */
-async function cloneOrCopy(writer: Writer, source: Inode, target: Inode, range: SharedRange): Promise<void> {
+function* cloneOrCopy(writer: Writer, source: Inode, target: Inode, range: SharedRange): Task<void> {
   const { sourceOffset, targetOffset, length } = range;
   source.requireFile();
   const fits = (size: number): boolean =>
@@ -85,26 +86,26 @@ async function cloneOrCopy(writer: Writer, source: Inode, target: Inode, range: 
   const shareable =
     fits(writer.state.superblock.sectorSize) && source.has(InodeFlag.NODATASUM) === target.has(InodeFlag.NODATASUM);
   if (shareable || !fits(SMALLEST_SECTOR) || sourceOffset + length > source.size)
-    return reflinkRange(writer, source, target, range);
+    return yield* reflinkRange(writer, source, target, range);
   for (let done = 0; done < length; done += MiB) {
-    const data = await readForWriter(writer, source, sourceOffset + done, Math.min(MiB, length - done));
-    await writeData(writer, target, targetOffset + done, data);
+    const data = yield* readForWriter(writer, source, sourceOffset + done, Math.min(MiB, length - done));
+    yield* writeData(writer, target, targetOffset + done, data);
     writer.markWhole();
   }
 }
 
 /** The first data of a file, if it is little, is most likely all of it, and goes straight into the leaf. */
-async function write(writer: Writer, inode: Inode, offset: number, data: Uint8Array): Promise<void> {
+function* write(writer: Writer, inode: Inode, offset: number, data: Uint8Array): Task<void> {
   const isFirst = offset === 0 && inode.item.size === 0 && inode.item.nbytes === 0;
-  const inline = isFirst ? await encodeInline(inode, data) : undefined;
-  if (!inline) return writeData(writer, inode, offset, data);
-  await writer.reserveIn(inode.subvolume.id, 2);
-  await insertInline(writer, inode, inline);
+  const inline = isFirst ? yield* encodeInline(inode, data) : undefined;
+  if (!inline) return yield* writeData(writer, inode, offset, data);
+  yield* writer.reserveIn(inode.subvolume.id, 2);
+  yield* insertInline(writer, inode, inline);
   inode.item.size = data.length;
-  await saveModified(writer, inode);
+  yield* saveModified(writer, inode);
 }
 
-function fallocate(writer: Writer, inode: Inode, mode: number, offset: number, length: number): Promise<void> {
+function fallocate(writer: Writer, inode: Inode, mode: number, offset: number, length: number): Task<void> {
   const { KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE } = FallocateMode;
   if (length === 0) throw malformed('the range is empty');
   if (mode === (PUNCH_HOLE | KEEP_SIZE)) return punchHole(writer, inode, offset, length);
@@ -112,7 +113,7 @@ function fallocate(writer: Writer, inode: Inode, mode: number, offset: number, l
   return (mode & ZERO_RANGE ? zeroRange : preallocate)(writer, inode, offset, length, (mode & KEEP_SIZE) !== 0);
 }
 
-function writeCompressed(writer: Writer, command: ParsedCommand, inode: Inode, offset: number): Promise<void> {
+function writeCompressed(writer: Writer, command: ParsedCommand, inode: Inode, offset: number): Task<void> {
   const number = command.has(Attribute.COMPRESSION) ? command.u32(Attribute.COMPRESSION) : 0;
   if (number >= STREAM_COMPRESSORS.length || (command.has(Attribute.ENCRYPTION) && command.u32(Attribute.ENCRYPTION))) {
     throw new BtrfsError('ENOTSUP', 'the data is encrypted, or has an unknown compressor');

@@ -5,18 +5,19 @@ import { bytesEqual, isZero } from '../../base/bytes.js';
 import { BtrfsError } from '../../base/errors.js';
 import { formatUuid } from '../../base/uuid.js';
 import { prepareName } from '../../files/directory/create.js';
+import { orphanKey } from '../../files/directory/orphans.js';
 import { loadInode, saveModified } from '../../files/inode/inode.js';
 import type { InodeId } from '../../files/inode/open-files.js';
-import { orphanKey } from '../../files/directory/orphans.js';
+import type { Subvolume } from '../../files/inode/subvolume.js';
 import { locate } from '../../files/path/walk.js';
 import type { FileState, Writer } from '../../files/state.js';
-import type { Subvolume } from '../../files/inode/subvolume.js';
 import { createSnapshot, createSubvolume } from '../../files/subvolume/create.js';
 import { deleteSubvolumeAt } from '../../files/subvolume/delete.js';
 import { indexUuid, linkSubvolume, requireRoomForReceived } from '../../files/subvolume/links.js';
 import { listSubvolumeIds } from '../../files/subvolume/list.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
 import { Attribute, Command } from '../../format/send-stream.js';
+import type { Task } from '../../task/task.js';
 import { Editor } from '../../tree/editor.js';
 import { streamName } from './confined-paths.js';
 import type { ParsedCommand } from './parser.js';
@@ -35,16 +36,11 @@ export interface Incoming {
 }
 
 /** The read-only subvolume that a stream means by a UUID: one received from that, or else the original itself. */
-export async function findSource(
-  state: FileState,
-  uuid: Uint8Array,
-  transid: number,
-  role: string,
-): Promise<Subvolume> {
+export function* findSource(state: FileState, uuid: Uint8Array, transid: number, role: string): Task<Subvolume> {
   let best: { id: number; rank: number } | undefined;
   let writable = false;
-  for (const id of await listSubvolumeIds(state.forest)) {
-    const { item } = await state.forest.tree(id);
+  for (const id of yield* listSubvolumeIds(state.forest)) {
+    const { item } = yield* state.forest.tree(id);
     const received = bytesEqual(item.receivedUuid, uuid);
     if ((!received && !bytesEqual(item.uuid, uuid)) || isZero(uuid)) continue;
     // A snapshot that an old Linux took may have kept that UUID alone, with no transaction in which it was received.
@@ -55,7 +51,7 @@ export async function findSource(
     if (!item.readOnly) writable = true;
     else if (!best || rank > best.rank) best = { id, rank };
   }
-  if (best) return state.subvolume(best.id);
+  if (best) return yield* state.subvolume(best.id);
   const trouble = writable
     ? 'is no longer read-only, so it may have changed'
     : 'is not on this volume: receive it first';
@@ -63,7 +59,7 @@ export async function findSource(
 }
 
 /** Makes the subvolume that a stream begins with. The caller closes its `top` in any case. */
-export async function beginSubvolume(writer: Writer, directory: string, command: ParsedCommand): Promise<Incoming> {
+export function* beginSubvolume(writer: Writer, directory: string, command: ParsedCommand): Task<Incoming> {
   const { state } = writer;
   const text = command.text(Attribute.PATH);
   const name = streamName(text);
@@ -72,31 +68,31 @@ export async function beginSubvolume(writer: Writer, directory: string, command:
   const transid = command.u64(Attribute.CTRANSID);
   const parent =
     command.type === Command.SNAPSHOT &&
-    (await findSource(state, command.uuid(Attribute.CLONE_UUID), command.u64(Attribute.CLONE_CTRANSID), 'parent'));
-  const place = await locate(state, path, 'never');
-  const subvolume = await (parent ? createSnapshot(writer, parent, path, false) : createSubvolume(writer, path));
-  await deleteSubvolumeAt(writer, await loadInode(place.directory), name, subvolume);
+    (yield* findSource(state, command.uuid(Attribute.CLONE_UUID), command.u64(Attribute.CLONE_CTRANSID), 'parent'));
+  const place = yield* locate(state, path, 'never');
+  const subvolume = parent ? yield* createSnapshot(writer, parent, path, false) : yield* createSubvolume(writer, path);
+  yield* deleteSubvolumeAt(writer, yield* loadInode(place.directory), name, subvolume);
   const top = { root: subvolume.id, inode: ObjectId.FIRST_FREE };
   state.services.openFiles.retain(top);
   return { top, path, uuid, transid };
 }
 
 /** Gives a received subvolume its name, marks it received and read-only, and commits. */
-export async function publishSubvolume(writer: Writer, { top, path, uuid, transid }: Incoming): Promise<void> {
+export function* publishSubvolume(writer: Writer, { top, path, uuid, transid }: Incoming): Task<void> {
   const { state, forest, now } = writer;
-  await state.flush(writer);
-  const target = await prepareName(await locate(state, path, 'never'), true);
-  await requireRoomForReceived(forest, uuid);
-  await writer.reserve(PUBLISH_ITEMS);
-  const tree = await forest.tree(top.root);
+  yield* state.flush(writer);
+  const target = yield* prepareName(yield* locate(state, path, 'never'), true);
+  yield* requireRoomForReceived(forest, uuid);
+  yield* writer.reserve(PUBLISH_ITEMS);
+  const tree = yield* forest.tree(top.root);
   const received = { receivedUuid: uuid, stransid: transid, rtransid: writer.generation, rtime: now };
   Object.assign(tree.item, { refs: 1, readOnly: true }, received);
-  await forest.save(tree);
-  await new Editor(forest.root).delete(orphanKey(tree.id));
-  await indexUuid(forest, tree.item.uuid, ItemType.UUID_SUBVOL, tree.id, true);
-  await indexUuid(forest, uuid, ItemType.UUID_RECEIVED_SUBVOL, tree.id, true);
-  await linkSubvolume(writer, target, tree.id);
-  await saveModified(writer, target.directory);
+  yield* forest.save(tree);
+  yield* new Editor(forest.root).delete(orphanKey(tree.id));
+  yield* indexUuid(forest, tree.item.uuid, ItemType.UUID_SUBVOL, tree.id, true);
+  yield* indexUuid(forest, uuid, ItemType.UUID_RECEIVED_SUBVOL, tree.id, true);
+  yield* linkSubvolume(writer, target, tree.id);
+  yield* saveModified(writer, target.directory);
   writer.markWhole();
-  await writer.commit();
+  yield* writer.commit();
 }

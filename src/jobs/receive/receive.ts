@@ -1,13 +1,15 @@
-import { unlessAborted } from '../../base/abort.js';
-import { BtrfsError, reasonOf, throwIfAborted } from '../../base/errors.js';
+import { BtrfsError, ignore, reasonOf, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
-import { ignore } from '../../base/promises.js';
 import { KiB } from '../../base/size.js';
 import { resolveInode } from '../../files/path/walk.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { InodeFlag, Mode } from '../../format/inode-item.js';
 import { Attribute, Command } from '../../format/send-stream.js';
 import type { Mount } from '../../mount/mount.js';
+import { unlessAborted } from '../../task/concurrency.js';
+import { awaited } from '../../task/future.js';
+import { reportProgress } from '../../task/progress.js';
+import type { Task } from '../../task/task.js';
 import { Applier } from './applier.js';
 import { beginSubvolume, type Incoming, publishSubvolume } from './incoming.js';
 import { malformed, type ParsedCommand, StreamParser } from './parser.js';
@@ -26,25 +28,21 @@ export class Receiver {
     private readonly mount: Mount,
     private readonly directory: string,
     private readonly job: Job,
-    private readonly onReceived: (state: FileState, id: number) => Promise<void>,
+    private readonly onReceived: (state: FileState, id: number) => Task<void>,
   ) {}
 
-  async run(chunks: AsyncIterator<Uint8Array>): Promise<void> {
+  *run(chunks: AsyncIterator<Uint8Array>): Task<void> {
     const { parser, job } = this;
     const { transactions } = this.mount;
     try {
       throwIfAborted(job.signal);
-      await transactions.write(async ({ state }) => {
-        const directory = await resolveInode(state, this.directory);
-        if (directory.type !== Mode.DIRECTORY) throw new BtrfsError('ENOTDIR');
-        directory.requireChangeable(InodeFlag.IMMUTABLE);
-      }, job);
-      for (let next = await nextChunk(chunks, job); !next.done; next = await nextChunk(chunks, job)) {
+      yield* transactions.write(({ state }) => requireDestination(state, this.directory), job);
+      for (let next = yield* nextChunk(chunks, job); !next.done; next = yield* nextChunk(chunks, job)) {
         parser.feed(next.value);
         for (let command = parser.next(); command;) {
           const first = command;
-          command = await transactions.write((writer) => this.takeTurn(writer, first), job);
-          job.onProgress?.({ done: parser.offset, total: parser.offset });
+          command = yield* transactions.write((writer) => this.takeTurn(writer, first), job);
+          yield* reportProgress(job, parser.offset, parser.offset);
           throwIfAborted(job.signal);
         }
       }
@@ -52,29 +50,28 @@ export class Receiver {
     } catch (error) {
       // A source that is stuck must not keep the failure from the caller.
       chunks.return?.().catch(ignore);
-      if (this.incoming) await this.mount.closeFile(this.incoming.top);
+      if (this.incoming) yield* this.mount.closeFile(this.incoming.top);
       throw error;
     }
   }
 
   /** Carries out commands from `command` on. Returns the first that is left over. */
-  private async takeTurn(writer: Writer, first: ParsedCommand): Promise<ParsedCommand | undefined> {
+  private *takeTurn(writer: Writer, first: ParsedCommand): Task<ParsedCommand | undefined> {
     const { parser } = this;
     const limit = parser.offset + BYTES_PER_TURN;
-    await this.resume(writer);
+    yield* this.resume(writer);
     let command: ParsedCommand | undefined = first;
     for (let count = 0; command && count < COMMANDS_PER_TURN && parser.offset < limit; count++) {
       const isBoundary = command.type <= Command.SNAPSHOT || command.type === Command.END;
       // With `btrfs send -e`, one subvolume follows another with no end between them.
-      if (isBoundary && this.incoming) await this.publish(writer, this.incoming);
+      if (isBoundary && this.incoming) yield* this.publish(writer, this.incoming);
       try {
         if (command.type <= Command.SNAPSHOT) {
-          this.incoming = await beginSubvolume(writer, this.directory, command);
-          await this.resume(writer);
+          this.incoming = yield* beginSubvolume(writer, this.directory, command);
+          yield* this.resume(writer);
         } else if (!isBoundary) {
           if (!this.applier) throw malformed('the stream does not begin with a subvolume');
-          const applying = this.applier.apply(writer, command);
-          if (applying) await applying;
+          yield* this.applier.apply(writer, command);
         }
       } catch (error) {
         throw inCommand(error, command);
@@ -82,25 +79,31 @@ export class Receiver {
       writer.markWhole();
       command = parser.next();
     }
-    await this.applier?.flush(writer);
+    if (this.applier) yield* this.applier.flush(writer);
     return command;
   }
 
   /** A transaction that was rolled back meanwhile has left new objects in place of the old. */
-  private async resume({ state }: Writer): Promise<void> {
+  private *resume({ state }: Writer): Task<void> {
     if (!this.incoming) return;
-    const subvolume = await state.subvolume(this.incoming.top.root);
+    const subvolume = yield* state.subvolume(this.incoming.top.root);
     if (this.applier?.subvolume === subvolume) this.applier.resume();
     else this.applier = new Applier(subvolume, this.incoming.uuid);
   }
 
-  private async publish(writer: Writer, incoming: Incoming): Promise<void> {
-    await this.applier?.flush(writer);
-    await publishSubvolume(writer, incoming);
+  private *publish(writer: Writer, incoming: Incoming): Task<void> {
+    if (this.applier) yield* this.applier.flush(writer);
+    yield* publishSubvolume(writer, incoming);
     this.mount.openFiles.release(incoming.top);
     this.incoming = this.applier = undefined;
-    await this.onReceived(writer.state, incoming.top.root);
+    yield* this.onReceived(writer.state, incoming.top.root);
   }
+}
+
+function* requireDestination(state: FileState, path: string): Task<void> {
+  const directory = yield* resolveInode(state, path);
+  if (directory.type !== Mode.DIRECTORY) throw new BtrfsError('ENOTDIR');
+  directory.requireChangeable(InodeFlag.IMMUTABLE);
 }
 
 function inCommand(error: unknown, command: ParsedCommand): unknown {
@@ -110,10 +113,10 @@ function inCommand(error: unknown, command: ParsedCommand): unknown {
 }
 
 /** Waits for the source, but not beyond a cancellation. */
-async function nextChunk(chunks: AsyncIterator<Uint8Array>, { signal }: Job): Promise<IteratorResult<Uint8Array>> {
+function* nextChunk(chunks: AsyncIterator<Uint8Array>, { signal }: Job): Task<IteratorResult<Uint8Array>> {
   throwIfAborted(signal);
   try {
-    return await unlessAborted(Promise.resolve(chunks.next()), signal);
+    return yield* unlessAborted(awaited(chunks.next()), signal);
   } catch (cause) {
     throw cause instanceof BtrfsError
       ? cause

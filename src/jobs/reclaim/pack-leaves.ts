@@ -2,6 +2,7 @@ import type { Writer } from '../../files/state.js';
 import { listSubvolumeIds } from '../../files/subvolume/list.js';
 import { ObjectId } from '../../format/constants.js';
 import { FIRST_KEY, type Key } from '../../format/key.js';
+import type { Task } from '../../task/task.js';
 import { Purpose } from '../../transaction/space-need.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Editor } from '../../tree/editor.js';
@@ -12,24 +13,24 @@ import type { Tree } from '../../tree/tree.js';
 const ITEMS_PER_MOVE = 2;
 
 /** Fills the leaves that deletions have left partly empty, in all writable subvolumes. It unshares nothing. */
-export async function packLeaves(writer: Writer): Promise<void> {
-  for (const id of [ObjectId.FS_TREE, ...(await listSubvolumeIds(writer.forest))]) {
-    const tree = await writer.forest.tree(id);
+export function* packLeaves(writer: Writer): Task<void> {
+  for (const id of [ObjectId.FS_TREE, ...(yield* listSubvolumeIds(writer.forest))]) {
+    const tree = yield* writer.forest.tree(id);
     for (let key = tree.item.readOnly ? undefined : FIRST_KEY; key;) {
-      await writer.reserve(ITEMS_PER_MOVE, Purpose.DROP_TREE);
-      key = await fillLeaf(tree, key);
+      yield* writer.reserve(ITEMS_PER_MOVE, Purpose.DROP_TREE);
+      key = yield* fillLeaf(tree, key);
       writer.markWhole();
-      await writer.enforceBudgets();
+      yield* writer.enforceBudgets();
     }
   }
 }
 
 /** Fills the leaf of `key` from the next one. Gives a key of the leaf that is to be filled then. */
-async function fillLeaf(tree: Tree, key: Key): Promise<Key | undefined> {
+function* fillLeaf(tree: Tree, key: Key): Task<Key | undefined> {
   const editor = new Editor(tree);
-  if (!(await editor.seekAtLeast(key))) return undefined;
+  if (!(yield* editor.seekAtLeast(key))) return undefined;
   const left = editor.leaf;
-  if (!(await editor.nextLeaf())) return undefined;
+  if (!(yield* editor.nextLeaf())) return undefined;
   const right = editor.leaf;
   const isOwn = ({ generation }: TreeBlock): boolean => generation > tree.item.lastSnapshot;
   const worthwhile = left.freeBytes >= left.capacity / 8 && editor.slots[1] > 0 && isOwn(left) && isOwn(right);
@@ -37,7 +38,7 @@ async function fillLeaf(tree: Tree, key: Key): Promise<Key | undefined> {
   while (worthwhile && count < right.count && right.bytesOf(0, count + 1) <= left.freeBytes) count++;
   const next = count < right.count ? right.key(count) : key;
   if (count === 0) return next;
-  await editor.modify();
-  await moveLeft(editor, count);
+  yield* editor.modify();
+  yield* moveLeft(editor, count);
   return next;
 }

@@ -2,15 +2,16 @@ import { hasCode, isDamage } from '../../base/errors.js';
 import { MiB } from '../../base/size.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { type Chunk, ChunkType } from '../../format/chunk.js';
-import type { BlockGroup } from '../../space/block-group.js';
-import type { Space } from '../../space/space.js';
-import type { SpaceNeed } from '../../transaction/space-need.js';
-import type { Transactions } from '../../transaction/transactions.js';
-import type { WorkQueue } from '../../task/work-queue.js';
 import type { ExclusiveJobs } from '../../procedures/exclusive-jobs.js';
-import { rareJobs } from '../on-demand.js';
 import type { Relocator } from '../../procedures/relocation/relocator.js';
 import { groupOf, lackBeside, marginOf, usedBytes } from '../../procedures/relocation/room.js';
+import type { BlockGroup } from '../../space/block-group.js';
+import type { Space } from '../../space/space.js';
+import type { TaskQueue } from '../../task/task-queue.js';
+import type { Task } from '../../task/task.js';
+import type { SpaceNeed } from '../../transaction/space-need.js';
+import type { Transactions } from '../../transaction/transactions.js';
+import { rareJobs } from '../on-demand.js';
 
 /** Metadata with less than this many margins to spare would soon take a new chunk again. */
 const SPARE_MARGINS = 2;
@@ -30,7 +31,7 @@ export class Reclaimer {
     private readonly transactions: Transactions<FileState>,
     private readonly relocator: Relocator,
     private readonly jobs: ExclusiveJobs,
-    private readonly queue: WorkQueue,
+    private readonly queue: TaskQueue,
     private readonly threshold: () => number,
   ) {}
 
@@ -43,13 +44,8 @@ export class Reclaimer {
       this.lastUse.set(chunk, used);
       if (!fell || group.readOnly || !this.isSparse(group) || this.queued.has(chunk)) continue;
       this.queued.add(chunk);
-      this.queue
-        .submit(() => this.reclaim(chunk))
-        .catch((error) => {
-          // A group that finds no room stays as it is.
-          if (!hasCode(error, 'ENOSPC') || error === this.transactions.failure)
-            this.transactions.background.report('reclaiming a block group', error);
-        });
+      const reclaiming = this.queue.submit(() => this.reclaim(chunk));
+      this.transactions.scheduler.background(reclaiming, (error) => this.report(error));
     }
   }
 
@@ -57,7 +53,7 @@ export class Reclaimer {
    * For a call that lacks one type of space while the groups of the other have much to spare: returns one of those to
    * the devices. Tells whether it did.
    */
-  async makeRoom(writer: Writer, need: SpaceNeed): Promise<boolean> {
+  *makeRoom(writer: Writer, need: SpaceNeed): Task<boolean> {
     const { space } = writer;
     const { data, metadata } = space.groups;
     const [short, other] = need.shortfall(data) > 0 ? [data, metadata] : [metadata, data];
@@ -71,9 +67,9 @@ export class Reclaimer {
     const [emptiest] = fitting.sort((first, second) => first.used / first.length - second.used / second.length);
     if (!emptiest || other.groups.length === 1) return false;
     try {
-      await this.relocator.relocateFor(writer, emptiest.chunk);
+      yield* this.relocator.relocateFor(writer, emptiest.chunk);
     } catch (error) {
-      if (this.transactions.live && (hasCode(error, 'ENOSPC') || hasCode(error, 'EIO'))) return false;
+      if (this.transactions.isWritable && (hasCode(error, 'ENOSPC') || hasCode(error, 'EIO'))) return false;
       throw error;
     }
     if (groupOf(space, emptiest.chunk)) return false;
@@ -85,22 +81,28 @@ export class Reclaimer {
    * The last resort of a small volume, where the room that deletions leave in leaves can be a good part of all space.
    * Tells whether it freed any.
    */
-  async packLeaves(writer: Writer): Promise<boolean> {
+  *packLeaves(writer: Writer): Task<boolean> {
     const { transactions, relocator } = this;
     const { store, groups } = writer.space;
     const before = usedBytes(groups.metadata.groups);
     // A pass reads every leaf, so each is paid for by as many changes as there are blocks.
     if (before > MOST_PACKED || store.changes - this.packedAt < before / store.nodeSize) return false;
-    const { packLeaves } = await rareJobs();
-    const pack = (inner: Writer): Promise<void> => relocator.step(inner, () => packLeaves(inner));
+    const { packLeaves } = yield* rareJobs;
+    const pack = (inner: Writer): Task<void> => relocator.step(inner, () => packLeaves(inner));
     try {
-      await writer.unlocked(transactions.change(pack, false));
+      yield* writer.unlocked(transactions.writeHoldingGate(pack));
     } catch (error) {
-      if (!transactions.live || !(hasCode(error, 'ENOSPC') || isDamage(error))) throw error;
+      if (!transactions.isWritable || !(hasCode(error, 'ENOSPC') || isDamage(error))) throw error;
     }
-    await writer.commit();
+    yield* writer.commit();
     this.packedAt = store.changes;
     return usedBytes(groups.metadata.groups) < before;
+  }
+
+  /** A group that finds no room stays as it is, which is no failure. */
+  private report(error: unknown): void {
+    const { abortCause, background } = this.transactions;
+    if (!hasCode(error, 'ENOSPC') || error === abortCause) background.report('reclaiming a block group', error);
   }
 
   /** An empty group is left to the commit, which deletes it. */
@@ -108,7 +110,7 @@ export class Reclaimer {
     return chunk.type !== ChunkType.SYSTEM && used > 0 && 100 * used < this.threshold() * length;
   }
 
-  private async reclaim(chunk: Chunk): Promise<void> {
+  private *reclaim(chunk: Chunk): Task<void> {
     const proceed = ({ space }: Writer, moved: number): boolean => {
       const group = groupOf(space, chunk);
       if (this.jobs.running !== undefined) return false;
@@ -120,9 +122,9 @@ export class Reclaimer {
       );
     };
     try {
-      if (!(await this.relocator.relocate(chunk, { tight: true, proceed }))) return;
+      if (!(yield* this.relocator.relocate(chunk, { tight: true, proceed }))) return;
       this.relocated++;
-      await this.transactions.write((writer) => writer.commit(), { patient: true });
+      yield* this.transactions.write((writer) => writer.commit(), { patient: true });
     } finally {
       this.queued.delete(chunk);
     }

@@ -1,15 +1,18 @@
 import { BtrfsError, throwIfAborted } from '../../base/errors.js';
-import { ignore } from '../../base/promises.js';
 import { RangeSet } from '../../base/range-set.js';
-import type { FileState } from '../../files/state.js';
-import type { Transactions, Wait } from '../../transaction/transactions.js';
+import type { FileState, Writer } from '../../files/state.js';
+import { Sweep, type SweepOptions } from '../../procedures/sweep/sweep.js';
+import type { Findings } from '../../procedures/sweep/window.js';
+import { all, untilEnded } from '../../task/concurrency.js';
+import type { Task } from '../../task/task.js';
+import type { WaitOptions } from '../../transaction/access.js';
+import type { Transactions } from '../../transaction/transactions.js';
 import { writeIfWritable } from '../../transaction/write-if-writable.js';
 import type { Member } from '../../volume/member.js';
+import type { Mend } from '../../volume/repairs.js';
 import { findBadSuperblocks } from '../../volume/superblock-io.js';
 import type { Volume } from '../../volume/volume.js';
 import { noCounts, type Scrubber, type ScrubCounts, type ScrubSettings } from './scrubber.js';
-import { Sweep, type SweepOptions } from '../../procedures/sweep/sweep.js';
-import type { Findings } from '../../procedures/sweep/window.js';
 
 /** One call of scrub. What it finds, and how far it comes, goes to the mount's `Scrubber`. */
 export class ScrubPass {
@@ -22,7 +25,7 @@ export class ScrubPass {
     this.volume = transactions.store.volume;
   }
 
-  async run(settings: ScrubSettings): Promise<void> {
+  *run(settings: ScrubSettings): Task<void> {
     this.transactions.requireMounted();
     const present = [...this.volume.members.values()].filter(({ device }) => device);
     const members = settings.devices?.map((id) => this.requirePresent(id)) ?? present;
@@ -31,14 +34,14 @@ export class ScrubPass {
     if (settings.resume === false) throwIfAborted(settings.signal);
     if (!resumed) this.start(members, typeof settings.resume === 'object' ? settings.resume : {});
     throwIfAborted(settings.signal);
-    await this.begin(members, repair, settings);
+    yield* this.begin(members, repair, settings);
     const positions = new Map(members.map((member) => [member, this.scrubber.positions.get(member) ?? 0]));
     const onProgress: SweepOptions['onProgress'] = (progress) => {
       positions.forEach((position, member) => this.scrubber.positions.set(member, position));
       settings.onProgress?.(progress);
     };
-    await new Sweep(this.transactions, positions, this.findings(repair), { ...settings, onProgress }).run();
-    await this.finish(
+    yield* new Sweep(this.transactions, positions, this.findings(repair), { ...settings, onProgress }).run();
+    yield* this.finish(
       members.filter((member) => this.volume.members.get(member.item.id) === member),
       repair,
       settings,
@@ -61,21 +64,20 @@ export class ScrubPass {
   }
 
   /** Commits, so that the sweep sees all that was written, and notes the stale devices that it can make current. */
-  private async begin(members: readonly Member[], repair: boolean, wait: Wait): Promise<void> {
+  private *begin(members: readonly Member[], repair: boolean, wait: WaitOptions): Task<void> {
     const { transactions } = this;
     const { mending } = this.scrubber;
     for (const member of mending.keys()) if (!repair || !members.includes(member)) mending.delete(member);
-    if (!transactions.live || transactions.user) return;
-    await writeIfWritable(
-      transactions,
-      async (writer) => {
-        await writer.unlocked(this.scrubber.noteBadSuperblocks(members));
-        await writer.commit();
-        if (!repair || [...this.scrubber.positions.values()].some((position) => position > 0)) return;
-        for (const member of members) if (member.staleness > 0) mending.set(member, member.staleness);
-      },
-      wait,
-    );
+    if (!transactions.isWritable || transactions.openTransaction) return;
+    yield* writeIfWritable(transactions, (writer) => this.commitFirst(writer, members, repair), wait);
+  }
+
+  private *commitFirst(writer: Writer, members: readonly Member[], repair: boolean): Task<void> {
+    const { scrubber } = this;
+    yield* writer.unlocked(scrubber.noteBadSuperblocks(members));
+    yield* writer.commit();
+    if (!repair || [...scrubber.positions.values()].some((position) => position > 0)) return;
+    for (const member of members) if (member.staleness > 0) scrubber.mending.set(member, member.staleness);
   }
 
   private countsOf(member: Member): ScrubCounts {
@@ -87,17 +89,8 @@ export class ScrubPass {
   private findings(repair: boolean): Findings {
     const { repairs } = this.volume;
     return {
-      bad: async (mend) => {
-        const written = repair ? await this.scrubber.ifWritable(() => repairs.apply(mend)) : undefined;
-        if (written === undefined) repairs.count(mend.member, mend.cause);
-        this.countsOf(mend.member)[written ? 'corrected' : 'correctable']++;
-        if (!written) this.scrubber.mending.delete(mend.member);
-      },
-      mismatch: async ({ member, bytes, offset }) => {
-        this.countsOf(member).mismatches++;
-        if (!this.scrubber.writable) this.scrubber.mending.delete(member);
-        if (repair) await this.scrubber.ifWritable(() => member.write(bytes, offset)).catch(ignore);
-      },
+      bad: (mend) => this.onBad(mend, repair),
+      mismatch: (mend) => this.onMismatch(mend, repair),
       lost: (member, address, length, cause, summed) => {
         repairs.count(member, cause);
         this.countsOf(member).uncorrectable++;
@@ -115,11 +108,25 @@ export class ScrubPass {
     };
   }
 
+  private *onBad(mend: Mend, repair: boolean): Task<void> {
+    const { repairs } = this.volume;
+    const written = repair ? yield* this.scrubber.ifWritable(() => repairs.apply(mend)) : undefined;
+    if (written === undefined) repairs.count(mend.member, mend.cause);
+    this.countsOf(mend.member)[written ? 'corrected' : 'correctable']++;
+    if (!written) this.scrubber.mending.delete(mend.member);
+  }
+
+  private *onMismatch({ member, bytes, offset }: Mend, repair: boolean): Task<void> {
+    this.countsOf(member).mismatches++;
+    if (!this.scrubber.writable) this.scrubber.mending.delete(member);
+    if (repair) yield* untilEnded(this.scrubber.ifWritable(() => member.write(bytes, offset)));
+  }
+
   /** Checks the superblocks. A commit mends them, makes the repairs durable, and shows stale devices to be current. */
-  private async finish(members: readonly Member[], repair: boolean, wait: Wait): Promise<void> {
+  private *finish(members: readonly Member[], repair: boolean, wait: WaitOptions): Task<void> {
     const { badSuperblocks } = this.scrubber;
     // A view keeps an unmount waiting.
-    await this.transactions.withView(() => this.scrubber.noteBadSuperblocks(members));
+    yield* this.transactions.withView(() => this.scrubber.noteBadSuperblocks(members));
     const before = members.map((member) => badSuperblocks.get(member)?.size ?? 0);
     badSuperblocks.clear();
     members.forEach((member, index) => {
@@ -130,24 +137,22 @@ export class ScrubPass {
       repair &&
       this.scrubber.writable &&
       (repaired || this.scrubber.mending.size > 0 || before.some((count) => count > 0));
-    if (commits) {
-      await this.transactions.write(async (writer) => {
-        await writer.upkeep(() => this.volume.flush());
-        for (const [member, staleness] of this.scrubber.mending)
-          if (member.staleness === staleness) member.staleness = 0;
-        await writer.commit(true);
-      }, wait);
-    }
-    const after = before.some((count) => count > 0) || commits ? await this.countBadSuperblocks(members) : before;
+    if (commits) yield* this.transactions.write((writer) => this.commitRepairs(writer), wait);
+    const after = before.some((count) => count > 0) || commits ? yield* this.countBadSuperblocks(members) : before;
     members.forEach((member, index) => {
       this.countsOf(member).corrected += Math.max(before[index] - after[index], 0);
       this.countsOf(member).correctable += after[index];
     });
   }
 
-  private countBadSuperblocks(members: readonly Member[]): Promise<number[]> {
-    const count = async (member: Member): Promise<number> =>
-      (await findBadSuperblocks(member, this.volume.superblock)).length;
-    return this.transactions.withView(() => Promise.all(members.map(count)));
+  private *commitRepairs(writer: Writer): Task<void> {
+    yield* writer.upkeep(() => this.volume.flush());
+    for (const [member, staleness] of this.scrubber.mending) if (member.staleness === staleness) member.staleness = 0;
+    yield* writer.commit(true);
+  }
+
+  private *countBadSuperblocks(members: readonly Member[]): Task<number[]> {
+    const find = (member: Member): Task<number[]> => findBadSuperblocks(member, this.volume.superblock);
+    return (yield* this.transactions.withView(() => all(members.map(find)))).map(({ length }) => length);
   }
 }

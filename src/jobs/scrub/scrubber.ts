@@ -1,13 +1,15 @@
-import { InFlight } from '../../task/locks.js';
-import { andThen } from '../../base/promises.js';
 import { RangeSet } from '../../base/range-set.js';
 import type { FileState } from '../../files/state.js';
+import type { Superblock } from '../../format/superblock.js';
+import { ExclusiveJobs } from '../../procedures/exclusive-jobs.js';
+import type { SweepOptions } from '../../procedures/sweep/sweep.js';
+import { all } from '../../task/concurrency.js';
+import { InFlight } from '../../task/locks.js';
+import type { Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import type { Member } from '../../volume/member.js';
 import { findBadSuperblocks } from '../../volume/superblock-io.js';
-import { ExclusiveJobs } from '../../procedures/exclusive-jobs.js';
 import { rareJobs } from '../on-demand.js';
-import type { SweepOptions } from '../../procedures/sweep/sweep.js';
 
 const SCRUB = 'a scrub';
 
@@ -73,32 +75,40 @@ export class Scrubber {
     return this.jobs.running === SCRUB;
   }
 
-  run(settings: ScrubSettings): Promise<void> {
-    return this.jobs.run(SCRUB, async () => {
-      await andThen(rareJobs(), ({ ScrubPass }) => new ScrubPass(this.transactions, this).run(settings));
-    });
+  run(settings: ScrubSettings): Task<void> {
+    return this.jobs.run(SCRUB, () => this.runPass(settings));
   }
 
   /** Looks for bad superblock copies. Call it before a commit, which mends them and leaves no trace. */
-  async noteBadSuperblocks(members: readonly Member[]): Promise<void> {
+  *noteBadSuperblocks(members: readonly Member[]): Task<void> {
     const { superblock } = this.transactions.store.volume;
-    const note = async (member: Member): Promise<void> => {
-      const found = await findBadSuperblocks(member, superblock);
-      this.badSuperblocks.set(member, new Set([...(this.badSuperblocks.get(member) ?? []), ...found]));
-    };
-    await Promise.all(members.map(note));
+    yield* all(members.map((member) => this.noteBadSuperblocksOf(member, superblock)));
   }
 
   /** Runs a write of a sweep and gives its result, or nothing if the mount has become read-only. */
-  async ifWritable<R>(write: () => Promise<R>): Promise<R | undefined> {
+  *ifWritable<R>(write: () => Task<R>): Task<R | undefined> {
     if (!this.writable) return undefined;
     this.writes.enter();
-    return write().finally(() => this.writes.leave());
+    try {
+      return yield* write();
+    } finally {
+      this.writes.leave();
+    }
   }
 
   /** A user transaction that is being rolled back has no live trees for a moment. */
   get writable(): boolean {
-    const { live, user, failure } = this.transactions;
-    return failure === undefined && (live ?? user) !== undefined;
+    const { isWritable, openTransaction, abortCause } = this.transactions;
+    return abortCause === undefined && (isWritable || openTransaction !== undefined);
+  }
+
+  private *runPass(settings: ScrubSettings): Task<void> {
+    const { ScrubPass } = yield* rareJobs;
+    yield* new ScrubPass(this.transactions, this).run(settings);
+  }
+
+  private *noteBadSuperblocksOf(member: Member, superblock: Superblock): Task<void> {
+    const found = yield* findBadSuperblocks(member, superblock);
+    this.badSuperblocks.set(member, new Set([...(this.badSuperblocks.get(member) ?? []), ...found]));
   }
 }

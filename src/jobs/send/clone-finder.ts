@@ -6,10 +6,11 @@ import type { PlacedExtent } from '../../files/data/extents.js';
 import { ItemType } from '../../format/constants.js';
 import { ExtentKind, readFileExtent } from '../../format/file-extent.js';
 import { Mode } from '../../format/inode-item.js';
-import { dataAddressAt } from '../../space/data-address.js';
-import type { BackrefWalker } from '../../space/backrefs/walker.js';
-import type { TreeBlock } from '../../tree/block.js';
 import type { InodeRecord, Snapshot } from '../../procedures/comparison/snapshot.js';
+import type { BackrefWalker } from '../../space/backrefs/walker.js';
+import { dataAddressAt } from '../../space/data-address.js';
+import type { Task } from '../../task/task.js';
+import type { TreeBlock } from '../../tree/block.js';
 
 /** These keep an extent with very many references from taking time by their square. */
 const MAX_BACKREFS = 1024;
@@ -50,21 +51,22 @@ export class CloneFinder {
   }
 
   /** The first part of `[start, end)`, within one extent of `file`, that can be cloned. */
-  async find(file: InodeRecord, placed: PlacedExtent, start: number, end: number): Promise<Clone | undefined> {
+  *find(file: InodeRecord, placed: PlacedExtent, start: number, end: number): Task<Clone | undefined> {
     const { walker } = this;
     if (!walker) return undefined;
     const { address } = placed.extent;
     const origin = placed.start - placed.extent.offset;
     let best: Clone | undefined;
-    for (const { inode, offset } of this.places.get(address) ?? (await this.locate(walker, address))) {
+    for (const { inode, offset } of this.places.get(address) ?? (yield* this.locate(walker, address))) {
       const shift = offset - origin;
       const matches = ({ start, extent }: PlacedExtent): boolean =>
         extent.address === address && extent.kind === ExtentKind.REGULAR && start - extent.offset === offset;
       const isSent = inode < file.id || (inode === file.id && shift < 0);
       for (const snapshot of isSent ? [this.sent, ...this.sources] : this.sources) {
         const stop = snapshot === this.sent && inode === file.id ? Math.min(end + shift, start) : end + shift;
-        const held = stop > 0 ? await snapshot.findExtent(inode, Math.max(start + shift, 0), stop, matches) : undefined;
-        const source = held && (await snapshot.record(inode));
+        const held =
+          stop > 0 ? yield* snapshot.findExtent(inode, Math.max(start + shift, 0), stop, matches) : undefined;
+        const source = held && (yield* snapshot.record(inode));
         if (source?.type !== Mode.FILE || !held) continue;
         const from = Math.max(held.start, start + shift);
         let to = Math.min(held.end, stop, source.item.size);
@@ -81,11 +83,12 @@ export class CloneFinder {
     return best;
   }
 
-  private async locate(walker: BackrefWalker, address: number): Promise<Place[]> {
+  private *locate(walker: BackrefWalker, address: number): Task<Place[]> {
     const found: Place[] = [];
-    for (const ref of (await walker.extents.at(address, MAX_BACKREFS))?.refs ?? []) {
+    for (const ref of (yield* walker.extents.at(address, MAX_BACKREFS))?.refs ?? []) {
       if (ref.type === ItemType.EXTENT_DATA_REF) found.push(ref);
-      else if (ref.type === ItemType.SHARED_DATA_REF) searchLeaf(await holdingLeaf(walker, ref.holder), address, found);
+      else if (ref.type === ItemType.SHARED_DATA_REF)
+        searchLeaf(yield* holdingLeaf(walker, ref.holder), address, found);
     }
     if (found.length === 1) return found;
     const order = (first: Place, second: Place): number => first.inode - second.inode || first.offset - second.offset;
@@ -100,9 +103,9 @@ export class CloneFinder {
 }
 
 /** The leaf that a shared backref names. */
-export async function holdingLeaf(walker: BackrefWalker, address: number): Promise<TreeBlock | undefined> {
-  const record = await walker.extents.at(address, 1);
-  return record?.level === 0 ? walker.block(record) : undefined;
+export function* holdingLeaf(walker: BackrefWalker, address: number): Task<TreeBlock | undefined> {
+  const record = yield* walker.extents.at(address, 1);
+  return record?.level === 0 ? yield* walker.block(record) : undefined;
 }
 
 function searchLeaf(leaf: TreeBlock | undefined, address: number, found: Place[]): void {

@@ -6,10 +6,11 @@ import { InodeFlag } from '../../format/inode-item.js';
 import { Attribute, Command, FallocateMode } from '../../format/send-stream.js';
 import { STREAM_COMPRESSORS } from '../../format/stream-compressors.js';
 import type { Changes } from '../../procedures/comparison/changes.js';
+import type { InodeRecord, Snapshot } from '../../procedures/comparison/snapshot.js';
+import { ready, type Task } from '../../task/task.js';
 import type { Clone, CloneFinder } from './clone-finder.js';
 import type { DataFetcher } from './data-fetcher.js';
 import type { Namespace } from './namespace.js';
-import type { InodeRecord, Snapshot } from '../../procedures/comparison/snapshot.js';
 import type { StreamWriter } from './stream-writer.js';
 
 /** What the files of one stream share. */
@@ -66,18 +67,18 @@ export class ContentSender {
   }
 
   /** Goes on until the chunk is full. Tells whether the file is done. */
-  async proceed(): Promise<boolean> {
+  *proceed(): Task<boolean> {
     const { out, changes, after, sectorSize } = this.sending;
     const { id } = this.file;
     while (!out.full) {
       if (this.position < this.end) {
-        const placed = await after.findExtent(id, this.position, this.end, takesSpace);
+        const placed = yield* after.findExtent(id, this.position, this.end, takesSpace);
         if (placed && placed.start <= this.position && placed.extent.kind === ExtentKind.INLINE) {
           this.position = this.sendInline(placed.extent);
-        } else this.position = await this.sendPiece(placed);
+        } else this.position = yield* this.sendPiece(placed);
         continue;
       }
-      const range = this.end < Infinity ? await changes.nextRange(id) : undefined;
+      const range = this.end < Infinity ? yield* changes.nextRange(id) : undefined;
       if (!range && (this.end === Infinity || this.doubtfulFrom === Infinity)) {
         if (this.received !== this.size) this.truncate();
         return true;
@@ -89,31 +90,32 @@ export class ContentSender {
   }
 
   /** Sends something from the position on, given the next extent. Returns how far that reaches. */
-  private async sendPiece(placed: PlacedExtent | undefined): Promise<number> {
+  private *sendPiece(placed: PlacedExtent | undefined): Task<number> {
     const { position } = this;
-    if (!placed || placed.start > position) return this.clear(placed?.start ?? this.end, false);
-    if (placed.extent.kind === ExtentKind.PREALLOC) return this.clear(placed.end, true);
+    if (!placed || placed.start > position) return yield* this.clear(placed?.start ?? this.end, false);
+    if (placed.extent.kind === ExtentKind.PREALLOC) return yield* this.clear(placed.end, true);
     const end = Math.min(placed.end, this.size);
     if (position >= end) return placed.end;
-    const was = position < this.doubtfulFrom ? await this.oldExtent(position + 1) : undefined;
+    const was = position < this.doubtfulFrom ? yield* this.oldExtent(position + 1) : undefined;
     if (was && sameBytes(was, placed)) return Math.min(was.end, placed.end, this.doubtfulFrom);
-    const clone = await this.sending.clones.find(this.file, placed, position, end);
+    const clone = yield* this.sending.clones.find(this.file, placed, position, end);
     const reached =
-      clone?.start === position ? await this.sendClone(clone) : this.sendData(placed, clone?.start ?? end);
+      clone?.start === position ? yield* this.sendClone(clone) : this.sendData(placed, clone?.start ?? end);
     this.received = Math.max(this.received, reached);
     return reached === end ? placed.end : reached;
   }
 
-  private oldExtent(end: number): Promise<PlacedExtent | undefined> | undefined {
-    if (this.position >= this.oldEnd) return undefined;
-    return this.sending.before?.findExtent(this.file.id, this.position, Math.min(end, this.oldEnd), takesSpace);
+  private oldExtent(end: number): Task<PlacedExtent | undefined> {
+    const { before } = this.sending;
+    if (!before || this.position >= this.oldEnd) return ready(undefined);
+    return before.findExtent(this.file.id, this.position, Math.min(end, this.oldEnd), takesSpace);
   }
 
   /** Makes the range up to `end`, or its first part, a hole or preallocated. Version 1 can only write zeros. */
-  private async clear(end: number, preallocated: boolean): Promise<number> {
+  private *clear(end: number, preallocated: boolean): Task<number> {
     const { out, sectorSize } = this.sending;
     const { position } = this;
-    const was = await this.oldExtent(end);
+    const was = yield* this.oldExtent(end);
     const covered = was !== undefined && was.start <= position;
     if (was) end = Math.min(end, covered ? Math.min(alignUp(was.end, sectorSize), this.oldEnd) : was.start);
     const hadData = covered && holdsData(was.extent);
@@ -170,10 +172,10 @@ export class ContentSender {
     return position;
   }
 
-  private async sendClone({ snapshot, file, offset, start, length }: Clone): Promise<number> {
+  private *sendClone({ snapshot, file, offset, start, length }: Clone): Task<number> {
     const { out, after, namespace } = this.sending;
     const [name] = file.names;
-    const source = await (snapshot === after ? namespace.finalPath(name) : snapshot.pathOf(name));
+    const source = snapshot === after ? yield* namespace.finalPath(name) : yield* snapshot.pathOf(name);
     out.command(Command.CLONE, this.path).u64(Attribute.FILE_OFFSET, start).u64(Attribute.CLONE_LENGTH, length);
     out.bytes(Attribute.CLONE_UUID, snapshot.uuid).u64(Attribute.CLONE_CTRANSID, snapshot.tree.item.ctransid);
     out.path(Attribute.CLONE_PATH, source).u64(Attribute.CLONE_OFFSET, offset);

@@ -1,9 +1,11 @@
-import { forEachLimited } from '../../base/promises.js';
 import type { Range } from '../../base/range-list.js';
 import { alignDown, alignUp, KiB } from '../../base/size.js';
 import { checksumsForRead, DataVerifier } from '../../files/data/verified-read.js';
 import type { FileState } from '../../files/state.js';
 import { COMPRESSORS, type FileExtent } from '../../format/file-extent.js';
+import { allEnded, forEachLimited } from '../../task/concurrency.js';
+import type { Future } from '../../task/future.js';
+import type { Task } from '../../task/task.js';
 
 const LARGEST_READ = 512 * KiB;
 
@@ -43,7 +45,7 @@ export class DataFetcher {
   }
 
   /** Fills in all that was asked for, in the view where it was, with so many requests in flight. */
-  async fetch(state: FileState, chunk: Uint8Array, inFlight: number): Promise<void> {
+  *fetch(state: FileState, chunk: Uint8Array, inFlight: number): Task<void> {
     const requests: Request[] = [];
     for (const piece of this.pieces.sort((first, second) => first.start - second.start)) {
       const last = requests.at(-1);
@@ -54,17 +56,17 @@ export class DataFetcher {
       } else requests.push({ start: piece.start, end: piece.end, pieces: [piece] });
     }
     this.pieces = [];
-    await forEachLimited(requests, inFlight, (request) => this.read(state, request, chunk));
+    yield* forEachLimited(requests, inFlight, (request) => this.read(state, request, chunk));
   }
 
-  private async read(state: FileState, { start, end, pieces }: Request, chunk: Uint8Array): Promise<void> {
+  private *read(state: FileState, { start, end, pieces }: Request, chunk: Uint8Array): Task<void> {
     const { forest, superblock } = state;
     const length = end - start;
-    const sums = pieces[0].summed ? await checksumsForRead(state, start, length) : undefined;
+    const sums = pieces[0].summed ? yield* checksumsForRead(state, start, length) : undefined;
     const spare = length > LARGEST_READ / 8 ? (this.spareBuffers.pop() ?? new Uint8Array(LARGEST_READ)) : undefined;
     const stored = spare?.subarray(0, length) ?? new Uint8Array(length);
-    await forest.store.volume.read(stored, start, new DataVerifier(superblock, start, sums));
-    const decoded = new Map<number, Promise<Uint8Array>>();
+    yield* forest.store.volume.read(stored, start, new DataVerifier(superblock, start, sums));
+    const decoded = new Map<number, Future<Uint8Array>>();
     for (const piece of pieces) {
       const from = piece.start - start;
       if (!piece.decode) chunk.set(stored.subarray(from + piece.skip, from + piece.skip + piece.count), piece.at);
@@ -73,15 +75,15 @@ export class DataFetcher {
     }
     if (spare) this.spareBuffers.push(spare);
     if (decoded.size === 0) return;
-    await Promise.allSettled(decoded.values());
+    yield* allEnded([...decoded.values()]);
     for (const { decode, start: address, skip, count, at } of pieces) {
-      const data = decode && (await decoded.get(address - start));
+      const data = decode && decoded.get(address - start)?.value;
       if (data) chunk.set(data.subarray(skip, skip + count), at);
     }
   }
 }
 
-function decode({ services, superblock }: FileState, extent: FileExtent, stored: Uint8Array): Promise<Uint8Array> {
+function decode({ services, superblock }: FileState, extent: FileExtent, stored: Uint8Array): Future<Uint8Array> {
   const { pool, readCompletion } = services.queues;
   const compressor = COMPRESSORS[extent.compression] as NonNullable<(typeof COMPRESSORS)[number]>;
   const options = { compressor, sectorSize: superblock.sectorSize, length: extent.ramBytes };

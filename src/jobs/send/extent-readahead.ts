@@ -1,13 +1,15 @@
 import { getI64 } from '../../base/bytes.js';
 import type { BtrfsError } from '../../base/errors.js';
-import { InFlight } from '../../task/locks.js';
-import { allFinished, ignore } from '../../base/promises.js';
 import type { FileState } from '../../files/state.js';
 import { ItemType, LAST_OFFSET, ObjectId } from '../../format/constants.js';
 import { FileExtentField } from '../../format/file-extent.js';
 import { Key } from '../../format/key.js';
-import { dataAddressAt } from '../../space/data-address.js';
+import type { BackrefSource } from '../../space/backrefs/source.js';
 import { BackrefWalker } from '../../space/backrefs/walker.js';
+import { dataAddressAt } from '../../space/data-address.js';
+import { all } from '../../task/concurrency.js';
+import { InFlight } from '../../task/locks.js';
+import type { Task } from '../../task/task.js';
 import { TreeBlock } from '../../tree/block.js';
 import { readKeysAhead } from '../../tree/readahead/range-readahead.js';
 import { holdingLeaf } from './clone-finder.js';
@@ -36,14 +38,14 @@ export class ExtentReadahead {
   };
 
   /** Runs `work` within one view. Leaves that arrive between two views wait for the next. */
-  async within(state: FileState, work: () => Promise<void>): Promise<void> {
+  *within(state: FileState, work: () => Task<void>): Task<void> {
     this.state = state;
     for (const addresses of this.waiting.splice(0)) this.start(addresses);
     try {
-      await work();
+      yield* work();
     } finally {
       this.state = undefined;
-      await this.running.awaitIdle();
+      yield* this.running.awaitIdle();
     }
   }
 
@@ -51,22 +53,26 @@ export class ExtentReadahead {
     if (!this.state) return void this.waiting.push(addresses);
     this.running.enter();
     // The send meets any failure itself, and reports it.
-    void readAhead(this.state, addresses)
-      .catch(ignore)
-      .finally(() => this.running.leave());
+    const { scheduler } = this.state.forest.store.volume;
+    scheduler.spawn(readAhead(this.state, addresses)).onEnd(() => this.running.leave());
   }
 }
 
-async function readAhead({ forest, backrefs }: FileState, addresses: readonly number[]): Promise<void> {
+function* readAhead({ forest, backrefs }: FileState, addresses: readonly number[]): Task<void> {
   const checksumKeys = addresses.map((address) => Key.of(ObjectId.EXTENT_CSUM, ItemType.EXTENT_CSUM, address));
-  readKeysAhead(await forest.tree(ObjectId.CSUM_TREE), checksumKeys);
+  readKeysAhead(yield* forest.tree(ObjectId.CSUM_TREE), checksumKeys);
   const extentKeys = addresses.map((address) => Key.of(address, ItemType.METADATA_ITEM, LAST_OFFSET));
-  await readKeysAhead(await forest.tree(ObjectId.EXTENT_TREE), extentKeys).wait();
-  const { extents } = await BackrefWalker.of(backrefs);
+  yield* readKeysAhead(yield* forest.tree(ObjectId.EXTENT_TREE), extentKeys).wait();
+  const { extents } = yield* BackrefWalker.of(backrefs);
   const leaves = new Set<number>();
   for (const address of addresses) {
-    const refs = (await extents.at(address, MAX_BACKREFS))?.refs ?? [];
+    const refs = (yield* extents.at(address, MAX_BACKREFS))?.refs ?? [];
     for (const ref of refs) if (ref.type === ItemType.SHARED_DATA_REF) leaves.add(ref.holder);
   }
-  await allFinished([...leaves].map(async (leaf) => holdingLeaf(await BackrefWalker.of(backrefs), leaf)));
+  yield* all([...leaves].map((leaf) => readLeaf(backrefs, leaf)));
+}
+
+/** A walker does one thing at a time, so each leaf gets its own. */
+function* readLeaf(backrefs: BackrefSource, address: number): Task<void> {
+  yield* holdingLeaf(yield* BackrefWalker.of(backrefs), address);
 }

@@ -3,10 +3,9 @@
 // parked under a temporary one until its own turn comes.
 
 import { RangeSet } from '../../base/range-set.js';
-import { Mode } from '../../format/inode-item.js';
 import { toStatDevice } from '../../format/device-number.js';
+import { Mode } from '../../format/inode-item.js';
 import { Attribute, Command } from '../../format/send-stream.js';
-import { removeInherited } from './attributes.js';
 import {
   type InodeRecord,
   isDirectory,
@@ -18,6 +17,8 @@ import {
   type Snapshot,
   TOP,
 } from '../../procedures/comparison/snapshot.js';
+import type { Task } from '../../task/task.js';
+import { removeInherited } from './attributes.js';
 import type { StreamWriter } from './stream-writer.js';
 
 const MAKING: Record<number, number> = {
@@ -61,78 +62,78 @@ export class Namespace {
   }
 
   /** Removes an inode that the new snapshot lacks. A directory must wait until it is empty. */
-  async remove(old: InodeRecord): Promise<void> {
+  *remove(old: InodeRecord): Task<void> {
     if (isDirectory(old)) this.doomed.push(old.id);
     else {
-      for (const name of old.names) this.out.command(Command.UNLINK, await this.leave(old.id, name));
+      for (const name of old.names) this.out.command(Command.UNLINK, yield* this.leave(old.id, name));
       this.parked.delete(old.id);
     }
     this.filesDone = old.id + 1;
   }
 
   /** Makes or moves a directory, unless that has been done. */
-  async updateDirectory(id: number): Promise<void> {
-    await this.place(id);
+  *updateDirectory(id: number): Task<void> {
+    yield* this.place(id);
     this.touch(id);
     this.placedEarly.delete(id);
     this.directoriesDone = id + 1;
   }
 
   /** Gives anything but a directory its final names, and makes it if there is no `old`. Returns a path to it. */
-  async updateFile(old: InodeRecord | undefined, record: InodeRecord): Promise<string> {
+  *updateFile(old: InodeRecord | undefined, record: InodeRecord): Task<string> {
     const { out } = this;
     const { id, names } = record;
     // This may park an old name of the file itself, so it comes before the file counts as done.
-    for (const { parent } of names) if (this.finalPrefixes.get(parent) === undefined) await this.place(parent);
+    for (const { parent } of names) if (this.finalPrefixes.get(parent) === undefined) yield* this.place(parent);
     this.filesDone = id + 1;
     const added = old ? namesMissingFrom(old, record) : names;
     const removed = old ? namesMissingFrom(record, old) : [];
     let path: string | undefined;
     for (const name of added) {
-      const target = (this.finalPrefixes.get(name.parent) ?? (await this.place(name.parent))) + name.text;
-      if (this.before) await this.vacate(name, target);
+      const target = (this.finalPrefixes.get(name.parent) ?? (yield* this.place(name.parent))) + name.text;
+      if (this.before) yield* this.vacate(name, target);
       this.touch(name.parent);
       const from = removed.pop();
-      if (from) out.command(Command.RENAME, await this.leave(id, from)).path(Attribute.PATH_TO, target);
-      else if (path === undefined && !old) await this.make(record, target);
+      if (from) out.command(Command.RENAME, yield* this.leave(id, from)).path(Attribute.PATH_TO, target);
+      else if (path === undefined && !old) yield* this.make(record, target);
       else {
-        const existing = path ?? (await this.currentPath(id, (old as InodeRecord).names[0]));
+        const existing = path ?? (yield* this.currentPath(id, (old as InodeRecord).names[0]));
         out.command(Command.LINK, target).path(Attribute.PATH_LINK, existing);
       }
       path ??= target;
     }
-    for (const name of removed) out.command(Command.UNLINK, await this.leave(id, name));
+    for (const name of removed) out.command(Command.UNLINK, yield* this.leave(id, name));
     if (old) this.parked.delete(id);
-    return path ?? this.finalPath(names[0]);
+    return path ?? (yield* this.finalPath(names[0]));
   }
 
   /** The path of a name of a file that is done. It may move directories, but none that lead to another such path. */
-  async finalPath({ parent, text }: Name): Promise<string> {
-    return (await this.place(parent)) + text;
+  *finalPath({ parent, text }: Name): Task<string> {
+    return (yield* this.place(parent)) + text;
   }
 
   /** Once every inode is done, the directories to remove, the outermost first. */
-  async doomedDirectories(): Promise<number[]> {
+  *doomedDirectories(): Task<number[]> {
     this.begin(Infinity);
     const lengths = new Map<number, number>();
-    for (const id of this.doomed) lengths.set(id, (await this.currentPrefix(id)).length);
+    for (const id of this.doomed) lengths.set(id, (yield* this.currentPrefix(id)).length);
     return this.doomed.sort((first, second) => (lengths.get(first) as number) - (lengths.get(second) as number));
   }
 
-  async removeDirectory(id: number): Promise<void> {
-    const [name] = (await (this.before as Snapshot).directory(id)).names;
-    this.out.command(Command.RMDIR, await this.leave(id, name));
+  *removeDirectory(id: number): Task<void> {
+    const [name] = (yield* (this.before as Snapshot).directory(id)).names;
+    this.out.command(Command.RMDIR, yield* this.leave(id, name));
   }
 
   /** Brings a directory and all above it to their final places, and gives its prefix. */
-  async place(id: number, depth = 0): Promise<string> {
+  *place(id: number, depth = 0): Task<string> {
     const known = this.finalPrefixes.get(id);
     if (known !== undefined) return known;
     requireDepth(depth);
-    const record = await this.after.directory(id);
+    const record = yield* this.after.directory(id);
     const [name] = record.names;
-    const path = (await this.place(name.parent, depth + 1)) + name.text;
-    if (!this.isPlaced(id)) await this.moveOrMake(record, path);
+    const path = (yield* this.place(name.parent, depth + 1)) + name.text;
+    if (!this.isPlaced(id)) yield* this.moveOrMake(record, path);
     return this.finalPrefixes.keep(id, `${path}/`);
   }
 
@@ -141,31 +142,31 @@ export class Namespace {
   }
 
   /** A directory whose number was used again counts as the old one: all that matters of either is compared anyway. */
-  private async moveOrMake(record: InodeRecord, path: string): Promise<void> {
+  private *moveOrMake(record: InodeRecord, path: string): Task<void> {
     const { id } = record;
     const [name] = record.names;
-    const old = await this.before?.record(id);
+    const old = this.before && (yield* this.before.record(id));
     const from = old && isDirectory(old) ? old.names[0] : undefined;
     if (from && sameName(from, name)) return;
-    if (this.before) await this.vacate(name, path);
+    if (this.before) yield* this.vacate(name, path);
     this.touch(name.parent);
     if (from) {
-      this.out.command(Command.RENAME, await this.leave(id, from)).path(Attribute.PATH_TO, path);
+      this.out.command(Command.RENAME, yield* this.leave(id, from)).path(Attribute.PATH_TO, path);
       this.parked.delete(id);
       this.currentPrefixes.clear();
-    } else await this.make(record, path);
+    } else yield* this.make(record, path);
     this.placedEarly.add(id);
   }
 
-  private async make({ id, item, type, names }: InodeRecord, path: string): Promise<void> {
+  private *make({ id, item, type, names }: InodeRecord, path: string): Task<void> {
     const { out } = this;
     const { parent } = names[0];
     if (this.before && parent !== this.lastPrepared && !this.stripped.has(parent)) {
-      const old = await this.before.record((this.lastPrepared = parent));
-      const directory = (await this.place(parent)).slice(0, -1);
+      const old = yield* this.before.record((this.lastPrepared = parent));
+      const directory = (yield* this.place(parent)).slice(0, -1);
       if (old && isDirectory(old) && removeInherited(out, directory, old)) this.stripped.add(parent);
     }
-    const target = type === Mode.SYMLINK ? await this.after.target(id) : undefined;
+    const target = type === Mode.SYMLINK ? yield* this.after.target(id) : undefined;
     out.command(MAKING[type] ?? Command.MKNOD, path).u64(Attribute.INODE, id);
     if (target) out.bytes(Attribute.PATH_LINK, target);
     else if (type !== Mode.FILE && type !== Mode.DIRECTORY) {
@@ -174,45 +175,46 @@ export class Namespace {
   }
 
   /** Parks whatever still has this name, in a directory that is in its final place. */
-  private async vacate(name: Name, path: string): Promise<void> {
-    const holder = await this.before?.lookup(name);
+  private *vacate(name: Name, path: string): Task<void> {
+    const holder = this.before && (yield* this.before.lookup(name));
     if (!holder) return;
     const { id } = holder;
-    if (holder.isDirectory ? this.isPlaced(id) && isDirectory(await this.after.record(id)) : id < this.filesDone)
+    if (holder.isDirectory ? this.isPlaced(id) && isDirectory(yield* this.after.record(id)) : id < this.filesDone)
       return;
-    const parking = await this.unusedName();
+    const parking = yield* this.unusedName();
     this.out.command(Command.RENAME, path).path(Attribute.PATH_TO, parking);
     if (!this.parked.get(id)?.push({ name, path: parking })) this.parked.set(id, [{ name, path: parking }]);
     if (holder.isDirectory) this.currentPrefixes.clear();
   }
 
-  private async unusedName(): Promise<string> {
+  private *unusedName(): Task<string> {
     for (;;) {
       const name = { parent: TOP, text: `parked-${++this.parkings}` };
-      if (!(await this.before?.lookup(name)) && !(await this.after.lookup(name))) return name.text;
+      const wasUsed = this.before && (yield* this.before.lookup(name));
+      if (!wasUsed && !(yield* this.after.lookup(name))) return name.text;
     }
   }
 
   /** The path of an old name that is about to go. */
-  private leave(id: number, name: Name): Promise<string> {
+  private leave(id: number, name: Name): Task<string> {
     this.touch(name.parent);
     return this.currentPath(id, name);
   }
 
   /** Where a name of the old snapshot is now. */
-  private async currentPath(id: number, name: Name, depth = 0): Promise<string> {
+  private *currentPath(id: number, name: Name, depth = 0): Task<string> {
     const parked = this.parked.get(id)?.find((entry) => sameName(entry.name, name));
-    return parked?.path ?? (await this.currentPrefix(name.parent, depth)) + name.text;
+    return parked?.path ?? (yield* this.currentPrefix(name.parent, depth)) + name.text;
   }
 
-  private async currentPrefix(id: number, depth = 0): Promise<string> {
+  private *currentPrefix(id: number, depth = 0): Task<string> {
     const known = this.currentPrefixes.get(id);
     if (known !== undefined) return known;
     requireDepth(depth);
-    const [name] = (await (this.before as Snapshot).directory(id)).names;
-    const now = this.isPlaced(id) ? await this.after.record(id) : undefined;
+    const [name] = (yield* (this.before as Snapshot).directory(id)).names;
+    const now = this.isPlaced(id) ? yield* this.after.record(id) : undefined;
     const moved = now && isDirectory(now) && !sameName(now.names[0], name);
-    const prefix = moved ? await this.place(id) : `${await this.currentPath(id, name, depth + 1)}/`;
+    const prefix = moved ? yield* this.place(id) : `${yield* this.currentPath(id, name, depth + 1)}/`;
     return this.currentPrefixes.keep(id, prefix);
   }
 

@@ -1,14 +1,15 @@
 import { BtrfsError, hasCode } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
-import type { FileState } from '../../files/state.js';
 import { nextObjectId } from '../../files/inode/subvolume.js';
+import type { FileState } from '../../files/state.js';
 import { resolveSubvolume } from '../../files/subvolume/create.js';
 import { findSubvolumeLink } from '../../files/subvolume/list.js';
+import { TOP } from '../../procedures/comparison/snapshot.js';
+import { SnapshotViews } from '../../procedures/comparison/views.js';
+import type { Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import type { Tree } from '../../tree/tree.js';
 import { Sender, type StreamFormat } from './sender.js';
-import { TOP } from '../../procedures/comparison/snapshot.js';
-import { SnapshotViews } from '../../procedures/comparison/views.js';
 
 /** What to send, by paths. */
 export interface SendRequest extends StreamFormat, Job {
@@ -18,9 +19,9 @@ export interface SendRequest extends StreamFormat, Job {
 }
 
 /** The subvolume at one of a call's several paths, so an error names it. */
-export async function treeAt(state: FileState, path: string): Promise<Tree> {
+export function* treeAt(state: FileState, path: string): Task<Tree> {
   try {
-    return (await resolveSubvolume(state, path)).tree;
+    return (yield* resolveSubvolume(state, path)).tree;
   } catch (error) {
     if (!hasCode(error, 'ENOENT') && !hasCode(error, 'EINVAL')) throw error;
     throw new BtrfsError(error.code, `'${path}' ${error.code === 'ENOENT' ? 'does not exist' : 'is not a subvolume'}`);
@@ -35,32 +36,45 @@ function requireReadOnly(tree: Tree, path: string): void {
 
 /** The stream of a snapshot. While it runs, the subvolumes that it reads can be neither deleted nor made writable. */
 export async function* send(transactions: Transactions<FileState>, request: SendRequest): AsyncGenerator<Uint8Array> {
+  const { scheduler } = transactions;
   const paths = [request.snapshot, request.parent ?? [], request.cloneSources].flat();
-  let release: (() => void) | undefined;
+  const { trees, name, release } = await scheduler.run(
+    transactions.read((state) => retainTrees(state, paths), request.signal),
+  );
   try {
-    const { trees, name } = await transactions.read(async (state) => {
-      const trees: Tree[] = [];
-      for (const path of paths) requireReadOnly(trees[trees.push(await treeAt(state, path)) - 1], path);
-      const link = await findSubvolumeLink(state.forest, trees[0].id);
-      if (!link) throw new BtrfsError('EINVAL', 'the top-level subvolume has no name to send: send a snapshot of it');
-      release = state.services.openFiles.retainForSend(trees.map(({ id }) => id));
-      return { trees, name: link.name };
-    }, request.signal);
-    const views = await SnapshotViews.open(transactions, trees, request.signal);
+    const views = await scheduler.run(SnapshotViews.open(transactions, trees, request.signal));
     const [after, ...others] = views.snapshots;
     const sender = new Sender(name, after, request.parent === undefined ? undefined : others.shift(), others, request);
-    const total = request.onProgress ? (await views.step(() => nextObjectId(after.tree))) - TOP : 0;
+    const total = request.onProgress ? (await scheduler.run(views.step(() => nextObjectId(after.tree)))) - TOP : 0;
     while (!sender.finished) {
-      const chunk = await views.step(async (state, moved) => {
-        for (const { tree } of views.snapshots) requireUnchanged(tree, await state.forest.tree(tree.id));
-        return sender.nextChunk(state, moved);
-      });
+      const chunk = await scheduler.run(views.step((state, moved) => nextChunk(sender, views, state, moved)));
       request.onProgress?.({ done: sender.finished ? total : Math.min(sender.position - TOP, total), total });
       yield chunk;
     }
   } finally {
-    release?.();
+    release();
   }
+}
+
+/** Finds the subvolumes of a send, and keeps them as they are until `release` is called. `name` is the first one's. */
+function* retainTrees(
+  state: FileState,
+  paths: readonly string[],
+): Task<{ trees: Tree[]; name: Uint8Array; release: () => void }> {
+  const trees: Tree[] = [];
+  for (const path of paths) {
+    const tree = yield* treeAt(state, path);
+    requireReadOnly(tree, path);
+    trees.push(tree);
+  }
+  const link = yield* findSubvolumeLink(state.forest, trees[0].id);
+  if (!link) throw new BtrfsError('EINVAL', 'the top-level subvolume has no name to send: send a snapshot of it');
+  return { trees, name: link.name, release: state.services.openFiles.retainForSend(trees.map(({ id }) => id)) };
+}
+
+function* nextChunk(sender: Sender, views: SnapshotViews, state: FileState, moved: boolean): Task<Uint8Array> {
+  for (const { tree } of views.snapshots) requireUnchanged(tree, yield* state.forest.tree(tree.id));
+  return yield* sender.nextChunk(state, moved);
 }
 
 /** A transaction that was open when the send began may have made a subvolume writable already. */

@@ -4,16 +4,18 @@ import type { FileState } from '../../files/state.js';
 import { Mode } from '../../format/inode-item.js';
 import type { Key } from '../../format/key.js';
 import { Attribute, Command } from '../../format/send-stream.js';
+import { Changes } from '../../procedures/comparison/changes.js';
+import { type InodeRecord, isDirectory, type Snapshot } from '../../procedures/comparison/snapshot.js';
 import { BackrefWalker } from '../../space/backrefs/walker.js';
+import { all } from '../../task/concurrency.js';
+import type { Task } from '../../task/task.js';
 import { readKeysAhead } from '../../tree/readahead/range-readahead.js';
 import { forgetInherited, sendAttributes, sendXattrs } from './attributes.js';
-import { Changes } from '../../procedures/comparison/changes.js';
 import { CloneFinder } from './clone-finder.js';
 import { ContentSender, type Sending } from './contents.js';
 import { DataFetcher } from './data-fetcher.js';
 import { ExtentReadahead } from './extent-readahead.js';
 import { Namespace } from './namespace.js';
-import { type InodeRecord, isDirectory, type Snapshot } from '../../procedures/comparison/snapshot.js';
 import { StreamWriter } from './stream-writer.js';
 
 const READS_IN_FLIGHT = 64;
@@ -66,65 +68,67 @@ export class Sender {
   }
 
   /** The next chunk, all from one view. */
-  async nextChunk(state: FileState, moved: boolean): Promise<Uint8Array> {
-    const { out, changes, clones, fetcher } = this.sending;
+  *nextChunk(state: FileState, moved: boolean): Task<Uint8Array> {
+    const { out, clones } = this.sending;
     // A rescue mount may lack the extent tree, and sends every byte instead.
-    if (!state.services.settings.rescue) clones.resume(await BackrefWalker.of(state.backrefs));
-    await this.readahead.within(state, async () => {
-      await changes.within(moved, () => this.fillChunk());
-      await fetcher.fetch(state, out.buffer, state.forest.store.fetcher.enabled ? READS_IN_FLIGHT : 1);
-    });
+    if (!state.services.settings.rescue) clones.resume(yield* BackrefWalker.of(state.backrefs));
+    yield* this.readahead.within(state, () => this.makeChunk(state, moved));
     return out.take();
   }
 
-  private async fillChunk(): Promise<void> {
+  private *makeChunk(state: FileState, moved: boolean): Task<void> {
+    const { out, changes, fetcher } = this.sending;
+    yield* changes.within(moved, () => this.fillChunk());
+    yield* fetcher.fetch(state, out.buffer, state.forest.store.fetcher.enabled ? READS_IN_FLIGHT : 1);
+  }
+
+  private *fillChunk(): Task<void> {
     const { out, changes } = this.sending;
     while (!out.full) {
       const { contents } = this;
       if (contents) {
-        if (!(await contents.proceed())) return;
+        if (!(yield* contents.proceed())) return;
         sendAttributes(out, contents.path, contents.old, contents.file);
         this.contents = undefined;
       }
-      const skipping = changes.skip(this.position);
-      if (skipping) await skipping;
-      if (changes.inode === Infinity) return this.finishDirectories();
-      await this.beginInode((this.position = changes.inode));
+      yield* changes.skip(this.position);
+      if (changes.inode === Infinity) return yield* this.finishDirectories();
+      yield* this.beginInode((this.position = changes.inode));
     }
   }
 
-  private async beginInode(id: number): Promise<void> {
+  private *beginInode(id: number): Task<void> {
     const { out, before, after, namespace } = this.sending;
-    let old = before && (await before.record(id));
-    const now = await after.record(id);
+    let old = before && (yield* before.record(id));
+    const now = yield* after.record(id);
     namespace.begin(id);
-    if (old && !(now && (await this.canBecome(old, now)))) {
-      await namespace.remove(old);
+    if (old && !(now && (yield* this.canBecome(old, now)))) {
+      yield* namespace.remove(old);
       old = undefined;
     }
     if (!now) return;
-    if (isDirectory(now)) return namespace.updateDirectory(id);
-    const path = await namespace.updateFile(old, now);
+    if (isDirectory(now)) return yield* namespace.updateDirectory(id);
+    const path = yield* namespace.updateFile(old, now);
     sendXattrs(out, path, old, now);
     if (now.type === Mode.FILE) this.contents = new ContentSender(this.sending, path, old, now);
     else sendAttributes(out, path, old, now);
   }
 
   /** Whether commands can turn the old inode into the new one of the same number. */
-  private async canBecome(old: InodeRecord, now: InodeRecord): Promise<boolean> {
+  private *canBecome(old: InodeRecord, now: InodeRecord): Task<boolean> {
     const { before, after } = this.sending;
     if (old.type !== now.type) return false;
     if (isDirectory(now)) return true;
     if (old.item.generation !== now.item.generation || old.item.rdev !== now.item.rdev) return false;
     return (
-      now.type !== Mode.SYMLINK || bytesEqual(await (before as Snapshot).target(old.id), await after.target(now.id))
+      now.type !== Mode.SYMLINK || bytesEqual(yield* (before as Snapshot).target(old.id), yield* after.target(now.id))
     );
   }
 
-  private async finishDirectories(): Promise<void> {
+  private *finishDirectories(): Task<void> {
     const { out, before, after, namespace } = this.sending;
-    const doomed = (this.doomed ??= await namespace.doomedDirectories());
-    while (doomed.length > 0 && !out.full) await namespace.removeDirectory(doomed.pop() as number);
+    const doomed = (this.doomed ??= yield* namespace.doomedDirectories());
+    while (doomed.length > 0 && !out.full) yield* namespace.removeDirectory(doomed.pop() as number);
     while (!out.full) {
       const id = namespace.touched.from(0)?.start;
       if (id === undefined) {
@@ -132,20 +136,20 @@ export class Sender {
         this.finished = true;
         return;
       }
-      if (id >= this.directoriesAhead) await this.readDirectoriesAhead(id);
+      if (id >= this.directoriesAhead) yield* this.readDirectoriesAhead(id);
       namespace.touched.remove(id, id + 1);
-      const now = await after.record(id);
+      const now = yield* after.record(id);
       if (!now || !isDirectory(now)) continue;
-      const found = await before?.record(id);
+      const found = before && (yield* before.record(id));
       const old = isDirectory(found) ? found : undefined;
       if (old && namespace.stripped.has(id)) forgetInherited(old);
-      const path = (await namespace.place(id)).slice(0, -1);
+      const path = (yield* namespace.place(id)).slice(0, -1);
       sendXattrs(out, path, old, now);
       sendAttributes(out, path, old, now);
     }
   }
 
-  private async readDirectoriesAhead(first: number): Promise<void> {
+  private *readDirectoriesAhead(first: number): Task<void> {
     const { before, after, namespace } = this.sending;
     const keys: Key[] = [];
     for (let id: number | undefined = first; id !== undefined && keys.length < DIRECTORIES_AHEAD;) {
@@ -155,6 +159,6 @@ export class Sender {
       id = next && Math.max(next.start, id);
     }
     if (!after.tree.store.fetcher.worthwhile) return;
-    await Promise.all([before, after].map((snapshot) => snapshot && readKeysAhead(snapshot.tree, keys).wait()));
+    yield* all((before ? [before, after] : [after]).map(({ tree }) => readKeysAhead(tree, keys).wait()));
   }
 }

@@ -5,8 +5,9 @@ import { isSubvolumeId, LAST_OFFSET, ObjectId } from '../../format/constants.js'
 import { FIRST_KEY, type Key } from '../../format/key.js';
 import { decodeRootItem, newRootItem } from '../../format/root-item.js';
 import type { BlockPointer } from '../../format/tree-block.js';
-import type { TreeBlock } from '../../tree/block.js';
+import type { Task } from '../../task/task.js';
 import type { BlockStore } from '../../tree/block-store.js';
+import type { TreeBlock } from '../../tree/block.js';
 import { Cursor, scan } from '../../tree/cursor.js';
 import { Tree } from '../../tree/tree.js';
 
@@ -17,11 +18,11 @@ export interface LogItem {
 }
 
 /** The tree that a superblock's log pointer leads to, and the log of each subvolume that it lists. */
-export async function openLogs(store: BlockStore, top: BlockPointer): Promise<{ root: Tree; logs: Map<number, Tree> }> {
+export function* openLogs(store: BlockStore, top: BlockPointer): Task<{ root: Tree; logs: Map<number, Tree> }> {
   const id = ObjectId.TREE_LOG;
   const root = new Tree(id, newRootItem(id, top, 0), store);
   const logs = new Map<number, Tree>();
-  await scan(root, logRootKey(0), logRootKey(LAST_OFFSET), (leaf, slot) => {
+  yield* scan(root, logRootKey(0), logRootKey(LAST_OFFSET), (leaf, slot) => {
     const item = decodeRootItem(leaf.data(slot));
     if (item.top.generation !== top.generation) throw corrupt('the fsync log holds a tree of another transaction');
     if (isSubvolumeId(leaf.offset(slot))) logs.set(leaf.offset(slot), new Tree(id, item, store));
@@ -30,25 +31,23 @@ export async function openLogs(store: BlockStore, top: BlockPointer): Promise<{ 
 }
 
 /** Calls `visit` for every block of a tree. */
-export async function forEachBlock(tree: Tree, visit: (block: TreeBlock) => Promise<void>): Promise<void> {
-  const descend = async (block: TreeBlock): Promise<void> => {
-    await visit(block);
-    for (let slot = 0; block.level > 0 && slot < block.count; slot++)
-      await descend(await tree.store.child(block, slot));
-  };
-  await descend(await tree.top());
+export function* forEachBlock(tree: Tree, visit: (block: TreeBlock) => Task<void>): Task<void> {
+  yield* descend(tree.store, yield* tree.top(), visit);
+}
+
+function* descend(store: BlockStore, block: TreeBlock, visit: (block: TreeBlock) => Task<void>): Task<void> {
+  yield* visit(block);
+  for (let slot = 0; block.level > 0 && slot < block.count; slot++) {
+    yield* descend(store, yield* store.child(block, slot), visit);
+  }
 }
 
 /** Calls `visit`, in key order, for each item of the given types that belongs to an inode. It may change other trees. */
-export async function forEachItem(
-  log: Tree,
-  types: readonly number[],
-  visit: (item: LogItem) => Promise<void>,
-): Promise<void> {
+export function* forEachItem(log: Tree, types: readonly number[], visit: (item: LogItem) => Task<void>): Task<void> {
   const cursor = new Cursor(log);
-  for (let more = await cursor.seekAtLeast(FIRST_KEY); more; more = cursor.step() || (await cursor.nextLeaf())) {
+  for (let more = yield* cursor.seekAtLeast(FIRST_KEY); more; more = cursor.step() || (yield* cursor.nextLeaf())) {
     const { objectId } = cursor;
     if (!types.includes(cursor.type) || objectId < ObjectId.FIRST_FREE || !Number.isSafeInteger(objectId)) continue;
-    await visit({ key: cursor.key, data: copyOf(cursor.data) });
+    yield* visit({ key: cursor.key, data: copyOf(cursor.data) });
   }
 }

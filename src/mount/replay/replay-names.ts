@@ -4,16 +4,17 @@ import { decodeText } from '../../base/text.js';
 import { addName } from '../../files/directory/create.js';
 import { dirItemKey, seekNamedEntry } from '../../files/directory/entries.js';
 import { listEntries } from '../../files/directory/listing.js';
-import { findInode, type Inode, loadInode, saveInode } from '../../files/inode/inode.js';
-import { chooseRefKey, listInodeRefs } from '../../files/inode/inode-refs.js';
 import { removeName } from '../../files/directory/remove.js';
-import type { Writer } from '../../files/state.js';
+import { chooseRefKey, listInodeRefs } from '../../files/inode/inode-refs.js';
+import { findInode, type Inode, loadInode, saveInode } from '../../files/inode/inode.js';
 import type { Subvolume } from '../../files/inode/subvolume.js';
+import type { Writer } from '../../files/state.js';
 import { ItemType, LAST_OFFSET, ObjectId } from '../../format/constants.js';
 import { DIR_ENTRY_HEADER_SIZE, DirField, FIRST_DIR_INDEX } from '../../format/dir-item.js';
 import { Mode } from '../../format/inode-item.js';
 import { extrefKey, type InodeRef, readInodeRefs } from '../../format/inode-ref.js';
 import { Key } from '../../format/key.js';
+import type { Task } from '../../task/task.js';
 import { Cursor, scan } from '../../tree/cursor.js';
 import type { Tree } from '../../tree/tree.js';
 import type { LogItem } from './log-reader.js';
@@ -30,9 +31,9 @@ function decodeLink(entry: Uint8Array): Link {
   return { name, inode: entry[8] === ItemType.INODE_ITEM ? getU64(view, 0) : undefined };
 }
 
-async function linkAtIndex(tree: Tree, directory: number, index: number): Promise<Link | undefined> {
+function* linkAtIndex(tree: Tree, directory: number, index: number): Task<Link | undefined> {
   const cursor = new Cursor(tree);
-  return (await cursor.seek(Key.of(directory, ItemType.DIR_INDEX, index))) ? decodeLink(cursor.data) : undefined;
+  return (yield* cursor.seek(Key.of(directory, ItemType.DIR_INDEX, index))) ? decodeLink(cursor.data) : undefined;
 }
 
 function sameName(first: InodeRef, second: InodeRef): boolean {
@@ -51,37 +52,34 @@ export class NameReplay {
   ) {}
 
   /** Within the index ranges that the log vouches for, an entry that it lacks has been removed. */
-  async removeUnlogged(directory: number): Promise<void> {
+  *removeUnlogged(directory: number): Task<void> {
     const ranges: [number, number][] = [];
     const key = (offset: number): Key => Key.of(directory, ItemType.DIR_LOG_INDEX, offset);
-    await scan(this.log, key(0), key(LAST_OFFSET), (leaf, slot) => {
+    yield* scan(this.log, key(0), key(LAST_OFFSET), (leaf, slot) => {
       const last = getI64(leaf.view, leaf.dataAt(slot));
       if (leaf.offset(slot) >= 0) ranges.push([leaf.offset(slot), last < 0 ? Infinity : last]);
     });
     for (const [first, last] of ranges) {
-      await this.forEachLink(directory, first, last, async (link, index) => {
-        const logged = await linkAtIndex(this.log, directory, index);
-        if (!logged || !bytesEqual(logged.name, link.name)) await this.unlink(directory, link);
-      });
+      yield* this.forEachLink(directory, first, last, (link, index) => this.removeIfUnlogged(directory, link, index));
     }
   }
 
   /** Removes every entry of a directory that has itself been removed. */
-  empty(directory: number): Promise<void> {
+  empty(directory: number): Task<void> {
     return this.forEachLink(directory, 0, Infinity, (link) => this.unlink(directory, link));
   }
 
-  async applyDirIndex({ key, data }: LogItem): Promise<void> {
+  *applyDirIndex({ key, data }: LogItem): Task<void> {
     const { name, inode } = decodeLink(data);
-    if (inode !== undefined) await this.link(inode, { parent: key.objectId, index: key.offset, name });
+    if (inode !== undefined) yield* this.link(inode, { parent: key.objectId, index: key.offset, name });
   }
 
   /** A logged ref item is the whole truth about the names under its key. */
-  async applyRefs({ key, data }: LogItem): Promise<void> {
+  *applyRefs({ key, data }: LogItem): Task<void> {
     const inode = key.objectId;
     if (inode === ObjectId.FIRST_FREE) return;
     const logged = readInodeRefs(data, viewOf(data), 0, data.length, key);
-    const stored = await listInodeRefs(this.subvolume.tree, inode);
+    const stored = yield* listInodeRefs(this.subvolume.tree, inode);
     let allLogged: InodeRef[] | undefined;
     for (const ref of stored) {
       const underKey =
@@ -90,67 +88,72 @@ export class NameReplay {
           : extrefKey(inode, ref.parent, ref.name).compare(key) === 0;
       if (!underKey || logged.some((other) => sameName(other, ref))) continue;
       // The name may be in an item of the other type, in the subvolume or in the log.
-      allLogged ??= await listInodeRefs(this.log, inode);
-      if (allLogged.some((other) => sameName(other, ref)) || !(await this.isStoredUnder(key, ref))) continue;
-      await this.unlink(ref.parent, { name: ref.name, inode });
+      allLogged ??= yield* listInodeRefs(this.log, inode);
+      if (allLogged.some((other) => sameName(other, ref)) || !(yield* this.isStoredUnder(key, ref))) continue;
+      yield* this.unlink(ref.parent, { name: ref.name, inode });
     }
-    for (const ref of logged) await this.link(inode, ref);
+    for (const ref of logged) yield* this.link(inode, ref);
   }
 
-  private async isStoredUnder(key: Key, ref: InodeRef): Promise<boolean> {
+  private *removeIfUnlogged(directory: number, link: Link, index: number): Task<void> {
+    const logged = yield* linkAtIndex(this.log, directory, index);
+    if (!logged || !bytesEqual(logged.name, link.name)) yield* this.unlink(directory, link);
+  }
+
+  private *isStoredUnder(key: Key, ref: InodeRef): Task<boolean> {
     const cursor = new Cursor(this.subvolume.tree);
-    if (!(await cursor.seek(key))) return false;
+    if (!(yield* cursor.seek(key))) return false;
     const { leaf, dataAt, dataSize } = cursor;
     return readInodeRefs(leaf.bytes, leaf.view, dataAt, dataAt + dataSize, key).some((other) => sameName(other, ref));
   }
 
   /** Makes a name exist, in place of whatever has its text or its index. */
-  private async link(id: number, { parent, index, name }: InodeRef): Promise<void> {
+  private *link(id: number, { parent, index, name }: InodeRef): Task<void> {
     const { subvolume, writer } = this;
     const { tree } = subvolume;
-    const inode = id > ObjectId.FIRST_FREE ? await findInode(subvolume, id) : undefined;
-    const holder = parent >= ObjectId.FIRST_FREE ? await findInode(subvolume, parent) : undefined;
+    const inode = id > ObjectId.FIRST_FREE ? yield* findInode(subvolume, id) : undefined;
+    const holder = parent >= ObjectId.FIRST_FREE ? yield* findInode(subvolume, parent) : undefined;
     if (!inode || holder?.type !== Mode.DIRECTORY) return;
     if (index < FIRST_DIR_INDEX || !Number.isSafeInteger(index) || id === parent)
       throw corrupt('the fsync log holds an invalid name');
-    const atIndex = await linkAtIndex(tree, parent, index);
+    const atIndex = yield* linkAtIndex(tree, parent, index);
     if (atIndex?.inode === id && bytesEqual(atIndex.name, name)) return;
-    if (atIndex) await this.unlink(parent, atIndex);
+    if (atIndex) yield* this.unlink(parent, atIndex);
     const cursor = new Cursor(tree);
-    const at = await seekNamedEntry(cursor, dirItemKey(parent, name), name);
-    if (at >= 0) await this.unlink(parent, decodeLink(cursor.leaf.bytes.subarray(at)));
+    const at = yield* seekNamedEntry(cursor, dirItemKey(parent, name), name);
+    if (at >= 0) yield* this.unlink(parent, decodeLink(cursor.leaf.bytes.subarray(at)));
     // A directory has one name, so a new one replaces the old.
-    for (const old of inode.type === Mode.DIRECTORY ? await listInodeRefs(tree, id) : []) {
-      await this.unlink(old.parent, { name: old.name, inode: id });
+    for (const old of inode.type === Mode.DIRECTORY ? yield* listInodeRefs(tree, id) : []) {
+      yield* this.unlink(old.parent, { name: old.name, inode: id });
     }
-    const directory = await loadInode({ subvolume, id: parent });
-    await addName(writer, { directory, name, index }, inode, await chooseRefKey(tree, id, parent, name));
-    await saveInode(writer, directory);
+    const directory = yield* loadInode({ subvolume, id: parent });
+    yield* addName(writer, { directory, name, index }, inode, yield* chooseRefKey(tree, id, parent, name));
+    yield* saveInode(writer, directory);
     this.touched.add(id);
   }
 
-  private async unlink(parent: number, { name, inode }: Link): Promise<void> {
+  private *unlink(parent: number, { name, inode }: Link): Task<void> {
     const { subvolume, writer } = this;
     if (inode === undefined) throw corrupt(`the fsync log removes the subvolume '${decodeText(name)}'`);
-    const directory: Inode = await loadInode({ subvolume, id: parent });
-    await removeName(directory, name, await loadInode({ subvolume, id: inode }));
-    await saveInode(writer, directory);
+    const directory: Inode = yield* loadInode({ subvolume, id: parent });
+    yield* removeName(directory, name, yield* loadInode({ subvolume, id: inode }));
+    yield* saveInode(writer, directory);
     this.touched.add(inode);
-    await writer.enforceBudgets();
+    yield* writer.enforceBudgets();
   }
 
-  private async forEachLink(
+  private *forEachLink(
     directory: number,
     first: number,
     last: number,
-    visit: (link: Link, index: number) => Promise<void>,
-  ): Promise<void> {
+    visit: (link: Link, index: number) => Task<void>,
+  ): Task<void> {
     const { tree } = this.subvolume;
     for (let from = first; from <= Number.MAX_SAFE_INTEGER;) {
-      const [next] = await listEntries(tree, directory, from, 1);
-      const link = next && next.index <= last ? await linkAtIndex(tree, directory, next.index) : undefined;
+      const [next] = yield* listEntries(tree, directory, from, 1);
+      const link = next && next.index <= last ? yield* linkAtIndex(tree, directory, next.index) : undefined;
       if (!link) return;
-      if (link.inode !== undefined) await visit(link, next.index);
+      if (link.inode !== undefined) yield* visit(link, next.index);
       from = next.index + 1;
     }
   }

@@ -1,19 +1,20 @@
 import { copyOf, NO_BYTES, viewOf } from '../../base/bytes.js';
 import { corrupt } from '../../base/errors.js';
+import { RangeSet } from '../../base/range-set.js';
 import { alignUp } from '../../base/size.js';
 import { dropExtents, holdsData, insertExtent, isHole, recordHoles, storedRange } from '../../files/data/extents.js';
 import { insertInline } from '../../files/data/inline.js';
-import { findInode, Inode, saveInode } from '../../files/inode/inode.js';
-import { listInodeRefs } from '../../files/inode/inode-refs.js';
 import { orphanKey } from '../../files/directory/orphans.js';
-import type { Writer } from '../../files/state.js';
+import { listInodeRefs } from '../../files/inode/inode-refs.js';
+import { findInode, Inode, saveInode } from '../../files/inode/inode.js';
 import type { Subvolume } from '../../files/inode/subvolume.js';
+import type { Writer } from '../../files/state.js';
 import { ItemType, LAST_OFFSET, ObjectId } from '../../format/constants.js';
 import { ExtentKind, type FileExtent, INLINE_HEADER_SIZE, readFileExtent } from '../../format/file-extent.js';
 import { INODE_ITEM_SIZE, InodeFlag, Mode, readInodeItem } from '../../format/inode-item.js';
 import { Key } from '../../format/key.js';
 import { dataPerChecksumByte, deleteChecksums, insertChecksums, readChecksums } from '../../space/checksum-tree.js';
-import { RangeSet } from '../../base/range-set.js';
+import type { Task } from '../../task/task.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import type { Tree } from '../../tree/tree.js';
@@ -34,38 +35,42 @@ export class SubvolumeReplay {
     this.names = new NameReplay(writer, subvolume, log);
   }
 
-  async run(): Promise<void> {
-    const { names, subvolume } = this;
-    await this.pass([ItemType.INODE_ITEM], (item) => this.applyInode(item));
-    await this.pass([ItemType.DIR_INDEX], (item) => names.applyDirIndex(item));
-    await this.pass([ItemType.INODE_REF, ItemType.INODE_EXTREF], (item) => names.applyRefs(item));
-    await this.pass([ItemType.XATTR_ITEM, ItemType.EXTENT_DATA], async (item) => {
-      const inode = await findInode(subvolume, item.key.objectId);
-      if (!inode) throw corrupt(`the fsync log has contents for inode ${item.key.objectId}, which does not exist`);
-      if (item.key.type === ItemType.XATTR_ITEM) await new Editor(subvolume.tree).put(item.key, item.data);
-      else await this.applyExtent(inode, item);
-    });
+  *run(): Task<void> {
+    const { names } = this;
+    yield* this.pass([ItemType.INODE_ITEM], (item) => this.applyInode(item));
+    yield* this.pass([ItemType.DIR_INDEX], (item) => names.applyDirIndex(item));
+    yield* this.pass([ItemType.INODE_REF, ItemType.INODE_EXTREF], (item) => names.applyRefs(item));
+    yield* this.pass([ItemType.XATTR_ITEM, ItemType.EXTENT_DATA], (item) => this.applyContents(item));
     // Emptying a removed directory adds to the set, and the loop reaches those too.
     for (const id of names.touched) {
       names.touched.delete(id);
-      await this.finishInode(id);
-      await this.writer.enforceBudgets();
+      yield* this.finishInode(id);
+      yield* this.writer.enforceBudgets();
     }
   }
 
-  private pass(types: readonly number[], apply: (item: LogItem) => Promise<void>): Promise<void> {
-    return forEachItem(this.log, types, async (item) => {
-      if (!this.nameless.has(item.key.objectId)) await apply(item);
-      await this.writer.enforceBudgets();
-    });
+  private pass(types: readonly number[], apply: (item: LogItem) => Task<void>): Task<void> {
+    return forEachItem(this.log, types, (item) => this.visit(item, apply));
   }
 
-  private async applyInode({ key, data }: LogItem): Promise<void> {
+  private *visit(item: LogItem, apply: (item: LogItem) => Task<void>): Task<void> {
+    if (!this.nameless.has(item.key.objectId)) yield* apply(item);
+    yield* this.writer.enforceBudgets();
+  }
+
+  private *applyContents(item: LogItem): Task<void> {
+    const inode = yield* findInode(this.subvolume, item.key.objectId);
+    if (!inode) throw corrupt(`the fsync log has contents for inode ${item.key.objectId}, which does not exist`);
+    if (item.key.type === ItemType.XATTR_ITEM) yield* new Editor(this.subvolume.tree).put(item.key, item.data);
+    else yield* this.applyExtent(inode, item);
+  }
+
+  private *applyInode({ key, data }: LogItem): Task<void> {
     const { writer, subvolume } = this;
     const id = key.objectId;
     const logged = readInodeItem(viewOf(data), 0);
     if (logged.nlink === 0) return void this.nameless.add(id);
-    const stored = await findInode(subvolume, id);
+    const stored = yield* findInode(subvolume, id);
     if (stored && stored.type !== (logged.mode & Mode.TYPE_MASK))
       throw corrupt(`the fsync log changes the type of inode ${id}`);
     // Generation 0 says only that the inode exists, and how large it is unless that is 0 too.
@@ -75,46 +80,46 @@ export class SubvolumeReplay {
     item.nbytes = stored?.item.nbytes ?? 0;
     if (inode.type === Mode.DIRECTORY) item.size = stored?.item.size ?? 0;
     else if (sketch && inode.type === Mode.FILE && logged.size > 0) item.size = logged.size;
-    if (!stored) await new Editor(subvolume.tree).insert(inode.key, INODE_ITEM_SIZE);
+    if (!stored) yield* new Editor(subvolume.tree).insert(inode.key, INODE_ITEM_SIZE);
     if (inode.type === Mode.FILE)
-      await dropExtents(writer, inode, alignUp(inode.size, writer.state.superblock.sectorSize), Infinity);
-    await saveInode(writer, inode);
+      yield* dropExtents(writer, inode, alignUp(inode.size, writer.state.superblock.sectorSize), Infinity);
+    yield* saveInode(writer, inode);
     // The log holds every xattr of an inode that it holds at all.
     const xattrs = (offset: number): Key => Key.of(id, ItemType.XATTR_ITEM, offset);
-    await new Editor(subvolume.tree).deleteRange(xattrs(0), xattrs(LAST_OFFSET));
-    if (inode.type === Mode.DIRECTORY) await this.names.removeUnlogged(id);
+    yield* new Editor(subvolume.tree).deleteRange(xattrs(0), xattrs(LAST_OFFSET));
+    if (inode.type === Mode.DIRECTORY) yield* this.names.removeUnlogged(id);
     this.names.touched.add(id);
   }
 
-  private async applyExtent(inode: Inode, { key, data }: LogItem): Promise<void> {
+  private *applyExtent(inode: Inode, { key, data }: LogItem): Task<void> {
     const { writer } = this;
     const extent = readFileExtent(viewOf(data), 0);
     const start = key.offset;
     const end = start + alignUp(Math.max(extent.length, 1), writer.state.superblock.sectorSize);
-    await dropExtents(writer, inode, start, end, !isHole(extent));
+    yield* dropExtents(writer, inode, start, end, !isHole(extent));
     if (extent.kind === ExtentKind.INLINE) {
       const { compression, ramBytes: length } = extent;
-      await insertInline(writer, inode, { bytes: copyOf(data, INLINE_HEADER_SIZE), compression, length });
+      yield* insertInline(writer, inode, { bytes: copyOf(data, INLINE_HEADER_SIZE), compression, length });
     } else if (!isHole(extent)) {
-      await insertExtent(writer, inode, start, extent);
-      if (holdsData(extent) && !inode.has(InodeFlag.NODATASUM)) await this.copyChecksums(extent);
+      yield* insertExtent(writer, inode, start, extent);
+      if (holdsData(extent) && !inode.has(InodeFlag.NODATASUM)) yield* this.copyChecksums(extent);
     }
-    await saveInode(writer, inode);
+    yield* saveInode(writer, inode);
     this.names.touched.add(inode.id);
   }
 
   /** Linux logs checksums only for new data, so there may be none or gaps. */
-  private async copyChecksums(extent: FileExtent): Promise<void> {
+  private *copyChecksums(extent: FileExtent): Task<void> {
     const { start, end } = storedRange(extent);
     const editor = new Editor(this.writer.space.trees.checksum);
     const ratio = dataPerChecksumByte(editor);
     const sums = new Uint8Array((end - start) / ratio);
     const missing = new RangeSet();
-    for (const gap of (await readChecksums(new Cursor(this.log), start, end, sums)) ?? [])
+    for (const gap of (yield* readChecksums(new Cursor(this.log), start, end, sums)) ?? [])
       missing.add(gap.start, gap.end);
     for (const range of missing.gaps(start, end)) {
-      await deleteChecksums(editor, range.start, range.end);
-      await insertChecksums(
+      yield* deleteChecksums(editor, range.start, range.end);
+      yield* insertChecksums(
         editor,
         range.start,
         sums.subarray((range.start - start) / ratio, (range.end - start) / ratio),
@@ -122,19 +127,19 @@ export class SubvolumeReplay {
     }
   }
 
-  private async finishInode(id: number): Promise<void> {
+  private *finishInode(id: number): Task<void> {
     const { writer, subvolume } = this;
     if (id === ObjectId.FIRST_FREE) return;
-    const nlink = (await listInodeRefs(subvolume.tree, id)).length;
+    const nlink = (yield* listInodeRefs(subvolume.tree, id)).length;
     if (nlink === 0) {
-      await this.names.empty(id);
-      await new Editor(subvolume.tree).put(orphanKey(id), NO_BYTES);
+      yield* this.names.empty(id);
+      yield* new Editor(subvolume.tree).put(orphanKey(id), NO_BYTES);
     }
-    const inode = await findInode(subvolume, id);
+    const inode = yield* findInode(subvolume, id);
     if (!inode) return;
     inode.item.nlink = nlink;
     if (inode.type === Mode.FILE)
-      await recordHoles(writer, inode, 0, alignUp(inode.size, writer.state.superblock.sectorSize));
-    await saveInode(writer, inode);
+      yield* recordHoles(writer, inode, 0, alignUp(inode.size, writer.state.superblock.sectorSize));
+    yield* saveInode(writer, inode);
   }
 }

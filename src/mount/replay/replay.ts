@@ -7,14 +7,16 @@ import { readFileExtent } from '../../format/file-extent.js';
 import type { BlockPointer } from '../../format/tree-block.js';
 import { DATA_LEVEL } from '../../space/delayed-refs.js';
 import type { Space } from '../../space/space.js';
+import type { Task } from '../../task/task.js';
+import type { TreeBlock } from '../../tree/block.js';
 import type { Tree } from '../../tree/tree.js';
-import { forEachBlock, forEachItem, openLogs } from './log-reader.js';
+import { forEachBlock, forEachItem, type LogItem, openLogs } from './log-reader.js';
 import { SubvolumeReplay } from './replay-subvolume.js';
 
 /** Takes a range that the log uses out of the free space. Tells whether it was free, as it is if the log made it. */
-async function claim(space: Space, start: number, length: number, isData: boolean): Promise<boolean> {
+function* claim(space: Space, start: number, length: number, isData: boolean): Task<boolean> {
   const group = space.groups.holding(start, start + length);
-  await space.allocator.load(group);
+  yield* space.allocator.load(group);
   const taken = group.claim(start, start + length);
   if (group.pool !== (isData ? space.groups.data : space.groups.metadata) || (taken !== 0 && taken !== length)) {
     throw corrupt(`the fsync log uses space at ${start} that it cannot have`);
@@ -26,20 +28,21 @@ async function claim(space: Space, start: number, length: number, isData: boolea
  * Adds or drops one reference for each data extent in a log. While they are held, no extent that the replay has yet to
  * reach is allocated to something else, or freed because an earlier item replaced it.
  */
-function holdExtents({ space }: Writer, root: number, log: Tree, count: 1 | -1): Promise<void> {
-  return forEachItem(log, [ItemType.EXTENT_DATA], async ({ key, data }) => {
-    const { address, diskBytes, offset } = readFileExtent(viewOf(data), 0);
-    if (address === 0) return;
-    const created = count === 1 && (await claim(space, address, diskBytes, true));
-    const head = space.delayed.queue(
-      address,
-      diskBytes,
-      DATA_LEVEL,
-      dataRef(root, key.objectId, key.offset - offset, count),
-      root,
-    );
-    head.created ||= created;
-  });
+function holdExtents({ space }: Writer, root: number, log: Tree, count: 1 | -1): Task<void> {
+  return forEachItem(log, [ItemType.EXTENT_DATA], (item) => holdExtent(space, root, item, count));
+}
+
+function* holdExtent(space: Space, root: number, { key, data }: LogItem, count: 1 | -1): Task<void> {
+  const { address, diskBytes, offset } = readFileExtent(viewOf(data), 0);
+  if (address === 0) return;
+  const created = count === 1 && (yield* claim(space, address, diskBytes, true));
+  const ref = dataRef(root, key.objectId, key.offset - offset, count);
+  space.delayed.queue(address, diskBytes, DATA_LEVEL, ref, root).created ||= created;
+}
+
+function* pinLogBlock(space: Space, { address, bytes }: TreeBlock): Task<void> {
+  if (!(yield* claim(space, address, bytes.length, false))) throw corrupt(`the log block at ${address} is in use`);
+  space.pin(address, address + bytes.length);
 }
 
 /**
@@ -47,19 +50,14 @@ function holdExtents({ space }: Writer, root: number, log: Tree, count: 1 | -1):
  * writer must be one that cannot commit: until the commit that follows, the log and all it points to stay untouched,
  * so a replay that is cut short can be made again.
  */
-export async function replayLog(writer: Writer, top: BlockPointer): Promise<void> {
+export function* replayLog(writer: Writer, top: BlockPointer): Task<void> {
   const { space, forest, state } = writer;
-  const { root, logs } = await openLogs(forest.store, top);
+  const { root, logs } = yield* openLogs(forest.store, top);
   // Even a log that changes nothing must be taken out of the superblock.
   writer.running.changeSuperblock({});
-  for (const tree of [root, ...logs.values()]) {
-    await forEachBlock(tree, async ({ address, bytes }) => {
-      if (!(await claim(space, address, bytes.length, false))) throw corrupt(`the log block at ${address} is in use`);
-      space.pin(address, address + bytes.length);
-    });
-  }
-  for (const id of logs.keys()) if (!(await forest.find(id))?.item.refs) logs.delete(id);
-  for (const [id, log] of logs) await holdExtents(writer, id, log, 1);
-  for (const [id, log] of logs) await new SubvolumeReplay(writer, await state.subvolume(id), log).run();
-  for (const [id, log] of logs) await holdExtents(writer, id, log, -1);
+  for (const tree of [root, ...logs.values()]) yield* forEachBlock(tree, (block) => pinLogBlock(space, block));
+  for (const id of logs.keys()) if (!(yield* forest.find(id))?.item.refs) logs.delete(id);
+  for (const [id, log] of logs) yield* holdExtents(writer, id, log, 1);
+  for (const [id, log] of logs) yield* new SubvolumeReplay(writer, yield* state.subvolume(id), log).run();
+  for (const [id, log] of logs) yield* holdExtents(writer, id, log, -1);
 }

@@ -25,7 +25,6 @@ import {
 import { promisify } from 'node:util';
 import type { Timestamp } from '../../base/environment.js';
 import { BtrfsError } from '../../base/errors.js';
-import type { MaybePromise } from '../../base/promises.js';
 import { KiB } from '../../base/size.js';
 import { decodeText } from '../../base/text.js';
 import { Mode } from '../../format/inode-item.js';
@@ -83,7 +82,7 @@ export class HostSink {
     private readonly omit: Omit,
   ) {}
 
-  add(given: ExportPart): MaybePromise<void> {
+  add(given: ExportPart): Promise<void> | void {
     const { xattrs, mode } = given.entry;
     const part =
       xattrs.size > 0 ? { ...given, entry: { ...given.entry, mode: modeWithoutXattrs(mode, xattrs) } } : given;
@@ -177,7 +176,7 @@ export class HostSink {
     this.directories.push(entry);
   }
 
-  private writeFile({ entry, last, pieces }: ExportPart, path: string): MaybePromise<void> {
+  private writeFile({ entry, last, pieces }: ExportPart, path: string): Promise<void> | void {
     if (entry.path === '' && this.fd === undefined) this.requireReplaceable(path);
     const fd = (this.fd ??= this.replacing('open', path, (file) => this.createFile(file, entry)));
     const finish = (): void => (last ? onHost('write', path, () => this.closeFile(fd, entry)) : undefined);

@@ -1,5 +1,8 @@
 // A host's files are read with synchronous calls, which cost a fraction of the others. The importer paces them.
 
+import { awaited } from '../../task/future.js';
+import { pace } from '../../task/scheduler.js';
+import { DONE, ready, type Task } from '../../task/task.js';
 import {
   type BigIntStats,
   closeSync,
@@ -18,7 +21,6 @@ import { decodeText } from '../../base/text.js';
 import { fromStatDevice } from '../../format/device-number.js';
 import { Mode } from '../../format/inode-item.js';
 import { joinPath, type Omit, type TreeEntry, type TreeSource, wholeFile } from '../../jobs/archive/entry.js';
-import { Pacer } from '../../task/pacer.js';
 import { identityOf, onHost } from './paths.js';
 import { HostXattrs } from './xattrs.js';
 
@@ -75,27 +77,24 @@ export class HostTree implements TreeSource {
   }
 
   /** `excluded` holds the identities of files to pass over, and may still gain some. */
-  static async open(
-    path: string,
-    withXattrs: boolean,
-    excluded: ReadonlySet<string>,
-    omit: Omit,
-    job: Job,
-  ): Promise<HostTree> {
+  static *open(path: string, withXattrs: boolean, excluded: ReadonlySet<string>, omit: Omit, job: Job): Task<HostTree> {
     const top = decodeText(onHost('open', path, (given) => realpathSync.native(given, 'buffer')));
     const isDirectory = onHost('lstat', top, (file) => lstatSync(file).isDirectory());
-    const xattrs = await HostXattrs.read(top, isDirectory, withXattrs, omit, job.signal);
-    const pacer = new Pacer();
+    const xattrs = yield* awaited(HostXattrs.read(top, isDirectory, withXattrs, omit, job.signal));
     let total = 0;
     for (const found of job.onProgress ? walk(top, excluded) : []) {
       total += dataSize(found);
-      await pacer.pace();
+      yield* pace();
       throwIfAborted(job.signal);
     }
     return new HostTree(top, excluded, xattrs, total);
   }
 
-  next(): TreeEntry | undefined {
+  next(): Task<TreeEntry | undefined> {
+    return ready(this.nextEntry());
+  }
+
+  private nextEntry(): TreeEntry | undefined {
     this.close();
     const found = this.found.next().value;
     if (!found) return undefined;
@@ -127,7 +126,7 @@ export class HostTree implements TreeSource {
     };
   }
 
-  read(into: Uint8Array): void {
+  read(into: Uint8Array): Task<void> {
     const { path, fd } = this.file as NonNullable<HostTree['file']>;
     onHost('read', path, () => {
       for (let at = 0, count; at < into.length; at += count) {
@@ -136,6 +135,7 @@ export class HostTree implements TreeSource {
       }
     });
     this.done += into.length;
+    return DONE;
   }
 
   progress(): { done: number; total: number } {

@@ -2,8 +2,7 @@
 
 import type { BigIntStats } from 'node:fs';
 import { basename, dirname } from 'node:path';
-import { AbortError, reasonOf } from '../../base/errors.js';
-import { ignore } from '../../base/promises.js';
+import { AbortError, ignore, reasonOf } from '../../base/errors.js';
 import { decodeText } from '../../base/text.js';
 import { denyToAllButOwner } from '../../format/acl.js';
 import { Mode } from '../../format/inode-item.js';

@@ -1,8 +1,7 @@
 import type { ConnectionOptions } from 'node:tls';
 import { yieldToEventLoop } from '#platform';
-import { BtrfsError, reasonOf } from '../../base/errors.js';
+import { BtrfsError, ignore, reasonOf } from '../../base/errors.js';
 import { host } from '../../base/host-globals.js';
-import { ignore } from '../../base/promises.js';
 import { DEVICE_SECTOR } from '../../device/requests.js';
 import { hostCode } from '../host-error.js';
 import type { NbdAddress } from './address.js';

@@ -1,7 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { BtrfsError, hasCode, reasonOf } from '../../base/errors.js';
+import { BtrfsError, hasCode, ignore, reasonOf } from '../../base/errors.js';
 import { host } from '../../base/host-globals.js';
-import { ignore } from '../../base/promises.js';
 import { Connection, ConnectionLost, type ConnectionSettings, type NbdRequest } from './connection.js';
 import type { ExportInfo } from './handshake.js';
 import { Command, ExportFlag } from './protocol.js';

@@ -1,11 +1,12 @@
 import type { ConnectionOptions } from 'node:tls';
 import { BtrfsError } from '../../base/errors.js';
-import { InFlight } from '../../task/locks.js';
 import { allFinished } from '../../base/promises.js';
-import { RangeLock } from '../../task/range-lock.js';
 import { alignDown, alignUp, GiB, KiB, MiB, parseSize, type Size } from '../../base/size.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { checkMilliseconds, checkRange } from '../../device/requests.js';
+import { InFlight } from '../../task/locks.js';
+import { Scheduler } from '../../task/scheduler.js';
+import { RangeLock } from '../../task/range-lock.js';
 import { parseNbdUrl } from './address.js';
 import type { Link } from './link.js';
 import { Command, CommandFlag, ExportFlag } from './protocol.js';
@@ -102,7 +103,7 @@ export class NbdDevice implements BlockDevice {
       if (end - start === data.length) return this.#transfer(Command.WRITE, data, offset);
       const claim = this.#blockLock.claim(start, end, true);
       try {
-        await claim.waiting;
+        await claim.waiting?.toPromise();
         const blocks = new Uint8Array(end - start);
         await this.#transfer(Command.READ, blocks, start);
         blocks.set(data, offset - start);
@@ -142,7 +143,7 @@ export class NbdDevice implements BlockDevice {
 
   /** Waits for requests in flight and disconnects. It does not flush. */
   close(): Promise<void> {
-    return (this.#closed ??= this.#inFlight.awaitIdle().then(() => this.#link.close()));
+    return (this.#closed ??= new Scheduler().run(this.#inFlight.awaitIdle()).then(() => this.#link.close()));
   }
 
   /** The same as {@link NbdDevice.close}. */

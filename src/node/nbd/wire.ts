@@ -1,8 +1,8 @@
 import { once } from 'node:events';
 import { connect, type NetConnectOpts, type Socket } from 'node:net';
-import { type ConnectionOptions, connect as connectTls } from 'node:tls';
+import { connect as connectTls, type ConnectionOptions } from 'node:tls';
+import { ignore } from '../../base/errors.js';
 import { KiB } from '../../base/size.js';
-import { ignore } from '../../base/promises.js';
 
 const STAGING_SIZE = 64 * KiB;
 const KEEP_ALIVE_DELAY = 30_000;

@@ -4,7 +4,7 @@ import { Buffer } from 'node:buffer';
 import { errorMonitor } from 'node:events';
 import fs from 'node:fs';
 import { createInterface } from 'node:readline';
-import { ignore } from '../../base/promises.js';
+import { ignore } from '../../base/errors.js';
 import type { Encoding } from '../encoding.js';
 import type { Lines, StreamedFile, StreamOptions, UseFile } from '../stream-source.js';
 

@@ -1,9 +1,9 @@
 import { getU64 } from '../../base/bytes.js';
-import type { MaybePromise } from '../../base/promises.js';
 import type { Range } from '../../base/range-list.js';
 import { inodeKey } from '../../files/inode/inode.js';
 import { ItemType } from '../../format/constants.js';
 import { readFileExtent } from '../../format/file-extent.js';
+import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { type Side, TreeComparison } from '../../tree/compare.js';
 import type { Receiver } from '../../tree/readahead/fetcher.js';
@@ -37,45 +37,35 @@ export class Changes {
   }
 
   /** Runs `work` within one view. After a balance, items may be split or merged, so the inode at hand begins anew. */
-  async within<R>(moved: boolean, work: () => Promise<R>): Promise<R> {
+  *within<R>(moved: boolean, work: () => Task<R>): Task<R> {
     try {
       if (!this.comparison || (moved && this.inode < Infinity)) {
         const from = inodeKey(this.comparison ? this.inode : TOP);
         this.comparison = new TreeComparison(this.before?.tree, this.after.tree, from);
         this.scout = new Scout(this.before?.tree, this.after.tree, from, this.comparison, this.onLeafAhead);
-        await this.comparison.start();
+        yield* this.comparison.start();
       }
-      return await work();
+      return yield* work();
     } finally {
-      await this.scout?.awaitIdle();
+      if (this.scout) yield* this.scout.awaitIdle();
     }
   }
 
   /** Goes past the differences of an inode, but only those before the given item type. */
-  skip(id: number, type = Infinity): MaybePromise<void> {
+  *skip(id: number, type = Infinity): Task<void> {
     const comparison = this.comparison as TreeComparison;
-    while (this.inode === id && comparison.block.type(comparison.slot) < type) {
-      const reading = comparison.next();
-      if (reading) return this.skipAfter(reading, id, type);
-    }
+    while (this.inode === id && comparison.block.type(comparison.slot) < type) yield* comparison.next();
   }
 
   /** The next range of a file in which an extent differs. */
-  async nextRange(id: number): Promise<Range | undefined> {
+  *nextRange(id: number): Task<Range | undefined> {
     const comparison = this.comparison as TreeComparison;
-    const skipping = this.skip(id, ItemType.EXTENT_DATA);
-    if (skipping) await skipping;
+    yield* this.skip(id, ItemType.EXTENT_DATA);
     if (this.inode !== id || comparison.block.type(comparison.slot) !== ItemType.EXTENT_DATA) return undefined;
     const { before, after, inBefore, inAfter, block, slot } = comparison;
     const start = getU64(block.view, block.entryAt(slot) + 9);
     const end = start + Math.max(inBefore ? extentLength(before) : 0, inAfter ? extentLength(after) : 0);
-    const reading = comparison.next();
-    if (reading) await reading;
+    yield* comparison.next();
     return { start, end };
-  }
-
-  private async skipAfter(reading: Promise<void>, id: number, type: number): Promise<void> {
-    await reading;
-    return this.skip(id, type);
   }
 }

@@ -12,6 +12,7 @@ import { ExtentKind } from '../../format/file-extent.js';
 import { type InodeItem, Mode, readInodeItem } from '../../format/inode-item.js';
 import { RefField, refHeaderSize } from '../../format/inode-ref.js';
 import { copyRootItem } from '../../format/root-item.js';
+import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Tree } from '../../tree/tree.js';
@@ -128,14 +129,13 @@ export class Snapshot {
   }
 
   /** An inode that has a name. */
-  async record(id: number): Promise<InodeRecord | undefined> {
+  *record(id: number): Task<InodeRecord | undefined> {
     const { cursor } = this;
-    const found = cursor.seek(inodeKey(id));
-    if (found !== true && !(await found)) return undefined;
+    if (!(yield* cursor.seek(inodeKey(id)))) return undefined;
     const item = readInodeItem(cursor.leaf.view, cursor.dataAt);
     if (item.nlink === 0) return undefined;
     const record: InodeRecord = { id, item, type: item.mode & Mode.TYPE_MASK, names: [], xattrs: undefined };
-    while ((cursor.step() || (await cursor.nextLeaf())) && cursor.objectId === id) {
+    while ((cursor.step() || (yield* cursor.nextLeaf())) && cursor.objectId === id) {
       const { leaf, slot, type } = cursor;
       if (type > ItemType.XATTR_ITEM) break;
       if (type === ItemType.XATTR_ITEM) readXattrs(record, leaf, slot);
@@ -149,39 +149,39 @@ export class Snapshot {
   }
 
   /** A directory that something names as its parent. */
-  async directory(id: number): Promise<InodeRecord> {
-    const record = await this.record(id);
+  *directory(id: number): Task<InodeRecord> {
+    const record = yield* this.record(id);
     if (record && isDirectory(record)) return record;
     throw corrupt(`inode ${id} of subvolume ${this.tree.id} holds names, but is not a directory`);
   }
 
   /** The inode that a name leads to. A nested subvolume is not part of a snapshot, and so is none. */
-  async lookup({ parent, text }: Name): Promise<{ id: number; isDirectory: boolean } | undefined> {
+  *lookup({ parent, text }: Name): Task<{ id: number; isDirectory: boolean } | undefined> {
     const name = encodeText(text);
-    const at = await seekNamedEntry(this.cursor, dirItemKey(parent, name), name);
+    const at = yield* seekNamedEntry(this.cursor, dirItemKey(parent, name), name);
     const { bytes, view } = this.cursor.leaf;
     if (at < 0 || bytes[at + DirField.LOCATION_TYPE] !== ItemType.INODE_ITEM) return undefined;
     return { id: getU64(view, at), isDirectory: bytes[at + DirField.TYPE] === EntryType.DIRECTORY };
   }
 
   /** The path of a name from the top, with no leading slash. */
-  async pathOf({ parent, text }: Name, depth = 0): Promise<string> {
+  *pathOf({ parent, text }: Name, depth = 0): Task<string> {
     const known = this.prefixes.get(parent);
     if (known !== undefined) return known + text;
     requireDepth(depth);
-    const path = await this.pathOf((await this.directory(parent)).names[0], depth + 1);
+    const path = yield* this.pathOf((yield* this.directory(parent)).names[0], depth + 1);
     return this.prefixes.keep(parent, `${path}/`) + text;
   }
 
   /** The first extent of a file that overlaps `[start, end)` and passes `test`. */
-  async findExtent(
+  *findExtent(
     id: number,
     start: number,
     end: number,
     test?: (placed: PlacedExtent) => boolean,
-  ): Promise<PlacedExtent | undefined> {
+  ): Task<PlacedExtent | undefined> {
     let found: PlacedExtent | undefined;
-    await forEachExtent(this.cursor, id, start, end, (placed) => {
+    yield* forEachExtent(this.cursor, id, start, end, (placed) => {
       if (!test || test(placed)) found = placed;
       return !found;
     });
@@ -189,8 +189,8 @@ export class Snapshot {
   }
 
   /** The target of a symlink. */
-  async target(id: number): Promise<Uint8Array> {
-    const placed = await this.findExtent(id, 0, 1);
+  *target(id: number): Task<Uint8Array> {
+    const placed = yield* this.findExtent(id, 0, 1);
     if (placed?.extent.kind !== ExtentKind.INLINE) throw corrupt(`the symbolic link with inode ${id} has no target`);
     const stored = this.inlineData();
     return stored.includes(0) ? stored.subarray(0, stored.indexOf(0)) : stored;

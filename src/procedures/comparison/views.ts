@@ -1,5 +1,8 @@
 import { BtrfsError, throwIfAborted } from '../../base/errors.js';
 import type { FileState } from '../../files/state.js';
+import { all } from '../../task/concurrency.js';
+import { pace } from '../../task/scheduler.js';
+import type { Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import type { Tree } from '../../tree/tree.js';
 import { Snapshot } from './snapshot.js';
@@ -16,37 +19,39 @@ export class SnapshotViews {
   ) {}
 
   /** Begins with the last commit, or with a new one if that lacks something of the live `trees`. */
-  static async open(
+  static *open(
     transactions: Transactions<FileState>,
     trees: readonly Tree[],
     signal: AbortSignal | undefined,
-  ): Promise<SnapshotViews> {
-    const committed = (): Promise<(Tree | undefined)[]> =>
-      transactions.withView(({ forest }) => Promise.all(trees.map(({ id }) => forest.find(id))));
+  ): Task<SnapshotViews> {
+    const committed = (): Task<(Tree | undefined)[]> =>
+      transactions.withView(({ forest }) => all(trees.map(({ id }) => forest.find(id))));
     const isCurrent = (tree: Tree | undefined, index: number): boolean => {
       const { readOnly, top } = trees[index].item;
       return readOnly && tree?.item.readOnly === true && tree.item.top.generation === top.generation;
     };
-    let found = await committed();
+    let found = yield* committed();
     if (!found.every(isCurrent)) {
-      await transactions.sync(signal);
-      found = await committed();
+      yield* transactions.sync(signal);
+      found = yield* committed();
     }
     const snapshots = found.map((tree) => new Snapshot(requirePresent(tree)));
     return new SnapshotViews(transactions, snapshots, signal);
   }
 
   /** Runs `work` in a new view, and tells it whether any snapshot has other blocks than in the last. */
-  async step<R>(work: (state: FileState, moved: boolean) => Promise<R>): Promise<R> {
-    await this.transactions.pacer.pace();
+  *step<R>(work: (state: FileState, moved: boolean) => Task<R>): Task<R> {
+    yield* pace();
     throwIfAborted(this.signal);
-    return this.transactions.withView(async (state) => {
-      let moved = false;
-      for (const snapshot of this.snapshots) {
-        if (snapshot.follow(requirePresent(await state.forest.find(snapshot.tree.id)))) moved = true;
-      }
-      return work(state, moved);
-    });
+    return yield* this.transactions.withView((state) => this.stepIn(state, work));
+  }
+
+  private *stepIn<R>(state: FileState, work: (state: FileState, moved: boolean) => Task<R>): Task<R> {
+    let moved = false;
+    for (const snapshot of this.snapshots) {
+      if (snapshot.follow(requirePresent(yield* state.forest.find(snapshot.tree.id)))) moved = true;
+    }
+    return yield* work(state, moved);
   }
 }
 

@@ -1,6 +1,7 @@
 import { type BlockSharing, blockSharing } from '../../space/extent-lookup.js';
 import { readExtentItemsAhead } from '../../space/ref-readahead.js';
 import type { Space } from '../../space/space.js';
+import { orElse, type Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 
 /** Whether the deletion will read the child in `slot`, given how that is referenced. */
@@ -15,19 +16,19 @@ export class DropReadahead {
   private readonly places: { address: number; covered: number; refillAt: number }[] = [];
 
   /** The deletion has come to the child in `slot`. */
-  reach(space: Space, node: TreeBlock, slot: number, willRead: WillRead): Promise<void> | undefined {
+  *reach(space: Space, node: TreeBlock, slot: number, willRead: WillRead): Task<void> {
     const { fetcher } = space.store;
-    if (!fetcher.worthwhile) return undefined;
+    if (!fetcher.worthwhile) return;
     const known = this.places[node.level];
     const place = known?.address === node.address ? known : { address: node.address, covered: slot, refillAt: slot };
-    if (slot < place.refillAt) return undefined;
+    if (slot < place.refillAt) return;
     if (place !== known) fetchExtentItems(space, node, slot);
     const from = Math.max(slot, place.covered);
     const window = fetcher.windowBelow(node);
     place.covered = Math.min(node.count, slot + window);
     place.refillAt = slot + window / 2;
     this.places[node.level] = place;
-    return fetchChildren(space, node, from, place.covered, willRead);
+    yield* fetchChildren(space, node, from, place.covered, willRead);
   }
 }
 
@@ -39,18 +40,12 @@ function fetchExtentItems({ trees }: Space, node: TreeBlock, from: number): void
   );
 }
 
-async function fetchChildren(
-  space: Space,
-  node: TreeBlock,
-  from: number,
-  to: number,
-  willRead: WillRead,
-): Promise<void> {
+function* fetchChildren(space: Space, node: TreeBlock, from: number, to: number, willRead: WillRead): Task<void> {
   const { trees, delayed, store } = space;
   const wanted: number[] = [];
   for (let slot = from; slot < to; slot++) {
     // The deletion meets the same error when it gets there.
-    const sharing = await blockSharing(trees.extent, delayed, node.childAddress(slot)).catch(() => undefined);
+    const sharing = yield* orElse(blockSharing(trees.extent, delayed, node.childAddress(slot)), () => undefined);
     if (sharing && willRead(slot, sharing)) wanted.push(slot);
   }
   for (const slot of wanted) store.fetcher.fetchChild(node, slot);

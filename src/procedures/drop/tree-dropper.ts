@@ -4,6 +4,7 @@ import { sharedRef, treeRef } from '../../format/extent-item.js';
 import type { Key } from '../../format/key.js';
 import { changeHeldRefs } from '../../space/block-references.js';
 import { type BlockSharing, blockSharing } from '../../space/extent-lookup.js';
+import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import type { Tree } from '../../tree/tree.js';
 import { DropReadahead } from './drop-readahead.js';
@@ -27,18 +28,18 @@ export class TreeDropper {
   constructor(readonly tree: Tree) {}
 
   /** Does some of the work. Tells whether the last block has gone. */
-  async step(writer: Writer): Promise<boolean> {
+  *step(writer: Writer): Task<boolean> {
     const { tree } = this;
     const { delayed } = writer.space;
     this.writer = writer;
     this.blocksLeft = BLOCKS_PER_STEP;
     this.refLimit = delayed.size + REFS_PER_STEP;
-    const top = await tree.top();
+    const top = yield* tree.top();
     // A freed block that stayed dirty would be written after its space had been given to another.
-    if (top.dirty) await writer.upkeep(() => writer.unlocked(tree.store.writeSubtrees([top])));
+    if (top.dirty) yield* writer.upkeep(() => writer.unlocked(tree.store.writeSubtrees([top])));
     tree.store.changes++;
-    const sharing = await this.sharing(top.address);
-    if (!(await this.dropContents(top, sharing, true))) return false;
+    const sharing = yield* this.sharing(top.address);
+    if (!(yield* this.dropContents(top, sharing, true))) return false;
     // The top block of one of Linux's reloc trees names itself as its holder.
     const ref =
       tree.id === ObjectId.TREE_RELOC && sharing.fullBackref ? sharedRef(false, top.address, -1) : treeRef(tree.id, -1);
@@ -50,13 +51,13 @@ export class TreeDropper {
     return this.blocksLeft <= 0 || this.writer.space.delayed.size >= this.refLimit;
   }
 
-  private sharing(address: number): Promise<BlockSharing> {
+  private sharing(address: number): Task<BlockSharing> {
     const { trees, delayed } = this.writer.space;
     return blockSharing(trees.extent, delayed, address);
   }
 
   /** Of a shared subtree, only what `handOver` reads is fetched. */
-  private readAhead(node: TreeBlock, from: number, shared: boolean): Promise<void> | undefined {
+  private readAhead(node: TreeBlock, from: number, shared: boolean): Task<void> {
     return this.ahead.reach(this.writer.space, node, from, (slot, { refs, fullBackref }) => {
       if (!shared && refs === 1) return true;
       return node.childGeneration(slot) > this.tree.keyOffset && !(fullBackref && node.level === 1);
@@ -64,7 +65,7 @@ export class TreeDropper {
   }
 
   /** Drops the references that a block holds, which only this tree has. Tells whether it finished. */
-  private async dropContents(block: TreeBlock, { fullBackref }: BlockSharing, resuming: boolean): Promise<boolean> {
+  private *dropContents(block: TreeBlock, { fullBackref }: BlockSharing, resuming: boolean): Task<boolean> {
     const { tree } = this;
     const { item, store } = tree;
     const { delayed } = this.writer.space;
@@ -80,13 +81,13 @@ export class TreeDropper {
     const first = resuming ? block.slotFor(item.dropProgress) : 0;
     for (let slot = first; slot < block.count; slot++) {
       if (slot > first && this.spent) return pauseAt(slot);
-      await this.readAhead(block, slot, false);
+      yield* this.readAhead(block, slot, false);
       const address = block.childAddress(slot);
-      const sharing = await this.sharing(address);
+      const sharing = yield* this.sharing(address);
       if (sharing.refs === 1) {
-        const child = await store.child(block, slot);
-        if (!(await this.dropContents(child, sharing, resuming && slot === first))) return false;
-      } else if (!(await this.handOver(block, slot))) return pauseAt(slot);
+        const child = yield* store.child(block, slot);
+        if (!(yield* this.dropContents(child, sharing, resuming && slot === first))) return false;
+      } else if (!(yield* this.handOver(block, slot))) return pauseAt(slot);
       this.handedOverTo = undefined;
       this.blocksLeft--;
       const ref = fullBackref ? sharedRef(false, block.address, -1) : treeRef(tree.id, -1);
@@ -99,14 +100,14 @@ export class TreeDropper {
    * Blocks that this tree made and others share hold references in its name. Before it goes, those must name the blocks
    * themselves. Tells whether the child's subtree is done.
    */
-  private async handOver(parent: TreeBlock, slot: number): Promise<boolean> {
+  private *handOver(parent: TreeBlock, slot: number): Task<boolean> {
     const { tree } = this;
     const { delayed } = this.writer.space;
     // The key of a snapshot's root item holds the last generation that it can only have inherited.
     if (parent.childGeneration(slot) <= tree.keyOffset) return true;
-    const { fullBackref } = await this.sharing(parent.childAddress(slot));
+    const { fullBackref } = yield* this.sharing(parent.childAddress(slot));
     if (fullBackref && parent.level === 1) return true;
-    const block = await tree.store.child(parent, slot);
+    const block = yield* tree.store.child(parent, slot);
     this.blocksLeft--;
     if (block.owner !== tree.id) return true;
     const first = this.handedOverTo ? block.slotFor(this.handedOverTo) : 0;
@@ -115,8 +116,8 @@ export class TreeDropper {
         this.handedOverTo = block.key(next);
         return false;
       }
-      await this.readAhead(block, next, true);
-      if (!(await this.handOver(block, next))) return false;
+      yield* this.readAhead(block, next, true);
+      if (!(yield* this.handOver(block, next))) return false;
     }
     if (fullBackref) return true;
     changeHeldRefs(delayed, block, tree.id, true, 1);

@@ -6,6 +6,8 @@ import type { BlockPointer } from '../../format/tree-block.js';
 import type { ExtentRecord } from '../../space/backrefs/extent-reader.js';
 import { BackrefWalker } from '../../space/backrefs/walker.js';
 import { refCost } from '../../space/costs.js';
+import { pace } from '../../task/scheduler.js';
+import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Tree } from '../../tree/tree.js';
@@ -45,16 +47,16 @@ export class Ancestry {
 
   private constructor(private readonly writer: Writer) {}
 
-  static async of(writer: Writer, addresses: Iterable<number>): Promise<Ancestry> {
+  static *of(writer: Writer, addresses: Iterable<number>): Task<Ancestry> {
     const ancestry = new Ancestry(writer);
     const { seen } = ancestry;
-    const walker = await BackrefWalker.of(writer.state.backrefs);
+    const walker = yield* BackrefWalker.of(writer.state.backrefs);
     for (const address of addresses) seen.add(address);
     // The set grows while it is walked.
     for (const address of seen) {
-      const record = await requireRecord(walker, address);
-      await ancestry.trace(record, await walker.block(record));
-      await writer.state.services.pacer.pace();
+      const record = yield* requireRecord(walker, address);
+      yield* ancestry.trace(record, yield* walker.block(record));
+      yield* pace();
     }
     return ancestry;
   }
@@ -73,7 +75,7 @@ export class Ancestry {
     }
   }
 
-  private async trace(record: ExtentRecord, block: TreeBlock): Promise<void> {
+  private *trace(record: ExtentRecord, block: TreeBlock): Task<void> {
     const { address, generation, level, fullBackref } = record;
     const firstKey = block.key(0);
     const lineage: Lineage = {
@@ -92,7 +94,7 @@ export class Ancestry {
         lineage.parents.push(holder);
         continue;
       }
-      const cursor = this.cursors.get(holder) ?? new Cursor(await this.writer.forest.tree(holder));
+      const cursor = this.cursors.get(holder) ?? new Cursor(yield* this.writer.forest.tree(holder));
       const { tree, blocks, slots } = cursor;
       if (tree.item.dropLevel > 0) throw new Breach(`the backrefs of the half-dropped tree ${holder} were followed`);
       this.cursors.set(holder, cursor);
@@ -101,8 +103,7 @@ export class Ancestry {
         lineage.tops.push(tree);
         continue;
       }
-      const seeking = cursor.seekLevel(firstKey, level + 1);
-      if (typeof seeking !== 'boolean') await seeking;
+      yield* cursor.seekLevel(firstKey, level + 1);
       if (tree.item.top.level <= level || blocks[level + 1].childAddress(slots[level + 1]) !== address) {
         throw corrupt(`tree ${holder} does not hold the block at ${address}, as a backref says`);
       }

@@ -1,8 +1,10 @@
-import { allFinished, forEachLimited } from '../../base/promises.js';
 import { MiB } from '../../base/size.js';
 import { DataVerifier } from '../../files/data/verified-read.js';
 import type { Writer } from '../../files/state.js';
 import { dataPerChecksumByte, readChecksums } from '../../space/checksum-tree.js';
+import { all, forEachLimited } from '../../task/concurrency.js';
+import { pace } from '../../task/scheduler.js';
+import type { Task } from '../../task/task.js';
 import { Cursor } from '../../tree/cursor.js';
 
 const WINDOW = MiB;
@@ -28,24 +30,26 @@ interface Part extends Span {
 }
 
 /** Copies data as it is stored, from whichever mirror passes its checksums, and gives those for the new addresses. */
-export async function copyData(writer: Writer, spans: readonly Span[]): Promise<Checksums[]> {
-  const { superblock, services } = writer.state;
-  const { volume } = writer.space.store;
-  const parts = await cutIntoParts(new Cursor(writer.space.trees.checksum), joinNeighbours(spans));
-  const buffers: Uint8Array[] = [];
-  const copy = async (window: Part[]): Promise<void> => {
-    const buffer = buffers.pop() ?? new Uint8Array(WINDOW);
-    const start = window[0].to;
-    const placeOf = ({ to, length }: Span): Uint8Array => buffer.subarray(to - start, to - start + length);
-    await services.pacer.pace();
-    await allFinished(
-      window.map((part) => volume.read(placeOf(part), part.from, new DataVerifier(superblock, part.from, part.sums))),
-    );
-    await volume.write(buffer.subarray(0, endOf(window) - start), start);
-    buffers.push(buffer);
-  };
-  await writer.unlocked(forEachLimited(gather(parts), WINDOWS_IN_FLIGHT, copy));
+export function* copyData(writer: Writer, spans: readonly Span[]): Task<Checksums[]> {
+  const parts = yield* cutIntoParts(new Cursor(writer.space.trees.checksum), joinNeighbours(spans));
+  const spareBuffers: Uint8Array[] = [];
+  const copy = (window: Part[]): Task<void> => copyWindow(writer, window, spareBuffers);
+  yield* writer.unlocked(forEachLimited(gather(parts), WINDOWS_IN_FLIGHT, copy));
   return parts.flatMap(({ to, sums }) => (sums ? { address: to, sums } : []));
+}
+
+function* copyWindow({ state, space }: Writer, window: readonly Part[], spareBuffers: Uint8Array[]): Task<void> {
+  const { superblock } = state;
+  const { volume } = space.store;
+  const buffer = spareBuffers.pop() ?? new Uint8Array(WINDOW);
+  const start = window[0].to;
+  const placeOf = ({ to, length }: Span): Uint8Array => buffer.subarray(to - start, to - start + length);
+  yield* pace();
+  yield* all(
+    window.map((part) => volume.read(placeOf(part), part.from, new DataVerifier(superblock, part.from, part.sums))),
+  );
+  yield* volume.write(buffer.subarray(0, endOf(window) - start), start);
+  spareBuffers.push(buffer);
 }
 
 function joinNeighbours(spans: readonly Span[]): Span[] {
@@ -58,7 +62,7 @@ function joinNeighbours(spans: readonly Span[]): Span[] {
   return joined;
 }
 
-async function cutIntoParts(cursor: Cursor, spans: readonly Span[]): Promise<Part[]> {
+function* cutIntoParts(cursor: Cursor, spans: readonly Span[]): Task<Part[]> {
   const ratio = dataPerChecksumByte(cursor);
   const parts: Part[] = [];
   for (const { from, to, length } of spans) {
@@ -76,7 +80,7 @@ async function cutIntoParts(cursor: Cursor, spans: readonly Span[]): Promise<Par
         done = end;
       }
     };
-    for (const gap of (await readChecksums(cursor, from, from + length, sums)) ?? []) {
+    for (const gap of (yield* readChecksums(cursor, from, from + length, sums)) ?? []) {
       addUpTo(gap.start - from, true);
       addUpTo(gap.end - from, false);
     }

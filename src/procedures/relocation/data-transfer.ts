@@ -4,6 +4,7 @@ import { FILE_EXTENT_SIZE } from '../../format/file-extent.js';
 import { ITEM_ENTRY_SIZE } from '../../format/tree-block.js';
 import { insertChecksums } from '../../space/checksum-tree.js';
 import { checksumCost } from '../../space/costs.js';
+import type { Task } from '../../task/task.js';
 import { SpaceNeed } from '../../transaction/space-need.js';
 import { Editor } from '../../tree/editor.js';
 import { Ancestry } from './ancestry.js';
@@ -36,37 +37,37 @@ export class DataTransfer {
    * Reserves `bytes`, lets `plan` fill that space and `moves`, and switches over, unless `plan` gives false. Gives the
    * number of nodes that it has rewritten.
    */
-  static async run(
+  static *run(
     writer: Writer,
     { uses, bytes, purpose, moves }: { uses: readonly DataUse[]; bytes: number; purpose: number; moves: Moves },
-    plan: (transfer: DataTransfer) => Promise<boolean>,
-  ): Promise<number> {
+    plan: (transfer: DataTransfer) => Task<boolean>,
+  ): Task<number> {
     const { space } = writer;
-    const ancestry = await Ancestry.of(
+    const ancestry = yield* Ancestry.of(
       writer,
       uses.flatMap(({ leaves }) => [...leaves]),
     );
     const items = uses.reduce((total, use) => total + use.ranges.length, 0);
-    await writer.reserve(STEP_ITEMS, purpose, bytes, ancestry.cost(items) + checksumCost(space, bytes));
+    yield* writer.reserve(STEP_ITEMS, purpose, bytes, ancestry.cost(items) + checksumCost(space, bytes));
     const transfer = new DataTransfer(writer, moves);
     let checksums: Checksums[] | undefined;
     try {
-      if (!(await plan(transfer))) return 0;
+      if (!(yield* plan(transfer))) return 0;
       transfer.requireRoomForCuts(uses, purpose);
-      checksums = transfer.checksums.concat(await copyData(writer, transfer.spans));
+      checksums = transfer.checksums.concat(yield* copyData(writer, transfer.spans));
     } finally {
       while (!checksums && transfer.allocated.length > 0) transfer.undoAllocation();
     }
     const editor = new Editor(space.trees.checksum);
-    for (const { address, sums } of checksums ?? []) await insertChecksums(editor, address, sums);
-    await rewriteShared(writer, ancestry, moves);
+    for (const { address, sums } of checksums ?? []) yield* insertChecksums(editor, address, sums);
+    yield* rewriteShared(writer, ancestry, moves);
     return ancestry.levels.slice(1).flat().length;
   }
 
   /** Reserved space for `length` bytes, or for as many as fit in one piece, but at least `least`. */
-  async allocate(length: number, least?: number): Promise<Range> {
+  *allocate(length: number, least?: number): Task<Range> {
     const { space, reservation } = this.writer;
-    const range = await space.allocator.allocateData(space.groups.data, length, least);
+    const range = yield* space.allocator.allocateData(space.groups.data, length, least);
     this.allocated.push(range);
     reservation.add(range.start - range.end, 0);
     return range;

@@ -6,8 +6,10 @@ import { ItemType } from '../../format/constants.js';
 import { ExtentKind, readFileExtent } from '../../format/file-extent.js';
 import type { ExtentRecord } from '../../space/backrefs/extent-reader.js';
 import { CountedItems } from '../../space/backrefs/file-items.js';
-import { dataAddressAt } from '../../space/data-address.js';
 import { BackrefWalker } from '../../space/backrefs/walker.js';
+import { dataAddressAt } from '../../space/data-address.js';
+import { pace } from '../../task/scheduler.js';
+import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Cursor } from '../../tree/cursor.js';
 import { referenceCount, requireRecord } from './extent-records.js';
@@ -31,7 +33,7 @@ export class DataUse {
 }
 
 /** Finds every item that refers to the given data extents, by address. A leaf counts once, however many trees share it. */
-export async function findDataUses(writer: Writer, records: readonly ExtentRecord[]): Promise<Map<number, DataUse>> {
+export function* findDataUses(writer: Writer, records: readonly ExtentRecord[]): Task<Map<number, DataUse>> {
   const { forest, state } = writer;
   const uses = new Map(records.map((record) => [record.address, new DataUse(record)]));
   const leaves = new Set<number>();
@@ -42,16 +44,16 @@ export async function findDataUses(writer: Writer, records: readonly ExtentRecor
         leaves.add(ref.holder);
         continue;
       }
-      if (cursor?.tree.id !== ref.holder) cursor = new Cursor(await forest.tree(ref.holder));
-      for (const items = new CountedItems(cursor, record, ref); await items.next();) leaves.add(cursor.leaf.address);
+      if (cursor?.tree.id !== ref.holder) cursor = new Cursor(yield* forest.tree(ref.holder));
+      for (const items = new CountedItems(cursor, record, ref); yield* items.next();) leaves.add(cursor.leaf.address);
     }
-    await state.services.pacer.pace();
+    yield* pace();
   }
 
-  const walker = await BackrefWalker.of(state.backrefs);
+  const walker = yield* BackrefWalker.of(state.backrefs);
   for (const address of leaves) {
-    noteItems(await walker.block(await requireRecord(walker, address)), uses);
-    await state.services.pacer.pace();
+    noteItems(yield* walker.block(yield* requireRecord(walker, address)), uses);
+    yield* pace();
   }
   for (const { record, ranges } of uses.values()) {
     if (ranges.length !== referenceCount(record))

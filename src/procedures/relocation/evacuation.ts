@@ -6,6 +6,7 @@ import { ExtentReader, type ExtentRecord } from '../../space/backrefs/extent-rea
 import type { BlockGroup } from '../../space/block-group.js';
 import { DATA_LEVEL } from '../../space/delayed-refs.js';
 import type { Space } from '../../space/space.js';
+import type { Task } from '../../task/task.js';
 import { Purpose } from '../../transaction/space-need.js';
 import { referenceCount } from './extent-records.js';
 import { moveExtents } from './move-extents.js';
@@ -56,9 +57,9 @@ export class Evacuation {
   }
 
   /** `held` says that the group is empty, but that a view or a read may still need it. */
-  async step(writer: Writer): Promise<'more' | 'held' | 'done'> {
+  *step(writer: Writer): Task<'more' | 'held' | 'done'> {
     const { space } = writer;
-    await writer.updateTrees();
+    yield* writer.updateTrees();
     const group = groupOf(space, this.chunk);
     if (!group) return 'done';
     const upcoming = this.upcoming(group);
@@ -68,9 +69,9 @@ export class Evacuation {
     }
     let avoided: BlockGroup[] = [];
     try {
-      if (!group.readOnly && !(await this.fence(writer, group))) return 'more';
+      if (!group.readOnly && !(yield* this.fence(writer, group))) return 'more';
       avoided = this.keepOutOf(space, group, upcoming);
-      return await this.advance(writer, group);
+      return yield* this.advance(writer, group);
     } catch (error) {
       if (!hasCode(error, 'ENOSPC') || writer.hasPartialChange || avoided.length === 0) throw error;
       this.avoid = [];
@@ -87,14 +88,14 @@ export class Evacuation {
   }
 
   /** Stops allocation in the group, if the rest of the volume can take its contents. Tells whether it has. */
-  private async fence(writer: Writer, group: BlockGroup): Promise<boolean> {
+  private *fence(writer: Writer, group: BlockGroup): Task<boolean> {
     const { space } = writer;
     const missing = (): number => lackBeside(space, group) - space.chunks.room(group.pool);
     if (missing() > 0) {
-      await writer.commit();
-      await writer.unlocked(space.holds.reads.awaitEarlier());
-      await writer.upkeep(() => writer.running.removeVacantGroups());
-      await writer.updateTrees();
+      yield* writer.commit();
+      yield* writer.unlocked(space.holds.reads.awaitEarlier());
+      yield* writer.upkeep(() => writer.running.removeVacantGroups());
+      yield* writer.updateTrees();
       if (!groupOf(space, this.chunk)) return false;
       if (missing() > 0) throw lackOfSpace(missing(), group.pool);
     }
@@ -121,16 +122,16 @@ export class Evacuation {
     return [];
   }
 
-  private async advance(writer: Writer, group: BlockGroup): Promise<'more' | 'held' | 'done'> {
-    const records = await this.nextRecords(writer.space, group);
+  private *advance(writer: Writer, group: BlockGroup): Task<'more' | 'held' | 'done'> {
+    const records = yield* this.nextRecords(writer.space, group);
     if (records.length > 0) {
-      await this.move(writer, records);
+      yield* this.move(writer, records);
       return 'more';
     }
     if (group.used > 0 && this.position === group.start)
       throw corrupt(`the block group at ${group.start} counts extents that it does not have`);
     this.position = group.start;
-    if (!group.vacant) await writer.commit();
+    if (!group.vacant) yield* writer.commit();
     if (group.used > 0) return 'more';
     if (!groupOf(writer.space, this.chunk)) return 'done';
     if (!group.vacant) {
@@ -138,19 +139,16 @@ export class Evacuation {
       if (pinnedBytes > 0 || holds.within(group.start, group.end).length > 0) return 'held';
       throw corrupt(`the block group at ${group.start} is empty, but not all of it is listed as free`);
     }
-    await writer.upkeep(async () => {
-      await writer.space.chunks.save(writer.space.trees);
-      await writer.space.chunks.remove(writer.space.trees, group);
-    });
+    yield* writer.upkeep(() => removeGroup(writer.space, group));
     return 'done';
   }
 
-  private async nextRecords(space: Space, group: BlockGroup): Promise<ExtentRecord[]> {
+  private *nextRecords(space: Space, group: BlockGroup): Task<ExtentRecord[]> {
     const reader = new ExtentReader(space.trees.extent, space);
     const records: ExtentRecord[] = [];
     let [position, refs, share] = [this.position, 0, 0];
     for (;;) {
-      const more = position < group.end ? await reader.within(position, group.end, RECORDS_PER_READ) : [];
+      const more = position < group.end ? yield* reader.within(position, group.end, RECORDS_PER_READ) : [];
       if (more.length === 0) return records;
       for (const record of more) {
         position = record.address + record.length;
@@ -162,9 +160,9 @@ export class Evacuation {
   }
 
   /** Where space is short, steps get smaller. One of a single extent may use all of the global reserve. */
-  private async move(writer: Writer, records: readonly ExtentRecord[]): Promise<void> {
+  private *move(writer: Writer, records: readonly ExtentRecord[]): Task<void> {
     try {
-      const { all, nodes } = await moveExtents(writer, records, records.length > 1 ? Purpose.DROP_TREE : 0);
+      const { all, nodes } = yield* moveExtents(writer, records, records.length > 1 ? Purpose.DROP_TREE : 0);
       this.dataPerStep = Math.min(Math.max(nodes * DATA_PER_NODE, LEAST_DATA_PER_STEP), MOST_DATA_PER_STEP);
       const last = records[records.length - 1];
       if (all) this.position = last.address + last.length;
@@ -175,4 +173,9 @@ export class Evacuation {
       this.extentsPerStep = Math.ceil(records.length / 3);
     }
   }
+}
+
+function* removeGroup({ chunks, trees }: Space, group: BlockGroup): Task<void> {
+  yield* chunks.save(trees);
+  yield* chunks.remove(trees, group);
 }

@@ -1,10 +1,11 @@
 import { corrupt } from '../../base/errors.js';
 import type { ExtentRecord } from '../../space/backrefs/extent-reader.js';
 import type { BackrefWalker } from '../../space/backrefs/walker.js';
+import type { Task } from '../../task/task.js';
 
 /** The record of an extent that something refers to. */
-export async function requireRecord({ extents }: BackrefWalker, address: number): Promise<ExtentRecord> {
-  const record = await extents.at(address);
+export function* requireRecord({ extents }: BackrefWalker, address: number): Task<ExtentRecord> {
+  const record = yield* extents.at(address);
   if (!record) throw corrupt(`the extent at ${address} is in use but has no item`);
   return record;
 }

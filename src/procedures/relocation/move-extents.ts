@@ -5,44 +5,48 @@ import type { ExtentRecord } from '../../space/backrefs/extent-reader.js';
 import { BackrefWalker } from '../../space/backrefs/walker.js';
 import { refCost } from '../../space/costs.js';
 import { DATA_LEVEL } from '../../space/delayed-refs.js';
+import type { Task } from '../../task/task.js';
 import { Editor } from '../../tree/editor.js';
 import { Ancestry } from './ancestry.js';
 import { DataTransfer } from './data-transfer.js';
-import { STEP_ITEMS } from './room.js';
 import { type DataUse, findDataUses } from './data-uses.js';
 import { Moves } from './moves.js';
 import { rewriteShared } from './rewrite.js';
+import { STEP_ITEMS } from './room.js';
 
 /**
  * Gives extents new addresses, for all who refer to them. Of a mixed list it moves only the data, since that may
  * change the tree blocks too. Tells whether it moved them all, and how many nodes it rewrote for the data.
  */
-export async function moveExtents(
+export function* moveExtents(
   writer: Writer,
   records: readonly ExtentRecord[],
   purpose: number,
-): Promise<{ all: boolean; nodes: number }> {
+): Task<{ all: boolean; nodes: number }> {
   const data = records.filter(({ level }) => level === DATA_LEVEL);
-  if (data.length > 0) return { all: data.length === records.length, nodes: await moveData(writer, data, purpose) };
-  await moveBlocks(writer, records, purpose);
+  if (data.length > 0) return { all: data.length === records.length, nodes: yield* moveData(writer, data, purpose) };
+  yield* moveBlocks(writer, records, purpose);
   return { all: true, nodes: 0 };
 }
 
-async function moveData(writer: Writer, records: readonly ExtentRecord[], purpose: number): Promise<number> {
-  const uses = [...(await findDataUses(writer, records)).values()];
+function* moveData(writer: Writer, records: readonly ExtentRecord[], purpose: number): Task<number> {
+  const uses = [...(yield* findDataUses(writer, records)).values()];
   const bytes = records.reduce((total, { length }) => total + length, 0);
-  return DataTransfer.run(writer, { uses, bytes, purpose, moves: new Moves() }, async (transfer) => {
-    for (const use of uses) await place(transfer, use);
-    return true;
-  });
+  const moves = new Moves();
+  return yield* DataTransfer.run(writer, { uses, bytes, purpose, moves }, (transfer) => placeAll(transfer, uses));
+}
+
+function* placeAll(transfer: DataTransfer, uses: readonly DataUse[]): Task<boolean> {
+  for (const use of uses) yield* place(transfer, use);
+  return true;
 }
 
 /** A plain extent is cut if no free piece holds it whole. */
-async function place(transfer: DataTransfer, use: DataUse): Promise<void> {
+function* place(transfer: DataTransfer, use: DataUse): Task<void> {
   const { compression, record } = use;
   const { address, length } = record;
   for (let done = 0; done < length;) {
-    const space = await transfer.allocate(length - done, compression ? length : undefined);
+    const space = yield* transfer.allocate(length - done, compression ? length : undefined);
     const diskBytes = space.end - space.start;
     const ramBytes = compression ? use.ramBytes : diskBytes;
     const piece = { start: done, end: done + ramBytes };
@@ -61,25 +65,25 @@ async function place(transfer: DataTransfer, use: DataUse): Promise<void> {
 }
 
 /** The blocks of the trees that nothing shares are simply copied on write. */
-async function moveBlocks(writer: Writer, records: readonly ExtentRecord[], purpose: number): Promise<void> {
+function* moveBlocks(writer: Writer, records: readonly ExtentRecord[], purpose: number): Task<void> {
   const { space, forest } = writer;
-  const walker = await BackrefWalker.of(writer.state.backrefs);
+  const walker = yield* BackrefWalker.of(writer.state.backrefs);
   const shareable: number[] = [];
   const others: { record: ExtentRecord; firstKey: Key }[] = [];
   for (const record of records) {
     const [{ type, holder }] = record.refs;
     if (type !== ItemType.TREE_BLOCK_REF || isShareableTree(holder)) shareable.push(record.address);
-    else others.push({ record, firstKey: (await walker.block(record)).key(0) });
+    else others.push({ record, firstKey: (yield* walker.block(record)).key(0) });
   }
-  const ancestry = await Ancestry.of(writer, shareable);
+  const ancestry = yield* Ancestry.of(writer, shareable);
   const paths = Math.min(refCost(space, others.length), others.length * space.store.height * space.store.nodeSize);
-  await writer.reserve(STEP_ITEMS, purpose, 0, ancestry.cost(others.length) + paths);
-  await rewriteShared(writer, ancestry);
+  yield* writer.reserve(STEP_ITEMS, purpose, 0, ancestry.cost(others.length) + paths);
+  yield* rewriteShared(writer, ancestry);
   for (const { record, firstKey } of others) {
-    const editor = new Editor(await forest.tree(record.refs[0].holder));
-    await editor.seek(firstKey);
-    if (editor.blocks[record.level]?.address === record.address) await editor.modify();
+    const editor = new Editor(yield* forest.tree(record.refs[0].holder));
+    yield* editor.seek(firstKey);
+    if (editor.blocks[record.level]?.address === record.address) yield* editor.modify();
     writer.markWhole();
-    await writer.enforceBudgets();
+    yield* writer.enforceBudgets();
   }
 }

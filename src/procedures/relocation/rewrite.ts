@@ -9,6 +9,7 @@ import type { Key } from '../../format/key.js';
 import { type BlockPointer, ITEM_ENTRY_SIZE, POINTER_ENTRY_SIZE } from '../../format/tree-block.js';
 import { changeHeldRefs } from '../../space/block-references.js';
 import { DATA_LEVEL } from '../../space/delayed-refs.js';
+import type { Task } from '../../task/task.js';
 import { ADDRESS_UNIT } from '../../tree/block-cache.js';
 import type { TreeBlock } from '../../tree/block.js';
 import type { Ancestry, Lineage } from './ancestry.js';
@@ -51,12 +52,12 @@ function childrenOf(node: TreeBlock, changed: ReadonlyMap<number, readonly Child
 }
 
 /** The successor of a node whose changed children are one block each, as they nearly always are. */
-async function patchedCopy(
+function* patchedCopy(
   succession: SharedBlockReplacer,
   node: TreeBlock,
   changed: ReadonlyMap<number, readonly Child[]>,
-): Promise<TreeBlock> {
-  const copy = await succession.create(node.level, changed.get(0)?.[0].key ?? node.key(0), node);
+): Task<TreeBlock> {
+  const copy = yield* succession.create(node.level, changed.get(0)?.[0].key ?? node.key(0), node);
   for (const [slot, [child]] of changed) {
     copy.setKey(slot, child.key);
     copy.setChild(slot, child);
@@ -81,17 +82,17 @@ function spread<T>(entries: readonly T[], capacity: number, sizeOf: (entry: T) =
 }
 
 /** Replaces every block of an ancestry, with the items in its leaves following `moves`. The caller has reserved. */
-export async function rewriteShared(writer: Writer, ancestry: Ancestry, moves?: Moves): Promise<void> {
+export function* rewriteShared(writer: Writer, ancestry: Ancestry, moves?: Moves): Task<void> {
   const { store } = writer.space;
   const rewrite = new Rewrite(writer);
   const [leaves, ...nodes] = ancestry.levels;
   ancestry.requireCurrent();
   writer.state.log.changes.needsCommit = true;
-  await rewrite.leaves(leaves, moves);
-  for (const lineage of nodes.flat()) await rewrite.node(lineage);
+  yield* rewrite.leaves(leaves, moves);
+  for (const lineage of nodes.flat()) yield* rewrite.node(lineage);
   writer.markWhole();
   // A dirty block is changed in place, which only one that has a single tree may be.
-  await writer.upkeep(() => writer.unlocked(store.writeSubtrees(rewrite.made)));
+  yield* writer.upkeep(() => writer.unlocked(store.writeSubtrees(rewrite.made)));
 }
 
 class Rewrite {
@@ -102,7 +103,7 @@ class Rewrite {
   constructor(private readonly writer: Writer) {}
 
   /** Leaves with the same parents lie in the same trees, so an item may be joined to one in the leaf before. */
-  async leaves(all: readonly Lineage[], moves: Moves | undefined): Promise<void> {
+  *leaves(all: readonly Lineage[], moves: Moves | undefined): Task<void> {
     const families = new Map<string | number, Lineage[]>();
     for (const lineage of all) {
       const name = moves && lineage.tops.length === 0 ? lineage.parents.join() : lineage.address;
@@ -111,21 +112,21 @@ class Rewrite {
     for (const family of families.values()) {
       let open: Parameters<Rewrite['leaf']> | undefined;
       for (const lineage of family.sort((first, second) => first.firstKey.compare(second.firstKey))) {
-        const block = await this.load(lineage);
+        const block = yield* this.load(lineage);
         const items = moves?.itemsOf(block, open?.[2]?.at(-1));
-        if (items?.length === 0) await this.leaf(lineage, block, items, moves);
+        if (items?.length === 0) yield* this.leaf(lineage, block, items, moves);
         else {
-          if (open) await this.leaf(...open);
+          if (open) yield* this.leaf(...open);
           open = [lineage, block, items, moves];
         }
       }
-      if (open) await this.leaf(...open);
+      if (open) yield* this.leaf(...open);
     }
   }
 
-  async node(lineage: Lineage): Promise<void> {
+  *node(lineage: Lineage): Task<void> {
     const { space } = this.writer;
-    const original = await this.load(lineage);
+    const original = yield* this.load(lineage);
     const changed = new Map<number, readonly Child[]>();
     let growth = 0;
     let { shared } = lineage;
@@ -136,10 +137,10 @@ class Rewrite {
       growth += outcome.growth;
       shared ||= outcome.shared;
     }
-    const succession = await SharedBlockReplacer.of(space, original, lineage.heir);
+    const succession = yield* SharedBlockReplacer.of(space, original, lineage.heir);
     const copies = [...changed.values()].every(({ length }) => length === 1)
-      ? [await patchedCopy(succession, original, changed)]
-      : await this.nodesOver(childrenOf(original, changed), succession, original);
+      ? [yield* patchedCopy(succession, original, changed)]
+      : yield* this.nodesOver(childrenOf(original, changed), succession, original);
     if (lineage.fullBackref) {
       const { owner, address, bytes, level } = original;
       for (const copy of copies) {
@@ -148,26 +149,26 @@ class Rewrite {
         changeHeldRefs(space.delayed, copy, succession.owner, lineage.heir === undefined, 1);
       }
     }
-    await this.conclude(lineage, original, succession, copies, growth, shared);
+    yield* this.conclude(lineage, original, succession, copies, growth, shared);
   }
 
-  private async leaf(
+  private *leaf(
     lineage: Lineage,
     original: TreeBlock,
     items: LeafItem[] | undefined,
     moves: Moves | undefined,
-  ): Promise<void> {
+  ): Task<void> {
     const { space, state } = this.writer;
-    const succession = await SharedBlockReplacer.of(space, original, lineage.heir);
+    const succession = yield* SharedBlockReplacer.of(space, original, lineage.heir);
     const inPlace =
       !items || (items.length === original.count && items.every(({ key }, slot) => original.compare(slot, key) === 0));
-    const copies = inPlace ? [await succession.create(0, lineage.firstKey, original)] : [];
+    const copies = inPlace ? [yield* succession.create(0, lineage.firstKey, original)] : [];
     if (inPlace)
       items?.forEach(
         ({ moved }, slot) => moved && writeFileExtent(copies[0].view, original.dataAt(slot), moved.extent),
       );
     for (const list of inPlace ? [] : spread(items, original.capacity, ({ size }) => ITEM_ENTRY_SIZE + size)) {
-      const copy = await succession.create(0, list[0].key);
+      const copy = yield* succession.create(0, list[0].key);
       copy.insertItems(
         0,
         list.map(({ key }) => key),
@@ -188,38 +189,38 @@ class Rewrite {
       space.delayed.headOf(moved.extent.address, moved.extent.diskBytes, DATA_LEVEL).created = true;
       state.decoded.forget(moved.extent.address);
     }
-    await this.conclude(lineage, original, succession, copies, 0, lineage.shared);
+    yield* this.conclude(lineage, original, succession, copies, 0, lineage.shared);
   }
 
-  private async nodesOver(
+  private *nodesOver(
     children: readonly Child[],
     succession: SharedBlockReplacer,
     { capacity }: TreeBlock,
-  ): Promise<TreeBlock[]> {
+  ): Task<TreeBlock[]> {
     const nodes: TreeBlock[] = [];
     for (const list of spread(children, capacity, () => POINTER_ENTRY_SIZE)) {
-      const node = await succession.create(list[0].level + 1, list[0].key);
+      const node = yield* succession.create(list[0].level + 1, list[0].key);
       list.forEach((child, slot) => node.insertChild(slot, child.key, child));
       nodes.push(node);
     }
     return nodes;
   }
 
-  private async conclude(
+  private *conclude(
     lineage: Lineage,
     original: TreeBlock,
     succession: SharedBlockReplacer,
     copies: TreeBlock[],
     growth: number,
     shared: boolean,
-  ): Promise<void> {
+  ): Task<void> {
     const { writer } = this;
     growth += copies.length - 1;
     const children = copies.map(childOf);
     this.outcomes.set(lineage.address / ADDRESS_UNIT, { children, growth, shared });
     this.made.push(...children);
     while (lineage.tops.length > 0 && copies.length > 1) {
-      copies = await this.nodesOver(copies.map(childOf), succession, original);
+      copies = yield* this.nodesOver(copies.map(childOf), succession, original);
       growth += copies.length;
     }
     for (const tree of lineage.tops) {
@@ -230,10 +231,10 @@ class Rewrite {
       if (shared) tree.item.lastSnapshot = writer.generation;
       writer.space.ledger.touch(tree);
     }
-    await writer.enforceBudgets();
+    yield* writer.enforceBudgets();
   }
 
-  private async load(lineage: Lineage): Promise<TreeBlock> {
+  private load(lineage: Lineage): Task<TreeBlock> {
     return this.writer.space.store.block(lineage, ObjectId.FS_TREE);
   }
 }

@@ -6,6 +6,7 @@ import { Key, KEY_SIZE } from '../../format/key.js';
 import { isKeyedRef } from '../../space/backrefs/extent-reader.js';
 import { seekExtentItem } from '../../space/extent-lookup.js';
 import type { Space } from '../../space/space.js';
+import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Editor } from '../../tree/editor.js';
 
@@ -23,7 +24,7 @@ export class SharedBlockReplacer {
   ) {}
 
   /** With an `heir`, that tree owns the successors, and they have no FULL_BACKREF flag. */
-  static async of(space: Space, original: TreeBlock, heir: number | undefined): Promise<SharedBlockReplacer> {
+  static *of(space: Space, original: TreeBlock, heir: number | undefined): Task<SharedBlockReplacer> {
     const { address } = original;
     const { nodeSize } = space.store;
     const waiting = space.delayed.find(address);
@@ -31,7 +32,7 @@ export class SharedBlockReplacer {
       throw new Breach(`the tree block at ${address} is being replaced while changes to its references wait`);
     }
     const editor = new Editor(space.trees.extent);
-    if (!(await seekExtentItem(editor, address))) throw corrupt(`the tree block at ${address} has no extent item`);
+    if (!(yield* seekExtentItem(editor, address))) throw corrupt(`the tree block at ${address} has no extent item`);
     const keyedRefs: Key[] = [];
     const item = copyOf(editor.data);
     if (heir !== undefined) set64(viewOf(item), ExtentField.FLAGS, ExtentFlag.TREE_BLOCK);
@@ -42,10 +43,10 @@ export class SharedBlockReplacer {
       item,
       keyedRefs,
     );
-    while ((editor.step() || (await editor.nextLeaf())) && editor.objectId === address && isKeyedRef(editor.type)) {
+    while ((editor.step() || (yield* editor.nextLeaf())) && editor.objectId === address && isKeyedRef(editor.type)) {
       keyedRefs.push(editor.key);
     }
-    await editor.deleteRange(
+    yield* editor.deleteRange(
       Key.of(address, ItemType.EXTENT_ITEM, 0),
       Key.of(address, ItemType.SHARED_DATA_REF, LAST_OFFSET),
     );
@@ -58,10 +59,10 @@ export class SharedBlockReplacer {
   }
 
   /** A dirty block with the original's backrefs: empty, or with the entries of `contents`. */
-  async create(level: number, firstKey: Key, contents?: TreeBlock): Promise<TreeBlock> {
+  *create(level: number, firstKey: Key, contents?: TreeBlock): Task<TreeBlock> {
     const { space, item, skinny } = this;
     const { store, groups, generation } = space;
-    const address = await space.allocator.allocateBlock(groups.metadata);
+    const address = yield* space.allocator.allocateBlock(groups.metadata);
     if (address === undefined) throw new BtrfsError('ENOSPC', 'no space is left for a tree block');
     set64(viewOf(item), ExtentField.GENERATION, generation);
     if (!skinny) {
@@ -69,11 +70,11 @@ export class SharedBlockReplacer {
       item[EXTENT_ITEM_SIZE + KEY_SIZE] = level;
     }
     const editor = new Editor(space.trees.extent);
-    await editor.put(
+    yield* editor.put(
       skinny ? Key.of(address, ItemType.METADATA_ITEM, level) : Key.of(address, ItemType.EXTENT_ITEM, store.nodeSize),
       item,
     );
-    for (const { type, offset } of this.keyedRefs) await editor.insert(Key.of(address, type, offset), 0);
+    for (const { type, offset } of this.keyedRefs) yield* editor.insert(Key.of(address, type, offset), 0);
     groups.account(address, store.nodeSize, true);
     const block = store.create({ address, generation, level }, this.owner, contents);
     this.announce(block);

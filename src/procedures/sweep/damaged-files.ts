@@ -1,11 +1,12 @@
 import { hasCode, isDamage } from '../../base/errors.js';
 import type { Range } from '../../base/range-list.js';
 import type { RangeSet } from '../../base/range-set.js';
-import { inodePaths } from '../../queries/owners/owners.js';
 import type { FileState } from '../../files/state.js';
 import { shownSubvolumePath } from '../../files/subvolume/list.js';
+import { inodePaths } from '../../queries/owners/owners.js';
 import { BackrefWalker } from '../../space/backrefs/walker.js';
 import { DATA_LEVEL } from '../../space/delayed-refs.js';
+import { orElse, type Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
 
 /** A file that has lost some of its bytes. One with several names is listed under each. @public */
@@ -19,28 +20,25 @@ export interface DamagedFile {
 }
 
 /** The files that use any of these addresses, as far as the trees that lead to their names can be read. */
-export async function findDamagedFiles(
-  transactions: Transactions<FileState>,
-  damaged: RangeSet,
-): Promise<DamagedFile[]> {
+export function* findDamagedFiles(transactions: Transactions<FileState>, damaged: RangeSet): Task<DamagedFile[]> {
   const files = new Map<string, DamagedFile[]>();
-  for (const range of damaged.ranges()) {
-    await transactions.read(async (state) => {
-      for (const { root, inode } of await usersOf(state, range).catch(noneIfLost)) {
-        const key = `${root} ${inode}`;
-        if (!files.has(key)) files.set(key, await namesOf(state, root, inode).catch(noneIfLost));
-      }
-    });
-  }
+  for (const range of damaged.ranges()) yield* transactions.read((state) => addFiles(state, range, files));
   return [...files.values()].flat().sort((first, second) => first.root - second.root || first.inode - second.inode);
 }
 
-async function usersOf(state: FileState, { start, end }: Range): Promise<{ root: number; inode: number }[]> {
-  const walker = await BackrefWalker.of(state.backrefs);
+function* addFiles(state: FileState, range: Range, files: Map<string, DamagedFile[]>): Task<void> {
+  for (const { root, inode } of yield* orElse(usersOf(state, range), noneIfLost)) {
+    const key = `${root} ${inode}`;
+    if (!files.has(key)) files.set(key, yield* orElse(namesOf(state, root, inode), noneIfLost));
+  }
+}
+
+function* usersOf(state: FileState, { start, end }: Range): Task<{ root: number; inode: number }[]> {
+  const walker = yield* BackrefWalker.of(state.backrefs);
   const users = [];
-  for (const extent of await walker.extents.within(start, end, Infinity)) {
+  for (const extent of yield* walker.extents.within(start, end, Infinity)) {
     if (extent.level !== DATA_LEVEL) continue;
-    for (const { roots, inode, extentOffset, length, compressed } of await walker.references(extent)) {
+    for (const { roots, inode, extentOffset, length, compressed } of yield* walker.references(extent)) {
       const first = extent.address + extentOffset;
       if (compressed || (first < end && start < first + length)) for (const root of roots) users.push({ root, inode });
     }
@@ -48,9 +46,9 @@ async function usersOf(state: FileState, { start, end }: Range): Promise<{ root:
   return users;
 }
 
-async function namesOf({ forest, services }: FileState, root: number, inode: number): Promise<DamagedFile[]> {
-  const paths = await inodePaths(forest, root, inode);
-  const top = await shownSubvolumePath(forest, root, services.topSubvolume);
+function* namesOf({ forest, services }: FileState, root: number, inode: number): Task<DamagedFile[]> {
+  const paths = yield* inodePaths(forest, root, inode);
+  const top = yield* shownSubvolumePath(forest, root, services.topSubvolume);
   return paths.map((path) => ({ root, inode, path: top.replace(/\/$/, '') + path }));
 }
 

@@ -1,11 +1,12 @@
 // Checks the data and the parity of a window of a raid5 or raid6 chunk.
 
-import { BtrfsError } from '../../base/errors.js';
-import { allFinished, ignore } from '../../base/promises.js';
+import { BtrfsError, ignore } from '../../base/errors.js';
 import { STRIPE_LENGTH } from '../../format/chunk.js';
 import { Content } from '../../space/expected-contents.js';
-import { sameColumns } from '../../volume/parity.js';
+import { all } from '../../task/concurrency.js';
+import { DONE, ready, type Task } from '../../task/task.js';
 import { unitOf } from '../../volume/parity-writer.js';
+import { sameColumns } from '../../volume/parity.js';
 import { Recovery } from '../../volume/recovery.js';
 import { causeOf } from '../../volume/repairs.js';
 import { columnAddress, completeRow, lostColumns, type Solution, solveSlice } from '../../volume/row-solver.js';
@@ -13,37 +14,40 @@ import { partOf, readStored, type Stored } from '../../volume/stored.js';
 import { addressInStripe, dataColumns, rowLength, stripeOfColumn } from '../../volume/stripe-map.js';
 import { verifierFor, type Window } from './window.js';
 
-export function checkRows(window: Window): Promise<void> {
-  const { volume, chunk, expected, buffer } = window;
+export function checkRows(window: Window): Task<void> {
+  const { volume, chunk, expected } = window;
   const rows: number[] = [];
   for (let from = window.from; from < window.to; from += STRIPE_LENGTH) {
     if (isUsed(window, addressInStripe(chunk, 0, from), rowLength(chunk))) rows.push(from);
   }
-  if (rows.length === 0) return Promise.resolve();
+  if (rows.length === 0) return DONE;
+  return volume.locked(expected.start, expected.end, true, () => checkUsedRows(window, rows));
+}
+
+function* checkUsedRows(window: Window, rows: readonly number[]): Task<void> {
+  const { volume, chunk, buffer } = window;
   const length = rows[rows.length - 1] + STRIPE_LENGTH - rows[0];
-  return volume.locked(expected.start, expected.end, true, async () => {
-    const stripes = await Promise.all(
-      chunk.stripes.map(({ deviceId, offset }, stripe) => {
-        const place = { member: volume.member(deviceId), offset: offset + rows[0] };
-        return readStored(place, buffer.subarray(stripe * length, (stripe + 1) * length));
-      }),
-    );
-    const check = (from: number): Promise<void> => {
-      const address = addressInStripe(chunk, 0, from);
-      const at = from - rows[0];
-      const columnAt = (_: Stored, column: number): Stored =>
-        partOf(stripes[stripeOfColumn(chunk, address, column)], at, at + STRIPE_LENGTH);
-      return checkRow(window, address, stripes.map(columnAt));
-    };
-    await allFinished(rows.map(check));
-  });
+  const stripes = yield* all(
+    chunk.stripes.map(({ deviceId, offset }, stripe) => {
+      const place = { member: volume.member(deviceId), offset: offset + rows[0] };
+      return readStored(place, buffer.subarray(stripe * length, (stripe + 1) * length));
+    }),
+  );
+  const check = (from: number): Task<void> => {
+    const address = addressInStripe(chunk, 0, from);
+    const at = from - rows[0];
+    const columnAt = (_: Stored, column: number): Stored =>
+      partOf(stripes[stripeOfColumn(chunk, address, column)], at, at + STRIPE_LENGTH);
+    return checkRow(window, address, stripes.map(columnAt));
+  };
+  yield* all(rows.map(check));
 }
 
 function isUsed({ expected }: Window, address: number, length: number): boolean {
   return expected.contentAt(address) !== Content.FREE || expected.runEnd(address, address + length) < address + length;
 }
 
-async function checkRow(window: Window, address: number, stored: readonly Stored[]): Promise<void> {
+function* checkRow(window: Window, address: number, stored: readonly Stored[]): Task<void> {
   const { volume, chunk, expected } = window;
   const { parity } = chunk.profile;
   const count = dataColumns(chunk);
@@ -65,22 +69,22 @@ async function checkRow(window: Window, address: number, stored: readonly Stored
       if (sound && columns && expected.faultOf(at, columns[column].subarray(at - start, end - start))) sound = false;
     }
   }
-  if (sound && columns) return copyOwn(window, stored, columns);
+  if (sound && columns) return yield* copyOwn(window, stored, columns);
 
   // Only slices that hold something must agree with their parity.
   for (let at = 0; at < STRIPE_LENGTH; at += unit) {
     const used = stored.some((_, column) => isUsed(window, columnAddress(chunk, address + at, column), unit));
     const slice = stored.map((column) => partOf(column, at, at + unit));
-    if (used) await checkSlice(window, address + at, slice);
+    if (used) yield* checkSlice(window, address + at, slice);
   }
 }
 
-async function checkSlice(window: Window, address: number, given: readonly Stored[]): Promise<void> {
+function* checkSlice(window: Window, address: number, given: readonly Stored[]): Task<void> {
   const { chunk, expected, findings } = window;
-  const slice = await Promise.all(given.map(async (place) => (place.failure ? readStored(place, place.bytes) : place)));
-  const { columns, mends, unsolved } = await solve(window, address, slice);
+  const slice = yield* all(given.map((place) => (place.failure ? readStored(place, place.bytes) : ready(place))));
+  const { columns, mends, unsolved } = yield* solve(window, address, slice);
   const judged = slice.some((_, column) => expected.knows(columnAddress(chunk, address, column)));
-  await allFinished(
+  yield* all(
     mends.map((mend) => (judged || mend.cause !== 'corruption' ? findings.bad(mend) : findings.mismatch(mend))),
   );
   for (const column of unsolved) {
@@ -90,11 +94,11 @@ async function checkSlice(window: Window, address: number, given: readonly Store
     if (expected.contentAt(at) !== Content.FREE) findings.lost(member, at, bytes.length, cause, expected.knows(at));
   }
   for (const { failure, bytes } of slice) if (failure) bytes.fill(0);
-  await copyOwn(window, slice, columns);
+  yield* copyOwn(window, slice, columns);
 }
 
 /** Tree blocks get a second try, sector by sector: those of one slice may be damaged in different ones. */
-async function solve(window: Window, address: number, slice: readonly Stored[]): Promise<Solution> {
+function* solve(window: Window, address: number, slice: readonly Stored[]): Task<Solution> {
   const { volume, chunk, expected } = window;
   const solution = solveSlice(chunk, address, slice, expected);
   const found = new Map<number, Uint8Array>();
@@ -102,9 +106,9 @@ async function solve(window: Window, address: number, slice: readonly Stored[]):
     const at = columnAddress(chunk, address, column);
     if (!expected.startsBlock(at)) continue;
     const block = new Uint8Array(slice[column].bytes.length);
-    const sink = { apply: () => Promise.resolve(), count: ignore };
+    const sink = { apply: () => DONE, count: ignore };
     try {
-      await new Recovery(volume, chunk, block, at, verifierFor(expected, at, block.length, false), sink).run(
+      yield* new Recovery(volume, chunk, block, at, verifierFor(expected, at, block.length, false), sink).run(
         0,
         block.length,
       );
@@ -116,11 +120,11 @@ async function solve(window: Window, address: number, slice: readonly Stored[]):
   return found.size === 0 ? solution : solveSlice(chunk, address, slice, expected, found);
 }
 
-async function copyOwn(
+function* copyOwn(
   { chunk, stripe, findings }: Window,
   stored: readonly Stored[],
   columns: readonly Uint8Array[],
-): Promise<void> {
+): Task<void> {
   const own = stored.findIndex(({ member }) => member.item.id === chunk.stripes[stripe].deviceId);
-  await findings.copy?.(columns[own], stored[own].offset);
+  if (findings.copy) yield* findings.copy(columns[own], stored[own].offset);
 }

@@ -1,13 +1,16 @@
-import { unlessAborted } from '../../base/abort.js';
 import { isDamage, throwIfAborted } from '../../base/errors.js';
-import { host, type Timer } from '../../base/host-globals.js';
 import type { Job } from '../../base/job.js';
-import { allFinished, ignore } from '../../base/promises.js';
+import type { Range } from '../../base/range-list.js';
 import { alignDown, MiB } from '../../base/size.js';
 import type { FileState } from '../../files/state.js';
 import { type Chunk, STRIPE_LENGTH, stripeSize } from '../../format/chunk.js';
 import { readUsedBytes } from '../../space/block-groups.js';
 import { ExpectedContents, seekExtent } from '../../space/expected-contents.js';
+import { all, allEnded, fork, unlessAborted, untilEnded } from '../../task/concurrency.js';
+import type { Future } from '../../task/future.js';
+import { reportProgress } from '../../task/progress.js';
+import { pace, type Scheduler } from '../../task/scheduler.js';
+import { ready, type Task } from '../../task/task.js';
 import { Forest } from '../../transaction/forest.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { Cursor } from '../../tree/cursor.js';
@@ -37,6 +40,14 @@ interface Leg {
   remaining: number;
 }
 
+/** A window that is being checked. */
+interface Check {
+  readonly leg: Leg;
+  /** Where it ends in the stripe. */
+  readonly to: number;
+  readonly used: Future<number>;
+}
+
 /** Goes through what some devices have in use, each in the order of its offsets, and all at the same time. */
 export class Sweep {
   private done = 0;
@@ -57,27 +68,19 @@ export class Sweep {
     this.windowSize = Math.max(STRIPE_LENGTH, limited < WINDOW ? limited : WINDOW);
   }
 
-  async run(): Promise<void> {
-    const lanes = await this.plan();
-    const run = async ([member, legs]: [Member, Leg[]]): Promise<void> => {
-      try {
-        await this.runLane(member, legs);
-      } catch (error) {
-        this.stopped = true;
-        throw error;
-      }
-    };
-    await allFinished([...lanes].map(run));
+  *run(): Task<void> {
+    const lanes = yield* this.plan();
+    yield* all([...lanes].map(([member, legs]) => this.runLane(member, legs)));
     throwIfAborted(this.options.signal);
-    this.options.onProgress?.({ done: this.total, total: this.total });
+    yield* reportProgress(this.options, this.total, this.total);
   }
 
   /** Parity is checked a row at a time, so such a chunk falls to one of its devices alone. */
-  private async plan(): Promise<Map<Member, Leg[]>> {
+  private *plan(): Task<Map<Member, Leg[]>> {
     const { volume } = this.transactions.store;
     const lanes = new Map<Member, Leg[]>([...this.positions.keys()].map((member) => [member, []]));
     const chunks = this.transactions.committedChunks.filter((chunk) => this.exists(chunk));
-    const used = await this.inView(async (forest) => readUsedBytes((await forest.spaceTrees()).blockGroups, chunks));
+    const used = yield* this.inView((forest) => usedBytesOf(forest, chunks));
     chunks.forEach((chunk, index) => {
       const swept = chunk.stripes.filter(({ deviceId }) => lanes.has(volume.member(deviceId)));
       const lowest = Math.min(...swept.map(({ deviceId }) => deviceId));
@@ -96,88 +99,83 @@ export class Sweep {
     return lanes;
   }
 
-  private async runLane(member: Member, legs: readonly Leg[]): Promise<void> {
+  private *runLane(member: Member, legs: readonly Leg[]): Task<void> {
     const { signal, rate = Infinity } = this.options;
-    const inFlight: Promise<() => void>[] = [];
-    const drain = async (): Promise<void> => {
-      while (inFlight.length > 0) (await inFlight.shift())?.();
-    };
-    let due = host.now();
+    const { scheduler } = this.transactions;
+    const inFlight: Check[] = [];
+    let due = scheduler.now();
     try {
       for (const leg of legs) {
-        for (let from = await this.nextWindow(leg, leg.from); from < stripeSize(leg.chunk);) {
+        for (let from = yield* this.nextWindow(leg, leg.from); from < stripeSize(leg.chunk);) {
           const to = Math.min(from + this.windowSize, stripeSize(leg.chunk));
-          if (inFlight.length === WINDOWS_IN_FLIGHT || rate < Infinity) (await inFlight.shift())?.();
-          await (rate < Infinity ? sleep(due - host.now(), signal) : this.transactions.pacer.pace());
-          if (this.stopped || signal?.aborted) return await drain();
-          due = Math.max(due, host.now() - 1000 * LIMITED_WINDOW_SECONDS) + (1000 * (to - from)) / rate;
-          const checking = this.check(member, leg, from, to).then((used) => () => this.advance(member, leg, to, used));
-          checking.catch(ignore);
-          inFlight.push(checking);
-          from = await this.nextWindow(leg, to);
+          yield* this.finishChecks(member, inFlight, rate < Infinity ? 0 : WINDOWS_IN_FLIGHT - 1);
+          yield* rate < Infinity ? sleep(scheduler, due - scheduler.now(), signal) : pace();
+          if (this.stopped || signal?.aborted) return yield* this.finishChecks(member, inFlight, 0);
+          due = Math.max(due, scheduler.now() - 1000 * LIMITED_WINDOW_SECONDS) + (1000 * (to - from)) / rate;
+          const range = { start: from, end: to };
+          inFlight.push({ leg, to, used: fork(this.inView((forest) => this.check(forest, member, leg, range))) });
+          from = yield* this.nextWindow(leg, to);
         }
       }
-      await drain();
+      yield* this.finishChecks(member, inFlight, 0);
       this.positions.set(member, member.item.totalBytes);
-    } finally {
-      await Promise.allSettled(inFlight);
+    } catch (error) {
+      this.stopped = true;
+      yield* allEnded(inFlight.map(({ used }) => used));
+      throw error;
     }
   }
 
-  private advance(member: Member, leg: Leg, to: number, used: number): void {
-    const step = Math.min(used, leg.remaining);
-    leg.remaining -= step;
-    this.done += step;
-    this.positions.set(member, startOf(leg) + to);
-    this.options.onProgress?.({ done: this.done, total: this.total });
+  /** Counts the oldest checks as done, in order, until only `keep` are left. */
+  private *finishChecks(member: Member, inFlight: Check[], keep: number): Task<void> {
+    while (inFlight.length > keep) {
+      const { leg, to, used } = inFlight.shift() as Check;
+      const step = Math.min(yield* used, leg.remaining);
+      leg.remaining -= step;
+      this.done += step;
+      this.positions.set(member, startOf(leg) + to);
+      yield* reportProgress(this.options, this.done, this.total);
+    }
   }
 
   /** The offset in the stripe, from `from` on, of the next row with something in it. */
-  private async nextWindow({ chunk }: Leg, from: number): Promise<number> {
-    if (from >= stripeSize(chunk) || !this.exists(chunk)) return Infinity;
-    const address = addressInStripe(chunk, 0, from);
-    return this.inView(async (forest) => {
-      try {
-        const extent = await seekExtent(new Cursor((await forest.spaceTrees()).extent), address);
-        if (!extent || extent.start >= chunk.end) return Infinity;
-        return alignDown(offsetInStripe(chunk, Math.max(extent.start, address)), STRIPE_LENGTH);
-      } catch (error) {
-        // The window meets the same damage, and reports it.
-        if (isDamage(error)) return from;
-        throw error;
-      }
-    });
+  private nextWindow({ chunk }: Leg, from: number): Task<number> {
+    if (from >= stripeSize(chunk) || !this.exists(chunk)) return ready(Infinity);
+    return this.inView((forest) => nextUsedRow(forest, chunk, from));
   }
 
-  /** Gives the bytes in use. The view keeps them, and their chunk, from being reused meanwhile. */
-  private check(member: Member, { chunk, stripe }: Leg, from: number, to: number): Promise<number> {
+  /** Gives the bytes in use. The caller's view keeps them, and their chunk, from being reused meanwhile. */
+  private *check(
+    forest: Forest,
+    member: Member,
+    { chunk, stripe }: Leg,
+    { start: from, end: to }: Range,
+  ): Task<number> {
     const { volume } = this.transactions.store;
-    return this.inView(async (forest) => {
-      if (!this.exists(chunk)) return 0;
-      let expected: ExpectedContents;
-      try {
-        const { extent, checksum } = await forest.spaceTrees();
-        const [start, end] = [from, to].map((offset) => addressInStripe(chunk, 0, offset));
-        expected = await ExpectedContents.load(extent, checksum, start, end);
-      } catch (error) {
-        if (!isDamage(error)) throw error;
-        this.findings.skipped(member, to - from, error);
-        return 0;
-      }
-      const hasParity = chunk.profile.parity > 0;
-      const size = this.windowSize * (hasParity ? chunk.stripes.length : 1);
-      const spare = this.spareBuffers.pop();
-      const buffer = spare && spare.length >= size ? spare : new Uint8Array(size);
-      let used = 0;
-      const checked: Findings['checked'] = (device, length, summed) => {
-        used += length;
-        this.findings.checked(device, length, summed);
-      };
-      const window = { volume, chunk, stripe, from, to, expected, buffer, findings: { ...this.findings, checked } };
-      await (hasParity ? checkRows(window) : checkCopy(window));
-      this.spareBuffers.push(buffer);
-      return used;
-    });
+    if (!this.exists(chunk)) return 0;
+    let expected: ExpectedContents;
+    try {
+      const { extent, checksum } = yield* forest.spaceTrees();
+      const [start, end] = [from, to].map((offset) => addressInStripe(chunk, 0, offset));
+      expected = yield* ExpectedContents.load(extent, checksum, start, end);
+    } catch (error) {
+      if (!isDamage(error)) throw error;
+      this.findings.skipped(member, to - from, error);
+      return 0;
+    }
+    const hasParity = chunk.profile.parity > 0;
+    const size = this.windowSize * (hasParity ? chunk.stripes.length : 1);
+    const spare = this.spareBuffers.pop();
+    const buffer = spare && spare.length >= size ? spare : new Uint8Array(size);
+    let used = 0;
+    const checked: Findings['checked'] = (device, length, summed) => {
+      used += length;
+      this.findings.checked(device, length, summed);
+    };
+    const window = { volume, chunk, stripe, from, to, expected, buffer, findings: { ...this.findings, checked } };
+    yield* hasParity ? checkRows(window) : checkCopy(window);
+    this.spareBuffers.push(buffer);
+    return used;
   }
 
   /** Between two views a chunk may be removed, and both its addresses and its stripes be given to others. */
@@ -185,7 +183,7 @@ export class Sweep {
     return this.transactions.store.volume.chunks.find(chunk.start) === chunk;
   }
 
-  private inView<R>(work: (forest: Forest) => Promise<R>): Promise<R> {
+  private inView<R>(work: (forest: Forest) => Task<R>): Task<R> {
     const { store } = this.transactions;
     return this.transactions.withView(() => {
       // On a read-only mount the view may show a replayed log, whose tree blocks are on no device.
@@ -200,12 +198,27 @@ function startOf({ chunk, stripe }: Leg): number {
   return chunk.stripes[stripe].offset;
 }
 
+function* usedBytesOf(forest: Forest, chunks: readonly Chunk[]): Task<number[]> {
+  return yield* readUsedBytes((yield* forest.spaceTrees()).blockGroups, chunks);
+}
+
+function* nextUsedRow(forest: Forest, chunk: Chunk, from: number): Task<number> {
+  const address = addressInStripe(chunk, 0, from);
+  try {
+    const extent = yield* seekExtent(new Cursor((yield* forest.spaceTrees()).extent), address);
+    if (!extent || extent.start >= chunk.end) return Infinity;
+    return alignDown(offsetInStripe(chunk, Math.max(extent.start, address)), STRIPE_LENGTH);
+  } catch (error) {
+    // The window meets the same damage, and reports it.
+    if (isDamage(error)) return from;
+    throw error;
+  }
+}
+
 /** Ends early if the signal fires. */
-async function sleep(milliseconds: number, signal: AbortSignal | undefined): Promise<void> {
-  let timer: Timer | undefined;
-  await unlessAborted(
-    new Promise<void>((wake) => (timer = host.setTimeout(wake, Math.max(milliseconds, 0)))),
-    signal,
-  ).catch(ignore);
-  host.clearTimeout(timer);
+function* sleep(scheduler: Scheduler, milliseconds: number, signal: AbortSignal | undefined): Task<void> {
+  const sleeping = scheduler.sleep(milliseconds);
+  yield* untilEnded(unlessAborted(sleeping, signal));
+  // This cancels the timer, which would keep the process alive.
+  sleeping.resolve();
 }

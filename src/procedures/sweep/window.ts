@@ -1,5 +1,6 @@
 import type { Chunk } from '../../format/chunk.js';
 import type { ExpectedContents } from '../../space/expected-contents.js';
+import type { Task } from '../../task/task.js';
 import type { Member } from '../../volume/member.js';
 import type { Mend, Repair } from '../../volume/repairs.js';
 import type { Verifier } from '../../volume/verifier.js';
@@ -8,9 +9,9 @@ import type { Volume } from '../../volume/volume.js';
 /** What becomes of the things that a sweep finds. Scrub mends them, and replace copies them. */
 export interface Findings {
   /** A bad place, and its right bytes. */
-  bad(mend: Mend): Promise<void>;
+  bad(mend: Mend): Task<void>;
   /** Parity that disagrees with its data, where no checksum tells which is right; and what would agree. */
-  mismatch(mend: Mend): Promise<void>;
+  mismatch(mend: Mend): Task<void>;
   /** A sector or tree block whose right bytes were not found. `summed` tells whether a reader would notice. */
   lost(member: Member, address: number, length: number, cause: Repair['cause'], summed: boolean): void;
   /** Bytes in use that were looked at. */
@@ -18,7 +19,7 @@ export interface Findings {
   /** The trees could not tell what a window of a device holds. It throws to end the sweep. */
   skipped(member: Member, length: number, error: unknown): void;
   /** If set, it takes the right bytes of all that the swept device has in use. */
-  copy?(bytes: Uint8Array, offset: number): Promise<void>;
+  copy?(bytes: Uint8Array, offset: number): Task<void>;
 }
 
 /** A range of one stripe, or with parity the same range of all stripes, in whole rows. */

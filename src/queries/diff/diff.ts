@@ -1,8 +1,7 @@
 import { bytesEqual } from '../../base/bytes.js';
 import type { FileState } from '../../files/state.js';
-import type { Transactions } from '../../transaction/transactions.js';
-import { Changes } from '../../procedures/comparison/changes.js';
 import { treeAt } from '../../jobs/send/send.js';
+import { Changes } from '../../procedures/comparison/changes.js';
 import {
   type InodeRecord,
   isDirectory,
@@ -12,6 +11,9 @@ import {
   TOP,
 } from '../../procedures/comparison/snapshot.js';
 import { SnapshotViews } from '../../procedures/comparison/views.js';
+import type { Task } from '../../task/task.js';
+import type { Transactions } from '../../transaction/transactions.js';
+import type { Tree } from '../../tree/tree.js';
 
 const INODES_PER_BATCH = 1024;
 
@@ -40,28 +42,43 @@ function attributesDiffer(old: InodeRecord, now: InodeRecord): boolean {
   );
 }
 
-async function describeInode(before: Snapshot, after: Snapshot, changes: Changes, into: Difference[]): Promise<void> {
+function* pathIn(snapshot: Snapshot, name: Name): Task<string> {
+  return `/${yield* snapshot.pathOf(name)}`;
+}
+
+function* describeInode(before: Snapshot, after: Snapshot, changes: Changes, into: Difference[]): Task<void> {
   const id = changes.inode;
-  const old = await before.record(id);
-  const now = await after.record(id);
-  const pathIn = async (snapshot: Snapshot, name: Name): Promise<string> => `/${await snapshot.pathOf(name)}`;
+  const old = yield* before.record(id);
+  const now = yield* after.record(id);
   const same = old && now && old.type === now.type && (old.item.generation === now.item.generation || id === TOP);
   const removed = same ? namesMissingFrom(now, old) : (old?.names ?? []);
   const added = same ? namesMissingFrom(old, now) : (now?.names ?? []);
   const renamed = same ? Math.min(removed.length, added.length) : 0;
-  for (const name of removed.slice(renamed)) into.push({ path: await pathIn(before, name), change: 'removed' });
+  for (const name of removed.slice(renamed)) into.push({ path: yield* pathIn(before, name), change: 'removed' });
   for (const [index, name] of added.entries()) {
-    const path = await pathIn(after, name);
-    if (index < renamed) into.push({ path, change: 'renamed', from: await pathIn(before, removed[index]) });
+    const path = yield* pathIn(after, name);
+    if (index < renamed) into.push({ path, change: 'renamed', from: yield* pathIn(before, removed[index]) });
     else into.push({ path, change: 'added' });
   }
-  if (same && (attributesDiffer(old, now) || (await changes.nextRange(id)))) {
+  if (same && (attributesDiffer(old, now) || (yield* changes.nextRange(id)))) {
     if (id === TOP) into.push({ path: '/', change: 'modified' });
     const fresh = new Set(added.slice(renamed));
     for (const name of now.names)
-      if (!fresh.has(name)) into.push({ path: await pathIn(after, name), change: 'modified' });
+      if (!fresh.has(name)) into.push({ path: yield* pathIn(after, name), change: 'modified' });
   }
-  await changes.skip(id);
+  yield* changes.skip(id);
+}
+
+function* nextBatch(before: Snapshot, after: Snapshot, changes: Changes): Task<Difference[]> {
+  const batch: Difference[] = [];
+  for (let count = 0; count < INODES_PER_BATCH && changes.inode < Infinity; count++) {
+    yield* describeInode(before, after, changes, batch);
+  }
+  return batch;
+}
+
+function* treesAt(state: FileState, from: string, to: string): Task<Tree[]> {
+  return [yield* treeAt(state, from), yield* treeAt(state, to)];
 }
 
 /** What differs between two subvolumes, in batches, by inode number. */
@@ -70,17 +87,12 @@ export async function* diff(
   from: string,
   to: string,
 ): AsyncGenerator<Difference[]> {
-  const trees = await transactions.read(async (state) => [await treeAt(state, from), await treeAt(state, to)]);
-  const views = await SnapshotViews.open(transactions, trees, undefined);
+  const { scheduler } = transactions;
+  const trees = await scheduler.run(transactions.read((state) => treesAt(state, from, to)));
+  const views = await scheduler.run(SnapshotViews.open(transactions, trees, undefined));
   const [before, after] = views.snapshots;
   const changes = new Changes(before, after);
-  const nextBatch = async (): Promise<Difference[]> => {
-    const batch: Difference[] = [];
-    for (let count = 0; count < INODES_PER_BATCH && changes.inode < Infinity; count++) {
-      await describeInode(before, after, changes, batch);
-    }
-    return batch;
-  };
-  do yield await views.step((_state, moved) => changes.within(moved, nextBatch));
+  const describeMore = (): Task<Difference[]> => nextBatch(before, after, changes);
+  do yield await scheduler.run(views.step((_state, moved) => changes.within(moved, describeMore)));
   while (changes.inode < Infinity);
 }

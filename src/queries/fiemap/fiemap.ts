@@ -1,16 +1,17 @@
 import { getI64, getU64 } from '../../base/bytes.js';
 import type { RangeList } from '../../base/range-list.js';
 import { alignDown, alignUp } from '../../base/size.js';
+import { fileExtentKey } from '../../files/data/extents.js';
+import type { Segment } from '../../files/data/pending-file.js';
+import type { Inode } from '../../files/inode/inode.js';
 import { ItemType } from '../../format/constants.js';
 import { ExtentKind, FileExtentField } from '../../format/file-extent.js';
-import { dataAddressAt } from '../../space/data-address.js';
 import { Sharing } from '../../space/backrefs/sharing.js';
+import { dataAddressAt } from '../../space/data-address.js';
+import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Cursor, seekCovering } from '../../tree/cursor.js';
-import type { Inode } from '../../files/inode/inode.js';
-import { fileExtentKey } from '../../files/data/extents.js';
 import { type Extent, FiemapFlag } from './fiemap-extent.js';
-import type { Segment } from '../../files/data/pending-file.js';
 
 /** Small enough for the results to die young, which makes them nearly free to collect. */
 const BATCH_EXTENTS = 2048;
@@ -48,10 +49,10 @@ export class FileMapper {
     this.end = alignUp(end, sectorSize);
   }
 
-  async next(inode: Inode): Promise<Extent[]> {
+  *next(inode: Inode): Task<Extent[]> {
     const { tree, state, pending } = inode.subvolume;
     if (this.withSharing && !this.sharing?.serves(tree)) {
-      this.sharing = new Sharing(state.backrefs, tree, await state.backrefs.extentTree(), markShared);
+      this.sharing = new Sharing(state.backrefs, tree, yield* state.backrefs.extentTree(), markShared);
     }
     const { sharing } = this;
     this.pending = pending.get(inode.id)?.segments;
@@ -59,23 +60,23 @@ export class FileMapper {
     if (this.cursor?.tree !== tree)
       this.cursor = new Cursor(tree).readAhead('always-forward', fileExtentKey(inode.id, this.end));
     const { cursor } = this;
-    let more = await seekCovering(cursor, fileExtentKey(inode.id, this.position));
+    let more = yield* seekCovering(cursor, fileExtentKey(inode.id, this.position));
     more &&= cursor.isOn(inode.id, ItemType.EXTENT_DATA);
     while (more && this.found.length < BATCH_EXTENTS && !sharing?.full) {
-      const shared = sharing !== undefined && (await sharing.leafIsShared(cursor));
+      const shared = sharing !== undefined && (yield* sharing.leafIsShared(cursor));
       this.asking = shared ? undefined : sharing;
       this.leafFlags = shared ? FiemapFlag.SHARED : 0;
-      more = this.mapLeaf(cursor.leaf, cursor.slot, inode.id) && (await cursor.nextLeaf());
+      more = this.mapLeaf(cursor.leaf, cursor.slot, inode.id) && (yield* cursor.nextLeaf());
       more &&= cursor.isOn(inode.id, ItemType.EXTENT_DATA);
     }
     this.started = true;
     this.done = !more;
     if (this.done) this.mapDirty(this.position, this.end);
-    await sharing?.answer();
+    if (sharing) yield* sharing.answer();
     const extents = mergeNeighbours(this.found);
     const last = extents.at(-1);
     if (!this.done) this.held = extents.pop();
-    else if (last && (await this.isLast(inode, last))) last.flags |= FiemapFlag.LAST;
+    else if (last && (yield* this.isLast(inode, last))) last.flags |= FiemapFlag.LAST;
     return extents;
   }
 
@@ -148,12 +149,12 @@ export class FileMapper {
   }
 
   /** Whether the file has neither an extent nor dirty data after `last`. */
-  private async isLast(inode: Inode, last: Extent): Promise<boolean> {
+  private *isLast(inode: Inode, last: Extent): Task<boolean> {
     const end = last.offset + last.length;
     if (this.pending?.from(end)) return false;
     const cursor = new Cursor(inode.subvolume.tree);
-    let more = await cursor.seekAtLeast(fileExtentKey(inode.id, end));
-    for (; more && cursor.isOn(inode.id, ItemType.EXTENT_DATA); more = cursor.step() || (await cursor.nextLeaf())) {
+    let more = yield* cursor.seekAtLeast(fileExtentKey(inode.id, end));
+    for (; more && cursor.isOn(inode.id, ItemType.EXTENT_DATA); more = cursor.step() || (yield* cursor.nextLeaf())) {
       if (dataAddressAt(cursor.leaf, cursor.slot) !== 0) return false;
     }
     return true;

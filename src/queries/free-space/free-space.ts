@@ -1,14 +1,15 @@
 import { getU64 } from '../../base/bytes.js';
 import { alignDown, alignUp } from '../../base/size.js';
+import type { Writer } from '../../files/state.js';
 import { BlockGroupField, blockGroupKey } from '../../format/block-group-item.js';
 import { ChunkType, PROFILES, stripeSize } from '../../format/chunk.js';
 import { DEVICE_RESERVED_BYTES, SUPERBLOCK_OFFSETS } from '../../format/superblock.js';
 import { checksumCost, globalReserve } from '../../space/costs.js';
 import { capacity, GRANULE } from '../../space/device-space.js';
+import type { Task } from '../../task/task.js';
 import type { Forest } from '../../transaction/forest.js';
 import { Cursor } from '../../tree/cursor.js';
 import { bootAreaRanges, superblockRanges } from '../../volume/stripe-map.js';
-import type { Writer } from '../../files/state.js';
 
 /** The space of a volume, in bytes of file data under the present profile. */
 export interface FreeSpace {
@@ -20,15 +21,15 @@ export interface FreeSpace {
 }
 
 /** The unused bytes in the block groups of each kind, and the bytes of each device that no chunk has. */
-async function survey(forest: Forest) {
+function* survey(forest: Forest) {
   const { volume } = forest.store;
   const members = [...volume.members.values()].filter(({ seed }) => !seed);
   const unallocated = new Map(members.map(({ item }) => [item.id, item.totalBytes - DEVICE_RESERVED_BYTES]));
   const [data, metadata] = [0, 1].map(() => ({ free: 0, profile: PROFILES[0] }));
-  const cursor = new Cursor((await forest.spaceTrees()).blockGroups);
+  const cursor = new Cursor((yield* forest.spaceTrees()).blockGroups);
   for (const chunk of [...volume.chunks.all]) {
     // A chunk without an item belongs to an open transaction, which this reader does not see.
-    if (!(await cursor.seek(blockGroupKey(chunk))) || !unallocated.has(chunk.stripes[0].deviceId)) continue;
+    if (!(yield* cursor.seek(blockGroupKey(chunk))) || !unallocated.has(chunk.stripes[0].deviceId)) continue;
     for (const { deviceId, offset } of chunk.stripes) {
       const taken = offset + stripeSize(chunk) - Math.max(offset, DEVICE_RESERVED_BYTES);
       unallocated.set(deviceId, (unallocated.get(deviceId) ?? 0) - Math.max(taken, 0));
@@ -44,8 +45,8 @@ async function survey(forest: Forest) {
 }
 
 /** Measures a committed forest, or a writer's after it has settled. */
-export async function measureFreeSpace(forest: Forest, writer?: Writer): Promise<FreeSpace> {
-  const { data, metadata, sizes, unallocated } = await survey(forest);
+export function* measureFreeSpace(forest: Forest, writer?: Writer): Task<FreeSpace> {
+  const { data, metadata, sizes, unallocated } = yield* survey(forest);
   // New chunks may lie over superblock copies, which takes less than a granule.
   const covered = sizes.some((size) => size > SUPERBLOCK_OFFSETS[1]) ? GRANULE : 0;
   const room = Math.max(0, capacity(data.profile, unallocated) - covered);

@@ -1,18 +1,17 @@
 // Backref walks in the terms of users: subvolumes that exist, files and paths.
 
 import { BtrfsError } from '../../base/errors.js';
-import { andThen, forEachInTurn, type MaybePromise } from '../../base/promises.js';
 import { decodeText } from '../../base/text.js';
+import { directoryPath, listInodeRefs } from '../../files/inode/inode-refs.js';
+import { inodeKey } from '../../files/inode/inode.js';
+import type { FileState } from '../../files/state.js';
 import { isSubvolumeId } from '../../format/constants.js';
 import type { ExtentRecord } from '../../space/backrefs/extent-reader.js';
-import { BackrefWalker, type FileReference } from '../../space/backrefs/walker.js';
+import { BackrefWalker } from '../../space/backrefs/walker.js';
 import { DATA_LEVEL } from '../../space/delayed-refs.js';
+import type { Task } from '../../task/task.js';
 import type { Forest } from '../../transaction/forest.js';
 import { Cursor } from '../../tree/cursor.js';
-import type { Tree } from '../../tree/tree.js';
-import { inodeKey } from '../../files/inode/inode.js';
-import { directoryPath, listInodeRefs } from '../../files/inode/inode-refs.js';
-import type { FileState } from '../../files/state.js';
 
 /** A place in a file. @public */
 export interface InodeReference {
@@ -55,33 +54,32 @@ function inOrder<T extends InodeReference>(references: T[]): T[] {
 }
 
 /** Leaves out the deleted subvolumes that wait to be dropped, and the trees of a relocation. */
-function forEachLiving(forest: Forest, roots: readonly number[], visit: (root: number) => void): MaybePromise<void> {
-  const visitTree = (tree: Tree | undefined): void => {
-    if (tree && tree.item.refs > 0) visit(tree.id);
-  };
-  return forEachInTurn(roots, (root) => (root > 0 ? andThen(forest.find(root), visitTree) : undefined));
+function* forEachLiving(forest: Forest, roots: readonly number[], visit: (root: number) => void): Task<void> {
+  for (const root of roots) {
+    const tree = root > 0 ? yield* forest.find(root) : undefined;
+    if (tree && tree.item.refs > 0) visit(root);
+  }
 }
 
-function requireExtent(walker: BackrefWalker, address: number): MaybePromise<ExtentRecord> {
-  return andThen(walker.extents.containing(address), (extent) => {
-    if (!extent) throw new BtrfsError('ENOENT', `nothing uses the address ${address}`);
-    return extent;
-  });
+function* requireExtent(walker: BackrefWalker, address: number): Task<ExtentRecord> {
+  const extent = yield* walker.extents.containing(address);
+  if (!extent) throw new BtrfsError('ENOENT', `nothing uses the address ${address}`);
+  return extent;
 }
 
-async function owningRoots(forest: Forest, walker: BackrefWalker, extent: ExtentRecord): Promise<number[]> {
+function* owningRoots(forest: Forest, walker: BackrefWalker, extent: ExtentRecord): Task<number[]> {
   const roots: number[] = [];
-  await forEachLiving(forest, await walker.roots(extent), (root) => roots.push(root));
+  yield* forEachLiving(forest, yield* walker.roots(extent), (root) => roots.push(root));
   return roots;
 }
 
 /** The places in files that hold the byte at `position` in a data extent; without one, where each user of it starts. */
-function owningInodes(
+function* owningInodes(
   forest: Forest,
   walker: BackrefWalker,
   extent: ExtentRecord,
   position: number | undefined,
-): MaybePromise<InodeReference[]> {
+): Task<InodeReference[]> {
   if (extent.level !== DATA_LEVEL) {
     throw new BtrfsError(
       'ENOENT',
@@ -89,68 +87,59 @@ function owningInodes(
     );
   }
   const found: InodeReference[] = [];
-  const add = ({ roots, inode, offset: start, extentOffset, compressed }: FileReference): MaybePromise<void> => {
+  const references = yield* walker.references(extent, position);
+  for (const { roots, inode, offset: start, extentOffset, compressed } of references) {
     const offset = position === undefined || compressed ? start : start + position - extentOffset;
-    return forEachLiving(forest, roots, (root) => found.push({ root, inode, offset }));
-  };
-  return andThen(walker.references(extent, position), (references) =>
-    andThen(forEachInTurn(references, add), () => (references.length > 1 ? inOrder(found) : found)),
-  );
+    yield* forEachLiving(forest, roots, (root) => found.push({ root, inode, offset }));
+  }
+  return references.length > 1 ? inOrder(found) : found;
 }
 
-export async function describeOwners(
-  forest: Forest,
-  walker: BackrefWalker,
-  extent: ExtentRecord,
-): Promise<OwnedExtent> {
+export function* describeOwners(forest: Forest, walker: BackrefWalker, extent: ExtentRecord): Task<OwnedExtent> {
   const { address, length, level } = extent;
   if (level !== DATA_LEVEL) {
-    return { address, length, level, roots: await owningRoots(forest, walker, extent), references: [] };
+    return { address, length, level, roots: yield* owningRoots(forest, walker, extent), references: [] };
   }
   const references: ExtentReference[] = [];
-  for (const { roots, inode, offset, length, extentOffset } of await walker.references(extent)) {
-    await forEachLiving(forest, roots, (root) => references.push({ root, inode, offset, length, extentOffset }));
+  for (const { roots, inode, offset, length, extentOffset } of yield* walker.references(extent)) {
+    yield* forEachLiving(forest, roots, (root) => references.push({ root, inode, offset, length, extentOffset }));
   }
   const roots: number[] = [];
   for (const { root } of inOrder(references)) if (root !== roots[roots.length - 1]) roots.push(root);
   return { address, length, roots, references };
 }
 
-function walkFrom<T>(
+function* walkFrom<T>(
   { forest, backrefs }: FileState,
   address: number,
-  work: (forest: Forest, walker: BackrefWalker, extent: ExtentRecord) => MaybePromise<T>,
-): MaybePromise<T> {
-  return andThen(BackrefWalker.of(backrefs), (walker) =>
-    andThen(requireExtent(walker, address), (extent) => work(forest, walker, extent)),
-  );
+  work: (forest: Forest, walker: BackrefWalker, extent: ExtentRecord) => Task<T>,
+): Task<T> {
+  const walker = yield* BackrefWalker.of(backrefs);
+  const extent = yield* requireExtent(walker, address);
+  return yield* work(forest, walker, extent);
 }
 
-export function inodesAt(state: FileState, address: number, ignoreOffset: boolean): MaybePromise<InodeReference[]> {
+export function inodesAt(state: FileState, address: number, ignoreOffset: boolean): Task<InodeReference[]> {
   return walkFrom(state, address, (forest, walker, extent) =>
     owningInodes(forest, walker, extent, ignoreOffset ? undefined : address - extent.address),
   );
 }
 
-export function rootsAt(state: FileState, address: number): MaybePromise<number[]> {
+export function rootsAt(state: FileState, address: number): Task<number[]> {
   return walkFrom(state, address, owningRoots);
 }
 
-export function extentAt(state: FileState, address: number): MaybePromise<OwnedExtent> {
+export function extentAt(state: FileState, address: number): Task<OwnedExtent> {
   return walkFrom(state, address, describeOwners);
 }
 
 /** One batch of the extents that overlap `[start, end)`, from the first on. It is empty only if there are none. */
-export async function extentsWithin(
-  { forest, backrefs }: FileState,
-  start: number,
-  end: number,
-): Promise<OwnedExtent[]> {
-  const walker = await BackrefWalker.of(backrefs);
+export function* extentsWithin({ forest, backrefs }: FileState, start: number, end: number): Task<OwnedExtent[]> {
+  const walker = yield* BackrefWalker.of(backrefs);
   const described: OwnedExtent[] = [];
   let owners = 0;
-  for (const record of await walker.extents.within(start, end, BATCH_EXTENTS)) {
-    const extent = await describeOwners(forest, walker, record);
+  for (const record of yield* walker.extents.within(start, end, BATCH_EXTENTS)) {
+    const extent = yield* describeOwners(forest, walker, record);
     described.push(extent);
     if ((owners += extent.references.length + extent.roots.length) >= BATCH_OWNERS) break;
   }
@@ -158,18 +147,18 @@ export async function extentsWithin(
 }
 
 /** Every path of an inode from the top of its subvolume. A file that is open but deleted has none. */
-export async function inodePaths(forest: Forest, root: number, inode: number): Promise<string[]> {
-  const tree = isSubvolumeId(root) ? await forest.find(root) : undefined;
+export function* inodePaths(forest: Forest, root: number, inode: number): Task<string[]> {
+  const tree = isSubvolumeId(root) ? yield* forest.find(root) : undefined;
   if (!tree || tree.item.refs === 0) throw new BtrfsError('ENOENT', `there is no subvolume with the id ${root}`);
   if (inode === tree.item.directoryId) return ['/'];
-  const refs = await listInodeRefs(tree, inode);
-  if (refs.length === 0 && !(await new Cursor(tree).seek(inodeKey(inode)))) {
+  const refs = yield* listInodeRefs(tree, inode);
+  if (refs.length === 0 && !(yield* new Cursor(tree).seek(inodeKey(inode)))) {
     throw new BtrfsError('ENOENT', `subvolume ${root} has no inode ${inode}`);
   }
   const directories = new Map<number, string>();
   const paths: string[] = [];
   for (const { parent, name } of refs) {
-    const directory = directories.get(parent) ?? (await directoryPath(tree, parent));
+    const directory = directories.get(parent) ?? (yield* directoryPath(tree, parent));
     directories.set(parent, directory);
     paths.push(`${directory}/${decodeText(name)}`);
   }

@@ -1,6 +1,5 @@
 import { getI64, getU64 } from '../../base/bytes.js';
 import { corrupt } from '../../base/errors.js';
-import { andThen } from '../../base/promises.js';
 import type { Range } from '../../base/range-list.js';
 import { RangeSet } from '../../base/range-set.js';
 import { type Entry, findRootRef } from '../../files/directory/entries.js';
@@ -11,11 +10,12 @@ import { DirField, EntryType } from '../../format/dir-item.js';
 import { ExtentKind, FileExtentField, INLINE_HEADER_SIZE } from '../../format/file-extent.js';
 import { InodeField } from '../../format/inode-item.js';
 import { Key } from '../../format/key.js';
+import type { ViewJob } from '../../procedures/view-job.js';
 import { Sharing } from '../../space/backrefs/sharing.js';
+import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Cursor, scan } from '../../tree/cursor.js';
 import type { Tree } from '../../tree/tree.js';
-import type { ViewJob } from '../../procedures/view-job.js';
 import { RangeUnion } from './range-union.js';
 
 /** What the files at a path use. A file with several names counts once. @public */
@@ -56,35 +56,41 @@ class Meter {
     return { ...usage, ...stored, shared: this.sharedRanges.size };
   }
 
+  /** Adds files that come in any order, and reports the progress. */
+  *addBatch(tree: Tree, inodes: readonly number[], linked: Set<number>): Task<void> {
+    if (inodes.length > 0) yield* this.addFiles(tree, new Float64Array(inodes).sort(), linked);
+    yield* this.job.report(this.usage.files, this.usage.files);
+  }
+
   /** `linked` holds the files with several names that have been counted. */
-  async addFiles(tree: Tree, inodes: Float64Array, linked: Set<number>): Promise<void> {
+  *addFiles(tree: Tree, inodes: Float64Array, linked: Set<number>): Task<void> {
     const { backrefs } = this.state;
-    const sharing = new Sharing(backrefs, tree, await backrefs.extentTree(), this.addShared);
+    const sharing = new Sharing(backrefs, tree, yield* backrefs.extentTree(), this.addShared);
     const cursor = new Cursor(tree).readAhead('always-forward', inodeKey(inodes[inodes.length - 1] + 1));
     let leaf: TreeBlock | undefined;
     let shared = false;
     for (let index = 0; index < inodes.length; index++) {
       const inode = inodes[index];
       // The walk through one file's items ends on the first of the next inode, which is often the one that is wanted.
-      let more = (index > 0 && cursor.isOn(inode, ItemType.INODE_ITEM)) || cursor.seek(inodeKey(inode));
-      if (more instanceof Promise) more = await more;
-      if (!more) throw corrupt(`inode ${inode} of subvolume ${tree.id} has no item`);
+      const found = (index > 0 && cursor.isOn(inode, ItemType.INODE_ITEM)) || (yield* cursor.seek(inodeKey(inode)));
+      if (!found) throw corrupt(`inode ${inode} of subvolume ${tree.id} has no item`);
       if (cursor.leaf.view.getUint32(cursor.dataAt + InodeField.NLINK, true) > 1) {
         if (linked.has(inode)) continue;
         linked.add(inode);
       }
       this.usage.files++;
-      while ((cursor.step() || (await cursor.nextLeaf())) && cursor.objectId === inode) {
+      while ((cursor.step() || (yield* cursor.nextLeaf())) && cursor.objectId === inode) {
         if (cursor.type !== ItemType.EXTENT_DATA) continue;
         if (cursor.leaf !== leaf) {
-          if (sharing.full) await sharing.answer();
+          if (sharing.full) yield* sharing.answer();
           leaf = cursor.leaf;
-          shared = await andThen(this.job.pause(), () => sharing.leafIsShared(cursor));
+          yield* this.job.pause();
+          shared = yield* sharing.leafIsShared(cursor);
         }
         this.addItem(leaf, cursor.slot, shared ? undefined : sharing);
       }
     }
-    await sharing.answer();
+    yield* sharing.answer();
   }
 
   /** Without `sharing`, the item is known to be shared. */
@@ -125,19 +131,16 @@ class Meter {
 }
 
 /** Counts the files below a directory within its subvolume. Gives the subvolumes that it met. */
-async function addDirectory(meter: Meter, state: FileState, tree: Tree, top: number, job: ViewJob): Promise<number[]> {
+function* addDirectory(meter: Meter, state: FileState, tree: Tree, top: number, job: ViewJob): Task<number[]> {
   const directories = new Set([top]);
   const linked = new Set<number>();
   const subvolumes: number[] = [];
   const files: number[] = [];
-  const addFiles = async (): Promise<void> => {
-    if (files.length > 0) await meter.addFiles(tree, new Float64Array(files.splice(0)).sort(), linked);
-    await job.report(meter.usage.files, meter.usage.files);
-  };
+  const addFiles = (): Task<void> => meter.addBatch(tree, files.splice(0), linked);
   for (const directory of directories) {
     const mounted: number[] = [];
     const last = Key.of(directory, ItemType.DIR_INDEX, LAST_OFFSET);
-    await scan(tree, Key.of(directory, ItemType.DIR_INDEX, 0), last, (leaf, slot) => {
+    yield* scan(tree, Key.of(directory, ItemType.DIR_INDEX, 0), last, (leaf, slot) => {
       const at = leaf.dataAt(slot);
       const id = getU64(leaf.view, at);
       const type = leaf.bytes[at + DirField.TYPE];
@@ -146,23 +149,23 @@ async function addDirectory(meter: Meter, state: FileState, tree: Tree, top: num
       else if (type === EntryType.DIRECTORY) directories.add(id);
     });
     for (const id of mounted) {
-      if ((await findRootRef(state.forest.root, tree.id, id))?.directory === directory) subvolumes.push(id);
+      if ((yield* findRootRef(state.forest.root, tree.id, id))?.directory === directory) subvolumes.push(id);
     }
-    await (files.length >= FILES_AT_ONCE ? addFiles() : job.pause());
+    yield* files.length >= FILES_AT_ONCE ? addFiles() : job.pause();
   }
-  await addFiles();
+  yield* addFiles();
   return subvolumes;
 }
 
 /** What a file uses, or all the files below a directory, those in nested subvolumes included. */
-export async function measureUsage({ subvolume, id, type }: Entry, job: ViewJob): Promise<DiskUsage> {
+export function* measureUsage({ subvolume, id, type }: Entry, job: ViewJob): Task<DiskUsage> {
   const { state, tree } = subvolume;
   const meter = new Meter(state, job);
-  if (type === EntryType.FILE) await meter.addFiles(tree, Float64Array.of(id), new Set());
+  if (type === EntryType.FILE) yield* meter.addFiles(tree, Float64Array.of(id), new Set());
   if (type !== EntryType.DIRECTORY) return { ...meter.finish(), shared: meter.usage.total - meter.usage.exclusive };
-  const nested = new Set(await addDirectory(meter, state, tree, id, job));
+  const nested = new Set(yield* addDirectory(meter, state, tree, id, job));
   for (const root of nested) {
-    const below = await addDirectory(meter, state, await state.forest.tree(root), ObjectId.FIRST_FREE, job);
+    const below = yield* addDirectory(meter, state, yield* state.forest.tree(root), ObjectId.FIRST_FREE, job);
     for (const next of below) nested.add(next);
   }
   return meter.finish();

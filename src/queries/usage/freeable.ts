@@ -1,11 +1,12 @@
 import { corrupt } from '../../base/errors.js';
 import { RangeSet } from '../../base/range-set.js';
 import type { FileState } from '../../files/state.js';
-import { dataAddressAt } from '../../space/data-address.js';
-import { BackrefWalker } from '../../space/backrefs/walker.js';
-import type { TreeBlock } from '../../tree/block.js';
 import { droppableTrees } from '../../jobs/clean/cleaner.js';
 import type { ViewJob } from '../../procedures/view-job.js';
+import { BackrefWalker } from '../../space/backrefs/walker.js';
+import { dataAddressAt } from '../../space/data-address.js';
+import type { Task } from '../../task/task.js';
+import type { TreeBlock } from '../../tree/block.js';
 
 /** The space that only some subvolumes use. With a profile of several copies, the devices gain that many times more. @public */
 export interface FreeableSpace {
@@ -29,32 +30,32 @@ class Estimate {
     private readonly job: ViewJob,
   ) {}
 
-  async visit(block: TreeBlock, root: number): Promise<void> {
+  *visit(block: TreeBlock, root: number): Task<void> {
     const { store } = this.state.forest;
     this.freed.metadata += store.nodeSize;
-    await this.job.pause();
-    if (block.level === 0) return this.visitLeaf(block);
+    yield* this.job.pause();
+    if (block.level === 0) return yield* this.visitLeaf(block);
     const wanted: boolean[] = [];
     for (let slot = 0; slot < block.count; slot++) {
-      const roots = await this.walker.blockRoots(block.childAddress(slot), block.level - 1);
+      const roots = yield* this.walker.blockRoots(block.childAddress(slot), block.level - 1);
       // A block that several of them have is counted under the first.
       wanted.push(this.allGo(roots) && roots.find((id) => this.chosen.has(id)) === root);
     }
     for (let slot = 0, refillAt = 0; slot < block.count; slot++) {
       if (slot >= refillAt) refillAt = store.fetcher.fetchChildren(block, slot, (next) => wanted[next]);
-      if (wanted[slot]) await this.visit(await store.child(block, slot), root);
+      if (wanted[slot]) yield* this.visit(yield* store.child(block, slot), root);
     }
   }
 
-  private async visitLeaf(leaf: TreeBlock): Promise<void> {
+  private *visitLeaf(leaf: TreeBlock): Task<void> {
     for (let slot = 0; slot < leaf.count; slot++) {
       const address = dataAddressAt(leaf, slot);
       if (address === 0 || this.judgedData.overlaps(address, address + 1)) continue;
-      const extent = await this.walker.extents.at(address);
+      const extent = yield* this.walker.extents.at(address);
       if (!extent) throw corrupt(`a file points to the extent at ${address}, which has no references`);
       if (extent.refs.length > 1 || extent.refs[0].count > 1) {
         this.judgedData.add(address, address + extent.length);
-        if (!this.allGo(await this.walker.roots(extent))) continue;
+        if (!this.allGo(yield* this.walker.roots(extent))) continue;
       }
       this.freed.data += extent.length;
     }
@@ -66,18 +67,14 @@ class Estimate {
 }
 
 /** What deleting all of these subvolumes would free. */
-export async function measureFreeable(
-  state: FileState,
-  chosen: ReadonlySet<number>,
-  job: ViewJob,
-): Promise<FreeableSpace> {
+export function* measureFreeable(state: FileState, chosen: ReadonlySet<number>, job: ViewJob): Task<FreeableSpace> {
   const { forest } = state;
-  const deleted = new Set((await droppableTrees(state)).map(({ id }) => id));
-  const estimate = new Estimate(state, await BackrefWalker.of(state.backrefs), chosen, deleted, job);
+  const deleted = new Set((yield* droppableTrees(state)).map(({ id }) => id));
+  const estimate = new Estimate(state, yield* BackrefWalker.of(state.backrefs), chosen, deleted, job);
   let done = 0;
   for (const root of chosen) {
-    await estimate.visit(await (await forest.tree(root)).top(), root);
-    await job.report(++done, chosen.size);
+    yield* estimate.visit(yield* (yield* forest.tree(root)).top(), root);
+    yield* job.report(++done, chosen.size);
   }
   return estimate.freed;
 }

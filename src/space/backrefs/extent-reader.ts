@@ -1,5 +1,4 @@
 import { getI64 } from '../../base/bytes.js';
-import { andThen, type MaybePromise } from '../../base/promises.js';
 import { ItemType, LAST_OFFSET } from '../../format/constants.js';
 import {
   type Backref,
@@ -14,6 +13,7 @@ import {
   sameHolder,
 } from '../../format/extent-item.js';
 import { Key } from '../../format/key.js';
+import type { Task } from '../../task/task.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Tree } from '../../tree/tree.js';
 import { DATA_LEVEL, type RefHead } from '../delayed-refs.js';
@@ -64,29 +64,30 @@ export class ExtentReader {
   }
 
   /** The extent that starts at `address`. With `enough`, some backrefs may be left out once there are that many. */
-  at(address: number, enough = Infinity): MaybePromise<ExtentRecord | undefined> {
+  *at(address: number, enough = Infinity): Task<ExtentRecord | undefined> {
     const head = this.space?.delayed.find(address);
     if (head?.created) return this.unrecorded(head);
-    return andThen(seekExtentItem(this.cursor, address), (found) => (found ? this.read(enough) : undefined));
+    const found = yield* seekExtentItem(this.cursor, address);
+    return found ? yield* this.read(enough) : undefined;
   }
 
   /** The extent that holds `address`. */
-  containing(address: number): MaybePromise<ExtentRecord | undefined> {
-    return andThen(this.seekContaining(address), (found) => {
-      if (found) return this.read(Infinity);
-      const delayed = this.space?.delayed;
-      const head = delayed?.find(address) ?? delayed?.createdWithin(address, address + 1)[0];
-      return head?.created ? this.unrecorded(head) : undefined;
-    });
+  *containing(address: number): Task<ExtentRecord | undefined> {
+    const found = yield* this.seekContaining(address);
+
+    if (found) return yield* this.read(Infinity);
+    const delayed = this.space?.delayed;
+    const head = delayed?.find(address) ?? delayed?.createdWithin(address, address + 1)[0];
+    return head?.created ? this.unrecorded(head) : undefined;
   }
 
   /** The first extents that overlap `[start, end)`, in order: `limit` of them, or all that there are. */
-  async within(start: number, end: number, limit: number): Promise<ExtentRecord[]> {
+  *within(start: number, end: number, limit: number): Task<ExtentRecord[]> {
     const cursor = this.cursor.readAhead('always-forward', Key.of(Math.min(end, Number.MAX_SAFE_INTEGER), 0, 0));
     const records: ExtentRecord[] = [];
-    let more = (await this.seekContaining(start)) || (await cursor.seekAtLeast(Key.of(start, 0, 0)));
-    for (; more && cursor.objectId < end; more = cursor.step() || (await cursor.nextLeaf())) {
-      const record = isExtentItem(cursor.type) ? await this.read(Infinity) : undefined;
+    let more = (yield* this.seekContaining(start)) || (yield* cursor.seekAtLeast(Key.of(start, 0, 0)));
+    for (; more && cursor.objectId < end; more = cursor.step() || (yield* cursor.nextLeaf())) {
+      const record = isExtentItem(cursor.type) ? yield* this.read(Infinity) : undefined;
       if (record && records.push(record) === limit) end = record.address + record.length;
     }
     cursor.readAhead('none');
@@ -96,24 +97,28 @@ export class ExtentReader {
     return records.sort((first, second) => first.address - second.address).slice(0, limit);
   }
 
-  /** Every extent that overlaps `[start, end)`, in order. No tree may change meanwhile. */
-  async *batches(start: number, end: number): AsyncGenerator<ExtentRecord[]> {
+  /** Visits every extent that overlaps `[start, end)`, in order, and pauses after each batch. No tree may change meanwhile. */
+  *forEach(
+    start: number,
+    end: number,
+    visit: (extent: ExtentRecord) => Task<void>,
+    pause: () => Task<void>,
+  ): Task<void> {
     while (start < end) {
-      const records = await this.within(start, end, BATCH_RECORDS);
+      const records = yield* this.within(start, end, BATCH_RECORDS);
       const last = records.at(BATCH_RECORDS - 1);
       start = last ? last.address + last.length : end;
-      yield records;
+      for (const record of records) yield* visit(record);
+      yield* pause();
     }
   }
 
-  private seekContaining(address: number): MaybePromise<boolean> {
+  private *seekContaining(address: number): Task<boolean> {
     const { cursor } = this;
+    if (!(yield* cursor.seekAtMost(Key.of(address, ItemType.METADATA_ITEM, LAST_OFFSET)))) return false;
     // Keyed backrefs and a block group's item sort behind the item of the extent at their address.
-    const onExtent = andThen(
-      cursor.seekAtMost(Key.of(address, ItemType.METADATA_ITEM, LAST_OFFSET)),
-      (found) => found && (isExtentItem(cursor.type) || seekExtentItem(cursor, cursor.objectId)),
-    );
-    return andThen(onExtent, (found) => found && address < cursor.objectId + this.length);
+    const isOnExtent = isExtentItem(cursor.type) || (yield* seekExtentItem(cursor, cursor.objectId));
+    return isOnExtent && address < cursor.objectId + this.length;
   }
 
   private get length(): number {
@@ -129,7 +134,7 @@ export class ExtentReader {
   }
 
   /** Decodes the extent item that the cursor is on, and leaves the cursor on the last item that it needed. */
-  private read(enough: number): MaybePromise<ExtentRecord | undefined> {
+  private *read(enough: number): Task<ExtentRecord | undefined> {
     const { cursor, length } = this;
     const { objectId: address, type, dataAt, dataSize } = cursor;
     const { view, bytes } = cursor.leaf;
@@ -149,17 +154,15 @@ export class ExtentReader {
     }
     const fullBackref = (flags & ExtentFlag.FULL_BACKREF) !== 0 || (head?.fullBackref ?? false);
     // Each delayed change can take one backref away.
-    const reading = missing > 0 ? this.readKeyed(stored, missing, enough + (head?.refs.length ?? 0)) : undefined;
-    return andThen(reading, () => {
-      const refs = head ? applyChanges(stored, head) : stored;
-      return refs.length > 0 ? { address, length, level, generation, fullBackref, refs } : undefined;
-    });
+    if (missing > 0) yield* this.readKeyed(stored, missing, enough + (head?.refs.length ?? 0));
+    const refs = head ? applyChanges(stored, head) : stored;
+    return refs.length > 0 ? { address, length, level, generation, fullBackref, refs } : undefined;
   }
 
-  private async readKeyed(refs: Backref[], missing: number, enough: number): Promise<void> {
+  private *readKeyed(refs: Backref[], missing: number, enough: number): Task<void> {
     const { cursor } = this;
     const address = cursor.objectId;
-    while (missing > 0 && refs.length < enough && (cursor.step() || (await cursor.nextLeaf()))) {
+    while (missing > 0 && refs.length < enough && (cursor.step() || (yield* cursor.nextLeaf()))) {
       if (cursor.objectId !== address || !isKeyedRef(cursor.type)) return void cursor.slots[0]--;
       const ref = readKeyedRef(cursor.leaf.view, cursor.dataAt, cursor.type, cursor.offset);
       missing -= ref.count;

@@ -1,11 +1,11 @@
 // From a data backref to the file extent items that it counts.
 
 import { getI64 } from '../../base/bytes.js';
-import { andThen, type MaybePromise } from '../../base/promises.js';
 import { ItemType } from '../../format/constants.js';
 import type { Backref } from '../../format/extent-item.js';
 import { FileExtentField, MAX_COMPRESSED_EXTENT_BYTES } from '../../format/file-extent.js';
 import { Key } from '../../format/key.js';
+import type { Task } from '../../task/task.js';
 import type { Cursor } from '../../tree/cursor.js';
 import { dataAddressAt } from '../data-address.js';
 import type { ExtentRecord } from './extent-reader.js';
@@ -50,29 +50,24 @@ export class CountedItems {
   }
 
   /** Goes to the next item. Tells whether there is one. */
-  next(): MaybePromise<boolean> {
+  *next(): Task<boolean> {
     const { cursor, ref, extent, position, started } = this;
     if (this.exhausted) return false;
     // An extent of this size is not compressed, so the byte has just one place in the file.
     if (position !== undefined && extent.length > MAX_COMPRESSED_EXTENT_BYTES) {
       const key = Key.of(ref.inode, ItemType.EXTENT_DATA, Math.max(ref.offset + position, 0));
       this.left = 0;
-      return !this.isDropped(key) && andThen(cursor.seekAtMost(key), (found) => found && this.isCounted());
+      return !this.isDropped(key) && (yield* cursor.seekAtMost(key)) && this.isCounted();
     }
     this.started = true;
-    return this.skipOthers(started ? cursor.step() || cursor.nextLeaf() : cursor.seekAtLeast(this.firstKey()));
-  }
-
-  private skipOthers(more: MaybePromise<boolean>): MaybePromise<boolean> {
-    const { cursor, ref, extent } = this;
     const end = ref.offset + Math.max(extent.length, MAX_COMPRESSED_EXTENT_BYTES);
-    for (; more === true; more = cursor.step() || cursor.nextLeaf()) {
+    let more = started ? cursor.step() || (yield* cursor.nextLeaf()) : yield* cursor.seekAtLeast(this.firstKey());
+    for (; more; more = cursor.step() || (yield* cursor.nextLeaf())) {
       if (!cursor.isOn(ref.inode, ItemType.EXTENT_DATA) || cursor.offset >= end) break;
       if (!this.isCounted()) continue;
       this.left--;
       return true;
     }
-    if (typeof more !== 'boolean') return more.then((any) => this.skipOthers(any));
     this.left = 0;
     return false;
   }

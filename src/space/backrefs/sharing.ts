@@ -3,14 +3,14 @@
 
 import { getI64 } from '../../base/bytes.js';
 import { corrupt } from '../../base/errors.js';
-import type { MaybePromise } from '../../base/promises.js';
 import { KiB } from '../../base/size.js';
 import { ItemType } from '../../format/constants.js';
 import { EXTENT_ITEM_SIZE, ExtentField, readInlineRef } from '../../format/extent-item.js';
 import { FileExtentField } from '../../format/file-extent.js';
 import { Header, HeaderFlag } from '../../format/tree-block.js';
-import type { TreeBlock } from '../../tree/block.js';
+import type { Task } from '../../task/task.js';
 import { ADDRESS_UNIT } from '../../tree/block-cache.js';
+import type { TreeBlock } from '../../tree/block.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Tree } from '../../tree/tree.js';
 import type { DelayedRefs } from '../delayed-refs.js';
@@ -72,14 +72,14 @@ export class Sharing<Tag> {
   }
 
   /** Whether another tree has the cursor's leaf too. Then all that the leaf points to is shared. */
-  leafIsShared(cursor: Cursor): MaybePromise<boolean> {
+  *leafIsShared(cursor: Cursor): Task<boolean> {
     const { lastSnapshot, top } = this.tree.item;
     for (let level = top.level - 1; level >= 0; level--) {
       const block = cursor.blocks[level];
       if (block.generation > lastSnapshot && !(block.bytes[Header.FLAGS] & HeaderFlag.RELOC)) continue;
       const shared = this.learned.sharedBlocks.get(block.address);
       if (shared) return true;
-      if (shared === undefined) return this.learnAndResume(block.address, cursor);
+      if (shared === undefined) return yield* this.learnAndResume(block.address, cursor);
     }
     return false;
   }
@@ -101,7 +101,7 @@ export class Sharing<Tag> {
     this.tags.push(tag);
   }
 
-  async answer(): Promise<void> {
+  *answer(): Task<void> {
     const { addresses, tags, cursor } = this;
     const order = this.ascending ? undefined : this.sortedOrder();
     const streaming = this.ascending && addresses.length >= LONG_ASCENT;
@@ -117,9 +117,8 @@ export class Sharing<Tag> {
       if (address !== previous) {
         if (this.isKnownSingle(address)) continue;
         if (i >= covered && store.reads !== reads) covered = this.readAhead(i, order);
-        let found = !this.delayed?.find(address) && seekExtentItem(cursor, address);
-        if (typeof found !== 'boolean') found = await found;
-        shared = (found ? this.decideFromItem(address) : undefined) ?? (await this.decideFromBackrefs(address));
+        const found = !this.delayed?.find(address) && (yield* seekExtentItem(cursor, address));
+        shared = (found ? this.decideFromItem(address) : undefined) ?? (yield* this.decideFromBackrefs(address));
         previous = address;
       }
       if (shared) this.mark(tags[index]);
@@ -155,9 +154,9 @@ export class Sharing<Tag> {
     return order.sort();
   }
 
-  private async learnAndResume(address: number, cursor: Cursor): Promise<boolean> {
-    const { refs } = await blockSharing(this.cursor.tree, this.delayed, address);
-    return this.learned.sharedBlocks.set(address, refs > 1) || this.leafIsShared(cursor);
+  private *learnAndResume(address: number, cursor: Cursor): Task<boolean> {
+    const { refs } = yield* blockSharing(this.cursor.tree, this.delayed, address);
+    return this.learned.sharedBlocks.set(address, refs > 1) || (yield* this.leafIsShared(cursor));
   }
 
   /** What the extent item under the cursor settles by itself: one reference, or a first backref that is not all. */
@@ -177,15 +176,15 @@ export class Sharing<Tag> {
     return this.learned.sharedExtents.set(address, true);
   }
 
-  private async decideFromBackrefs(address: number): Promise<boolean> {
-    const extent = await new ExtentReader(this.cursor.tree, this.source.space).at(address, 2);
+  private *decideFromBackrefs(address: number): Task<boolean> {
+    const extent = yield* new ExtentReader(this.cursor.tree, this.source.space).at(address, 2);
     if (!extent) throw corrupt(`a file points to the extent at ${address}, which has no references`);
     const [ref] = extent.refs;
     let shared = extent.refs.length > 1;
     if (!shared && ref.count === 1) return false;
     if (!shared && ref.type === ItemType.EXTENT_DATA_REF && this.mayBeSnapshotted.has(address)) {
       const items = new CountedItems(new Cursor(this.tree), extent, ref);
-      while (!shared && (await items.next())) shared = await this.leafIsShared(items.cursor);
+      while (!shared && (yield* items.next())) shared = yield* this.leafIsShared(items.cursor);
     }
     return this.learned.sharedExtents.set(address, shared);
   }

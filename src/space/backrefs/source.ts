@@ -1,5 +1,5 @@
-import type { MaybePromise } from '../../base/promises.js';
 import { ObjectId } from '../../format/constants.js';
+import type { Task } from '../../task/task.js';
 import { ADDRESS_UNIT } from '../../tree/block-cache.js';
 import type { BlockStore } from '../../tree/block-store.js';
 import type { Tree } from '../../tree/tree.js';
@@ -8,9 +8,9 @@ import type { Space } from '../space.js';
 /** The trees of one state of a volume. */
 export interface TreeFinder {
   readonly store: BlockStore;
-  find(id: number): MaybePromise<Tree | undefined>;
+  find(id: number): Task<Tree | undefined>;
   /** A tree that must exist. */
-  tree(id: number): MaybePromise<Tree>;
+  tree(id: number): Task<Tree>;
 }
 
 /** Facts by address. When it is full it forgets them all, since a walk soon learns again what it needs. */
@@ -102,7 +102,7 @@ export class BackrefSource {
     return this.known;
   }
 
-  extentTree(): MaybePromise<Tree> {
+  extentTree(): Task<Tree> {
     return this.trees.tree(ObjectId.EXTENT_TREE);
   }
 }

@@ -1,16 +1,16 @@
 import { getI64 } from '../../base/bytes.js';
 import { corrupt } from '../../base/errors.js';
-import { andThen, forEachInTurn, type MaybePromise, repeat } from '../../base/promises.js';
 import { isShareableTree, ItemType, ObjectId } from '../../format/constants.js';
 import type { Backref } from '../../format/extent-item.js';
 import { FileExtentField } from '../../format/file-extent.js';
+import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Tree } from '../../tree/tree.js';
+import { dataAddressAt } from '../data-address.js';
 import { DATA_LEVEL } from '../delayed-refs.js';
 import { ExtentReader, type ExtentRecord } from './extent-reader.js';
 import { CountedItems } from './file-items.js';
-import { dataAddressAt } from '../data-address.js';
 import type { BackrefSource } from './source.js';
 
 /** One file extent item that points to a data extent. Every tree that has its leaf sees it. */
@@ -72,24 +72,26 @@ export class BackrefWalker {
     this.extents = new ExtentReader(extentTree, source.space);
   }
 
-  static of(source: BackrefSource): MaybePromise<BackrefWalker> {
-    return andThen(source.extentTree(), (tree) => new BackrefWalker(source, tree));
+  static *of(source: BackrefSource): Task<BackrefWalker> {
+    const tree = yield* source.extentTree();
+    return new BackrefWalker(source, tree);
   }
 
   /** The trees that reach a tree block or any part of a data extent, by rising id. The list must not be changed. */
-  async roots(extent: ExtentRecord): Promise<readonly number[]> {
-    if (extent.level !== DATA_LEVEL) return this.source.learned.roots.get(extent.address) ?? this.climb(extent);
+  *roots(extent: ExtentRecord): Task<readonly number[]> {
+    if (extent.level !== DATA_LEVEL)
+      return this.source.learned.roots.get(extent.address) ?? (yield* this.climb(extent));
     const lists: (readonly number[])[] = [];
     for (const ref of extent.refs) {
-      if (ref.type === ItemType.SHARED_DATA_REF) lists.push(await this.blockRoots(ref.holder, 0));
+      if (ref.type === ItemType.SHARED_DATA_REF) lists.push(yield* this.blockRoots(ref.holder, 0));
       else {
-        const tree = await this.source.trees.tree(ref.holder);
+        const tree = yield* this.source.trees.tree(ref.holder);
         // A leaf is no older than the extents that it points to.
         if (extent.generation > tree.item.lastSnapshot) lists.push([tree.id]);
         else {
           const items = new CountedItems(new Cursor(tree), extent, ref);
-          for (let last; await items.next(); last = items.cursor.leaf) {
-            if (items.cursor.leaf !== last) lists.push(await this.leafRoots(items.cursor));
+          for (let last; yield* items.next(); last = items.cursor.leaf) {
+            if (items.cursor.leaf !== last) lists.push(yield* this.leafRoots(items.cursor));
           }
         }
       }
@@ -98,39 +100,34 @@ export class BackrefWalker {
   }
 
   /** The items that point to a data extent, each once: all, or those that use the byte at `position` within it. */
-  references(extent: ExtentRecord, position?: number): MaybePromise<FileReference[]> {
+  *references(extent: ExtentRecord, position?: number): Task<FileReference[]> {
     const found: FileReference[] = [];
     const add: AddItem = (leaf, slot, roots) => {
       const reference = referenceAt(leaf, slot, roots);
       if (covers(reference, position)) found.push(reference);
     };
-    const searching = forEachInTurn(extent.refs, (ref) =>
-      ref.type === ItemType.SHARED_DATA_REF
-        ? this.addItemsOfLeaf(extent, ref, add)
-        : andThen(this.source.trees.tree(ref.holder), (tree) =>
-            this.addItemsOfFile(new CountedItems(new Cursor(tree), extent, ref, position), add),
-          ),
-    );
-    return andThen(searching, () => found);
+    for (const ref of extent.refs) {
+      if (ref.type === ItemType.SHARED_DATA_REF) yield* this.addItemsOfLeaf(extent, ref, add);
+      else yield* this.addItemsOfFile(extent, ref, position, add);
+    }
+    return found;
   }
 
   /** The trees that reach the block of this address and level, which must be in use. */
-  blockRoots(address: number, level: number): MaybePromise<readonly number[]> {
-    return (
-      this.source.learned.roots.get(address) ?? this.requireBlock(address, level).then((block) => this.climb(block))
-    );
+  *blockRoots(address: number, level: number): Task<readonly number[]> {
+    return this.source.learned.roots.get(address) ?? (yield* this.climb(yield* this.requireBlock(address, level)));
   }
 
   /** Reads a tree block that is known only from the extent tree. */
-  block(record: ExtentRecord): MaybePromise<TreeBlock> {
+  *block(record: ExtentRecord): Task<TreeBlock> {
     const [{ type, holder }] = record.refs;
-    return this.source.trees.store.block(record, type === ItemType.TREE_BLOCK_REF ? holder : ObjectId.FS_TREE);
+    return yield* this.source.trees.store.block(record, type === ItemType.TREE_BLOCK_REF ? holder : ObjectId.FS_TREE);
   }
 
-  private async addItemsOfLeaf(extent: ExtentRecord, ref: Backref, add: AddItem): Promise<void> {
-    const record = await this.requireBlock(ref.holder, 0);
-    const leaf = await this.block(record);
-    const roots = await this.roots(record);
+  private *addItemsOfLeaf(extent: ExtentRecord, ref: Backref, add: AddItem): Task<void> {
+    const record = yield* this.requireBlock(ref.holder, 0);
+    const leaf = yield* this.block(record);
+    const roots = yield* this.roots(record);
     for (let slot = 0, left = ref.count; slot < leaf.count && left > 0; slot++) {
       if (dataAddressAt(leaf, slot) !== extent.address) continue;
       add(leaf, slot, roots);
@@ -138,53 +135,49 @@ export class BackrefWalker {
     }
   }
 
-  /** The common case. Over cached blocks it makes no promise. */
-  private addItemsOfFile(items: CountedItems, add: AddItem): MaybePromise<void> {
-    const { cursor } = items;
-    const addItem = (roots: readonly number[]): boolean => {
-      add(cursor.leaf, cursor.slot, roots);
-      return !items.exhausted;
-    };
-    return repeat(() => andThen(items.next(), (found) => found && andThen(this.leafRoots(cursor), addItem)));
+  private *addItemsOfFile(extent: ExtentRecord, ref: Backref, position: number | undefined, add: AddItem): Task<void> {
+    const cursor = new Cursor(yield* this.source.trees.tree(ref.holder));
+    const items = new CountedItems(cursor, extent, ref, position);
+    while (!items.exhausted && (yield* items.next())) add(cursor.leaf, cursor.slot, yield* this.leafRoots(cursor));
   }
 
   /** For a leaf whose references name the cursor's tree. */
-  private leafRoots({ tree, leaf }: Cursor): MaybePromise<readonly number[]> {
+  private *leafRoots({ tree, leaf }: Cursor): Task<readonly number[]> {
     const alone = leaf.generation > tree.item.lastSnapshot || !isShareableTree(tree.id);
-    return alone ? [tree.id] : this.blockRoots(leaf.address, 0);
+    return alone ? [tree.id] : yield* this.blockRoots(leaf.address, 0);
   }
 
   /** Levels rise with each step, so the walk ends whatever the backrefs say. */
-  private async climb(block: ExtentRecord): Promise<readonly number[]> {
+  private *climb(block: ExtentRecord): Task<readonly number[]> {
     const lists: (readonly number[])[] = [];
     for (const ref of block.refs) {
-      if (ref.type === ItemType.TREE_BLOCK_REF) lists.push(await this.rootsThrough(ref, block));
+      if (ref.type === ItemType.TREE_BLOCK_REF) lists.push(yield* this.rootsThrough(ref, block));
       // The top block of a relocation tree names itself as its parent.
       else if (ref.holder === block.address) lists.push([ObjectId.TREE_RELOC]);
-      else lists.push(await this.blockRoots(ref.holder, block.level + 1));
+      else lists.push(yield* this.blockRoots(ref.holder, block.level + 1));
     }
     const roots = union(lists);
     return this.source.learned.roots.set(block.address, roots, FACT_WEIGHT + (roots === lists[0] ? 0 : roots.length));
   }
 
   /** The trees that have the parent of `block` in the tree that `ref` names. */
-  private async rootsThrough(ref: Backref, block: ExtentRecord): Promise<readonly number[]> {
+  private *rootsThrough(ref: Backref, block: ExtentRecord): Task<readonly number[]> {
     if (!isShareableTree(ref.holder) || ref.holder === ObjectId.TREE_RELOC) return [ref.holder];
-    const tree = await this.source.trees.tree(ref.holder);
+    const tree = yield* this.source.trees.tree(ref.holder);
     const level = block.level + 1;
     // A top block is never shared, and neither is the parent of a block that is newer than the last snapshot.
     if (tree.item.top.level <= level || block.generation > tree.item.lastSnapshot) return [tree.id];
     const cursor = new Cursor(tree);
-    await cursor.seekLevel((await this.block(block)).key(0), level);
+    yield* cursor.seekLevel((yield* this.block(block)).key(0), level);
     const parent = cursor.blocks[level];
     if (parent.childAddress(cursor.slots[level]) !== block.address) {
       throw corrupt(`tree ${tree.id} does not have the block at ${block.address}, whose backref names it`);
     }
-    return parent.generation > tree.item.lastSnapshot ? [tree.id] : this.blockRoots(parent.address, level);
+    return parent.generation > tree.item.lastSnapshot ? [tree.id] : yield* this.blockRoots(parent.address, level);
   }
 
-  private async requireBlock(address: number, level: number): Promise<ExtentRecord> {
-    const block = await this.extents.at(address);
+  private *requireBlock(address: number, level: number): Task<ExtentRecord> {
+    const block = yield* this.extents.at(address);
     if (block?.level !== level) throw corrupt(`the extent tree has no block of level ${level} at ${address}`);
     return block;
   }

@@ -2,6 +2,7 @@ import { BtrfsError } from '../../base/errors.js';
 import type { RangeSet } from '../../base/range-set.js';
 import { formatSize } from '../../base/size.js';
 import type { Usage } from '../../format/quota.js';
+import type { Task } from '../../task/task.js';
 import type { Tree } from '../../tree/tree.js';
 import { BackrefSource, type TreeFinder } from '../backrefs/source.js';
 import { BackrefWalker } from '../backrefs/walker.js';
@@ -46,13 +47,13 @@ export class Accounts {
   }
 
   /** Gives a new subvolume its group, as a member of `parents`. A snapshot also takes the limits of its `source`. */
-  async addSubvolume(root: number, parents: readonly Group[], source?: Tree): Promise<void> {
+  *addSubvolume(root: number, parents: readonly Group[], source?: Tree): Task<void> {
     const { groups } = this;
-    const group = await groups.ensure({ level: 0, number: root });
-    for (const parent of parents) await groups.relate(group, parent, true);
+    const group = yield* groups.ensure({ level: 0, number: root });
+    for (const parent of parents) yield* groups.relate(group, parent, true);
     if (!source) return;
     const [original, ...above] = groups.of(source.id);
-    if (original) await groups.setLimits(group, original.limits);
+    if (original) yield* groups.setLimits(group, original.limits);
     const lineage = groups.of(root);
     for (const holder of lineage) holder.expected = { referenced: Infinity, exclusive: Infinity };
     // In the same groups as its source, it changes none of those. Otherwise the commit must visit all that it shares.
@@ -73,13 +74,13 @@ export class Accounts {
   }
 
   /** Fails with EDQUOT unless the charge fits what the groups really use. The delayed refs must have run. */
-  async requireRoom({ root, bytes, freed, shared }: Charge, pause: Pause): Promise<void> {
-    const tally = await this.tally(pause);
+  *requireRoom({ root, bytes, freed, shared }: Charge, pause: Pause): Task<void> {
+    const tally = yield* this.tally(pause);
     for (const group of this.groups.all) {
       const change = tally.of(group);
       for (const kind of KINDS) group.expected[kind] = group.usage[kind] + change[kind];
     }
-    const held = shared && (await this.tallyOf(shared, pause));
+    const held = shared && (yield* this.tallyOf(shared, pause));
     for (const group of this.groups.of(root)) {
       const { name, expected, limits } = group;
       const added = { referenced: bytes + (held ? shared.size - held.of(group).referenced : 0), exclusive: bytes };
@@ -101,16 +102,16 @@ export class Accounts {
   }
 
   /** Brings the quota tree up to date for a commit. The delayed refs must have run, and no subvolume may change after. */
-  async close(pause: Pause): Promise<void> {
+  *close(pause: Pause): Task<void> {
     const { groups } = this;
-    const tally = await this.tally(pause);
+    const tally = yield* this.tally(pause);
     this.changes = new OwnerChanges();
     for (const group of groups.all) groups.add(group, tally.of(group));
     for (const group of groups.changed) {
       const emptied = group.id.level === 0 && group.usage.referenced === 0;
-      if (emptied && !(await this.live.find(group.id.number))) await groups.remove(group);
+      if (emptied && !(yield* this.live.find(group.id.number))) yield* groups.remove(group);
     }
-    await groups.save();
+    yield* groups.save();
     groups.expectUsage();
   }
 
@@ -123,22 +124,19 @@ export class Accounts {
   private readonly observe: OwnerChanges['observe'] = (head, ref, cause) => this.changes.observe(head, ref, cause);
 
   /** What each group has already of some live extents. */
-  private async tallyOf(extents: RangeSet, pause: Pause): Promise<Tally> {
+  private *tallyOf(extents: RangeSet, pause: Pause): Task<Tally> {
     const tally = new Tally(this.groups);
-    const walker = await BackrefWalker.of(new BackrefSource(this.live, this.space));
+    const walker = yield* BackrefWalker.of(new BackrefSource(this.live, this.space));
     for (const { start, end } of extents.ranges()) {
-      for await (const batch of walker.extents.batches(start, end)) {
-        for (const extent of batch) tally.add(await walker.roots(extent), extent.length);
-        await pause();
-      }
+      yield* walker.extents.forEach(start, end, (extent) => tally.addExtent(walker, extent), pause);
     }
     return tally;
   }
 
-  private async tally(pause: Pause): Promise<Tally> {
+  private *tally(pause: Pause): Task<Tally> {
     const tally = new Tally(this.groups);
-    const before = await BackrefWalker.of(new BackrefSource(this.lastCommit()));
-    await this.changes.count(before, await BackrefWalker.of(new BackrefSource(this.live, this.space)), tally, pause);
+    const before = yield* BackrefWalker.of(new BackrefSource(this.lastCommit()));
+    yield* this.changes.count(before, yield* BackrefWalker.of(new BackrefSource(this.live, this.space)), tally, pause);
     return tally;
   }
 }

@@ -2,16 +2,18 @@ import { getI64 } from '../../base/bytes.js';
 import { RangeSet } from '../../base/range-set.js';
 import { isShareableTree, isSubvolumeId, ItemType } from '../../format/constants.js';
 import { FileExtentField } from '../../format/file-extent.js';
+import { DONE, type Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import type { Tree } from '../../tree/tree.js';
-import { dataAddressAt } from '../data-address.js';
+import type { ExtentRecord } from '../backrefs/extent-reader.js';
 import type { BackrefWalker } from '../backrefs/walker.js';
+import { dataAddressAt } from '../data-address.js';
 import { DATA_LEVEL, type RefObserver } from '../delayed-refs.js';
 import { BlockSet } from './block-set.js';
 import type { Tally } from './tally.js';
 
 /** Lets other work run during a long count. */
-export type Pause = () => Promise<void> | undefined;
+export type Pause = () => Task<void>;
 
 function sameRoots(first: readonly number[], second: readonly number[]): boolean {
   if (first.length !== second.length) return false;
@@ -38,26 +40,26 @@ export class OwnerChanges {
   }
 
   /** Tallies the difference between two states, of which `before` is the last commit. */
-  async count(before: BackrefWalker, after: BackrefWalker, tally: Tally, pause: Pause): Promise<void> {
-    const visit = async (address: number): Promise<void> => {
-      const changed = await this.countBlock(address, before, after, tally);
-      await pause();
-      if (changed) for (const child of this.addHeld(changed)) await visit(child);
-    };
-    for (const address of this.blocks.present()) await visit(address);
-    for (const { start, end } of this.data.ranges()) {
-      for (const walker of [before, after]) {
-        for await (const extents of walker.extents.batches(start, end)) {
-          for (const extent of extents) {
-            if (extent.level !== DATA_LEVEL) continue;
-            const roots = await walker.roots(extent);
-            if (walker === after) tally.add(roots, extent.length);
-            else tally.add(this.withTwins(roots), -extent.length);
-          }
-          await pause();
-        }
+  *count(before: BackrefWalker, after: BackrefWalker, tally: Tally, pause: Pause): Task<void> {
+    for (const top of this.blocks.present()) {
+      for (let address: number | undefined = top, below: number[] = []; address !== undefined; address = below.pop()) {
+        const changed = yield* this.countBlock(address, before, after, tally);
+        yield* pause();
+        if (changed) below.push(...this.addHeld(changed).reverse());
       }
     }
+    const remove = (extent: ExtentRecord): Task<void> =>
+      extent.level === DATA_LEVEL ? this.removeExtent(before, extent, tally) : DONE;
+    const add = (extent: ExtentRecord): Task<void> =>
+      extent.level === DATA_LEVEL ? tally.addExtent(after, extent) : DONE;
+    for (const { start, end } of this.data.ranges()) {
+      yield* before.extents.forEach(start, end, remove, pause);
+      yield* after.extents.forEach(start, end, add, pause);
+    }
+  }
+
+  private *removeExtent(before: BackrefWalker, extent: ExtentRecord, tally: Tally): Task<void> {
+    tally.add(this.withTwins(yield* before.roots(extent)), -extent.length);
   }
 
   /**
@@ -65,24 +67,24 @@ export class OwnerChanges {
    * block that one tree had alone stands for the original, so neither of the two has gained or lost any.
    * Gives the block if what it holds must be counted too.
    */
-  private async countBlock(
+  private *countBlock(
     address: number,
     before: BackrefWalker,
     after: BackrefWalker,
     tally: Tally,
-  ): Promise<TreeBlock | undefined> {
-    const old = await before.extents.at(address);
-    const found = await after.extents.at(address);
+  ): Task<TreeBlock | undefined> {
+    const old = yield* before.extents.at(address);
+    const found = yield* after.extents.at(address);
     // In a mixed block group, data may have taken the place of a block that no commit knew.
     const present = found?.level === DATA_LEVEL ? undefined : found;
-    const committedRoots = old ? (await before.roots(old)).filter(isSubvolumeId) : [];
+    const committedRoots = old ? (yield* before.roots(old)).filter(isSubvolumeId) : [];
     const oldRoots = this.withTwins(committedRoots);
     if (old) tally.add(oldRoots, -old.length);
-    if (!present) return old && committedRoots.length > 1 ? before.block(old) : undefined;
-    const roots = (await after.roots(present)).filter(isSubvolumeId);
+    if (!present) return old && committedRoots.length > 1 ? yield* before.block(old) : undefined;
+    const roots = (yield* after.roots(present)).filter(isSubvolumeId);
     tally.add(roots, present.length);
     if (old && sameRoots(roots, oldRoots)) return undefined;
-    const block = await after.block(present);
+    const block = yield* after.block(present);
     return old || !sameRoots(roots, this.withTwins([block.owner])) ? block : undefined;
   }
 

@@ -17,6 +17,7 @@ import {
   statusIsRescanning,
   type Usage,
 } from '../../format/quota.js';
+import type { Task } from '../../task/task.js';
 import { scan } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import type { Tree } from '../../tree/tree.js';
@@ -58,9 +59,9 @@ export class Groups {
   constructor(readonly tree: Tree) {}
 
   /** Reads the tree of the commit with this generation. */
-  static async load(tree: Tree, generation: number): Promise<Groups> {
+  static *load(tree: Tree, generation: number): Task<Groups> {
     const groups = new Groups(tree);
-    await scan(tree, FIRST_KEY, LAST_KEY, (leaf, slot) => {
+    yield* scan(tree, FIRST_KEY, LAST_KEY, (leaf, slot) => {
       const { type, objectIdHigh, objectIdLow, offsetHigh, offsetLow } = leaf.key(slot);
       const id = groupIdOf(offsetHigh, offsetLow);
       if (type === ItemType.QGROUP_STATUS) {
@@ -104,34 +105,34 @@ export class Groups {
   }
 
   /** The group with this id, which is made if there is none. */
-  async ensure(id: GroupId): Promise<Group> {
+  *ensure(id: GroupId): Task<Group> {
     const known = this.find(id);
     if (known) return known;
     const group = this.adopt(id);
-    await this.saveUsage(group);
-    await this.setLimits(group, group.limits);
+    yield* this.saveUsage(group);
+    yield* this.setLimits(group, group.limits);
     return group;
   }
 
-  async setLimits(group: Group, limits: Usage): Promise<void> {
+  *setLimits(group: Group, limits: Usage): Task<void> {
     group.limits = limits;
-    await new Editor(this.tree).put(groupKey(ItemType.QGROUP_LIMIT, group.id), encodeLimits(limits));
+    yield* new Editor(this.tree).put(groupKey(ItemType.QGROUP_LIMIT, group.id), encodeLimits(limits));
   }
 
   /** Begins or ends a membership. The caller sees to the usage. */
-  async relate(child: Group, parent: Group, member: boolean): Promise<void> {
+  *relate(child: Group, parent: Group, member: boolean): Task<void> {
     const editor = new Editor(this.tree);
     this.link(child, parent, member);
     for (const key of [relationKey(child.id, parent.id), relationKey(parent.id, child.id)]) {
-      await (member ? editor.put(key, NO_BYTES) : editor.deleteRange(key, key));
+      yield* member ? editor.put(key, NO_BYTES) : editor.deleteRange(key, key);
     }
   }
 
   /** Removes a group that has no members. The caller sees to the usage of those that held it. */
-  async remove(group: Group): Promise<void> {
-    for (const parent of group.parents) await this.relate(group, parent, false);
+  *remove(group: Group): Task<void> {
+    for (const parent of group.parents) yield* this.relate(group, parent, false);
     for (const type of [ItemType.QGROUP_INFO, ItemType.QGROUP_LIMIT]) {
-      await new Editor(this.tree).deleteRange(groupKey(type, group.id), groupKey(type, group.id));
+      yield* new Editor(this.tree).deleteRange(groupKey(type, group.id), groupKey(type, group.id));
     }
     this.byName.delete(group.name);
     this.changed.delete(group);
@@ -139,13 +140,13 @@ export class Groups {
   }
 
   /** Writes the usage that has changed, and says that it holds for the running transaction. */
-  async save(): Promise<void> {
-    for (const group of this.changed) await this.saveUsage(group);
+  *save(): Task<void> {
+    for (const group of this.changed) yield* this.saveUsage(group);
     this.changed.clear();
-    await new Editor(this.tree).put(QUOTA_STATUS_KEY, encodeQuotaStatus(this.tree.ledger.generation, this.consistent));
+    yield* new Editor(this.tree).put(QUOTA_STATUS_KEY, encodeQuotaStatus(this.tree.ledger.generation, this.consistent));
   }
 
-  private saveUsage({ id, usage }: Group): Promise<void> {
+  private saveUsage({ id, usage }: Group): Task<void> {
     const item = encodeUsage(this.tree.ledger.generation, usage);
     return new Editor(this.tree).put(groupKey(ItemType.QGROUP_INFO, id), item);
   }

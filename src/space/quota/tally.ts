@@ -1,5 +1,8 @@
 import { isSubvolumeId } from '../../format/constants.js';
 import type { Usage } from '../../format/quota.js';
+import type { Task } from '../../task/task.js';
+import type { ExtentRecord } from '../backrefs/extent-reader.js';
+import type { BackrefWalker } from '../backrefs/walker.js';
 import type { Group, Groups } from './groups.js';
 
 interface Sum extends Usage {
@@ -36,5 +39,10 @@ export class Tally {
       if (sum.owners === subvolumes) sum.exclusive += bytes;
       sum.owners = 0;
     }
+  }
+
+  /** Adds an extent for the trees that reach it. */
+  *addExtent(walker: BackrefWalker, extent: ExtentRecord): Task<void> {
+    this.add(yield* walker.roots(extent), extent.length);
   }
 }

@@ -2,14 +2,17 @@ import { startIdleTimer } from '#platform';
 import { BtrfsError } from '../../base/errors.js';
 import { alignUp, MiB } from '../../base/size.js';
 import type { StartWorker, WorkerChannel } from '../../platform/worker-channel.js';
-import { allocateArena, isShared, READY, type Reply, type Request } from './messages.js';
-import { copyTo, outputLength, type Computation, type ComputationResult } from './computations.js';
+import type { Future } from '../future.js';
+import { allocateArena, computationError, isShared, READY, type Reply, type Request } from './messages.js';
+import { compute, copyTo, outputLength, type Computation, type ComputationResult } from './computations.js';
 
 /** The inputs and outputs of one batch, unless a single computation has more. */
 export const ARENA_SIZE = MiB;
 /** A Web Worker can die without an event, so this long a silence, in milliseconds, counts as death. */
 const LONGEST_SILENCE = 60_000;
 const LONGEST_START = 15_000;
+/** A blocking call would not hear of a worker's death, so after this long it does the work itself. */
+const LONGEST_BLOCKING_WAIT = 2000;
 /** An idle worker holds some 10 MiB. */
 const LONGEST_IDLE = 30_000;
 
@@ -23,8 +26,7 @@ export interface PoolItem {
   readonly cost: number;
   /** Workers that died while running it. */
   deaths: number;
-  resolve(result: ComputationResult): void;
-  reject(error: unknown): void;
+  readonly result: Future<ComputationResult>;
 }
 
 /** What a thread tells its pool. */
@@ -47,6 +49,15 @@ export function arenaSpace({ computation, input }: PoolItem): number {
   return inputSpace(input) + alignUp(outputLength(computation, input.length), 8);
 }
 
+/** Runs an item on this thread. */
+export function computeHere({ computation, input, output, result }: PoolItem): void {
+  try {
+    result.resolve(compute(computation, input, output));
+  } catch (cause) {
+    result.reject(computationError(computation, cause));
+  }
+}
+
 /** Takes a result out of its arena. */
 function keep({ computation, output }: PoolItem, result: ComputationResult): ComputationResult {
   if (result instanceof Uint8Array) return computation.kind === 'checksum' ? result : copyTo(output, result);
@@ -63,6 +74,8 @@ export class PoolThread {
   readonly #channel: WorkerChannel;
   readonly #batches: PoolItem[][] = [];
   readonly #spareArenas: ArrayBufferLike[] = [];
+  /** Replies that are yet to come for batches that were done on this thread after all. */
+  #lateReplies = 0;
   #cancelTimer: (() => void) | undefined;
   #stopped: Promise<void> | undefined;
 
@@ -92,6 +105,23 @@ export class PoolThread {
     }
   }
 
+  /** Takes a message that has come, without the event loop. Tells whether there was one. */
+  poll(): boolean {
+    return this.#channel.receive?.(0) ?? false;
+  }
+
+  /** Waits for the oldest batch where the platform can, and otherwise does it here. */
+  forceOldest(): void {
+    if (this.#lateReplies === 0 && this.#channel.receive?.(LONGEST_BLOCKING_WAIT)) return;
+    this.#lateReplies++;
+    for (const item of this.#batches.shift() ?? []) {
+      this.load -= item.cost;
+      computeHere(item);
+    }
+    this.#watch();
+    this.events.progressed(0);
+  }
+
   stop(): Promise<void> {
     this.#cancelTimer?.();
     return (this.#stopped ??= this.#channel.stop());
@@ -115,6 +145,7 @@ export class PoolThread {
 
   #receive(message: Reply | typeof READY): void {
     if (this.#stopped) return;
+    if (message !== READY && this.#lateReplies > 0) return void this.#lateReplies--;
     if (message === READY) this.isReady = true;
     else this.#deliver(message);
     this.#watch();
@@ -126,8 +157,8 @@ export class PoolThread {
     for (const [i, item] of this.#batches.shift()!.entries()) {
       const outcome = outcomes[i];
       this.load -= item.cost;
-      if ('result' in outcome) item.resolve(keep(item, outcome.result));
-      else item.reject(new BtrfsError(outcome.code, outcome.reason));
+      if ('result' in outcome) item.result.resolve(keep(item, outcome.result));
+      else item.result.reject(new BtrfsError(outcome.code, outcome.reason));
     }
   }
 

@@ -1,6 +1,6 @@
 // A new worker takes a third of a second of CPU time to start and to compile the codecs. So those of a closed pool wait
 // for the next one, until they have been idle as long as any worker may be.
-import { ignore } from '../../base/promises.js';
+import { ignore } from '../../base/errors.js';
 import type { StartWorker } from '../../platform/worker-channel.js';
 import { PoolThread, type ThreadEvents } from './pool-thread.js';
 

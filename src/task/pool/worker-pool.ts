@@ -1,10 +1,20 @@
-import { coreCount, startWorker, yieldToEventLoop } from '#platform';
+import { coreCount, startWorker } from '#platform';
 import { BtrfsError, reasonOf } from '../../base/errors.js';
 import { alignUp } from '../../base/size.js';
 import type { StartWorker } from '../../platform/worker-channel.js';
+import { all } from '../concurrency.js';
 import { Fifo } from '../fifo.js';
-import { computationError } from './messages.js';
-import { ARENA_SIZE, arenaSpace, type PoolItem, type PoolThread, type ThreadEvents } from './pool-thread.js';
+import { awaited, Future } from '../future.js';
+import type { Scheduler } from '../scheduler.js';
+import type { Task } from '../task.js';
+import {
+  ARENA_SIZE,
+  arenaSpace,
+  computeHere,
+  type PoolItem,
+  type PoolThread,
+  type ThreadEvents,
+} from './pool-thread.js';
 import { keepSpare, obtainThread } from './spare-threads.js';
 import {
   type ChecksumOptions,
@@ -12,7 +22,6 @@ import {
   type CompressResult,
   type DecompressOptions,
   estimateCost,
-  compute,
   type Computation,
   type ComputationResult,
 } from './computations.js';
@@ -70,19 +79,21 @@ export function parsePoolSize(size: number | 'auto'): number {
 
 /**
  * Runs CPU-heavy computations on worker threads, or inline where that is cheaper or the only way. A computation borrows its input
- * until its promise settles, and the result is the caller's. Nothing here bounds the computations that wait: a `WorkQueue` does.
+ * until it has ended, and the result is the caller's. Nothing here bounds the computations that wait: a `TaskQueue` does.
  */
 export class WorkerPool {
   listener: PoolListener | undefined = undefined;
+  readonly #scheduler: Scheduler;
   readonly #start: StartWorker;
   readonly #waiting = new Fifo<PoolItem>();
   readonly #counts = { inline: 0, threaded: 0, batches: 0, deaths: 0 };
   /** Those past `#size` take no more work, and stop when they have finished what they hold. */
   readonly #threads: PoolThread[] = [];
   readonly #stopping = new Set<Promise<void>>();
-  readonly #watchers: (() => void)[] = [];
   readonly #cores = coreCount();
-  #size: number;
+  #size = 0;
+  /** Ends at the next dispatch. */
+  #dispatched: Future<void> | undefined = undefined;
   #startFailure: string | undefined;
   #waitingCost = 0;
   /** The cost of what ran inline for want of a worker. */
@@ -93,9 +104,11 @@ export class WorkerPool {
   #closed = false;
 
   /** No worker starts before there is work for it. */
-  constructor(size: number | 'auto' = 'auto', start: StartWorker = startWorker) {
-    this.#size = parsePoolSize(size);
+  constructor(scheduler: Scheduler, size: number | 'auto' = 'auto', start: StartWorker = startWorker) {
+    this.#scheduler = scheduler;
     this.#start = start;
+    this.resize(size);
+    scheduler.forceWorkers = () => this.#force();
   }
 
   /** The most workers that run. With 0, all work is inline. */
@@ -107,10 +120,10 @@ export class WorkerPool {
    * Compresses up to 128 KiB into fewer sectors, or gives up, and checksums what is to be stored. The sectors lie in
    * new memory, or in `output`, which is as long as `data`.
    */
-  compress(data: Uint8Array, options: CompressOptions, output?: Uint8Array): Promise<CompressResult> {
+  compress(data: Uint8Array, options: CompressOptions, output?: Uint8Array): Future<CompressResult> {
     const { compression, sectorSize, force, checksum } = options;
     const computation = { kind: 'compress', compression, sectorSize, force, checksum } as const;
-    return this.#submit(computation, data, output) as Promise<CompressResult>;
+    return this.#submit(computation, data, output) as Future<CompressResult>;
   }
 
   /** Decodes an extent into `length` bytes: those of `output`, or new ones. Damage is `EIO`. */
@@ -118,45 +131,40 @@ export class WorkerPool {
     data: Uint8Array,
     { compressor, sectorSize, length }: DecompressOptions,
     output?: Uint8Array,
-  ): Promise<Uint8Array> {
-    return this.#submit({ kind: 'decompress', compressor, sectorSize, length }, data, output) as Promise<Uint8Array>;
+  ): Future<Uint8Array> {
+    return this.#submit({ kind: 'decompress', compressor, sectorSize, length }, data, output) as Future<Uint8Array>;
   }
 
   /** One digest for each block, the last padded with zeros. A long input is shared out among the workers. */
-  async checksum(data: Uint8Array, { checksum, blockSize }: ChecksumOptions): Promise<Uint8Array> {
+  *checksum(data: Uint8Array, { checksum, blockSize }: ChecksumOptions): Task<Uint8Array> {
     const submit = (part: Uint8Array) =>
-      this.#submit({ kind: 'checksum', checksum, blockSize }, part) as Promise<Uint8Array>;
+      this.#submit({ kind: 'checksum', checksum, blockSize }, part) as Future<Uint8Array>;
     const step = alignUp(ARENA_SIZE / 4, blockSize);
-    if (data.length <= step) return submit(data);
+    if (data.length <= step) return yield* submit(data);
     const count = Math.ceil(data.length / step);
     const parts = Array.from({ length: count }, (_, i) => submit(data.subarray(i * step, (i + 1) * step)));
-    await Promise.allSettled(parts);
-    const digests = await Promise.all(parts);
-    const all = new Uint8Array(digests.reduce((sum, part) => sum + part.length, 0));
-    for (const [i, part] of digests.entries()) all.set(part, i * digests[0].length);
-    return all;
+    const digests = yield* all(parts);
+    const joined = new Uint8Array(digests.reduce((sum, part) => sum + part.length, 0));
+    for (const [i, part] of digests.entries()) joined.set(part, i * digests[0].length);
+    return joined;
   }
 
   /** Changes the number of workers. Those that must go first finish what they hold. */
   resize(size: number | 'auto'): void {
-    this.#size = parsePoolSize(size);
+    // When a worker answers is not for a seed to decide.
+    this.#size = this.#scheduler.isSeeded ? 0 : parsePoolSize(size);
     this.#startFailure = undefined;
     this.#dispatchSoon();
   }
 
-  /** Starts all the workers now, and resolves when each is ready or has failed. */
-  async warmUp(): Promise<void> {
-    this.#startThreads(this.#size);
-    await this.#until(() => this.#threads.every((thread) => thread.isReady));
-  }
-
-  /** Finishes all computations and lets go of the workers. Any later computation runs inline. */
-  async close(): Promise<void> {
-    await this.#until(() => this.#waiting.length === 0);
+  /** Finishes all computations and lets go of the workers. Any later one runs inline. */
+  *close(): Task<void> {
+    while (this.#waiting.length > 0) yield* (this.#dispatched ??= new Future());
     this.#closed = true;
     this.resize(0);
-    await this.#until(() => this.#waiting.length === 0 && this.#threads.length <= this.#size);
-    await Promise.all(this.#stopping);
+    while (this.#waiting.length > 0 || this.#threads.length > 0) yield* (this.#dispatched ??= new Future());
+    // Only the event loop can see a thread end.
+    if (!this.#scheduler.synchronous && this.#stopping.size > 0) yield* awaited(Promise.all(this.#stopping));
   }
 
   /** The pool's counters now. */
@@ -165,21 +173,29 @@ export class WorkerPool {
     return { threads, waiting: this.#waiting.length, ...this.#counts, startFailure: this.#startFailure };
   }
 
-  #submit(computation: Computation, input: Uint8Array, output?: Uint8Array): Promise<ComputationResult> {
-    return new Promise((resolve, reject) => {
-      const item = {
-        computation,
-        input,
-        output,
-        cost: Math.ceil(estimateCost(computation, input.length)),
-        deaths: 0,
-        resolve,
-        reject,
-      };
-      if (item.cost <= ITEM_COST && this.#sliceCost < SLICE_COST) return this.#runInline(item);
+  #submit(computation: Computation, input: Uint8Array, output?: Uint8Array): Future<ComputationResult> {
+    const cost = Math.ceil(estimateCost(computation, input.length));
+    const item: PoolItem = { computation, input, output, cost, deaths: 0, result: new Future() };
+    if (cost <= ITEM_COST && this.#sliceCost < SLICE_COST) this.#runInline(item);
+    else {
       this.#enqueue(item);
       this.#dispatchSoon();
-    });
+    }
+    return item.result;
+  }
+
+  /** For a blocking call: makes one result come without the event loop. Tells whether any was due. */
+  #force(): boolean {
+    if (this.#threads.some((thread) => thread.poll())) return true;
+    const busy = this.#threads.find((thread) => thread.batchCount > 0);
+    if (busy) busy.forceOldest();
+    else if (this.#waiting.length === 0) return false;
+    else {
+      this.#missedCost += this.#waiting.peek()!.cost;
+      this.#runInline(this.#dequeue());
+      this.#dispatch();
+    }
+    return true;
   }
 
   #enqueue(item: PoolItem): void {
@@ -197,7 +213,7 @@ export class WorkerPool {
   #dispatchSoon(): void {
     if (this.#dispatchIsDue) return;
     this.#dispatchIsDue = true;
-    void Promise.resolve().then(() => {
+    this.#scheduler.soon(() => {
       this.#dispatchIsDue = false;
       this.#dispatch();
     });
@@ -213,7 +229,9 @@ export class WorkerPool {
     }
     for (const thread of this.#threads.slice(this.#size))
       if (thread.batchCount === 0) this.#remove(thread, this.#closed);
-    for (const wake of this.#watchers.splice(0)) wake();
+    const dispatched = this.#dispatched;
+    this.#dispatched = undefined;
+    dispatched?.resolve();
   }
 
   /** Then this thread has little else to do, so it decodes what the workers have no room for. */
@@ -262,7 +280,7 @@ export class WorkerPool {
   /** Runs the next computation inline, unless the event loop is due a turn. */
   #runNextInline(): boolean {
     if (this.#sliceCost >= SLICE_COST) {
-      if (!this.#yielding) void this.#yield();
+      if (!this.#yielding) this.#yield();
       return false;
     }
     if (this.#waitingCost >= TRIP_COST) this.#missedCost += this.#waiting.peek()!.cost;
@@ -270,22 +288,19 @@ export class WorkerPool {
     return true;
   }
 
-  async #yield(): Promise<void> {
+  #yield(): void {
     this.#yielding = true;
-    await yieldToEventLoop();
-    this.#yielding = false;
-    this.#sliceCost = 0;
-    this.#dispatch();
+    this.#scheduler.nextTurn().onEnd(() => {
+      this.#yielding = false;
+      this.#sliceCost = 0;
+      this.#dispatchSoon();
+    });
   }
 
-  #runInline({ computation, input, output, cost, resolve, reject }: PoolItem): void {
-    this.#sliceCost += cost;
+  #runInline(item: PoolItem): void {
+    this.#sliceCost += item.cost;
     this.#counts.inline++;
-    try {
-      resolve(compute(computation, input, output));
-    } catch (cause) {
-      reject(computationError(computation, cause));
-    }
+    computeHere(item);
   }
 
   /** Sends the least busy worker its share of what waits, unless every worker is full. */
@@ -329,7 +344,7 @@ export class WorkerPool {
   #retry(item: PoolItem, cause: unknown): void {
     if (item.deaths < MOST_DEATHS) return this.#enqueue(item);
     const reason = `${MOST_DEATHS} workers died on one ${item.computation.kind} computation (${reasonOf(cause)})`;
-    item.reject(new BtrfsError('EIO', `${reason}: threadPool 0 runs without workers`, { cause }));
+    item.result.reject(new BtrfsError('EIO', `${reason}: threadPool 0 runs without workers`, { cause }));
   }
 
   #remove(thread: PoolThread, isSpare = false): void {
@@ -337,9 +352,5 @@ export class WorkerPool {
     if (isSpare && keepSpare(thread, this.#start)) return;
     const stopped: Promise<void> = thread.stop().then(() => void this.#stopping.delete(stopped));
     this.#stopping.add(stopped);
-  }
-
-  async #until(condition: () => boolean): Promise<void> {
-    while (!condition()) await new Promise<void>((resolve) => this.#watchers.push(resolve));
   }
 }

@@ -1,12 +1,15 @@
-import { AbortError, BtrfsError, corrupt } from '../../base/errors.js';
-import { InFlight } from '../../task/locks.js';
+import { AbortError, BtrfsError, corrupt, ignore } from '../../base/errors.js';
 import { KiB, MiB } from '../../base/size.js';
 import type { BlockPointer } from '../../format/tree-block.js';
+import { Future } from '../../task/future.js';
+import { InFlight } from '../../task/locks.js';
+import type { Scheduler } from '../../task/scheduler.js';
+import type { Task } from '../../task/task.js';
 import type { Member } from '../../volume/member.js';
 import type { Location } from '../../volume/redundancy.js';
-import { TreeBlock } from '../block.js';
 import { ADDRESS_UNIT } from '../block-cache.js';
 import type { BlockStore } from '../block-store.js';
+import { TreeBlock } from '../block.js';
 import { LARGEST_RUN, type Run, type Wanted, Zones } from './zones.js';
 
 /** What Linux reads ahead. */
@@ -110,7 +113,7 @@ export class Fetcher {
   }
 
   /** Turns readahead off, and waits until the devices have none of it. */
-  stop(): Promise<void> {
+  stop(): Task<void> {
     this.enabled = false;
     return this.reads.awaitIdle();
   }
@@ -133,16 +136,13 @@ export class Fetcher {
     const known = this.requests.get(address / ADDRESS_UNIT);
     if (known) return void (receiver && known.receivers.push(receiver));
     const loading = this.store.loadOf(address);
-    if (loading) return void (receiver && loading.then(receiver, receiver));
+    if (loading) return receiver && loading.onEnd(() => receiver(loading.outcome as TreeBlock | BtrfsError));
     const places = this.placesOf(address);
     if (places instanceof BtrfsError) return receiver?.(places);
     const request = { address, generation, level, treeId, places, receivers: receiver ? [receiver] : [], queued: true };
     this.requests.set(address / ADDRESS_UNIT, request);
     this.zones.add(request);
-    if (this.pumpDue) return;
-    // Later, so that all that is asked for together can be sorted and merged.
-    this.pumpDue = true;
-    void Promise.resolve().then(this.pump);
+    this.pumpSoon();
   }
 
   /** Takes back a `fetch`. Its receiver may still be called. */
@@ -152,14 +152,16 @@ export class Fetcher {
   }
 
   /** For a reader that needs a block now: if it has been asked for, it is issued ahead of every cap, and shared. */
-  hurry(address: number): Promise<TreeBlock | BtrfsError> | undefined {
+  *hurry(address: number): Task<TreeBlock | BtrfsError | undefined> {
     const request = this.requests.get(address / ADDRESS_UNIT);
     if (!request) return undefined;
+    const arrival = new Future<TreeBlock | BtrfsError>();
+    request.receivers.push((result) => arrival.resolve(result));
     if (request.queued) {
       const idlest = request.places.reduce((a, b) => (b.member.requests < a.member.requests ? b : a));
-      void this.read(this.zones.take(request, idlest));
+      this.issue(this.zones.take(request, idlest));
     }
-    return new Promise((resolve) => request.receivers.push(resolve));
+    return yield* arrival;
   }
 
   /** The address is being reused, so what a read of it brings must not be cached. Without one, that holds for all. */
@@ -170,7 +172,7 @@ export class Fetcher {
       if (!request) continue;
       this.drop(request);
       // The trees are in the middle of a change, which a receiver must not see.
-      void Promise.resolve().then(() => this.deliver(request, new AbortError()));
+      this.scheduler.soon(() => this.deliver(request, new AbortError()));
     }
   }
 
@@ -189,6 +191,13 @@ export class Fetcher {
     return places.length > 0 ? places : new BtrfsError('EIO', `no sound device holds the tree block at ${address}`);
   }
 
+  /** Not at once, so that all that is asked for together can be sorted and merged. */
+  private pumpSoon(): void {
+    if (this.pumpDue) return;
+    this.pumpDue = true;
+    this.scheduler.soon(this.pump);
+  }
+
   /** Gives each device one run in turn, so that mirrors share the work. */
   private readonly pump = (): void => {
     this.pumpDue = false;
@@ -197,7 +206,7 @@ export class Fetcher {
       for (const member of this.zones.members) {
         const run = this.hasRoom(member) ? this.zones.takeNext(member) : undefined;
         if (!run) continue;
-        void this.read(run);
+        this.issue(run);
         issued = true;
       }
     }
@@ -209,7 +218,16 @@ export class Fetcher {
     return !this.readsOf.has(member) || member.requests < Math.min(MOST_IN_FLIGHT, this.store.volume.queue.depth >> 1);
   }
 
-  private async read({ member, offset, blocks }: Run<Request>): Promise<void> {
+  private get scheduler(): Scheduler {
+    return this.store.volume.scheduler;
+  }
+
+  /** A failure goes to the receivers. */
+  private issue(run: Run<Request>): void {
+    this.scheduler.background(this.read(run), ignore);
+  }
+
+  private *read({ member, offset, blocks }: Run<Request>): Task<void> {
     const { nodeSize } = this.store;
     const length = blocks.length * nodeSize;
     const merged = blocks.length > 1;
@@ -218,7 +236,7 @@ export class Fetcher {
     this.count(member, 1, length);
     let failure: BtrfsError | undefined;
     try {
-      await member.read(buffer.subarray(0, length), offset);
+      yield* member.read(buffer.subarray(0, length), offset);
     } catch (error) {
       failure = error as BtrfsError;
     }
@@ -230,7 +248,7 @@ export class Fetcher {
     });
     if (merged && this.spareBuffers.length < SPARE_BUFFERS) this.spareBuffers.push(buffer);
     this.count(member, -1, length);
-    this.pump();
+    this.pumpSoon();
   }
 
   private count(member: Member, change: 1 | -1, length: number): void {

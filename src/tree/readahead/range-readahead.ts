@@ -1,8 +1,9 @@
 import { AbortError, type BtrfsError } from '../../base/errors.js';
-import { InFlight } from '../../task/locks.js';
-import type { MaybePromise } from '../../base/promises.js';
 import { FIRST_KEY, type Key } from '../../format/key.js';
 import type { BlockPointer } from '../../format/tree-block.js';
+import { InFlight } from '../../task/locks.js';
+import { pace, type Scheduler } from '../../task/scheduler.js';
+import { ready, type Task } from '../../task/task.js';
 import { TreeBlock } from '../block.js';
 import type { Tree } from '../tree.js';
 import type { Receiver } from './fetcher.js';
@@ -44,7 +45,7 @@ interface Target {
 /** After this many blocks the event loop may get a turn. */
 const BLOCKS_PER_TURN = 256;
 
-/** Reads the blocks of a tree that can hold keys of a range. It starts at once, needs no lock, and never rejects. */
+/** Reads the blocks of a tree that can hold keys of a range. It starts at once, needs no lock, and never fails. */
 export class RangeReadahead {
   /** The first error of a read or of the callback, in sub-readaheads too. Cancellation is none. */
   failure: unknown;
@@ -62,35 +63,30 @@ export class RangeReadahead {
 
   /** The tree may still have to be found. If that fails, the readahead ends with that failure. */
   constructor(
-    tree: MaybePromise<Tree>,
+    private readonly scheduler: Scheduler,
+    tree: Task<Tree>,
     private readonly options: RangeOptions = {},
     private parent?: RangeReadahead,
   ) {
     this.cancelled = parent?.cancelled;
     parent?.children.add(this);
     this.running.enter();
-    Promise.resolve(tree).then(
-      (found) => this.begin(found),
-      (error: unknown) => {
-        this.failure = error;
-        this.advancing = false;
-        this.finishIfDone();
-      },
-    );
+    // Not at once: the caller must have this object before the first callback.
+    scheduler.soon(() => scheduler.background(this.begin(tree), this.fail));
   }
 
   get finished(): boolean {
     return this.running.idle;
   }
 
-  /** Resolves once every callback has been made, those of sub-readaheads too. */
-  wait(): Promise<void> {
+  /** Ends once every callback has been made, those of sub-readaheads too. */
+  wait(): Task<void> {
     return this.running.awaitIdle();
   }
 
   /** Starts a sub-readahead. This one waits for it and aborts it, unless it has finished already. */
-  start(tree: MaybePromise<Tree>, options?: RangeOptions): RangeReadahead {
-    return new RangeReadahead(tree, options, this);
+  start(tree: Task<Tree>, options?: RangeOptions): RangeReadahead {
+    return new RangeReadahead(this.scheduler, tree, options, this);
   }
 
   /** Lets it run on by itself: its parent no longer waits for it or aborts it. */
@@ -111,22 +107,29 @@ export class RangeReadahead {
     }
   }
 
-  private begin(tree: Tree): Promise<void> {
+  private *begin(finding: Task<Tree>): Task<void> {
+    const tree = yield* finding;
     const { top = tree.item.top, first = FIRST_KEY, limit } = this.options;
     this.tree = tree;
     if (!limit || first.compare(limit) < 0) this.backlog.push({ pointer: top, first, limit });
-    return this.advance();
+    yield* this.advance();
   }
 
+  private readonly fail = (error: unknown): void => {
+    this.failure ??= error;
+    this.advancing = false;
+    this.finishIfDone();
+  };
+
   /** Asks for blocks while there is room. Cached ones arrive at once, and this loop keeps that from recursing. */
-  private async advance(): Promise<void> {
-    const { fetcher, nodeSize, pacer } = this.tree.store;
+  private *advance(): Task<void> {
+    const { fetcher, nodeSize } = this.tree.store;
     this.advancing = true;
     while (this.asked.size * nodeSize < fetcher.budget) {
       const target = this.nextTarget();
       if (!target) break;
       this.ask(target);
-      if (++this.handled % BLOCKS_PER_TURN === 0) await pacer.pace();
+      if (++this.handled % BLOCKS_PER_TURN === 0) yield* pace();
     }
     this.advancing = false;
     this.finishIfDone();
@@ -142,7 +145,7 @@ export class RangeReadahead {
     const receiver: Receiver = (result) => {
       if (!this.asked.delete(target)) return;
       this.arrive(target, result);
-      if (!this.advancing) void this.advance();
+      if (!this.advancing) this.scheduler.background(this.advance(), this.fail);
     };
     this.asked.set(target, receiver);
     if (this.cancelled) receiver(this.cancelled);
@@ -203,7 +206,11 @@ export function readKeysAhead(tree: Tree, keys: readonly Key[]): RangeReadahead 
       return slot + 1 < block.count ? block.compare(slot + 1, key) > 0 : !limit || key.compare(limit) < 0;
     };
   };
-  return new RangeReadahead(tree, { first: keys[0], limit: keys.length > 0 ? undefined : FIRST_KEY, onBlock });
+  return new RangeReadahead(tree.store.volume.scheduler, ready(tree), {
+    first: keys[0],
+    limit: keys.length > 0 ? undefined : FIRST_KEY,
+    onBlock,
+  });
 }
 
 function firstNotBelow(keys: readonly Key[], node: TreeBlock, slot: number): number {

@@ -1,5 +1,8 @@
-import { ignore } from '../../base/promises.js';
+import { ignore } from '../../base/errors.js';
 import type { Key } from '../../format/key.js';
+import { fork } from '../../task/concurrency.js';
+import type { Future } from '../../task/future.js';
+import { orElse, type Task } from '../../task/task.js';
 import type { TreeBlock } from '../block.js';
 import { type Side, TreeComparison } from '../compare.js';
 import type { Tree } from '../tree.js';
@@ -16,7 +19,7 @@ export class Scout {
   private lead = 0;
   private started = false;
   private failed = false;
-  private running: Promise<void> | undefined = undefined;
+  private running: Future<void> | undefined = undefined;
 
   constructor(
     oldTree: Tree | undefined,
@@ -34,16 +37,14 @@ export class Scout {
     follower.onDescent = (from) => {
       if (from !== level || --this.lead > this.window / 2 || this.failed || !newTree.store.fetcher.worthwhile) return;
       // The follower meets any failure itself, and reports it.
-      this.running ??= this.run()
-        .catch(() => void (this.failed = true))
-        .finally(() => (this.running = undefined));
+      if (!this.running?.pending) this.running = fork(orElse(this.run(), () => void (this.failed = true)));
     };
   }
 
-  /** Resolves once it reads no node. Until then, the trees' blocks must stay where they are. */
-  async awaitIdle(): Promise<void> {
-    await this.running;
-    await this.above?.awaitIdle();
+  /** Ends once it reads no node. Until then, the trees' blocks must stay where they are. */
+  *awaitIdle(): Task<void> {
+    if (this.running) yield* this.running;
+    if (this.above) yield* this.above.awaitIdle();
   }
 
   private get window(): number {
@@ -51,15 +52,14 @@ export class Scout {
     return this.level === 1 ? window : Math.max(2, window >> 2);
   }
 
-  private async run(): Promise<void> {
+  private *run(): Task<void> {
     const { comparison, window } = this;
-    if (!this.started) await comparison.start();
+    if (!this.started) yield* comparison.start();
     this.started = true;
     while (!comparison.ended && this.lead < window) {
       if (comparison.inBefore) this.ask(comparison.before, ignore);
       if (comparison.inAfter) this.ask(comparison.after, this.receiver ?? ignore);
-      const reading = comparison.next();
-      if (reading) await reading;
+      yield* comparison.next();
     }
   }
 

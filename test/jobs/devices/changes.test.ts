@@ -1,9 +1,7 @@
 import { MemoryDevice, mkfs } from 'btrfs-ts';
 import { SimulatedDisk } from 'btrfs-ts/testing';
 import { describe, expect, it } from 'vitest';
-import { devicesOf } from '../../../src/api/admin/devices.js';
-import { DEFAULT_SETTINGS } from '../../../src/api/arguments/options.js';
-import { Mount } from '../../../src/mount/mount.js';
+import { contextOf } from '../../../src/api/context.js';
 import {
   CLEAN,
   expectFiles,
@@ -43,14 +41,15 @@ describe('add', () => {
   it('gives the submission queue one submitter for each device', async () => {
     const devices = [0, 1, 2].map(() => new MemoryDevice('64M'));
     await mkfs(devices.slice(0, 2));
-    const mount = await Mount.open(devices.slice(0, 2), { ...DEFAULT_SETTINGS, threadPool: 0 });
+    const fs = await mountForTest(devices.slice(0, 2));
+    const { mount } = contextOf(fs);
     expect(mount.queues.submission.limit).toBe(2);
-    await mount.addDevice(devices[2], false);
-    await mount.remount({ ...mount.settings, threadPool: 8 }, undefined);
+    await fs.devices.add(devices[2]);
+    await fs.remount({ threadPool: 8 });
     expect(mount.queues.submission.limit).toBe(3);
-    await devicesOf(mount).remove(1);
+    await fs.devices.remove(1);
     expect(mount.queues.submission.limit).toBe(2);
-    await mount.unmount();
+    await fs.unmount();
   });
 
   it('refuses what cannot join, and leaves it alone', async () => {

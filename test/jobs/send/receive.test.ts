@@ -1,12 +1,12 @@
 import { BtrfsError, OverlayDevice } from 'btrfs-ts';
 import fc from 'fast-check';
 import { beforeAll, describe, expect, it } from 'vitest';
-import { contextOf } from '../../../src/api/context.js';
 import { indexUuid } from '../../../src/files/subvolume/links.js';
 import { ItemType } from '../../../src/format/constants.js';
 import { Attribute, Command, commandCrc, STREAM_HEADER_SIZE } from '../../../src/format/send-stream.js';
 import { StreamWriter } from '../../../src/jobs/send/stream-writer.js';
 import { holds } from '../../support/property.js';
+import { asWriter } from '../../support/tasks.js';
 import { finish, mountForTest, newVolume, noise, prose, withVolume } from '../../support/volume.js';
 import { edit } from './hard-cases.js';
 import { collect, describeTree } from './trees.js';
@@ -288,10 +288,10 @@ describe('receive', () => {
 
 it('refuses one more copy of a subvolume than the UUID tree can list, and stays writable', async () => {
   const { fs } = await newVolume({ format: { nodeSize: 4096 } });
-  await contextOf(fs).access.write(async (writer) => {
-    await writer.reserve(1);
+  await asWriter(fs, function* (writer) {
+    yield* writer.reserve(1);
     const uuid = Buffer.from(parentUuid.replaceAll('-', ''), 'hex');
-    for (let id = 1000; id < 1495; id++) await indexUuid(writer.forest, uuid, ItemType.UUID_RECEIVED_SUBVOL, id, true);
+    for (let id = 1000; id < 1495; id++) yield* indexUuid(writer.forest, uuid, ItemType.UUID_RECEIVED_SUBVOL, id, true);
   });
   await fs.mkdir('/last');
   await fs.receive(full, '/last');

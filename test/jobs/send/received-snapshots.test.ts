@@ -52,10 +52,13 @@ describe('a snapshot of a received subvolume', () => {
     const stream = tempPath('stream');
     writeFileSync(stream, incremental);
     await withLinuxMount(device, '', async (directory) => {
+      // What btrfs-progs shows as the send time is the time at which the snapshot was taken.
       const received = async (name) =>
-        (await btrfs('subvolume', 'show', `${directory}/${name}`)).match(/(Received UUID|(Send|Receive) t\w+):.*/g);
+        (await btrfs('subvolume', 'show', `${directory}/${name}`)).match(
+          /(Received UUID|Send transid|Receive t\w+):.*/g,
+        );
       await btrfs('subvolume', 'snapshot', '-r', `${directory}/first`, `${directory}/theirs`);
-      expect(await received('kept')).toHaveLength(5);
+      expect(await received('kept')).toHaveLength(4);
       expect(await received('kept')).toEqual(await received('theirs'));
       await btrfs('subvolume', 'delete', `${directory}/first`, `${directory}/theirs`);
       await btrfs('receive', '-f', stream, directory);

@@ -5,6 +5,9 @@ import type { Writer } from '../../../files/state.js';
 import type { Pool } from '../../../space/block-group.js';
 import { checksumCost } from '../../../space/costs.js';
 import { SPARE_DATA, spareMetadata, spareSystem } from '../../../space/linux-spare.js';
+import { pace } from '../../../task/scheduler.js';
+import type { Task } from '../../../task/task.js';
+import { resizeDevice } from '../../../task/device-requests.js';
 
 /** A new chunk is this share of its pool, which bounds both the number of chunks and what the last one wastes. */
 const DATA_STEP = 1 / 100;
@@ -20,66 +23,70 @@ export class ImportAllocator {
   constructor(private readonly growing: boolean) {}
 
   /** Reserves for the next step, which adds to the subvolume `root` if one is given. No commit can come between steps, so they need not leave valid files. */
-  async reserve(writer: Writer, items: number, root?: number, data = 0): Promise<void> {
+  *reserve(writer: Writer, items: number, root?: number, data = 0): Task<void> {
     const { groups } = writer.space;
     writer.markWhole();
     if (root !== undefined) this.roots.add(root);
     for (;;) {
-      if (this.growing && data > 0 && groups.data.unreserved < data) await this.growData(writer, data);
+      if (this.growing && data > 0 && groups.data.unreserved < data) yield* this.growData(writer, data);
       try {
-        if (root === undefined) return await writer.reserve(items);
-        return await writer.reserveIn(root, items, data, checksumCost(writer.space, data));
+        if (root === undefined) return yield* writer.reserve(items);
+        return yield* writer.reserveIn(root, items, data, checksumCost(writer.space, data));
       } catch (error) {
         if (!this.growing || writer.hasPartialChange || !hasCode(error, 'ENOSPC')) throw error;
       }
-      await this.grow(writer, groups.metadata, sizeOf(groups.metadata) * METADATA_STEP);
+      yield* this.grow(writer, groups.metadata, sizeOf(groups.metadata) * METADATA_STEP);
     }
   }
 
   /** Space for `length` reserved bytes: in one piece if `whole`, or else for as many as fit. */
-  async allocate(writer: Writer, length: number, whole: boolean): Promise<Range> {
+  *allocate(writer: Writer, length: number, whole: boolean): Task<Range> {
     const { allocator, groups } = writer.space;
-    const take = (): Promise<Range> => allocator.allocateData(groups.data, length, whole ? length : undefined);
-    const range = await take().catch(async (error: unknown) => {
+    const take = (): Task<Range> => allocator.allocateData(groups.data, length, whole ? length : undefined);
+    let range: Range;
+    try {
+      range = yield* take();
+    } catch (error) {
       if (!this.growing || !hasCode(error, 'ENOSPC')) throw error;
-      await this.growData(writer, length);
-      return take();
-    });
+      yield* this.growData(writer, length);
+      range = yield* take();
+    }
     writer.reservation.add(range.start - range.end, 0);
     this.expected -= range.end - range.start;
     return range;
   }
 
   /** Leaves what the commit needs, and what Linux needs to mount the volume and change it. */
-  async finish(writer: Writer): Promise<void> {
+  *finish(writer: Writer): Task<void> {
     // Quotas learn of an extent only once it is complete, so the last may have passed a limit.
     const { quotas } = writer.running;
-    if (quotas) await writer.updateTrees();
-    for (const root of this.roots)
-      await quotas?.requireRoom({ root, bytes: 0 }, () => writer.state.services.pacer.pace());
+    if (quotas) {
+      yield* writer.updateTrees();
+      for (const root of this.roots) yield* quotas.requireRoom({ root, bytes: 0 }, pace);
+    }
     if (!this.growing) return;
     const { space } = writer;
     const { data, metadata, system } = space.groups;
     writer.reservation.release();
-    await writer.updateTrees();
+    yield* writer.updateTrees();
     space.recycleBlocks();
     const spare = spareMetadata(space);
-    if (data.available < SPARE_DATA) await this.grow(writer, data, SPARE_DATA);
-    if (system.available < spareSystem(space)) await this.grow(writer, system, spareSystem(space) - system.available);
-    while (metadata.available < spare) await this.grow(writer, metadata, spare - metadata.available);
+    if (data.available < SPARE_DATA) yield* this.grow(writer, data, SPARE_DATA);
+    if (system.available < spareSystem(space)) yield* this.grow(writer, system, spareSystem(space) - system.available);
+    while (metadata.available < spare) yield* this.grow(writer, metadata, spare - metadata.available);
   }
 
-  private growData(writer: Writer, least: number): Promise<void> {
+  private growData(writer: Writer, least: number): Task<void> {
     const { data } = writer.space.groups;
     return this.grow(writer, data, Math.max(least, this.expected, sizeOf(data) * DATA_STEP));
   }
 
-  private async grow({ space, running }: Writer, pool: Pool, wanted: number): Promise<void> {
+  private *grow({ space, running }: Writer, pool: Pool, wanted: number): Task<void> {
     const length = Math.min(alignUp(Math.max(wanted, MiB), MiB), GiB);
     const [{ device, item }] = space.store.volume.members.values();
     const missing = (length - space.chunks.room(pool)) * pool.profile.copies;
     if (missing > 0) {
-      await device?.resize?.(item.totalBytes + missing);
+      if (device) yield* resizeDevice(device, item.totalBytes + missing);
       running.changeSuperblock({ totalBytes: (item.totalBytes += missing) });
     }
     if (!space.chunks.createUpTo(pool, length)) {

@@ -1,19 +1,20 @@
 import { hasCode } from '../../../base/errors.js';
 import type { Range } from '../../../base/range-list.js';
 import { alignUp } from '../../../base/size.js';
-import { chooseCompression, useCompressor } from '../../../files/inode/compression-property.js';
 import { insertExtent, recordHoles } from '../../../files/data/extents.js';
 import { encodeInline, insertInline } from '../../../files/data/inline.js';
+import { chooseCompression, useCompressor } from '../../../files/inode/compression-property.js';
 import type { Inode } from '../../../files/inode/inode.js';
 import type { Writer } from '../../../files/state.js';
 import { COMPRESSORS, ExtentKind, MAX_EXTENT_BYTES, plainExtent } from '../../../format/file-extent.js';
 import { InodeFlag } from '../../../format/inode-item.js';
 import { insertChecksums } from '../../../space/checksum-tree.js';
+import { orElse, type Task } from '../../../task/task.js';
 import { Editor } from '../../../tree/editor.js';
+import type { ImportAllocator } from './allocator.js';
 import type { DataStream } from './data-stream.js';
 import type { Attempt, Encoder } from './encoder.js';
 import type { Part, Piece, Slice } from './gather.js';
-import type { ImportAllocator } from './allocator.js';
 
 /** A file extent item, a checksum item, and a hole item. */
 const PIECE_ITEMS = 3;
@@ -47,75 +48,76 @@ export class ContentWriter {
   ) {}
 
   /** The caller saves the inode. */
-  async write(writer: Writer, inode: Inode, { entry, first, last, inline, pieces }: Part): Promise<void> {
+  *write(writer: Writer, inode: Inode, { entry, first, last, inline, pieces }: Part): Task<void> {
     const { sectorSize } = this.encoder.superblock;
     if (first) this.covered = 0;
     inode.item.size = entry.size;
     const whole = inline ?? (entry.size <= sectorSize ? pieces.at(0)?.bytes.subarray(0, entry.size) : undefined);
-    const encoded = whole && (await encodeInline(inode, whole));
-    if (encoded) return insertInline(writer, inode, encoded);
+    const encoded = whole && (yield* encodeInline(inode, whole));
+    if (encoded) return yield* insertInline(writer, inode, encoded);
 
-    const attempt = await chooseCompression(inode);
+    const attempt = yield* chooseCompression(inode);
     if (!sameAttempt(attempt, this.encoder.usual)) {
       for (const piece of pieces) piece.encoded &&= this.encoder.encode(piece.bytes, attempt);
     }
     for (const piece of pieces) {
       const twins = inode.has(InodeFlag.NODATASUM) ? undefined : piece.twins;
-      if (twins?.slices && twins.era === this.era) await this.share(writer, inode, piece.offset, twins.slices);
+      if (twins?.slices && twins.era === this.era) yield* this.share(writer, inode, piece.offset, twins.slices);
       else {
-        const slices = await this.store(writer, inode, piece, attempt);
+        const slices = yield* this.store(writer, inode, piece, attempt);
         if (twins) Object.assign(twins, { slices, era: this.era });
       }
     }
     if (!last) return;
-    await this.closeItem(writer, inode);
-    await recordHoles(writer, inode, this.covered, alignUp(entry.size, sectorSize));
+    yield* this.closeItem(writer, inode);
+    yield* recordHoles(writer, inode, this.covered, alignUp(entry.size, sectorSize));
   }
 
   /** Call it before a file that was written here is deleted, which lets its space be used again. */
-  forget(): Promise<void> {
+  forget(): Task<void> {
     this.era++;
     return this.stream.drain();
   }
 
-  private async store(writer: Writer, inode: Inode, piece: Piece, attempt: Attempt | undefined): Promise<Slice[]> {
+  private *store(writer: Writer, inode: Inode, piece: Piece, attempt: Attempt | undefined): Task<Slice[]> {
     const { bytes, offset } = piece;
-    const { compressed, checksums } = await (piece.encoded ?? this.encoder.encode(bytes, attempt));
-    await this.room.reserve(writer, PIECE_ITEMS, inode.subvolume.id, (compressed ?? bytes).length);
+    const { compressed, checksums } = yield* piece.encoded ?? this.encoder.encode(bytes, attempt);
+    yield* this.room.reserve(writer, PIECE_ITEMS, inode.subvolume.id, (compressed ?? bytes).length);
     if (compressed && attempt) {
-      const range = await this.room.allocate(writer, compressed.length, true).catch((error: unknown) => {
+      const range = yield* orElse(this.room.allocate(writer, compressed.length, true), (error) => {
         if (!hasCode(error, 'ENOSPC')) throw error;
+        return undefined;
       });
       // Where no free piece is large enough, the data is stored as it is.
-      if (!range) return this.store(writer, inode, { ...piece, encoded: undefined }, undefined);
-      await this.emit(writer, inode, compressed, range, checksums);
+      if (!range) return yield* this.store(writer, inode, { ...piece, encoded: undefined }, undefined);
+      yield* this.emit(writer, inode, compressed, range, checksums);
       const extent = plainExtent(writer.generation, ExtentKind.REGULAR, range.start, bytes.length);
       Object.assign(extent, { compression: COMPRESSORS.indexOf(attempt.name), diskBytes: compressed.length });
       useCompressor(writer, attempt.name);
       const slice = { extent, offset: 0, length: bytes.length };
-      await this.openItem(writer, inode, { ...slice, start: offset, created: true });
+      yield* this.openItem(writer, inode, { ...slice, start: offset, created: true });
       return [slice];
     }
     const slices: Slice[] = [];
     const sumAt = (at: number): number => (at * (checksums?.length ?? 0)) / bytes.length;
     for (let done = 0; done < bytes.length;) {
-      const range = await this.room.allocate(writer, bytes.length - done, false);
+      const range = yield* this.room.allocate(writer, bytes.length - done, false);
       const end = done + range.end - range.start;
-      await this.emit(writer, inode, bytes.subarray(done, end), range, checksums?.subarray(sumAt(done), sumAt(end)));
-      slices.push(await this.addPlain(writer, inode, offset + done, range));
+      yield* this.emit(writer, inode, bytes.subarray(done, end), range, checksums?.subarray(sumAt(done), sumAt(end)));
+      slices.push(yield* this.addPlain(writer, inode, offset + done, range));
       done = end;
     }
     return slices;
   }
 
-  private async emit(writer: Writer, inode: Inode, data: Uint8Array, range: Range, sums?: Uint8Array): Promise<void> {
+  private *emit(writer: Writer, inode: Inode, data: Uint8Array, range: Range, sums?: Uint8Array): Task<void> {
     this.stream.write(data, range.start);
     if (!sums || inode.has(InodeFlag.NODATASUM)) return;
-    await insertChecksums(new Editor(writer.space.trees.checksum), range.start, sums);
+    yield* insertChecksums(new Editor(writer.space.trees.checksum), range.start, sums);
   }
 
   /** Adds new space to the open extent if it follows that in the file and in the block group, or else starts one. */
-  private async addPlain(writer: Writer, inode: Inode, start: number, range: Range): Promise<Slice> {
+  private *addPlain(writer: Writer, inode: Inode, start: number, range: Range): Task<Slice> {
     const { open } = this;
     const length = range.end - range.start;
     if (
@@ -135,34 +137,34 @@ export class ContentWriter {
       offset: 0,
       length,
     };
-    await this.openItem(writer, inode, { ...slice, start, created: true });
+    yield* this.openItem(writer, inode, { ...slice, start, created: true });
     return slice;
   }
 
-  private async share(writer: Writer, inode: Inode, start: number, slices: readonly Slice[]): Promise<void> {
+  private *share(writer: Writer, inode: Inode, start: number, slices: readonly Slice[]): Task<void> {
     for (const slice of slices) {
       const { open } = this;
       const follows = open?.extent === slice.extent && open.offset + open.length === slice.offset;
       if (follows && !open.created && open.start + open.length === start) open.length += slice.length;
       else {
-        await this.room.reserve(writer, PIECE_ITEMS, inode.subvolume.id);
-        await this.openItem(writer, inode, { ...slice, start, created: false });
+        yield* this.room.reserve(writer, PIECE_ITEMS, inode.subvolume.id);
+        yield* this.openItem(writer, inode, { ...slice, start, created: false });
       }
       start += slice.length;
     }
   }
 
-  private async openItem(writer: Writer, inode: Inode, item: OpenItem): Promise<void> {
-    await this.closeItem(writer, inode);
+  private *openItem(writer: Writer, inode: Inode, item: OpenItem): Task<void> {
+    yield* this.closeItem(writer, inode);
     this.open = item;
   }
 
-  private async closeItem(writer: Writer, inode: Inode): Promise<void> {
+  private *closeItem(writer: Writer, inode: Inode): Task<void> {
     if (!this.open) return;
     const { extent, start, offset, length, created } = this.open;
     this.open = undefined;
-    await recordHoles(writer, inode, this.covered, start);
-    await insertExtent(writer, inode, start, { ...extent, offset, length }, created);
+    yield* recordHoles(writer, inode, this.covered, start);
+    yield* insertExtent(writer, inode, start, { ...extent, offset, length }, created);
     this.covered = start + length;
   }
 }

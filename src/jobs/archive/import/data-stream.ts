@@ -1,6 +1,8 @@
 import { NO_BYTES } from '../../../base/bytes.js';
-import { allFinished, ignore } from '../../../base/promises.js';
 import { MiB } from '../../../base/size.js';
+import { all, fork } from '../../../task/concurrency.js';
+import type { Future } from '../../../task/future.js';
+import type { Task } from '../../../task/task.js';
 import type { Volume } from '../../../volume/volume.js';
 
 const BUFFER_BYTES = 8 * MiB;
@@ -10,7 +12,7 @@ const BUFFERS = 4;
 /** The memory of one batch, and the writes that are using it. */
 export interface BatchMemory {
   readonly bytes: Uint8Array;
-  readonly writes: Promise<void>[];
+  readonly writes: Future<void>[];
 }
 
 /** Writes the file data of batches in the background, out of the buffers that it was read into. */
@@ -26,9 +28,9 @@ export class DataStream {
   constructor(private readonly volume: Volume) {}
 
   /** Memory for the next batch, once the device is done with it. */
-  async take(): Promise<BatchMemory> {
+  *take(): Task<BatchMemory> {
     const memory = (this.memories[this.turn++ % BUFFERS] ??= { bytes: new Uint8Array(BUFFER_BYTES), writes: [] });
-    await allFinished(memory.writes.splice(0));
+    yield* all(memory.writes.splice(0));
     return memory;
   }
 
@@ -53,16 +55,14 @@ export class DataStream {
   submit(): void {
     const { start, end, memory } = this;
     if (start === end) return;
-    const writing = this.volume.write(memory.bytes.subarray(start, end), this.address);
-    writing.catch(ignore);
-    memory.writes.push(writing);
+    memory.writes.push(fork(this.volume.write(memory.bytes.subarray(start, end), this.address)));
     this.address += end - start;
     this.start = end;
   }
 
-  /** Resolves once all that was written is on the device. */
-  drain(): Promise<void> {
+  /** Ends once all that was written is on the device. */
+  *drain(): Task<void> {
     this.submit();
-    return allFinished(this.memories.flatMap(({ writes }) => writes.splice(0)));
+    yield* all(this.memories.flatMap(({ writes }) => writes.splice(0)));
   }
 }

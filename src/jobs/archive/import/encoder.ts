@@ -1,8 +1,9 @@
-import { ignore, type MaybePromise } from '../../../base/promises.js';
 import type { Compression } from '../../../codec/compression.js';
 import type { Superblock } from '../../../format/superblock.js';
+import { fork } from '../../../task/concurrency.js';
 import type { CompressResult } from '../../../task/pool/computations.js';
 import type { WorkerPool } from '../../../task/pool/worker-pool.js';
+import { ready, type Task } from '../../../task/task.js';
 
 /** A compressor, and whether to try it on data that looks hopeless. */
 export type Attempt = Compression & { readonly force: boolean };
@@ -16,23 +17,21 @@ export class Encoder {
     readonly usual: Attempt | undefined,
   ) {}
 
-  /** `data` must stay as it is until the result is there. A failure waits for whoever awaits it. */
-  encode(data: Uint8Array, attempt: Attempt | undefined): MaybePromise<CompressResult> {
+  /** Starts at once, and the result may be waited for any number of times. `data` must stay as it is until then. */
+  encode(data: Uint8Array, attempt: Attempt | undefined): Task<CompressResult> {
     const { sectorSize, checksum } = this.superblock;
-    let away: Promise<CompressResult>;
     if (attempt && data.length > sectorSize) {
       const { name, level, force } = attempt;
-      away = this.pool.compress(data, { compression: { name, level }, force, sectorSize, checksum: checksum.name });
-    } else if (checksum.name === 'crc32c') {
-      const checksums = new Uint8Array((data.length / sectorSize) * checksum.size);
-      checksum.digestBlocks(data, sectorSize, checksums, 0);
-      return { checksums };
-    } else {
-      away = this.pool
-        .checksum(data, { checksum: checksum.name, blockSize: sectorSize })
-        .then((checksums) => ({ checksums }));
+      return this.pool.compress(data, { compression: { name, level }, force, sectorSize, checksum: checksum.name });
     }
-    away.catch(ignore);
-    return away;
+    if (checksum.name !== 'crc32c') return fork(this.checksumOnWorkers(data));
+    const checksums = new Uint8Array((data.length / sectorSize) * checksum.size);
+    checksum.digestBlocks(data, sectorSize, checksums, 0);
+    return ready({ checksums });
+  }
+
+  private *checksumOnWorkers(data: Uint8Array): Task<CompressResult> {
+    const { sectorSize, checksum } = this.superblock;
+    return { checksums: yield* this.pool.checksum(data, { checksum: checksum.name, blockSize: sectorSize }) };
   }
 }

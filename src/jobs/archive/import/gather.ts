@@ -1,11 +1,11 @@
 import { isZero } from '../../../base/bytes.js';
-import type { MaybePromise } from '../../../base/promises.js';
 import { alignDown, alignUp } from '../../../base/size.js';
 import { sha256 } from '../../../codec/checksum/sha256.js';
 import { alwaysInline } from '../../../files/data/inline.js';
 import { type FileExtent, MAX_COMPRESSED_EXTENT_BYTES } from '../../../format/file-extent.js';
-import type { Pacer } from '../../../task/pacer.js';
 import type { CompressResult } from '../../../task/pool/computations.js';
+import { pace } from '../../../task/scheduler.js';
+import type { Task } from '../../../task/task.js';
 import type { TreeEntry, TreeSource } from '../entry.js';
 import type { Encoder } from './encoder.js';
 import { RecentMap } from './recent-map.js';
@@ -34,7 +34,7 @@ export interface Piece {
   readonly offset: number;
   readonly bytes: Uint8Array;
   /** As the mount would store it. Absent if an earlier piece has the same bytes. */
-  encoded: MaybePromise<CompressResult> | undefined;
+  encoded: Task<CompressResult> | undefined;
   readonly twins: Twins | undefined;
 }
 
@@ -61,14 +61,13 @@ export class Gatherer {
   constructor(
     private readonly source: TreeSource,
     private readonly encoder: Encoder,
-    private readonly pacer: Pacer,
     private readonly dedupe: boolean,
   ) {
     this.sectorSize = encoder.superblock.sectorSize;
   }
 
   /** The next parts, with their pieces in order in `buffer`; none at the end. */
-  async next(buffer: Uint8Array): Promise<Part[]> {
+  *next(buffer: Uint8Array): Task<Part[]> {
     const parts: Part[] = [];
     let used = 0;
     // Holes take no room in the buffer, but reading them takes time.
@@ -76,7 +75,7 @@ export class Gatherer {
     const hasRoom = (): boolean => used + PIECE <= buffer.length && reads < BATCH_ENTRIES;
     while (!this.ended && hasRoom() && parts.length < BATCH_ENTRIES) {
       const first = !this.entry;
-      const entry = (this.entry ??= await this.source.next());
+      const entry = (this.entry ??= yield* this.source.next());
       if (!entry) {
         this.ended = true;
         break;
@@ -85,14 +84,13 @@ export class Gatherer {
       const part: Part = { entry, first, last: false, pieces: [] };
       parts.push(part);
       if (entry.ranges.length > 0 && alwaysInline(this.encoder.superblock, entry.size)) {
-        await this.fill(entry, (part.inline = new Uint8Array(entry.size)), 0);
+        yield* this.fill(entry, (part.inline = new Uint8Array(entry.size)), 0);
       }
       for (; this.range < entry.ranges.length && hasRoom(); reads++) {
         const { offset, length } = this.nextWindow(entry);
-        await this.fill(entry, buffer.subarray(used, used + length), offset);
+        yield* this.fill(entry, buffer.subarray(used, used + length), offset);
         used = this.addPieces(part, buffer, used, offset, length);
-        const pause = this.pacer.pace();
-        if (pause) await pause;
+        yield* pace();
       }
       part.last = this.range === entry.ranges.length;
       if (part.last) this.entry = undefined;
@@ -113,7 +111,7 @@ export class Gatherer {
   }
 
   /** Fills `into` with the file's bytes from `offset` on, which are zeros outside its ranges. */
-  private async fill({ ranges }: TreeEntry, into: Uint8Array, offset: number): Promise<void> {
+  private *fill({ ranges }: TreeEntry, into: Uint8Array, offset: number): Task<void> {
     this.position = offset + into.length;
     let done = 0;
     for (; this.range < ranges.length && ranges[this.range].start < this.position; this.range++) {
@@ -121,7 +119,7 @@ export class Gatherer {
       const from = Math.max(start - offset, 0);
       into.fill(0, done, from);
       done = Math.min(end - offset, into.length);
-      await this.source.read(into.subarray(from, done));
+      yield* this.source.read(into.subarray(from, done));
       if (end > this.position) return;
     }
     into.fill(0, done);

@@ -1,20 +1,23 @@
 import { BtrfsError, hasCode, throwIfAborted } from '../../../base/errors.js';
 import type { Job } from '../../../base/job.js';
-import { ignore } from '../../../base/promises.js';
 import { requireFileSize } from '../../../files/data/write.js';
 import { type Inode, saveInode } from '../../../files/inode/inode.js';
 import type { FileAccess, Writer } from '../../../files/state.js';
 import { resolveSubvolume, setSubvolumeReadOnly } from '../../../files/subvolume/create.js';
 import { setDefaultSubvolume } from '../../../files/subvolume/links.js';
 import type { Mount } from '../../../mount/mount.js';
+import { untilEnded } from '../../../task/concurrency.js';
+import { reportProgress } from '../../../task/progress.js';
+import { pace } from '../../../task/scheduler.js';
+import { orElse, type Task } from '../../../task/task.js';
 import { joinPath, type TreeSource } from '../entry.js';
+import { ImportAllocator } from './allocator.js';
 import { ContentWriter } from './contents.js';
 import { type BatchMemory, DataStream } from './data-stream.js';
 import { Encoder } from './encoder.js';
 import { Gatherer, type Part } from './gather.js';
 import { NamedAcls } from './named-acls.js';
 import { NameWriter, type Naming } from './names.js';
-import { ImportAllocator } from './allocator.js';
 
 /** The checked options of an import. */
 export interface ImportPlan extends Naming, Job {
@@ -40,101 +43,109 @@ class Importer {
   private file?: Inode;
 
   constructor(
-    { store, queues, settings, pacer }: Mount,
+    { store, queues, settings }: Mount,
     private readonly source: TreeSource,
     private readonly plan: ImportPlan,
   ) {
     const { compression, forceCompression: force } = settings;
     const encoder = new Encoder(queues.pool, store.volume.superblock, compression && { ...compression, force });
     this.stream = new DataStream(store.volume);
-    this.gatherer = new Gatherer(source, encoder, pacer, plan.dedupe);
+    this.gatherer = new Gatherer(source, encoder, plan.dedupe);
     this.room = new ImportAllocator(plan.growing);
     this.contents = new ContentWriter(this.room, this.stream, encoder);
     this.acls = new NamedAcls(plan.to, this.room, plan.omit);
     this.names = new NameWriter(plan, this.room, this.contents, this.acls);
   }
 
-  async run(access: FileAccess): Promise<void> {
-    const step = (work: (writer: Writer) => Promise<void>): Promise<void> =>
-      // A failure is undone by the rollback, and need not turn the volume read-only.
-      access.write((writer) => work(writer).finally(() => writer.markWhole()), this.plan);
-    for (let batch = await this.gather(); batch.parts.length > 0;) {
-      const next = await this.gather();
-      await step((writer) => this.store(writer, batch));
-      this.plan.onProgress?.(this.source.progress());
+  *run(access: FileAccess): Task<void> {
+    const step = (work: (writer: Writer) => Task<void>): Task<void> =>
+      access.write((writer) => withoutAbort(writer, work), this.plan);
+    for (let batch = yield* this.gather(); batch.parts.length > 0;) {
+      const next = yield* this.gather();
+      yield* step((writer) => this.store(writer, batch));
+      const { done, total } = this.source.progress();
+      yield* reportProgress(this.plan, done, total);
       batch = next;
     }
-    await this.stream.drain();
-    await this.acls.loadAccounts(access);
-    await step((writer) => this.finish(writer));
+    yield* this.stream.drain();
+    yield* this.acls.loadAccounts(access);
+    yield* step((writer) => this.finish(writer));
     throwIfAborted(this.plan.signal);
   }
 
-  private async gather(): Promise<Batch> {
+  private *gather(): Task<Batch> {
     throwIfAborted(this.plan.signal);
-    const memory = await this.stream.take();
-    return { memory, parts: await this.gatherer.next(memory.bytes) };
+    const memory = yield* this.stream.take();
+    return { memory, parts: yield* this.gatherer.next(memory.bytes) };
   }
 
-  private async store(writer: Writer, { memory, parts }: Batch): Promise<void> {
+  private *store(writer: Writer, { memory, parts }: Batch): Task<void> {
     this.room.expected = 0;
     for (const { pieces } of parts) {
       for (const { bytes, encoded } of pieces) {
-        if (encoded) this.room.expected += ((await encoded).compressed ?? bytes).length;
+        if (encoded) this.room.expected += ((yield* encoded).compressed ?? bytes).length;
       }
     }
     this.stream.begin(memory);
     for (const part of parts) {
       try {
-        await this.storePart(writer, part);
+        yield* this.storePart(writer, part);
       } catch (cause) {
         if (!(cause instanceof BtrfsError)) throw cause;
         const path = joinPath(this.plan.to, part.entry.path);
         throw new BtrfsError(cause.code, cause.reason, { syscall: 'import', path, cause });
       }
-      const pause = writer.state.services.pacer.pace();
-      if (pause) await pause;
+      yield* pace();
     }
     this.stream.submit();
   }
 
-  private async storePart(writer: Writer, part: Part): Promise<void> {
+  private *storePart(writer: Writer, part: Part): Task<void> {
     if (part.first) {
       requireFileSize(part.entry.size);
-      this.file = await this.names.add(writer, part.entry);
-    } else await this.room.reserve(writer, 2);
+      this.file = yield* this.names.add(writer, part.entry);
+    } else yield* this.room.reserve(writer, 2);
     if (!this.file) return;
-    await this.contents.write(writer, this.file, part);
-    if (part.last) await saveInode(writer, this.file);
+    yield* this.contents.write(writer, this.file, part);
+    if (part.last) yield* saveInode(writer, this.file);
   }
 
-  private async finish(writer: Writer): Promise<void> {
-    await this.acls.apply(writer);
-    await this.names.finish(writer);
+  private *finish(writer: Writer): Task<void> {
+    yield* this.acls.apply(writer);
+    yield* this.names.finish(writer);
     for (const [path, { readOnly, isDefault }] of this.plan.subvolumes) {
-      const subvolume = await resolveSubvolume(writer.state, path).catch((error: unknown) => {
+      const subvolume = yield* orElse(resolveSubvolume(writer.state, path), (error) => {
         if (!hasCode(error, 'ENOENT') && !hasCode(error, 'EINVAL')) throw error;
         const why = error.code === 'ENOENT' ? 'the source has no such directory' : 'it is not a new directory';
         throw new BtrfsError(error.code, `'${path}' cannot become a subvolume: ${why}`);
       });
-      await this.room.reserve(writer, 4);
-      if (readOnly) await setSubvolumeReadOnly(writer, subvolume, true);
-      if (isDefault) await setDefaultSubvolume(writer, subvolume.id);
+      yield* this.room.reserve(writer, 4);
+      if (readOnly) yield* setSubvolumeReadOnly(writer, subvolume, true);
+      if (isDefault) yield* setDefaultSubvolume(writer, subvolume.id);
     }
-    await this.room.finish(writer);
+    yield* this.room.finish(writer);
+  }
+}
+
+/** A failure of `work` is undone by the rollback, and need not turn the volume read-only. */
+function* withoutAbort(writer: Writer, work: (writer: Writer) => Task<void>): Task<void> {
+  try {
+    yield* work(writer);
+  } finally {
+    writer.markWhole();
   }
 }
 
 /** Adds a tree to a volume: all of it, durably, or after a failure none of it. */
-export async function importTree(mount: Mount, source: TreeSource, plan: ImportPlan): Promise<void> {
-  const transaction = await mount.transactions.begin(plan.signal);
+export function* importTree(mount: Mount, source: TreeSource, plan: ImportPlan): Task<void> {
+  const transaction = yield* mount.transactions.begin(plan.signal);
   const importer = new Importer(mount, source, plan);
   try {
-    await importer.run(transaction);
+    yield* importer.run(transaction);
   } catch (error) {
-    await importer.stream.drain().catch(ignore);
-    await transaction.rollback().catch(ignore);
+    yield* untilEnded(importer.stream.drain());
+    yield* untilEnded(transaction.rollback());
     throw error;
   }
-  await transaction.commit();
+  yield* transaction.commit();
 }

@@ -4,11 +4,13 @@ import { decodeText } from '../../../base/text.js';
 import { type InodeFinder, readData } from '../../../files/data/read.js';
 import { findAgain, type Inode, saveInode } from '../../../files/inode/inode.js';
 import type { InodeId } from '../../../files/inode/open-files.js';
+import { setXattr } from '../../../files/inode/xattrs.js';
 import { resolveInode } from '../../../files/path/walk.js';
 import type { FileAccess, Writer } from '../../../files/state.js';
-import { setXattr } from '../../../files/inode/xattrs.js';
 import { ACCESS_ACL, modeWithoutAcl } from '../../../format/acl.js';
 import { Mode } from '../../../format/inode-item.js';
+import { pace } from '../../../task/scheduler.js';
+import type { Task } from '../../../task/task.js';
 import { type Accounts, parseAccounts, resolveAcl } from '../acl-text.js';
 import { joinPath, type Omit, type TreeEntry } from '../entry.js';
 import type { ImportAllocator } from './allocator.js';
@@ -52,41 +54,41 @@ export class NamedAcls {
   }
 
   /** Reads the names, once all data is stored. */
-  async loadAccounts(access: FileAccess): Promise<void> {
+  *loadAccounts(access: FileAccess): Task<void> {
     if (this.waiting.size === 0) return;
-    const users = parseAccounts(await this.readImported(access, 'etc/passwd'));
-    this.accounts = { users, groups: parseAccounts(await this.readImported(access, 'etc/group')) };
+    const users = parseAccounts(yield* this.readImported(access, 'etc/passwd'));
+    this.accounts = { users, groups: parseAccounts(yield* this.readImported(access, 'etc/group')) };
   }
 
   /** Sets each ACL, or reports it and narrows the mode. */
-  async apply(writer: Writer): Promise<void> {
+  *apply(writer: Writer): Task<void> {
     for (const { id, path, acls } of this.waiting.values()) {
       for (const [name, rules] of acls) {
-        await this.room.reserve(writer, 3);
-        const inode = await findAgain(writer.state, id);
+        yield* this.room.reserve(writer, 3);
+        const inode = yield* findAgain(writer.state, id);
         if (!inode) break;
         const xattr = resolveAcl(rules, this.accounts);
         if (xattr instanceof Uint8Array) {
-          await setXattr(writer, inode, name, xattr);
+          yield* setXattr(writer, inode, name, xattr);
           continue;
         }
         const why = `${xattr.unknown} is not in the archive's etc/passwd or etc/group`;
         this.omit(path, `its ACL was left out, as ${why}: make the archive with --xattrs`);
         if (name !== ACCESS_ACL || inode.type === Mode.SYMLINK) continue;
         inode.item.mode = modeWithoutAcl(inode.item.mode, rules);
-        await saveInode(writer, inode);
+        yield* saveInode(writer, inode);
       }
-      await writer.state.services.pacer.pace();
+      yield* pace();
     }
   }
 
   /** The text of a file that this import has made. An older one may be of another system, with other ids. */
-  private async readImported(access: FileAccess, path: string): Promise<string> {
+  private *readImported(access: FileAccess, path: string): Task<string> {
     try {
       const find: InodeFinder = (state) => resolveInode(state, joinPath(this.top, path));
-      const { type, item } = await access.read(find);
+      const { type, item } = yield* access.read(find);
       if (type !== Mode.FILE || item.generation !== this.generation || item.size > LARGEST_ACCOUNT_FILE) return '';
-      return decodeText(await readData(access, find, 0, item.size, (count) => new Uint8Array(count)));
+      return decodeText(yield* readData(access, find, 0, item.size, (count) => new Uint8Array(count)));
     } catch (error) {
       if (['ENOENT', 'ENOTDIR', 'ELOOP', 'ENAMETOOLONG'].some((code) => hasCode(error, code))) return '';
       throw error;

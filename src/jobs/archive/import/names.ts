@@ -1,26 +1,26 @@
 import type { Timestamp } from '../../../base/environment.js';
 import { BtrfsError, hasCode } from '../../../base/errors.js';
-import { promised } from '../../../base/promises.js';
 import { encodeText } from '../../../base/text.js';
-import { CREATE_ITEMS, createInode, makeLink, makeSymlink, prepareName } from '../../../files/directory/create.js';
 import { measureSharing, shareExtents } from '../../../files/data/reflink.js';
+import { CREATE_ITEMS, createInode, makeLink, makeSymlink, prepareName } from '../../../files/directory/create.js';
 import { type Entry, isSubvolumeTop } from '../../../files/directory/entries.js';
+import { removeDirectory, unlink } from '../../../files/directory/remove.js';
 import { findAgain, type Inode, loadInode, saveInode } from '../../../files/inode/inode.js';
 import type { InodeId } from '../../../files/inode/open-files.js';
-import { locate, type Place, resolve, resolveInode } from '../../../files/path/walk.js';
-import { removeDirectory, unlink } from '../../../files/directory/remove.js';
-import type { Writer } from '../../../files/state.js';
-import { createSubvolume } from '../../../files/subvolume/create.js';
 import { setXattr } from '../../../files/inode/xattrs.js';
+import { locate, type Place, resolve, resolveInode } from '../../../files/path/walk.js';
+import type { FileState, Writer } from '../../../files/state.js';
+import { createSubvolume } from '../../../files/subvolume/create.js';
 import { ObjectId } from '../../../format/constants.js';
 import { EntryType } from '../../../format/dir-item.js';
 import { InodeFlag, Mode } from '../../../format/inode-item.js';
+import type { Task } from '../../../task/task.js';
 import { modeWithoutXattr } from '../dropped-acls.js';
 import { joinPath, type Omit, type TreeEntry } from '../entry.js';
 import { describeInode } from '../walk.js';
+import type { ImportAllocator } from './allocator.js';
 import type { ContentWriter } from './contents.js';
 import type { NamedAcls } from './named-acls.js';
-import type { ImportAllocator } from './allocator.js';
 
 /** Enough for any one step: removing a name, or making a subvolume or an inode with its inline data. */
 const STEP_ITEMS = 2 * CREATE_ITEMS + 2;
@@ -53,85 +53,85 @@ export class NameWriter {
   ) {}
 
   /** Gives the inode of a new regular file, which the caller fills and saves. */
-  async add(writer: Writer, entry: TreeEntry): Promise<Inode | undefined> {
+  *add(writer: Writer, entry: TreeEntry): Task<Inode | undefined> {
     const path = joinPath(this.naming.to, entry.path);
     const type = entry.mode & Mode.TYPE_MASK;
-    let place = await this.locateMakingParents(writer, path);
-    if (entry.linkTo !== undefined) return void (await this.link(writer, place, path, entry, entry.linkTo));
+    let place = yield* this.locateMakingParents(writer, path);
+    if (entry.linkTo !== undefined) return void (yield* this.link(writer, place, path, entry, entry.linkTo));
     if (type === Mode.DIRECTORY && place.entry?.type === EntryType.DIRECTORY) {
-      return void (await this.describe(writer, await loadInode(place.entry), entry));
+      return void (yield* this.describe(writer, yield* loadInode(place.entry), entry));
     }
     if (place.entry) {
       // Where /lib leads to /usr/lib, replacing it with a directory would break the system.
-      if (type === Mode.DIRECTORY && (await leadsToDirectory(writer, path))) return undefined;
-      place = await this.remove(writer, place.entry, path);
+      if (type === Mode.DIRECTORY && (yield* leadsToDirectory(writer, path))) return undefined;
+      place = yield* this.remove(writer, place.entry, path);
     }
-    const inode = await this.create(writer, place, path, entry);
-    await this.describe(writer, inode, entry);
+    const inode = yield* this.create(writer, place, path, entry);
+    yield* this.describe(writer, inode, entry);
     return type === Mode.FILE ? inode : undefined;
   }
 
-  async finish(writer: Writer): Promise<void> {
+  *finish(writer: Writer): Task<void> {
     for (const { id, mtime } of this.directories) {
-      await this.room.reserve(writer, 1);
-      const inode = await findAgain(writer.state, id);
+      yield* this.room.reserve(writer, 1);
+      const inode = yield* findAgain(writer.state, id);
       if (!inode) continue;
       inode.item.mtime = mtime;
-      await saveInode(writer, inode);
+      yield* saveInode(writer, inode);
     }
   }
 
-  private async locateMakingParents(writer: Writer, path: string): Promise<Place> {
+  private *locateMakingParents(writer: Writer, path: string): Task<Place> {
     try {
-      return await locate(writer.state, path, 'never');
+      return yield* locate(writer.state, path, 'never');
     } catch (error) {
       if (!hasCode(error, 'ENOENT')) throw error;
     }
     const parent = path.slice(0, path.lastIndexOf('/'));
-    const place = await this.locateMakingParents(writer, parent);
+    const place = yield* this.locateMakingParents(writer, parent);
     if (place.entry) throw new BtrfsError('ENOENT', `'${parent}' is a symbolic link that leads nowhere`);
-    const inode = await this.create(writer, place, parent, { mode: IMPLIED_MODE, rdev: 0 });
+    const inode = yield* this.create(writer, place, parent, { mode: IMPLIED_MODE, rdev: 0 });
     Object.assign(inode.item, this.naming.owner);
-    await saveInode(writer, inode);
-    return locate(writer.state, path, 'never');
+    yield* saveInode(writer, inode);
+    return yield* locate(writer.state, path, 'never');
   }
 
-  private async remove(writer: Writer, old: Entry, path: string): Promise<Place> {
-    const { item } = await loadInode(old);
-    if (item.generation === writer.generation && item.nbytes > 0) await this.contents.forget();
-    await this.room.reserve(writer, STEP_ITEMS);
-    if (old.type !== EntryType.DIRECTORY) await unlink(writer, path);
-    else if (item.size === 0 && !isSubvolumeTop(old)) await removeDirectory(writer, path);
+  private *remove(writer: Writer, old: Entry, path: string): Task<Place> {
+    const { item } = yield* loadInode(old);
+    if (item.generation === writer.generation && item.nbytes > 0) yield* this.contents.forget();
+    yield* this.room.reserve(writer, STEP_ITEMS);
+    if (old.type !== EntryType.DIRECTORY) yield* unlink(writer, path);
+    else if (item.size === 0 && !isSubvolumeTop(old)) yield* removeDirectory(writer, path);
     else throw new BtrfsError('EISDIR', 'a directory that is not empty, or a subvolume, is in the way');
-    return locate(writer.state, path, 'never');
+    return yield* locate(writer.state, path, 'never');
   }
 
-  private async create(
+  private *create(
     writer: Writer,
     place: Place,
     path: string,
     { mode, rdev, target }: Pick<TreeEntry, 'mode' | 'rdev' | 'target'>,
-  ): Promise<Inode> {
+  ): Task<Inode> {
     const isDirectory = (mode & Mode.TYPE_MASK) === Mode.DIRECTORY;
-    await this.room.reserve(writer, STEP_ITEMS, place.directory.subvolume.id);
-    if (target !== undefined) return makeSymlink(writer, path, encodeText(target));
+    yield* this.room.reserve(writer, STEP_ITEMS, place.directory.subvolume.id);
+    if (target !== undefined) return yield* makeSymlink(writer, path, encodeText(target));
     if (isDirectory && this.naming.subvolumes.has(path)) {
-      return loadInode({ subvolume: await createSubvolume(writer, path), id: ObjectId.FIRST_FREE });
+      return yield* loadInode({ subvolume: yield* createSubvolume(writer, path), id: ObjectId.FIRST_FREE });
     }
-    return createInode(writer, await prepareName(place, isDirectory), mode, rdev);
+    return yield* createInode(writer, yield* prepareName(place, isDirectory), mode, rdev);
   }
 
   /** Sets the attributes, and saves all but a regular file. */
-  private async describe(writer: Writer, inode: Inode, entry: TreeEntry): Promise<void> {
+  private *describe(writer: Writer, inode: Inode, entry: TreeEntry): Task<void> {
     const { owner, latest, omit } = this.naming;
     const { item } = inode;
     let { mode } = entry;
     inode.requireChangeable();
     for (const name of entry.xattrs.size > 0 ? [...entry.xattrs.keys()].sort() : []) {
-      await this.room.reserve(writer, STEP_ITEMS);
+      yield* this.room.reserve(writer, STEP_ITEMS);
       const value = entry.xattrs.get(name) as Uint8Array;
       try {
-        await setXattr(writer, inode, name, value);
+        yield* setXattr(writer, inode, name, value);
       } catch (error) {
         if (!hasCode(error, 'ENOTSUP') && !hasCode(error, 'EPERM')) throw error;
         omit(entry.path, `the xattr '${name}' was left out, as Linux does not allow it here`);
@@ -149,58 +149,62 @@ export class NameWriter {
     if (inode.type === Mode.FILE) return;
     if (inode.type === Mode.DIRECTORY) {
       this.directories.push({ id: inode.identity, mtime: item.mtime });
-      await this.room.reserve(writer, 1);
+      yield* this.room.reserve(writer, 1);
     }
-    await saveInode(writer, inode);
+    yield* saveInode(writer, inode);
   }
 
-  private async link(writer: Writer, place: Place, path: string, entry: TreeEntry, linkTo: string): Promise<void> {
+  private *link(writer: Writer, place: Place, path: string, entry: TreeEntry, linkTo: string): Task<void> {
     const { state } = writer;
-    const findSource = (at: string): Promise<Inode | undefined> =>
-      promised(() => resolveInode(state, at, 'never')).catch((error: unknown) => {
-        if (!hasCode(error, 'ENOENT')) throw error;
-        return undefined;
-      });
     let sourcePath = joinPath(this.naming.to, linkTo);
-    let source = await findSource(sourcePath);
+    let source = yield* findIfPresent(state, sourcePath);
     if (!source) throw new BtrfsError('ENOENT', `it is a hard link to '${linkTo}', which does not exist`);
     if (source.type === Mode.DIRECTORY) throw new BtrfsError('EPERM', 'a directory cannot have a hard link');
     const { subvolume } = place.directory;
     const key = `${subvolume.id} ${source.subvolume.id} ${source.id}`;
     const copy = this.copies.get(key);
-    const copied = copy && (await findSource(copy.path));
+    const copied = copy && (yield* findIfPresent(state, copy.path));
     if (copy && copied?.id === copy.inode) [sourcePath, source] = [copy.path, copied];
     if (place.entry?.id === source.id && place.entry.subvolume === source.subvolume) return;
-    if (place.entry) place = await this.remove(writer, place.entry, path);
+    if (place.entry) place = yield* this.remove(writer, place.entry, path);
     if (source.subvolume === subvolume) {
-      await this.room.reserve(writer, STEP_ITEMS);
-      return makeLink(writer, sourcePath, path);
+      yield* this.room.reserve(writer, STEP_ITEMS);
+      return yield* makeLink(writer, sourcePath, path);
     }
-    this.copies.set(key, { path, inode: await this.copy(writer, source, place, path, entry.path) });
+    this.copies.set(key, { path, inode: yield* this.copy(writer, source, place, path, entry.path) });
   }
 
   /** A hard link cannot cross subvolumes, so the second gets a copy that shares the data. Gives its number. */
-  private async copy(writer: Writer, source: Inode, place: Place, path: string, entryPath: string): Promise<number> {
-    const entry = { ...(await describeInode(source, entryPath)), namedAcls: this.acls.of(source) };
-    const inode = await this.create(writer, place, path, entry);
+  private *copy(writer: Writer, source: Inode, place: Place, path: string, entryPath: string): Task<number> {
+    const entry = { ...(yield* describeInode(source, entryPath)), namedAcls: this.acls.of(source) };
+    const inode = yield* this.create(writer, place, path, entry);
     const unsummed = InodeFlag.NODATACOW | InodeFlag.NODATASUM;
     inode.item.flags = (inode.item.flags & ~unsummed) | (source.item.flags & unsummed);
-    await this.describe(writer, inode, entry);
+    yield* this.describe(writer, inode, entry);
     if (inode.type !== Mode.FILE) return inode.id;
-    const { items, bytes } = await measureSharing(writer, source, 0, entry.size);
-    await this.room.reserve(writer, items + STEP_ITEMS, inode.subvolume.id, bytes);
-    await shareExtents(writer, source, inode, { sourceOffset: 0, targetOffset: 0, length: entry.size });
-    await saveInode(writer, inode);
-    await writer.state.writeback.flushFile(writer, inode);
+    const { items, bytes } = yield* measureSharing(writer, source, 0, entry.size);
+    yield* this.room.reserve(writer, items + STEP_ITEMS, inode.subvolume.id, bytes);
+    yield* shareExtents(writer, source, inode, { sourceOffset: 0, targetOffset: 0, length: entry.size });
+    yield* saveInode(writer, inode);
+    yield* writer.state.writeback.flushFile(writer, inode);
     return inode.id;
   }
 }
 
-async function leadsToDirectory({ state }: Writer, path: string): Promise<boolean> {
+function* leadsToDirectory({ state }: Writer, path: string): Task<boolean> {
   try {
-    return (await resolve(state, path)).type === EntryType.DIRECTORY;
+    return (yield* resolve(state, path)).type === EntryType.DIRECTORY;
   } catch (error) {
     if (['ENOENT', 'ENOTDIR', 'ELOOP'].some((code) => hasCode(error, code))) return false;
+    throw error;
+  }
+}
+
+function* findIfPresent(state: FileState, path: string): Task<Inode | undefined> {
+  try {
+    return yield* resolveInode(state, path, 'never');
+  } catch (error) {
+    if (hasCode(error, 'ENOENT')) return undefined;
     throw error;
   }
 }

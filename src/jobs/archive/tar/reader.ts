@@ -2,13 +2,14 @@ import { gunzip } from '#platform';
 import { ByteReader } from '../../../base/byte-reader.js';
 import { copyOf, isZero } from '../../../base/bytes.js';
 import { BtrfsError, reasonOf } from '../../../base/errors.js';
-import type { MaybePromise } from '../../../base/promises.js';
 import { type Range, rangeBytes } from '../../../base/range-list.js';
 import { MiB } from '../../../base/size.js';
 import { decodeText } from '../../../base/text.js';
 import { decompressZstdStream } from '../../../codec/zstd/stream-decoder.js';
 import { Mode } from '../../../format/inode-item.js';
 import { recognise, SIGNATURE_BYTES } from '../../../format/signatures.js';
+import { awaited } from '../../../task/future.js';
+import { DONE, type Task } from '../../../task/task.js';
 import { type Omit, type TreeEntry, type TreeSource, wholeFile } from '../entry.js';
 import { SOLARIS_ACL, solarisAclRecords } from './access.js';
 import { BLOCK, Field, isHeader, malformed, padding, readNumber, readText, requireCount } from './header.js';
@@ -83,22 +84,35 @@ export class TarReader implements TreeSource {
   ) {}
 
   /** Refuses what is no archive. `total` is the stream's length, or 0. */
-  static async open(
-    stream: AsyncIterable<Uint8Array>,
-    total: number,
-    omit: Omit,
-    signal?: AbortSignal,
-  ): Promise<TarReader> {
+  static *open(stream: AsyncIterable<Uint8Array>, total: number, omit: Omit, signal?: AbortSignal): Task<TarReader> {
     const stored = new ByteReader(stream, SUBJECT, signal);
     try {
-      return new TarReader(stored, await unpack(stored), total, omit);
+      return new TarReader(stored, yield* awaited(unpack(stored)), total, omit);
     } catch (error) {
       stored.close();
       throw error;
     }
   }
 
-  async next(): Promise<TreeEntry | undefined> {
+  *next(): Task<TreeEntry | undefined> {
+    return yield* awaited(this.readEntry());
+  }
+
+  read(into: Uint8Array): Task<void> {
+    const reading = this.input.read(into);
+    return reading ? awaited(reading) : DONE;
+  }
+
+  progress(): { done: number; total: number } {
+    return { done: this.stored.position, total: this.total };
+  }
+
+  close(): void {
+    this.input.close();
+    this.stored.close();
+  }
+
+  private async readEntry(): Promise<TreeEntry | undefined> {
     const { input, header } = this;
     let records: PaxRecord[] = [];
     if (await this.endsUnmarked()) return undefined;
@@ -123,19 +137,6 @@ export class TarReader implements TreeSource {
         ]);
       } else if (flag !== 'V') records = records.concat(decodeRecords(data));
     }
-  }
-
-  read(into: Uint8Array): MaybePromise<void> {
-    return this.input.read(into);
-  }
-
-  progress(): { done: number; total: number } {
-    return { done: this.stored.position, total: this.total };
-  }
-
-  close(): void {
-    this.input.close();
-    this.stored.close();
   }
 
   private async readMember(records: readonly PaxRecord[]): Promise<TreeEntry> {

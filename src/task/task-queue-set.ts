@@ -1,4 +1,5 @@
-import { checkLimit, type ThreadBudget, WorkQueue, type WorkQueueOptions, type WorkQueueStats } from './work-queue.js';
+import type { Scheduler } from './scheduler.js';
+import { checkLimit, TaskQueue, type ThreadBudget, type WorkQueueOptions, type WorkQueueStats } from './task-queue.js';
 
 /** Hands each free thread to the highest priority that waits, and to equals in turn. */
 class PriorityBudget implements ThreadBudget {
@@ -27,12 +28,15 @@ class PriorityBudget implements ThreadBudget {
   }
 }
 
-/** Queues that together run no more items than there are threads, each within its own limit too. @beta */
-export class WorkQueueSet {
+/** Queues that together run no more items than there are threads, each within its own limit too. */
+export class TaskQueueSet {
   readonly #budget = new PriorityBudget();
-  readonly #queues: WorkQueue[] = [];
+  readonly #queues: TaskQueue[] = [];
 
-  constructor(threads: number) {
+  constructor(
+    private readonly scheduler: Scheduler,
+    threads: number,
+  ) {
     this.threads = threads;
   }
 
@@ -50,8 +54,8 @@ export class WorkQueueSet {
    * Adds a queue. One whose items wait for a device or for another queue of the set must have `usesThreads: false`:
    * they could otherwise hold every thread while the items that they wait for get none.
    */
-  add(options: WorkQueueOptions & { usesThreads?: boolean }): WorkQueue {
-    const queue = new WorkQueue(options, options.usesThreads === false ? undefined : this.#budget);
+  add(options: WorkQueueOptions & { usesThreads?: boolean }): TaskQueue {
+    const queue = new TaskQueue(this.scheduler, options, options.usesThreads === false ? undefined : this.#budget);
     this.#queues.push(queue);
     return queue;
   }

@@ -1,0 +1,67 @@
+// Requests to a device, as tasks: inline on a synchronous mount, and overlapped on any other.
+import type { BlockDevice } from '../device/block-device.js';
+import { awaited } from './future.js';
+import { currentFiber } from './scheduler.js';
+import type { Task } from './task.js';
+
+/** Whether a device can serve a synchronous mount. */
+export function isSynchronous(device: BlockDevice): boolean {
+  return [device.readSync, device.writeSync, device.flushSync].every((method) => typeof method === 'function');
+}
+
+/** Fills `into`. It gives the milliseconds for which that left the thread idle. */
+export function* readDevice(device: BlockDevice, into: Uint8Array, offset: number): Task<number> {
+  const { scheduler } = currentFiber();
+  yield* scheduler.interleave();
+  if (scheduler.synchronous) {
+    device.readSync?.(into, offset);
+    yield* scheduler.interleave();
+    return 0;
+  }
+  const reading = awaited(device.read(into, offset));
+  const issued = scheduler.now();
+  yield* reading;
+  return scheduler.now() - issued;
+}
+
+/** See {@link BlockDevice.write}. */
+export function* writeDevice(device: BlockDevice, data: Uint8Array, offset: number): Task<void> {
+  const { scheduler } = currentFiber();
+  yield* scheduler.interleave();
+  if (!scheduler.synchronous) return yield* awaited(device.write(data, offset));
+  device.writeSync?.(data, offset);
+  yield* scheduler.interleave();
+}
+
+/** See {@link BlockDevice.flush}. */
+export function* flushDevice(device: BlockDevice): Task<void> {
+  const { scheduler } = currentFiber();
+  yield* scheduler.interleave();
+  if (!scheduler.synchronous) return yield* awaited(device.flush());
+  device.flushSync?.();
+  yield* scheduler.interleave();
+}
+
+/** Whether a mount, by default the running task's, can tell the device of unused ranges. */
+export function canDiscard(device: BlockDevice, { synchronous } = currentFiber().scheduler): boolean {
+  return (synchronous ? device.discardSync : device.discard) !== undefined;
+}
+
+/** Does nothing unless {@link canDiscard}. */
+export function* discardOnDevice(device: BlockDevice, offset: number, length: number): Task<void> {
+  const { scheduler } = currentFiber();
+  yield* scheduler.interleave();
+  if (scheduler.synchronous) device.discardSync?.(offset, length);
+  else yield* awaited(device.discard?.(offset, length));
+}
+
+/** Whether the running task's mount can change the device's size. */
+export function canResize(device: BlockDevice): boolean {
+  return (currentFiber().scheduler.synchronous ? device.resizeSync : device.resize) !== undefined;
+}
+
+/** Does nothing unless {@link canResize}. */
+export function* resizeDevice(device: BlockDevice, size: number): Task<void> {
+  if (currentFiber().scheduler.synchronous) device.resizeSync?.(size);
+  else yield* awaited(device.resize?.(size));
+}
