@@ -198,9 +198,10 @@ export class Scheduler {
     return this.runnable.shift();
   }
 
-  /** Runs tasks in the background of the event loop. */
+  /** One step in each microtask, so that a caller whose call has ended need not wait for all the others. */
   protected drain(): void {
-    while (this.step());
+    this.step();
+    if (this.callbacks.length + this.runnable.length > 0) this.drainSoon();
   }
 
   /** Runs one callback, or one task until it waits. Tells whether there was any. */

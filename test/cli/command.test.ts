@@ -167,7 +167,13 @@ describe('the command', () => {
     writeFileSync(join(cwd, 'in.tar'), craftTar([['text', prose(4 * MiB)]]));
     writeFileSync(
       join(cwd, 'spy.cjs'),
-      "process.once('worker', (w) => w.once('message', () => console.log('ready')));",
+      `const threads = require('node:worker_threads');
+      const { MessageChannel } = threads;
+      threads.MessageChannel = function () {
+        const channel = new MessageChannel();
+        channel.port1.once('message', console.log);
+        return channel;
+      };`,
     );
     expect(
       await shell('NODE_OPTIONS="-r ./spy.cjs" btrfs-ts build new.img --from in.tar --compress zstd:15 --threads 1'),

@@ -7,13 +7,13 @@ import { btrfsCheck, itWith, run, tempDir } from '../support/judges.js';
 import { ESBUILD } from '../support/runtimes.js';
 
 const PROGRAM = `
-  import { Worker } from 'node:worker_threads';
+  import { MessagePort } from 'node:worker_threads';
   import { createImage } from 'btrfs-ts/node';
 
   let threaded = false;
-  const { postMessage } = Worker.prototype;
-  Worker.prototype.postMessage = function (...message) {
-    threaded = true;
+  const { postMessage } = MessagePort.prototype;
+  MessagePort.prototype.postMessage = function (...message) {
+    if (message[0]?.items) threaded = true;
     postMessage.apply(this, message);
   };
 

@@ -8,12 +8,16 @@ it('tells onError of a worker that dies, and loses none of its work', async () =
   const { fs, device } = await newVolume({ options: { threadPool: 1, compress: 'zstd', onError } });
   // The pool asks the process to wait for a worker just before it sends that one work.
   const referenced = vi.spyOn(Worker.prototype, 'ref');
-  const posted = vi.spyOn(MessagePort.prototype, 'postMessage').mockImplementationOnce(() => {
+  const { postMessage } = MessagePort.prototype;
+  const posted = vi.spyOn(MessagePort.prototype, 'postMessage').mockImplementation(function (message, transfer) {
+    // Node starts a worker through a port too.
+    if (!message?.items) return postMessage.call(this, message, transfer);
     void referenced.mock.contexts.at(-1).terminate();
+    posted.mockImplementation(postMessage);
   });
   const data = prose(8 << 20);
   await fs.writeFile('/file', data, { flush: true });
-  expect(posted).toHaveBeenCalled();
+  expect(posted.mock.calls.some(([message]) => message?.items)).toBe(true);
   expect((await heard).message).toMatch(/a worker thread failed: it exited with status/);
   expect(fs.warnings).toEqual([(await heard).reason]);
   expect((await fs.readFile('/file')).equals(data)).toBe(true);
