@@ -69,7 +69,7 @@ export type { ByteRange } from './device/sparse-bytes.js';
 export { type Extent, FiemapFlag } from './queries/fiemap/fiemap-extent.js';
 export type { EncodedData } from './files/data/encoded.js';
 export type { SharedRange } from './files/data/reflink.js';
-export type { AccessStats, Heat } from './files/inode/heat.js';
+export type { AccessStats, Heat } from './files/memory/heat.js';
 export type { ExtentReference, InodeReference, OwnedExtent } from './queries/owners/owners.js';
 export type { Omission } from './jobs/archive/entry.js';
 export type { ChunkKind, Profile } from './format/chunk.js';

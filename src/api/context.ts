@@ -1,8 +1,9 @@
-import { type RareJobs, rareJobs } from '../jobs/on-demand.js';
 import { AbortError, BtrfsError, type ErrorDetails, hasCode } from '../base/errors.js';
 import type { Inode } from '../files/inode/inode.js';
-import { type Follow, resolveInode } from '../files/path/walk.js';
+import { resolveInode } from '../files/path/resolve.js';
+import type { Follow } from '../files/path/walk.js';
 import type { FileAccess, FileState, Writer } from '../files/state.js';
+import { type RareJobs, rareJobs } from '../jobs/on-demand.js';
 import type { Mount } from '../mount/mount.js';
 import type { Task } from '../task/task.js';
 import { type Path, toPath } from './arguments/values.js';

@@ -2,50 +2,53 @@ import type { Superblock } from '../format/superblock.js';
 import { BackrefSource } from '../space/backrefs/source.js';
 import type { Space } from '../space/space.js';
 import type { Task } from '../task/task.js';
-import type { Access } from '../transaction/access.js';
+import type { Access, Change, Handle, Turn } from '../transaction/access.js';
 import type { Forest } from '../transaction/forest.js';
-import type { CommitParticipant, Handle } from '../transaction/handle.js';
+import type { CommitParticipant } from '../transaction/handle.js';
 import type { SpaceNeed } from '../transaction/space-need.js';
-import type { Tree } from '../tree/tree.js';
-import { DecodedExtents } from './data/decoded-extents.js';
 import { SequentialReads } from './data/sequential-reads.js';
 import { Writeback } from './data/writeback.js';
 import type { Entry } from './directory/entries.js';
-import { SequentialLookups } from './directory/sequential-lookups.js';
-import { Subvolume } from './inode/subvolume.js';
+import { LoadedSubvolumes } from './inode/inode.js';
 import { FsyncLog } from './log/fsync-log.js';
-import type { FileServices } from './services.js';
+import { DecodedExtents } from './memory/decoded-extents.js';
+import { LogNotes } from './memory/log-notes.js';
+import type { FileServices } from './memory/services.js';
+import type { PathState } from './path/resolve.js';
+import { PathWalker, topOf } from './path/walk.js';
 
-/** A call that may change files. */
+/** A call that may change files, before or between its changes. */
 export type Writer = Handle<FileState>;
+/** A change to files that is under way. */
+export type FileChange = Change<FileState>;
 /** The way to the files: of the mount, or of a user transaction. */
 export type FileAccess = Access<FileState>;
 
-/** What is remembered about the files of one forest: the live one, or a commit. */
-export class FileState implements CommitParticipant<FileState> {
-  /** The volume's fixed sizes and features. */
+/** Frees some space for a call that lacks it, such as that of a deleted subvolume. Tells whether it did. */
+export type Reclaim = (change: FileChange, need: SpaceNeed) => Task<boolean>;
+
+/** Puts together what is remembered about the files of one forest. Each folder here sees only its own part. */
+export class FileState implements PathState, CommitParticipant<FileState> {
   readonly superblock: Superblock;
-  /** Directories by the path text that led to them. It is cleared when a directory is moved or removed. */
-  readonly directories = new Map<string, Entry>();
-  readonly lookups = new SequentialLookups();
-  /** For walks from an extent to its owners. */
-  readonly backrefs: BackrefSource;
+  readonly subvolumes: LoadedSubvolumes = new LoadedSubvolumes(this);
+  readonly logNotes = new LogNotes();
   readonly decoded = new DecodedExtents();
   readonly sequentialReads = new SequentialReads();
-  readonly writeback = new Writeback(this);
-  /** The fsync log of the running transaction. */
-  log = new FsyncLog();
-  /** The id for the next new subvolume, once it is known. */
-  nextSubvolumeId: number | undefined = undefined;
-  private readonly subvolumes = new Map<number, Subvolume>();
+  readonly writeback: Writeback;
+  readonly log = new FsyncLog();
+  readonly paths = new PathWalker(this.subvolumes, { top: () => this.mountedTop() });
+  /** For walks from an extent to its owners. */
+  readonly backrefs: BackrefSource;
 
   constructor(
     readonly services: FileServices,
+    readonly reclaim: Reclaim,
     readonly forest: Forest,
     /** Absent if the forest cannot change. */
     readonly space: Space | undefined,
   ) {
     this.superblock = forest.superblock;
+    this.writeback = new Writeback(this);
     this.backrefs = new BackrefSource(forest, space);
   }
 
@@ -53,37 +56,21 @@ export class FileState implements CommitParticipant<FileState> {
     return this.writeback.dirty;
   }
 
-  /** A subvolume that must exist. */
-  *subvolume(id: number): Task<Subvolume> {
-    return this.subvolumes.get(id) ?? this.subvolumeOf(yield* this.forest.tree(id));
-  }
-
-  subvolumeOf(tree: Tree): Subvolume {
-    let subvolume = this.subvolumes.get(tree.id);
-    if (!subvolume) this.subvolumes.set(tree.id, (subvolume = new Subvolume(this, tree)));
-    return subvolume;
-  }
-
-  /** Forgets a subvolume whose tree has been dropped. */
-  forgetSubvolume(id: number): void {
-    this.subvolumes.delete(id);
-  }
-
-  flush(writer: Writer): Task<void> {
-    return this.writeback.flush(writer);
+  flush(turn: Turn<FileState>): Task<void> {
+    return this.writeback.flush(turn);
   }
 
   beforeCommit(): void {
     this.writeback.trim();
     this.log.retire();
-    this.log = new FsyncLog();
-  }
-
-  reclaim(writer: Writer, need: SpaceNeed): Task<boolean> {
-    return this.services.reclaim(writer, need);
+    this.logNotes.clear();
   }
 
   abandon(): Task<void> {
     return this.writeback.drain();
+  }
+
+  private *mountedTop(): Task<Entry> {
+    return topOf(yield* this.subvolumes.get(this.services.topSubvolume));
   }
 }

@@ -2,7 +2,7 @@
 export { preallocate, punchHole, zeroRange } from '../files/data/allocate.js';
 export { readEncoded, writeEncoded } from '../files/data/encoded.js';
 export { FileMapper } from '../queries/fiemap/fiemap.js';
-export { HeatMap } from '../files/inode/heat.js';
+export { HeatMap } from '../files/memory/heat.js';
 export { seekInFile } from '../files/data/seek.js';
 export { dedupeRange, reflinkRange } from '../files/data/share-range.js';
 export { measureFreeSpace } from '../queries/free-space/free-space.js';

@@ -1,5 +1,5 @@
-import type { SmallWrites } from '../files/data/small-writes.js';
-import type { FileState, Writer } from '../files/state.js';
+import type { SmallWrites } from '../files/memory/small-writes.js';
+import type { FileChange, FileState, Writer } from '../files/state.js';
 import { Balancer, storedBalance } from '../jobs/balance/balancer.js';
 import type { Cleaner } from '../jobs/clean/cleaner.js';
 import type { Defragmenter } from '../jobs/defrag/defragmenter.js';
@@ -62,8 +62,8 @@ export class Maintenance {
   *start(writer: Writer, skipBalance: boolean): Task<void> {
     this.survey();
     yield* dropRelocationLeftovers(writer);
-    if (skipBalance || !(yield* storedBalance(writer.forest))) return;
-    this.inBackground('resuming the unfinished balance', this.balancer.resume({}, true));
+    this.balancer.isResumeDue = !skipBalance && (yield* storedBalance(writer.forest)) !== undefined;
+    this.inBackground('resuming the unfinished balance', this.balancer.resumeIfDue());
   }
 
   /** Looks for work, after a commit or a change of options. */
@@ -81,13 +81,13 @@ export class Maintenance {
   }
 
   /** Frees some space for a call that would otherwise be refused. Tells whether it did. */
-  *makeRoom(writer: Writer, need: SpaceNeed): Task<boolean> {
+  *makeRoom(change: FileChange, need: SpaceNeed): Task<boolean> {
     if (this.relocator.stepping) return false;
     return (
-      (yield* this.host.cleaner.step(writer)) ||
+      (yield* this.host.cleaner.step(change)) ||
       this.relocator.liftFences() ||
-      (yield* this.reclaimer.makeRoom(writer, need)) ||
-      (yield* this.reclaimer.packLeaves(writer))
+      (yield* this.reclaimer.makeRoom(change, need)) ||
+      (yield* this.reclaimer.packLeaves(change))
     );
   }
 

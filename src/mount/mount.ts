@@ -2,16 +2,15 @@ import { modulesAreLocal, workerAdvice } from '#platform';
 import type { Environment } from '../base/environment.js';
 import { BtrfsError, hasCode, reasonOf } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { SmallWrites } from '../files/data/small-writes.js';
 import { cleanOrphan } from '../files/directory/orphans.js';
-import type { HeatMap } from '../files/inode/heat.js';
-import { loadInode, loadOpenInode } from '../files/inode/inode.js';
-import { type InodeId, OpenFiles } from '../files/inode/open-files.js';
-import { Watchers } from '../files/inode/watchers.js';
-import { syncInode } from '../files/log/fsync-log.js';
-import type { FileServices, FileSettings } from '../files/services.js';
-import { type FileAccess, FileState, type Writer } from '../files/state.js';
-import { resolveSubvolume } from '../files/subvolume/create.js';
+import { loadInode, loadOpenInode } from '../files/inode/storage.js';
+import type { HeatMap } from '../files/memory/heat.js';
+import { type InodeId, OpenFiles } from '../files/memory/open-files.js';
+import type { FileServices, FileSettings } from '../files/memory/services.js';
+import { SmallWrites } from '../files/memory/small-writes.js';
+import { Watchers } from '../files/memory/watchers.js';
+import { resolveSubvolume } from '../files/path/resolve.js';
+import { type FileAccess, FileState, type Reclaim, type Writer } from '../files/state.js';
 import { defaultSubvolume } from '../files/subvolume/links.js';
 import { isSubvolumeId, ObjectId } from '../format/constants.js';
 import { Cleaner } from '../jobs/clean/cleaner.js';
@@ -29,7 +28,6 @@ import { type Task, withCleanUp } from '../task/task.js';
 import { Forest } from '../transaction/forest.js';
 import { MountQueues } from '../transaction/mount-queues.js';
 import { openVolume } from '../transaction/open-volume.js';
-import type { SpaceNeed } from '../transaction/space-need.js';
 import { Transactions, type TransactionSettings } from '../transaction/transactions.js';
 import type { BlockStore } from '../tree/block-store.js';
 import { describeAbsences, isSeed } from '../volume/assemble.js';
@@ -95,7 +93,8 @@ export class Mount implements FileServices {
     this.environment = settings.environment;
     store.fetcher.timed = settings.environment === hostEnvironment;
     this.queues = new MountQueues(scheduler, settings.threadPool);
-    const createState = (forest: Forest, space: FileState['space']): FileState => new FileState(this, forest, space);
+    const createState = (forest: Forest, space: FileState['space']): FileState =>
+      new FileState(this, this.reclaim, forest, space);
     this.transactions = new Transactions(store, this.environment, this.queues, () => this.settings, createState);
     this.transactions.background.onWarning = this.warn;
     this.queues.pool.listener = {
@@ -168,9 +167,7 @@ export class Mount implements FileServices {
     this.cleaner.wake();
   }
 
-  reclaim(writer: Writer, need: SpaceNeed): Task<boolean> {
-    return this.maintenance.makeRoom(writer, need);
-  }
+  private readonly reclaim: Reclaim = (change, need) => this.maintenance.makeRoom(change, need);
 
   /** Makes one file durable. Through a user transaction, it only writes data back. */
   *syncFile(access: FileAccess, id: InodeId, signal?: AbortSignal): Task<void> {
@@ -317,7 +314,7 @@ export class Mount implements FileServices {
 
   private *deleteUnlinked(writer: Writer, { root, inode }: InodeId): Task<void> {
     const tree = yield* writer.forest.find(root);
-    if (tree) yield* cleanOrphan(writer, writer.state.subvolumeOf(tree), inode);
+    if (tree) yield* cleanOrphan(writer, writer.state.subvolumes.of(tree), inode);
   }
 
   /** The replay stays in memory until the mount becomes writable. If it fails, the last commit can still be read. */
@@ -326,7 +323,7 @@ export class Mount implements FileServices {
     if (!logRoot) return;
     const { replayLog } = yield* rareJobs;
     try {
-      yield* this.transactions.stage((writer) => replayLog(writer, logRoot));
+      yield* this.transactions.stage((change) => replayLog(change, logRoot));
     } catch (cause) {
       if (!(cause instanceof BtrfsError)) throw cause;
       const reason = `the fsync log cannot be replayed (${cause.reason})`;
@@ -393,7 +390,7 @@ export class Mount implements FileServices {
 
   private *findTop(): Task<number> {
     const { subvolume: wanted } = this.settings;
-    const state = new FileState(this, new Forest(this.store, this.store.volume.superblock), undefined);
+    const state = new FileState(this, this.reclaim, new Forest(this.store, this.store.volume.superblock), undefined);
     if (typeof wanted === 'string') {
       try {
         return (yield* resolveSubvolume(state, wanted)).id;
@@ -405,11 +402,11 @@ export class Mount implements FileServices {
     const id = wanted === 0 ? ObjectId.FS_TREE : (wanted ?? (yield* defaultSubvolume(state.forest)));
     const tree = isSubvolumeId(id) ? yield* state.forest.find(id) : undefined;
     if (!tree || tree.item.refs === 0) throw new BtrfsError('ENOENT', `the volume has no subvolume with the id ${id}`);
-    yield* loadInode({ subvolume: state.subvolumeOf(tree), id: ObjectId.FIRST_FREE });
+    yield* loadInode({ subvolume: state.subvolumes.of(tree), id: ObjectId.FIRST_FREE });
     return id;
   }
 }
 
 function* syncOpenFile(writer: Writer, id: InodeId): Task<void> {
-  yield* syncInode(writer, yield* loadOpenInode(writer.state, id));
+  yield* writer.state.log.sync(writer, yield* loadOpenInode(writer.state, id));
 }

@@ -13,15 +13,14 @@ export function* cleanAllOrphans(writer: Writer, warn: (warning: string) => void
     try {
       yield* cleanOrphansOf(writer, root);
     } catch (error) {
-      if (writer.hasPartialChange || !(isDamage(error) || hasCode(error, 'ENOSPC'))) throw error;
+      if (writer.hasFailed || !(isDamage(error) || hasCode(error, 'ENOSPC'))) throw error;
       if (error.code !== 'ENOSPC') warn(`subvolume ${root} is damaged, and may keep deleted files: ${error.reason}`);
     }
   }
 }
 
 function* cleanOrphansOf(writer: Writer, root: number): Task<void> {
-  writer.markWhole();
-  const subvolume = yield* writer.state.subvolume(root);
+  const subvolume = yield* writer.state.subvolumes.get(root);
   const { tree } = subvolume;
   // It may be the parent of a send.
   if (tree.item.readOnly) return;
@@ -29,7 +28,6 @@ function* cleanOrphansOf(writer: Writer, root: number): Task<void> {
     // Damage that is met halfway through a deletion would abort the transaction.
     yield* scan(tree, Key.of(id, 0, 0), Key.of(id, LAST_TYPE, LAST_OFFSET), ignore);
     yield* cleanOrphan(writer, subvolume, id);
-    writer.markWhole();
     yield* writer.enforceBudgets();
   }
 }

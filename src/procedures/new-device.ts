@@ -3,7 +3,7 @@ import { BtrfsError, reasonOf } from '../base/errors.js';
 import { alignDown, formatSize } from '../base/size.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { DEVICE_SECTOR } from '../device/requests.js';
-import type { FileServices } from '../files/services.js';
+import type { FileServices } from '../files/memory/services.js';
 import type { DeviceItem } from '../format/device-item.js';
 import { identifyContents, SIGNATURE_BYTES } from '../format/signatures.js';
 import { DEVICE_RESERVED_BYTES } from '../format/superblock.js';

@@ -7,6 +7,7 @@ import type { Space } from '../space/space.js';
 import type { ReadWriteLock } from '../task/locks.js';
 import { pace } from '../task/scheduler.js';
 import type { Task } from '../task/task.js';
+import type { Change, Handle, Turn } from './access.js';
 import { deviceErrorsChanged } from './device-errors.js';
 import type { Forest } from './forest.js';
 import type { RunningTransaction } from './running.js';
@@ -20,11 +21,11 @@ export interface CommitParticipant<T extends CommitParticipant<T>> {
   /** Whether it holds changes that no tree shows yet. */
   readonly dirty: boolean;
   /** Puts those changes into the trees. */
-  flush(handle: Handle<T>): Task<void>;
+  flush(turn: Turn<T>): Task<void>;
   /** The trees are about to be finished for a commit. */
   beforeCommit(): void;
   /** Frees some space that only waits for background work. Tells whether there was any. */
-  reclaim(handle: Handle<T>, need: SpaceNeed): Task<boolean>;
+  reclaim(change: Change<T>, need: SpaceNeed): Task<boolean>;
   /** Its forest is being dropped. Ends once it has no write in flight. */
   abandon(): Task<void>;
 }
@@ -37,88 +38,79 @@ export interface HandleOwner {
   noteCommitted(startedAt: number): void;
 }
 
-/**
- * One call's share in the running transaction: it holds the tree lock, and carries the call's reservation.
- * A call validates, reserves, and only then changes trees. If it fails after that, the transaction is aborted.
- */
-export class Handle<T extends CommitParticipant<T>> {
+/** Takes one call through its phases. It holds the tree lock, and carries the call's reservation. */
+export class CallHandle<T extends CommitParticipant<T>> implements Handle<T> {
   readonly space: Space;
   readonly forest: Forest;
   readonly reservation: Reservation;
+  hasFailed = false;
+  rollsBackOnFailure = false;
+  private phase: 'validating' | 'reserved' | 'changing' = 'validating';
+  private inUpkeep = false;
   private time: Timestamp | undefined = undefined;
-  /** The count of changes when the trees last showed no half of this call's work. */
-  private baseline: number;
-  private broken = false;
+  /** The store's count of changes when the last change ended. It only serves to assert that none is made outside. */
+  private changesSeen: number;
   /** What this call may still add to a subvolume, whatever has been committed meanwhile. */
   private charge: Charge | undefined = undefined;
-  /** Within `upkeep`, whether the trees were whole when it began. */
-  private wholeBeforeUpkeep: boolean | undefined = undefined;
 
   constructor(
     private readonly owner: HandleOwner,
     readonly running: RunningTransaction,
-    /** What the layer above keeps about the live trees. */
     readonly state: T,
-    /** Inside a user transaction nothing becomes durable, and nothing committed is overwritten. */
     readonly inUserTransaction: boolean,
   ) {
     this.space = running.space;
     this.forest = running.forest;
     this.reservation = new Reservation(this.space.groups);
-    this.baseline = running.store.changes;
+    this.changesSeen = running.store.changes;
   }
 
   get generation(): number {
     return this.space.generation;
   }
 
-  /** The time of this call. */
   get now(): Timestamp {
     return (this.time ??= timestampOf(this.owner.environment.now()));
   }
 
-  /** Whether a failure now would leave half a change. */
-  get hasPartialChange(): boolean {
-    return this.broken || this.running.store.changes !== this.baseline;
+  /** Why the transaction must be aborted as this call ends, whatever else it has to report. */
+  findBreach(): Breach | undefined {
+    if (this.hasFailed) return new Breach('the failure of a change was caught');
+    return this.running.store.changes === this.changesSeen ? undefined : new Breach('a tree changed outside a change');
   }
 
-  /** Declares that the changes so far stand by themselves: readers may see them, and a failure need not abort. */
-  markWhole(): void {
-    this.baseline = this.running.store.changes;
-  }
-
-  /**
-   * Reserves for changing this many items, and the given bytes beside, in place of any earlier reservation; or fails
-   * with ENOSPC. It may write back, run delayed refs and commit, so cursors do not outlive it. A call that is halfway
-   * can no longer be refused, so it must have reserved for all its steps at its start, and this does nothing.
-   */
   *reserve(items: number, purpose: number = Purpose.GROW, data = 0, metadata = 0): Task<void> {
-    if (this.hasPartialChange) return;
+    this.requireNoChange();
     this.reservation.release();
+    this.phase = 'validating';
     const need = new SpaceNeed(this.space, data, metadata + items * itemCost(this.space), purpose);
-    const isMet =
-      (!this.overBudget && !this.commitDue && need.met) || (yield* this.upkeep(() => this.makeRoom(need, true)));
+    const isMet = this.hasRoomFor(need) || (yield* this.upkeep(() => this.makeRoom(need, true)));
     if (!isMet) throw need.refusal();
     this.reservation.add(need.data, need.metadata);
+    this.phase = 'reserved';
   }
 
-  /**
-   * Like `reserve`, for a call that adds to the subvolume `root`, and so must also fit its quota groups or fail with
-   * EDQUOT. `effects` has what else the call does to them.
-   */
-  *reserveIn(root: number, items: number, data = 0, metadata = 0, effects?: ChargeEffects): Task<void> {
+  reserveIn(root: number, items: number, data = 0, metadata = 0, effects?: ChargeEffects): Task<void> {
     const { quotas, store } = this.running;
-    if (!quotas || this.hasPartialChange) return yield* this.reserve(items, Purpose.GROW, data, metadata);
-    const charge = { root, bytes: data + store.nodeSize, ...effects };
-    yield* this.admit(quotas, charge);
-    yield* this.reserve(items, Purpose.GROW, data, metadata);
-    quotas.accept((this.charge = charge));
+    if (!quotas) return this.reserve(items, Purpose.GROW, data, metadata);
+    return this.reserveCharged(quotas, { root, bytes: data + store.nodeSize, ...effects }, items, data, metadata);
   }
 
-  /**
-   * Between the steps of a long change, where the trees are valid though the call is not done: keeps memory in bounds
-   * and makes room for more items. It cannot refuse, so if it finds none, the change goes on in what space is left.
-   */
+  *change<R>(work: (change: Change<T>) => Task<R>): Task<R> {
+    this.requireNoChange();
+    if (this.phase !== 'reserved') throw new Breach('a change began without a reservation');
+    this.phase = 'changing';
+    try {
+      return yield* work(this);
+    } catch (error) {
+      this.hasFailed ||= !(this.rollsBackOnFailure && this.inUserTransaction);
+      throw error;
+    } finally {
+      this.phase = 'validating';
+      this.changesSeen = this.running.store.changes;
+    }
+  }
+
   *checkpoint(items: number): Task<void> {
     const need = new SpaceNeed(
       this.space,
@@ -126,34 +118,41 @@ export class Handle<T extends CommitParticipant<T>> {
       items * itemCost(this.space) - this.reservation.metadata,
       Purpose.DROP_TREE,
     );
-    if (!this.overBudget && !this.commitDue && need.met) return yield* pace();
-    yield* this.upkeep(() => this.makeRoom(need, false));
+    yield* this.hasRoomFor(need) ? pace() : this.upkeep(() => this.makeRoom(need, false));
   }
 
-  /** Keeps delayed refs and dirty blocks within their budgets. It neither writes back nor commits. */
+  *interlude<R>(work: (change: Change<T>) => Task<R>): Task<R> {
+    const { phase } = this;
+    this.phase = 'validating';
+    this.changesSeen = this.running.store.changes;
+    try {
+      return yield* this.upkeep(work);
+    } finally {
+      this.phase = phase;
+    }
+  }
+
   enforceBudgets(): Task<void> {
     return this.overBudget ? this.upkeep(() => this.runAndWrite()) : pace();
   }
 
-  /** Runs work that is the transaction's and not this call's. Its changes stand by themselves, and its failure aborts. */
-  *upkeep<R>(work: () => Task<R>): Task<R> {
-    if (this.wholeBeforeUpkeep !== undefined) return yield* work();
-    const whole = (this.wholeBeforeUpkeep = !this.hasPartialChange);
+  *upkeep<R>(work: (change: Change<T>) => Task<R>): Task<R> {
+    if (this.inUpkeep) return yield* work(this);
+    if (this.phase !== 'changing') this.requireNoChange();
+    this.inUpkeep = true;
     try {
-      const result = yield* work();
-      if (whole) this.markWhole();
-      return result;
+      return yield* work(this);
     } catch (error) {
-      this.broken = true;
+      this.hasFailed = true;
       throw error;
     } finally {
-      this.wholeBeforeUpkeep = undefined;
+      this.inUpkeep = false;
+      this.changesSeen = this.running.store.changes;
     }
   }
 
-  /** Waits for I/O, letting readers in unless they would see half a change. Other writers still wait. */
   *unlocked<R>(waiting: Task<R>): Task<R> {
-    if (!(this.wholeBeforeUpkeep ?? !this.hasPartialChange)) return yield* waiting;
+    if (this.phase === 'changing') return yield* waiting;
     const { treeLock } = this.owner;
     treeLock.unlock();
     try {
@@ -163,17 +162,23 @@ export class Handle<T extends CommitParticipant<T>> {
     }
   }
 
-  /** Brings the trees up to date with all that was accepted: file data, delayed refs, block groups and roots. */
   updateTrees(): Task<void> {
     return this.upkeep(() => this.flushAndRunRefs());
   }
 
-  /**
-   * Makes everything so far durable. Inside a user transaction it only writes file data back. With `always`,
-   * superblocks are written even if nothing has changed.
-   */
   commit(always = false): Task<void> {
     return this.upkeep(() => this.writeCommit(always));
+  }
+
+  private requireNoChange(): void {
+    if (this.phase === 'changing' || this.inUpkeep)
+      throw new Breach('a call reserved or began a change inside another');
+    const breach = this.findBreach();
+    if (breach) throw breach;
+  }
+
+  private hasRoomFor(need: SpaceNeed): boolean {
+    return !this.overBudget && !this.commitDue && need.met;
   }
 
   private *flushAndRunRefs(): Task<void> {
@@ -214,11 +219,15 @@ export class Handle<T extends CommitParticipant<T>> {
     this.running.store.overBudget ? this.running.store.spillDirtyBlocks() : pace();
 
   /** Estimates run ahead of the truth, so only a measurement refuses. A commit first keeps the next one short. */
-  private *admit(quotas: Accounts, charge: Charge): Task<void> {
-    if (quotas.fits(charge)) return;
-    yield* this.commit();
-    yield* this.updateTrees();
-    yield* quotas.requireRoom(charge, pace);
+  private *reserveCharged(quotas: Accounts, charge: Charge, items: number, data: number, metadata: number): Task<void> {
+    this.requireNoChange();
+    if (!quotas.fits(charge)) {
+      yield* this.commit();
+      yield* this.updateTrees();
+      yield* quotas.requireRoom(charge, pace);
+    }
+    yield* this.reserve(items, Purpose.GROW, data, metadata);
+    quotas.accept((this.charge = charge));
   }
 
   private *runAndWrite(): Task<void> {

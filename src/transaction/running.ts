@@ -8,7 +8,7 @@ import type { BlockPointer } from '../format/tree-block.js';
 import { globalReserve } from '../space/costs.js';
 import type { Holds } from '../space/holds.js';
 import { holdsSpareData } from '../space/linux-spare.js';
-import { Accounts } from '../space/quota/accounts.js';
+import type { Accounts } from '../space/quota/accounts.js';
 import type { Groups } from '../space/quota/groups.js';
 import { Space } from '../space/space.js';
 import { OnDemand } from '../task/on-demand.js';

@@ -9,12 +9,12 @@ import { DONE, type Task } from '../task/task.js';
 import type { BlockStore } from '../tree/block-store.js';
 import { requireEveryChunk } from '../volume/assemble.js';
 import { levelSuperblocks } from '../volume/laggards.js';
-import type { Access, WaitOptions } from './access.js';
+import type { Access, Change, Handle, WaitOptions } from './access.js';
 import { AutoCommit } from './auto-commit.js';
 import { BackgroundFailures } from './background-failures.js';
 import { withCommittedExpectations } from './expectations.js';
 import { Forest } from './forest.js';
-import { type CommitParticipant, Handle, type HandleOwner } from './handle.js';
+import { CallHandle, type CommitParticipant, type HandleOwner } from './handle.js';
 import type { MountQueues } from './mount-queues.js';
 import { RunningTransaction } from './running.js';
 import { UserTransaction } from './user-transaction.js';
@@ -221,9 +221,9 @@ export class Transactions<T extends CommitParticipant<T>> implements Access<T> {
     }
   }
 
-  /** The timed commit that is past its time, if there is one and it need not wait for a user transaction. */
+  /** The timed commit that is past its time, if there is one and no writer is in its way. */
   overdueCommit(): Task<void> | undefined {
-    return this.user ? undefined : this.autoCommit.overdue();
+    return this.gate.held ? undefined : this.autoCommit.overdue();
   }
 
   /** Starts a running transaction from the last commit. The caller keeps writers out. */
@@ -246,13 +246,13 @@ export class Transactions<T extends CommitParticipant<T>> implements Access<T> {
    * On a mount that nobody uses yet, makes changes in memory alone. Readers see them in place of the last commit, and
    * they are committed if the mount becomes writable.
    */
-  *stage(work: (handle: Handle<T>) => Task<void>): Task<void> {
+  *stage(work: (change: Change<T>) => Task<void>): Task<void> {
     const { running, state } = yield* this.loadRunning();
     this.store.keepsDirty = true;
     yield* this.treeLock.relock();
     try {
-      const handle = new Handle(this.handleOwner, running, state, true);
-      yield* work(handle);
+      const handle = new CallHandle(this.handleOwner, running, state, true);
+      yield* handle.upkeep(work);
       yield* handle.updateTrees();
       this.staged = { running, state };
       this.committed = { generation: this.store.volume.superblock.generation, state };
@@ -318,12 +318,15 @@ export class Transactions<T extends CommitParticipant<T>> implements Access<T> {
       throw new BtrfsError('EROFS', 'the volume is mounted read-only');
     }
     yield* this.treeLock.lock(signal);
-    const handle = new Handle(this.handleOwner, live.running, live.state, inUserTransaction);
+    const handle = new CallHandle(this.handleOwner, live.running, live.state, inUserTransaction);
     try {
       throwIfAborted(signal);
-      return yield* work(handle);
+      const result = yield* work(handle);
+      const breach = this.live && handle.findBreach();
+      if (breach) throw breach;
+      return result;
     } catch (error) {
-      if (handle.hasPartialChange || error instanceof Breach) {
+      if (error instanceof Breach || (this.live && handle.findBreach())) {
         this.failure ??= error;
         yield* this.dropRunning();
       }
@@ -425,6 +428,6 @@ export class Transactions<T extends CommitParticipant<T>> implements Access<T> {
   }
 }
 
-function commit<T extends CommitParticipant<T>>(handle: Handle<T>): Task<void> {
+function commit(handle: Handle<unknown>): Task<void> {
   return handle.commit();
 }

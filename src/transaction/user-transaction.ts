@@ -2,11 +2,10 @@ import { BtrfsError } from '../base/errors.js';
 import { ReadWriteLock } from '../task/locks.js';
 import { pace, type Scheduler } from '../task/scheduler.js';
 import type { Task } from '../task/task.js';
-import type { Access, WaitOptions } from './access.js';
-import type { CommitParticipant, Handle } from './handle.js';
+import type { Access, Handle, WaitOptions } from './access.js';
 
 /** What a mount lends to its user transaction. */
-export interface UserTransactionOwner<T extends CommitParticipant<T>> {
+export interface UserTransactionOwner<T> {
   readonly scheduler: Scheduler;
   /** It is held already, and is the transaction's to unlock. */
   readonly gate: ReadWriteLock;
@@ -22,7 +21,7 @@ export interface UserTransactionOwner<T extends CommitParticipant<T>> {
 }
 
 /** One btrfs transaction that a caller ends. It holds the mount's gate, and orders its own writers with another. */
-export class UserTransaction<T extends CommitParticipant<T>> implements Access<T> {
+export class UserTransaction<T> implements Access<T> {
   /** Set as soon as the end is asked for. Calls that were made before that still belong to the transaction. */
   finished = false;
   /** Called once it has ended, before any other writer runs. */

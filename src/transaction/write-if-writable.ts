@@ -1,13 +1,12 @@
 import { hasCode } from '../base/errors.js';
 import type { Task } from '../task/task.js';
-import type { Access, WaitOptions } from './access.js';
-import type { CommitParticipant, Handle } from './handle.js';
+import type { Access, Handle, WaitOptions } from './access.js';
 
 /**
  * For a call that only reads, but brings the trees up to date first. If the mount has turned read-only by its turn, nothing
  * is out of date: `work` is then not run, and the result is nothing.
  */
-export function* writeIfWritable<T extends CommitParticipant<T>, R>(
+export function* writeIfWritable<T, R>(
   access: Access<T>,
   work: (handle: Handle<T>) => Task<R>,
   wait?: WaitOptions,

@@ -9,7 +9,7 @@ import type { Task } from '../task/task.js';
 import { ChunkMap } from './chunk-map.js';
 import { flushDevices, hasUnrecordedDeviceLoss, publishSuperblock, requireSoleWriter } from './durability.js';
 import { DEFAULT_QUEUE_DEPTH, type Member, type QueueSettings } from './member.js';
-import { ParityWriter } from './parity-writer.js';
+import type { ParityWriter } from './parity-writer.js';
 import { ReadPolicy } from './read-policy.js';
 import { Recovery } from './recovery.js';
 import { type Location, writeTolerantly } from './redundancy.js';

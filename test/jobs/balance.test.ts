@@ -1,5 +1,5 @@
 import { MemoryDevice } from 'btrfs-ts';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, vi } from 'vitest';
 import { bulk, churn, KiB, leaveSparse, MiB, newArray, profilesOf, spaceOf } from '../support/churn.js';
 import { listTree, withFile, writeAt } from '../support/file-tree.js';
 import { finish, mountForTest, newVolume, noise, withVolume } from '../support/volume.js';
@@ -243,6 +243,20 @@ describe('a balance that is stopped', () => {
     expect((await fs.balanceStatus()).state).toBe('paused');
     await fs.cancelBalance();
     await finish(fs, devices);
+  });
+
+  it.each([
+    ['another device job', (fs) => fs.devices.add(new MemoryDevice('96M')), { status: 'fulfilled' }],
+    ['a balance that is refused', (fs) => fs.balance(), { reason: failure('EBUSY', /a balance is paused/) }],
+  ])('goes on at a writable remount, after %s', async (_, startJob, outcome) => {
+    const { fs, devices } = await interrupted((fs) => fs.remount({ readOnly: true }));
+    const errors = [];
+    const remounting = fs.remount({ readOnly: false, onError: (error) => errors.push(error) });
+    expect(await Promise.allSettled([remounting, startJob(fs)])).toMatchObject([{ status: 'fulfilled' }, outcome]);
+    await vi.waitFor(async () => expect((await fs.balanceStatus()).state).toBe('none'), 20_000);
+    expect([...errors, ...fs.warnings]).toEqual([]);
+    const added = (await fs.devices.list()).slice(devices.length).map(({ device }) => device);
+    await expectConverted(fs, [...devices, ...added]);
   });
 
   it('by an unmount goes on by itself at the next mount', async () => {

@@ -1,7 +1,7 @@
 import { promiseCalls } from '../drivers.js';
 import { BtrfsError, hasCode } from '../../base/errors.js';
-import type { Heat, HeatMap } from '../../files/inode/heat.js';
-import type { InodeId } from '../../files/inode/open-files.js';
+import type { Heat, HeatMap } from '../../files/memory/heat.js';
+import type { InodeId } from '../../files/memory/open-files.js';
 import type { FileState } from '../../files/state.js';
 import { subvolumePath } from '../../files/subvolume/list.js';
 import { rareJobs } from '../../jobs/on-demand.js';

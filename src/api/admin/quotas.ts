@@ -1,8 +1,8 @@
 import { BtrfsError, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import { parseSize, type Size } from '../../base/size.js';
+import { resolveSubvolume } from '../../files/path/resolve.js';
 import type { FileState, Writer } from '../../files/state.js';
-import { resolveSubvolume } from '../../files/subvolume/create.js';
 import { quotasAreOff } from '../../files/subvolume/quota-groups.js';
 import { ObjectId } from '../../format/constants.js';
 import type { GroupId, Usage } from '../../format/quota.js';
@@ -117,7 +117,6 @@ function* inTurn({ quotaLock }: Mount, work: (jobs: RareJobs) => Task<void>, job
 /** Tells whether the numbers are still consistent. */
 function* commitChange(writer: Writer, jobs: RareJobs, work: GroupChange): Task<boolean> {
   yield* work(writer, jobs);
-  writer.markWhole();
   yield* writer.commit();
   return writer.running.quotas?.groups.consistent ?? true;
 }

@@ -1,5 +1,5 @@
 import type { Job } from '../../base/job.js';
-import { resolve } from '../../files/path/walk.js';
+import { resolve } from '../../files/path/resolve.js';
 import type { FileState } from '../../files/state.js';
 import { type RareJobs, rareJobs } from '../../jobs/on-demand.js';
 import type { Mount } from '../../mount/mount.js';
@@ -13,7 +13,7 @@ import { findSubvolumeId } from '../calls/subvolumes.js';
 import { call } from '../context.js';
 
 function* usageAt(jobs: RareJobs, state: FileState, path: string, progress: ViewJob): Task<DiskUsage> {
-  return yield* jobs.measureUsage(yield* resolve(state, path), progress);
+  return yield* jobs.measureUsage(state, yield* resolve(state, path), progress);
 }
 
 export function* diskUsage({ transactions }: Mount, given: Path, job: Job): Task<DiskUsage> {

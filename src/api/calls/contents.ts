@@ -1,8 +1,9 @@
 import { hasCode } from '../../base/errors.js';
 import { readData } from '../../files/data/read.js';
 import { truncateFile } from '../../files/data/truncate.js';
-import { changesOnOpen, openExisting, openFile, writeFile as storeFile } from '../../files/directory/open.js';
+import { changesOnOpen } from '../../files/directory/open.js';
 import type { Inode } from '../../files/inode/inode.js';
+import { openExisting, openFile, writeFile as storeFile } from '../../files/path/operations.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { unlessAborted } from '../../task/concurrency.js';
 import type { Task } from '../../task/task.js';

@@ -1,11 +1,11 @@
 import { allocateBytes } from '#platform';
 import { MiB } from '../../base/size.js';
 import { type SharedRange, Unshareable } from '../../files/data/reflink.js';
-import { cloneFile, openExisting } from '../../files/directory/open.js';
 import { setMode } from '../../files/inode/attributes.js';
 import type { Inode } from '../../files/inode/inode.js';
 import { modeOfCopy } from '../../files/inode/xattrs.js';
-import { resolveInode } from '../../files/path/walk.js';
+import { cloneFile, openExisting } from '../../files/path/operations.js';
+import { resolveInode } from '../../files/path/resolve.js';
 import type { Writer } from '../../files/state.js';
 import { rareJobs } from '../../jobs/on-demand.js';
 import type { Task } from '../../task/task.js';
@@ -88,9 +88,7 @@ function* reflinkWhole(writer: Writer, sourcePath: string, targetPath: string): 
 
 function* cloneWithMode(writer: Writer, sourcePath: string, targetPath: string, flags: OpenFlags): Task<void> {
   const source = yield* openExisting(writer.state, sourcePath, READING);
-  const permissions = yield* modeOfCopy(source);
-  const target = yield* cloneFile(writer, source, targetPath, flags, permissions);
-  if (target.item.mode !== permissions && !target.is(source)) yield* setMode(writer, target, permissions);
+  yield* cloneFile(writer, source, targetPath, flags, yield* modeOfCopy(source), true);
 }
 
 function* fillCopy(source: OpenFile, target: OpenFile, mode: number): Task<void> {

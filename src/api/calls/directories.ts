@@ -1,13 +1,12 @@
-import type { AsBytes, AsText, Bytes } from '../arguments/encodings.js';
 import { BtrfsError, hasCode } from '../../base/errors.js';
-import { makeDirectories, makeNode } from '../../files/directory/create.js';
-import { removeDirectory, unlink } from '../../files/directory/remove.js';
+import { makeDirectories, makeNode, removeDirectory, unlink } from '../../files/path/operations.js';
 import { requireRemovableFiles, requireRemovableTree } from '../../files/path/removable-tree.js';
-import { locate, resolve } from '../../files/path/walk.js';
+import { resolve } from '../../files/path/resolve.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { EntryType } from '../../format/dir-item.js';
 import { Mode } from '../../format/inode-item.js';
 import { orElse, type Task } from '../../task/task.js';
+import type { AsBytes, AsText, Bytes } from '../arguments/encodings.js';
 import { type Path, toBoolean, toInteger, toMode, toOptions, toPath } from '../arguments/values.js';
 import { call, changeAt, type Context, inspectAt, unlessMissing } from '../context.js';
 import { listAt } from './listing.js';
@@ -50,7 +49,7 @@ function* makeTemporary(writer: Writer, prefix: string): Task<string> {
     writer.state.services.environment.fillRandom(random);
     const suffix = Array.from(random, (byte) => TEMPORARY_CHARACTERS[byte % TEMPORARY_CHARACTERS.length]);
     const path = prefix + suffix.join('');
-    if (attempt < TEMPORARY_ATTEMPTS && (yield* locate(writer.state, path, 'never')).entry) continue;
+    if (attempt < TEMPORARY_ATTEMPTS && (yield* writer.state.paths.locate(path, 'never')).entry) continue;
     yield* makeNode(writer, path, Mode.DIRECTORY | 0o700);
     return path;
   }
@@ -64,7 +63,6 @@ function* unlinkSome(writer: Writer, path: string, from: number): Task<{ inner: 
     const child = `${path}/${name}`;
     if (type === EntryType.DIRECTORY) inner.push(child);
     else yield* call('unlink', child, () => unlink(writer, child));
-    writer.markWhole();
   }
   return { inner, next: entries.length < NAMES_PER_STEP ? undefined : entries[NAMES_PER_STEP - 1].index + 1 };
 }

@@ -1,10 +1,11 @@
-import type { Range } from '../../base/range-list.js';
 import { BtrfsError } from '../../base/errors.js';
+import type { Range } from '../../base/range-list.js';
 import { BatchedScan, type Scan } from '../../base/scan.js';
 import { inspectFile } from '../../files/data/read.js';
-import { type Inode, loadOpenInode } from '../../files/inode/inode.js';
-import type { InodeId } from '../../files/inode/open-files.js';
-import { resolveInode } from '../../files/path/walk.js';
+import type { Inode } from '../../files/inode/inode.js';
+import { loadOpenInode } from '../../files/inode/storage.js';
+import type { InodeId } from '../../files/memory/open-files.js';
+import { resolveInode } from '../../files/path/resolve.js';
 import type { FileState } from '../../files/state.js';
 import { Mode } from '../../format/inode-item.js';
 import { type RareJobs, rareJobs } from '../../jobs/on-demand.js';
@@ -66,7 +67,7 @@ class FileMapping {
     const find = (state: FileState): Task<Inode> =>
       this.opened ? loadOpenInode(state, this.opened) : resolveInode(state, path);
     return call('fiemap', path, () =>
-      inspectFile(context.access, find, range.start, range.end, (inode) => this.map(inode)),
+      inspectFile(context.access, find, range.start, range.end, (inode, state) => this.map(inode, state)),
     );
   }
 
@@ -74,9 +75,9 @@ class FileMapping {
     return this.opened ? this.context.mount.closeFile(this.opened) : DONE;
   }
 
-  private *map(inode: Inode): Task<Extent[]> {
+  private *map(inode: Inode, { backrefs }: FileState): Task<Extent[]> {
     if (inode.type !== Mode.FILE) throw new BtrfsError('ENOTSUP', 'only a regular file has extents');
-    const extents = yield* this.mapper.next(inode);
+    const extents = yield* this.mapper.next(inode, backrefs);
     if (!this.done && !this.opened) this.context.mount.openFiles.retain((this.opened = inode.identity));
     return extents;
   }

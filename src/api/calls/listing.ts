@@ -4,7 +4,7 @@ import { keepLayout } from '../../base/shapes.js';
 import { encodeText } from '../../base/text.js';
 import type { Entry } from '../../files/directory/entries.js';
 import { type EntrySink, type ListedEntry, listEntries, listInto } from '../../files/directory/listing.js';
-import { resolve } from '../../files/path/walk.js';
+import { resolve } from '../../files/path/resolve.js';
 import type { FileState } from '../../files/state.js';
 import { EntryType } from '../../format/dir-item.js';
 import type { Task } from '../../task/task.js';

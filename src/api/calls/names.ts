@@ -1,9 +1,14 @@
 import { BtrfsError } from '../../base/errors.js';
 import { decodeText, encodeText } from '../../base/text.js';
-import { makeLink, makeNode, makeSymlink } from '../../files/directory/create.js';
-import { unlink as unlinkName } from '../../files/directory/remove.js';
-import { rename as moveName } from '../../files/directory/rename.js';
-import { pathOf, readSymlink, resolve } from '../../files/path/walk.js';
+import { readSymlink } from '../../files/directory/symlinks.js';
+import {
+  makeLink,
+  makeNode,
+  makeSymlink,
+  rename as moveName,
+  unlink as unlinkName,
+} from '../../files/path/operations.js';
+import { pathOf, resolve } from '../../files/path/resolve.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { joinDevice, MAJOR_LIMIT, MINOR_LIMIT } from '../../format/device-number.js';
 import { Mode } from '../../format/inode-item.js';

@@ -1,4 +1,4 @@
-import { resolve } from '../../files/path/walk.js';
+import { resolve } from '../../files/path/resolve.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { type RareJobs, rareJobs } from '../../jobs/on-demand.js';
 import type { FreeSpace } from '../../queries/free-space/free-space.js';

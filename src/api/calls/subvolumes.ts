@@ -2,21 +2,17 @@ import { isZero } from '../../base/bytes.js';
 import { BtrfsError } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import { formatUuid } from '../../base/uuid.js';
+import { createSnapshot, createSubvolume, deleteSubvolume } from '../../files/path/operations.js';
+import { resolveSubvolume } from '../../files/path/resolve.js';
 import type { FileState, Writer } from '../../files/state.js';
-import {
-  createSnapshot,
-  createSubvolume,
-  resolveSubvolume,
-  setSubvolumeReadOnly,
-} from '../../files/subvolume/create.js';
-import { deleteSubvolume } from '../../files/subvolume/delete.js';
+import { setSubvolumeReadOnly } from '../../files/subvolume/create.js';
 import { defaultSubvolume, setDefaultSubvolume } from '../../files/subvolume/links.js';
 import { listSubvolumeIds, shownSubvolumePath } from '../../files/subvolume/list.js';
-import type { GroupId } from '../../format/quota.js';
 import { isSubvolumeId } from '../../format/constants.js';
+import type { GroupId } from '../../format/quota.js';
 import { DONE, type Task } from '../../task/task.js';
-import { toGroupIds } from '../arguments/quota-groups.js';
 import { booleanOption, requireJob, requireKnownOptions } from '../arguments/options.js';
+import { toGroupIds } from '../arguments/quota-groups.js';
 import { type Path, toPath } from '../arguments/values.js';
 import { call, changeAt, type Context } from '../context.js';
 
@@ -87,7 +83,6 @@ function* callOn<T>(syscall: string, given: Path | number, work: (subvolume: str
 
 function* commitNew(writer: Writer, making: Task<{ id: number }>): Task<Subvolume> {
   const { id } = yield* making;
-  writer.markWhole();
   yield* writer.commit();
   return yield* describeSubvolume(writer.state, id);
 }

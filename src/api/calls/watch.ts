@@ -1,11 +1,11 @@
+import { BtrfsError, throwIfAborted } from '../../base/errors.js';
+import { Watch } from '../../files/memory/watchers.js';
+import { resolve } from '../../files/path/resolve.js';
 import type { FileState } from '../../files/state.js';
 import type { Task } from '../../task/task.js';
-import { BtrfsError, throwIfAborted } from '../../base/errors.js';
-import { resolve } from '../../files/path/walk.js';
-import { Watch } from '../../files/inode/watchers.js';
+import { type Bytes, nameEncoder, type TextEncoding } from '../arguments/encodings.js';
 import { type Path, requireLive, toBoolean, toEncodingOptions, toInteger, wrongValue } from '../arguments/values.js';
 import { type Context, inspectAt } from '../context.js';
-import { type Bytes, nameEncoder, type TextEncoding } from '../arguments/encodings.js';
 
 /** How to watch. @public */
 export interface WatchOptions<Encoding = TextEncoding | null> {

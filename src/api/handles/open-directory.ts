@@ -33,7 +33,7 @@ class Listing {
   private static *openIn(state: FileState, context: Context, path: string, batchSize: number): Task<Listing> {
     const file = yield* OpenFile.openForReading(context, state, path, LISTING);
     try {
-      const endIndex = yield* (yield* state.subvolume(file.id.root)).nextIndex(file.id.inode);
+      const endIndex = yield* (yield* state.subvolumes.get(file.id.root)).nextIndex(file.id.inode);
       return new Listing(path, file, endIndex, batchSize);
     } catch (error) {
       file.scheduler.background(file.close(), ignore);

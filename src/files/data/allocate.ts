@@ -1,75 +1,89 @@
 // Preallocating, punching and zeroing ranges of a regular file.
 
+import type { Range } from '../../base/range-list.js';
 import { alignDown, alignUp } from '../../base/size.js';
 import { ExtentKind, MAX_EXTENT_BYTES, plainExtent } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import type { Task } from '../../task/task.js';
+import type { Change, Handle, Turn } from '../../transaction/access.js';
 import { Purpose } from '../../transaction/space-need.js';
-import { type Inode, saveChanged, saveInode, saveModified } from '../inode/inode.js';
-import type { Writer } from '../state.js';
+import type { Inode } from '../inode/inode.js';
+import { saveChanged, saveInode, saveModified } from '../inode/storage.js';
 import { collectExtents, dropExtents, findGaps, holdsData, insertExtent, isHole, recordHoles } from './extents.js';
 import { readForWriter } from './read-plan.js';
-import { growFile, prepareGrowth } from './truncate.js';
-import { requireFileSize, reserveForData, type Sector, storeSector } from './write.js';
+import type { DataState } from './state.js';
+import { growFile, reserveForGrowth } from './truncate.js';
+import { findOldTail, requireFileSize, reserveForData, type Sector, storeSector } from './write.js';
 
 const ITEMS_PER_EXTENT = 2;
 const PUNCH_ITEMS = 3;
 
 /** Gives every hole in a range space of its own, so that writing there cannot fail for lack of it. */
 export function* preallocate(
-  writer: Writer,
+  writer: Handle<DataState>,
   inode: Inode,
   offset: number,
   length: number,
   keepSize: boolean,
 ): Task<void> {
-  const { sectorSize } = writer.state.superblock;
   const stop = offset + length;
   requireFileSize(stop);
-  yield* writer.state.writeback.flushFile(writer, inode);
-  const gaps = yield* findGaps(
-    inode,
-    alignDown(offset, sectorSize),
-    alignUp(stop, sectorSize),
-    (extent) => !isHole(extent),
-  );
+  const gaps = yield* findHoles(writer, inode, offset, stop);
   const bytes = gaps.reduce((total, gap) => total + gap.end - gap.start, 0);
-  const grows = stop > inode.size;
-  yield* grows
-    ? prepareGrowth(writer, inode, bytes, ITEMS_PER_EXTENT)
-    : reserveForData(writer, inode, 0, bytes, ITEMS_PER_EXTENT);
-  if (bytes > 0) inode.item.flags |= InodeFlag.PREALLOC;
-  const { allocator, groups } = writer.space;
+  let tail: Sector | undefined;
+  if (stop > inode.size) tail = yield* reserveForGrowth(writer, inode, bytes, ITEMS_PER_EXTENT);
+  else yield* reserveForData(writer, inode, 0, bytes, ITEMS_PER_EXTENT);
+  yield* writer.change((change) => fillHoles(change, inode, gaps, tail, keepSize ? 0 : stop));
+}
+
+function* findHoles(writer: Turn<DataState>, inode: Inode, offset: number, stop: number): Task<Range[]> {
+  const { sectorSize } = writer.state.superblock;
+  yield* writer.state.writeback.flushFile(writer, inode);
+  return yield* findGaps(inode, alignDown(offset, sectorSize), alignUp(stop, sectorSize), (extent) => !isHole(extent));
+}
+
+/** The file grows to `size`, if it is smaller. */
+function* fillHoles(
+  change: Change<DataState>,
+  inode: Inode,
+  gaps: readonly Range[],
+  tail: Sector | undefined,
+  size: number,
+): Task<void> {
+  if (tail) storeSector(change, inode, tail);
+  if (gaps.length > 0) inode.item.flags |= InodeFlag.PREALLOC;
+  const { allocator, groups } = change.space;
   for (const gap of gaps) {
     for (let start = gap.start; start < gap.end;) {
       const range = yield* allocator.allocateData(groups.data, Math.min(gap.end - start, MAX_EXTENT_BYTES));
-      const extent = plainExtent(writer.generation, ExtentKind.PREALLOC, range.start, range.end - range.start);
-      writer.reservation.add(-extent.length, 0);
-      yield* dropExtents(writer, inode, start, start + extent.length);
-      yield* insertExtent(writer, inode, start, extent, true);
-      yield* saveInode(writer, inode);
-      yield* writer.checkpoint(ITEMS_PER_EXTENT);
+      const extent = plainExtent(change.generation, ExtentKind.PREALLOC, range.start, range.end - range.start);
+      change.reservation.add(-extent.length, 0);
+      yield* dropExtents(change, inode, start, start + extent.length);
+      yield* insertExtent(change, inode, start, extent, true);
+      yield* saveInode(change, inode);
+      yield* change.checkpoint(ITEMS_PER_EXTENT);
       start += extent.length;
     }
   }
-  if (grows && !keepSize) yield* growFile(writer, inode, stop);
-  yield* grows && !keepSize ? saveModified(writer, inode) : saveChanged(writer, inode);
+  if (size <= inode.size) return yield* saveChanged(change, inode);
+  yield* growFile(change, inode, size);
+  yield* saveModified(change, inode);
 }
 
 /** Frees the whole sectors of a range and zeros the rest of it. The size stays. */
-export function* punchHole(writer: Writer, inode: Inode, offset: number, length: number): Task<void> {
+export function* punchHole(writer: Handle<DataState>, inode: Inode, offset: number, length: number): Task<void> {
   yield* writer.state.writeback.awaitWriteback(writer, inode);
   const edges = yield* zeroedEdges(writer, inode, offset, offset + length);
   const bytes = edges.length * writer.state.superblock.sectorSize;
   yield* bytes > 0
     ? reserveForData(writer, inode, bytes, bytes, PUNCH_ITEMS)
     : writer.reserve(PUNCH_ITEMS, Purpose.FREE);
-  yield* clearRange(writer, inode, offset, offset + length, edges);
+  yield* writer.change((change) => clearRange(change, inode, offset, offset + length, edges));
 }
 
 /** Makes a range read as zeros, with space of its own. */
 export function* zeroRange(
-  writer: Writer,
+  writer: Handle<DataState>,
   inode: Inode,
   offset: number,
   length: number,
@@ -82,12 +96,25 @@ export function* zeroRange(
   const bytes = alignUp(stop, sectorSize) - alignDown(offset, sectorSize) + sectorSize;
   // Both steps are covered from the start, so that a refusal cannot come between them.
   yield* reserveForData(writer, inode, 3 * sectorSize, bytes, PUNCH_ITEMS + ITEMS_PER_EXTENT);
-  yield* clearRange(writer, inode, offset, stop, edges);
-  yield* preallocate(writer, inode, offset, length, keepSize);
+  yield* writer.change((change) => clearAndFill(change, inode, offset, stop, edges, keepSize));
+}
+
+function* clearAndFill(
+  change: Change<DataState>,
+  inode: Inode,
+  offset: number,
+  stop: number,
+  edges: readonly Sector[],
+  keepSize: boolean,
+): Task<void> {
+  yield* clearRange(change, inode, offset, stop, edges);
+  const gaps = yield* findHoles(change, inode, offset, stop);
+  const tail = stop > inode.size ? yield* findOldTail(change, inode) : undefined;
+  yield* fillHoles(change, inode, gaps, tail, keepSize ? 0 : stop);
 }
 
 /** The sectors with data that `[offset, stop)` covers in part, with that part zeroed. */
-function* zeroedEdges(writer: Writer, inode: Inode, offset: number, stop: number): Task<Sector[]> {
+function* zeroedEdges(writer: Turn<DataState>, inode: Inode, offset: number, stop: number): Task<Sector[]> {
   const { sectorSize } = writer.state.superblock;
   requireFileSize(stop);
   const edges: Sector[] = [];
@@ -101,17 +128,23 @@ function* zeroedEdges(writer: Writer, inode: Inode, offset: number, stop: number
   return edges;
 }
 
-function* clearRange(writer: Writer, inode: Inode, offset: number, stop: number, edges: readonly Sector[]): Task<void> {
-  const { writeback, superblock } = writer.state;
+function* clearRange(
+  change: Change<DataState>,
+  inode: Inode,
+  offset: number,
+  stop: number,
+  edges: readonly Sector[],
+): Task<void> {
+  const { writeback, superblock } = change.state;
   const start = alignUp(offset, superblock.sectorSize);
   const end = alignDown(stop, superblock.sectorSize);
   if (start < end) {
-    yield* writeback.discard(writer, inode, start, end);
-    yield* dropExtents(writer, inode, start, end);
-    yield* recordHoles(writer, inode, start, Math.min(end, alignUp(inode.size, superblock.sectorSize)));
+    yield* writeback.discard(change, inode, start, end);
+    yield* dropExtents(change, inode, start, end);
+    yield* recordHoles(change, inode, start, Math.min(end, alignUp(inode.size, superblock.sectorSize)));
   }
-  for (const edge of edges) storeSector(writer, inode, edge);
-  yield* saveModified(writer, inode);
+  for (const edge of edges) storeSector(change, inode, edge);
+  yield* saveModified(change, inode);
 }
 
 function* hasData(inode: Inode, position: number): Task<boolean> {

@@ -16,10 +16,10 @@ import { all, allDone, forEachLimited, fork } from '../../task/concurrency.js';
 import { pace } from '../../task/scheduler.js';
 import type { Task } from '../../task/task.js';
 import { cutAtRows, rowLength } from '../../volume/stripe-map.js';
-import type { FileState } from '../state.js';
-import type { PendingFile } from './pending-file.js';
+import type { Inode, InodeState } from '../inode/inode.js';
+import type { PendingFile } from '../memory/pending-file.js';
+import type { Slab } from '../memory/slabs.js';
 import { type Run, takeParts } from './runs.js';
-import type { Slab } from './slabs.js';
 
 /** Parts below this size are copied together, as one request costs more than the copy. */
 const SMALL_PART = 256 * KiB;
@@ -35,6 +35,13 @@ export interface WrittenExtent {
   readonly sums: Uint8Array | undefined;
 }
 
+/** Memory that batches hand on to each other. */
+export interface SpareBuffers {
+  readonly gathering: Uint8Array[];
+  /** Each has room for one compressed extent. */
+  readonly compressed: Uint8Array[];
+}
+
 /** One write to the volume, and where the checksums of each of its parts go if they are still to be computed. */
 interface Request {
   readonly address: number;
@@ -45,7 +52,7 @@ interface Request {
 /** Dirty data on its way to the device: compressed, given space, written and checksummed. None of that takes a lock. */
 export class Batch {
   readonly runs: Run[] = [];
-  readonly files = new Set<PendingFile>();
+  readonly files = new Set<PendingFile<Inode>>();
   /** The memory that it keeps from reuse. */
   readonly memory: { slab: Slab; length: number }[] = [];
   readonly reservation: Reservation;
@@ -57,8 +64,9 @@ export class Batch {
   private unsummed = false;
 
   constructor(
-    private readonly state: FileState,
+    private readonly state: InodeState,
     private readonly space: Space,
+    private readonly spare: SpareBuffers,
   ) {
     this.reservation = new Reservation(space.groups);
   }
@@ -76,7 +84,7 @@ export class Batch {
     yield* submission.submit(() =>
       forEachLimited(this.requests, REQUESTS_IN_FLIGHT, (request) => this.submit(request)),
     );
-    for (const output of this.outputs) this.state.writeback.extentBuffers.push(output);
+    for (const output of this.outputs) this.spare.compressed.push(output);
   }
 
   private compress(): Task<void> {
@@ -98,7 +106,7 @@ export class Batch {
   /** New memory for each extent of a large file would cost page faults, and a full garbage collection every 30 MiB. */
   private outputFor({ start, end }: Run): Uint8Array | undefined {
     if (end - start < MAX_COMPRESSED_EXTENT_BYTES) return undefined;
-    const output = this.state.writeback.extentBuffers.pop() ?? new Uint8Array(MAX_COMPRESSED_EXTENT_BYTES);
+    const output = this.spare.compressed.pop() ?? new Uint8Array(MAX_COMPRESSED_EXTENT_BYTES);
     this.outputs.push(output);
     return output;
   }
@@ -182,14 +190,13 @@ export class Batch {
     const { parts, address, length } = request;
     const { queues } = this.state.services;
     yield* pace();
-    const { gatherBuffers } = this.state.writeback;
-    const buffer = parts.length > 1 ? (gatherBuffers.pop() ?? new Uint8Array(LARGEST_GATHERED)) : undefined;
+    const buffer = parts.length > 1 ? (this.spare.gathering.pop() ?? new Uint8Array(LARGEST_GATHERED)) : undefined;
     if (buffer) parts.reduce((at, { data }) => (buffer.set(data, at), at + data.length), 0);
     const { volume } = this.space.store;
     const data = buffer?.subarray(0, length) ?? parts[0].data;
     const writing = fork(this.unsummed ? volume.writeUnsummed(data, address) : volume.write(data, address));
     yield* all([writing, queues.checksums.submit(() => this.digest(request))]);
-    if (buffer) gatherBuffers.push(buffer);
+    if (buffer) this.spare.gathering.push(buffer);
   }
 
   private *digest({ parts }: Request): Task<void> {

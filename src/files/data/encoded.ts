@@ -7,6 +7,7 @@ import { type CompressorName, decompressExtent } from '../../codec/compression.j
 import {
   COMPRESSORS,
   ExtentKind,
+  type FileExtent,
   INLINE_HEADER_SIZE,
   MAX_COMPRESSED_EXTENT_BYTES,
   maxInlineBytes,
@@ -15,18 +16,20 @@ import {
 import { InodeFlag } from '../../format/inode-item.js';
 import { insertChecksums } from '../../space/checksum-tree.js';
 import { DONE, ready, type Task } from '../../task/task.js';
+import type { Access, Change, Handle } from '../../transaction/access.js';
 import { writeIfWritable } from '../../transaction/write-if-writable.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import { canCompress, useCompressor } from '../inode/compression-property.js';
-import { type Inode, saveModified } from '../inode/inode.js';
-import type { FileAccess, Writer } from '../state.js';
+import type { Inode } from '../inode/inode.js';
+import { saveModified } from '../inode/storage.js';
 import { dropExtents, forEachExtent, holdsData, insertExtent, type PlacedExtent } from './extents.js';
 import { replaceWithInline } from './inline.js';
 import { ReadPlan } from './read-plan.js';
 import { type InodeFinder, inspectFile } from './read.js';
-import { growFile, prepareGrowth } from './truncate.js';
-import { requireFileSize, reserveForData, writeData } from './write.js';
+import type { DataState } from './state.js';
+import { growFile, reserveForGrowth } from './truncate.js';
+import { requireFileSize, reserveForData, type Sector, storeSector, writeData } from './write.js';
 
 const ENCODED_ITEMS = 2;
 
@@ -47,7 +50,11 @@ export interface EncodedData {
 }
 
 /** Reads what is stored from `position` on: one compressed extent, or up to 128 KiB of anything else. */
-export function* readEncoded(access: FileAccess, find: InodeFinder, position: number): Task<EncodedData | undefined> {
+export function* readEncoded<S extends DataState>(
+  access: Access<S>,
+  find: InodeFinder<S>,
+  position: number,
+): Task<EncodedData | undefined> {
   if (yield* inspectFile(access, find, position, Infinity, (inode) => ready(isPending(inode)))) {
     yield* writeIfWritable(access, (writer) => flushFound(writer, find));
   }
@@ -65,7 +72,7 @@ function isPending(inode: Inode): boolean {
   return inode.subvolume.pending.has(inode.id);
 }
 
-function* flushFound(writer: Writer, find: InodeFinder): Task<void> {
+function* flushFound<S extends DataState>(writer: Handle<S>, find: InodeFinder<S>): Task<void> {
   yield* writer.state.writeback.flushFile(writer, yield* find(writer.state));
 }
 
@@ -124,7 +131,12 @@ function requireValid({ data, compression, length, decodedLength, decodedOffset 
 }
 
 /** Writes encoded data at `position`. Where it cannot be stored as it is, it is decoded and written like any other. */
-export function* writeEncoded(writer: Writer, inode: Inode, position: number, encoded: EncodedData): Task<void> {
+export function* writeEncoded(
+  writer: Handle<DataState>,
+  inode: Inode,
+  position: number,
+  encoded: EncodedData,
+): Task<void> {
   const { compression, length, decodedOffset } = encoded;
   requireValid(encoded);
   requireFileSize(position + length);
@@ -147,7 +159,7 @@ function fits(inode: Inode, position: number, encoded: EncodedData): boolean {
 
 /** Tells whether the data could be stored: that must save space, and needs it in one piece. */
 function* store(
-  writer: Writer,
+  writer: Handle<DataState>,
   inode: Inode,
   position: number,
   encoded: EncodedData,
@@ -165,37 +177,47 @@ function* store(
   const diskBytes = inline ? 0 : alignUp(data.length, sectorSize);
   const ramBytes = alignUp(decodedLength, sectorSize);
   if (diskBytes >= ramBytes) return false;
-  const end = alignUp(position + length, sectorSize);
 
   yield* writeback.awaitWriteback(writer, inode);
-  if (position >= inode.size && position > 0) yield* prepareGrowth(writer, inode, diskBytes, ENCODED_ITEMS);
+  let tail: Sector | undefined;
+  if (position >= inode.size && position > 0) tail = yield* reserveForGrowth(writer, inode, diskBytes, ENCODED_ITEMS);
   else yield* reserveForData(writer, inode, diskBytes, diskBytes, ENCODED_ITEMS);
-  const address = inline ? 0 : yield* writeSectors(writer, data, diskBytes);
+  const address = inline ? 0 : yield* writer.upkeep((change) => writeSectors(change, data, diskBytes));
   if (address === undefined) return false;
-  if (position > inode.size) yield* growFile(writer, inode, position);
-  yield* writeback.discard(writer, inode, position, end);
-  if (inline) yield* replaceWithInline(writer, inode, { bytes: data, compression, length });
-  else {
-    const extent = plainExtent(writer.generation, ExtentKind.REGULAR, address, end - position);
-    yield* dropExtents(writer, inode, position, end);
-    yield* insertExtent(
-      writer,
-      inode,
-      position,
-      { ...extent, compression, diskBytes, ramBytes, offset: encoded.decodedOffset },
-      true,
-    );
-    useCompressor(writer, name);
-  }
-  inode.item.size = Math.max(inode.size, position + length);
-  yield* saveModified(writer, inode);
+  const extent = plainExtent(writer.generation, ExtentKind.REGULAR, address, alignUp(length, sectorSize));
+  Object.assign(extent, { compression, diskBytes, ramBytes, offset: encoded.decodedOffset });
+  yield* writer.change((change) => record(change, inode, position, encoded, extent, tail));
   return true;
 }
 
+/** An `extent` without an address stands for an inline one. */
+function* record(
+  change: Change<DataState>,
+  inode: Inode,
+  position: number,
+  { data, length }: EncodedData,
+  extent: FileExtent,
+  tail: Sector | undefined,
+): Task<void> {
+  const { compression } = extent;
+  const end = position + extent.length;
+  if (tail) storeSector(change, inode, tail);
+  if (position > inode.size) yield* growFile(change, inode, position);
+  yield* change.state.writeback.discard(change, inode, position, end);
+  if (extent.address === 0) yield* replaceWithInline(change, inode, { bytes: data, compression, length });
+  else {
+    yield* dropExtents(change, inode, position, end);
+    yield* insertExtent(change, inode, position, extent, true);
+    useCompressor(change, COMPRESSORS[compression] as CompressorName);
+  }
+  inode.item.size = Math.max(inode.size, position + length);
+  yield* saveModified(change, inode);
+}
+
 /** Writes data to new space, and records its checksums. Gives the address, unless no piece is large enough. */
-function* writeSectors(writer: Writer, data: Uint8Array, diskBytes: number): Task<number | undefined> {
-  const { allocator, groups, trees, store } = writer.space;
-  const { sectorSize, checksum } = writer.state.superblock;
+function* writeSectors(change: Change<DataState>, data: Uint8Array, diskBytes: number): Task<number | undefined> {
+  const { allocator, groups, trees, store } = change.space;
+  const { sectorSize, checksum } = change.state.superblock;
   let address: number;
   try {
     address = (yield* allocator.allocateData(groups.data, diskBytes, diskBytes)).start;
@@ -203,12 +225,12 @@ function* writeSectors(writer: Writer, data: Uint8Array, diskBytes: number): Tas
     if (hasCode(error, 'ENOSPC')) return undefined;
     throw error;
   }
-  writer.reservation.add(-diskBytes, 0);
+  change.reservation.add(-diskBytes, 0);
   const padded = new Uint8Array(diskBytes);
   padded.set(data);
   const sums = new Uint8Array((diskBytes / sectorSize) * checksum.size);
   checksum.digestBlocks(padded, sectorSize, sums, 0);
-  yield* writer.upkeep(() => writer.unlocked(store.volume.write(padded, address)));
+  yield* change.unlocked(store.volume.write(padded, address));
   yield* insertChecksums(new Editor(trees.checksum), address, sums);
   return address;
 }

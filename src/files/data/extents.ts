@@ -17,10 +17,10 @@ import {
 import { Key } from '../../format/key.js';
 import { DATA_LEVEL } from '../../space/delayed-refs.js';
 import type { Task } from '../../task/task.js';
+import type { Change } from '../../transaction/access.js';
 import { Cursor, seekCovering, visitItems } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
-import type { Inode } from '../inode/inode.js';
-import type { Writer } from '../state.js';
+import type { Inode, InodeState } from '../inode/inode.js';
 
 /** A file extent, and the range of the file that it covers. */
 export interface PlacedExtent extends Range {
@@ -112,7 +112,7 @@ export function* findGaps(
 
 /** Queues a change in the references of a file's item at `start` to its extent. `created` marks a new extent. */
 export function changeExtentRef(
-  writer: Writer,
+  change: Change<InodeState>,
   inode: Inode,
   start: number,
   extent: FileExtent,
@@ -122,25 +122,25 @@ export function changeExtentRef(
   if (extent.address === 0) return;
   const root = inode.subvolume.id;
   const ref = dataRef(root, inode.id, start - extent.offset, count);
-  const head = writer.space.delayed.queue(extent.address, extent.diskBytes, DATA_LEVEL, ref, root);
+  const head = change.space.delayed.queue(extent.address, extent.diskBytes, DATA_LEVEL, ref, root);
   if (!created) return;
   head.created = true;
-  writer.state.decoded.forget(extent.address);
+  change.state.decoded.forget(extent.address);
 }
 
 /** Adds an item where the file has none, and its reference. `created` marks a newly allocated extent. */
 export function* insertExtent(
-  writer: Writer,
+  change: Change<InodeState>,
   inode: Inode,
   start: number,
   extent: FileExtent,
   created = false,
 ): Task<void> {
   const editor = new Editor(inode.subvolume.tree);
-  writer.state.log.changes.noteExtents(inode, writer.generation, start, start + extent.length);
+  change.state.logNotes.noteExtents(inode, change.generation, start, start + extent.length);
   yield* editor.insert(fileExtentKey(inode.id, start), FILE_EXTENT_SIZE);
   writeFileExtent(editor.dirtyLeaf.view, editor.dataAt, extent);
-  changeExtentRef(writer, inode, start, extent, 1, created);
+  changeExtentRef(change, inode, start, extent, 1, created);
   if (!isHole(extent)) inode.item.nbytes += extent.length;
 }
 
@@ -156,16 +156,22 @@ function* cutExtent(editor: Editor, inode: Inode, placed: PlacedExtent, from: nu
  * Removes `[start, end)`, which is aligned to sectors, from a file's items, cutting those that reach outside it.
  * On a long way it may run delayed refs and let readers in, unless the caller is about to put the same extent back.
  */
-export function* dropExtents(writer: Writer, inode: Inode, start: number, end: number, putsBack = false): Task<void> {
+export function* dropExtents(
+  change: Change<InodeState>,
+  inode: Inode,
+  start: number,
+  end: number,
+  putsBack = false,
+): Task<void> {
   const editor = new Editor(inode.subvolume.tree);
   const key = fileExtentKey(inode.id, start);
   const { item } = inode;
-  writer.state.log.changes.noteExtents(inode, writer.generation, start, Math.min(end, Number.MAX_SAFE_INTEGER));
+  change.state.logNotes.noteExtents(inode, change.generation, start, Math.min(end, Number.MAX_SAFE_INTEGER));
   if ((yield* editor.seekAtMost(key)) && editor.isOn(inode.id, ItemType.EXTENT_DATA) && editor.offset < start) {
     const placed = placedAt(editor);
     if (placed.end > start && placed.extent.kind !== ExtentKind.INLINE) {
       yield* cutExtent(editor, inode, placed, placed.start, start);
-      if (placed.end > end) return yield* insertExtent(writer, inode, end, sliceExtent(placed, end, placed.end));
+      if (placed.end > end) return yield* insertExtent(change, inode, end, sliceExtent(placed, end, placed.end));
     }
   }
   while ((yield* editor.seekAtLeast(key)) && editor.isOn(inode.id, ItemType.EXTENT_DATA) && editor.offset < end) {
@@ -176,25 +182,25 @@ export function* dropExtents(writer: Writer, inode: Inode, start: number, end: n
         if (editor.slot === first) return yield* cutExtent(editor, inode, placed, end, placed.end);
         break;
       }
-      changeExtentRef(writer, inode, placed.start, placed.extent, -1);
+      changeExtentRef(change, inode, placed.start, placed.extent, -1);
       if (!isHole(placed.extent)) item.nbytes -= placed.extent.length;
     } while (editor.step() && editor.isOn(inode.id, ItemType.EXTENT_DATA) && editor.offset < end);
     const count = editor.slot - first;
     editor.slots[0] = first;
     yield* editor.remove(count);
-    if (count > 1 && !putsBack) yield* writer.enforceBudgets();
+    if (count > 1 && !putsBack) yield* change.enforceBudgets();
   }
 }
 
 /** On a volume without no-holes, gives `[start, end)` hole items wherever it has no item. */
-export function* recordHoles(writer: Writer, inode: Inode, start: number, end: number): Task<void> {
-  if (start >= end || writer.state.superblock.incompat & Incompat.NO_HOLES) return;
+export function* recordHoles(change: Change<InodeState>, inode: Inode, start: number, end: number): Task<void> {
+  if (start >= end || change.state.superblock.incompat & Incompat.NO_HOLES) return;
   for (const gap of yield* findGaps(inode, start, end, () => true)) {
     yield* insertExtent(
-      writer,
+      change,
       inode,
       gap.start,
-      plainExtent(writer.generation, ExtentKind.REGULAR, 0, gap.end - gap.start),
+      plainExtent(change.generation, ExtentKind.REGULAR, 0, gap.end - gap.start),
     );
   }
 }

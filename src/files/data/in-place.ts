@@ -4,11 +4,11 @@ import { ExtentKind } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { soleHolder } from '../../space/extent-lookup.js';
 import type { Task } from '../../task/task.js';
+import type { Turn } from '../../transaction/access.js';
 import { Forest } from '../../transaction/forest.js';
-import type { Inode } from '../inode/inode.js';
-import type { Writer } from '../state.js';
+import type { Inode, InodeState } from '../inode/inode.js';
+import type { InPlaceRange } from '../memory/pending-file.js';
 import { collectExtents, isHole, type PlacedExtent } from './extents.js';
-import type { InPlaceRange } from './pending-file.js';
 
 /** Whether a file can have extents that are written in place. */
 export function mayWriteInPlace(inode: Inode): boolean {
@@ -16,7 +16,7 @@ export function mayWriteInPlace(inode: Inode): boolean {
 }
 
 /** The parts of `[start, end)` that need no new space: preallocated or nodatacow extents that nothing else shares. */
-export function* findInPlace(writer: Writer, inode: Inode, start: number, end: number): Task<InPlaceRange[]> {
+export function* findInPlace(writer: Turn<InodeState>, inode: Inode, start: number, end: number): Task<InPlaceRange[]> {
   const ranges: InPlaceRange[] = [];
   const { NODATACOW, NODATASUM } = InodeFlag;
   // Overwriting live data cannot be rolled back. Filling a preallocated extent can: the old state reads zeros there.
@@ -32,7 +32,7 @@ export function* findInPlace(writer: Writer, inode: Inode, start: number, end: n
 }
 
 /** Whether only this place in this file refers to the extent, both now and in the commit that a crash would go back to. */
-function* isExclusive(writer: Writer, inode: Inode, { start, extent }: PlacedExtent): Task<boolean> {
+function* isExclusive(writer: Turn<InodeState>, inode: Inode, { start, extent }: PlacedExtent): Task<boolean> {
   const { space, forest } = writer;
   const { id, tree } = inode.subvolume;
   const own = dataRef(id, inode.id, start - extent.offset, 1);

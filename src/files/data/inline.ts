@@ -13,12 +13,11 @@ import {
 import { InodeFlag } from '../../format/inode-item.js';
 import type { Superblock } from '../../format/superblock.js';
 import type { Task } from '../../task/task.js';
+import type { Change } from '../../transaction/access.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import { chooseCompression, mayCompress, useCompressor } from '../inode/compression-property.js';
-import type { Inode } from '../inode/inode.js';
-import type { Subvolume } from '../inode/subvolume.js';
-import type { Writer } from '../state.js';
+import type { Inode, InodeState, Subvolume } from '../inode/inode.js';
 import { dropExtents, fileExtentKey } from './extents.js';
 
 /** Linux's default: larger items would leave leaves half empty. */
@@ -68,17 +67,21 @@ export function alwaysInline(superblock: Superblock, size: number): boolean {
 }
 
 /** Adds the inline extent of a file that has no item at offset 0. */
-export function* insertInline(writer: Writer, inode: Inode, { bytes, compression, length }: InlineData): Task<void> {
+export function* insertInline(
+  change: Change<InodeState>,
+  inode: Inode,
+  { bytes, compression, length }: InlineData,
+): Task<void> {
   const editor = new Editor(inode.subvolume.tree);
-  writer.state.log.changes.noteExtents(inode, writer.generation, 0, writer.state.superblock.sectorSize);
+  change.state.logNotes.noteExtents(inode, change.generation, 0, change.state.superblock.sectorSize);
   yield* editor.insert(fileExtentKey(inode.id, 0), INLINE_HEADER_SIZE + bytes.length);
-  const extent = plainExtent(writer.generation, ExtentKind.INLINE, 0, length);
+  const extent = plainExtent(change.generation, ExtentKind.INLINE, 0, length);
   extent.compression = compression;
   writeFileExtent(editor.dirtyLeaf.view, editor.dataAt, extent);
   editor.dirtyLeaf.bytes.set(bytes, editor.dataAt + INLINE_HEADER_SIZE);
   inode.item.nbytes += length;
   const compressor = COMPRESSORS[compression];
-  if (compressor) useCompressor(writer, compressor);
+  if (compressor) useCompressor(change, compressor);
 }
 
 /** The file data of the inline extent that the cursor is on. Unless it was compressed, it is the cache's memory. */
@@ -123,7 +126,7 @@ export function* shortenInline(inode: Inode, size: number): Task<InlineData | un
 }
 
 /** Makes an inline extent the file's first sector. */
-export function* replaceWithInline(writer: Writer, inode: Inode, inline: InlineData): Task<void> {
-  yield* dropExtents(writer, inode, 0, writer.state.superblock.sectorSize);
-  yield* insertInline(writer, inode, inline);
+export function* replaceWithInline(change: Change<InodeState>, inode: Inode, inline: InlineData): Task<void> {
+  yield* dropExtents(change, inode, 0, change.state.superblock.sectorSize);
+  yield* insertInline(change, inode, inline);
 }

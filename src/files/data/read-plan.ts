@@ -7,12 +7,12 @@ import type { Future } from '../../task/future.js';
 import type { InFlight } from '../../task/locks.js';
 import { pace } from '../../task/scheduler.js';
 import type { Task } from '../../task/task.js';
+import type { Turn } from '../../transaction/access.js';
 import { Cursor } from '../../tree/cursor.js';
-import type { Inode } from '../inode/inode.js';
-import type { FileState, Writer } from '../state.js';
+import type { Inode, InodeState } from '../inode/inode.js';
+import { type PendingFile, segmentBytes } from '../memory/pending-file.js';
 import { forEachExtent, holdsData, type PlacedExtent } from './extents.js';
 import { inlineDataAt } from './inline.js';
-import { type PendingFile, segmentBytes } from './pending-file.js';
 import { checksumsForRead, DataVerifier } from './verified-read.js';
 
 /** Small enough that one piece is verified while the next ones are read. */
@@ -44,7 +44,7 @@ interface Piece {
  */
 export class ReadPlan {
   private readonly pieces: Piece[] = [];
-  private readonly state: FileState;
+  private readonly state: InodeState;
   /** For compressed bytes. New memory costs more than reading into it does. */
   private spare: Uint8Array[] | undefined = undefined;
   private hold: Hold | undefined = undefined;
@@ -110,7 +110,7 @@ export class ReadPlan {
     this.cohort?.leave();
   }
 
-  private *addPending({ segments }: PendingFile): Task<void> {
+  private *addPending({ segments }: PendingFile<Inode>): Task<void> {
     const { into, start } = this;
     const end = start + into.length;
     let position = start;
@@ -262,7 +262,12 @@ export class ReadPlan {
 }
 
 /** Reads file data for a writer, whatever the file's size. Readers go on while it waits for the device. */
-export function* readForWriter(writer: Writer, inode: Inode, start: number, length: number): Task<Uint8Array> {
+export function* readForWriter(
+  writer: Turn<InodeState>,
+  inode: Inode,
+  start: number,
+  length: number,
+): Task<Uint8Array> {
   const data = new Uint8Array(length);
   const plan = yield* ReadPlan.make(inode, data, start);
   if (plan) yield* writer.unlocked(plan.run());

@@ -5,31 +5,32 @@ import { COMPRESSORS, ExtentKind } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { insertChecksums } from '../../space/checksum-tree.js';
 import type { Task } from '../../task/task.js';
+import type { Change } from '../../transaction/access.js';
 import { Editor } from '../../tree/editor.js';
 import { useCompressor } from '../inode/compression-property.js';
-import { type Inode, saveInode } from '../inode/inode.js';
-import type { Writer } from '../state.js';
+import type { Inode, InodeState } from '../inode/inode.js';
+import { saveInode } from '../inode/storage.js';
 import type { Batch } from './batch.js';
 import { collectExtents, dropExtents, insertExtent, sliceExtent } from './extents.js';
 
-export function* recordBatch(writer: Writer, batch: Batch): Task<void> {
-  const checksums = new Editor(writer.space.trees.checksum);
+export function* recordBatch(change: Change<InodeState>, batch: Batch): Task<void> {
+  const checksums = new Editor(change.space.trees.checksum);
   for (const { run, start, extent, sums } of batch.extents) {
     const { inode } = run.file;
-    if (extent.generation !== writer.generation) throw new Breach(`the data at ${extent.address} missed its commit`);
+    if (extent.generation !== change.generation) throw new Breach(`the data at ${extent.address} missed its commit`);
     const end = start + extent.length;
-    if (run.target !== 0) yield* markWritten(writer, inode, start, end);
+    if (run.target !== 0) yield* markWritten(change, inode, start, end);
     else {
-      yield* dropExtents(writer, inode, start, end);
-      yield* insertExtent(writer, inode, start, extent, true);
+      yield* dropExtents(change, inode, start, end);
+      yield* insertExtent(change, inode, start, extent, true);
     }
     if (sums) yield* insertChecksums(checksums, extent.address, sums);
     const compressor = COMPRESSORS[extent.compression];
-    if (compressor) useCompressor(writer, compressor);
-    yield* writer.enforceBudgets();
+    if (compressor) useCompressor(change, compressor);
+    yield* change.enforceBudgets();
   }
   markIncompressible(batch);
-  for (const { inode } of batch.files) yield* saveInode(writer, inode);
+  for (const { inode } of batch.files) yield* saveInode(change, inode);
 }
 
 /** A file none of whose runs shrank is not tried again, unless compression was asked of it in particular. */
@@ -42,7 +43,7 @@ function markIncompressible({ runs }: Batch): void {
 }
 
 /** Turns the preallocated parts of a range into regular ones, joined to the written part before them. */
-function* markWritten(writer: Writer, inode: Inode, start: number, end: number): Task<void> {
+function* markWritten(change: Change<InodeState>, inode: Inode, start: number, end: number): Task<void> {
   let before;
   for (const placed of yield* collectExtents(inode, Math.max(start - 1, 0), end)) {
     const { kind, address, offset } = placed.extent;
@@ -52,9 +53,9 @@ function* markWritten(writer: Writer, inode: Inode, start: number, end: number):
         before?.extent.address === address && before.extent.offset - before.start === offset - placed.start;
       if (before && sameExtent && before.end === from && before.extent.kind === ExtentKind.REGULAR) from = before.start;
       const to = Math.min(placed.end, end);
-      yield* dropExtents(writer, inode, from, to, true);
-      const written = { ...sliceExtent(placed, from, to), kind: ExtentKind.REGULAR, generation: writer.generation };
-      yield* insertExtent(writer, inode, from, written);
+      yield* dropExtents(change, inode, from, to, true);
+      const written = { ...sliceExtent(placed, from, to), kind: ExtentKind.REGULAR, generation: change.generation };
+      yield* insertExtent(change, inode, from, written);
     }
     before = placed;
   }

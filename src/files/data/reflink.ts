@@ -5,9 +5,10 @@ import { ExtentKind } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { itemCost } from '../../space/costs.js';
 import type { Task } from '../../task/task.js';
+import type { Change, Turn } from '../../transaction/access.js';
 import { Cursor } from '../../tree/cursor.js';
-import { type Inode, saveInode } from '../inode/inode.js';
-import type { Writer } from '../state.js';
+import type { Inode } from '../inode/inode.js';
+import { saveInode } from '../inode/storage.js';
 import {
   collectExtents,
   dropExtents,
@@ -18,6 +19,7 @@ import {
   sliceExtent,
 } from './extents.js';
 import { readInline } from './inline.js';
+import type { DataState } from './state.js';
 import { storeSector } from './write.js';
 
 const EXTENTS_PER_STEP = 256;
@@ -45,17 +47,25 @@ export function requireShareable(source: Inode, targetFlags: number): void {
   throw new Unshareable('EINVAL', 'a file with checksums cannot share extents with a nodatacow or nodatasum file');
 }
 
-/**
- * Writes the source back, and gives the items to reserve and the data bytes that sharing a range of it needs. Where the
- * quota groups of `charged` may lack the extents, it gives those too.
- */
+/** What sharing a range takes. */
+export interface SharingCost {
+  readonly items: number;
+  /** Of new data. */
+  readonly bytes: number;
+  /** The extents, where the target's quota groups may lack them. */
+  readonly shared: RangeSet | undefined;
+  /** An inline extent has no address to share, so these bytes are copied. */
+  readonly inline: Uint8Array | undefined;
+}
+
+/** Writes the source back, and measures a range of it. Quotas are to count it against `charged`. */
 export function* measureSharing(
-  writer: Writer,
+  writer: Turn<DataState>,
   source: Inode,
   start: number,
   end: number,
   charged?: Inode,
-): Task<{ items: number; bytes: number; shared?: RangeSet }> {
+): Task<SharingCost> {
   yield* writer.state.writeback.flushFile(writer, source);
   const shared =
     writer.running.quotas && charged && charged.subvolume !== source.subvolume ? new RangeSet() : undefined;
@@ -66,37 +76,42 @@ export function* measureSharing(
     if (extent.kind === ExtentKind.INLINE) bytes = writer.state.superblock.sectorSize;
     else if (!isHole(extent)) shared?.add(extent.address, extent.address + extent.diskBytes);
   });
-  return { items: STEP_ITEMS + Math.ceil((count * BYTES_PER_EXTENT) / itemCost(writer.space)), bytes, shared };
+  const inline = bytes > 0 ? yield* readInline(source.subvolume, source.id) : undefined;
+  return { items: STEP_ITEMS + Math.ceil((count * BYTES_PER_EXTENT) / itemCost(writer.space)), bytes, shared, inline };
 }
 
 /** Replaces a range of the target, in steps. The caller has reserved by `measureSharing`, and the range is not dirty. */
-export function* shareExtents(writer: Writer, source: Inode, target: Inode, range: SharedRange): Task<void> {
-  const { sectorSize } = writer.state.superblock;
+export function* shareExtents(
+  change: Change<DataState>,
+  source: Inode,
+  target: Inode,
+  range: SharedRange,
+  { inline }: SharingCost,
+): Task<void> {
+  const { sectorSize } = change.state.superblock;
   const shift = range.targetOffset - range.sourceOffset;
   const stop = range.sourceOffset + range.length;
   const end = alignUp(stop, sectorSize);
-  for (const { subvolume, id } of [source, target]) writer.state.log.changes.noteNeedsFullCommit(subvolume.id, id);
-  // An inline extent has no address to share, so its bytes are copied.
-  const inline = range.sourceOffset === 0 ? yield* readInline(source.subvolume, source.id) : undefined;
+  for (const { subvolume, id } of [source, target]) change.state.logNotes.noteNeedsFullCommit(subvolume.id, id);
   for (let start = range.sourceOffset; start < end;) {
     const extents = yield* collectExtents(source, start, end, EXTENTS_PER_STEP);
     const next = extents.length < EXTENTS_PER_STEP ? end : Math.min(end, extents[extents.length - 1].end);
-    yield* dropExtents(writer, target, start + shift, next + shift);
+    yield* dropExtents(change, target, start + shift, next + shift);
     for (const placed of extents) {
       const { extent } = placed;
       if (isHole(extent) || extent.kind === ExtentKind.INLINE) continue;
       if (extent.kind === ExtentKind.PREALLOC) target.item.flags |= InodeFlag.PREALLOC;
       const from = Math.max(placed.start, start);
-      yield* insertExtent(writer, target, from + shift, sliceExtent(placed, from, Math.min(placed.end, next)));
+      yield* insertExtent(change, target, from + shift, sliceExtent(placed, from, Math.min(placed.end, next)));
     }
-    yield* recordHoles(writer, target, start + shift, next + shift);
+    yield* recordHoles(change, target, start + shift, next + shift);
     if (inline && start === 0) {
       const bytes = new Uint8Array(sectorSize);
       bytes.set(inline.subarray(0, Math.min(sectorSize, source.size)));
-      storeSector(writer, target, { start: shift, bytes });
+      storeSector(change, target, { start: shift, bytes });
     }
     target.item.size = Math.max(target.size, Math.min(next, stop) + shift);
-    yield* saveInode(writer, target);
-    if ((start = next) < end) yield* writer.checkpoint(STEP_ITEMS);
+    yield* saveInode(change, target);
+    if ((start = next) < end) yield* change.checkpoint(STEP_ITEMS);
   }
 }

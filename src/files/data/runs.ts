@@ -4,11 +4,12 @@ import { looksCompressible } from '../../codec/heuristic.js';
 import { MAX_COMPRESSED_EXTENT_BYTES } from '../../format/file-extent.js';
 import type { CompressResult } from '../../task/pool/computations.js';
 import type { CompressionChoice } from '../inode/compression-property.js';
-import { type PendingFile, type Segment, segmentBytes } from './pending-file.js';
+import type { Inode } from '../inode/inode.js';
+import { type PendingFile, type Segment, segmentBytes } from '../memory/pending-file.js';
 
 /** Neighbouring sectors of one file that are to become one extent, if space allows. */
 export interface Run extends Range {
-  readonly file: PendingFile;
+  readonly file: PendingFile<Inode>;
   /** The data, in order. */
   readonly parts: Uint8Array[];
   /** The address to write to, if the data goes in place; otherwise 0. */
@@ -55,7 +56,7 @@ export function addRuns(to: Run[], runs: readonly Run[]): void {
 
 /** Joins dirty segments into runs. With compression, those that look worth it are cut out at 128 KiB each. */
 export function formRuns(
-  file: PendingFile,
+  file: PendingFile<Inode>,
   segments: readonly Segment[],
   compression: CompressionChoice | undefined,
   sectorSize: number,

@@ -5,15 +5,17 @@ import { BtrfsError } from '../../base/errors.js';
 import { alignDown, alignUp, MiB } from '../../base/size.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import type { Task } from '../../task/task.js';
-import { type Inode, saveModified } from '../inode/inode.js';
-import type { Writer } from '../state.js';
+import type { Change, Handle } from '../../transaction/access.js';
+import type { Inode } from '../inode/inode.js';
+import { saveModified } from '../inode/storage.js';
 import { readForWriter } from './read-plan.js';
-import { measureSharing, requireShareable, type SharedRange, shareExtents } from './reflink.js';
-import { growFile, prepareGrowth } from './truncate.js';
-import { requireFileSize, reserveForData } from './write.js';
+import { measureSharing, requireShareable, type SharedRange, shareExtents, type SharingCost } from './reflink.js';
+import type { DataState } from './state.js';
+import { growFile, reserveForGrowth } from './truncate.js';
+import { requireFileSize, reserveForData, type Sector, storeSector } from './write.js';
 
 /** Makes a range of `target` share the extents of a range of `source`. The two may be one object. */
-export function* reflinkRange(writer: Writer, source: Inode, target: Inode, range: SharedRange): Task<void> {
+export function* reflinkRange(writer: Handle<DataState>, source: Inode, target: Inode, range: SharedRange): Task<void> {
   target.requireFile();
   target.requireChangeable();
   const length = checkRange(source, target, range);
@@ -22,13 +24,17 @@ export function* reflinkRange(writer: Writer, source: Inode, target: Inode, rang
     throw new BtrfsError('EINVAL', "the source's last, partial sector can only become the target's last");
   }
   if (length === 0) return;
-  yield* prepareSharing(writer, source, target, { ...range, length }, target);
-  yield* shareExtents(writer, source, target, { ...range, length });
-  yield* saveModified(writer, target);
+  const plan = yield* reserveForSharing(writer, source, target, { ...range, length }, target);
+  yield* writer.change((change) => share(change, source, target, plan, true));
 }
 
 /** Like `reflinkRange`, but only if the bytes are the same, and times stay. Returns how many are now shared. */
-export function* dedupeRange(writer: Writer, source: Inode, target: Inode, range: SharedRange): Task<number> {
+export function* dedupeRange(
+  writer: Handle<DataState>,
+  source: Inode,
+  target: Inode,
+  range: SharedRange,
+): Task<number> {
   const { sourceOffset, targetOffset } = range;
   const { sectorSize } = writer.state.superblock;
   // As on Linux, a range that ends inside a sector is shortened and not refused.
@@ -47,10 +53,10 @@ export function* dedupeRange(writer: Writer, source: Inode, target: Inode, range
   }
   if (length === 0) return 0;
   // Not charged to quotas: it mostly frees as much as it gains, and must work at a limit.
-  yield* prepareSharing(writer, source, target, { ...range, length });
+  const plan = yield* reserveForSharing(writer, source, target, { ...range, length });
   // A send may have begun while this call waited for I/O.
   requireDedupeTarget(target);
-  yield* shareExtents(writer, source, target, { ...range, length });
+  yield* writer.change((change) => share(change, source, target, plan, false));
   return length;
 }
 
@@ -85,17 +91,39 @@ function checkRange(source: Inode, target: Inode, { sourceOffset, targetOffset, 
   return length;
 }
 
-function* prepareSharing(
-  writer: Writer,
+interface SharingPlan {
+  readonly range: SharedRange;
+  readonly cost: SharingCost;
+  readonly tail: Sector | undefined;
+}
+
+function* reserveForSharing(
+  writer: Handle<DataState>,
   source: Inode,
   target: Inode,
   range: SharedRange,
   charged?: Inode,
-): Task<void> {
+): Task<SharingPlan> {
   const { sourceOffset: start, length } = range;
-  const { items, bytes, shared } = yield* measureSharing(writer, source, start, start + length, charged);
+  const cost = yield* measureSharing(writer, source, start, start + length, charged);
+  const { items, bytes, shared } = cost;
   yield* writer.state.writeback.flushFile(writer, target);
-  if (range.targetOffset < target.size) return yield* reserveForData(writer, target, bytes, bytes, items, { shared });
-  yield* prepareGrowth(writer, target, bytes, items, { shared });
-  yield* growFile(writer, target, range.targetOffset);
+  if (range.targetOffset >= target.size) {
+    return { range, cost, tail: yield* reserveForGrowth(writer, target, bytes, items, { shared }) };
+  }
+  yield* reserveForData(writer, target, bytes, bytes, items, { shared });
+  return { range, cost, tail: undefined };
+}
+
+function* share(
+  change: Change<DataState>,
+  source: Inode,
+  target: Inode,
+  { range, cost, tail }: SharingPlan,
+  modifies: boolean,
+): Task<void> {
+  if (tail) storeSector(change, target, tail);
+  if (range.targetOffset > target.size) yield* growFile(change, target, range.targetOffset);
+  yield* shareExtents(change, source, target, range, cost);
+  if (modifies) yield* saveModified(change, target);
 }

@@ -6,7 +6,7 @@ import type { Task } from '../../task/task.js';
 import type { Forest } from '../../transaction/forest.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Verifier } from '../../volume/volume.js';
-import type { FileState } from '../state.js';
+import type { InodeState } from '../inode/inode.js';
 
 /** Judges file data read from `address` by its stored checksums. Without any, as in a nodatasum file, all passes. */
 export class DataVerifier implements Verifier {
@@ -48,7 +48,7 @@ export function* loadChecksums(cursor: Cursor, address: number, length: number):
 
 /** Like `loadChecksums`, for a read. A rescue mount does without those that are lost. */
 export function* checksumsForRead(
-  { forest, services }: FileState,
+  { forest, services }: InodeState,
   address: number,
   length: number,
 ): Task<Uint8Array | undefined> {

@@ -7,12 +7,14 @@ import { checksumCost, itemCost } from '../../space/costs.js';
 import type { ChargeEffects } from '../../space/quota/accounts.js';
 import type { RangeClaim } from '../../task/range-lock.js';
 import type { Task } from '../../task/task.js';
-import { type Inode, saveModified } from '../inode/inode.js';
-import type { Writer } from '../state.js';
+import type { Change, Handle, Turn } from '../../transaction/access.js';
+import type { Inode } from '../inode/inode.js';
+import { saveModified } from '../inode/storage.js';
+import type { InPlaceRange, PendingFile } from '../memory/pending-file.js';
 import { collectExtents, holdsData, recordHoles } from './extents.js';
 import { findInPlace, mayWriteInPlace } from './in-place.js';
-import type { InPlaceRange, PendingFile } from './pending-file.js';
 import { readForWriter } from './read-plan.js';
+import type { DataState } from './state.js';
 
 /** The largest file: every offset up to it, rounded up to a sector, is exact in a `number`. */
 export const MAX_FILE_SIZE = 2 ** 53 - 64 * KiB;
@@ -43,7 +45,7 @@ export function requireFileSize(size: number): void {
 
 /** Reserves for making `bytes` of whole sectors dirty, `newBytes` of them in new space, and for changing other items. */
 export function reserveForData(
-  writer: Writer,
+  writer: Handle<DataState>,
   { subvolume }: Inode,
   bytes: number,
   newBytes: number,
@@ -54,14 +56,14 @@ export function reserveForData(
 }
 
 /** Keeps readers out of a range. Claim it before changing anything, and give it to `unlockRange` in any case. */
-export function* lockRange(writer: Writer, inode: Inode, start: number, end: number): Task<RangeClaim> {
+export function* lockRange(writer: Turn<DataState>, inode: Inode, start: number, end: number): Task<RangeClaim> {
   const claim = inode.subvolume.lockRange(inode.id, start, end, true);
   if (claim.waiting) yield* writer.unlocked(claim.waiting);
   return claim;
 }
 
 /** Writes to a regular file. Nothing is changed unless there is space for all of it. */
-export function* writeData(writer: Writer, inode: Inode, offset: number, data: Uint8Array): Task<void> {
+export function* writeData(writer: Handle<DataState>, inode: Inode, offset: number, data: Uint8Array): Task<void> {
   if (data.length === 0) return;
   requireFileSize(offset + data.length);
   const { writeback, superblock, services } = writer.state;
@@ -78,24 +80,24 @@ export function* writeData(writer: Writer, inode: Inode, offset: number, data: U
     const plan = yield* planWrite(writer, inode, offset, offset + data.length);
     services.heat?.note(inode.subvolume.id, inode.id, offset, data.length, true);
     services.smallWrites?.note(inode, offset, data.length);
-    yield* applyWrite(writer, inode, offset, data, plan);
+    yield* writer.change((change) => applyWrite(change, inode, offset, data, plan));
   } finally {
     if (claim) inode.subvolume.unlockRange(inode.id, claim);
   }
 }
 
 /** Fills a file that has no data and no extents. The caller has reserved, and has locked it if `data` is large. */
-export function writeWhole(writer: Writer, inode: Inode, data: Uint8Array): Task<void> {
-  const { sectorSize } = writer.state.superblock;
+export function writeWhole(change: Change<DataState>, inode: Inode, data: Uint8Array): Task<void> {
+  const { sectorSize } = change.state.superblock;
   const edges = data.length % sectorSize ? [{ start: alignDown(data.length, sectorSize), bytes: ZEROS }] : [];
-  return applyWrite(writer, inode, 0, data, { edges, oldTail: undefined, inPlace: NOT_IN_PLACE });
+  return applyWrite(change, inode, 0, data, { edges, oldTail: undefined, inPlace: NOT_IN_PLACE });
 }
 
 /**
  * The last sector of a file that is about to grow past it, if it must be stored again: because it is inline, or still
  * holds bytes that a truncation cut off.
  */
-export function* findOldTail(writer: Writer, inode: Inode): Task<Sector | undefined> {
+export function* findOldTail(writer: Turn<DataState>, inode: Inode): Task<Sector | undefined> {
   const { size } = inode;
   const { sectorSize } = writer.state.superblock;
   const start = alignDown(size - 1, sectorSize);
@@ -109,12 +111,12 @@ export function* findOldTail(writer: Writer, inode: Inode): Task<Sector | undefi
 }
 
 /** Makes one sector dirty, in new space that the caller has reserved. */
-export function storeSector(writer: Writer, inode: Inode, { start, bytes }: Sector): void {
-  markDirty(writer, inode, start, start + bytes.length, NOT_IN_PLACE).copyIn(start, bytes);
+export function storeSector(change: Change<DataState>, inode: Inode, { start, bytes }: Sector): void {
+  markDirty(change, inode, start, start + bytes.length, NOT_IN_PLACE).copyIn(start, bytes);
 }
 
 /** Reserving may write back, which outdates a plan. So this plans again until it has not. */
-function* planWrite(writer: Writer, inode: Inode, offset: number, stop: number): Task<WritePlan> {
+function* planWrite(writer: Handle<DataState>, inode: Inode, offset: number, stop: number): Task<WritePlan> {
   const { writeback, superblock, forest } = writer.state;
   const { sectorSize } = superblock;
   const start = alignDown(offset, sectorSize);
@@ -146,48 +148,57 @@ function* planWrite(writer: Writer, inode: Inode, offset: number, stop: number):
   }
 }
 
-function* applyWrite(writer: Writer, inode: Inode, offset: number, data: Uint8Array, plan: WritePlan): Task<void> {
-  const { writeback, superblock } = writer.state;
+function* applyWrite(
+  change: Change<DataState>,
+  inode: Inode,
+  offset: number,
+  data: Uint8Array,
+  plan: WritePlan,
+): Task<void> {
+  const { writeback, superblock } = change.state;
   const { sectorSize } = superblock;
   const { item } = inode;
   const stop = offset + data.length;
-  if (plan.oldTail) storeSector(writer, inode, plan.oldTail);
+  if (plan.oldTail) storeSector(change, inode, plan.oldTail);
   if (offset > item.size)
-    yield* recordHoles(writer, inode, alignUp(item.size, sectorSize), alignDown(offset, sectorSize));
+    yield* recordHoles(change, inode, alignUp(item.size, sectorSize), alignDown(offset, sectorSize));
   for (let position = offset; ;) {
     const start = alignDown(position, sectorSize);
     const next = data.length > writeback.atomicBytes ? Math.min(stop, start + writeback.stepBytes) : stop;
     const end = alignUp(next, sectorSize);
-    const file = markDirty(writer, inode, start, end, plan.inPlace);
+    const file = markDirty(change, inode, start, end, plan.inPlace);
     for (const edge of plan.edges)
       if (edge.start >= start && edge.start < end) file.copyIn(edge.start, edge.bytes, 0, sectorSize);
     file.copyIn(position, data, position - offset, next - offset);
     item.size = Math.max(item.size, next);
-    yield* saveModified(writer, inode);
+    yield* saveModified(change, inode);
     if (next === stop) return;
     position = next;
     // Readers of this file wait for its range lock, and all others may go on.
-    writer.markWhole();
-    yield* writeback.makeRoom(writer);
-    yield* writer.checkpoint(WRITE_ITEMS);
+    yield* change.interlude(makeRoomForStep);
   }
 }
 
+function* makeRoomForStep(change: Change<DataState>): Task<void> {
+  yield* change.state.writeback.makeRoom(change);
+  yield* change.checkpoint(WRITE_ITEMS);
+}
+
 function markDirty(
-  writer: Writer,
+  change: Change<DataState>,
   inode: Inode,
   start: number,
   end: number,
   inPlace: readonly InPlaceRange[],
-): PendingFile {
-  const { space } = writer;
-  const { writeback } = writer.state;
-  const file = writeback.open(writer, inode);
+): PendingFile<Inode> {
+  const { space } = change;
+  const { writeback } = change.state;
+  const file = writeback.open(change, inode);
   const before = file.dirtyBytes;
   const { pieces, bytes } = file.cover(start, end, inPlace);
   const added = file.dirtyBytes - before;
   writeback.noteDirtied(added);
-  writer.reservation.transfer(
+  change.reservation.transfer(
     file.reservation,
     bytes,
     pieces * ITEMS_PER_PIECE * itemCost(space) + checksumCost(space, added),

@@ -4,15 +4,16 @@ import { allEnded, fork } from '../../task/concurrency.js';
 import type { Future } from '../../task/future.js';
 import { pace } from '../../task/scheduler.js';
 import { DONE, type Task } from '../../task/task.js';
+import type { Change, Turn } from '../../transaction/access.js';
 import { chooseCompression, mayCompress } from '../inode/compression-property.js';
-import { type Inode, saveInode } from '../inode/inode.js';
-import type { FileState, Writer } from '../state.js';
-import { Batch } from './batch.js';
+import type { Inode, InodeState } from '../inode/inode.js';
+import { saveInode } from '../inode/storage.js';
+import { PendingFile, type Segment, segmentBytes } from '../memory/pending-file.js';
+import { Slabs } from '../memory/slabs.js';
+import { Batch, type SpareBuffers } from './batch.js';
 import { encodeInline, replaceWithInline } from './inline.js';
-import { PendingFile, type Segment, segmentBytes } from './pending-file.js';
 import { recordBatch } from './record.js';
 import { addRuns, formRuns } from './runs.js';
-import { Slabs } from './slabs.js';
 
 /** Small, so that the first compressed data is on the device while the rest is still with the workers. */
 const COMPRESSED_BATCH_BYTES = 2 * MiB;
@@ -24,17 +25,15 @@ const COMPRESSED_BATCH_BYTES = 2 * MiB;
  */
 export class Writeback {
   readonly slabs = new Slabs();
-  readonly gatherBuffers: Uint8Array[] = [];
-  /** Spare room for one compressed extent each. */
-  readonly extentBuffers: Uint8Array[] = [];
+  private readonly buffers: SpareBuffers = { gathering: [], compressed: [] };
   /** Bytes that became dirty since all were last started. */
   private unstarted = 0;
   /** Whether the data that was started last went to the compressors. At first, whether it is likely to. */
   private compressing: boolean;
-  private readonly dirtyFiles = new Set<PendingFile>();
+  private readonly dirtyFiles = new Set<PendingFile<Inode>>();
   private readonly started: { readonly batch: Batch; readonly written: Future<void> }[] = [];
 
-  constructor(private readonly state: FileState) {
+  constructor(private readonly state: InodeState) {
     this.compressing = state.services.settings.compression !== undefined;
   }
 
@@ -63,10 +62,10 @@ export class Writeback {
   }
 
   /** The pending data of a file that is about to get more. */
-  open(writer: Writer, inode: Inode): PendingFile {
+  open(change: Change<InodeState>, inode: Inode): PendingFile<Inode> {
     let file = inode.subvolume.pending.get(inode.id);
     if (!file) {
-      file = new PendingFile(inode, new Reservation(writer.space.groups), this.slabs);
+      file = new PendingFile(inode, new Reservation(change.space.groups), this.slabs);
       inode.subvolume.pending.set(inode.id, file);
     }
     this.dirtyFiles.add(file);
@@ -78,31 +77,31 @@ export class Writeback {
   }
 
   /** Starts writing once enough is dirty, and waits while the budget has no room for another step. */
-  makeRoom(writer: Writer): Task<void> {
-    return writer.upkeep(() => this.startAndAwaitRoom(writer));
+  makeRoom(writer: Turn<InodeState>): Task<void> {
+    return writer.upkeep((change) => this.startAndAwaitRoom(change));
   }
 
   /** Puts all pending data into the trees. */
-  flush(writer: Writer): Task<void> {
-    return this.dirty ? writer.upkeep(() => this.writeAll(writer)) : DONE;
+  flush(writer: Turn<InodeState>): Task<void> {
+    return this.dirty ? writer.upkeep((change) => this.writeAll(change)) : DONE;
   }
 
   /** Puts one file's pending data into the trees. */
-  *flushFile(writer: Writer, inode: Inode): Task<void> {
+  *flushFile(writer: Turn<InodeState>, inode: Inode): Task<void> {
     const file = inode.subvolume.pending.get(inode.id);
-    if (file && this.dirtyFiles.has(file)) yield* writer.upkeep(() => this.start(writer, [file]));
+    if (file && this.dirtyFiles.has(file)) yield* writer.upkeep((change) => this.start(change, [file]));
     yield* this.awaitWriteback(writer, inode);
   }
 
   /** Waits until none of a file's data is on its way, and records what was. */
-  *awaitWriteback(writer: Writer, inode: Inode): Task<void> {
+  *awaitWriteback(writer: Turn<InodeState>, inode: Inode): Task<void> {
     const file = inode.subvolume.pending.get(inode.id);
-    while (file && file.batches > 0) yield* writer.upkeep(() => this.finishOldest(writer));
+    while (file && file.batches > 0) yield* writer.upkeep((change) => this.finishOldest(change));
   }
 
   /** Forgets a file's pending data in `[start, end)`, which is aligned to sectors. The caller drops the extents. */
-  *discard(writer: Writer, inode: Inode, start: number, end: number): Task<void> {
-    yield* this.awaitWriteback(writer, inode);
+  *discard(change: Change<InodeState>, inode: Inode, start: number, end: number): Task<void> {
+    yield* this.awaitWriteback(change, inode);
     const file = inode.subvolume.pending.get(inode.id);
     if (!file) return;
     file.discard(start, end);
@@ -112,7 +111,7 @@ export class Writeback {
   /** Lets most of the unused memory go. */
   trim(): void {
     this.slabs.trim();
-    this.extentBuffers.length = 0;
+    this.buffers.compressed.length = 0;
   }
 
   /** Ends once nothing is in flight. */
@@ -120,24 +119,24 @@ export class Writeback {
     yield* allEnded(this.started.map(({ written }) => written));
   }
 
-  private *startAndAwaitRoom(writer: Writer): Task<void> {
-    if (this.unstarted >= this.stepBytes) yield* this.start(writer, [...this.dirtyFiles]);
+  private *startAndAwaitRoom(change: Change<InodeState>): Task<void> {
+    if (this.unstarted >= this.stepBytes) yield* this.start(change, [...this.dirtyFiles]);
     while (this.needsRoom && this.dirty) {
-      yield* this.started.length > 0 ? this.finishOldest(writer) : this.start(writer, [...this.dirtyFiles]);
+      yield* this.started.length > 0 ? this.finishOldest(change) : this.start(change, [...this.dirtyFiles]);
     }
   }
 
-  private *writeAll(writer: Writer): Task<void> {
-    yield* this.start(writer, [...this.dirtyFiles]);
-    while (this.started.length > 0) yield* this.finishOldest(writer);
+  private *writeAll(change: Change<InodeState>): Task<void> {
+    yield* this.start(change, [...this.dirtyFiles]);
+    while (this.started.length > 0) yield* this.finishOldest(change);
   }
 
-  private *start(writer: Writer, files: readonly PendingFile[]): Task<void> {
+  private *start(change: Change<InodeState>, files: readonly PendingFile<Inode>[]): Task<void> {
     if (files.length === this.dirtyFiles.size) this.unstarted = 0;
-    let batch = new Batch(this.state, writer.space);
+    let batch = new Batch(this.state, change.space, this.buffers);
     let offered = 0;
     for (const file of files) {
-      if (yield* this.storeInline(writer, file)) continue;
+      if (yield* this.storeInline(change, file)) continue;
       const compression = mayCompress(file.inode) ? yield* chooseCompression(file.inode) : undefined;
       const segments = file.segments.overlapping().filter((segment) => !segment.batch);
       let first = 0;
@@ -154,7 +153,7 @@ export class Writeback {
         // What the heuristic refused has no workers to wait for, and is better off in one large extent.
         if (!batch.compresses) continue;
         this.launch(batch);
-        batch = new Batch(this.state, writer.space);
+        batch = new Batch(this.state, change.space, this.buffers);
       }
       this.dirtyFiles.delete(file);
     }
@@ -162,7 +161,7 @@ export class Writeback {
   }
 
   /** The reservation for metadata goes with a file's last batch. */
-  private assign(batch: Batch, file: PendingFile, segments: readonly Segment[], last: boolean): void {
+  private assign(batch: Batch, file: PendingFile<Inode>, segments: readonly Segment[], last: boolean): void {
     for (const segment of segments) {
       const length = segment.end - segment.start;
       segment.batch = batch;
@@ -181,24 +180,24 @@ export class Writeback {
   }
 
   /** A small file goes straight into its leaf. Tells whether it did. */
-  private *storeInline(writer: Writer, file: PendingFile): Task<boolean> {
+  private *storeInline(change: Change<InodeState>, file: PendingFile<Inode>): Task<boolean> {
     const { inode, segments } = file;
     const { size } = inode.item;
     const segment = size <= this.state.superblock.sectorSize && file.batches === 0 ? segments.at(0) : undefined;
     const inline = segment?.target === 0 ? yield* encodeInline(inode, segmentBytes(segment, 0, size)) : undefined;
     if (!inline) return false;
-    yield* replaceWithInline(writer, inode, inline);
-    yield* saveInode(writer, inode);
+    yield* replaceWithInline(change, inode, inline);
+    yield* saveInode(change, inode);
     file.discard(0, Infinity);
     this.forgetIfDone(file);
-    yield* writer.enforceBudgets();
+    yield* change.enforceBudgets();
     return true;
   }
 
-  private *finishOldest(writer: Writer): Task<void> {
+  private *finishOldest(change: Change<InodeState>): Task<void> {
     const { batch, written } = this.started[0];
-    yield* writer.unlocked(written);
-    yield* recordBatch(writer, batch);
+    yield* change.unlocked(written);
+    yield* recordBatch(change, batch);
     this.started.shift();
     for (const { file, start, end } of batch.runs) {
       for (const segment of file.segments.overlapping(start, end)) {
@@ -213,7 +212,7 @@ export class Writeback {
     }
   }
 
-  private forgetIfDone(file: PendingFile): void {
+  private forgetIfDone(file: PendingFile<Inode>): void {
     if (file.dirtyBytes > 0) return;
     this.dirtyFiles.delete(file);
     if (this.dirtyFiles.size === 0) this.unstarted = 0;

@@ -1,7 +1,7 @@
 import { bytesEqual, getU64, NO_BYTES } from '../../base/bytes.js';
 import { BtrfsError, corrupt } from '../../base/errors.js';
-import { decodeText } from '../../base/text.js';
-import { isSubvolumeId, ItemType, ObjectId } from '../../format/constants.js';
+import { decodeText, encodeText } from '../../base/text.js';
+import { isSubvolumeId, ItemType, MAX_NAME_LENGTH, ObjectId } from '../../format/constants.js';
 import {
   DIR_ENTRY_HEADER_SIZE,
   dirEntrySize,
@@ -15,14 +15,14 @@ import { Key } from '../../format/key.js';
 import { decodeRootRef, type RootRef } from '../../format/root-item.js';
 import { maxItemSize } from '../../format/tree-block.js';
 import type { Task } from '../../task/task.js';
+import type { Change } from '../../transaction/access.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import type { Tree } from '../../tree/tree.js';
-import type { Inode } from '../inode/inode.js';
+import type { Inode, InodeState, Subvolume } from '../inode/inode.js';
+import { notifyOfName } from '../inode/notify.js';
 import { appendEntry, removeEntry } from '../inode/packed-items.js';
-import type { Subvolume } from '../inode/subvolume.js';
-import type { Writer } from '../state.js';
 import { listEntries } from './listing.js';
 
 /** What a name leads to, and the way there from the top. */
@@ -35,6 +35,23 @@ export interface Entry {
   /** The directory that holds the name; absent for the top. */
   readonly parent: Entry | undefined;
   readonly name: string;
+}
+
+/** A name in a directory that has been looked up. Operations on names take this, and know nothing of paths. */
+export interface Slot {
+  readonly directory: Entry;
+  readonly text: string;
+  /** The bytes of `text`. */
+  readonly name: Uint8Array;
+  /** What the name leads to, if it exists. */
+  readonly entry: Entry | undefined;
+}
+
+/** The bytes of one name, which must not be too long. */
+export function encodeName(text: string): Uint8Array {
+  const name = encodeText(text);
+  if (name.length <= MAX_NAME_LENGTH) return name;
+  throw new BtrfsError('ENAMETOOLONG', `a name is longer than ${MAX_NAME_LENGTH} bytes`);
 }
 
 /** Whether an entry is the top directory of a subvolume. */
@@ -89,7 +106,7 @@ function* enterSubvolume(directory: Entry, id: number, name: Uint8Array, text: s
   const ref = isSubvolumeId(id) ? yield* findRootRef(state.forest.root, directory.subvolume.id, id) : undefined;
   const linked = ref?.directory === directory.id && bytesEqual(ref.name, name);
   return {
-    subvolume: linked ? yield* state.subvolume(id) : directory.subvolume,
+    subvolume: linked ? yield* state.subvolumes.get(id) : directory.subvolume,
     id: linked ? ObjectId.FIRST_FREE : ObjectId.EMPTY_SUBVOL_DIR,
     type: EntryType.DIRECTORY,
     parent: directory,
@@ -112,7 +129,7 @@ export function* requireRoomForName(directory: Inode, name: Uint8Array): Task<vo
 
 /** Adds both items of a directory entry. The caller saves the directory. */
 export function* addEntry(
-  writer: Writer,
+  change: Change<InodeState>,
   directory: Inode,
   name: Uint8Array,
   index: number,
@@ -120,7 +137,7 @@ export function* addEntry(
   type: number,
 ): Task<void> {
   const editor = new Editor(directory.subvolume.tree);
-  const fields = { location, transid: writer.generation, type, name, value: NO_BYTES };
+  const fields = { location, transid: change.generation, type, name, value: NO_BYTES };
   const size = DIR_ENTRY_HEADER_SIZE + name.length;
   yield* editor.insert(Key.of(directory.id, ItemType.DIR_INDEX, index), size);
   writeDirEntry(editor.dirtyLeaf.bytes, editor.leaf.view, editor.dataAt, fields);
@@ -128,8 +145,7 @@ export function* addEntry(
   writeDirEntry(editor.dirtyLeaf.bytes, editor.leaf.view, at, fields);
   directory.subvolume.noteIndex(directory.id, index);
   directory.item.size += 2 * name.length;
-  const { watchers } = writer.state.services;
-  if (watchers.active) yield* watchers.noteName(directory, name);
+  if (change.state.services.watchers.active) yield* notifyOfName(directory, name);
 }
 
 /** Removes both items of a directory entry. The caller saves the directory. */
@@ -140,14 +156,15 @@ export function* dropEntry(directory: Inode, name: Uint8Array, index: number): T
   if (at < 0) throw corrupt(`directory ${directory.id} has an index but no item for '${decodeText(name)}'`);
   const { bytes, view } = editor.leaf;
   const isDirectory = bytes[at + DirField.TYPE] === EntryType.DIRECTORY;
-  const { log, services } = directory.subvolume.state;
+  const { logNotes, services, subvolumes } = directory.subvolume.state;
+  if (isDirectory) subvolumes.directoryChanges++;
   const id = getU64(view, at);
-  log.changes.noteRemoval(directory, id, isDirectory);
+  logNotes.noteRemoval(directory, id, isDirectory);
   if (services.watchers.active) {
     const isSubvolume = bytes[at + 8] === ItemType.ROOT_ITEM;
     const target = isSubvolume ? { root: id, inode: ObjectId.FIRST_FREE } : { root: directory.subvolume.id, inode: id };
     services.watchers.noteSelf(target, 'rename');
-    yield* services.watchers.noteName(directory, name);
+    yield* notifyOfName(directory, name);
   }
   yield* removeEntry(editor, at, dirEntrySize(editor.leaf.view, at));
   directory.item.size = Math.max(0, directory.item.size - 2 * name.length);

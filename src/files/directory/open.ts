@@ -7,14 +7,16 @@ import { EntryType } from '../../format/dir-item.js';
 import { InodeFlag, Mode } from '../../format/inode-item.js';
 import type { Usage } from '../../format/quota.js';
 import type { Task } from '../../task/task.js';
+import type { Change, Handle } from '../../transaction/access.js';
 import { alwaysInline, encodeInline, insertInline } from '../data/inline.js';
-import { measureSharing, requireShareable, shareExtents } from '../data/reflink.js';
+import { measureSharing, requireShareable, shareExtents, type SharingCost } from '../data/reflink.js';
+import type { DataState } from '../data/state.js';
 import { shrinkFile, truncateFile } from '../data/truncate.js';
 import { lockRange, reserveForData, writeData, writeWhole } from '../data/write.js';
-import { Inode, loadInode, saveModified } from '../inode/inode.js';
-import { entryAt, locate, type Place } from '../path/walk.js';
-import type { FileState, Writer } from '../state.js';
-import { applyUmask, CREATE_ITEMS, createInode, inheritedFlags, type NewName, prepareName } from './create.js';
+import { Inode } from '../inode/inode.js';
+import { loadInode, saveModified } from '../inode/storage.js';
+import { applyUmask, CREATE_ITEMS, createInode, inheritedFlags, type NewName, prepareInode } from './create.js';
+import type { Entry, Slot } from './entries.js';
 
 /** What `open`'s flags say. */
 export interface OpenMode {
@@ -35,15 +37,11 @@ export function changesOnOpen(mode: OpenMode): boolean {
   return mode.write || mode.create || mode.truncate;
 }
 
-function* locateForOpen(state: FileState, path: string, mode: OpenMode): Task<Place> {
-  const asItIs = mode.create && (mode.exclusive || path.endsWith('/'));
-  return yield* locate(state, path, asItIs ? 'never' : mode.noFollow ? 'slashed' : 'follow');
-}
+/** A file that has been opened, or the name under which it is to be made. */
+export type OpenTarget = Inode | NewName;
 
-function* openAt(place: Place, mode: OpenMode): Task<Inode> {
-  if (mode.create && place.slashed && place.name) throw new BtrfsError('EISDIR');
-  if (mode.create && mode.exclusive && place.entry) throw new BtrfsError('EEXIST');
-  const entry = entryAt(place);
+/** The inode of an entry, if the mode allows opening it. It changes nothing. */
+export function* openEntry(entry: Entry, mode: OpenMode): Task<Inode> {
   const isDirectory = entry.type === EntryType.DIRECTORY;
   if (mode.directory && !isDirectory) throw new BtrfsError('ENOTDIR');
   if (entry.type === EntryType.SYMLINK) throw new BtrfsError('ELOOP');
@@ -51,113 +49,128 @@ function* openAt(place: Place, mode: OpenMode): Task<Inode> {
   if (!isDirectory && entry.type !== EntryType.FILE) {
     throw new BtrfsError('ENXIO', 'a device node, FIFO or socket in a volume cannot be opened');
   }
-  if (!mode.write && !mode.truncate) return yield* loadInode(entry);
   const inode = yield* loadInode(entry);
-
-  inode.requireChangeable(InodeFlag.IMMUTABLE | (mode.append && !mode.truncate ? 0 : InodeFlag.APPEND));
+  if (mode.write || mode.truncate) {
+    inode.requireChangeable(InodeFlag.IMMUTABLE | (mode.append && !mode.truncate ? 0 : InodeFlag.APPEND));
+  }
   return inode;
 }
 
-/** The file at a path, for a mode that changes nothing. */
-export function* openExisting(state: FileState, path: string, mode: OpenMode): Task<Inode> {
-  const place = yield* locateForOpen(state, path, mode);
-  return yield* openAt(place, mode);
+/** Checks that a file can be made under a free name. It changes nothing. */
+export function prepareFile(slot: Slot): Task<NewName> {
+  if (slot.directory.id !== ObjectId.EMPTY_SUBVOL_DIR) return prepareInode(slot);
+  throw new BtrfsError('EACCES', 'the directory only stands for a subvolume outside the snapshot');
 }
 
-/** The file at a path, or the name under which it is to be made. It changes nothing. */
-function* findOrPrepare(writer: Writer, path: string, mode: OpenMode): Task<Inode | NewName> {
-  const place = yield* locateForOpen(writer.state, path, mode);
+function createFile(change: Change<DataState>, name: NewName, permissions: number): Task<Inode> {
+  return createInode(change, name, Mode.FILE | applyUmask(change, permissions & Mode.PERMISSIONS));
+}
 
-  if (place.entry || place.slashed || !mode.create) return yield* openAt(place, mode);
-  if (place.directory.id === ObjectId.EMPTY_SUBVOL_DIR) {
-    throw new BtrfsError('EACCES', 'the directory only stands for a subvolume outside the snapshot');
+/** Makes or empties a file, as the mode says. */
+export function* finishOpening(
+  writer: Handle<DataState>,
+  target: OpenTarget,
+  mode: OpenMode,
+  permissions: number,
+): Task<Inode> {
+  if (target instanceof Inode) {
+    if (mode.truncate) yield* truncateFile(writer, target, 0);
+    return target;
   }
-  return yield* prepareName(place, false);
+  yield* writer.reserveIn(target.directory.subvolume.id, CREATE_ITEMS);
+  return yield* writer.change((change) => createFile(change, target, permissions));
 }
 
-function createFile(writer: Writer, name: NewName, permissions: number): Task<Inode> {
-  return createInode(writer, name, Mode.FILE | applyUmask(writer, permissions & Mode.PERMISSIONS));
-}
-
-/** Opens a file, and makes or empties it as the mode says. */
-export function* openFile(writer: Writer, path: string, mode: OpenMode, permissions: number): Task<Inode> {
-  const found = yield* findOrPrepare(writer, path, mode);
-  if (found instanceof Inode) {
-    if (mode.truncate) yield* truncateFile(writer, found, 0);
-    return found;
-  }
-  yield* writer.reserveIn(found.directory.subvolume.id, CREATE_ITEMS);
-  return yield* createFile(writer, found, permissions);
-}
-
-/** Opens a file and writes `data` as one change: if there is no space for it, the old contents stay. */
-export function* writeFile(
-  writer: Writer,
-  path: string,
+/** Like `finishOpening`, and writes `data` in the same change: if there is no space for it, the old contents stay. */
+export function* writeContents(
+  writer: Handle<DataState>,
+  target: OpenTarget,
   data: Uint8Array,
   mode: OpenMode,
   permissions: number,
 ): Task<Inode> {
   const { writeback, superblock } = writer.state;
-  if (data.length === 0) return yield* openFile(writer, path, mode, permissions);
-  const found = yield* findOrPrepare(writer, path, mode);
+  if (data.length === 0) return yield* finishOpening(writer, target, mode, permissions);
   if (!mode.write) throw new BtrfsError('EBADF', 'the file is not open for writing');
-  if (found instanceof Inode && !mode.truncate) {
-    yield* writeData(writer, found, mode.append ? found.size : 0, data);
-    return found;
+  const old = target instanceof Inode ? target : undefined;
+  if (old && !mode.truncate) {
+    yield* writeData(writer, old, mode.append ? old.size : 0, data);
+    return old;
   }
   if (writeback.needsRoom) yield* writeback.makeRoom(writer);
-  const stepwise = data.length > writeback.atomicBytes;
-  let inode = found instanceof Inode ? found : undefined;
-  let claim = inode && stepwise ? yield* lockRange(writer, inode, 0, Infinity) : undefined;
+  const claim = old && data.length > writeback.atomicBytes ? yield* lockRange(writer, old, 0, Infinity) : undefined;
   try {
-    if (inode) yield* writeback.awaitWriteback(writer, inode);
+    if (old) yield* writeback.awaitWriteback(writer, old);
     const bytes = alwaysInline(superblock, data.length) ? 0 : alignUp(data.length, superblock.sectorSize);
-    const [owner, freed] = [ownerOf(found), inode && freedByEmptying(inode)];
+    const [owner, freed] = [ownerOf(target), old && freedByEmptying(old)];
     yield* bytes > 0
       ? reserveForData(writer, owner, bytes, bytes, CREATE_ITEMS, { freed })
       : writer.reserveIn(owner.subvolume.id, CREATE_ITEMS + 1, 0, 0, { freed });
-    inode = yield* emptyFile(writer, found, permissions);
-    if (stepwise) claim ??= yield* lockRange(writer, inode, 0, Infinity);
-    const inline = yield* encodeInline(inode, data);
-    if (inline) {
-      yield* insertInline(writer, inode, inline);
-      inode.item.size = data.length;
-      yield* saveModified(writer, inode);
-    } else yield* writeWhole(writer, inode, data);
-    writer.state.services.heat?.note(inode.subvolume.id, inode.id, 0, data.length, true);
-    return inode;
+    return yield* writer.change((change) => replaceContents(change, target, data, permissions));
   } finally {
-    if (inode && claim) inode.subvolume.unlockRange(inode.id, claim);
+    if (old && claim) old.subvolume.unlockRange(old.id, claim);
   }
 }
 
-/** Makes the file at `path` a copy of `source` that shares its extents. `mode` must truncate. */
-export function* cloneFile(
-  writer: Writer,
-  source: Inode,
-  path: string,
-  mode: OpenMode,
+function* replaceContents(
+  change: Change<DataState>,
+  target: OpenTarget,
+  data: Uint8Array,
   permissions: number,
 ): Task<Inode> {
-  source.requireFile();
-  const found = yield* findOrPrepare(writer, path, mode);
-  if (found instanceof Inode && found.is(source)) return found;
-  requireShareable(source, found instanceof Inode ? found.item.flags : inheritedFlags(found.directory, Mode.FILE));
-  const range = { sourceOffset: 0, targetOffset: 0, length: source.size };
-  const { items, bytes, shared } = yield* measureSharing(writer, source, 0, range.length, ownerOf(found));
-  if (found instanceof Inode) yield* writer.state.writeback.awaitWriteback(writer, found);
-  const freed = shared && found instanceof Inode ? freedByEmptying(found) : undefined;
-  yield* reserveForData(writer, ownerOf(found), bytes, bytes, items + CREATE_ITEMS, { freed, shared });
-  const target = yield* emptyFile(writer, found, permissions);
-  yield* shareExtents(writer, source, target, range);
-  yield* saveModified(writer, target);
-  return target;
+  const inode = yield* emptyFile(change, target, permissions);
+  const isStepwise = inode !== target && data.length > change.state.writeback.atomicBytes;
+  const claim = isStepwise ? yield* lockRange(change, inode, 0, Infinity) : undefined;
+  try {
+    const inline = yield* encodeInline(inode, data);
+    if (inline) {
+      yield* insertInline(change, inode, inline);
+      inode.item.size = data.length;
+      yield* saveModified(change, inode);
+    } else yield* writeWhole(change, inode, data);
+  } finally {
+    if (claim) inode.subvolume.unlockRange(inode.id, claim);
+  }
+  change.state.services.heat?.note(inode.subvolume.id, inode.id, 0, data.length, true);
+  return inode;
+}
+
+/** Makes `target` a copy of `source` that shares its extents. With `setsMode`, even an old file gets the permissions. */
+export function* cloneContents(
+  writer: Handle<DataState>,
+  source: Inode,
+  target: OpenTarget,
+  permissions: number,
+  setsMode: boolean,
+): Task<void> {
+  const old = target instanceof Inode ? target : undefined;
+  if (old?.is(source)) return;
+  requireShareable(source, old ? old.item.flags : inheritedFlags(ownerOf(target), Mode.FILE));
+  const cost = yield* measureSharing(writer, source, 0, source.size, ownerOf(target));
+  const { items, bytes, shared } = cost;
+  if (old) yield* writer.state.writeback.awaitWriteback(writer, old);
+  const freed = shared && old && freedByEmptying(old);
+  yield* reserveForData(writer, ownerOf(target), bytes, bytes, items + CREATE_ITEMS, { freed, shared });
+  yield* writer.change((change) => replaceWithClone(change, source, target, cost, permissions, setsMode));
+}
+
+function* replaceWithClone(
+  change: Change<DataState>,
+  source: Inode,
+  target: OpenTarget,
+  cost: SharingCost,
+  permissions: number,
+  setsMode: boolean,
+): Task<void> {
+  const inode = yield* emptyFile(change, target, permissions);
+  yield* shareExtents(change, source, inode, { sourceOffset: 0, targetOffset: 0, length: source.size }, cost);
+  if (setsMode) inode.item.mode = Mode.FILE | (permissions & Mode.PERMISSIONS);
+  yield* saveModified(change, inode);
 }
 
 /** The file, or the directory that it is to be made in. */
-function ownerOf(found: Inode | NewName): Inode {
-  return found instanceof Inode ? found : found.directory;
+function ownerOf(target: OpenTarget): Inode {
+  return target instanceof Inode ? target : target.directory;
 }
 
 /** For quotas, so that a file can be replaced near a limit. A snapshot may hold all of an older file's extents. */
@@ -165,9 +178,9 @@ function freedByEmptying({ item, subvolume }: Inode): Usage {
   return { referenced: item.nbytes, exclusive: item.generation > subvolume.tree.item.lastSnapshot ? item.nbytes : 0 };
 }
 
-function* emptyFile(writer: Writer, found: Inode | NewName, permissions: number): Task<Inode> {
-  if (!(found instanceof Inode)) return yield* createFile(writer, found, permissions);
-  yield* shrinkFile(writer, found, 0);
-  found.item.flags &= ~InodeFlag.PREALLOC;
-  return found;
+function* emptyFile(change: Change<DataState>, target: OpenTarget, permissions: number): Task<Inode> {
+  if (!(target instanceof Inode)) return yield* createFile(change, target, permissions);
+  yield* shrinkFile(change, target, 0);
+  target.item.flags &= ~InodeFlag.PREALLOC;
+  return target;
 }

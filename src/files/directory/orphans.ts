@@ -8,14 +8,15 @@ import { readFileExtent } from '../../format/file-extent.js';
 import { Key } from '../../format/key.js';
 import { dataAddressAt } from '../../space/data-address.js';
 import type { Task } from '../../task/task.js';
+import type { Change, Handle } from '../../transaction/access.js';
 import { Purpose } from '../../transaction/space-need.js';
 import { scan } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import type { Tree } from '../../tree/tree.js';
 import { changeExtentRef } from '../data/extents.js';
-import { findInode, type Inode, saveRelinked } from '../inode/inode.js';
-import type { Subvolume } from '../inode/subvolume.js';
-import type { Writer } from '../state.js';
+import type { DataState } from '../data/state.js';
+import type { Inode, Subvolume } from '../inode/inode.js';
+import { findInode, saveRelinked } from '../inode/storage.js';
 
 const LEAVES_PER_STEP = 4;
 
@@ -31,24 +32,24 @@ export function* listOrphans(tree: Tree): Task<number[]> {
   return ids;
 }
 
-function* markOrphan(writer: Writer, inode: Inode): Task<void> {
-  yield* saveRelinked(writer, inode);
+function* markOrphan(change: Change<DataState>, inode: Inode): Task<void> {
+  yield* saveRelinked(change, inode);
   yield* new Editor(inode.subvolume.tree).put(orphanKey(inode.id), NO_BYTES);
 }
 
 /** Counts off a name that has been removed, and deletes the inode if that was its last. The trees must be valid. */
-export function* dropLink(writer: Writer, inode: Inode): Task<void> {
+export function* dropLink(change: Change<DataState>, inode: Inode): Task<void> {
   inode.item.nlink = Math.max(0, inode.item.nlink - 1);
-  if (inode.item.nlink > 0) return yield* saveRelinked(writer, inode);
-  const open = writer.state.services.openFiles.noteUnlinked(inode.subvolume.id, inode.id);
-  return open ? yield* markOrphan(writer, inode) : yield* deleteInode(writer, inode, false);
+  if (inode.item.nlink > 0) return yield* saveRelinked(change, inode);
+  const open = change.state.services.openFiles.noteUnlinked(inode.subvolume.id, inode.id);
+  return open ? yield* markOrphan(change, inode) : yield* deleteInode(change, inode, false);
 }
 
 /** Removes every item of an inode, from the last leaf to the first, and drops its references to data. */
-export function* deleteInode(writer: Writer, inode: Inode, marked: boolean): Task<void> {
+export function* deleteInode(change: Change<DataState>, inode: Inode, marked: boolean): Task<void> {
   const { tree, pending } = inode.subvolume;
-  writer.state.services.heat?.forget(tree.id, inode.id);
-  if (pending.has(inode.id)) yield* writer.state.writeback.discard(writer, inode, 0, Infinity);
+  change.state.services.heat?.forget(tree.id, inode.id);
+  if (pending.has(inode.id)) yield* change.state.writeback.discard(change, inode, 0, Infinity);
   const editor = new Editor(tree);
   for (let leaves = 1; ; leaves++) {
     const found = yield* editor.seekAtMost(Key.of(inode.id, LAST_TYPE, LAST_OFFSET));
@@ -59,32 +60,40 @@ export function* deleteInode(writer: Writer, inode: Inode, marked: boolean): Tas
     const start = first < 0 ? ~first : first;
     for (let slot = start; slot < end; slot++) {
       if (dataAddressAt(leaf, slot) === 0) continue;
-      changeExtentRef(writer, inode, leaf.offset(slot), readFileExtent(leaf.view, leaf.dataAt(slot)), -1);
+      changeExtentRef(change, inode, leaf.offset(slot), readFileExtent(leaf.view, leaf.dataAt(slot)), -1);
     }
     editor.slots[0] = start;
     yield* editor.remove(end - start);
     if (first >= 0) break;
     if (leaves % LEAVES_PER_STEP !== 0) continue;
-    if (!marked) yield* markOrphan(writer, inode);
+    if (!marked) yield* markOrphan(change, inode);
     marked = true;
-    yield* writer.checkpoint(LEAVES_PER_STEP);
+    yield* change.checkpoint(LEAVES_PER_STEP);
   }
   if (marked) yield* editor.deleteRange(orphanKey(inode.id), orphanKey(inode.id));
 }
 
-/** Deletes an inode that an orphan item names, unless it has names again or is still open. */
-export function* cleanOrphan(writer: Writer, subvolume: Subvolume, id: number): Task<void> {
-  if (subvolume.tree.item.refs === 0 || writer.state.services.openFiles.noteUnlinked(subvolume.id, id)) return;
-  yield* writer.reserve(2, Purpose.DROP_TREE);
+function isStillNeeded({ tree, state, id: root }: Subvolume, id: number): boolean {
+  return tree.item.refs === 0 || state.services.openFiles.noteUnlinked(root, id);
+}
+
+function* removeOrphan(change: Change<DataState>, subvolume: Subvolume, id: number): Task<void> {
   const inode = yield* findInode(subvolume, id);
-  if (inode?.item.nlink === 0) yield* deleteInode(writer, inode, true);
+  if (inode?.item.nlink === 0) yield* deleteInode(change, inode, true);
   else yield* new Editor(subvolume.tree).deleteRange(orphanKey(id), orphanKey(id));
 }
 
-/** Deletes all the orphans of a subvolume. */
-export function* cleanOrphans(writer: Writer, subvolume: Subvolume): Task<void> {
+/** Deletes an inode that an orphan item names, unless it has names again or is still open. */
+export function* cleanOrphan(writer: Handle<DataState>, subvolume: Subvolume, id: number): Task<void> {
+  if (isStillNeeded(subvolume, id)) return;
+  yield* writer.reserve(2, Purpose.DROP_TREE);
+  yield* writer.change((change) => removeOrphan(change, subvolume, id));
+}
+
+/** Deletes all the orphans of a subvolume, as part of a larger change. */
+export function* cleanOrphans(change: Change<DataState>, subvolume: Subvolume): Task<void> {
   for (const id of yield* listOrphans(subvolume.tree)) {
-    yield* cleanOrphan(writer, subvolume, id);
-    yield* writer.checkpoint(LEAVES_PER_STEP);
+    if (!isStillNeeded(subvolume, id)) yield* removeOrphan(change, subvolume, id);
+    yield* change.checkpoint(LEAVES_PER_STEP);
   }
 }

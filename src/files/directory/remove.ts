@@ -1,17 +1,25 @@
 import { BtrfsError } from '../../base/errors.js';
 import { EntryType } from '../../format/dir-item.js';
 import type { Task } from '../../task/task.js';
+import type { Change, Handle } from '../../transaction/access.js';
 import { Purpose } from '../../transaction/space-need.js';
+import type { DataState } from '../data/state.js';
 import { removeInodeRef } from '../inode/inode-refs.js';
-import { type Inode, loadInode, requireRemovable, saveModified } from '../inode/inode.js';
-import { entryAt, locate, type Location } from '../path/walk.js';
-import type { Writer } from '../state.js';
-import { deleteSubvolumeAt } from '../subvolume/delete.js';
-import { dropEntry, isSubvolumeTop, searchIndex } from './entries.js';
+import { type Inode, requireRemovable } from '../inode/inode.js';
+import { loadInode, saveModified } from '../inode/storage.js';
+import { dropEntry, searchIndex, type Slot } from './entries.js';
 import { dropLink } from './orphans.js';
 
 /** The two items of the entry, the directory, the inode, and an orphan item. */
 export const REMOVE_ITEMS = 5;
+
+/** A name that has been checked and may be taken away. */
+export interface Removal {
+  readonly directory: Inode;
+  readonly inode: Inode;
+  readonly name: Uint8Array;
+  readonly text: string;
+}
 
 /** Removes a name of an inode. The caller counts the link and saves both. */
 export function* removeName(directory: Inode, name: Uint8Array, inode: Inode): Task<void> {
@@ -19,44 +27,26 @@ export function* removeName(directory: Inode, name: Uint8Array, inode: Inode): T
 }
 
 /** Removes the entry that leads to a file or an empty directory, and counts off that link. */
-export function* unlinkInode(
-  writer: Writer,
-  directory: Inode,
-  name: Uint8Array,
-  text: string,
-  inode: Inode,
-): Task<void> {
+export function* unlinkInode(change: Change<DataState>, { directory, inode, name, text }: Removal): Task<void> {
   if (inode.isPlaceholder) yield* dropEntry(directory, name, yield* searchIndex(directory, text));
   else yield* removeName(directory, name, inode);
-  yield* saveModified(writer, directory);
-  if (!inode.isPlaceholder) yield* dropLink(writer, inode);
+  yield* saveModified(change, directory);
+  if (!inode.isPlaceholder) yield* dropLink(change, inode);
 }
 
-export function* unlink(writer: Writer, path: Location): Task<void> {
-  const place = yield* locate(writer.state, path, 'never');
-  if (!place.name) throw new BtrfsError('EISDIR');
-  const entry = entryAt(place);
-  if (place.slashed) throw new BtrfsError('EISDIR');
-  const directory = yield* loadInode(place.directory);
+/** Checks that a name exists and may be taken away. It changes nothing. */
+export function* prepareRemoval({ directory: holder, entry, name, text }: Slot): Task<Removal> {
+  if (!entry) throw new BtrfsError('ENOENT');
+  const directory = yield* loadInode(holder);
   const inode = yield* loadInode(entry);
   requireRemovable(directory, inode);
-  if (entry.type === EntryType.DIRECTORY) throw new BtrfsError('EISDIR');
-  yield* writer.reserve(REMOVE_ITEMS, Purpose.FREE);
-  yield* unlinkInode(writer, directory, place.name, place.text, inode);
+  return { directory, inode, name, text };
 }
 
-/** Removes an empty directory. As on Linux, that may be a subvolume. */
-export function* removeDirectory(writer: Writer, path: Location): Task<void> {
-  const place = yield* locate(writer.state, path, 'never');
-  if (!place.name) throw new BtrfsError({ '.': 'EINVAL', '..': 'ENOTEMPTY' }[place.text] ?? 'EBUSY');
-  if (!place.entry) throw new BtrfsError('ENOENT');
-  const directory = yield* loadInode(place.directory);
-  const inode = yield* loadInode(place.entry);
-  requireRemovable(directory, inode);
-  if (place.entry.type !== EntryType.DIRECTORY) throw new BtrfsError('ENOTDIR');
-  if (inode.item.size > 0) throw new BtrfsError('ENOTEMPTY');
-  if (isSubvolumeTop(inode)) return yield* deleteSubvolumeAt(writer, directory, place.name, inode.subvolume);
+/** Removes a name of anything but a directory. */
+export function* unlinkAt(writer: Handle<DataState>, slot: Slot): Task<void> {
+  const removal = yield* prepareRemoval(slot);
+  if (slot.entry?.type === EntryType.DIRECTORY) throw new BtrfsError('EISDIR');
   yield* writer.reserve(REMOVE_ITEMS, Purpose.FREE);
-  writer.state.directories.clear();
-  yield* unlinkInode(writer, directory, place.name, place.text, inode);
+  yield* writer.change((change) => unlinkInode(change, removal));
 }

@@ -1,16 +1,20 @@
 import { BtrfsError } from '../../base/errors.js';
+import { ObjectId } from '../../format/constants.js';
 import { EntryType } from '../../format/dir-item.js';
 import { InodeFlag } from '../../format/inode-item.js';
+import type { Key } from '../../format/key.js';
 import type { Task } from '../../task/task.js';
-import { chooseRefKey } from '../inode/inode-refs.js';
-import { type Inode, loadInode, requireRemovable, saveModified, saveRelinked } from '../inode/inode.js';
-import { isWithin, locate, type Location, type Place } from '../path/walk.js';
-import type { Writer } from '../state.js';
-import { linkSubvolume, unlinkSubvolume } from '../subvolume/links.js';
+import type { Change, Handle } from '../../transaction/access.js';
+import type { DataState } from '../data/state.js';
+import { chooseRefKey, liesWithin } from '../inode/inode-refs.js';
+import { type Inode, requireRemovable } from '../inode/inode.js';
+import { loadInode, saveModified, saveRelinked } from '../inode/storage.js';
+import type { InodeId } from '../memory/open-files.js';
 import { addName, CREATE_ITEMS, type NewName } from './create.js';
-import { dropEntry, type Entry, isSubvolumeTop, requireRoomForName, searchIndex } from './entries.js';
+import { dropEntry, type Entry, isSubvolumeTop, requireRoomForName, searchIndex, type Slot } from './entries.js';
 import { dropLink } from './orphans.js';
 import { REMOVE_ITEMS, removeName } from './remove.js';
+import { linkSubvolume, unlinkSubvolume } from './subvolume-entries.js';
 
 /** The inodes of one rename. The two directories are one object if they are the same. */
 interface Move {
@@ -21,11 +25,11 @@ interface Move {
 }
 
 /** Moves a name, and replaces whatever the new one led to. The checks come in Linux's order. */
-export function* rename(writer: Writer, oldPath: Location, newPath: Location): Task<void> {
-  const source = yield* locate(writer.state, oldPath, 'never');
-  const target = yield* locate(writer.state, newPath, 'never');
-  if (!source.name || !target.name) throw new BtrfsError('EBUSY', "'/', '.' and '..' cannot be renamed or replaced");
-  const entry = requireValidPlaces(source, target);
+export function* renameAt(writer: Handle<DataState>, source: Slot, target: Slot): Task<void> {
+  const { entry } = source;
+  if (!entry) throw new BtrfsError('ENOENT');
+  if (yield* holds(entry, target.directory)) throw new BtrfsError('EINVAL', 'a directory cannot be moved into itself');
+  if (target.entry && (yield* holds(target.entry, source.directory))) throw new BtrfsError('ENOTEMPTY');
   const from = yield* loadInode(source.directory);
   const other = yield* loadInode(target.directory);
   const move = {
@@ -44,29 +48,41 @@ export function* rename(writer: Writer, oldPath: Location, newPath: Location): T
     : yield* chooseRefKey(to.subvolume.tree, moved.id, to.id, target.name);
   yield* writer.reserve(CREATE_ITEMS + 2 * REMOVE_ITEMS);
 
-  if (entry.type === EntryType.DIRECTORY) writer.state.directories.clear();
+  yield* writer.change((change) => applyMove(change, move, source, target, newName, refKey));
+}
+
+/** A subvolume has no `refKey`. */
+function* applyMove(
+  change: Change<DataState>,
+  { from, to, moved, replaced }: Move,
+  source: Slot,
+  target: Slot,
+  newName: NewName,
+  refKey: Key | undefined,
+): Task<void> {
   if (replaced?.isPlaceholder) yield* dropEntry(to, target.name, yield* searchIndex(to, target.text));
   else if (replaced) yield* removeName(to, target.name, replaced);
   if (refKey) {
     yield* removeName(from, source.name, moved);
-    yield* addName(writer, newName, moved, refKey);
-    yield* saveRelinked(writer, moved);
+    yield* addName(change, newName, moved, refKey);
+    yield* saveRelinked(change, moved);
   } else {
-    yield* unlinkSubvolume(writer, from, source.name, moved.subvolume.id);
-    yield* linkSubvolume(writer, newName, moved.subvolume.id);
+    yield* unlinkSubvolume(change, from, source.name, moved.subvolume.id);
+    yield* linkSubvolume(change, newName, moved.subvolume.id);
   }
-  yield* saveModified(writer, from);
-  if (to !== from) yield* saveModified(writer, to);
-  if (replaced && !replaced.isPlaceholder) yield* dropLink(writer, replaced);
+  yield* saveModified(change, from);
+  if (to !== from) yield* saveModified(change, to);
+  if (replaced && !replaced.isPlaceholder) yield* dropLink(change, replaced);
 }
 
-function requireValidPlaces(source: Place, target: Place): Entry {
-  const { entry } = source;
-  if (!entry) throw new BtrfsError('ENOENT');
-  if (entry.type !== EntryType.DIRECTORY && (source.slashed || target.slashed)) throw new BtrfsError('ENOTDIR');
-  if (isWithin(target.directory, entry)) throw new BtrfsError('EINVAL', 'a directory cannot be moved into itself');
-  if (target.entry && isWithin(source.directory, target.entry)) throw new BtrfsError('ENOTEMPTY');
-  return entry;
+/** Whether `directory` is `entry` or lies below it. */
+function* holds(entry: Entry, directory: Entry): Task<boolean> {
+  if (entry.type !== EntryType.DIRECTORY) return false;
+  // A placeholder has no refs to climb by, and no number of its own.
+  if (directory.id === ObjectId.EMPTY_SUBVOL_DIR && entry.id !== directory.id)
+    directory = directory.parent ?? directory;
+  const idOf = ({ subvolume, id }: Entry): InodeId => ({ root: subvolume.id, inode: id });
+  return yield* liesWithin(entry.subvolume.state.forest, idOf(directory), idOf(entry));
 }
 
 function requireAllowed({ from, to, moved, replaced }: Move, source: Entry, target: Entry | undefined): void {

@@ -1,47 +1,52 @@
 import type { Timestamp } from '../../base/environment.js';
 import { BtrfsError } from '../../base/errors.js';
 import { encodeText } from '../../base/text.js';
-import { InodeFlag, Mode } from '../../format/inode-item.js';
+import { InodeFlag, type InodeItem, Mode } from '../../format/inode-item.js';
 import type { Task } from '../../task/task.js';
-import type { Writer } from '../state.js';
+import type { Change, Handle } from '../../transaction/access.js';
 import { followCompressFlag } from './compression-property.js';
-import { type Inode, saveChanged } from './inode.js';
+import type { Inode, InodeState } from './inode.js';
+import { saveChanged } from './storage.js';
 import { deleteXattr } from './xattr-items.js';
 
 const GROUP_EXECUTE = 0o010;
 const CAPABILITIES = encodeText('security.capability');
 
-export function* setMode(writer: Writer, inode: Inode, permissions: number): Task<void> {
+export function* setMode(writer: Handle<InodeState>, inode: Inode, permissions: number): Task<void> {
   inode.requireChangeable();
   yield* writer.reserve(1);
-  inode.item.mode = inode.type | (permissions & Mode.PERMISSIONS);
-  yield* saveChanged(writer, inode);
+  yield* writer.change((change) => saveWith(change, inode, { mode: inode.type | (permissions & Mode.PERMISSIONS) }));
 }
 
 /** Changes the ids that are given. As on Linux, a file then loses its set-id bits and capabilities. */
-export function* setOwner(writer: Writer, inode: Inode, uid?: number, gid?: number): Task<void> {
+export function* setOwner(writer: Handle<InodeState>, inode: Inode, uid?: number, gid?: number): Task<void> {
   inode.requireChangeable(uid === undefined && gid === undefined ? 0 : undefined);
   yield* writer.reserve(2);
+  yield* writer.change((change) => applyOwner(change, inode, uid ?? inode.item.uid, gid ?? inode.item.gid));
+}
+
+function* applyOwner(change: Change<InodeState>, inode: Inode, uid: number, gid: number): Task<void> {
   const { item } = inode;
-  item.uid = uid ?? item.uid;
-  item.gid = gid ?? item.gid;
   if (inode.type !== Mode.DIRECTORY) {
     item.mode &= ~(Mode.SET_UID | (item.mode & GROUP_EXECUTE ? Mode.SET_GID : 0));
     yield* deleteXattr(inode, CAPABILITIES);
   }
-  yield* saveChanged(writer, inode);
+  yield* saveWith(change, inode, { uid, gid });
 }
 
-export function* setTimes(writer: Writer, inode: Inode, atime: Timestamp, mtime: Timestamp): Task<void> {
+export function* setTimes(writer: Handle<InodeState>, inode: Inode, atime: Timestamp, mtime: Timestamp): Task<void> {
   inode.requireChangeable();
   yield* writer.reserve(1);
-  inode.item.atime = atime;
-  inode.item.mtime = mtime;
-  yield* saveChanged(writer, inode);
+  yield* writer.change((change) => saveWith(change, inode, { atime, mtime }));
+}
+
+function saveWith(change: Change<InodeState>, inode: Inode, fields: Partial<InodeItem>): Task<void> {
+  Object.assign(inode.item, fields);
+  return saveChanged(change, inode);
 }
 
 /** Sets and clears `InodeFlag` bits. On a file, NODATACOW brings NODATASUM, and neither changes once there is data. */
-export function* changeFlags(writer: Writer, inode: Inode, set: number, clear: number): Task<void> {
+export function* changeFlags(writer: Handle<InodeState>, inode: Inode, set: number, clear: number): Task<void> {
   const { NODATACOW, NODATASUM, COMPRESS, NOCOMPRESS } = InodeFlag;
   inode.requireChangeable(0);
   if (inode.type !== Mode.FILE && inode.type !== Mode.DIRECTORY) {
@@ -63,8 +68,19 @@ export function* changeFlags(writer: Writer, inode: Inode, set: number, clear: n
     if (flags & NODATACOW && !(flags & NODATASUM)) throw new BtrfsError('EINVAL', 'a nodatacow file has no checksums');
   }
   yield* writer.reserve(2);
-  // Writeback may have marked the file meanwhile.
+  const followsFlag = ((flags ^ before) & COMPRESS || clear & before & NOCOMPRESS) !== 0;
+  yield* writer.change((change) => applyFlags(change, inode, set, clear, followsFlag));
+}
+
+function* applyFlags(
+  change: Change<InodeState>,
+  inode: Inode,
+  set: number,
+  clear: number,
+  followsFlag: boolean,
+): Task<void> {
+  // Writeback may have marked the file since it was validated.
   inode.item.flags = (inode.item.flags & ~clear) | set;
-  if ((flags ^ before) & COMPRESS || clear & before & NOCOMPRESS) yield* followCompressFlag(writer, inode);
-  yield* saveChanged(writer, inode);
+  if (followsFlag) yield* followCompressFlag(change, inode);
+  yield* saveChanged(change, inode);
 }

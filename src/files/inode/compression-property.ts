@@ -6,8 +6,9 @@ import { type Compression, type CompressorName, parseCompression } from '../../c
 import { Incompat } from '../../format/features.js';
 import { InodeFlag, Mode } from '../../format/inode-item.js';
 import type { Task } from '../../task/task.js';
-import type { Writer } from '../state.js';
-import { type Inode, saveChanged } from './inode.js';
+import type { Change, Handle } from '../../transaction/access.js';
+import type { Inode, InodeState } from './inode.js';
+import { saveChanged } from './storage.js';
 import { deleteXattr, readXattr, writeXattr } from './xattr-items.js';
 
 export const COMPRESSION_PROPERTY = 'btrfs.compression';
@@ -32,8 +33,8 @@ function holdsProperty(inode: Inode): boolean {
 }
 
 /** Turns on the feature that a compressor's extents need. */
-export function useCompressor(writer: Writer, name: CompressorName): void {
-  if (name !== 'zlib') writer.running.useFeature(name === 'lzo' ? Incompat.COMPRESS_LZO : Incompat.COMPRESS_ZSTD);
+export function useCompressor(change: Change<InodeState>, name: CompressorName): void {
+  if (name !== 'zlib') change.running.useFeature(name === 'lzo' ? Incompat.COMPRESS_LZO : Incompat.COMPRESS_ZSTD);
 }
 
 /** Whether a file may be compressed at all. It needs no look at the tree, and is false on most volumes. */
@@ -55,33 +56,42 @@ export function* chooseCompression(inode: Inode): Task<CompressionChoice | undef
 }
 
 /** Sets the property to a compressor or to `no`, or with an empty value removes it. */
-export function* setCompressionProperty(writer: Writer, inode: Inode, value: Uint8Array): Task<void> {
+export function* setCompressionProperty(writer: Handle<InodeState>, inode: Inode, value: Uint8Array): Task<void> {
   const text = decodeText(value).trim().toLowerCase();
   const compression = text === '' ? undefined : parseCompression(text);
   if (text !== '' && !canCompress(inode))
     throw new BtrfsError('EINVAL', 'a nodatacow or nodatasum file is never compressed');
   if (!holdsProperty(inode)) return;
   yield* writer.reserve(2);
+  yield* writer.change((change) => storeProperty(change, inode, text, compression));
+}
+
+function* storeProperty(
+  change: Change<InodeState>,
+  inode: Inode,
+  text: string,
+  compression: Compression | undefined,
+): Task<void> {
   inode.item.flags &= ~(InodeFlag.COMPRESS | InodeFlag.NOCOMPRESS);
   if (text === '') yield* deleteXattr(inode, PROPERTY_NAME);
   else {
     inode.item.flags |= compression ? InodeFlag.COMPRESS : InodeFlag.NOCOMPRESS;
-    yield* writeXattr(writer, inode, PROPERTY_NAME, encodeText(text));
-    if (compression) useCompressor(writer, compression.name);
+    yield* writeXattr(change, inode, PROPERTY_NAME, encodeText(text));
+    if (compression) useCompressor(change, compression.name);
   }
-  yield* saveChanged(writer, inode);
+  yield* saveChanged(change, inode);
 }
 
 /** Keeps the property in step with a COMPRESS flag that has just been set or cleared. */
-export function* followCompressFlag(writer: Writer, inode: Inode): Task<void> {
+export function* followCompressFlag(change: Change<InodeState>, inode: Inode): Task<void> {
   if (!inode.has(InodeFlag.COMPRESS)) return void (yield* deleteXattr(inode, PROPERTY_NAME));
-  const { name } = writer.state.services.settings.compression ?? DEFAULT_COMPRESSION;
-  yield* writeXattr(writer, inode, PROPERTY_NAME, encodeText(name));
-  useCompressor(writer, name);
+  const { name } = change.state.services.settings.compression ?? DEFAULT_COMPRESSION;
+  yield* writeXattr(change, inode, PROPERTY_NAME, encodeText(name));
+  useCompressor(change, name);
 }
 
 /** Gives a new inode the property of its directory. */
-export function* inheritCompression(writer: Writer, directory: Inode, inode: Inode): Task<void> {
+export function* inheritCompression(change: Change<InodeState>, directory: Inode, inode: Inode): Task<void> {
   const value = holdsProperty(inode) && canCompress(inode) ? yield* readXattr(directory, PROPERTY_NAME) : undefined;
-  if (value) yield* writeXattr(writer, inode, PROPERTY_NAME, value);
+  if (value) yield* writeXattr(change, inode, PROPERTY_NAME, value);
 }

@@ -1,7 +1,7 @@
 import { getU64 } from '../../base/bytes.js';
 import { BtrfsError, corrupt } from '../../base/errors.js';
 import { decodeText } from '../../base/text.js';
-import { ItemType, LAST_OFFSET } from '../../format/constants.js';
+import { ItemType, LAST_OFFSET, ObjectId } from '../../format/constants.js';
 import { Incompat } from '../../format/features.js';
 import {
   extrefKey,
@@ -12,11 +12,14 @@ import {
   writeInodeRef,
 } from '../../format/inode-ref.js';
 import { Key } from '../../format/key.js';
+import { decodeRootRef, type RootRef } from '../../format/root-item.js';
 import { maxItemSize } from '../../format/tree-block.js';
 import type { Task } from '../../task/task.js';
+import type { Forest } from '../../transaction/forest.js';
 import { Cursor, scan } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import type { Tree } from '../../tree/tree.js';
+import type { InodeId } from '../memory/open-files.js';
 import { appendEntry, removeEntry } from './packed-items.js';
 
 /** The item that a new name of an inode goes to: the ordinary one while it has room, then an extended one. */
@@ -77,4 +80,43 @@ export function* directoryPath(tree: Tree, directory: number): Task<string> {
     directory = ref.parent;
   }
   return path;
+}
+
+/** The name of a subvolume, and the subvolume and directory that hold it. */
+export function* findSubvolumeLink(forest: Forest, id: number): Task<(RootRef & { parent: number }) | undefined> {
+  const cursor = new Cursor(forest.root);
+  const found = yield* cursor.seekAtLeast(Key.of(id, ItemType.ROOT_BACKREF, 0));
+  if (!found || !cursor.isOn(id, ItemType.ROOT_BACKREF)) return undefined;
+  return { ...decodeRootRef(cursor.data), parent: cursor.offset };
+}
+
+/** Every name of an inode, with the directory that holds it. The top of a subvolume has that of the subvolume. */
+export function* namesOf(forest: Forest, { root, inode }: InodeId): Task<{ parent: InodeId; name: string }[]> {
+  if (inode === ObjectId.FIRST_FREE) {
+    const link = yield* findSubvolumeLink(forest, root);
+    return link ? [{ parent: { root: link.parent, inode: link.directory }, name: decodeText(link.name) }] : [];
+  }
+  const refs = yield* listInodeRefs(yield* forest.tree(root), inode);
+  return refs.map(({ parent, name }) => ({ parent: { root, inode: parent }, name: decodeText(name) }));
+}
+
+/** Calls `visit` for a directory and each above it, with the path from there, until it returns false. */
+export function* climb(
+  forest: Forest,
+  directory: InodeId,
+  visit: (ancestor: InodeId, prefix: string) => boolean,
+): Task<void> {
+  for (let [seen, prefix] = [new Set<string>(), '']; visit(directory, prefix);) {
+    const [link] = yield* namesOf(forest, directory);
+    seen.add(`${directory.root}/${directory.inode}`);
+    if (!link || seen.has(`${link.parent.root}/${link.parent.inode}`)) return;
+    [directory, prefix] = [link.parent, `${link.name}/${prefix}`];
+  }
+}
+
+/** Whether a directory is `ancestor` or lies below it. */
+export function* liesWithin(forest: Forest, directory: InodeId, ancestor: InodeId): Task<boolean> {
+  let found = false;
+  yield* climb(forest, directory, ({ root, inode }) => !(found = root === ancestor.root && inode === ancestor.inode));
+  return found;
 }

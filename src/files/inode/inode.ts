@@ -1,21 +1,111 @@
+import { BoundedMap } from '../../base/bounded-map.js';
 import { overflow } from '../../base/bytes.js';
-import { BtrfsError, corrupt } from '../../base/errors.js';
+import { BtrfsError } from '../../base/errors.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
-import {
-  InodeFlag,
-  type InodeItem,
-  Mode,
-  newInodeItem,
-  readInodeItem,
-  writeInodeItem,
-} from '../../format/inode-item.js';
+import { InodeFlag, type InodeItem, Mode } from '../../format/inode-item.js';
 import { Key } from '../../format/key.js';
-import type { Task } from '../../task/task.js';
-import { Cursor } from '../../tree/cursor.js';
-import { Editor } from '../../tree/editor.js';
-import type { FileState, Writer } from '../state.js';
-import type { InodeId } from './open-files.js';
-import type { Subvolume } from './subvolume.js';
+import type { Superblock } from '../../format/superblock.js';
+import { type RangeClaim, RangeLock } from '../../task/range-lock.js';
+import { ready, type Task } from '../../task/task.js';
+import type { Forest } from '../../transaction/forest.js';
+import type { Tree } from '../../tree/tree.js';
+import type { DecodedExtents } from '../memory/decoded-extents.js';
+import type { LogNotes } from '../memory/log-notes.js';
+import type { InodeId } from '../memory/open-files.js';
+import type { PendingFile } from '../memory/pending-file.js';
+import type { FileServices } from '../memory/services.js';
+import { nextDirectoryIndex } from './numbers.js';
+
+const REMEMBERED_DIRECTORIES = 4096;
+
+/** What the inodes of one forest share: of the live one, or of a commit. */
+export interface InodeState {
+  readonly forest: Forest;
+  /** The volume's fixed sizes and features. */
+  readonly superblock: Superblock;
+  readonly services: FileServices;
+  readonly subvolumes: LoadedSubvolumes;
+  readonly logNotes: LogNotes;
+  readonly decoded: DecodedExtents;
+}
+
+/** The subvolumes of one forest that have been used. */
+export class LoadedSubvolumes {
+  /** The id for the next new subvolume, once it is known. */
+  nextId: number | undefined = undefined;
+  /** Rises whenever a directory is moved or removed, so that a remembered path may lead elsewhere. */
+  directoryChanges = 0;
+  private readonly byId = new Map<number, Subvolume>();
+
+  constructor(private readonly state: InodeState) {}
+
+  /** A subvolume that must exist. */
+  *get(id: number): Task<Subvolume> {
+    return this.byId.get(id) ?? this.of(yield* this.state.forest.tree(id));
+  }
+
+  of(tree: Tree): Subvolume {
+    let subvolume = this.byId.get(tree.id);
+    if (!subvolume) this.byId.set(tree.id, (subvolume = new Subvolume(this.state, tree)));
+    return subvolume;
+  }
+
+  /** Forgets a subvolume whose tree has been dropped. */
+  forget(id: number): void {
+    this.byId.delete(id);
+  }
+}
+
+/** A tree of files, with what is kept in memory about them. */
+export class Subvolume {
+  readonly id: number;
+  /** The files with data that is not yet in the tree. */
+  readonly pending = new Map<number, PendingFile<Inode>>();
+  /** The number for the next new inode, once it is known. Numbers are not used twice while it is remembered. */
+  nextInode: number | undefined = undefined;
+  private readonly locks = new Map<number, RangeLock>();
+  private readonly nextIndexes = new BoundedMap<number, number>(REMEMBERED_DIRECTORIES);
+
+  constructor(
+    readonly state: InodeState,
+    readonly tree: Tree,
+  ) {
+    this.id = tree.id;
+  }
+
+  /** The index for a directory's next entry. It is taken once `noteIndex` is called. */
+  nextIndex(directory: number): Task<number> {
+    const known = this.nextIndexes.get(directory);
+    return known === undefined ? nextDirectoryIndex(this.tree, directory) : ready(known);
+  }
+
+  noteIndex(directory: number, index: number): void {
+    if (index >= (this.nextIndexes.get(directory) ?? 0)) this.nextIndexes.set(directory, index + 1);
+  }
+
+  /** Whether anyone holds or awaits a range of this file. */
+  isLocked(inode: number): boolean {
+    return this.locks.size > 0 && this.locks.has(inode);
+  }
+
+  /** Whether a writer holds or awaits a range of this file. */
+  isBeingWritten(inode: number): boolean {
+    return this.locks.get(inode)?.wantedExclusively ?? false;
+  }
+
+  /** Claims a byte range of a file. Await the claim's `waiting` without the tree lock, and always unlock it. */
+  lockRange(inode: number, start: number, end: number, exclusive: boolean): RangeClaim {
+    let lock = this.locks.get(inode);
+    if (!lock) this.locks.set(inode, (lock = new RangeLock()));
+    return lock.claim(start, end, exclusive);
+  }
+
+  unlockRange(inode: number, claim: RangeClaim): void {
+    const lock = this.locks.get(inode);
+    lock?.release(claim);
+    if (lock?.idle) this.locks.delete(inode);
+  }
+}
 
 /**
  * A file's attributes, decoded for one call. Each change is saved to the tree at once, so there is no cache to keep
@@ -78,79 +168,6 @@ export class Inode {
 
 export function inodeKey(id: number): Key {
   return Key.of(id, ItemType.INODE_ITEM, 0);
-}
-
-/** The inode with this number, if there is one. */
-export function* findInode(subvolume: Subvolume, id: number): Task<Inode | undefined> {
-  const pending = subvolume.pending.get(id);
-  if (pending) return pending.inode;
-  if (id === ObjectId.EMPTY_SUBVOL_DIR) {
-    return new Inode(subvolume, id, newInodeItem(Mode.DIRECTORY | 0o755, 0, subvolume.tree.item.otime));
-  }
-  const cursor = new Cursor(subvolume.tree);
-  const found = yield* cursor.seek(inodeKey(id));
-  return found ? new Inode(subvolume, id, readInodeItem(cursor.leaf.view, cursor.dataAt)) : undefined;
-}
-
-/** An inode that something points to, such as a directory entry. */
-export function* loadInode({ subvolume, id }: { subvolume: Subvolume; id: number }): Task<Inode> {
-  const inode = yield* findInode(subvolume, id);
-
-  if (!inode) throw corrupt(`inode ${id} of subvolume ${subvolume.id} has no item`);
-  return inode;
-}
-
-/** The inode of an open file, made in `generation`. It is gone only if the transaction that made it was aborted. */
-export function* loadOpenInode(state: FileState, { root, inode }: InodeId, generation?: number): Task<Inode> {
-  const tree = yield* state.forest.find(root);
-  const found = tree && (yield* findInode(state.subvolumeOf(tree), inode));
-  if (found && (generation ?? found.item.generation) === found.item.generation) return found;
-  throw new BtrfsError('EBADF', 'the file was lost when the volume went back to its last commit');
-}
-
-/** Writes an inode's attributes to its tree. */
-export function* saveInode(writer: Writer, inode: Inode): Task<void> {
-  const editor = new Editor(inode.subvolume.tree);
-  yield* editor.edit(inode.key);
-  return storeInode(writer, inode, editor);
-}
-
-/** Encodes an inode into the item that the editor is on. */
-export function storeInode(writer: Writer, { item, subvolume }: Inode, editor: Editor): void {
-  item.transid = writer.generation;
-  item.sequence = (item.sequence + 1) | 0;
-  writeInodeItem(editor.dirtyLeaf.view, editor.dataAt, item);
-  subvolume.tree.item.ctransid = writer.generation;
-  subvolume.tree.item.ctime = writer.now;
-  writer.space.ledger.touch(subvolume.tree);
-}
-
-/** Saves an inode whose names or entries have changed. Watchers learn of that from the directory. */
-export function saveRelinked(writer: Writer, inode: Inode): Task<void> {
-  inode.item.ctime = writer.now;
-  return saveInode(writer, inode);
-}
-
-/** Saves an inode whose attributes have changed. */
-export function saveChanged(writer: Writer, inode: Inode): Task<void> {
-  return writer.state.services.watchers.active ? saveAndNotify(writer, inode) : saveRelinked(writer, inode);
-}
-
-function* saveAndNotify(writer: Writer, inode: Inode): Task<void> {
-  yield* saveRelinked(writer, inode);
-  yield* writer.state.services.watchers.noteChange(inode);
-}
-
-/** Saves an inode whose contents have changed. */
-export function saveModified(writer: Writer, inode: Inode): Task<void> {
-  inode.item.mtime = writer.now;
-  return inode.type === Mode.DIRECTORY ? saveRelinked(writer, inode) : saveChanged(writer, inode);
-}
-
-/** The inode, unless it or its subvolume has been deleted meanwhile. */
-export function* findAgain(state: FileState, { root, inode }: InodeId): Task<Inode | undefined> {
-  const tree = yield* state.forest.find(root);
-  return tree && tree.item.refs > 0 ? yield* findInode(state.subvolumeOf(tree), inode) : undefined;
 }
 
 /** Refuses to take a name away where flags or a read-only subvolume forbid it. */

@@ -12,11 +12,11 @@ import {
 import { FIRST_KEY, Key } from '../../format/key.js';
 import { maxItemSize } from '../../format/tree-block.js';
 import type { Task } from '../../task/task.js';
+import type { Change } from '../../transaction/access.js';
 import { Cursor, scan } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import { seekNamedEntry } from '../directory/entries.js';
-import type { Writer } from '../state.js';
-import type { Inode } from './inode.js';
+import type { Inode, InodeState } from './inode.js';
 import { appendEntry, removeEntry } from './packed-items.js';
 
 function xattrKey(inode: Inode, name: Uint8Array): Key {
@@ -62,10 +62,10 @@ export function* deleteXattr(inode: Inode, name: Uint8Array): Task<boolean> {
 }
 
 /** Adds or replaces an xattr that fits. */
-export function* writeXattr(writer: Writer, inode: Inode, name: Uint8Array, value: Uint8Array): Task<void> {
+export function* writeXattr(change: Change<InodeState>, inode: Inode, name: Uint8Array, value: Uint8Array): Task<void> {
   yield* deleteXattr(inode, name);
   const editor = new Editor(inode.subvolume.tree);
   const at = yield* appendEntry(editor, xattrKey(inode, name), DIR_ENTRY_HEADER_SIZE + name.length + value.length);
-  const fields = { location: FIRST_KEY, transid: writer.generation, type: EntryType.XATTR, name, value };
+  const fields = { location: FIRST_KEY, transid: change.generation, type: EntryType.XATTR, name, value };
   writeDirEntry(editor.dirtyLeaf.bytes, editor.leaf.view, at, fields);
 }

@@ -4,10 +4,11 @@ import { ACCESS_ACL, decodeAcl, modeWithoutAcl } from '../../format/acl.js';
 import { MAX_NAME_LENGTH } from '../../format/constants.js';
 import { Mode } from '../../format/inode-item.js';
 import type { Task } from '../../task/task.js';
+import type { Change, Handle } from '../../transaction/access.js';
 import { Purpose } from '../../transaction/space-need.js';
-import type { Writer } from '../state.js';
 import { COMPRESSION_PROPERTY, setCompressionProperty } from './compression-property.js';
-import { type Inode, saveChanged } from './inode.js';
+import type { Inode, InodeState } from './inode.js';
+import { saveChanged } from './storage.js';
 import { deleteXattr, readXattr, roomForXattr, writeXattr } from './xattr-items.js';
 
 const NAMESPACE = /^(?:user|trusted|security|btrfs)\.|^system\.posix_acl_(?:access|default)$/;
@@ -54,7 +55,7 @@ export function* modeOfCopy(inode: Inode): Task<number> {
   return acl ? modeWithoutAcl(inode.item.mode, decodeAcl(acl)) : inode.item.mode;
 }
 
-export function* setXattr(writer: Writer, inode: Inode, name: string, value: Uint8Array): Task<void> {
+export function* setXattr(writer: Handle<InodeState>, inode: Inode, name: string, value: Uint8Array): Task<void> {
   const bytes = encodeXattrName(name);
   requireChangeable(inode, name);
   const isProperty = name === COMPRESSION_PROPERTY;
@@ -63,16 +64,25 @@ export function* setXattr(writer: Writer, inode: Inode, name: string, value: Uin
   if (value.length > room) throw new BtrfsError('ENOSPC', `the value of this xattr has at most ${room} bytes`);
   if (isProperty) return yield* setCompressionProperty(writer, inode, value);
   yield* writer.reserveIn(inode.subvolume.id, 2);
-  yield* writeXattr(writer, inode, bytes, value);
-  yield* saveChanged(writer, inode);
+  yield* writer.change((change) => storeXattr(change, inode, bytes, value));
 }
 
-export function* removeXattr(writer: Writer, inode: Inode, name: string): Task<void> {
+export function* removeXattr(writer: Handle<InodeState>, inode: Inode, name: string): Task<void> {
   const bytes = encodeXattrName(name);
   requireChangeable(inode, name);
   if (name === COMPRESSION_PROPERTY) return yield* setCompressionProperty(writer, inode, new Uint8Array());
   if (!(yield* readXattr(inode, bytes))) throw missing(name);
   yield* writer.reserve(2, Purpose.FREE);
-  yield* deleteXattr(inode, bytes);
-  yield* saveChanged(writer, inode);
+  yield* writer.change((change) => storeXattr(change, inode, bytes, undefined));
+}
+
+/** Without a value, it removes the xattr. */
+function* storeXattr(
+  change: Change<InodeState>,
+  inode: Inode,
+  name: Uint8Array,
+  value: Uint8Array | undefined,
+): Task<void> {
+  yield* value ? writeXattr(change, inode, name, value) : deleteXattr(inode, name);
+  yield* saveChanged(change, inode);
 }

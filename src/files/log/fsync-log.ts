@@ -6,12 +6,13 @@ import { FIRST_KEY, Key } from '../../format/key.js';
 import { encodeRootItem, newRootItem } from '../../format/root-item.js';
 import { checksumCost } from '../../space/costs.js';
 import type { Task } from '../../task/task.js';
+import type { Change, Handle, Turn } from '../../transaction/access.js';
 import { Editor } from '../../tree/editor.js';
 import { Tree } from '../../tree/tree.js';
+import type { DataState } from '../data/state.js';
 import { listInodeRefs } from '../inode/inode-refs.js';
-import { type Inode, loadInode } from '../inode/inode.js';
-import { LogNotes } from '../inode/log-notes.js';
-import type { Writer } from '../state.js';
+import type { Inode } from '../inode/inode.js';
+import { loadInode } from '../inode/storage.js';
 import { type LoggedRange, logInode, MAX_LOGGED_BYTES, planRanges } from './log-inode.js';
 import { LogLedger } from './log-ledger.js';
 
@@ -25,11 +26,10 @@ export function logRootKey(subvolume: number): Key {
 }
 
 /**
- * The fsync log of one transaction. It takes a regular file whose names are as the last commit has them, or a new one
+ * The fsync log of the running transaction. It takes a regular file whose names are as the last commit has them, or a new one
  * in a directory that has only grown. Everything else is a hard case, and commits.
  */
 export class FsyncLog {
-  readonly changes = new LogNotes();
   private ledger: LogLedger | undefined = undefined;
   private root: Tree | undefined = undefined;
   private readonly trees = new Map<number, Tree>();
@@ -37,13 +37,21 @@ export class FsyncLog {
   /** Frees the log's blocks with the commit that is under way. */
   retire(): void {
     this.ledger?.retire();
+    this.ledger = this.root = undefined;
+    this.trees.clear();
+  }
+
+  /** Makes one file durable: through the log where it can, and otherwise by a commit. */
+  *sync(writer: Handle<DataState>, inode: Inode): Task<void> {
+    yield* writer.state.writeback.flushFile(writer, inode);
+    if (!writer.inUserTransaction && !(yield* this.trySync(writer, inode))) yield* writer.commit();
   }
 
   /** Makes a file durable, if a log can. Its data has been written back. Tells whether it is durable now. */
-  *trySync(writer: Writer, inode: Inode): Task<boolean> {
+  private *trySync(writer: Handle<DataState>, inode: Inode): Task<boolean> {
     const { subvolume, item } = inode;
     if (subvolume.pending.has(inode.id)) throw new Breach(`inode ${inode.id} is being logged before its data`);
-    const known = this.changes.find(subvolume.id, inode.id);
+    const known = writer.state.logNotes.find(subvolume.id, inode.id);
     const isNew = item.generation === writer.generation;
     if (!this.canLog(writer) || inode.type !== Mode.FILE || known?.needsFullCommit || subvolume.tree.item.refs === 0)
       return false;
@@ -51,62 +59,69 @@ export class FsyncLog {
     const isUnnamed = isNew && !known?.logged;
     if (item.nlink === 0 || (isUnnamed && !(yield* this.hasSettledParent(writer, inode)))) return false;
 
-    const changes = this.changes.of(subvolume.id, inode.id);
+    const changes = writer.state.logNotes.of(subvolume.id, inode.id);
     const ranges = yield* planRanges(inode, changes, isNew, this.trees.get(subvolume.id));
     if (!ranges || !(yield* this.reserve(writer, ranges))) return false;
-    return yield* writer.upkeep(() => this.write(writer, inode, isUnnamed, ranges));
+    return yield* writer.upkeep((change) => this.write(change, inode, isUnnamed, ranges));
   }
 
   /** Tells whether the file is durable now. */
-  private *write(writer: Writer, inode: Inode, isUnnamed: boolean, ranges: readonly LoggedRange[]): Task<boolean> {
+  private *write(
+    change: Change<DataState>,
+    inode: Inode,
+    isUnnamed: boolean,
+    ranges: readonly LoggedRange[],
+  ): Task<boolean> {
     const { subvolume, item } = inode;
-    const root = (this.root ??= yield* this.newTree(writer));
-    const log = this.trees.get(subvolume.id) ?? (yield* this.newTree(writer));
+    const root = (this.root ??= yield* this.newTree(change));
+    const log = this.trees.get(subvolume.id) ?? (yield* this.newTree(change));
     this.trees.set(subvolume.id, log);
-    yield* logInode(writer, inode, isUnnamed, ranges, log);
+    yield* logInode(change, inode, isUnnamed, ranges, log);
     yield* new Editor(root).put(logRootKey(subvolume.id), encodeRootItem(log.item, log.store.nodeSize));
     // A block of the log may have needed a new chunk, which the last commit does not know.
-    if (!this.canLog(writer)) return false;
+    if (!this.canLog(change)) return false;
     // The same goes for other files' data that is on its way to the rows of this one.
-    if (writer.space.groups.data.hasParity) yield* writer.unlocked(writer.state.writeback.drain());
-    yield* writer.unlocked(this.publish(root));
+    if (change.space.groups.data.hasParity) yield* change.unlocked(change.state.writeback.drain());
+    yield* change.unlocked(this.publish(root));
     // Only a commit can show the next mount that a device has been left out.
     if (root.store.volume.hasUnrecordedDeviceLoss) return false;
-    const changes = this.changes.of(subvolume.id, inode.id);
+    const changes = change.state.logNotes.of(subvolume.id, inode.id);
     changes.ranges = new RangeSet();
     changes.logged = { size: inode.size, sequence: item.sequence };
     return true;
   }
 
-  private canLog({ space, running, state }: Writer): boolean {
+  private canLog({ space, running, state }: Turn<DataState>): boolean {
     // Tree blocks that are written after a log's would change the parity of its rows.
     if (space.groups.metadata.hasParity || running.store.volume.hasUnrecordedDeviceLoss) return false;
     const volumeChanged = space.chunks.changed || Object.keys(running.superblockChanges).length > 0;
-    return state.log === this && !this.changes.needsCommit && !volumeChanged;
+    return !state.logNotes.needsCommit && !volumeChanged;
   }
 
-  private *hasSettledParent(writer: Writer, { subvolume, id }: Inode): Task<boolean> {
+  private *hasSettledParent(writer: Turn<DataState>, { subvolume, id }: Inode): Task<boolean> {
     const parent = (yield* listInodeRefs(subvolume.tree, id)).at(0)?.parent;
     if (parent === undefined) throw corrupt(`inode ${id} of subvolume ${subvolume.id} has no name`);
-    if (this.changes.find(subvolume.id, parent)?.lostEntry) return false;
+    if (writer.state.logNotes.find(subvolume.id, parent)?.lostEntry) return false;
     return (yield* loadInode({ subvolume, id: parent })).item.generation < writer.generation;
   }
 
-  private *reserve(writer: Writer, ranges: readonly LoggedRange[]): Task<boolean> {
+  private *reserve(writer: Handle<DataState>, ranges: readonly LoggedRange[]): Task<boolean> {
     const extents = ranges.flatMap((range) => range.extents);
     const bytes = extents.reduce((total, { extent }) => total + (extent.address ? extent.length : 0), 0);
     if (bytes > MAX_LOGGED_BYTES) return false;
     const metadata = (extents.length + ranges.length) * BYTES_PER_EXTENT + checksumCost(writer.space, bytes);
+    const { generation } = writer;
     try {
       yield* writer.reserve(LOG_ITEMS, undefined, 0, metadata);
     } catch (error) {
-      if (writer.hasPartialChange || !hasCode(error, 'ENOSPC')) throw error;
+      if (writer.hasFailed || !hasCode(error, 'ENOSPC')) throw error;
       return false;
     }
-    return this.canLog(writer);
+    // Reserving may have committed, and then the ranges are out of date.
+    return writer.generation === generation && this.canLog(writer);
   }
 
-  private *newTree({ space, forest }: Writer): Task<Tree> {
+  private *newTree({ space, forest }: Change<DataState>): Task<Tree> {
     const id = ObjectId.TREE_LOG;
     const tree = new Tree(
       id,
@@ -127,11 +142,4 @@ export class FsyncLog {
     yield* volume.publish(Object.assign({}, volume.superblock, { logRoot: item.top }), true);
     this.ledger?.notePublished();
   }
-}
-
-/** Makes one file durable: through the log where it can, and otherwise by a commit. */
-export function* syncInode(writer: Writer, inode: Inode): Task<void> {
-  const { state } = writer;
-  yield* state.writeback.flushFile(writer, inode);
-  if (!writer.inUserTransaction && !(yield* state.log.trySync(writer, inode))) yield* writer.commit();
 }

@@ -14,6 +14,7 @@ import { InodeFlag } from '../../format/inode-item.js';
 import { Key } from '../../format/key.js';
 import { deleteChecksums, insertChecksums } from '../../space/checksum-tree.js';
 import { DONE, type Task } from '../../task/task.js';
+import type { Change } from '../../transaction/access.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import type { Tree } from '../../tree/tree.js';
@@ -27,10 +28,10 @@ import {
   sliceExtent,
   storedRange,
 } from '../data/extents.js';
+import type { DataState } from '../data/state.js';
 import { loadChecksums } from '../data/verified-read.js';
 import type { Inode } from '../inode/inode.js';
-import type { InodeNotes } from '../inode/log-notes.js';
-import type { Writer } from '../state.js';
+import type { InodeNotes } from '../memory/log-notes.js';
 import { joinToPrevious } from './join-extents.js';
 
 /** With more extents or checksummed bytes than this to copy, a commit is the cheaper way. */
@@ -74,7 +75,7 @@ export function* planRanges(
 
 /** Logs the inode item, the xattrs and the planned ranges; and if neither a commit nor the log has it, the name. */
 export function* logInode(
-  writer: Writer,
+  change: Change<DataState>,
   inode: Inode,
   isUnnamed: boolean,
   ranges: readonly LoggedRange[],
@@ -87,7 +88,7 @@ export function* logInode(
   // A replay removes the xattrs that the log lacks.
   yield* editor.deleteRange(key(ItemType.XATTR_ITEM, 0), key(ItemType.XATTR_ITEM, LAST_OFFSET));
   yield* copyItems(inode.subvolume.tree, editor, key(ItemType.XATTR_ITEM, 0), key(ItemType.XATTR_ITEM, LAST_OFFSET));
-  for (const range of ranges) yield* logRange(writer, inode, range, editor);
+  for (const range of ranges) yield* logRange(change, inode, range, editor);
 }
 
 function* copyItems(from: Tree, to: Editor, first: Key, last: Key): Task<void> {
@@ -103,14 +104,19 @@ function* logExtent(editor: Editor, inode: Inode, offset: number, extent: FileEx
   writeFileExtent(editor.dirtyLeaf.view, editor.dataAt, extent);
 }
 
-function* logRange(writer: Writer, inode: Inode, { start, end, extents }: LoggedRange, editor: Editor): Task<void> {
-  const { sectorSize } = writer.state.superblock;
+function* logRange(
+  change: Change<DataState>,
+  inode: Inode,
+  { start, end, extents }: LoggedRange,
+  editor: Editor,
+): Task<void> {
+  const { sectorSize } = change.state.superblock;
   const add = (offset: number, extent: FileExtent): Task<void> => logExtent(editor, inode, offset, extent);
   // Holes are spelt out, whatever the volume's features: only an item can replace what the last commit has there.
   let position = start;
   const addHole = (to: number): Task<void> => {
     const length = Math.min(to, alignUp(inode.size, sectorSize)) - position;
-    return length > 0 ? add(position, plainExtent(writer.generation, ExtentKind.REGULAR, 0, length)) : DONE;
+    return length > 0 ? add(position, plainExtent(change.generation, ExtentKind.REGULAR, 0, length)) : DONE;
   };
   yield* editor.deleteRange(fileExtentKey(inode.id, start), fileExtentKey(inode.id, end - 1));
   for (const placed of extents) {
@@ -124,10 +130,10 @@ function* logRange(writer: Writer, inode: Inode, { start, end, extents }: Logged
     yield* addHole(from);
     position = Math.min(placed.end, end);
     const extent = sliceExtent(placed, from, position);
-    if (!(yield* joinToPrevious(writer.space, editor, inode.id, from, extent))) yield* add(from, extent);
+    if (!(yield* joinToPrevious(change.space, editor, inode.id, from, extent))) yield* add(from, extent);
     if (!holdsData(extent) || inode.has(InodeFlag.NODATASUM)) continue;
     const stored = storedRange(extent);
-    const sums = yield* loadChecksums(new Cursor(writer.space.trees.checksum), stored.start, stored.end - stored.start);
+    const sums = yield* loadChecksums(new Cursor(change.space.trees.checksum), stored.start, stored.end - stored.start);
     yield* deleteChecksums(editor, stored.start, stored.end);
     yield* insertChecksums(editor, stored.start, sums);
   }

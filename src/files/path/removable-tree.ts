@@ -7,27 +7,26 @@ import { EntryType } from '../../format/dir-item.js';
 import { Key } from '../../format/key.js';
 import type { Task } from '../../task/task.js';
 import { scan } from '../../tree/cursor.js';
-import { type Entry, isSubvolumeTop, lookup } from '../directory/entries.js';
+import { encodeName, type Entry, isSubvolumeTop, lookup } from '../directory/entries.js';
 import { listEntries } from '../directory/listing.js';
 import { directoryPath } from '../inode/inode-refs.js';
-import { loadInode, requireRemovable } from '../inode/inode.js';
-import type { Subvolume } from '../inode/subvolume.js';
-import type { FileState } from '../state.js';
+import { type InodeState, requireRemovable, type Subvolume } from '../inode/inode.js';
+import { loadInode } from '../inode/storage.js';
 import { requireDeletable } from '../subvolume/delete.js';
 import { shownSubvolumePath } from '../subvolume/list.js';
-import { encodeName, pathOf } from './walk.js';
+import { pathOf } from './resolve.js';
 
 const NAMES_PER_STEP = 256;
 
 /** Refuses an entry that cannot lose its name, or that is or holds a subvolume which cannot be emptied and deleted. */
-export function* requireRemovableTree(state: FileState, entry: Entry): Task<void> {
+export function* requireRemovableTree(state: InodeState, entry: Entry): Task<void> {
   if (!entry.parent) throw new BtrfsError('EBUSY', 'the top directory cannot be removed');
   const inode = yield* loadInode(entry);
   requireRemovable(yield* loadInode(entry.parent), inode);
   if (entry.type !== EntryType.DIRECTORY || inode.isPlaceholder) return;
   const found = new Set(isSubvolumeTop(inode) ? [entry.subvolume.id] : yield* subvolumesIn(entry.subvolume, entry.id));
   for (const id of found) {
-    const subvolume = yield* state.subvolume(id);
+    const subvolume = yield* state.subvolumes.get(id);
     try {
       yield* requireDeletable(state, id);
       if (subvolume.tree.item.readOnly && (yield* loadInode({ subvolume, id: ObjectId.FIRST_FREE })).item.size > 0) {

@@ -1,61 +1,66 @@
 import { NO_BYTES } from '../../base/bytes.js';
 import { BtrfsError } from '../../base/errors.js';
 import { ItemType } from '../../format/constants.js';
+import { EntryType } from '../../format/dir-item.js';
 import { FIRST_KEY, Key } from '../../format/key.js';
 import type { Task } from '../../task/task.js';
+import type { Change, Handle } from '../../transaction/access.js';
 import { Purpose } from '../../transaction/space-need.js';
+import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
+import type { DataState } from '../data/state.js';
+import { isSubvolumeTop, type Slot } from '../directory/entries.js';
 import { orphanKey } from '../directory/orphans.js';
-import { type Inode, loadInode, requireRemovable, saveModified } from '../inode/inode.js';
-import type { Subvolume } from '../inode/subvolume.js';
-import { entryAt, locate } from '../path/walk.js';
-import type { FileState, Writer } from '../state.js';
-import { subvolumeAt } from './create.js';
-import { defaultSubvolume, indexUuid, unlinkSubvolume } from './links.js';
+import { prepareRemoval, type Removal, REMOVE_ITEMS, unlinkInode } from '../directory/remove.js';
+import { unlinkSubvolume } from '../directory/subvolume-entries.js';
+import type { InodeState } from '../inode/inode.js';
+import { saveModified } from '../inode/storage.js';
+import { defaultSubvolume, indexUuid } from './links.js';
 
 /** An entry and its directory, the root item with its refs, an orphan item, and a UUID. */
 const DELETE_ITEMS = 6;
 
 /** Takes a subvolume's name away. Its tree is dropped later, in steps. */
-export function* deleteSubvolume(writer: Writer, path: string): Task<void> {
-  const place = yield* locate(writer.state, path, 'never');
-  const entry = entryAt(place);
-  const subvolume = subvolumeAt(entry);
-  if (!entry.parent) throw new BtrfsError('EBUSY', 'the mounted subvolume cannot be deleted');
-  if (!place.name) throw new BtrfsError('EINVAL', "name the subvolume itself, not '.' or '..'");
-  const directory = yield* loadInode(place.directory);
-  requireRemovable(directory, yield* loadInode(entry));
-  yield* deleteSubvolumeAt(writer, directory, place.name, subvolume);
+export function* deleteSubvolumeAt(writer: Handle<DataState>, slot: Slot): Task<void> {
+  const removal = yield* prepareRemoval(slot);
+  if (!isSubvolumeTop(removal.inode)) throw new BtrfsError('EINVAL', 'not a subvolume');
+  const { id } = removal.inode.subvolume;
+  yield* requireDeletable(writer.state, id);
+  const cursor = new Cursor(writer.forest.root);
+  if ((yield* cursor.seekAtLeast(Key.of(id, ItemType.ROOT_REF, 0))) && cursor.isOn(id, ItemType.ROOT_REF)) {
+    throw new BtrfsError('ENOTEMPTY', 'the subvolume holds other subvolumes: delete those first');
+  }
+  yield* writer.reserve(DELETE_ITEMS, Purpose.DROP_TREE);
+  yield* writer.change((change) => orphanSubvolume(change, removal));
+}
+
+/** Removes an empty directory. As on Linux, that may be a subvolume. */
+export function* removeDirectoryAt(writer: Handle<DataState>, slot: Slot): Task<void> {
+  const removal = yield* prepareRemoval(slot);
+  if (slot.entry?.type !== EntryType.DIRECTORY) throw new BtrfsError('ENOTDIR');
+  if (removal.inode.item.size > 0) throw new BtrfsError('ENOTEMPTY');
+  if (isSubvolumeTop(removal.inode)) return yield* deleteSubvolumeAt(writer, slot);
+  yield* writer.reserve(REMOVE_ITEMS, Purpose.FREE);
+  yield* writer.change((change) => unlinkInode(change, removal));
 }
 
 /** Refuses the default subvolume, and one that a send is reading. */
-export function* requireDeletable(state: FileState, id: number): Task<void> {
+export function* requireDeletable(state: InodeState, id: number): Task<void> {
   state.services.openFiles.requireNotBeingSent(id);
   if (id === (yield* defaultSubvolume(state.forest))) {
     throw new BtrfsError('EPERM', 'the default subvolume cannot be deleted: make another one the default first');
   }
 }
 
-/** Deletes a subvolume by a name that has been looked up and may be removed. */
-export function* deleteSubvolumeAt(
-  writer: Writer,
-  directory: Inode,
-  name: Uint8Array,
-  { tree, id }: Subvolume,
-): Task<void> {
-  const { forest, state } = writer;
-  yield* requireDeletable(state, id);
-  const editor = new Editor(forest.root);
-  if ((yield* editor.seekAtLeast(Key.of(id, ItemType.ROOT_REF, 0))) && editor.isOn(id, ItemType.ROOT_REF)) {
-    throw new BtrfsError('ENOTEMPTY', 'the subvolume holds other subvolumes: delete those first');
-  }
-  yield* writer.reserve(DELETE_ITEMS, Purpose.DROP_TREE);
-  state.directories.clear();
-  yield* unlinkSubvolume(writer, directory, name, id);
-  yield* saveModified(writer, directory);
+/** The change that deletes a subvolume. */
+export function* orphanSubvolume(change: Change<DataState>, { directory, name, inode }: Removal): Task<void> {
+  const { forest, state } = change;
+  const { tree, id } = inode.subvolume;
+  yield* unlinkSubvolume(change, directory, name, id);
+  yield* saveModified(change, directory);
   Object.assign(tree.item, { refs: 0, dropProgress: FIRST_KEY, dropLevel: 0 });
   yield* forest.save(tree);
-  yield* editor.put(orphanKey(id), NO_BYTES);
+  yield* new Editor(forest.root).put(orphanKey(id), NO_BYTES);
   yield* indexUuid(forest, tree.item.uuid, ItemType.UUID_SUBVOL, id, false);
   yield* indexUuid(forest, tree.item.receivedUuid, ItemType.UUID_RECEIVED_SUBVOL, id, false);
   state.services.heat?.forget(id);

@@ -3,50 +3,23 @@
 import { getI64, getU64, isZero, set64 } from '../../base/bytes.js';
 import { BtrfsError, corrupt } from '../../base/errors.js';
 import { encodeText } from '../../base/text.js';
-import { ItemType, LAST_OFFSET, ObjectId } from '../../format/constants.js';
-import { EntryType } from '../../format/dir-item.js';
+import { ItemType, ObjectId } from '../../format/constants.js';
 import { Incompat } from '../../format/features.js';
-import { Key } from '../../format/key.js';
-import { encodeRootRef, uuidKey } from '../../format/root-item.js';
+import { uuidKey } from '../../format/root-item.js';
 import { maxItemSize } from '../../format/tree-block.js';
 import type { Task } from '../../task/task.js';
+import type { Change, Handle } from '../../transaction/access.js';
 import type { Forest } from '../../transaction/forest.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
-import type { NewName } from '../directory/create.js';
-import { addEntry, dirItemKey, dropEntry, findRootRef, seekNamedEntry } from '../directory/entries.js';
-import type { Inode } from '../inode/inode.js';
+import { dirItemKey, seekNamedEntry } from '../directory/entries.js';
+import { subvolumeLocation } from '../directory/subvolume-entries.js';
+import type { InodeState } from '../inode/inode.js';
 import { appendEntry, removeEntry } from '../inode/packed-items.js';
-import type { Writer } from '../state.js';
 
 /** The entry in the root tree's directory that names the default subvolume. */
 export const DEFAULT_NAME = encodeText('default');
 const ID_SIZE = 8;
-
-/** What a directory entry holds in order to lead to a subvolume. */
-export function subvolumeLocation(id: number): Key {
-  return Key.of(id, ItemType.ROOT_ITEM, LAST_OFFSET);
-}
-
-/** Gives a subvolume a prepared name. The caller saves the directory. */
-export function* linkSubvolume(writer: Writer, { directory, name, index }: NewName, id: number): Task<void> {
-  const editor = new Editor(writer.forest.root);
-  const ref = encodeRootRef({ directory: directory.id, index, name });
-  yield* editor.put(Key.of(directory.subvolume.id, ItemType.ROOT_REF, id), ref);
-  yield* editor.put(Key.of(id, ItemType.ROOT_BACKREF, directory.subvolume.id), ref);
-  yield* addEntry(writer, directory, name, index, subvolumeLocation(id), EntryType.DIRECTORY);
-}
-
-/** Takes a subvolume's name away. The caller saves the directory. */
-export function* unlinkSubvolume(writer: Writer, directory: Inode, name: Uint8Array, id: number): Task<void> {
-  const parent = directory.subvolume.id;
-  const ref = yield* findRootRef(writer.forest.root, parent, id);
-  if (!ref) throw corrupt(`subvolume ${id} has no root ref`);
-  const editor = new Editor(writer.forest.root);
-  yield* editor.delete(Key.of(parent, ItemType.ROOT_REF, id));
-  yield* editor.delete(Key.of(id, ItemType.ROOT_BACKREF, parent));
-  yield* dropEntry(directory, name, ref.index);
-}
 
 /** Whether the one item that lists all subvolumes received from `uuid` can take another. */
 export function* hasRoomForReceived(forest: Forest, uuid: Uint8Array): Task<boolean> {
@@ -94,12 +67,17 @@ export function* defaultSubvolume(forest: Forest): Task<number> {
   return at < 0 ? ObjectId.FS_TREE : getU64(cursor.leaf.view, at);
 }
 
-export function* setDefaultSubvolume(writer: Writer, id: number): Task<void> {
+export function* setDefaultSubvolume(writer: Handle<InodeState>, id: number): Task<void> {
+  if ((yield* seekDefault(new Cursor(writer.forest.root))) < 0)
+    throw corrupt("the root tree has no entry named 'default'");
   yield* writer.reserve(1);
-  const editor = new Editor(writer.forest.root);
+  yield* writer.change((change) => storeDefault(change, id));
+}
+
+function* storeDefault(change: Change<InodeState>, id: number): Task<void> {
+  const editor = new Editor(change.forest.root);
   const at = yield* seekDefault(editor);
-  if (at < 0) throw corrupt("the root tree has no entry named 'default'");
   yield* editor.modify();
   subvolumeLocation(id).write(editor.dirtyLeaf.view, at);
-  writer.running.useFeature(Incompat.DEFAULT_SUBVOL);
+  change.running.useFeature(Incompat.DEFAULT_SUBVOL);
 }

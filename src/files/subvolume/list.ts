@@ -2,11 +2,10 @@ import { corrupt } from '../../base/errors.js';
 import { decodeText } from '../../base/text.js';
 import { ItemType, LAST_OFFSET, LAST_TYPE, ObjectId } from '../../format/constants.js';
 import { Key } from '../../format/key.js';
-import { decodeRootRef, type RootRef } from '../../format/root-item.js';
 import type { Task } from '../../task/task.js';
 import type { Forest } from '../../transaction/forest.js';
-import { Cursor, scan } from '../../tree/cursor.js';
-import { directoryPath } from '../inode/inode-refs.js';
+import { scan } from '../../tree/cursor.js';
+import { directoryPath, findSubvolumeLink } from '../inode/inode-refs.js';
 
 /** The ids of the subvolumes that have a name, in order. The top-level one has none. */
 export function* listSubvolumeIds(forest: Forest): Task<number[]> {
@@ -16,14 +15,6 @@ export function* listSubvolumeIds(forest: Forest): Task<number[]> {
     if (leaf.type(slot) === ItemType.ROOT_BACKREF && ids.at(-1) !== leaf.objectId(slot)) ids.push(leaf.objectId(slot));
   });
   return ids;
-}
-
-/** The name of a subvolume, and the subvolume and directory that hold it. */
-export function* findSubvolumeLink(forest: Forest, id: number): Task<(RootRef & { parent: number }) | undefined> {
-  const cursor = new Cursor(forest.root);
-  const found = yield* cursor.seekAtLeast(Key.of(id, ItemType.ROOT_BACKREF, 0));
-  if (!found || !cursor.isOn(id, ItemType.ROOT_BACKREF)) return undefined;
-  return { ...decodeRootRef(cursor.data), parent: cursor.offset };
 }
 
 /** The path of a subvolume from the top directory of the subvolume `top`, or nothing if it does not lie below that. */

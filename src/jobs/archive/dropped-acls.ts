@@ -3,7 +3,17 @@
 import { viewOf } from '../../base/bytes.js';
 import { alignUp } from '../../base/size.js';
 import { decodeText } from '../../base/text.js';
-import { ACCESS_ACL, ALL_PERMISSIONS, decodeAcl, denyToAllButOwner, modeWithoutAcl } from '../../format/acl.js';
+import {
+  ACCESS_ACL,
+  type AclRule,
+  AclTag,
+  ALL_PERMISSIONS,
+  decodeAcl,
+  denyToAllButOwner,
+  encodeAcl,
+  modeWithoutAcl,
+  NO_ID,
+} from '../../format/acl.js';
 
 /** Those for whom the mode already says what an NFSv4 ACL does. */
 const IN_MODE = /^(?:owner|group|everyone)@$/i;
@@ -50,6 +60,14 @@ export function modeWithoutXattr(mode: number, name: string, value: Uint8Array):
   if (name === ACCESS_ACL) return modeWithoutAcl(mode, decodeAcl(value));
   if (name === 'system.nfs4_acl') return denyToAllButOwner(mode, deniedByNfs4Xattr(value));
   return name === 'system.richacl' ? denyToAllButOwner(mode) : mode;
+}
+
+/** What takes the place of a default ACL whose named rules are lost. With none, the umask could allow new files more. */
+export function narrowedDefaultAcl(rules: readonly AclRule[]): Uint8Array {
+  const owner = rules.find(({ tag }) => tag === AclTag.OWNER)?.permissions ?? 0;
+  const mode = modeWithoutAcl((owner << 6) | 0o077, rules);
+  const tags = [AclTag.OWNER, AclTag.OWNING_GROUP, AclTag.OTHER];
+  return encodeAcl(tags.map((tag, at) => ({ tag, permissions: (mode >> (6 - 3 * at)) & ALL_PERMISSIONS, id: NO_ID })));
 }
 
 /** The mode for a file that loses all its xattrs. */

@@ -2,7 +2,7 @@ import { concatBytes } from '../../base/bytes.js';
 import { MiB } from '../../base/size.js';
 import type { ReadPlan } from '../../files/data/read-plan.js';
 import { DataVerifier } from '../../files/data/verified-read.js';
-import type { FileState } from '../../files/state.js';
+import type { InodeState } from '../../files/inode/inode.js';
 import type { Task } from '../../task/task.js';
 
 const LONGEST_RUN = 2 * MiB;
@@ -20,7 +20,7 @@ export class ReadRun {
   private length: number;
 
   constructor(
-    private readonly state: FileState,
+    private readonly state: InodeState,
     first: FileRead,
   ) {
     this.reads = [first];

@@ -5,10 +5,13 @@ import { decodeText, encodeText } from '../../base/text.js';
 import { findGaps, holdsData } from '../../files/data/extents.js';
 import { type Entry, lookup } from '../../files/directory/entries.js';
 import { type ListedEntry, listEntries } from '../../files/directory/listing.js';
-import { type Inode, loadInode } from '../../files/inode/inode.js';
-import type { InodeId } from '../../files/inode/open-files.js';
+import { readSymlink } from '../../files/directory/symlinks.js';
+import type { Inode } from '../../files/inode/inode.js';
+import { loadInode } from '../../files/inode/storage.js';
 import { listXattrs, readXattr } from '../../files/inode/xattr-items.js';
-import { type Follow, readSymlink, resolve } from '../../files/path/walk.js';
+import type { InodeId } from '../../files/memory/open-files.js';
+import { resolve } from '../../files/path/resolve.js';
+import type { Follow } from '../../files/path/walk.js';
 import type { FileState } from '../../files/state.js';
 import { EntryType, entryTypeOf } from '../../format/dir-item.js';
 import { Mode } from '../../format/inode-item.js';
@@ -88,7 +91,7 @@ export function* describeInode(inode: Inode, path: string, linkTo?: string): Tas
 function* findEntry(state: FileState, { directory, name }: Spot): Task<Entry | undefined> {
   const tree = yield* state.forest.find(directory.root);
   if (!tree?.item.refs) return undefined;
-  const subvolume = state.subvolumeOf(tree);
+  const subvolume = state.subvolumes.of(tree);
   const parent = { subvolume, id: directory.inode, type: EntryType.DIRECTORY, parent: undefined, name: '' };
   return yield* lookup(parent, encodeText(name), name);
 }

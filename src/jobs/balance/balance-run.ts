@@ -43,7 +43,7 @@ export function* beginBalance(writer: Writer, item: BalanceItem): Task<{ item: B
   const refusal = converts ? misfit(space, { profileOf }) : undefined;
   if (refusal && !(yield* storedBalance(forest))) throw refusal;
   yield* writer.reserve(1, Purpose.DROP_TREE);
-  yield* new Editor(forest.root).put(BALANCE_KEY, encodeBalanceItem(asStored(writer, item)));
+  yield* writer.change(() => new Editor(forest.root).put(BALANCE_KEY, encodeBalanceItem(asStored(writer, item))));
   yield* writer.commit();
   adoptProfiles(writer, item);
   return { item, selected };

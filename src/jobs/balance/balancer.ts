@@ -1,7 +1,7 @@
 import { onAbort } from '../../base/abort.js';
 import { AbortError, BtrfsError, ignore, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
-import type { FileState, Writer } from '../../files/state.js';
+import type { FileChange, FileState, Writer } from '../../files/state.js';
 import { BALANCE_KEY, type BalanceItem, decodeBalanceItem } from '../../format/balance-item.js';
 import { Incompat } from '../../format/features.js';
 import { readChunkUses } from '../../procedures/chunk-uses.js';
@@ -16,7 +16,7 @@ import { writeIfWritable } from '../../transaction/write-if-writable.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import { rareJobs } from '../on-demand.js';
-import { BalanceRun } from './balance-run.js';
+import type { BalanceRun } from './balance-run.js';
 import type { ChunkUse } from './filters.js';
 
 /** How a balance has ended, if not by an error. */
@@ -51,6 +51,8 @@ export function* storedBalance({ root }: Forest): Task<BalanceItem | undefined> 
 export class Balancer {
   /** Set while the item of a balance that has ended waits to be deleted. */
   concluding = false;
+  /** Set while the unfinished balance waits to be resumed in the background. */
+  isResumeDue = false;
   private active?: Active;
 
   constructor(
@@ -80,9 +82,20 @@ export class Balancer {
   }
 
   /** Goes on with the paused balance, or waits for the one that is running. */
-  *resume(job: Job, patient = false): Task<BalanceOutcome> {
+  *resume(job: Job): Task<BalanceOutcome> {
     const { active } = this;
-    return yield* active ? follow(active, job, active.outcome) : this.launch(job, patient, chooseStored);
+    return yield* active ? follow(active, job, active.outcome) : this.launch(job, false, chooseStored);
+  }
+
+  /** Goes on with the unfinished balance once no other device job runs, unless it has been ended or paused by then. */
+  *resumeIfDue(): Task<void> {
+    while (this.isResumeDue && this.jobs.running !== undefined) {
+      yield* this.jobs.awaitEnd();
+      if (!(yield* this.transactions.read(({ forest }) => storedBalance(forest)))) this.isResumeDue = false;
+    }
+    if (!this.isResumeDue) return;
+    this.isResumeDue = false;
+    yield* this.launch({}, true, chooseStored);
   }
 
   /** Ends once the running balance has stopped, and keeps its item. */
@@ -103,8 +116,9 @@ export class Balancer {
   }
 
   private *halt(pausing: boolean): Task<boolean> {
-    const { active } = this;
-    if (!active) return false;
+    const { active, isResumeDue } = this;
+    this.isResumeDue = false;
+    if (!active) return isResumeDue;
     // Called from within a transaction, this gives EBUSY where waiting for the balance would never end.
     yield* this.transactions.exclusively(() => {
       active.pausing = pausing && !active.stop.signal.aborted;
@@ -221,10 +235,13 @@ export function* requireNoPausedBalance(forest: Forest): Task<void> {
 }
 
 function* conclude(writer: Writer): Task<void> {
-  const { space, forest, running } = writer;
+  yield* writer.upkeep(deleteBalanceItem);
+  yield* writer.commit();
+  for (const pool of writer.space.groups.pools) pool.keepSafestProfile();
+}
+
+function* deleteBalanceItem({ forest, running }: FileChange): Task<void> {
   yield* new Editor(forest.root).deleteRange(BALANCE_KEY, BALANCE_KEY);
   // The commit sets them again if a chunk still needs them.
   running.changeSuperblock({ incompat: running.incompat & ~(Incompat.RAID56 | Incompat.RAID1C34) });
-  yield* writer.commit();
-  for (const pool of space.groups.pools) pool.keepSafestProfile();
 }

@@ -1,13 +1,14 @@
 import { hasCode, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import { listOrphans, orphanKey } from '../../files/directory/orphans.js';
-import type { FileState, Writer } from '../../files/state.js';
+import type { FileChange, FileState, Writer } from '../../files/state.js';
 import { nextSubvolumeId } from '../../files/subvolume/create.js';
 import { isSubvolumeId } from '../../format/constants.js';
 import { TreeDropper } from '../../procedures/drop/tree-dropper.js';
 import { reportProgress } from '../../task/progress.js';
 import type { TaskQueue } from '../../task/task-queue.js';
 import { ready, type Task } from '../../task/task.js';
+import type { Turn } from '../../transaction/access.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { Editor } from '../../tree/editor.js';
 import type { Tree } from '../../tree/tree.js';
@@ -81,27 +82,32 @@ export class Cleaner {
   *finishBegun(writer: Writer): Task<void> {
     while (writer.running.quotas && (yield* droppableTrees(writer.state)).some(({ item }) => item.dropLevel > 0)) {
       yield* this.reserveAndStep(writer);
-      writer.markWhole();
     }
   }
 
   /** One step, in whatever space there is. Tells whether there was anything to do. */
-  *step(writer: Writer): Task<boolean> {
-    const { state, forest } = writer;
+  *step(turn: Turn<FileState>): Task<boolean> {
+    const { state } = turn;
     const [tree] = yield* droppableTrees(state, 1);
     if (!tree) return false;
-    if (state.subvolumeOf(tree).pending.size > 0) yield* state.flush(writer);
-    if (this.dropper?.tree !== tree) this.dropper = new TreeDropper(tree);
-    if (yield* this.dropper.step(writer)) {
-      // A new subvolume must not take over the id, and with it the quota group.
-      yield* nextSubvolumeId(writer);
-      writer.running.quotas?.noteDropped(tree.id);
-      yield* forest.remove(tree);
-      yield* new Editor(forest.root).delete(orphanKey(tree.id));
-      state.forgetSubvolume(tree.id);
-      this.dropper = undefined;
-    } else yield* forest.save(tree);
+    if (state.subvolumes.of(tree).pending.size > 0) yield* state.flush(turn);
+    // Damage that is found here fails only this step, and does not abort.
+    yield* tree.top();
+    yield* turn.upkeep((change) => this.dropPart(change, tree));
     return true;
+  }
+
+  private *dropPart(change: FileChange, tree: Tree): Task<void> {
+    const { state, forest, running } = change;
+    if (this.dropper?.tree !== tree) this.dropper = new TreeDropper(tree);
+    if (!(yield* this.dropper.step(change))) return yield* forest.save(tree);
+    // A new subvolume must not take over the id, and with it the quota group.
+    yield* nextSubvolumeId(change);
+    running.quotas?.noteDropped(tree.id);
+    yield* forest.remove(tree);
+    yield* new Editor(forest.root).delete(orphanKey(tree.id));
+    state.subvolumes.forget(tree.id);
+    this.dropper = undefined;
   }
 
   private *run(): Task<void> {
@@ -126,7 +132,7 @@ export class Cleaner {
     this.transactions.background.report('cleaning a deleted subvolume', error);
 
   private *reserveAndStep(writer: Writer): Task<boolean> {
-    yield* writer.checkpoint(STEP_ITEMS);
+    yield* writer.upkeep((change) => change.checkpoint(STEP_ITEMS));
     return yield* this.step(writer);
   }
 }

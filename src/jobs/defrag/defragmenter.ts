@@ -3,9 +3,9 @@ import type { Job } from '../../base/job.js';
 import type { Range } from '../../base/range-list.js';
 import { RangeSet } from '../../base/range-set.js';
 import { alignDown, alignUp } from '../../base/size.js';
-import { SMALL_EXTENT, type SmallWrites } from '../../files/data/small-writes.js';
-import { findAgain } from '../../files/inode/inode.js';
-import type { InodeId } from '../../files/inode/open-files.js';
+import { findAgain } from '../../files/inode/storage.js';
+import type { InodeId } from '../../files/memory/open-files.js';
+import { SMALL_EXTENT, type SmallWrites } from '../../files/memory/small-writes.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { Mode } from '../../format/inode-item.js';
 import type { Relocator } from '../../procedures/relocation/relocator.js';
@@ -104,7 +104,7 @@ function* advance(writer: Writer, file: InodeId, rest: Range & { most: number },
   try {
     rest.start = inode?.type === Mode.FILE ? yield* defragStep(writer, inode, { start, end }, goal, most) : end;
   } catch (error) {
-    if (!hasCode(error, 'ENOSPC') || writer.hasPartialChange || most < 4) throw error;
+    if (!hasCode(error, 'ENOSPC') || writer.hasFailed || most < 4) throw error;
     rest.most = Math.ceil(most / 4);
   }
 }

@@ -15,7 +15,7 @@ import { referenceCount, requireRecord } from '../../procedures/relocation/exten
 import { Moves } from '../../procedures/relocation/moves.js';
 import type { ExtentRecord } from '../../space/backrefs/extent-reader.js';
 import { BackrefWalker } from '../../space/backrefs/walker.js';
-import type { Task } from '../../task/task.js';
+import { DONE, type Task } from '../../task/task.js';
 import { Purpose } from '../../transaction/space-need.js';
 import { Cursor } from '../../tree/cursor.js';
 import { type Output, OutputWriter, type Slice } from './output.js';
@@ -161,6 +161,8 @@ function* rewrite(writer: Writer, outputs: readonly Output[], goal: Goal): Task<
     return true;
   }
   yield* DataTransfer.run(writer, { uses: [...taken.keys()], bytes, purpose: Purpose.GROW, moves }, plan);
-  for (const compressor of COMPRESSORS.filter((_, index) => compressors.has(index)))
-    if (compressor) useCompressor(writer, compressor);
+  yield* writer.upkeep((change) => {
+    for (const name of COMPRESSORS.filter((_, index) => compressors.has(index))) if (name) useCompressor(change, name);
+    return DONE;
+  });
 }

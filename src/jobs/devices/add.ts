@@ -2,7 +2,7 @@ import type { Environment } from '../../base/environment.js';
 import { alignDown, MiB } from '../../base/size.js';
 import { randomUuid } from '../../base/uuid.js';
 import type { BlockDevice } from '../../device/block-device.js';
-import type { Writer } from '../../files/state.js';
+import type { FileChange, Writer } from '../../files/state.js';
 import { deviceItemKey, encodeDeviceItem } from '../../format/device-item.js';
 import { prepareDevice } from '../../procedures/new-device.js';
 import type { Task } from '../../task/task.js';
@@ -35,7 +35,7 @@ export function prepareAddition(
 }
 
 /** Records a new member in the chunk tree and the superblock. */
-export function* recordAddition({ running, forest }: Writer, { item }: Member): Task<void> {
+export function* recordAddition({ running, forest }: FileChange, { item }: Member): Task<void> {
   const { totalBytes, deviceCount } = running.store.volume.superblock;
   running.changeSuperblock({ totalBytes: totalBytes + item.totalBytes, deviceCount: deviceCount + 1 });
   yield* new Editor(forest.chunk).put(deviceItemKey(item.id), encodeDeviceItem(item));
@@ -59,7 +59,7 @@ export function* addDevice(
   member.generation = volume.superblock.generation;
   volume.members.set(member.item.id, member);
   try {
-    yield* writer.upkeep(() => recordAddition(writer, member));
+    yield* writer.upkeep((change) => recordAddition(change, member));
     yield* writer.commit();
   } catch (error) {
     volume.members.delete(member.item.id);

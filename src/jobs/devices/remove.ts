@@ -1,6 +1,6 @@
 import { BtrfsError, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
-import type { FileState, Writer } from '../../files/state.js';
+import type { FileChange, FileState, Writer } from '../../files/state.js';
 import { deviceItemKey } from '../../format/device-item.js';
 import { deviceStatsKey } from '../../format/device-stats.js';
 import { retireDevice } from '../../procedures/new-device.js';
@@ -55,24 +55,24 @@ function requireDispensable(space: Space, member: Member): void {
 }
 
 function* takeOut(writer: Writer, member: Member): Task<void> {
-  const { running, space } = writer;
-  const { volume } = running.store;
+  const { volume } = writer.running.store;
   const { id, totalBytes } = member.item;
   // The commit to fall back on must have no chunk on the device, which takes no part in the next.
   yield* writer.commit();
-  const { superblock } = volume;
   volume.members.delete(id);
   try {
-    running.changeSuperblock({
-      totalBytes: superblock.totalBytes - totalBytes,
-      deviceCount: superblock.deviceCount - 1,
-    });
-    yield* new Editor(space.trees.chunk).delete(deviceItemKey(id));
-    yield* new Editor(space.trees.device).deleteRange(deviceStatsKey(id), deviceStatsKey(id));
+    yield* writer.upkeep((change) => recordRemoval(change, member));
     yield* writer.commit();
   } catch (error) {
     volume.members.set(id, member);
     throw error;
   }
   if (member.device && !member.seed) yield* retireDevice(member, totalBytes, writer.state.services);
+}
+
+function* recordRemoval({ running, space }: FileChange, { item }: Member): Task<void> {
+  const { totalBytes, deviceCount } = running.store.volume.superblock;
+  running.changeSuperblock({ totalBytes: totalBytes - item.totalBytes, deviceCount: deviceCount - 1 });
+  yield* new Editor(space.trees.chunk).delete(deviceItemKey(item.id));
+  yield* new Editor(space.trees.device).deleteRange(deviceStatsKey(item.id), deviceStatsKey(item.id));
 }

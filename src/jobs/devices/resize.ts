@@ -2,7 +2,7 @@ import { BtrfsError, hasCode, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import { alignDown, alignUp, formatSize, MiB } from '../../base/size.js';
 import type { BlockDevice } from '../../device/block-device.js';
-import type { FileState, Writer } from '../../files/state.js';
+import type { FileChange, FileState, Writer } from '../../files/state.js';
 import { deviceItemKey, encodeDeviceItem } from '../../format/device-item.js';
 import { SUPERBLOCK_SIZE } from '../../format/superblock.js';
 import { misfit } from '../../procedures/relocation/fit.js';
@@ -160,16 +160,18 @@ function* follow(member: Member, device: BlockDevice, size: number): Task<void> 
 }
 
 function* record(writer: Writer, member: Member, size: number): Task<void> {
-  const { running, forest } = writer;
   const before = member.item.totalBytes;
   try {
     member.item = { ...member.item, totalBytes: size };
-    running.changeSuperblock({ totalBytes: running.store.volume.superblock.totalBytes + size - before });
-    yield* new Editor(forest.chunk).put(deviceItemKey(member.item.id), encodeDeviceItem(member.item));
+    yield* writer.upkeep((change) => saveSize(change, member, size - before));
     yield* writer.commit();
-    writer.markWhole();
   } catch (error) {
     member.item = { ...member.item, totalBytes: before };
     throw error;
   }
+}
+
+function saveSize({ running, forest }: FileChange, { item }: Member, growth: number): Task<void> {
+  running.changeSuperblock({ totalBytes: running.store.volume.superblock.totalBytes + growth });
+  return new Editor(forest.chunk).put(deviceItemKey(item.id), encodeDeviceItem(item));
 }

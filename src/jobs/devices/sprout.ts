@@ -2,7 +2,7 @@ import type { Environment } from '../../base/environment.js';
 import { BtrfsError } from '../../base/errors.js';
 import { randomUuid } from '../../base/uuid.js';
 import type { BlockDevice } from '../../device/block-device.js';
-import type { FileState, Writer } from '../../files/state.js';
+import type { FileChange, FileState } from '../../files/state.js';
 import { PROFILES } from '../../format/chunk.js';
 import { deviceItemKey, encodeDeviceItem } from '../../format/device-item.js';
 import { Incompat } from '../../format/features.js';
@@ -34,7 +34,7 @@ export function* sprout(
   volume.members.set(member.item.id, member);
   try {
     yield* transactions.makeWritable();
-    yield* transactions.writeHoldingGate((writer) => writer.upkeep(() => takeRoot(writer, member)));
+    yield* transactions.writeHoldingGate((writer) => writer.upkeep((change) => takeRoot(change, member)));
   } catch (error) {
     volume.members.delete(member.item.id);
     volume.superblock = seed;
@@ -43,15 +43,15 @@ export function* sprout(
   return member.item.id;
 }
 
-function* takeRoot(writer: Writer, added: Member): Task<void> {
-  const { space, forest, running } = writer;
+function* takeRoot(change: FileChange, added: Member): Task<void> {
+  const { space, forest, running } = change;
   const seedsSystem = [...space.groups.system.groups];
   for (const pool of space.groups.pools.reverse()) {
     // One device cannot hold a profile that needs several. Its nearest keeps two copies if that had redundancy.
     if (pool.profile.minDevices > 1) pool.profile = PROFILES[pool === space.groups.data ? 0 : 1];
     if (!space.allocator.grow(pool)) throw new BtrfsError('ENOSPC', 'the device is too small for the first chunks');
   }
-  yield* recordAddition(writer, added);
+  yield* recordAddition(change, added);
   const editor = new Editor(forest.chunk);
   for (const member of running.store.volume.members.values()) {
     if (!member.seed || member.item.generation !== 0) continue;
@@ -62,5 +62,5 @@ function* takeRoot(writer: Writer, added: Member): Task<void> {
   for (let more = yield* editor.seekAtLeast(FIRST_KEY); more; more = yield* editor.nextLeaf()) yield* editor.modify();
   yield* running.runDelayedRefs();
   for (const group of seedsSystem) yield* space.chunks.remove(space.trees, group);
-  yield* writer.commit();
+  yield* change.commit();
 }

@@ -2,7 +2,7 @@
 
 import { BtrfsError } from '../../base/errors.js';
 import { listOrphans } from '../../files/directory/orphans.js';
-import type { Writer } from '../../files/state.js';
+import type { FileChange, Writer } from '../../files/state.js';
 import { listSubvolumeIds } from '../../files/subvolume/list.js';
 import { requireAccounts, requireGroup } from '../../files/subvolume/quota-groups.js';
 import { isSubvolumeId, ObjectId } from '../../format/constants.js';
@@ -24,17 +24,26 @@ export function* enableQuotas(writer: Writer): Task<void> {
   for (const id of yield* listOrphans(writer.forest.root))
     if (isSubvolumeId(id) && (yield* writer.forest.find(id))) roots.push(id);
   yield* writer.reserve(2 * GROUP_ITEMS, Purpose.GROW, 0, roots.length * 512);
-  const groups = new Groups(yield* writer.forest.create(ObjectId.QUOTA_TREE));
+  yield* writer.change((change) => createQuotaTree(change, roots));
+}
+
+function* createQuotaTree({ forest, running }: FileChange, roots: readonly number[]): Task<void> {
+  const groups = new Groups(yield* forest.create(ObjectId.QUOTA_TREE));
   for (const number of roots) yield* groups.ensure({ level: 0, number });
-  yield* writer.running.startQuotas(groups);
+  yield* running.startQuotas(groups);
 }
 
 export function* disableQuotas(writer: Writer): Task<void> {
-  const { running, forest } = writer;
-  if (!running.quotas) return;
+  if (!writer.running.quotas) return;
   yield* writer.reserve(2 * GROUP_ITEMS, Purpose.DROP_TREE);
-  const { tree } = running.quotas.groups;
-  running.quotas.stop();
+  yield* writer.change(deleteQuotaTree);
+}
+
+function* deleteQuotaTree(change: FileChange): Task<void> {
+  const { running, forest } = change;
+  const accounts = requireAccounts(change);
+  const { tree } = accounts.groups;
+  accounts.stop();
   running.quotas = undefined;
   yield* new Editor(tree).deleteRange(FIRST_KEY, LAST_KEY);
   tree.releaseBlock(yield* tree.top());
@@ -44,10 +53,11 @@ export function* disableQuotas(writer: Writer): Task<void> {
 export function* createGroup(writer: Writer, id: GroupId): Task<void> {
   const { groups } = requireAccounts(writer);
   if (groups.find(id)) throw new BtrfsError('EEXIST', `there is a quota group ${formatGroupId(id)} already`);
+  const hasSubvolume = id.level === 0 && (yield* writer.forest.find(id.number)) !== undefined;
   yield* writer.reserve(GROUP_ITEMS);
-  yield* groups.ensure(id);
+  yield* writer.change(() => groups.ensure(id));
   // A subvolume that had no group has bytes that nothing has counted.
-  if (id.level === 0 && (yield* writer.forest.find(id.number))) groups.consistent = false;
+  if (hasSubvolume) groups.consistent = false;
 }
 
 export function* destroyGroup(writer: Writer, id: GroupId): Task<void> {
@@ -57,13 +67,13 @@ export function* destroyGroup(writer: Writer, id: GroupId): Task<void> {
     throw new BtrfsError('EBUSY', `quota group ${group.name} belongs to a subvolume, and goes when that does`);
   }
   yield* writer.reserve(GROUP_ITEMS * (1 + group.parents.size), Purpose.FREE);
-  yield* requireAccounts(writer).groups.remove(group);
+  yield* writer.change((change) => requireAccounts(change).groups.remove(group));
 }
 
 export function* limitGroup(writer: Writer, id: GroupId, limits: Partial<Usage>): Task<void> {
   const group = requireGroup(writer, id);
   yield* writer.reserve(1, Purpose.FREE);
-  yield* requireAccounts(writer).groups.setLimits(group, { ...group.limits, ...limits });
+  yield* writer.change((change) => requireAccounts(change).groups.setLimits(group, { ...group.limits, ...limits }));
 }
 
 /** Begins or ends a membership. Unless its effect on the numbers is plain, they need a rescan. */
@@ -80,7 +90,7 @@ export function* assignGroup(writer: Writer, childId: GroupId, parentId: GroupId
   }
   yield* writer.reserve(GROUP_ITEMS);
   const before = child.lineage();
-  yield* groups.relate(child, parent, member);
+  yield* writer.change(() => groups.relate(child, parent, member));
   const after = child.lineage();
   const [more, fewer] = member ? [after, before] : [before, after];
   const affected = more.filter((group) => !fewer.includes(group));

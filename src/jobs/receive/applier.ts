@@ -1,19 +1,22 @@
-import { inheritedFlags, makeLink, makeNode, makeSymlink } from '../../files/directory/create.js';
-import { removeDirectory, unlink } from '../../files/directory/remove.js';
-import { rename } from '../../files/directory/rename.js';
-import { type Inode, loadInode, saveChanged } from '../../files/inode/inode.js';
-import type { Subvolume } from '../../files/inode/subvolume.js';
+import { createLink, createNode, inheritedFlags } from '../../files/directory/create.js';
+import type { Slot } from '../../files/directory/entries.js';
+import { unlinkAt } from '../../files/directory/remove.js';
+import { renameAt } from '../../files/directory/rename.js';
+import { createSymlink } from '../../files/directory/symlinks.js';
+import type { Inode, Subvolume } from '../../files/inode/inode.js';
+import { loadInode, saveChanged } from '../../files/inode/storage.js';
 import { removeXattr, setXattr } from '../../files/inode/xattrs.js';
-import type { Place } from '../../files/path/walk.js';
+import { entryAt } from '../../files/path/resolve.js';
 import type { Writer } from '../../files/state.js';
+import { removeDirectoryAt } from '../../files/subvolume/delete.js';
 import { fromStatDevice } from '../../format/device-number.js';
 import { EntryType, entryTypeOf } from '../../format/dir-item.js';
 import { Mode } from '../../format/inode-item.js';
 import { Attribute, Command } from '../../format/send-stream.js';
 import type { Task } from '../../task/task.js';
-import { ConfinedPaths } from './confined-paths.js';
 import { ContentReceiver } from './contents.js';
 import { malformed, type ParsedCommand } from './parser.js';
+import { StreamPaths } from './stream-paths.js';
 
 const LARGEST_UINT32 = 2 ** 32 - 1;
 /** What is made has these until the stream gives it a mode. */
@@ -29,12 +32,12 @@ const FIRST_MODES: Record<number, number | undefined> = {
  * Commands that follow one another are joined into one change of the tree where the result is the same.
  */
 export class Applier {
-  private readonly paths: ConfinedPaths;
+  private readonly paths: StreamPaths;
   private readonly contents: ContentReceiver;
   /** The inode of the last command, which the next is most likely about as well. */
   private last?: { readonly path: string; readonly inode: Inode; unsaved: boolean };
   /** Linux makes everything under a temporary name in the top directory, and mostly renames it at once. */
-  private unmade?: { readonly place: Place; readonly mode: number };
+  private unmade?: { readonly place: Slot; readonly mode: number };
   /** The directories that are known to hand no flags down. */
   private readonly plainDirectories = new Set<number>();
 
@@ -42,7 +45,7 @@ export class Applier {
     readonly subvolume: Subvolume,
     uuid: Uint8Array,
   ) {
-    this.paths = new ConfinedPaths(subvolume);
+    this.paths = new StreamPaths(subvolume);
     this.contents = new ContentReceiver(this.paths, uuid);
   }
 
@@ -65,10 +68,9 @@ export class Applier {
     if (last?.unsaved) {
       last.unsaved = false;
       yield* writer.reserve(1);
-      yield* saveChanged(writer, last.inode);
+      yield* writer.change((change) => saveChanged(change, last.inode));
     }
     if (unmade) yield* this.make(writer, unmade.place.text, unmade.place, unmade.mode);
-    writer.markWhole();
   }
 
   private *turnTo(writer: Writer, command: ParsedCommand, path: string): Task<void> {
@@ -77,9 +79,9 @@ export class Applier {
     yield* this.changeInode(writer, command, this.last);
   }
 
-  private *make(writer: Writer, path: string, place: Place, mode: number, device = 0): Task<void> {
+  private *make(writer: Writer, path: string, place: Slot, mode: number, device = 0): Task<void> {
     this.unmade = undefined;
-    this.last = { path, inode: yield* makeNode(writer, place, mode, device), unsaved: false };
+    this.last = { path, inode: yield* createNode(writer, place, mode, device), unsaved: false };
   }
 
   private *changeNames(writer: Writer, command: ParsedCommand, path: string): Task<void> {
@@ -104,20 +106,19 @@ export class Applier {
     this.last = undefined;
     switch (command.type) {
       case Command.RENAME:
-        yield* rename(writer, place, yield* paths.locate(command.text(Attribute.PATH_TO)));
-        if (place.entry?.type === EntryType.DIRECTORY) paths.forget();
-        return;
-      case Command.LINK:
-        return yield* makeLink(writer, yield* paths.locate(command.text(Attribute.PATH_LINK)), place);
+        return yield* renameAt(writer, place, yield* paths.locate(command.text(Attribute.PATH_TO)));
+      case Command.LINK: {
+        const existing = entryAt(yield* paths.locate(command.text(Attribute.PATH_LINK)));
+        return yield* createLink(writer, yield* loadInode(existing), place);
+      }
       case Command.UNLINK:
-        return yield* unlink(writer, place);
+        return yield* unlinkAt(writer, place);
       case Command.RMDIR:
-        paths.forget();
-        return yield* removeDirectory(writer, place);
+        return yield* removeDirectoryAt(writer, place);
       case Command.SYMLINK: {
         const target = command.bytes(Attribute.PATH_LINK);
         if (target.includes(0)) throw malformed("a symbolic link's target cannot hold a NUL");
-        this.last = { path, inode: yield* makeSymlink(writer, place, target), unsaved: false };
+        this.last = { path, inode: yield* createSymlink(writer, place, target), unsaved: false };
         return;
       }
       default: {

@@ -3,30 +3,31 @@ import { BtrfsError } from '../../base/errors.js';
 import { MiB } from '../../base/size.js';
 import { preallocate, punchHole, zeroRange } from '../../files/data/allocate.js';
 import { writeEncoded } from '../../files/data/encoded.js';
-import { encodeInline, insertInline } from '../../files/data/inline.js';
+import { encodeInline, type InlineData, insertInline } from '../../files/data/inline.js';
 import { readForWriter } from '../../files/data/read-plan.js';
 import type { SharedRange } from '../../files/data/reflink.js';
 import { reflinkRange } from '../../files/data/share-range.js';
 import { truncateFile } from '../../files/data/truncate.js';
 import { writeData } from '../../files/data/write.js';
-import { type Inode, saveModified } from '../../files/inode/inode.js';
-import type { Writer } from '../../files/state.js';
+import type { Inode } from '../../files/inode/inode.js';
+import { saveModified } from '../../files/inode/storage.js';
+import type { FileChange, Writer } from '../../files/state.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { Attribute, Command, FallocateMode } from '../../format/send-stream.js';
 import { STREAM_COMPRESSORS } from '../../format/stream-compressors.js';
 import type { Task } from '../../task/task.js';
-import { ConfinedPaths } from './confined-paths.js';
 import { findSource } from './incoming.js';
 import { malformed, type ParsedCommand } from './parser.js';
+import { StreamPaths } from './stream-paths.js';
 
 const SMALLEST_SECTOR = 4096;
 
 /** Carries out the commands that change the contents of a file. */
 export class ContentReceiver {
-  private source?: { readonly uuid: Uint8Array; readonly paths: ConfinedPaths };
+  private source?: { readonly uuid: Uint8Array; readonly paths: StreamPaths };
 
   constructor(
-    private readonly paths: ConfinedPaths,
+    private readonly paths: StreamPaths,
     /** What the stream calls the subvolume. */
     private readonly uuid: Uint8Array,
   ) {}
@@ -35,7 +36,6 @@ export class ContentReceiver {
   resume(): void {
     const item = this.source?.paths.subvolume.tree.item;
     if (item && (item.refs === 0 || !item.readOnly)) this.source = undefined;
-    this.source?.paths.forget();
   }
 
   apply(writer: Writer, command: ParsedCommand, inode: Inode): Task<void> {
@@ -63,7 +63,7 @@ export class ContentReceiver {
     if (!bytesEqual(uuid, this.uuid)) {
       if (!this.source || !bytesEqual(uuid, this.source.uuid)) {
         const found = yield* findSource(writer.state, uuid, command.u64(Attribute.CLONE_CTRANSID), 'clone source');
-        this.source = { uuid, paths: new ConfinedPaths(found) };
+        this.source = { uuid, paths: new StreamPaths(found) };
       }
       ({ paths } = this.source);
     }
@@ -90,7 +90,6 @@ function* cloneOrCopy(writer: Writer, source: Inode, target: Inode, range: Share
   for (let done = 0; done < length; done += MiB) {
     const data = yield* readForWriter(writer, source, sourceOffset + done, Math.min(MiB, length - done));
     yield* writeData(writer, target, targetOffset + done, data);
-    writer.markWhole();
   }
 }
 
@@ -100,9 +99,13 @@ function* write(writer: Writer, inode: Inode, offset: number, data: Uint8Array):
   const inline = isFirst ? yield* encodeInline(inode, data) : undefined;
   if (!inline) return yield* writeData(writer, inode, offset, data);
   yield* writer.reserveIn(inode.subvolume.id, 2);
-  yield* insertInline(writer, inode, inline);
-  inode.item.size = data.length;
-  yield* saveModified(writer, inode);
+  yield* writer.change((change) => storeInline(change, inode, inline));
+}
+
+function* storeInline(change: FileChange, inode: Inode, inline: InlineData): Task<void> {
+  yield* insertInline(change, inode, inline);
+  inode.item.size = inline.length;
+  yield* saveModified(change, inode);
 }
 
 function fallocate(writer: Writer, inode: Inode, mode: number, offset: number, length: number): Task<void> {

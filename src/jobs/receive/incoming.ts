@@ -4,23 +4,27 @@
 import { bytesEqual, isZero } from '../../base/bytes.js';
 import { BtrfsError } from '../../base/errors.js';
 import { formatUuid } from '../../base/uuid.js';
-import { prepareName } from '../../files/directory/create.js';
+import type { DataState } from '../../files/data/state.js';
+import { type NewName, prepareName } from '../../files/directory/create.js';
+import type { Slot } from '../../files/directory/entries.js';
 import { orphanKey } from '../../files/directory/orphans.js';
-import { loadInode, saveModified } from '../../files/inode/inode.js';
-import type { InodeId } from '../../files/inode/open-files.js';
-import type { Subvolume } from '../../files/inode/subvolume.js';
-import { locate } from '../../files/path/walk.js';
-import type { FileState, Writer } from '../../files/state.js';
-import { createSnapshot, createSubvolume } from '../../files/subvolume/create.js';
-import { deleteSubvolumeAt } from '../../files/subvolume/delete.js';
-import { indexUuid, linkSubvolume, requireRoomForReceived } from '../../files/subvolume/links.js';
+import { linkSubvolume } from '../../files/directory/subvolume-entries.js';
+import type { Subvolume } from '../../files/inode/inode.js';
+import { loadInode, saveModified } from '../../files/inode/storage.js';
+import type { InodeId } from '../../files/memory/open-files.js';
+import { topOf } from '../../files/path/walk.js';
+import type { FileChange, FileState, Writer } from '../../files/state.js';
+import { createSnapshotAt, createSubvolumeAt } from '../../files/subvolume/create.js';
+import { orphanSubvolume } from '../../files/subvolume/delete.js';
+import { indexUuid, requireRoomForReceived } from '../../files/subvolume/links.js';
 import { listSubvolumeIds } from '../../files/subvolume/list.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
 import { Attribute, Command } from '../../format/send-stream.js';
 import type { Task } from '../../task/task.js';
+import type { Change } from '../../transaction/access.js';
 import { Editor } from '../../tree/editor.js';
-import { streamName } from './confined-paths.js';
 import type { ParsedCommand } from './parser.js';
+import { locateName, requireStreamPath } from './stream-paths.js';
 
 /** The root item with its refs, an orphan item, two UUIDs, and an entry in a directory. */
 const PUBLISH_ITEMS = 8;
@@ -51,7 +55,7 @@ export function* findSource(state: FileState, uuid: Uint8Array, transid: number,
     if (!item.readOnly) writable = true;
     else if (!best || rank > best.rank) best = { id, rank };
   }
-  if (best) return yield* state.subvolume(best.id);
+  if (best) return yield* state.subvolumes.get(best.id);
   const trouble = writable
     ? 'is no longer read-only, so it may have changed'
     : 'is not on this volume: receive it first';
@@ -62,37 +66,47 @@ export function* findSource(state: FileState, uuid: Uint8Array, transid: number,
 export function* beginSubvolume(writer: Writer, directory: string, command: ParsedCommand): Task<Incoming> {
   const { state } = writer;
   const text = command.text(Attribute.PATH);
-  const name = streamName(text);
+  requireStreamPath(text, true);
   const path = `${directory}/${text}`;
   const uuid = command.uuid(Attribute.UUID);
   const transid = command.u64(Attribute.CTRANSID);
   const parent =
     command.type === Command.SNAPSHOT &&
     (yield* findSource(state, command.uuid(Attribute.CLONE_UUID), command.u64(Attribute.CLONE_CTRANSID), 'parent'));
-  const place = yield* locate(state, path, 'never');
-  const subvolume = parent ? yield* createSnapshot(writer, parent, path, false) : yield* createSubvolume(writer, path);
-  yield* deleteSubvolumeAt(writer, yield* loadInode(place.directory), name, subvolume);
+  const slot = yield* locateName(state.paths, path);
+  const hide = (change: Change<DataState>, subvolume: Subvolume): Task<void> => unname(change, slot, subvolume);
+  const subvolume = yield* parent
+    ? createSnapshotAt(writer, parent, slot, false, [], hide)
+    : createSubvolumeAt(writer, slot, [], hide);
   const top = { root: subvolume.id, inode: ObjectId.FIRST_FREE };
   state.services.openFiles.retain(top);
   return { top, path, uuid, transid };
 }
 
+function* unname(change: Change<DataState>, slot: Slot, subvolume: Subvolume): Task<void> {
+  const directory = yield* loadInode(slot.directory);
+  yield* orphanSubvolume(change, { ...slot, directory, inode: yield* loadInode(topOf(subvolume)) });
+}
+
 /** Gives a received subvolume its name, marks it received and read-only, and commits. */
-export function* publishSubvolume(writer: Writer, { top, path, uuid, transid }: Incoming): Task<void> {
-  const { state, forest, now } = writer;
-  yield* state.flush(writer);
-  const target = yield* prepareName(yield* locate(state, path, 'never'), true);
-  yield* requireRoomForReceived(forest, uuid);
+export function* publishSubvolume(writer: Writer, incoming: Incoming): Task<void> {
+  yield* writer.state.flush(writer);
+  const target = yield* prepareName(yield* locateName(writer.state.paths, incoming.path));
+  yield* requireRoomForReceived(writer.forest, incoming.uuid);
   yield* writer.reserve(PUBLISH_ITEMS);
+  yield* writer.change((change) => adopt(change, incoming, target));
+  yield* writer.commit();
+}
+
+function* adopt(change: FileChange, { top, uuid, transid }: Incoming, target: NewName): Task<void> {
+  const { forest, now } = change;
   const tree = yield* forest.tree(top.root);
-  const received = { receivedUuid: uuid, stransid: transid, rtransid: writer.generation, rtime: now };
+  const received = { receivedUuid: uuid, stransid: transid, rtransid: change.generation, rtime: now };
   Object.assign(tree.item, { refs: 1, readOnly: true }, received);
   yield* forest.save(tree);
   yield* new Editor(forest.root).delete(orphanKey(tree.id));
   yield* indexUuid(forest, tree.item.uuid, ItemType.UUID_SUBVOL, tree.id, true);
   yield* indexUuid(forest, uuid, ItemType.UUID_RECEIVED_SUBVOL, tree.id, true);
-  yield* linkSubvolume(writer, target, tree.id);
-  yield* saveModified(writer, target.directory);
-  writer.markWhole();
-  yield* writer.commit();
+  yield* linkSubvolume(change, target, tree.id);
+  yield* saveModified(change, target.directory);
 }

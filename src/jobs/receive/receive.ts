@@ -1,7 +1,7 @@
-import { BtrfsError, ignore, reasonOf, throwIfAborted } from '../../base/errors.js';
+import { Breach, BtrfsError, ignore, reasonOf, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import { KiB } from '../../base/size.js';
-import { resolveInode } from '../../files/path/walk.js';
+import { resolveInode } from '../../files/path/resolve.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { InodeFlag, Mode } from '../../format/inode-item.js';
 import { Attribute, Command } from '../../format/send-stream.js';
@@ -76,7 +76,6 @@ export class Receiver {
       } catch (error) {
         throw inCommand(error, command);
       }
-      writer.markWhole();
       command = parser.next();
     }
     if (this.applier) yield* this.applier.flush(writer);
@@ -86,7 +85,7 @@ export class Receiver {
   /** A transaction that was rolled back meanwhile has left new objects in place of the old. */
   private *resume({ state }: Writer): Task<void> {
     if (!this.incoming) return;
-    const subvolume = yield* state.subvolume(this.incoming.top.root);
+    const subvolume = yield* state.subvolumes.get(this.incoming.top.root);
     if (this.applier?.subvolume === subvolume) this.applier.resume();
     else this.applier = new Applier(subvolume, this.incoming.uuid);
   }
@@ -107,7 +106,7 @@ function* requireDestination(state: FileState, path: string): Task<void> {
 }
 
 function inCommand(error: unknown, command: ParsedCommand): unknown {
-  if (!(error instanceof BtrfsError)) return error;
+  if (!(error instanceof BtrfsError) || error instanceof Breach) return error;
   const path = command.has(Attribute.PATH) ? ` for '${command.text(Attribute.PATH)}'` : '';
   return new BtrfsError(error.code, `${error.reason} (in the ${command.name} command${path})`, { cause: error.cause });
 }

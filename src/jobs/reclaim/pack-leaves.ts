@@ -18,15 +18,14 @@ export function* packLeaves(writer: Writer): Task<void> {
     const tree = yield* writer.forest.tree(id);
     for (let key = tree.item.readOnly ? undefined : FIRST_KEY; key;) {
       yield* writer.reserve(ITEMS_PER_MOVE, Purpose.DROP_TREE);
-      key = yield* fillLeaf(tree, key);
-      writer.markWhole();
+      key = yield* fillLeaf(writer, tree, key);
       yield* writer.enforceBudgets();
     }
   }
 }
 
 /** Fills the leaf of `key` from the next one. Gives a key of the leaf that is to be filled then. */
-function* fillLeaf(tree: Tree, key: Key): Task<Key | undefined> {
+function* fillLeaf(writer: Writer, tree: Tree, key: Key): Task<Key | undefined> {
   const editor = new Editor(tree);
   if (!(yield* editor.seekAtLeast(key))) return undefined;
   const left = editor.leaf;
@@ -37,8 +36,11 @@ function* fillLeaf(tree: Tree, key: Key): Task<Key | undefined> {
   let count = 0;
   while (worthwhile && count < right.count && right.bytesOf(0, count + 1) <= left.freeBytes) count++;
   const next = count < right.count ? right.key(count) : key;
-  if (count === 0) return next;
+  if (count > 0) yield* writer.change(() => moveItems(editor, count));
+  return next;
+}
+
+function* moveItems(editor: Editor, count: number): Task<void> {
   yield* editor.modify();
   yield* moveLeft(editor, count);
-  return next;
 }

@@ -1,6 +1,6 @@
 import { hasCode, isDamage } from '../../base/errors.js';
 import { MiB } from '../../base/size.js';
-import type { FileState, Writer } from '../../files/state.js';
+import type { FileChange, FileState, Writer } from '../../files/state.js';
 import { type Chunk, ChunkType } from '../../format/chunk.js';
 import type { ExclusiveJobs } from '../../procedures/exclusive-jobs.js';
 import type { Relocator } from '../../procedures/relocation/relocator.js';
@@ -53,8 +53,8 @@ export class Reclaimer {
    * For a call that lacks one type of space while the groups of the other have much to spare: returns one of those to
    * the devices. Tells whether it did.
    */
-  *makeRoom(writer: Writer, need: SpaceNeed): Task<boolean> {
-    const { space } = writer;
+  *makeRoom(change: FileChange, need: SpaceNeed): Task<boolean> {
+    const { space } = change;
     const { data, metadata } = space.groups;
     const [short, other] = need.shortfall(data) > 0 ? [data, metadata] : [metadata, data];
     const spare =
@@ -67,7 +67,7 @@ export class Reclaimer {
     const [emptiest] = fitting.sort((first, second) => first.used / first.length - second.used / second.length);
     if (!emptiest || other.groups.length === 1) return false;
     try {
-      yield* this.relocator.relocateFor(writer, emptiest.chunk);
+      yield* this.relocator.relocateFor(change, emptiest.chunk);
     } catch (error) {
       if (this.transactions.isWritable && (hasCode(error, 'ENOSPC') || hasCode(error, 'EIO'))) return false;
       throw error;
@@ -81,20 +81,20 @@ export class Reclaimer {
    * The last resort of a small volume, where the room that deletions leave in leaves can be a good part of all space.
    * Tells whether it freed any.
    */
-  *packLeaves(writer: Writer): Task<boolean> {
+  *packLeaves(change: FileChange): Task<boolean> {
     const { transactions, relocator } = this;
-    const { store, groups } = writer.space;
+    const { store, groups } = change.space;
     const before = usedBytes(groups.metadata.groups);
     // A pass reads every leaf, so each is paid for by as many changes as there are blocks.
     if (before > MOST_PACKED || store.changes - this.packedAt < before / store.nodeSize) return false;
     const { packLeaves } = yield* rareJobs;
     const pack = (inner: Writer): Task<void> => relocator.step(inner, () => packLeaves(inner));
     try {
-      yield* writer.unlocked(transactions.writeHoldingGate(pack));
+      yield* change.unlocked(transactions.writeHoldingGate(pack));
     } catch (error) {
       if (!transactions.isWritable || !(hasCode(error, 'ENOSPC') || isDamage(error))) throw error;
     }
-    yield* writer.commit();
+    yield* change.commit();
     this.packedAt = store.changes;
     return usedBytes(groups.metadata.groups) < before;
   }

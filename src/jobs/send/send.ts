@@ -1,9 +1,9 @@
 import { BtrfsError, hasCode } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
-import { nextObjectId } from '../../files/inode/subvolume.js';
+import { findSubvolumeLink } from '../../files/inode/inode-refs.js';
+import { nextObjectId } from '../../files/inode/numbers.js';
+import { resolveSubvolume } from '../../files/path/resolve.js';
 import type { FileState } from '../../files/state.js';
-import { resolveSubvolume } from '../../files/subvolume/create.js';
-import { findSubvolumeLink } from '../../files/subvolume/list.js';
 import { TOP } from '../../procedures/comparison/snapshot.js';
 import { SnapshotViews } from '../../procedures/comparison/views.js';
 import type { Task } from '../../task/task.js';

@@ -3,7 +3,7 @@ import { NO_BYTES, set64, viewOf } from '../../base/bytes.js';
 import type { Timestamp } from '../../base/environment.js';
 import { KiB, MiB } from '../../base/size.js';
 import { encodeText } from '../../base/text.js';
-import { MAX_PATH_LENGTH } from '../../files/path/walk.js';
+import { MAX_PATH_LENGTH } from '../../files/directory/symlinks.js';
 import { writeTimestamp } from '../../format/inode-item.js';
 import {
   Attribute,

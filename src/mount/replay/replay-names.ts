@@ -6,9 +6,9 @@ import { dirItemKey, seekNamedEntry } from '../../files/directory/entries.js';
 import { listEntries } from '../../files/directory/listing.js';
 import { removeName } from '../../files/directory/remove.js';
 import { chooseRefKey, listInodeRefs } from '../../files/inode/inode-refs.js';
-import { findInode, type Inode, loadInode, saveInode } from '../../files/inode/inode.js';
-import type { Subvolume } from '../../files/inode/subvolume.js';
-import type { Writer } from '../../files/state.js';
+import type { Inode, Subvolume } from '../../files/inode/inode.js';
+import { findInode, loadInode, saveInode } from '../../files/inode/storage.js';
+import type { FileChange } from '../../files/state.js';
 import { ItemType, LAST_OFFSET, ObjectId } from '../../format/constants.js';
 import { DIR_ENTRY_HEADER_SIZE, DirField, FIRST_DIR_INDEX } from '../../format/dir-item.js';
 import { Mode } from '../../format/inode-item.js';
@@ -46,7 +46,7 @@ export class NameReplay {
   readonly touched = new Set<number>();
 
   constructor(
-    private readonly writer: Writer,
+    private readonly change: FileChange,
     private readonly subvolume: Subvolume,
     private readonly log: Tree,
   ) {}
@@ -109,7 +109,7 @@ export class NameReplay {
 
   /** Makes a name exist, in place of whatever has its text or its index. */
   private *link(id: number, { parent, index, name }: InodeRef): Task<void> {
-    const { subvolume, writer } = this;
+    const { subvolume, change } = this;
     const { tree } = subvolume;
     const inode = id > ObjectId.FIRST_FREE ? yield* findInode(subvolume, id) : undefined;
     const holder = parent >= ObjectId.FIRST_FREE ? yield* findInode(subvolume, parent) : undefined;
@@ -127,19 +127,19 @@ export class NameReplay {
       yield* this.unlink(old.parent, { name: old.name, inode: id });
     }
     const directory = yield* loadInode({ subvolume, id: parent });
-    yield* addName(writer, { directory, name, index }, inode, yield* chooseRefKey(tree, id, parent, name));
-    yield* saveInode(writer, directory);
+    yield* addName(change, { directory, name, index }, inode, yield* chooseRefKey(tree, id, parent, name));
+    yield* saveInode(change, directory);
     this.touched.add(id);
   }
 
   private *unlink(parent: number, { name, inode }: Link): Task<void> {
-    const { subvolume, writer } = this;
+    const { subvolume, change } = this;
     if (inode === undefined) throw corrupt(`the fsync log removes the subvolume '${decodeText(name)}'`);
     const directory: Inode = yield* loadInode({ subvolume, id: parent });
     yield* removeName(directory, name, yield* loadInode({ subvolume, id: inode }));
-    yield* saveInode(writer, directory);
+    yield* saveInode(change, directory);
     this.touched.add(inode);
-    yield* writer.enforceBudgets();
+    yield* change.enforceBudgets();
   }
 
   private *forEachLink(

@@ -6,9 +6,9 @@ import { dropExtents, holdsData, insertExtent, isHole, recordHoles, storedRange 
 import { insertInline } from '../../files/data/inline.js';
 import { orphanKey } from '../../files/directory/orphans.js';
 import { listInodeRefs } from '../../files/inode/inode-refs.js';
-import { findInode, Inode, saveInode } from '../../files/inode/inode.js';
-import type { Subvolume } from '../../files/inode/subvolume.js';
-import type { Writer } from '../../files/state.js';
+import { Inode, type Subvolume } from '../../files/inode/inode.js';
+import { findInode, saveInode } from '../../files/inode/storage.js';
+import type { FileChange } from '../../files/state.js';
 import { ItemType, LAST_OFFSET, ObjectId } from '../../format/constants.js';
 import { ExtentKind, type FileExtent, INLINE_HEADER_SIZE, readFileExtent } from '../../format/file-extent.js';
 import { INODE_ITEM_SIZE, InodeFlag, Mode, readInodeItem } from '../../format/inode-item.js';
@@ -28,11 +28,11 @@ export class SubvolumeReplay {
   private readonly nameless = new Set<number>();
 
   constructor(
-    private readonly writer: Writer,
+    private readonly change: FileChange,
     private readonly subvolume: Subvolume,
     private readonly log: Tree,
   ) {
-    this.names = new NameReplay(writer, subvolume, log);
+    this.names = new NameReplay(change, subvolume, log);
   }
 
   *run(): Task<void> {
@@ -45,7 +45,7 @@ export class SubvolumeReplay {
     for (const id of names.touched) {
       names.touched.delete(id);
       yield* this.finishInode(id);
-      yield* this.writer.enforceBudgets();
+      yield* this.change.enforceBudgets();
     }
   }
 
@@ -55,7 +55,7 @@ export class SubvolumeReplay {
 
   private *visit(item: LogItem, apply: (item: LogItem) => Task<void>): Task<void> {
     if (!this.nameless.has(item.key.objectId)) yield* apply(item);
-    yield* this.writer.enforceBudgets();
+    yield* this.change.enforceBudgets();
   }
 
   private *applyContents(item: LogItem): Task<void> {
@@ -66,7 +66,7 @@ export class SubvolumeReplay {
   }
 
   private *applyInode({ key, data }: LogItem): Task<void> {
-    const { writer, subvolume } = this;
+    const { change, subvolume } = this;
     const id = key.objectId;
     const logged = readInodeItem(viewOf(data), 0);
     if (logged.nlink === 0) return void this.nameless.add(id);
@@ -75,15 +75,15 @@ export class SubvolumeReplay {
       throw corrupt(`the fsync log changes the type of inode ${id}`);
     // Generation 0 says only that the inode exists, and how large it is unless that is 0 too.
     const sketch = logged.generation === 0;
-    const item = sketch && stored ? stored.item : { ...logged, generation: logged.generation || writer.generation };
+    const item = sketch && stored ? stored.item : { ...logged, generation: logged.generation || change.generation };
     const inode = new Inode(subvolume, id, item);
     item.nbytes = stored?.item.nbytes ?? 0;
     if (inode.type === Mode.DIRECTORY) item.size = stored?.item.size ?? 0;
     else if (sketch && inode.type === Mode.FILE && logged.size > 0) item.size = logged.size;
     if (!stored) yield* new Editor(subvolume.tree).insert(inode.key, INODE_ITEM_SIZE);
     if (inode.type === Mode.FILE)
-      yield* dropExtents(writer, inode, alignUp(inode.size, writer.state.superblock.sectorSize), Infinity);
-    yield* saveInode(writer, inode);
+      yield* dropExtents(change, inode, alignUp(inode.size, change.state.superblock.sectorSize), Infinity);
+    yield* saveInode(change, inode);
     // The log holds every xattr of an inode that it holds at all.
     const xattrs = (offset: number): Key => Key.of(id, ItemType.XATTR_ITEM, offset);
     yield* new Editor(subvolume.tree).deleteRange(xattrs(0), xattrs(LAST_OFFSET));
@@ -92,26 +92,26 @@ export class SubvolumeReplay {
   }
 
   private *applyExtent(inode: Inode, { key, data }: LogItem): Task<void> {
-    const { writer } = this;
+    const { change } = this;
     const extent = readFileExtent(viewOf(data), 0);
     const start = key.offset;
-    const end = start + alignUp(Math.max(extent.length, 1), writer.state.superblock.sectorSize);
-    yield* dropExtents(writer, inode, start, end, !isHole(extent));
+    const end = start + alignUp(Math.max(extent.length, 1), change.state.superblock.sectorSize);
+    yield* dropExtents(change, inode, start, end, !isHole(extent));
     if (extent.kind === ExtentKind.INLINE) {
       const { compression, ramBytes: length } = extent;
-      yield* insertInline(writer, inode, { bytes: copyOf(data, INLINE_HEADER_SIZE), compression, length });
+      yield* insertInline(change, inode, { bytes: copyOf(data, INLINE_HEADER_SIZE), compression, length });
     } else if (!isHole(extent)) {
-      yield* insertExtent(writer, inode, start, extent);
+      yield* insertExtent(change, inode, start, extent);
       if (holdsData(extent) && !inode.has(InodeFlag.NODATASUM)) yield* this.copyChecksums(extent);
     }
-    yield* saveInode(writer, inode);
+    yield* saveInode(change, inode);
     this.names.touched.add(inode.id);
   }
 
   /** Linux logs checksums only for new data, so there may be none or gaps. */
   private *copyChecksums(extent: FileExtent): Task<void> {
     const { start, end } = storedRange(extent);
-    const editor = new Editor(this.writer.space.trees.checksum);
+    const editor = new Editor(this.change.space.trees.checksum);
     const ratio = dataPerChecksumByte(editor);
     const sums = new Uint8Array((end - start) / ratio);
     const missing = new RangeSet();
@@ -128,7 +128,7 @@ export class SubvolumeReplay {
   }
 
   private *finishInode(id: number): Task<void> {
-    const { writer, subvolume } = this;
+    const { change, subvolume } = this;
     if (id === ObjectId.FIRST_FREE) return;
     const nlink = (yield* listInodeRefs(subvolume.tree, id)).length;
     if (nlink === 0) {
@@ -139,7 +139,7 @@ export class SubvolumeReplay {
     if (!inode) return;
     inode.item.nlink = nlink;
     if (inode.type === Mode.FILE)
-      yield* recordHoles(writer, inode, 0, alignUp(inode.size, writer.state.superblock.sectorSize));
-    yield* saveInode(writer, inode);
+      yield* recordHoles(change, inode, 0, alignUp(inode.size, change.state.superblock.sectorSize));
+    yield* saveInode(change, inode);
   }
 }

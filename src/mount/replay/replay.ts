@@ -1,6 +1,6 @@
 import { viewOf } from '../../base/bytes.js';
 import { corrupt } from '../../base/errors.js';
-import type { Writer } from '../../files/state.js';
+import type { FileChange } from '../../files/state.js';
 import { ItemType } from '../../format/constants.js';
 import { dataRef } from '../../format/extent-item.js';
 import { readFileExtent } from '../../format/file-extent.js';
@@ -28,7 +28,7 @@ function* claim(space: Space, start: number, length: number, isData: boolean): T
  * Adds or drops one reference for each data extent in a log. While they are held, no extent that the replay has yet to
  * reach is allocated to something else, or freed because an earlier item replaced it.
  */
-function holdExtents({ space }: Writer, root: number, log: Tree, count: 1 | -1): Task<void> {
+function holdExtents({ space }: FileChange, root: number, log: Tree, count: 1 | -1): Task<void> {
   return forEachItem(log, [ItemType.EXTENT_DATA], (item) => holdExtent(space, root, item, count));
 }
 
@@ -47,17 +47,17 @@ function* pinLogBlock(space: Space, { address, bytes }: TreeBlock): Task<void> {
 
 /**
  * Applies an fsync log, ours or Linux's, to the running transaction, in which nothing has been allocated yet. The
- * writer must be one that cannot commit: until the commit that follows, the log and all it points to stay untouched,
+ * change must be one that cannot commit: until the commit that follows, the log and all it points to stay untouched,
  * so a replay that is cut short can be made again.
  */
-export function* replayLog(writer: Writer, top: BlockPointer): Task<void> {
-  const { space, forest, state } = writer;
+export function* replayLog(change: FileChange, top: BlockPointer): Task<void> {
+  const { space, forest, state } = change;
   const { root, logs } = yield* openLogs(forest.store, top);
   // Even a log that changes nothing must be taken out of the superblock.
-  writer.running.changeSuperblock({});
+  change.running.changeSuperblock({});
   for (const tree of [root, ...logs.values()]) yield* forEachBlock(tree, (block) => pinLogBlock(space, block));
   for (const id of logs.keys()) if (!(yield* forest.find(id))?.item.refs) logs.delete(id);
-  for (const [id, log] of logs) yield* holdExtents(writer, id, log, 1);
-  for (const [id, log] of logs) yield* new SubvolumeReplay(writer, yield* state.subvolume(id), log).run();
-  for (const [id, log] of logs) yield* holdExtents(writer, id, log, -1);
+  for (const [id, log] of logs) yield* holdExtents(change, id, log, 1);
+  for (const [id, log] of logs) yield* new SubvolumeReplay(change, yield* state.subvolumes.get(id), log).run();
+  for (const [id, log] of logs) yield* holdExtents(change, id, log, -1);
 }

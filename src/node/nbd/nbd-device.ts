@@ -5,8 +5,8 @@ import { alignDown, alignUp, GiB, KiB, MiB, parseSize, type Size } from '../../b
 import type { BlockDevice } from '../../device/block-device.js';
 import { checkMilliseconds, checkRange } from '../../device/requests.js';
 import { InFlight } from '../../task/locks.js';
-import { Scheduler } from '../../task/scheduler.js';
 import { RangeLock } from '../../task/range-lock.js';
+import { Scheduler } from '../../task/scheduler.js';
 import { parseNbdUrl } from './address.js';
 import type { Link } from './link.js';
 import { Command, CommandFlag, ExportFlag } from './protocol.js';

@@ -1,4 +1,4 @@
-import type { Writer } from '../../files/state.js';
+import type { FileChange } from '../../files/state.js';
 import { ObjectId } from '../../format/constants.js';
 import { sharedRef, treeRef } from '../../format/extent-item.js';
 import type { Key } from '../../format/key.js';
@@ -21,22 +21,22 @@ export class TreeDropper {
   /** How far the shared subtree at the current place has been handed over. Repeating that work would do no harm. */
   private handedOverTo?: Key;
   private readonly ahead = new DropReadahead();
-  private writer!: Writer;
+  private change!: FileChange;
   private blocksLeft = 0;
   private refLimit = 0;
 
   constructor(readonly tree: Tree) {}
 
   /** Does some of the work. Tells whether the last block has gone. */
-  *step(writer: Writer): Task<boolean> {
+  *step(change: FileChange): Task<boolean> {
     const { tree } = this;
-    const { delayed } = writer.space;
-    this.writer = writer;
+    const { delayed } = change.space;
+    this.change = change;
     this.blocksLeft = BLOCKS_PER_STEP;
     this.refLimit = delayed.size + REFS_PER_STEP;
     const top = yield* tree.top();
     // A freed block that stayed dirty would be written after its space had been given to another.
-    if (top.dirty) yield* writer.upkeep(() => writer.unlocked(tree.store.writeSubtrees([top])));
+    if (top.dirty) yield* change.unlocked(tree.store.writeSubtrees([top]));
     tree.store.changes++;
     const sharing = yield* this.sharing(top.address);
     if (!(yield* this.dropContents(top, sharing, true))) return false;
@@ -48,17 +48,17 @@ export class TreeDropper {
   }
 
   private get spent(): boolean {
-    return this.blocksLeft <= 0 || this.writer.space.delayed.size >= this.refLimit;
+    return this.blocksLeft <= 0 || this.change.space.delayed.size >= this.refLimit;
   }
 
   private sharing(address: number): Task<BlockSharing> {
-    const { trees, delayed } = this.writer.space;
+    const { trees, delayed } = this.change.space;
     return blockSharing(trees.extent, delayed, address);
   }
 
   /** Of a shared subtree, only what `handOver` reads is fetched. */
   private readAhead(node: TreeBlock, from: number, shared: boolean): Task<void> {
-    return this.ahead.reach(this.writer.space, node, from, (slot, { refs, fullBackref }) => {
+    return this.ahead.reach(this.change.space, node, from, (slot, { refs, fullBackref }) => {
       if (!shared && refs === 1) return true;
       return node.childGeneration(slot) > this.tree.keyOffset && !(fullBackref && node.level === 1);
     });
@@ -68,7 +68,7 @@ export class TreeDropper {
   private *dropContents(block: TreeBlock, { fullBackref }: BlockSharing, resuming: boolean): Task<boolean> {
     const { tree } = this;
     const { item, store } = tree;
-    const { delayed } = this.writer.space;
+    const { delayed } = this.change.space;
     if (block.level === 0) {
       changeHeldRefs(delayed, block, tree.id, fullBackref, -1);
       return true;
@@ -102,7 +102,7 @@ export class TreeDropper {
    */
   private *handOver(parent: TreeBlock, slot: number): Task<boolean> {
     const { tree } = this;
-    const { delayed } = this.writer.space;
+    const { delayed } = this.change.space;
     // The key of a snapshot's root item holds the last generation that it can only have inherited.
     if (parent.childGeneration(slot) <= tree.keyOffset) return true;
     const { fullBackref } = yield* this.sharing(parent.childAddress(slot));

@@ -2,11 +2,9 @@ import type { Range } from '../../base/range-list.js';
 import type { Writer } from '../../files/state.js';
 import { FILE_EXTENT_SIZE } from '../../format/file-extent.js';
 import { ITEM_ENTRY_SIZE } from '../../format/tree-block.js';
-import { insertChecksums } from '../../space/checksum-tree.js';
 import { checksumCost } from '../../space/costs.js';
 import type { Task } from '../../task/task.js';
 import { SpaceNeed } from '../../transaction/space-need.js';
-import { Editor } from '../../tree/editor.js';
 import { Ancestry } from './ancestry.js';
 import { type Checksums, copyData, type Span } from './copy-data.js';
 import type { DataUse } from './data-uses.js';
@@ -58,9 +56,7 @@ export class DataTransfer {
     } finally {
       while (!checksums && transfer.allocated.length > 0) transfer.undoAllocation();
     }
-    const editor = new Editor(space.trees.checksum);
-    for (const { address, sums } of checksums ?? []) yield* insertChecksums(editor, address, sums);
-    yield* rewriteShared(writer, ancestry, moves);
+    yield* rewriteShared(writer, ancestry, moves, checksums);
     return ancestry.levels.slice(1).flat().length;
   }
 

@@ -73,7 +73,7 @@ export class Evacuation {
       avoided = this.keepOutOf(space, group, upcoming);
       return yield* this.advance(writer, group);
     } catch (error) {
-      if (!hasCode(error, 'ENOSPC') || writer.hasPartialChange || avoided.length === 0) throw error;
+      if (!hasCode(error, 'ENOSPC') || writer.hasFailed || avoided.length === 0) throw error;
       this.avoid = [];
       return 'more';
     } finally {
@@ -169,7 +169,7 @@ export class Evacuation {
       for (const { length, level } of records) if (all || level === DATA_LEVEL) this.moved += length;
       this.extentsPerStep = Math.min(Math.ceil(this.extentsPerStep * 1.25), EXTENTS_PER_STEP);
     } catch (error) {
-      if (!hasCode(error, 'ENOSPC') || writer.hasPartialChange || records.length === 1) throw error;
+      if (!hasCode(error, 'ENOSPC') || writer.hasFailed || records.length === 1) throw error;
       this.extentsPerStep = Math.ceil(records.length / 3);
     }
   }

@@ -1,12 +1,13 @@
 // Linux relocates through a reloc tree for each subvolume and an inode for each block group. The subvolumes are whole
 // without them at every commit, so those that a crash has left are dropped, and the balance starts that group again.
 
-import { cleanOrphans } from '../../files/directory/orphans.js';
-import type { Writer } from '../../files/state.js';
+import { cleanOrphans, listOrphans } from '../../files/directory/orphans.js';
+import type { FileChange, Writer } from '../../files/state.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
 import { FIRST_KEY, Key } from '../../format/key.js';
-import { decodeRootItem, encodeRootItem } from '../../format/root-item.js';
+import { decodeRootItem, encodeRootItem, type RootItem } from '../../format/root-item.js';
 import type { Task } from '../../task/task.js';
+import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import { Tree } from '../../tree/tree.js';
 import { TreeDropper } from '../drop/tree-dropper.js';
@@ -14,23 +15,27 @@ import { STEP_ITEMS } from './room.js';
 
 /** Removes what a relocation by Linux left unfinished. */
 export function* dropRelocationLeftovers(writer: Writer): Task<void> {
-  const { forest, space, state } = writer;
-  const { store } = forest;
-  const editor = new Editor(forest.root);
+  const { forest, state } = writer;
+  const cursor = new Cursor(forest.root);
   const first = Key.of(ObjectId.TREE_RELOC, ItemType.ROOT_ITEM, 0);
-  while ((yield* editor.seekAtLeast(first)) && editor.isOn(ObjectId.TREE_RELOC, ItemType.ROOT_ITEM)) {
-    const { key } = editor;
-    const item = decodeRootItem(editor.data);
-    // While it is still referenced, these fields say how far it has been merged, and not dropped.
-    if (item.refs > 0) Object.assign(item, { refs: 0, dropProgress: FIRST_KEY, dropLevel: 0 });
-    const dropper = new TreeDropper(new Tree(ObjectId.TREE_RELOC, item, store, space.ledger));
-    do {
-      yield* editor.put(key, encodeRootItem(item, store.nodeSize));
-      yield* writer.checkpoint(STEP_ITEMS);
-    } while (!(yield* dropper.step(writer)));
-    yield* editor.delete(key);
+  while ((yield* cursor.seekAtLeast(first)) && cursor.isOn(ObjectId.TREE_RELOC, ItemType.ROOT_ITEM)) {
+    const [key, item] = [cursor.key, decodeRootItem(cursor.data)];
+    yield* writer.upkeep((change) => dropRelocTree(change, key, item));
   }
-  writer.markWhole();
   const inodes = yield* forest.find(ObjectId.DATA_RELOC_TREE);
-  if (inodes) yield* cleanOrphans(writer, state.subvolumeOf(inodes));
+  if (!inodes || (yield* listOrphans(inodes)).length === 0) return;
+  yield* writer.upkeep((change) => cleanOrphans(change, state.subvolumes.of(inodes)));
+}
+
+function* dropRelocTree(change: FileChange, key: Key, item: RootItem): Task<void> {
+  const { root, store } = change.forest;
+  const editor = new Editor(root);
+  // While it is still referenced, these fields say how far it has been merged, and not dropped.
+  if (item.refs > 0) Object.assign(item, { refs: 0, dropProgress: FIRST_KEY, dropLevel: 0 });
+  const dropper = new TreeDropper(new Tree(ObjectId.TREE_RELOC, item, store, change.space.ledger));
+  do {
+    yield* editor.put(key, encodeRootItem(item, store.nodeSize));
+    yield* change.checkpoint(STEP_ITEMS);
+  } while (!(yield* dropper.step(change)));
+  yield* editor.delete(key);
 }

@@ -82,8 +82,7 @@ function* moveBlocks(writer: Writer, records: readonly ExtentRecord[], purpose: 
   for (const { record, firstKey } of others) {
     const editor = new Editor(yield* forest.tree(record.refs[0].holder));
     yield* editor.seek(firstKey);
-    if (editor.blocks[record.level]?.address === record.address) yield* editor.modify();
-    writer.markWhole();
+    if (editor.blocks[record.level]?.address === record.address) yield* writer.upkeep(() => editor.modify());
     yield* writer.enforceBudgets();
   }
 }

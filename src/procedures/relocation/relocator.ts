@@ -1,4 +1,4 @@
-import type { FileState, Writer } from '../../files/state.js';
+import type { FileChange, FileState, Writer } from '../../files/state.js';
 import type { Chunk } from '../../format/chunk.js';
 import type { Cleaner } from '../../jobs/clean/cleaner.js';
 import { rareJobs } from '../../jobs/on-demand.js';
@@ -40,9 +40,9 @@ export class Relocator {
   }
 
   /** The same from within a call that is reserving, and so keeps other writers out. A group that a view needs stays. */
-  relocateFor(writer: Writer, chunk: Chunk): Task<boolean> {
+  relocateFor(change: FileChange, chunk: Chunk): Task<boolean> {
     const turn: Turn = (work) => this.transactions.writeHoldingGate(work);
-    return writer.unlocked(this.evacuate(chunk, { tight: true }, turn, false));
+    return change.unlocked(this.evacuate(chunk, { tight: true }, turn, false));
   }
 
   /** Lets a writer that lacks space use the groups that are being emptied. Tells whether there were any. */
@@ -56,8 +56,7 @@ export class Relocator {
    */
   *step<R>(writer: Writer, work: () => Task<R>): Task<R | undefined> {
     if (yield* this.cleaner.step(writer)) {
-      writer.markWhole();
-      yield* writer.checkpoint(STEP_ITEMS);
+      yield* writer.upkeep((change) => change.checkpoint(STEP_ITEMS));
       return undefined;
     }
     this.stepping = true;

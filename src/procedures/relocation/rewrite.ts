@@ -1,18 +1,21 @@
 // Copy-on-write gives one tree its own copy of a shared block. This gives all the trees that share a block the same new
 // one, from the leaves up, so nothing is unshared and no state between two steps needs to be recorded.
 
-import type { Writer } from '../../files/state.js';
+import type { FileChange, Writer } from '../../files/state.js';
 import { ObjectId } from '../../format/constants.js';
 import { sharedRef } from '../../format/extent-item.js';
 import { writeFileExtent } from '../../format/file-extent.js';
 import type { Key } from '../../format/key.js';
 import { type BlockPointer, ITEM_ENTRY_SIZE, POINTER_ENTRY_SIZE } from '../../format/tree-block.js';
 import { changeHeldRefs } from '../../space/block-references.js';
+import { insertChecksums } from '../../space/checksum-tree.js';
 import { DATA_LEVEL } from '../../space/delayed-refs.js';
 import type { Task } from '../../task/task.js';
 import { ADDRESS_UNIT } from '../../tree/block-cache.js';
 import type { TreeBlock } from '../../tree/block.js';
+import { Editor } from '../../tree/editor.js';
 import type { Ancestry, Lineage } from './ancestry.js';
+import type { Checksums } from './copy-data.js';
 import type { LeafItem, Moves } from './moves.js';
 import { SharedBlockReplacer } from './shared-block-replacer.js';
 
@@ -81,29 +84,46 @@ function spread<T>(entries: readonly T[], capacity: number, sizeOf: (entry: T) =
   return lists;
 }
 
-/** Replaces every block of an ancestry, with the items in its leaves following `moves`. The caller has reserved. */
-export function* rewriteShared(writer: Writer, ancestry: Ancestry, moves?: Moves): Task<void> {
-  const { store } = writer.space;
-  const rewrite = new Rewrite(writer);
-  const [leaves, ...nodes] = ancestry.levels;
+/**
+ * Replaces every block of an ancestry, with the items in its leaves following `moves`, and records the checksums of
+ * the moved data. The caller has reserved.
+ */
+export function* rewriteShared(
+  writer: Writer,
+  ancestry: Ancestry,
+  moves?: Moves,
+  checksums: readonly Checksums[] = [],
+): Task<void> {
   ancestry.requireCurrent();
-  writer.state.log.changes.needsCommit = true;
-  yield* rewrite.leaves(leaves, moves);
-  for (const lineage of nodes.flat()) yield* rewrite.node(lineage);
-  writer.markWhole();
+  const made = yield* writer.change((change) => new Rewrite(change).run(ancestry, moves, checksums));
   // A dirty block is changed in place, which only one that has a single tree may be.
-  yield* writer.upkeep(() => writer.unlocked(store.writeSubtrees(rewrite.made)));
+  yield* writer.upkeep(() => writer.unlocked(writer.space.store.writeSubtrees(made)));
 }
 
 class Rewrite {
-  readonly made: BlockPointer[] = [];
+  private readonly made: BlockPointer[] = [];
   /** By address, in units that keep the keys small integers. */
   private readonly outcomes = new Map<number, Outcome>();
 
-  constructor(private readonly writer: Writer) {}
+  constructor(private readonly change: FileChange) {}
+
+  /** Gives the blocks that it has made. */
+  *run(
+    { levels: [leaves, ...nodes] }: Ancestry,
+    moves: Moves | undefined,
+    checksums: readonly Checksums[],
+  ): Task<BlockPointer[]> {
+    const { space, state } = this.change;
+    const editor = new Editor(space.trees.checksum);
+    for (const { address, sums } of checksums) yield* insertChecksums(editor, address, sums);
+    state.logNotes.needsCommit = true;
+    yield* this.leaves(leaves, moves);
+    for (const lineage of nodes.flat()) yield* this.node(lineage);
+    return this.made;
+  }
 
   /** Leaves with the same parents lie in the same trees, so an item may be joined to one in the leaf before. */
-  *leaves(all: readonly Lineage[], moves: Moves | undefined): Task<void> {
+  private *leaves(all: readonly Lineage[], moves: Moves | undefined): Task<void> {
     const families = new Map<string | number, Lineage[]>();
     for (const lineage of all) {
       const name = moves && lineage.tops.length === 0 ? lineage.parents.join() : lineage.address;
@@ -124,8 +144,8 @@ class Rewrite {
     }
   }
 
-  *node(lineage: Lineage): Task<void> {
-    const { space } = this.writer;
+  private *node(lineage: Lineage): Task<void> {
+    const { space } = this.change;
     const original = yield* this.load(lineage);
     const changed = new Map<number, readonly Child[]>();
     let growth = 0;
@@ -158,7 +178,7 @@ class Rewrite {
     items: LeafItem[] | undefined,
     moves: Moves | undefined,
   ): Task<void> {
-    const { space, state } = this.writer;
+    const { space, state } = this.change;
     const succession = yield* SharedBlockReplacer.of(space, original, lineage.heir);
     const inPlace =
       !items || (items.length === original.count && items.every(({ key }, slot) => original.compare(slot, key) === 0));
@@ -214,7 +234,7 @@ class Rewrite {
     growth: number,
     shared: boolean,
   ): Task<void> {
-    const { writer } = this;
+    const { change } = this;
     growth += copies.length - 1;
     const children = copies.map(childOf);
     this.outcomes.set(lineage.address / ADDRESS_UNIT, { children, growth, shared });
@@ -228,13 +248,13 @@ class Rewrite {
       tree.shape++;
       tree.item.bytesUsed += growth * original.bytes.length;
       // What is newer than a tree's last snapshot counts as its own.
-      if (shared) tree.item.lastSnapshot = writer.generation;
-      writer.space.ledger.touch(tree);
+      if (shared) tree.item.lastSnapshot = change.generation;
+      change.space.ledger.touch(tree);
     }
-    yield* writer.enforceBudgets();
+    yield* change.enforceBudgets();
   }
 
   private load(lineage: Lineage): Task<TreeBlock> {
-    return this.writer.space.store.block(lineage, ObjectId.FS_TREE);
+    return this.change.space.store.block(lineage, ObjectId.FS_TREE);
   }
 }

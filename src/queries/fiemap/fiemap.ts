@@ -2,11 +2,12 @@ import { getI64, getU64 } from '../../base/bytes.js';
 import type { RangeList } from '../../base/range-list.js';
 import { alignDown, alignUp } from '../../base/size.js';
 import { fileExtentKey } from '../../files/data/extents.js';
-import type { Segment } from '../../files/data/pending-file.js';
 import type { Inode } from '../../files/inode/inode.js';
+import type { Segment } from '../../files/memory/pending-file.js';
 import { ItemType } from '../../format/constants.js';
 import { ExtentKind, FileExtentField } from '../../format/file-extent.js';
 import { Sharing } from '../../space/backrefs/sharing.js';
+import type { BackrefSource } from '../../space/backrefs/source.js';
 import { dataAddressAt } from '../../space/data-address.js';
 import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
@@ -49,10 +50,10 @@ export class FileMapper {
     this.end = alignUp(end, sectorSize);
   }
 
-  *next(inode: Inode): Task<Extent[]> {
-    const { tree, state, pending } = inode.subvolume;
+  *next(inode: Inode, backrefs: BackrefSource): Task<Extent[]> {
+    const { tree, pending } = inode.subvolume;
     if (this.withSharing && !this.sharing?.serves(tree)) {
-      this.sharing = new Sharing(state.backrefs, tree, yield* state.backrefs.extentTree(), markShared);
+      this.sharing = new Sharing(backrefs, tree, yield* backrefs.extentTree(), markShared);
     }
     const { sharing } = this;
     this.pending = pending.get(inode.id)?.segments;

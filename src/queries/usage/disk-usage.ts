@@ -158,8 +158,8 @@ function* addDirectory(meter: Meter, state: FileState, tree: Tree, top: number, 
 }
 
 /** What a file uses, or all the files below a directory, those in nested subvolumes included. */
-export function* measureUsage({ subvolume, id, type }: Entry, job: ViewJob): Task<DiskUsage> {
-  const { state, tree } = subvolume;
+export function* measureUsage(state: FileState, { subvolume, id, type }: Entry, job: ViewJob): Task<DiskUsage> {
+  const { tree } = subvolume;
   const meter = new Meter(state, job);
   if (type === EntryType.FILE) yield* meter.addFiles(tree, Float64Array.of(id), new Set());
   if (type !== EntryType.DIRECTORY) return { ...meter.finish(), shared: meter.usage.total - meter.usage.exclusive };

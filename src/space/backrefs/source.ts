@@ -1,3 +1,4 @@
+import { BoundedMap } from '../../base/bounded-map.js';
 import { ObjectId } from '../../format/constants.js';
 import type { Task } from '../../task/task.js';
 import { ADDRESS_UNIT } from '../../tree/block-cache.js';
@@ -13,24 +14,14 @@ export interface TreeFinder {
   tree(id: number): Task<Tree>;
 }
 
-/** Facts by address. When it is full it forgets them all, since a walk soon learns again what it needs. */
-export class Memo<T> {
-  private readonly facts = new Map<number, T>();
-  private weight = 0;
-
-  constructor(private readonly limit: number) {}
-
-  get(address: number): T | undefined {
-    return this.facts.get(address / ADDRESS_UNIT);
+/** Facts by address. */
+class Memo<T> extends BoundedMap<number, T> {
+  override get(address: number): T | undefined {
+    return super.get(address / ADDRESS_UNIT);
   }
 
-  set(address: number, fact: T, weight = 1): T {
-    if ((this.weight += weight) > this.limit) {
-      this.facts.clear();
-      this.weight = weight;
-    }
-    this.facts.set(address / ADDRESS_UNIT, fact);
-    return fact;
+  override set(address: number, fact: T, weight?: number): T {
+    return super.set(address / ADDRESS_UNIT, fact, weight);
   }
 }
 

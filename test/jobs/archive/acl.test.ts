@@ -69,6 +69,20 @@ describeWith(
       expect([await modesIn(fs, ''), await fs.listxattr('/wide')]).toEqual([NARROWED, []]);
     }));
 
+  it.each([
+    ['u:daemon:-', 'u::rwx,g::-,o::-'],
+    ['g:daemon:r', 'u::rwx,g::rx,o::r'],
+    ['u:daemon:rwx,u::rw,o::-', 'u::rw,g::rx,o::-'],
+  ])('narrows a default ACL with a name that the archive lacks: %s', (rules, narrowed) =>
+    withVolume({}, async (fs) => {
+      const tree = await treeOf(`mkdir d same; setfacl -d -m ${rules} d; setfacl -d -m ${narrowed} same`);
+      const { omitted } = await importTar(fs, await tarOf(tree, 'tar -c --acls d'));
+      expect(omitted).toEqual([{ path: 'd', reason: expect.stringContaining("'daemon'") }]);
+      expect(await hexOf(fs, '/d', DEFAULT)).toBe(await hostHex(tree, 'same', DEFAULT));
+      expect(await modeOf(fs, '/d')).toBe('755');
+    }),
+  );
+
   it.each(['tar -c --xattrs --acls .', 'tar -c --xattrs .', 'bsdtar -cf - --format=pax .'])(
     'needs no accounts after %s',
     (command) =>

@@ -1,13 +1,15 @@
 import { BtrfsError, hasCode } from '../../../base/errors.js';
 import type { Range } from '../../../base/range-list.js';
 import { alignUp, GiB, MiB } from '../../../base/size.js';
-import type { Writer } from '../../../files/state.js';
+import type { Inode } from '../../../files/inode/inode.js';
+import { saveInode } from '../../../files/inode/storage.js';
+import type { FileChange, Writer } from '../../../files/state.js';
 import type { Pool } from '../../../space/block-group.js';
 import { checksumCost } from '../../../space/costs.js';
 import { SPARE_DATA, spareMetadata, spareSystem } from '../../../space/linux-spare.js';
+import { resizeDevice } from '../../../task/device-requests.js';
 import { pace } from '../../../task/scheduler.js';
 import type { Task } from '../../../task/task.js';
-import { resizeDevice } from '../../../task/device-requests.js';
 
 /** A new chunk is this share of its pool, which bounds both the number of chunks and what the last one wastes. */
 const DATA_STEP = 1 / 100;
@@ -22,10 +24,9 @@ export class ImportAllocator {
 
   constructor(private readonly growing: boolean) {}
 
-  /** Reserves for the next step, which adds to the subvolume `root` if one is given. No commit can come between steps, so they need not leave valid files. */
+  /** Reserves for a step that may add to the subvolume `root`. No commit comes between steps, so none need leave valid files. */
   *reserve(writer: Writer, items: number, root?: number, data = 0): Task<void> {
     const { groups } = writer.space;
-    writer.markWhole();
     if (root !== undefined) this.roots.add(root);
     for (;;) {
       if (this.growing && data > 0 && groups.data.unreserved < data) yield* this.growData(writer, data);
@@ -33,10 +34,20 @@ export class ImportAllocator {
         if (root === undefined) return yield* writer.reserve(items);
         return yield* writer.reserveIn(root, items, data, checksumCost(writer.space, data));
       } catch (error) {
-        if (!this.growing || writer.hasPartialChange || !hasCode(error, 'ENOSPC')) throw error;
+        if (!this.growing || writer.hasFailed || !hasCode(error, 'ENOSPC')) throw error;
       }
       yield* this.grow(writer, groups.metadata, sizeOf(groups.metadata) * METADATA_STEP);
     }
+  }
+
+  /** Reserves for a step that the quotas have counted already, and makes it. */
+  *change(writer: Writer, items: number, work: (change: FileChange) => Task<void>): Task<void> {
+    yield* this.reserve(writer, items);
+    yield* writer.change(work);
+  }
+
+  save(writer: Writer, inode: Inode): Task<void> {
+    return this.change(writer, 1, (change) => saveInode(change, inode));
   }
 
   /** Space for `length` reserved bytes: in one piece if `whole`, or else for as many as fit. */

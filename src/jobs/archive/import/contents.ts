@@ -1,11 +1,12 @@
 import { hasCode } from '../../../base/errors.js';
-import type { Range } from '../../../base/range-list.js';
+import { type Range, rangeBytes } from '../../../base/range-list.js';
 import { alignUp } from '../../../base/size.js';
 import { insertExtent, recordHoles } from '../../../files/data/extents.js';
-import { encodeInline, insertInline } from '../../../files/data/inline.js';
+import { encodeInline, type InlineData, insertInline } from '../../../files/data/inline.js';
 import { chooseCompression, useCompressor } from '../../../files/inode/compression-property.js';
 import type { Inode } from '../../../files/inode/inode.js';
-import type { Writer } from '../../../files/state.js';
+import { saveInode } from '../../../files/inode/storage.js';
+import type { FileChange, Writer } from '../../../files/state.js';
 import { COMPRESSORS, ExtentKind, MAX_EXTENT_BYTES, plainExtent } from '../../../format/file-extent.js';
 import { InodeFlag } from '../../../format/inode-item.js';
 import { insertChecksums } from '../../../space/checksum-tree.js';
@@ -25,6 +26,11 @@ interface OpenItem extends Slice {
   length: number;
   /** Whether the extent is new, and so grows with the item. */
   readonly created: boolean;
+}
+
+function* storeInline(change: FileChange, inode: Inode, inline: InlineData): Task<void> {
+  yield* insertInline(change, inode, inline);
+  yield* saveInode(change, inode);
 }
 
 function sameAttempt(first: Attempt | undefined, second: Attempt | undefined): boolean {
@@ -47,14 +53,14 @@ export class ContentWriter {
     private readonly encoder: Encoder,
   ) {}
 
-  /** The caller saves the inode. */
+  /** Saves the inode with its last part. */
   *write(writer: Writer, inode: Inode, { entry, first, last, inline, pieces }: Part): Task<void> {
     const { sectorSize } = this.encoder.superblock;
     if (first) this.covered = 0;
     inode.item.size = entry.size;
     const whole = inline ?? (entry.size <= sectorSize ? pieces.at(0)?.bytes.subarray(0, entry.size) : undefined);
     const encoded = whole && (yield* encodeInline(inode, whole));
-    if (encoded) return yield* insertInline(writer, inode, encoded);
+    if (encoded) return yield* this.room.change(writer, PIECE_ITEMS, (change) => storeInline(change, inode, encoded));
 
     const attempt = yield* chooseCompression(inode);
     if (!sameAttempt(attempt, this.encoder.usual)) {
@@ -68,15 +74,19 @@ export class ContentWriter {
         if (twins) Object.assign(twins, { slices, era: this.era });
       }
     }
-    if (!last) return;
-    yield* this.closeItem(writer, inode);
-    yield* recordHoles(writer, inode, this.covered, alignUp(entry.size, sectorSize));
+    if (last) yield* this.room.change(writer, PIECE_ITEMS, (change) => this.finishFile(change, inode));
   }
 
   /** Call it before a file that was written here is deleted, which lets its space be used again. */
   forget(): Task<void> {
     this.era++;
     return this.stream.drain();
+  }
+
+  private *finishFile(change: FileChange, inode: Inode): Task<void> {
+    yield* this.closeItem(change, inode);
+    yield* recordHoles(change, inode, this.covered, alignUp(inode.item.size, this.encoder.superblock.sectorSize));
+    yield* saveInode(change, inode);
   }
 
   private *store(writer: Writer, inode: Inode, piece: Piece, attempt: Attempt | undefined): Task<Slice[]> {
@@ -90,34 +100,50 @@ export class ContentWriter {
       });
       // Where no free piece is large enough, the data is stored as it is.
       if (!range) return yield* this.store(writer, inode, { ...piece, encoded: undefined }, undefined);
-      yield* this.emit(writer, inode, compressed, range, checksums);
       const extent = plainExtent(writer.generation, ExtentKind.REGULAR, range.start, bytes.length);
       Object.assign(extent, { compression: COMPRESSORS.indexOf(attempt.name), diskBytes: compressed.length });
-      useCompressor(writer, attempt.name);
       const slice = { extent, offset: 0, length: bytes.length };
-      yield* this.openItem(writer, inode, { ...slice, start: offset, created: true });
+      const self = this;
+      yield* writer.change(function* (change) {
+        yield* self.emit(change, inode, compressed, range, checksums);
+        useCompressor(change, attempt.name);
+        yield* self.openItem(change, inode, { ...slice, start: offset, created: true });
+      });
       return [slice];
     }
+    const ranges: Range[] = [];
+    while (rangeBytes(ranges) < bytes.length)
+      ranges.push(yield* this.room.allocate(writer, bytes.length - rangeBytes(ranges), false));
+    return yield* writer.change((change) => this.storePlain(change, inode, piece, ranges, checksums));
+  }
+
+  private *storePlain(
+    change: FileChange,
+    inode: Inode,
+    { bytes, offset }: Piece,
+    ranges: Range[],
+    checksums?: Uint8Array,
+  ): Task<Slice[]> {
     const slices: Slice[] = [];
     const sumAt = (at: number): number => (at * (checksums?.length ?? 0)) / bytes.length;
-    for (let done = 0; done < bytes.length;) {
-      const range = yield* this.room.allocate(writer, bytes.length - done, false);
+    let done = 0;
+    for (const range of ranges) {
       const end = done + range.end - range.start;
-      yield* this.emit(writer, inode, bytes.subarray(done, end), range, checksums?.subarray(sumAt(done), sumAt(end)));
-      slices.push(yield* this.addPlain(writer, inode, offset + done, range));
+      yield* this.emit(change, inode, bytes.subarray(done, end), range, checksums?.subarray(sumAt(done), sumAt(end)));
+      slices.push(yield* this.addPlain(change, inode, offset + done, range));
       done = end;
     }
     return slices;
   }
 
-  private *emit(writer: Writer, inode: Inode, data: Uint8Array, range: Range, sums?: Uint8Array): Task<void> {
+  private *emit(change: FileChange, inode: Inode, data: Uint8Array, range: Range, sums?: Uint8Array): Task<void> {
     this.stream.write(data, range.start);
     if (!sums || inode.has(InodeFlag.NODATASUM)) return;
-    yield* insertChecksums(new Editor(writer.space.trees.checksum), range.start, sums);
+    yield* insertChecksums(new Editor(change.space.trees.checksum), range.start, sums);
   }
 
   /** Adds new space to the open extent if it follows that in the file and in the block group, or else starts one. */
-  private *addPlain(writer: Writer, inode: Inode, start: number, range: Range): Task<Slice> {
+  private *addPlain(change: FileChange, inode: Inode, start: number, range: Range): Task<Slice> {
     const { open } = this;
     const length = range.end - range.start;
     if (
@@ -126,18 +152,18 @@ export class ContentWriter {
       open.start + open.length === start &&
       open.extent.address + open.length === range.start &&
       open.length + length <= MAX_EXTENT_BYTES &&
-      writer.space.groups.holding(range.start, range.end).start < range.start
+      change.space.groups.holding(range.start, range.end).start < range.start
     ) {
       const slice = { extent: open.extent, offset: open.length, length };
       open.extent.diskBytes = open.extent.ramBytes = open.length += length;
       return slice;
     }
     const slice = {
-      extent: plainExtent(writer.generation, ExtentKind.REGULAR, range.start, length),
+      extent: plainExtent(change.generation, ExtentKind.REGULAR, range.start, length),
       offset: 0,
       length,
     };
-    yield* this.openItem(writer, inode, { ...slice, start, created: true });
+    yield* this.openItem(change, inode, { ...slice, start, created: true });
     return slice;
   }
 
@@ -148,23 +174,23 @@ export class ContentWriter {
       if (follows && !open.created && open.start + open.length === start) open.length += slice.length;
       else {
         yield* this.room.reserve(writer, PIECE_ITEMS, inode.subvolume.id);
-        yield* this.openItem(writer, inode, { ...slice, start, created: false });
+        yield* writer.change((change) => this.openItem(change, inode, { ...slice, start, created: false }));
       }
       start += slice.length;
     }
   }
 
-  private *openItem(writer: Writer, inode: Inode, item: OpenItem): Task<void> {
-    yield* this.closeItem(writer, inode);
+  private *openItem(change: FileChange, inode: Inode, item: OpenItem): Task<void> {
+    yield* this.closeItem(change, inode);
     this.open = item;
   }
 
-  private *closeItem(writer: Writer, inode: Inode): Task<void> {
+  private *closeItem(change: FileChange, inode: Inode): Task<void> {
     if (!this.open) return;
     const { extent, start, offset, length, created } = this.open;
     this.open = undefined;
-    yield* recordHoles(writer, inode, this.covered, start);
-    yield* insertExtent(writer, inode, start, { ...extent, offset, length }, created);
+    yield* recordHoles(change, inode, this.covered, start);
+    yield* insertExtent(change, inode, start, { ...extent, offset, length }, created);
     this.covered = start + length;
   }
 }

@@ -1,9 +1,10 @@
-import { BtrfsError, hasCode, throwIfAborted } from '../../../base/errors.js';
+import { Breach, BtrfsError, hasCode, throwIfAborted } from '../../../base/errors.js';
 import type { Job } from '../../../base/job.js';
 import { requireFileSize } from '../../../files/data/write.js';
-import { type Inode, saveInode } from '../../../files/inode/inode.js';
+import type { Inode } from '../../../files/inode/inode.js';
+import { resolveSubvolume } from '../../../files/path/resolve.js';
 import type { FileAccess, Writer } from '../../../files/state.js';
-import { resolveSubvolume, setSubvolumeReadOnly } from '../../../files/subvolume/create.js';
+import { setSubvolumeReadOnly } from '../../../files/subvolume/create.js';
 import { setDefaultSubvolume } from '../../../files/subvolume/links.js';
 import type { Mount } from '../../../mount/mount.js';
 import { untilEnded } from '../../../task/concurrency.js';
@@ -90,10 +91,10 @@ class Importer {
     for (const part of parts) {
       try {
         yield* this.storePart(writer, part);
-      } catch (cause) {
-        if (!(cause instanceof BtrfsError)) throw cause;
+      } catch (error) {
+        if (!(error instanceof BtrfsError) || error instanceof Breach) throw error;
         const path = joinPath(this.plan.to, part.entry.path);
-        throw new BtrfsError(cause.code, cause.reason, { syscall: 'import', path, cause });
+        throw new BtrfsError(error.code, error.reason, { syscall: 'import', path, cause: error.cause });
       }
       yield* pace();
     }
@@ -104,10 +105,8 @@ class Importer {
     if (part.first) {
       requireFileSize(part.entry.size);
       this.file = yield* this.names.add(writer, part.entry);
-    } else yield* this.room.reserve(writer, 2);
-    if (!this.file) return;
-    yield* this.contents.write(writer, this.file, part);
-    if (part.last) yield* saveInode(writer, this.file);
+    }
+    if (this.file) yield* this.contents.write(writer, this.file, part);
   }
 
   private *finish(writer: Writer): Task<void> {
@@ -128,12 +127,9 @@ class Importer {
 }
 
 /** A failure of `work` is undone by the rollback, and need not turn the volume read-only. */
-function* withoutAbort(writer: Writer, work: (writer: Writer) => Task<void>): Task<void> {
-  try {
-    yield* work(writer);
-  } finally {
-    writer.markWhole();
-  }
+function withoutAbort(writer: Writer, work: (writer: Writer) => Task<void>): Task<void> {
+  writer.rollsBackOnFailure = true;
+  return work(writer);
 }
 
 /** Adds a tree to a volume: all of it, durably, or after a failure none of it. */

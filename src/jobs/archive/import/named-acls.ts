@@ -2,16 +2,18 @@ import { hasCode } from '../../../base/errors.js';
 import { MiB } from '../../../base/size.js';
 import { decodeText } from '../../../base/text.js';
 import { type InodeFinder, readData } from '../../../files/data/read.js';
-import { findAgain, type Inode, saveInode } from '../../../files/inode/inode.js';
-import type { InodeId } from '../../../files/inode/open-files.js';
+import type { Inode } from '../../../files/inode/inode.js';
+import { findAgain } from '../../../files/inode/storage.js';
 import { setXattr } from '../../../files/inode/xattrs.js';
-import { resolveInode } from '../../../files/path/walk.js';
-import type { FileAccess, Writer } from '../../../files/state.js';
+import type { InodeId } from '../../../files/memory/open-files.js';
+import { resolveInode } from '../../../files/path/resolve.js';
+import type { FileAccess, FileState, Writer } from '../../../files/state.js';
 import { ACCESS_ACL, modeWithoutAcl } from '../../../format/acl.js';
 import { Mode } from '../../../format/inode-item.js';
 import { pace } from '../../../task/scheduler.js';
 import type { Task } from '../../../task/task.js';
 import { type Accounts, parseAccounts, resolveAcl } from '../acl-text.js';
+import { narrowedDefaultAcl } from '../dropped-acls.js';
 import { joinPath, type Omit, type TreeEntry } from '../entry.js';
 import type { ImportAllocator } from './allocator.js';
 
@@ -60,7 +62,7 @@ export class NamedAcls {
     this.accounts = { users, groups: parseAccounts(yield* this.readImported(access, 'etc/group')) };
   }
 
-  /** Sets each ACL, or reports it and narrows the mode. */
+  /** Sets each ACL, or reports it and narrows what takes its place. */
   *apply(writer: Writer): Task<void> {
     for (const { id, path, acls } of this.waiting.values()) {
       for (const [name, rules] of acls) {
@@ -74,9 +76,10 @@ export class NamedAcls {
         }
         const why = `${xattr.unknown} is not in the archive's etc/passwd or etc/group`;
         this.omit(path, `its ACL was left out, as ${why}: make the archive with --xattrs`);
-        if (name !== ACCESS_ACL || inode.type === Mode.SYMLINK) continue;
-        inode.item.mode = modeWithoutAcl(inode.item.mode, rules);
-        yield* saveInode(writer, inode);
+        if (name === ACCESS_ACL && inode.type !== Mode.SYMLINK) {
+          inode.item.mode = modeWithoutAcl(inode.item.mode, rules);
+          yield* this.room.save(writer, inode);
+        } else if (inode.type === Mode.DIRECTORY) yield* setXattr(writer, inode, name, narrowedDefaultAcl(rules));
       }
       yield* pace();
     }
@@ -85,7 +88,7 @@ export class NamedAcls {
   /** The text of a file that this import has made. An older one may be of another system, with other ids. */
   private *readImported(access: FileAccess, path: string): Task<string> {
     try {
-      const find: InodeFinder = (state) => resolveInode(state, joinPath(this.top, path));
+      const find: InodeFinder<FileState> = (state) => resolveInode(state, joinPath(this.top, path));
       const { type, item } = yield* access.read(find);
       if (type !== Mode.FILE || item.generation !== this.generation || item.size > LARGEST_ACCOUNT_FILE) return '';
       return decodeText(yield* readData(access, find, 0, item.size, (count) => new Uint8Array(count)));

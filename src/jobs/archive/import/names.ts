@@ -2,16 +2,18 @@ import type { Timestamp } from '../../../base/environment.js';
 import { BtrfsError, hasCode } from '../../../base/errors.js';
 import { encodeText } from '../../../base/text.js';
 import { measureSharing, shareExtents } from '../../../files/data/reflink.js';
-import { CREATE_ITEMS, createInode, makeLink, makeSymlink, prepareName } from '../../../files/directory/create.js';
+import { CREATE_ITEMS, createInode, prepareInode } from '../../../files/directory/create.js';
 import { type Entry, isSubvolumeTop } from '../../../files/directory/entries.js';
-import { removeDirectory, unlink } from '../../../files/directory/remove.js';
-import { findAgain, type Inode, loadInode, saveInode } from '../../../files/inode/inode.js';
-import type { InodeId } from '../../../files/inode/open-files.js';
+import { createSymlink } from '../../../files/directory/symlinks.js';
+import type { Inode } from '../../../files/inode/inode.js';
+import { findAgain, loadInode } from '../../../files/inode/storage.js';
 import { setXattr } from '../../../files/inode/xattrs.js';
-import { locate, type Place, resolve, resolveInode } from '../../../files/path/walk.js';
+import type { InodeId } from '../../../files/memory/open-files.js';
+import { makeLink, removeDirectory, unlink } from '../../../files/path/operations.js';
+import { isSlot, resolve, resolveInode } from '../../../files/path/resolve.js';
+import { type Place, topOf } from '../../../files/path/walk.js';
 import type { FileState, Writer } from '../../../files/state.js';
-import { createSubvolume } from '../../../files/subvolume/create.js';
-import { ObjectId } from '../../../format/constants.js';
+import { createSubvolumeAt } from '../../../files/subvolume/create.js';
 import { EntryType } from '../../../format/dir-item.js';
 import { InodeFlag, Mode } from '../../../format/inode-item.js';
 import type { Task } from '../../../task/task.js';
@@ -73,17 +75,16 @@ export class NameWriter {
 
   *finish(writer: Writer): Task<void> {
     for (const { id, mtime } of this.directories) {
-      yield* this.room.reserve(writer, 1);
       const inode = yield* findAgain(writer.state, id);
       if (!inode) continue;
       inode.item.mtime = mtime;
-      yield* saveInode(writer, inode);
+      yield* this.room.save(writer, inode);
     }
   }
 
   private *locateMakingParents(writer: Writer, path: string): Task<Place> {
     try {
-      return yield* locate(writer.state, path, 'never');
+      return yield* writer.state.paths.locate(path, 'never');
     } catch (error) {
       if (!hasCode(error, 'ENOENT')) throw error;
     }
@@ -92,8 +93,8 @@ export class NameWriter {
     if (place.entry) throw new BtrfsError('ENOENT', `'${parent}' is a symbolic link that leads nowhere`);
     const inode = yield* this.create(writer, place, parent, { mode: IMPLIED_MODE, rdev: 0 });
     Object.assign(inode.item, this.naming.owner);
-    yield* saveInode(writer, inode);
-    return yield* locate(writer.state, path, 'never');
+    yield* this.room.save(writer, inode);
+    return yield* writer.state.paths.locate(path, 'never');
   }
 
   private *remove(writer: Writer, old: Entry, path: string): Task<Place> {
@@ -103,7 +104,7 @@ export class NameWriter {
     if (old.type !== EntryType.DIRECTORY) yield* unlink(writer, path);
     else if (item.size === 0 && !isSubvolumeTop(old)) yield* removeDirectory(writer, path);
     else throw new BtrfsError('EISDIR', 'a directory that is not empty, or a subvolume, is in the way');
-    return yield* locate(writer.state, path, 'never');
+    return yield* writer.state.paths.locate(path, 'never');
   }
 
   private *create(
@@ -113,12 +114,14 @@ export class NameWriter {
     { mode, rdev, target }: Pick<TreeEntry, 'mode' | 'rdev' | 'target'>,
   ): Task<Inode> {
     const isDirectory = (mode & Mode.TYPE_MASK) === Mode.DIRECTORY;
+    if (!isSlot(place)) throw new BtrfsError('EEXIST');
     yield* this.room.reserve(writer, STEP_ITEMS, place.directory.subvolume.id);
-    if (target !== undefined) return yield* makeSymlink(writer, path, encodeText(target));
+    if (target !== undefined) return yield* createSymlink(writer, place, encodeText(target));
     if (isDirectory && this.naming.subvolumes.has(path)) {
-      return yield* loadInode({ subvolume: yield* createSubvolume(writer, path), id: ObjectId.FIRST_FREE });
+      return yield* loadInode(topOf(yield* createSubvolumeAt(writer, place)));
     }
-    return yield* createInode(writer, yield* prepareName(place, isDirectory), mode, rdev);
+    const name = yield* prepareInode(place);
+    return yield* writer.change((change) => createInode(change, name, mode, rdev));
   }
 
   /** Sets the attributes, and saves all but a regular file. */
@@ -147,11 +150,8 @@ export class NameWriter {
     // Reading a file changes its access time, which the next build would see.
     item.atime = latest === undefined ? entry.atime : item.mtime;
     if (inode.type === Mode.FILE) return;
-    if (inode.type === Mode.DIRECTORY) {
-      this.directories.push({ id: inode.identity, mtime: item.mtime });
-      yield* this.room.reserve(writer, 1);
-    }
-    yield* saveInode(writer, inode);
+    if (inode.type === Mode.DIRECTORY) this.directories.push({ id: inode.identity, mtime: item.mtime });
+    yield* this.room.save(writer, inode);
   }
 
   private *link(writer: Writer, place: Place, path: string, entry: TreeEntry, linkTo: string): Task<void> {
@@ -182,10 +182,11 @@ export class NameWriter {
     inode.item.flags = (inode.item.flags & ~unsummed) | (source.item.flags & unsummed);
     yield* this.describe(writer, inode, entry);
     if (inode.type !== Mode.FILE) return inode.id;
-    const { items, bytes } = yield* measureSharing(writer, source, 0, entry.size);
-    yield* this.room.reserve(writer, items + STEP_ITEMS, inode.subvolume.id, bytes);
-    yield* shareExtents(writer, source, inode, { sourceOffset: 0, targetOffset: 0, length: entry.size });
-    yield* saveInode(writer, inode);
+    const cost = yield* measureSharing(writer, source, 0, entry.size);
+    yield* this.room.reserve(writer, cost.items + STEP_ITEMS, inode.subvolume.id, cost.bytes);
+    const range = { sourceOffset: 0, targetOffset: 0, length: entry.size };
+    yield* writer.change((change) => shareExtents(change, source, inode, range, cost));
+    yield* this.room.save(writer, inode);
     yield* writer.state.writeback.flushFile(writer, inode);
     return inode.id;
   }

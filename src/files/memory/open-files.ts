@@ -1,9 +1,17 @@
 import { BtrfsError } from '../../base/errors.js';
+import type { InodeItem } from '../../format/inode-item.js';
 
 /** Names an inode in any forest. */
 export interface InodeId {
   readonly root: number;
   readonly inode: number;
+}
+
+/** As much of an inode as notes about it need. */
+export interface NotedInode {
+  readonly subvolume: { readonly id: number };
+  readonly id: number;
+  readonly item: InodeItem;
 }
 
 /** Counts the handles on each inode, which keep it and its subvolume alive after they are deleted. */

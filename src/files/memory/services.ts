@@ -1,14 +1,11 @@
-import type { Environment } from '../base/environment.js';
-import type { Compression } from '../codec/compression.js';
-import type { Holds } from '../space/holds.js';
-import type { Task } from '../task/task.js';
-import type { MountQueues } from '../transaction/mount-queues.js';
-import type { SpaceNeed } from '../transaction/space-need.js';
-import type { SmallWrites } from './data/small-writes.js';
-import type { HeatMap } from './inode/heat.js';
-import type { OpenFiles } from './inode/open-files.js';
-import type { Watchers } from './inode/watchers.js';
-import type { Writer } from './state.js';
+import type { Environment } from '../../base/environment.js';
+import type { Compression } from '../../codec/compression.js';
+import type { Holds } from '../../space/holds.js';
+import type { MountQueues } from '../../transaction/mount-queues.js';
+import type { HeatMap } from './heat.js';
+import type { OpenFiles } from './open-files.js';
+import type { SmallWrites } from './small-writes.js';
+import type { Watchers } from './watchers.js';
 
 /** The mount options that concern files. A remount replaces them. */
 export interface FileSettings {
@@ -41,6 +38,4 @@ export interface FileServices {
   warn(warning: string): void;
   /** A subvolume has been deleted, and its tree waits to be dropped. */
   noteDeletedSubvolume(): void;
-  /** Frees some space for a call that lacks it, such as that of a deleted subvolume. Tells whether it did. */
-  reclaim(writer: Writer, need: SpaceNeed): Task<boolean>;
 }

@@ -1,11 +1,4 @@
-import { decodeText } from '../../base/text.js';
-import { ObjectId } from '../../format/constants.js';
-import type { Task } from '../../task/task.js';
 import type { UserTransaction } from '../../transaction/user-transaction.js';
-import type { FileState } from '../state.js';
-import { findSubvolumeLink } from '../subvolume/list.js';
-import { listInodeRefs } from './inode-refs.js';
-import type { Inode } from './inode.js';
 import type { InodeId } from './open-files.js';
 
 /** A name was made, moved or removed, or the contents or attributes of a file changed. */
@@ -51,10 +44,14 @@ export class Watch {
 export class Watchers {
   private readonly watches = new Set<Watch>();
 
-  constructor(private readonly openTransaction: () => UserTransaction<FileState> | undefined) {}
+  constructor(private readonly openTransaction: () => Pick<UserTransaction<unknown>, 'afterEnd'> | undefined) {}
 
   get active(): boolean {
     return this.watches.size > 0;
+  }
+
+  get anyRecursive(): boolean {
+    return [...this.watches].some(({ options }) => options.recursive);
   }
 
   start(watch: Watch): void {
@@ -72,36 +69,14 @@ export class Watchers {
     for (const watch of this.watches) this.end(watch);
   }
 
-  /** A directory has gained or lost a name. */
-  noteName(directory: Inode, name: Uint8Array): Task<void> {
-    return this.climb(directory.subvolume.state, directory.identity, { kind: 'rename', path: decodeText(name) });
-  }
-
   /** Tells those who watch the inode itself. */
   noteSelf(id: InodeId, kind: Notice['kind']): void {
     for (const watch of this.watching(id)) this.tell(watch, { kind, path: watch.name });
   }
 
-  /** The contents or attributes of an inode have changed. */
-  *noteChange({ subvolume: { state }, identity }: Inode): Task<void> {
-    this.noteSelf(identity, 'change');
-    for (const { parent, name } of yield* namesOf(state, identity)) {
-      yield* this.climb(state, parent, { kind: 'change', path: name });
-    }
-  }
-
-  /** Tells the watchers of a directory, and the recursive ones of each above it. */
-  private *climb(state: FileState, directory: InodeId, { kind, path }: Notice): Task<void> {
-    const recursive = [...this.watches].some(({ options }) => options.recursive);
-    for (const seen = new Set<string>(); !seen.has(`${directory.root}/${directory.inode}`);) {
-      for (const watch of this.watching(directory)) {
-        if (seen.size === 0 || watch.options.recursive) this.tell(watch, { kind, path });
-      }
-      seen.add(`${directory.root}/${directory.inode}`);
-      const [link] = recursive ? yield* namesOf(state, directory) : [];
-      if (!link) return;
-      [directory, path] = [link.parent, `${link.name}/${path}`];
-    }
+  /** Tells those who watch a directory of a change in it, or if not `directly` in it, the recursive ones. */
+  noteWithin(directory: InodeId, notice: Notice, directly: boolean): void {
+    for (const watch of this.watching(directory)) if (directly || watch.options.recursive) this.tell(watch, notice);
   }
 
   private watching({ root, inode }: InodeId): Watch[] {
@@ -120,13 +95,4 @@ export class Watchers {
     }
     watch.add(notice, watch.withheld);
   }
-}
-
-function* namesOf({ forest }: FileState, { root, inode }: InodeId): Task<{ parent: InodeId; name: string }[]> {
-  if (inode === ObjectId.FIRST_FREE) {
-    const link = yield* findSubvolumeLink(forest, root);
-    return link ? [{ parent: { root: link.parent, inode: link.directory }, name: decodeText(link.name) }] : [];
-  }
-  const refs = yield* listInodeRefs(yield* forest.tree(root), inode);
-  return refs.map(({ parent, name }) => ({ parent: { root, inode: parent }, name: decodeText(name) }));
 }

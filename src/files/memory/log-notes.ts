@@ -1,5 +1,5 @@
 import { RangeSet } from '../../base/range-set.js';
-import type { Inode } from './inode.js';
+import type { NotedInode } from './open-files.js';
 
 /** Past this many notes, tracking stops and the next fsync commits. */
 const MAX_NOTES = 16_384;
@@ -40,7 +40,7 @@ export class LogNotes {
   }
 
   /** A file's extents in `[start, end)` are about to change. A new file needs no note until it has been logged. */
-  noteExtents({ subvolume, id, item }: Inode, generation: number, start: number, end: number): void {
+  noteExtents({ subvolume, id, item }: NotedInode, generation: number, start: number, end: number): void {
     if (this.needsCommit) return;
     const changes = item.generation === generation ? this.find(subvolume.id, id) : this.of(subvolume.id, id);
     if (!changes) return;
@@ -53,11 +53,18 @@ export class LogNotes {
   }
 
   /** A directory has lost its entry for `inode`. If that is a directory, the path of any file may have changed. */
-  noteRemoval(directory: Inode, inode: number, isDirectory: boolean): void {
+  noteRemoval(directory: NotedInode, inode: number, isDirectory: boolean): void {
     this.needsCommit ||= isDirectory;
     if (this.needsCommit) return;
     this.of(directory.subvolume.id, directory.id).lostEntry = true;
     this.noteNeedsFullCommit(directory.subvolume.id, inode);
+  }
+
+  /** A commit has made all of it durable. */
+  clear(): void {
+    this.needsCommit = false;
+    this.notes = 0;
+    this.bySubvolume.clear();
   }
 
   private count(): void {

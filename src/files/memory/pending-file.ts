@@ -1,6 +1,5 @@
 import { type Range, RangeList } from '../../base/range-list.js';
 import type { Reservation } from '../../space/reservation.js';
-import type { Inode } from '../inode/inode.js';
 import { type Slab, SLAB_SIZE, type Slabs } from './slabs.js';
 
 /** Whole sectors of a file, whose newest contents are in memory. */
@@ -24,14 +23,14 @@ export function segmentBytes(segment: Segment, start = segment.start, end = segm
 }
 
 /** The data of one file that is not yet in its tree. */
-export class PendingFile {
+export class PendingFile<Owner> {
   readonly segments = new RangeList<Segment>();
   /** How many batches hold some of its data. */
   batches = 0;
   dirtyBytes = 0;
 
   constructor(
-    readonly inode: Inode,
+    readonly inode: Owner,
     /** For its dirty segments. */
     readonly reservation: Reservation,
     private readonly slabs: Slabs,

@@ -1,7 +1,6 @@
 import { RangeSet } from '../../base/range-set.js';
 import { KiB } from '../../base/size.js';
-import type { Inode } from '../inode/inode.js';
-import type { InodeId } from '../inode/open-files.js';
+import type { InodeId, NotedInode } from './open-files.js';
 
 const SMALL_WRITE = 64 * KiB;
 /** Autodefrag joins the extents that are shorter than this. */
@@ -24,7 +23,7 @@ export class SmallWrites {
   private ranges = 0;
 
   /** Call it before the write changes the file's size. */
-  note({ subvolume, id, item }: Inode, offset: number, length: number): void {
+  note({ subvolume, id, item }: NotedInode, offset: number, length: number): void {
     if (length >= SMALL_WRITE || (offset === 0 && length >= item.size) || this.ranges >= MOST_RANGES) return;
     const name = `${subvolume.id}:${id}`;
     let file = this.files.get(name);

@@ -1,0 +1,84 @@
+// Reads inodes from their trees, and writes them back.
+import { BtrfsError, corrupt } from '../../base/errors.js';
+import { ObjectId } from '../../format/constants.js';
+import { Mode, newInodeItem, readInodeItem, writeInodeItem } from '../../format/inode-item.js';
+import type { Task } from '../../task/task.js';
+import type { Change } from '../../transaction/access.js';
+import { Cursor } from '../../tree/cursor.js';
+import { Editor } from '../../tree/editor.js';
+import type { InodeId } from '../memory/open-files.js';
+import { Inode, inodeKey, type InodeState, type Subvolume } from './inode.js';
+import { notifyOfChange } from './notify.js';
+
+/** The inode with this number, if there is one. */
+export function* findInode(subvolume: Subvolume, id: number): Task<Inode | undefined> {
+  const pending = subvolume.pending.get(id);
+  if (pending) return pending.inode;
+  if (id === ObjectId.EMPTY_SUBVOL_DIR) {
+    return new Inode(subvolume, id, newInodeItem(Mode.DIRECTORY | 0o755, 0, subvolume.tree.item.otime));
+  }
+  const cursor = new Cursor(subvolume.tree);
+  const found = yield* cursor.seek(inodeKey(id));
+  return found ? new Inode(subvolume, id, readInodeItem(cursor.leaf.view, cursor.dataAt)) : undefined;
+}
+
+/** An inode that something points to, such as a directory entry. */
+export function* loadInode({ subvolume, id }: { subvolume: Subvolume; id: number }): Task<Inode> {
+  const inode = yield* findInode(subvolume, id);
+
+  if (!inode) throw corrupt(`inode ${id} of subvolume ${subvolume.id} has no item`);
+  return inode;
+}
+
+/** The inode of an open file, made in `generation`. It is gone only if the transaction that made it was aborted. */
+export function* loadOpenInode(state: InodeState, { root, inode }: InodeId, generation?: number): Task<Inode> {
+  const tree = yield* state.forest.find(root);
+  const found = tree && (yield* findInode(state.subvolumes.of(tree), inode));
+  if (found && (generation ?? found.item.generation) === found.item.generation) return found;
+  throw new BtrfsError('EBADF', 'the file was lost when the volume went back to its last commit');
+}
+
+/** Writes an inode's attributes to its tree. */
+export function* saveInode(change: Change<InodeState>, inode: Inode): Task<void> {
+  const editor = new Editor(inode.subvolume.tree);
+  yield* editor.edit(inode.key);
+  return storeInode(change, inode, editor);
+}
+
+/** Encodes an inode into the item that the editor is on. */
+export function storeInode(change: Change<InodeState>, { item, subvolume }: Inode, editor: Editor): void {
+  item.transid = change.generation;
+  item.sequence = (item.sequence + 1) | 0;
+  writeInodeItem(editor.dirtyLeaf.view, editor.dataAt, item);
+  subvolume.tree.item.ctransid = change.generation;
+  subvolume.tree.item.ctime = change.now;
+  change.space.ledger.touch(subvolume.tree);
+}
+
+/** Saves an inode whose names or entries have changed. Watchers learn of that from the directory. */
+export function saveRelinked(change: Change<InodeState>, inode: Inode): Task<void> {
+  inode.item.ctime = change.now;
+  return saveInode(change, inode);
+}
+
+/** Saves an inode whose attributes have changed. */
+export function saveChanged(change: Change<InodeState>, inode: Inode): Task<void> {
+  return change.state.services.watchers.active ? saveAndNotify(change, inode) : saveRelinked(change, inode);
+}
+
+function* saveAndNotify(change: Change<InodeState>, inode: Inode): Task<void> {
+  yield* saveRelinked(change, inode);
+  yield* notifyOfChange(inode);
+}
+
+/** Saves an inode whose contents have changed. */
+export function saveModified(change: Change<InodeState>, inode: Inode): Task<void> {
+  inode.item.mtime = change.now;
+  return inode.type === Mode.DIRECTORY ? saveRelinked(change, inode) : saveChanged(change, inode);
+}
+
+/** The inode, unless it or its subvolume has been deleted meanwhile. */
+export function* findAgain(state: InodeState, { root, inode }: InodeId): Task<Inode | undefined> {
+  const tree = yield* state.forest.find(root);
+  return tree && tree.item.refs > 0 ? yield* findInode(state.subvolumes.of(tree), inode) : undefined;
+}

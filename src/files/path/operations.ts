@@ -1,0 +1,180 @@
+// The calls that take paths. Each follows its paths once, refuses what only a path can get wrong (dots, a trailing
+// slash), and hands the rest to an operation on inodes.
+import { Breach, BtrfsError, hasCode } from '../../base/errors.js';
+import { EntryType } from '../../format/dir-item.js';
+import { Mode } from '../../format/inode-item.js';
+import type { GroupId } from '../../format/quota.js';
+import { orElse, type Task } from '../../task/task.js';
+import type { Handle } from '../../transaction/access.js';
+import { createLink, createNode } from '../directory/create.js';
+import type { Slot } from '../directory/entries.js';
+import {
+  changesOnOpen,
+  cloneContents,
+  finishOpening,
+  openEntry,
+  type OpenMode,
+  type OpenTarget,
+  prepareFile,
+  writeContents,
+} from '../directory/open.js';
+import { unlinkAt } from '../directory/remove.js';
+import { renameAt } from '../directory/rename.js';
+import { createSymlink, requireSymlinkTarget } from '../directory/symlinks.js';
+import type { Inode, Subvolume } from '../inode/inode.js';
+import { createSnapshotAt, createSubvolumeAt, subvolumeAt } from '../subvolume/create.js';
+import { deleteSubvolumeAt, removeDirectoryAt } from '../subvolume/delete.js';
+import { entryAt, isSlot, type PathState, resolve, resolveInode } from './resolve.js';
+import type { Place } from './walk.js';
+
+/** The name under which something is to be made. */
+function* locateNew({ paths }: PathState, path: string, forDirectory: boolean): Task<Slot> {
+  const place = yield* paths.locate(path, 'never');
+  if (place.entry || !isSlot(place)) throw new BtrfsError('EEXIST');
+  if (place.slashed && !forDirectory) throw new BtrfsError('ENOENT');
+  return place;
+}
+
+/** See {@link createNode}. */
+export function* makeNode(writer: Handle<PathState>, path: string, mode: number, rdev = 0): Task<Inode> {
+  const slot = yield* locateNew(writer.state, path, (mode & Mode.TYPE_MASK) === Mode.DIRECTORY);
+  return yield* createNode(writer, slot, mode, rdev);
+}
+
+/** Makes a directory and the missing ones above it, each a change of its own. Gives the first that it made. */
+export function* makeDirectories(writer: Handle<PathState>, path: string, mode: number): Task<string | undefined> {
+  const { paths } = writer.state;
+  let first: string | undefined;
+  let place: Place;
+  try {
+    place = yield* paths.locate(path, 'never');
+  } catch (error) {
+    const parent = path.slice(0, Math.max(0, path.lastIndexOf('/')));
+    if (!hasCode(error, 'ENOENT') || parent === '') throw error;
+    first = yield* orElse(makeDirectories(writer, parent, mode), (cause) => {
+      // The name is taken by a file, or by a symlink that leads nowhere.
+      throw hasCode(cause, 'EEXIST') || hasCode(cause, 'ENOENT') ? new BtrfsError('ENOTDIR') : cause;
+    });
+    place = yield* paths.locate(path, 'never');
+  }
+  if (!place.entry && isSlot(place)) {
+    yield* createNode(writer, place, mode);
+    return first ?? path;
+  }
+  if ((yield* resolve(writer.state, path)).type !== EntryType.DIRECTORY) throw new BtrfsError('EEXIST');
+  return first;
+}
+
+/** Makes a symlink. */
+export function* makeSymlink(writer: Handle<PathState>, path: string, target: Uint8Array): Task<Inode> {
+  requireSymlinkTarget(writer.state.superblock, target);
+  return yield* createSymlink(writer, yield* locateNew(writer.state, path, false), target);
+}
+
+/** Makes a hard link. A symlink is linked itself, as on Linux. */
+export function* makeLink(writer: Handle<PathState>, existingPath: string, path: string): Task<void> {
+  const inode = yield* resolveInode(writer.state, existingPath, 'slashed');
+  yield* createLink(writer, inode, yield* locateNew(writer.state, path, false));
+}
+
+/** See {@link unlinkAt}. */
+export function* unlink(writer: Handle<PathState>, path: string): Task<void> {
+  const place = yield* writer.state.paths.locate(path, 'never');
+  if (!isSlot(place) || (entryAt(place) && place.slashed)) throw new BtrfsError('EISDIR');
+  yield* unlinkAt(writer, place);
+}
+
+/** See {@link removeDirectoryAt}. */
+export function* removeDirectory(writer: Handle<PathState>, path: string): Task<void> {
+  const place = yield* writer.state.paths.locate(path, 'never');
+  if (!isSlot(place)) throw new BtrfsError({ '.': 'EINVAL', '..': 'ENOTEMPTY' }[place.text] ?? 'EBUSY');
+  yield* removeDirectoryAt(writer, place);
+}
+
+/** See {@link renameAt}. */
+export function* rename(writer: Handle<PathState>, oldPath: string, newPath: string): Task<void> {
+  const source = yield* writer.state.paths.locate(oldPath, 'never');
+  const target = yield* writer.state.paths.locate(newPath, 'never');
+  if (!isSlot(source) || !isSlot(target))
+    throw new BtrfsError('EBUSY', "'/', '.' and '..' cannot be renamed or replaced");
+  const isFile = source.entry && source.entry.type !== EntryType.DIRECTORY;
+  if (isFile && (source.slashed || target.slashed)) throw new BtrfsError('ENOTDIR');
+  yield* renameAt(writer, source, target);
+}
+
+/** The file at a path, or if the mode allows it the name under which it is to be made. It changes nothing. */
+function* locateForOpen({ paths }: PathState, path: string, mode: OpenMode): Task<OpenTarget> {
+  const asItIs = mode.create && (mode.exclusive || path.endsWith('/'));
+  const place = yield* paths.locate(path, asItIs ? 'never' : mode.noFollow ? 'slashed' : 'follow');
+  if (mode.create && isSlot(place)) {
+    if (place.slashed) throw new BtrfsError('EISDIR');
+    if (!place.entry) return yield* prepareFile(place);
+  }
+  if (mode.create && mode.exclusive) throw new BtrfsError('EEXIST');
+  return yield* openEntry(entryAt(place), mode);
+}
+
+/** The file at a path, for a mode that changes nothing. */
+export function openExisting(state: PathState, path: string, mode: OpenMode): Task<Inode> {
+  if (changesOnOpen(mode)) throw new Breach('a reader opened a file for changes');
+  return locateForOpen(state, path, mode) as Task<Inode>;
+}
+
+/** Opens a file, and makes or empties it as the mode says. */
+export function* openFile(writer: Handle<PathState>, path: string, mode: OpenMode, permissions: number): Task<Inode> {
+  return yield* finishOpening(writer, yield* locateForOpen(writer.state, path, mode), mode, permissions);
+}
+
+/** See {@link writeContents}. */
+export function* writeFile(
+  writer: Handle<PathState>,
+  path: string,
+  data: Uint8Array,
+  mode: OpenMode,
+  permissions: number,
+): Task<Inode> {
+  return yield* writeContents(writer, yield* locateForOpen(writer.state, path, mode), data, mode, permissions);
+}
+
+/** See {@link cloneContents}. `mode` must truncate. */
+export function* cloneFile(
+  writer: Handle<PathState>,
+  source: Inode,
+  path: string,
+  mode: OpenMode,
+  permissions: number,
+  setsMode = false,
+): Task<void> {
+  source.requireFile();
+  yield* cloneContents(writer, source, yield* locateForOpen(writer.state, path, mode), permissions, setsMode);
+}
+
+/** See {@link createSubvolumeAt}. */
+export function* createSubvolume(
+  writer: Handle<PathState>,
+  path: string,
+  quotaGroups?: readonly GroupId[],
+): Task<Subvolume> {
+  return yield* createSubvolumeAt(writer, yield* locateNew(writer.state, path, true), quotaGroups);
+}
+
+/** See {@link createSnapshotAt}. */
+export function* createSnapshot(
+  writer: Handle<PathState>,
+  source: Subvolume,
+  path: string,
+  readOnly: boolean,
+  quotaGroups?: readonly GroupId[],
+): Task<Subvolume> {
+  return yield* createSnapshotAt(writer, source, yield* locateNew(writer.state, path, true), readOnly, quotaGroups);
+}
+
+/** See {@link deleteSubvolumeAt}. */
+export function* deleteSubvolume(writer: Handle<PathState>, path: string): Task<void> {
+  const place = yield* writer.state.paths.locate(path, 'never');
+  const entry = entryAt(place);
+  subvolumeAt(entry);
+  if (!entry.parent) throw new BtrfsError('EBUSY', 'the mounted subvolume cannot be deleted');
+  if (!isSlot(place)) throw new BtrfsError('EINVAL', "name the subvolume itself, not '.' or '..'");
+  yield* deleteSubvolumeAt(writer, place);
+}
