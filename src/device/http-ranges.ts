@@ -18,6 +18,7 @@ const STATUS_CODES: Record<number, string | undefined> = { 401: 'EACCES', 403: '
 
 /** `fetch` drops these when a redirect leads to another origin, and so must we when we go there directly. */
 const CREDENTIAL_HEADERS = ['Authorization', 'Proxy-Authorization', 'Cookie', 'Host'];
+const SIGNED_QUERY = /[?&][^=&]*(?:sig|token|auth|key|expir)/i;
 /** The first ranges that a mount reads hold the partition table and the superblock, which every commit changes. */
 const SAMPLE_COUNT = 8;
 const SAMPLE_SIZE = 128 * KiB;
@@ -73,7 +74,7 @@ export class HttpRanges {
 
   constructor(location: string | URL, settings: RangeSettings) {
     const url = (this.#url = parseUrl(location));
-    this.name = locationOf(url);
+    this.name = url.origin + url.pathname;
     this.#settings = settings;
     try {
       this.#headers = new Headers(settings.init.headers);
@@ -303,9 +304,9 @@ export class HttpRanges {
   }
 }
 
-/** A URL without what may be secret, or differ from one redirect to the next: a password or a signature. */
-function locationOf({ origin, pathname }: URL): string {
-  return origin + pathname;
+/** Tells mirrors apart. A query may choose one, but a signed query differs from one redirect to the next. */
+function locationOf({ origin, pathname, search }: URL): string {
+  return origin + pathname + (SIGNED_QUERY.test(search) ? '' : search);
 }
 
 function parseUrl(location: string | URL): URL {

@@ -169,6 +169,16 @@ describe('a URL that redirects to each of its mirrors in turn', () => {
     expect([site, ...mirrors].map(({ requests }) => requests.length)).toEqual([2, 2, 3]);
   });
 
+  it('moves to one that only its query tells from the first', async () => {
+    const { site, mirrors } = await serveMirrors(copy());
+    site.intercept = (_, response) =>
+      response.writeHead(302, { Location: `${mirrors[0].url}?mirror=${site.requests.length}` }).end();
+    const device = await HttpDevice.open(site.url, { retries: 0 });
+    mirrors[0].intercept = ({ url }, response) => url.endsWith('=1') && gone(url, response);
+    mirrors[0].headers = { ETag: '"of the second"' };
+    await expectImage(device, MiB, 512);
+  });
+
   it('follows a server that begins to redirect later', async () => {
     const { site } = await serveMirrors(copy());
     const redirect = site.intercept;
