@@ -8,7 +8,7 @@ import { ExtentEditor } from '../../src/space/extent-editor.js';
 import { orElse } from '../../src/task/task.js';
 import { scan } from '../../src/tree/cursor.js';
 import { holds } from '../support/property.js';
-import { asWriter } from '../support/tasks.js';
+import { asEditor } from '../support/tasks.js';
 import { newVolume } from '../support/volume.js';
 
 const NODE = 4096;
@@ -95,7 +95,7 @@ async function scratchTrees(skinnyMetadata) {
   async function withEditor(work) {
     const tx = await fs.begin();
     try {
-      await asWriter(tx, function* ({ forest }) {
+      await asEditor(tx, function* ({ forest }) {
         const tree = yield* forest.create(100);
         yield* work(new ExtentEditor(tree), tree);
       });

@@ -9,7 +9,7 @@ import { holds } from '../support/property.js';
 import { finish, mountForTest, newVolume, noise, withVolume } from '../support/volume.js';
 import { scanEverything } from '../support/brute-force.js';
 import { apply, deepVolume, quiesce, steps } from '../support/query-workload.js';
-import { asWriter } from '../support/tasks.js';
+import { asEditor, asWriter } from '../support/tasks.js';
 
 const MiB = 1 << 20;
 const failsWith = (promise, code, message = /./) =>
@@ -243,7 +243,7 @@ describe('quota groups', () => {
 
   it('open a volume with simple quotas only read-only, and say why', async () => {
     const { fs, device } = await newVolume();
-    await asWriter(fs, ({ running }) => ready(running.useFeature(Incompat.SIMPLE_QUOTA)));
+    await asEditor(fs, ({ running }) => ready(running.useFeature(Incompat.SIMPLE_QUOTA)));
     await fs.unmount();
     await failsWith(mountForTest(device), 'ENOTSUP', /simple quotas.*readOnly/);
     await (await mountForTest(device, { readOnly: true })).unmount();

@@ -13,3 +13,6 @@ export const asReader = (fs, work) => runOn(fs, contextOf(fs).access.read(work))
 
 /** Runs the task `work(writer)` as a writer. */
 export const asWriter = (fs, work) => runOn(fs, contextOf(fs).access.write(work));
+
+/** Runs the task `work(change)`, which may edit trees without a reservation. */
+export const asEditor = (fs, work) => asWriter(fs, (writer) => writer.upkeep(work));

@@ -1,21 +1,23 @@
 // Each rule that one module keeps and another relies on, broken on purpose.
 import { checkInvariants } from 'btrfs-ts/testing';
 import { describe, expect, it, vi } from 'vitest';
+import { recordBatch } from '../../src/files/data/record.js';
 import { Writeback } from '../../src/files/data/writeback.js';
 import { FIRST_KEY, Key } from '../../src/format/key.js';
 import { Ancestry } from '../../src/procedures/relocation/ancestry.js';
-import { DONE, ready } from '../../src/task/task.js';
+import { SharedBlockReplacer } from '../../src/procedures/relocation/shared-block-replacer.js';
+import { DONE, orElse, ready } from '../../src/task/task.js';
 import { Editor } from '../../src/tree/editor.js';
 import { repeatable } from '../soak/workload.js';
 import { withFile } from '../support/file-tree.js';
-import { asWriter } from '../support/tasks.js';
+import { asEditor, asWriter } from '../support/tasks.js';
 import { finish, mountForTest, newVolume, noise } from '../support/volume.js';
 
 const KEPT = noise(50_000);
 
 /** Runs the task `work(writer, tree)`. */
 function changeFileTree(fs, work) {
-  return asWriter(fs, function* (writer) {
+  return asEditor(fs, function* (writer) {
     yield* work(writer, yield* writer.forest.tree(5));
   });
 }
@@ -93,6 +95,58 @@ const BREACHES = {
     await withFile(fs, '/kept', 'r+', (file) => file.utimes(1, 1).then(() => file.sync()));
     await change(({ space }) => ready(space.recycleData()));
   },
+  'is being logged before its data': async ({ fs }) => {
+    await fs.writeFile('/large', noise(100_000));
+    vi.spyOn(Writeback.prototype, 'flushFile').mockReturnValue(DONE);
+    await withFile(fs, '/large', 'r', (file) => file.sync());
+  },
+  'missed its commit': ({ change }) =>
+    change((writer) => recordBatch(writer, { extents: [{ run: { file: {} }, extent: { generation: 1 } }] })),
+  'is both in use and free': ({ change }) =>
+    change(function* ({ space }) {
+      const { start, end } = yield* space.allocator.allocateData(space.groups.data, 4096);
+      space.groups.holding(start, end).giveBack(start, end);
+      space.groups.account(start, end - start, true);
+    }),
+  'a tree changed while a commit was being written': ({ change }) =>
+    change(({ running: { store } }) => {
+      const writeAll = store.writeAll.bind(store);
+      return ready(vi.spyOn(store, 'writeAll').mockImplementation((tops) => (store.changes++, writeAll(tops))));
+    }),
+  'changed during a step of a job': ({ change }) =>
+    change(function* (writer, tree) {
+      const editor = yield* editorAt(tree, UNCHANGED);
+      const ancestry = yield* Ancestry.of(writer, [editor.leaf.address]);
+      yield* editor.modify();
+      ancestry.requireCurrent();
+    }),
+  'the backrefs of the half-dropped tree': ({ change }) =>
+    change(function* (writer, tree) {
+      tree.item.dropLevel = 1;
+      yield* Ancestry.of(writer, [tree.item.top.address]);
+    }),
+  'is being replaced while changes to its references wait': ({ change }) =>
+    change(function* ({ space }, tree) {
+      yield* SharedBlockReplacer.of(space, yield* tree.top(), undefined);
+    }),
+  'a tree changed outside a change': ({ fs }) =>
+    asWriter(fs, function* ({ forest }) {
+      yield* (yield* editorAt(yield* forest.tree(5), UNCHANGED)).modify();
+    }),
+  'a change began without a reservation': ({ fs }) => asWriter(fs, (writer) => writer.change(() => DONE)),
+  'a call reserved or began a change inside another': ({ fs }) =>
+    asWriter(fs, function* (writer) {
+      yield* writer.reserve(1);
+      yield* writer.change(() => writer.reserve(1));
+    }),
+  'the failure of a change was caught': ({ fs }) =>
+    asWriter(fs, function* (writer) {
+      yield* writer.reserve(1);
+      const fail = () => {
+        throw new Error('halfway');
+      };
+      yield* orElse(writer.change(fail), () => {});
+    }),
   'shared blocks were about to be rewritten while file data waits': async ({ fs, change }) => {
     await fs.writeFile('/large', noise(100_000));
     await change((writer) => ready(new Ancestry(writer).requireCurrent()));
@@ -154,4 +208,20 @@ it('leaves no freed block dirty when it drops a tree that the running transactio
   await fs.subvolumes.delete('/short-lived');
   await fs.subvolumes.sync();
   await finish(fs, device);
+});
+
+it('aborts a commit that would show half of a transaction', async () => {
+  const { fs, device } = await newVolume();
+  const tx = await fs.begin();
+  await tx.writeFile('/half', 'x');
+  const committing = asWriter(tx, (writer) => Object.assign(writer, { inUserTransaction: false }).commit());
+  await expect(committing).rejects.toMatchObject({
+    code: 'EUCLEAN',
+    message: expect.stringMatching(/half of a transaction/),
+  });
+  await tx.rollback();
+  await expect(fs.unmount()).rejects.toMatchObject({ code: 'EROFS' });
+  const again = await mountForTest(device);
+  expect(await again.readdir('/')).toEqual([]);
+  await finish(again, device);
 });

@@ -6,7 +6,7 @@ import { ITEM_ENTRY_SIZE, maxItemSize } from '../../src/format/tree-block.js';
 import { Cursor } from '../../src/tree/cursor.js';
 import { Editor } from '../../src/tree/editor.js';
 import { holds } from '../support/property.js';
-import { asWriter } from '../support/tasks.js';
+import { asEditor } from '../support/tasks.js';
 import { newVolume, noise } from '../support/volume.js';
 
 /** Neither means anything to btrfs, so items can have any size and contents. */
@@ -114,7 +114,7 @@ function* expectEqual(tree, model) {
 /** Runs the task `work(writer, tree)` on a new tree of 4 KiB blocks, and has every block and reference checked. */
 async function withTree(options, work) {
   const { fs, device } = await newVolume({ format: { nodeSize: '4K', metadata: 'single' }, options });
-  await asWriter(fs, function* (writer) {
+  await asEditor(fs, function* (writer) {
     yield* work(writer, yield* writer.forest.create(TREE));
   });
   await fs.unmount();
