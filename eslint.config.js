@@ -70,16 +70,22 @@ function upwardImports(room) {
   return [{ regex: `^(\\.\\./)+(${above.join('|')})/`, message: 'Imports point down the layers.' }];
 }
 
-const jobs = readdirSync(new URL('src/jobs', import.meta.url)).filter((name) => !name.includes('.'));
-
-function importsOfOtherJobs(job) {
-  const others = jobs.filter((name) => name !== job).join('|');
-  return { regex: `^(\\.\\./)+(jobs/)?(${others})/`, message: 'What several jobs share goes in procedures/.' };
+/** The folders of these rooms know nothing of each other. */
+function rulesForFeatures(room) {
+  const features = readdirSync(new URL(`src/${room}`, import.meta.url));
+  return features.map((feature) => {
+    const others = features.filter((name) => name !== feature).join('|');
+    const regex = `^(\\.\\./)+(${room}/)?(${others})/`;
+    return rulesFor(`${room}/${feature}`, [
+      ...upwardImports(room),
+      { regex, message: 'What several of them share goes in procedures/.' },
+    ]);
+  });
 }
 
 const layerRules = [
   ...layers.flat().map((room) => rulesFor(room, upwardImports(room))),
-  ...jobs.map((job) => rulesFor(`jobs/${job}`, [...upwardImports('jobs'), importsOfOtherJobs(job)])),
+  ...['jobs', 'queries'].flatMap(rulesForFeatures),
 ];
 
 export default defineConfig(

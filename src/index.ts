@@ -78,7 +78,7 @@ export type { CheckOptions } from './jobs/check/survey.js';
 export type { DeviceErrors } from './format/device-stats.js';
 export type { DamagedFile } from './procedures/sweep/damaged-files.js';
 export type { Difference } from './queries/diff/diff.js';
-export type { ScrubCounts } from './jobs/scrub/scrubber.js';
+export type { ScrubCounts } from './jobs/scrub/scrub-state.js';
 export type { DiskUsage } from './queries/usage/disk-usage.js';
 export type { FreeableSpace } from './queries/usage/freeable.js';
 export type { DevicePlace } from './volume/places.js';

@@ -3,7 +3,6 @@ import type { Inode } from '../files/inode/inode.js';
 import { resolveInode } from '../files/path/resolve.js';
 import type { Follow } from '../files/path/walk.js';
 import type { FileAccess, FileState, Writer } from '../files/state.js';
-import { type RareJobs, rareJobs } from '../jobs/on-demand.js';
 import type { Mount } from '../mount/mount.js';
 import type { Task } from '../task/task.js';
 import { type Path, toPath } from './arguments/values.js';
@@ -49,14 +48,9 @@ export function* call<T>(syscall: string, path: string | undefined, work: () => 
   }
 }
 
-/** Runs `work` once the code that is seldom needed has been loaded. */
-export function* withJobs<T>(work: (jobs: RareJobs) => Task<T>): Task<T> {
-  return yield* work(yield* rareJobs);
-}
-
 /** A call that reads at one path. */
 export function* inspectAt<T>(
-  context: Context,
+  context: Pick<Context, 'access'>,
   syscall: string,
   given: Path,
   work: (state: FileState, path: string) => Task<T>,
@@ -102,7 +96,7 @@ function* inspectResolved<T>(state: FileState, path: string, follow: Follow, wor
 
 /** A call that reads the inode at a path. */
 export function inspectInode<T>(
-  context: Context,
+  context: Pick<Context, 'access'>,
   syscall: string,
   given: Path,
   follow: Follow,

@@ -51,8 +51,8 @@ export class FileSystem extends Files {
     super({ mount, access: mount.transactions });
     this.#mount = mount;
     this.#release = release;
-    this.quotas = quotasOf(mount);
-    this.devices = devicesOf(mount);
+    this.quotas = quotasOf(mount.transactions, mount.quotas);
+    this.devices = devicesOf(mount.transactions, mount.devices);
     this.hotData = hotDataOf(mount);
   }
 
@@ -88,7 +88,7 @@ export class FileSystem extends Files {
 
   /** The label, the UUID and the format. */
   async info(): Promise<VolumeInfo> {
-    return volumeInfo(this.#mount);
+    return volumeInfo(this.#mount.transactions);
   }
 
   /** Makes every change so far durable. */
@@ -98,17 +98,17 @@ export class FileSystem extends Files {
 
   /** Verifies every copy of all data, metadata, superblocks and parity, beside writers, and mends what it can. */
   scrub(options: ScrubOptions = {}): Promise<ScrubResult> {
-    return this.#run(scrub(this.#mount, options));
+    return this.#run(scrub(this.#mount.scrubber, options));
   }
 
   /** How far the running or the last scrub of this mount has come. */
   async scrubStatus(): Promise<ScrubStatus> {
-    return scrubStatus(this.#mount);
+    return scrubStatus(this.#mount.scrubber);
   }
 
   /** Moves the contents of block groups into others, beside writers: to pack them, spread them or change their profile. */
   balance(options: BalanceOptions = {}): Promise<BalanceResult> {
-    return this.#run(balance(this.#mount, options));
+    return this.#run(balance(this.#mount.maintenance.balancer, options));
   }
 
   /** Stops the running balance after its current step. The volume remembers it. */
@@ -118,7 +118,7 @@ export class FileSystem extends Files {
 
   /** Goes on with a paused balance, or waits for the one that is running. */
   resumeBalance(options: Job = {}): Promise<BalanceResult> {
-    return this.#run(resumeBalance(this.#mount, options));
+    return this.#run(resumeBalance(this.#mount.maintenance.balancer, options));
   }
 
   /** Ends the running or the paused balance. What it has moved stays moved. */
@@ -128,47 +128,49 @@ export class FileSystem extends Files {
 
   /** Whether a balance is running or paused, and how far it has come. */
   balanceStatus(): Promise<BalanceStatus> {
-    return this.#run(balanceStatus(this.#mount));
+    return this.#run(balanceStatus(this.#mount.transactions, this.#mount.maintenance.balancer));
   }
 
   /** Rewrites a file, or the files below a directory, into longer extents. Snapshots and reflinks move with them. */
   defrag(path: Path, options: DefragOptions = {}): Promise<void> {
-    return this.#run(defrag(this.#mount, path, options));
+    return this.#run(defrag(this.#mount.maintenance, path, options));
   }
 
   /** Commits, and discards all free space. Gives the bytes that the devices were told of. */
   trim(options: TrimOptions = {}): Promise<number> {
-    return this.#run(trim(this.#mount, options));
+    return this.#run(trim(this.#mount.transactions, this.#mount.maintenance.discarder, options));
   }
 
   /** Space by type and profile, reservations, the cache, queues and commits. It changes nothing, and does not commit. */
   stats(): Promise<VolumeStats> {
-    return this.#run(stats(this.#mount));
+    const { transactions, queues, maintenance } = this.#mount;
+    const { reclaimer, discarder } = maintenance;
+    return this.#run(stats({ transactions, queues, reclaimer, discarder }));
   }
 
   /** A read-only snapshot as a stream for `receive` or `btrfs receive`. It is made as it is read, beside writers. */
   send(snapshot: Path, options: SendOptions = {}): AsyncIterable<Uint8Array> {
-    return send(this.#mount, snapshot, options);
+    return send(this.#mount.transactions, snapshot, options);
   }
 
   /** Makes a read-only subvolume in `directory` for each snapshot in the stream. Each appears whole or not at all. */
   receive(stream: SendStream, directory: Path, options: Job = {}): Promise<Subvolume[]> {
-    return this.#run(receive(this.#mount, stream, directory, options));
+    return this.#run(receive(this.#mount.transactions, this.#mount, stream, directory, options));
   }
 
   /** What differs between two snapshots, in a time that follows the change and not their size. */
   diff(from: Path, to: Path): Scan<Difference> {
-    return diff(this.#mount, from, to);
+    return diff(this.#mount.transactions, from, to);
   }
 
   /** What a file or all the files below a directory use, as `btrfs filesystem du` counts it. It commits first. */
   diskUsage(path: Path, options: Job = {}): Promise<DiskUsage> {
-    return this.#run(diskUsage(this.#mount, path, options));
+    return this.#run(diskUsage(this.#mount.transactions, path, options));
   }
 
   /** What deleting all these subvolumes, given by path or id, would free. It needs no quotas, and commits first. */
   freeableSpace(subvolumes: readonly (Path | number)[], options: Job = {}): Promise<FreeableSpace> {
-    return this.#run(freeableSpace(this.#mount, subvolumes, options));
+    return this.#run(freeableSpace(this.#mount.transactions, subvolumes, options));
   }
 
   /** Changes the options that are given, and no others. */

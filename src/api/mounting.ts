@@ -1,7 +1,8 @@
 import { modulesAreLocal } from '#platform';
 import { BtrfsError } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { Mount, type MountSettings } from '../mount/mount.js';
+import { Mount } from '../mount/mount.js';
+import type { MountSettings } from '../mount/settings.js';
 import { Scheduler } from '../task/scheduler.js';
 import type { Task } from '../task/task.js';
 import {

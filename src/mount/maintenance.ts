@@ -1,18 +1,22 @@
 import type { SmallWrites } from '../files/memory/small-writes.js';
 import type { FileChange, FileState, Writer } from '../files/state.js';
-import { Balancer, storedBalance } from '../jobs/balance/balancer.js';
-import type { Cleaner } from '../jobs/clean/cleaner.js';
+import { Balancer } from '../jobs/balance/balancer.js';
 import type { Defragmenter } from '../jobs/defrag/defragmenter.js';
 import { Discarder } from '../jobs/discard/discarder.js';
-import { rareJobs } from '../jobs/on-demand.js';
 import { Reclaimer } from '../jobs/reclaim/reclaimer.js';
+import type { Cleaner } from '../procedures/drop/cleaner.js';
 import type { ExclusiveJobs } from '../procedures/exclusive-jobs.js';
 import { dropRelocationLeftovers } from '../procedures/relocation/leftovers.js';
-import { Relocator } from '../procedures/relocation/relocator.js';
+import type { Relocator } from '../procedures/relocation/relocator.js';
+import { storedBalance } from '../procedures/stored-balance.js';
+import { OnDemand } from '../task/on-demand.js';
 import type { Task } from '../task/task.js';
 import type { MountQueues } from '../transaction/mount-queues.js';
 import type { SpaceNeed } from '../transaction/space-need.js';
 import type { Transactions } from '../transaction/transactions.js';
+
+/** The code behind `defrag` and `autodefrag`. */
+export const defragCode = new OnDemand(() => import('../jobs/defrag/defragmenter.js'));
 
 /** The mount options that concern upkeep. */
 export interface MaintenanceSettings {
@@ -25,35 +29,33 @@ export interface MaintenanceSettings {
 }
 
 /** The parts of a mount that upkeep works with. */
-interface Host {
+interface Parts {
   readonly transactions: Transactions<FileState>;
   readonly queues: MountQueues;
   readonly cleaner: Cleaner;
+  readonly relocator: Relocator;
   readonly deviceJobs: ExclusiveJobs;
   readonly settings: MaintenanceSettings;
   readonly smallWrites: SmallWrites | undefined;
-  warn(warning: string): void;
 }
 
 /** The jobs that move, return and tidy the space of a mount, and the events that set them off. */
 export class Maintenance {
-  readonly relocator: Relocator;
   readonly balancer: Balancer;
   readonly reclaimer: Reclaimer;
   readonly discarder: Discarder;
 
-  constructor(private readonly host: Host) {
-    const { transactions, queues, deviceJobs } = host;
-    this.relocator = new Relocator(transactions, host.cleaner);
-    this.balancer = new Balancer(transactions, this.relocator, deviceJobs);
+  constructor(private readonly parts: Parts) {
+    const { transactions, queues, relocator, deviceJobs } = parts;
+    this.balancer = new Balancer(transactions, relocator, deviceJobs);
     this.reclaimer = new Reclaimer(
       transactions,
-      this.relocator,
+      relocator,
       deviceJobs,
       queues.reclaim,
-      () => host.settings.reclaimThreshold,
+      () => parts.settings.reclaimThreshold,
     );
-    this.discarder = new Discarder(transactions, () => host.settings.discard);
+    this.discarder = new Discarder(transactions, () => parts.settings.discard);
     transactions.onCommit = () => this.survey();
     transactions.holds.onFreed = (freed) => this.discarder.noteFreed(freed);
   }
@@ -68,7 +70,7 @@ export class Maintenance {
 
   /** Looks for work, after a commit or a change of options. */
   survey(): void {
-    const { transactions, smallWrites } = this.host;
+    const { transactions, smallWrites } = this.parts;
     const space = transactions.uncommitted?.running.space;
     this.discarder.noteCommitted();
     if (space) this.reclaimer.survey(space);
@@ -76,18 +78,18 @@ export class Maintenance {
   }
 
   *defragmenter(): Task<Defragmenter> {
-    const { transactions, queues } = this.host;
-    return new (yield* rareJobs).Defragmenter(transactions, this.relocator, queues.autodefrag);
+    const { transactions, queues, relocator } = this.parts;
+    return new (yield* defragCode).Defragmenter(transactions, relocator, queues.autodefrag);
   }
 
   /** Frees some space for a call that would otherwise be refused. Tells whether it did. */
   *makeRoom(change: FileChange, need: SpaceNeed): Task<boolean> {
-    if (this.relocator.stepping) return false;
+    if (this.parts.relocator.stepping) return false;
     return (
-      (yield* this.host.cleaner.step(change)) ||
-      this.relocator.liftFences() ||
+      (yield* this.parts.cleaner.step(change)) ||
+      this.parts.relocator.liftFences() ||
       (yield* this.reclaimer.makeRoom(change, need)) ||
-      (yield* this.reclaimer.packLeaves(change))
+      (yield* this.reclaimer.freeByPacking(change))
     );
   }
 
@@ -97,7 +99,7 @@ export class Maintenance {
   }
 
   private inBackground(name: string, task: Task<unknown>): void {
-    const { scheduler, background } = this.host.transactions;
+    const { scheduler, background } = this.parts.transactions;
     scheduler.background(task, (error) => background.report(name, error));
   }
 }

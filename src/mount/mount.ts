@@ -1,63 +1,44 @@
-import { modulesAreLocal, workerAdvice } from '#platform';
+import { workerAdvice } from '#platform';
 import type { Environment } from '../base/environment.js';
-import { BtrfsError, hasCode, reasonOf } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { cleanOrphan } from '../files/directory/orphans.js';
-import { loadInode, loadOpenInode } from '../files/inode/storage.js';
 import type { HeatMap } from '../files/memory/heat.js';
-import { type InodeId, OpenFiles } from '../files/memory/open-files.js';
-import type { FileServices, FileSettings } from '../files/memory/services.js';
+import { OpenFiles } from '../files/memory/open-files.js';
+import type { FileServices } from '../files/memory/services.js';
 import { SmallWrites } from '../files/memory/small-writes.js';
 import { Watchers } from '../files/memory/watchers.js';
-import { resolveSubvolume } from '../files/path/resolve.js';
-import { type FileAccess, FileState, type Reclaim, type Writer } from '../files/state.js';
-import { defaultSubvolume } from '../files/subvolume/links.js';
-import { isSubvolumeId, ObjectId } from '../format/constants.js';
-import { Cleaner } from '../jobs/clean/cleaner.js';
-import { rareJobs } from '../jobs/on-demand.js';
+import { FileState, type Reclaim, type Writer } from '../files/state.js';
+import { ObjectId } from '../format/constants.js';
+import { QuotaManager } from '../jobs/quota/quota-manager.js';
 import { Scrubber } from '../jobs/scrub/scrubber.js';
 import { hostEnvironment } from '../platform/host-environment.js';
+import { Cleaner } from '../procedures/drop/cleaner.js';
 import { ExclusiveJobs } from '../procedures/exclusive-jobs.js';
+import { deleteUnlinked } from '../procedures/open-files.js';
+import { Relocator } from '../procedures/relocation/relocator.js';
+import { Sweeps } from '../procedures/sweep/sweeps.js';
 import { requireUsableDevice } from '../procedures/usable-device.js';
 import type { Holds } from '../space/holds.js';
 import { untilEnded } from '../task/concurrency.js';
-import { canDiscard } from '../task/device-requests.js';
-import { ReadWriteLock } from '../task/locks.js';
+import { OnDemand } from '../task/on-demand.js';
 import { currentFiber, type Scheduler } from '../task/scheduler.js';
 import { type Task, withCleanUp } from '../task/task.js';
 import { Forest } from '../transaction/forest.js';
 import { MountQueues } from '../transaction/mount-queues.js';
 import { openVolume } from '../transaction/open-volume.js';
-import { Transactions, type TransactionSettings } from '../transaction/transactions.js';
+import { Transactions } from '../transaction/transactions.js';
 import type { BlockStore } from '../tree/block-store.js';
-import { describeAbsences, isSeed } from '../volume/assemble.js';
+import { describeAbsences } from '../volume/assemble.js';
 import { MountClaims } from '../volume/claims.js';
 import { locateVolumes } from '../volume/locate.js';
-import type { Repair } from '../volume/repairs.js';
-import { Maintenance, type MaintenanceSettings } from './maintenance.js';
-import { requireWritable } from './obstacles.js';
-import { cleanAllOrphans } from './orphans.js';
+import { DeviceManager } from './device-manager.js';
+import { Maintenance } from './maintenance.js';
 import { enterBestState } from './rescue.js';
-import { removeOldSpaceCache } from './space-cache.js';
+import type { MountSettings } from './settings.js';
+import { findTopSubvolume } from './top-subvolume.js';
+import { WriteMode } from './write-mode.js';
 
-/** The checked options of a mount. */
-export interface MountSettings extends FileSettings, TransactionSettings, MaintenanceSettings {
-  /** Absent if the caller left it open: the mount is then writable unless the devices or their state speak against it. */
-  readonly readOnly: boolean | undefined;
-  readonly subvolume: string | number | undefined;
-  readonly partition: number | undefined;
-  readonly diskSectorSize: number | undefined;
-  readonly cacheSize: number;
-  readonly degraded: boolean;
-  /** As the scheduler is. */
-  readonly synchronous: boolean;
-  readonly readPolicy: string;
-  readonly queueDepth: number;
-  readonly readahead: boolean;
-  readonly onRepair: ((repair: Repair) => void) | undefined;
-  readonly threadPool: number | 'auto';
-  readonly environment: Environment;
-}
+/** The code behind `hotTrack`. */
+export const hotTrackingCode = new OnDemand(() => import('../files/memory/heat.js'));
 
 /** A mounted volume: it puts the parts of the engine together, and takes them apart again. */
 export class Mount implements FileServices {
@@ -68,21 +49,21 @@ export class Mount implements FileServices {
   readonly transactions: Transactions<FileState>;
   readonly holds: Holds;
   readonly cleaner: Cleaner;
+  readonly relocator: Relocator;
+  readonly sweeps: Sweeps;
   readonly scrubber: Scrubber;
+  readonly quotas: QuotaManager;
   readonly maintenance: Maintenance;
   readonly claims: MountClaims;
+  readonly mode = new WriteMode(this);
+  readonly devices = new DeviceManager(this);
   /** The jobs that move chunks or change the set of devices. */
   readonly deviceJobs = new ExclusiveJobs();
-  /** Held by each change of the quota groups, since a rescan counts on them staying as they are. */
-  readonly quotaLock = new ReadWriteLock();
   /** What the caller should know of the state in which the volume was found. */
   readonly warnings: string[] = [];
   heat: HeatMap | undefined;
   smallWrites: SmallWrites | undefined;
   topSubvolume: number = ObjectId.FS_TREE;
-  private replayFailure?: BtrfsError;
-  /** The first superblock is bad, until a commit has replaced it. */
-  private fellBack = false;
 
   private constructor(
     /** Drives every task of the mount. */
@@ -107,7 +88,10 @@ export class Mount implements FileServices {
     this.holds = this.transactions.holds;
     this.scheduler.overdueWork = () => this.overdueWork();
     this.cleaner = new Cleaner(this.transactions, this.queues.cleaner);
-    this.scrubber = new Scrubber(this.transactions);
+    this.relocator = new Relocator(this.transactions, this.cleaner);
+    this.sweeps = new Sweeps(this.transactions);
+    this.scrubber = new Scrubber(this.transactions, this.sweeps);
+    this.quotas = new QuotaManager(this.transactions);
     this.maintenance = new Maintenance(this);
     this.claims = new MountClaims(
       store.volume,
@@ -121,17 +105,15 @@ export class Mount implements FileServices {
     const { scheduler } = currentFiber();
     for (const device of devices) requireUsableDevice(device);
     devices = yield* locateVolumes(devices, settings);
-    // A blocking call cannot wait for an import, and where that is no download, no call's timing should depend on it.
-    if (modulesAreLocal || scheduler.synchronous) yield* rareJobs;
     const { store, fallbackReason, chunkTreeDamage } = yield* openVolume(devices, settings.cacheSize, settings);
     const mount = new Mount(scheduler, store, settings);
     try {
       mount.claims.holdForReading();
-      mount.applyDeviceSettings(settings);
+      mount.devices.applySettings(settings);
       mount.applyTracking(settings, settings.hotTrack ? yield* mount.newHeatMap() : undefined);
       mount.warnings.push(...describeAbsences(store.volume));
       if (fallbackReason !== undefined) {
-        mount.fellBack = true;
+        mount.mode.usesLaterSuperblock = true;
         mount.warnings.push(`a later copy of the superblock is in use, which knows of no fsync log: ${fallbackReason}`);
       }
       if (chunkTreeDamage !== undefined) {
@@ -140,10 +122,11 @@ export class Mount implements FileServices {
       mount.topSubvolume = settings.rescue
         ? yield* enterBestState(store.volume, mount.warn, () => mount.findTop())
         : yield* mount.findTop();
-      yield* mount.replayLog();
-      const readOnly = settings.readOnly ?? (settings.rescue || mount.fellBack || !store.volume.canWrite);
-      if (!readOnly) yield* mount.makeWritable();
-      mount.warnOfMissingDiscard();
+      yield* mount.mode.replayLog();
+      const readOnly =
+        settings.readOnly ?? (settings.rescue || mount.mode.usesLaterSuperblock || !store.volume.canWrite);
+      if (!readOnly) yield* mount.mode.makeWritable(settings.skipBalance);
+      mount.devices.warnOfMissingDiscard();
       return mount;
     } catch (error) {
       mount.cleaner.stop();
@@ -169,46 +152,17 @@ export class Mount implements FileServices {
 
   private readonly reclaim: Reclaim = (change, need) => this.maintenance.makeRoom(change, need);
 
-  /** Makes one file durable. Through a user transaction, it only writes data back. */
-  *syncFile(access: FileAccess, id: InodeId, signal?: AbortSignal): Task<void> {
-    const { transactions } = this;
-    transactions.requireMounted();
-    // A user transaction began with a commit, so nothing outside it is waiting.
-    if (
-      access === transactions &&
-      (transactions.openTransaction || !(transactions.isWritable || transactions.abortCause))
-    )
-      return;
-    yield* access.write((writer) => syncOpenFile(writer, id), { signal });
-  }
-
-  /** Gives up one handle on a file. If that lets the file or its subvolume go, this begins their deletion. */
-  *closeFile(id: InodeId): Task<void> {
-    const unlinked = this.openFiles.release(id);
-    const { transactions } = this;
-    const forest = transactions.uncommitted?.running.forest;
-    if (!forest) return;
-    if ((yield* forest.find(id.root))?.item.refs === 0) this.cleaner.wake();
-    if (!unlinked) return;
-    // Later writers queue behind this, so a close need not wait, which beside a user transaction could be for ever.
-    // A failure leaves an orphan for the next mount.
-    this.scheduler.background(
-      transactions.write((writer) => this.deleteUnlinked(writer, id), { patient: true }),
-      (error) => transactions.background.report('deleting a closed file that has no name', error),
-    );
-  }
-
   /** Applies changed settings. `readOnly`, if it is set, changes the mode. */
   *remount(settings: MountSettings, readOnly: boolean | undefined): Task<void> {
     const { transactions } = this;
     transactions.requireMounted();
     const heat = settings.hotTrack ? (this.heat ?? (yield* this.newHeatMap())) : undefined;
-    this.applyDeviceSettings(settings);
+    this.devices.applySettings(settings);
     try {
-      if (readOnly === true) yield* transactions.exclusively(() => this.makeReadOnly());
-      if (readOnly === false) yield* this.makeWritable(settings);
+      if (readOnly === true) yield* transactions.exclusively(() => this.mode.makeReadOnly());
+      if (readOnly === false) yield* this.mode.makeWritable(settings.skipBalance);
     } catch (error) {
-      this.applyDeviceSettings(this.settings);
+      this.devices.applySettings(this.settings);
       throw error;
     }
     this.settings = settings;
@@ -217,19 +171,8 @@ export class Mount implements FileServices {
     this.store.fetcher.enabled = settings.readahead;
     transactions.rescheduleAutoCommit();
     this.applyTracking(settings, heat);
-    this.warnOfMissingDiscard();
+    this.devices.warnOfMissingDiscard();
     this.maintenance.survey();
-  }
-
-  /** Adds a device, and gives its id. A seed is sprouted on it. */
-  addDevice(device: BlockDevice, force: boolean): Task<number> {
-    return this.deviceJobs.run('adding a device', () => this.addOrSprout(device, force));
-  }
-
-  /** Keeps a claim and one submitter for each device that is present. */
-  noteDevicesChanged(): void {
-    this.claims.update();
-    this.queues.submission.limit = [...this.store.volume.members.values()].filter(({ device }) => device).length;
   }
 
   /** Commits and ends the mount. Only a user transaction that stays open, with EBUSY, leaves it mounted. */
@@ -241,8 +184,7 @@ export class Mount implements FileServices {
     this.cleaner.stop();
     this.watchers.endAll();
     try {
-      for (const id of this.openFiles.releaseAll())
-        yield* this.tryLastWrite((writer) => this.deleteUnlinked(writer, id));
+      for (const id of this.openFiles.releaseAll()) yield* this.tryLastWrite((writer) => deleteUnlinked(writer, id));
       yield* this.tryLastWrite((writer) => this.cleaner.finishBegun(writer));
       yield* this.tryLastWrite((writer) => this.maintenance.discarder.finish(writer));
       yield* this.transactions.close();
@@ -257,27 +199,6 @@ export class Mount implements FileServices {
     if (this.transactions.isWritable) yield* untilEnded(this.transactions.writeHoldingGate(work));
   }
 
-  private *addOrSprout(device: BlockDevice, force: boolean): Task<number> {
-    const { transactions, environment, store } = this;
-    const { addDevice } = yield* rareJobs;
-    const sprouts = isSeed(store.volume.superblock) && !this.settings.rescue;
-    const id = yield* sprouts
-      ? transactions.exclusively(() => this.sprout(device, force))
-      : transactions.write((writer) => addDevice(writer, device, environment, force));
-    this.noteDevicesChanged();
-    if (sprouts) yield* this.makeWritable();
-    this.warnOfMissingDiscard();
-    return id;
-  }
-
-  private *sprout(device: BlockDevice, force: boolean): Task<number> {
-    const { transactions, environment, store } = this;
-    yield* requireWritable(new Forest(store, store.volume.superblock), true);
-    const id = yield* (yield* rareJobs).sprout(transactions, device, environment, force);
-    yield* transactions.makeReadOnly();
-    return id;
-  }
-
   /** What timers and turns of the event loop would have done by now. Every blocking call asks. */
   private overdueWork(): Task<void> | undefined {
     const commit = this.transactions.overdueCommit();
@@ -285,128 +206,17 @@ export class Mount implements FileServices {
     return commit && cleaning ? withCleanUp(commit, () => cleaning) : (commit ?? cleaning);
   }
 
-  private warnOfMissingDiscard(): void {
-    if (!this.scheduler.synchronous || !this.settings.discard) return;
-    for (const { device, seed, name } of this.store.volume.members.values()) {
-      if (!device || seed || canDiscard(device)) continue;
-      this.warn(`\`discard\` has no effect on ${name}: a synchronous mount needs its \`discardSync\` for that`);
-    }
+  private findTop(): Task<number> {
+    const state = new FileState(this, this.reclaim, new Forest(this.store, this.store.volume.superblock), undefined);
+    return findTopSubvolume(state, this.settings.subvolume);
   }
 
   private *newHeatMap(): Task<HeatMap> {
-    return new (yield* rareJobs).HeatMap(this.environment, this.scheduler);
+    return new (yield* hotTrackingCode).HeatMap(this.environment, this.scheduler);
   }
 
   private applyTracking({ autodefrag }: MountSettings, heat: HeatMap | undefined): void {
     this.heat = heat;
     this.smallWrites = autodefrag ? (this.smallWrites ?? new SmallWrites()) : undefined;
   }
-
-  private applyDeviceSettings({ readPolicy, queueDepth, onRepair }: MountSettings): void {
-    const { volume } = this.store;
-    if (readPolicy !== volume.readPolicy.name) volume.setReadPolicy(readPolicy);
-    volume.queue.depth = queueDepth;
-    // In a microtask, the listener runs inside no task and no blocking call, and its fault cannot fail the saved read.
-    const report = (error: unknown): void => this.transactions.background.report('onRepair', error);
-    volume.repairs.listener = onRepair && ((repair) => void Promise.resolve(repair).then(onRepair).catch(report));
-    this.noteDevicesChanged();
-  }
-
-  private *deleteUnlinked(writer: Writer, { root, inode }: InodeId): Task<void> {
-    const tree = yield* writer.forest.find(root);
-    if (tree) yield* cleanOrphan(writer, writer.state.subvolumes.of(tree), inode);
-  }
-
-  /** The replay stays in memory until the mount becomes writable. If it fails, the last commit can still be read. */
-  private *replayLog(): Task<void> {
-    const { logRoot } = this.store.volume.superblock;
-    if (!logRoot) return;
-    const { replayLog } = yield* rareJobs;
-    try {
-      yield* this.transactions.stage((change) => replayLog(change, logRoot));
-    } catch (cause) {
-      if (!(cause instanceof BtrfsError)) throw cause;
-      const reason = `the fsync log cannot be replayed (${cause.reason})`;
-      this.warnings.push(`${reason}, so files are as the last commit has them, and may be stale`);
-      const wayOut = 'mount with `readOnly` to see the last commit, or drop the log with `btrfs rescue zero-log`';
-      this.replayFailure = new BtrfsError(cause.code, `${reason}: ${wayOut}`, { cause });
-    }
-  }
-
-  private *makeReadOnly(): Task<void> {
-    yield* this.transactions.makeReadOnly();
-    yield* this.scrubber.writes.awaitIdle();
-    this.claims.holdForReading();
-  }
-
-  private *makeWritable({ skipBalance } = this.settings): Task<void> {
-    const { transactions } = this;
-    yield* transactions.exclusively(() => this.beginWriting(skipBalance));
-    if (transactions.uncommitted?.running.quotas?.groups.foundRescanning) yield* this.finishQuotaRescan();
-    this.cleaner.wake();
-  }
-
-  private *beginWriting(skipBalance: boolean): Task<void> {
-    const { transactions, store } = this;
-    if (transactions.isWritable) return;
-    if (this.replayFailure) throw this.replayFailure;
-    yield* requireWritable(new Forest(store, store.volume.superblock));
-    if (this.fellBack) {
-      yield* this.scrubber.noteBadSuperblocks([...store.volume.members.values()].filter(({ device }) => device));
-    }
-    try {
-      yield* this.claims.holdForWriting();
-      yield* transactions.makeWritable();
-      yield* transactions.writeHoldingGate((writer) => this.finishInterruptedWork(writer, skipBalance));
-    } catch (error) {
-      if (transactions.isWritable) yield* transactions.discardUncommitted();
-      this.claims.holdForReading();
-      throw error;
-    }
-  }
-
-  private *finishInterruptedWork(writer: Writer, skipBalance: boolean): Task<void> {
-    if (this.fellBack) yield* writer.commit(true);
-    this.fellBack = false;
-    yield* removeOldSpaceCache(writer);
-    yield* cleanAllOrphans(writer, this.warn);
-    yield* this.maintenance.start(writer, skipBalance);
-  }
-
-  /** Our commits cannot keep Linux's record of a half-done count true, so it is finished now and not in the background. */
-  private *finishQuotaRescan(): Task<void> {
-    const { transactions, quotaLock } = this;
-    yield* quotaLock.lock();
-    try {
-      if (transactions.uncommitted?.running.quotas?.groups.consistent !== false) return;
-      yield* (yield* rareJobs).rescanQuotas(transactions, {});
-    } catch (error) {
-      if (!transactions.isWritable) throw error;
-      this.warn(`the unfinished quota rescan could not go on: ${reasonOf(error)}`);
-    } finally {
-      quotaLock.unlock();
-    }
-  }
-
-  private *findTop(): Task<number> {
-    const { subvolume: wanted } = this.settings;
-    const state = new FileState(this, this.reclaim, new Forest(this.store, this.store.volume.superblock), undefined);
-    if (typeof wanted === 'string') {
-      try {
-        return (yield* resolveSubvolume(state, wanted)).id;
-      } catch (error) {
-        if (!hasCode(error, 'ENOENT') && !hasCode(error, 'EINVAL')) throw error;
-        throw new BtrfsError(error.code, `the volume has no subvolume at '${wanted}'`);
-      }
-    }
-    const id = wanted === 0 ? ObjectId.FS_TREE : (wanted ?? (yield* defaultSubvolume(state.forest)));
-    const tree = isSubvolumeId(id) ? yield* state.forest.find(id) : undefined;
-    if (!tree || tree.item.refs === 0) throw new BtrfsError('ENOENT', `the volume has no subvolume with the id ${id}`);
-    yield* loadInode({ subvolume: state.subvolumes.of(tree), id: ObjectId.FIRST_FREE });
-    return id;
-  }
-}
-
-function* syncOpenFile(writer: Writer, id: InodeId): Task<void> {
-  yield* writer.state.log.sync(writer, yield* loadOpenInode(writer.state, id));
 }

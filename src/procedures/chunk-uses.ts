@@ -1,9 +1,14 @@
 import type { FileState } from '../files/state.js';
 import type { Chunk } from '../format/chunk.js';
-import type { ChunkUse } from '../jobs/balance/filters.js';
 import { readUsedBytes } from '../space/block-groups.js';
 import type { Task } from '../task/task.js';
 import type { Transactions } from '../transaction/transactions.js';
+
+/** A chunk, and the bytes of it that are in use. */
+export interface ChunkUse {
+  readonly chunk: Chunk;
+  readonly used: number;
+}
 
 /** Every chunk in order, with its used bytes. Without a running transaction to ask, it reads the last commit. */
 export function readChunkUses(transactions: Transactions<FileState>): Task<ChunkUse[]> {

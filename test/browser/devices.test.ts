@@ -94,7 +94,7 @@ describeWith('chromium')('in Chromium', () => {
 
   it('fails only the call whose code cannot be downloaded', async () => {
     const offline = await site.open();
-    await offline.route('**/rare-jobs-*', (route) => route.abort());
+    await offline.route('**/scrub-pass-*', (route) => route.abort());
     const outcomes = await offline.evaluate(async () => {
       const device = new globalThis.MemoryDevice('64M');
       await mkfs(device);

@@ -6,22 +6,15 @@ import { expect, test } from 'vitest';
 
 /** Imports between siblings that close a cycle today. The list may only get shorter. */
 const KNOWN = [
-  'cli/parse.ts -> cli/commands.ts',
+  'cli/call.ts -> cli/parse.ts',
   'files/inode -> files/directory',
-  'jobs -> mount',
-  'jobs -> queries',
-  'jobs/balance/balancer.ts -> jobs/balance/balance-run.ts',
-  'jobs/discard/free-places.ts -> jobs/discard/discarder.ts',
-  'jobs/on-demand.ts -> jobs/rare-jobs.ts',
-  'procedures -> jobs',
-  'procedures -> queries',
-  'space/ledger.ts -> space/space.ts',
-  'space/row-guard.ts -> space/block-group.ts',
+  'space/block-group.ts -> space/row-guard.ts',
+  'space/space.ts -> space/ledger.ts',
   'tree/block-store.ts -> tree/readahead',
   'tree/readahead -> tree/compare.ts',
+  'volume/durability.ts -> volume/volume.ts',
   'volume/parity-writer.ts -> volume/volume.ts',
   'volume/stored.ts -> volume/volume.ts',
-  'volume/volume.ts -> volume/durability.ts',
   'volume/volume.ts -> volume/recovery.ts',
 ];
 

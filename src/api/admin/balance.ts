@@ -1,11 +1,13 @@
 import { BtrfsError } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import { parseSize, type Size } from '../../base/size.js';
+import type { FileState } from '../../files/state.js';
 import type { BalanceItem, Bounds, ChunkFilters } from '../../format/balance-item.js';
 import { type ChunkKind, chunkKind, type Profile } from '../../format/chunk.js';
-import { type BalanceOutcome, storedBalance } from '../../jobs/balance/balancer.js';
-import type { Mount } from '../../mount/mount.js';
+import type { BalanceOutcome, Balancer } from '../../jobs/balance/balancer.js';
+import { storedBalance } from '../../procedures/stored-balance.js';
 import type { Task } from '../../task/task.js';
+import type { Transactions } from '../../transaction/transactions.js';
 import {
   badOption,
   booleanOption,
@@ -137,7 +139,7 @@ function resultOf({ selected, relocated, paused }: BalanceOutcome): BalanceResul
   return { relocated, selected: groups, paused };
 }
 
-export function* balance({ maintenance: { balancer } }: Mount, options: BalanceOptions): Task<BalanceResult> {
+export function* balance(balancer: Balancer, options: BalanceOptions): Task<BalanceResult> {
   requireJob(options, ['data', 'metadata', 'system', 'force', 'dryRun']);
   const item = itemOf(options);
   const dryRun = booleanOption('dryRun', options.dryRun ?? false);
@@ -146,15 +148,15 @@ export function* balance({ maintenance: { balancer } }: Mount, options: BalanceO
   return resultOf({ selected, relocated: 0, paused: false });
 }
 
-export function* resumeBalance({ maintenance }: Mount, job: Job): Task<BalanceResult> {
+export function* resumeBalance(balancer: Balancer, job: Job): Task<BalanceResult> {
   requireJob(job);
-  return resultOf(yield* call('balance', undefined, () => maintenance.balancer.resume(job)));
+  return resultOf(yield* call('balance', undefined, () => balancer.resume(job)));
 }
 
-export function* balanceStatus({ maintenance, transactions }: Mount): Task<BalanceStatus> {
-  const { concluding } = maintenance.balancer;
+export function* balanceStatus(transactions: Transactions<FileState>, balancer: Balancer): Task<BalanceStatus> {
+  const { concluding } = balancer;
   const stored = yield* transactions.read(({ forest }) => storedBalance(forest));
-  const { progress } = maintenance.balancer;
+  const { progress } = balancer;
   return progress
     ? { state: 'running', ...progress }
     : { state: stored && !concluding ? 'paused' : 'none', relocated: 0, done: 0, total: 0 };

@@ -1,7 +1,7 @@
 import type { Job } from '../../base/job.js';
 import { MiB, parseSize, type Size } from '../../base/size.js';
 import { parseCompression } from '../../codec/compression.js';
-import type { Mount } from '../../mount/mount.js';
+import type { Maintenance } from '../../mount/maintenance.js';
 import type { Task } from '../../task/task.js';
 import { badOption, requireJob } from '../arguments/options.js';
 import { type Path, toPath } from '../arguments/values.js';
@@ -21,7 +21,11 @@ export interface DefragOptions extends Job {
   compress?: string;
 }
 
-export function* defrag({ maintenance }: Mount, given: Path, options: DefragOptions): Task<void> {
+export function* defrag(
+  maintenance: Pick<Maintenance, 'defragmenter'>,
+  given: Path,
+  options: DefragOptions,
+): Task<void> {
   const path = toPath(given);
   requireJob(options, ['start', 'length', 'extentSize', 'compress']);
   const start = parseSize(options.start ?? 0, 'start');

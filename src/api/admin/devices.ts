@@ -1,17 +1,16 @@
-import { promiseCalls } from '../drivers.js';
-import type { Writer } from '../../files/state.js';
 import type { Job } from '../../base/job.js';
-import type { RangeSet } from '../../base/range-set.js';
 import { parseSize, type Size } from '../../base/size.js';
 import { formatUuid } from '../../base/uuid.js';
 import type { BlockDevice } from '../../device/block-device.js';
+import type { FileState, Writer } from '../../files/state.js';
 import { type Chunk, type ChunkKind, chunkKind, type Profile, stripeSize } from '../../format/chunk.js';
 import type { DeviceErrors } from '../../format/device-stats.js';
-import { rareJobs } from '../../jobs/on-demand.js';
-import type { Mount } from '../../mount/mount.js';
+import type { DeviceManager } from '../../mount/device-manager.js';
 import type { DamagedFile } from '../../procedures/sweep/damaged-files.js';
+import { currentFiber } from '../../task/scheduler.js';
 import type { Task } from '../../task/task.js';
 import { loadDeviceErrors, resetDeviceErrors } from '../../transaction/device-errors.js';
+import type { Transactions } from '../../transaction/transactions.js';
 import type { Member } from '../../volume/member.js';
 import {
   badOption,
@@ -21,7 +20,8 @@ import {
   requireJob,
   requireKnownOptions,
 } from '../arguments/options.js';
-import { call, withJobs } from '../context.js';
+import { call } from '../context.js';
+import { promiseCalls } from '../drivers.js';
 import { rateOption } from './scrub.js';
 
 /** One device of a volume. @public */
@@ -110,100 +110,86 @@ function usageOf({ item }: Member, all: readonly Chunk[]): DeviceUsage {
   return usage;
 }
 
-function oneDevice({ scheduler }: Mount, device: BlockDevice): BlockDevice {
+function oneDevice(device: BlockDevice): BlockDevice {
   if (Array.isArray(device)) throw badOption('the device', 'one device', 'a list');
-  requireDrivable(scheduler, deviceList(device));
+  requireDrivable(currentFiber().scheduler, deviceList(device));
   return device;
 }
 
-function membersOf({ transactions, store }: Mount): Member[] {
+function membersOf(transactions: Transactions<FileState>): Member[] {
   transactions.requireMounted();
-  return [...store.volume.members.values()].sort((first, second) => first.item.id - second.item.id);
+  return [...transactions.store.volume.members.values()].sort((first, second) => first.item.id - second.item.id);
 }
 
-function describeMembers(mount: Mount): DeviceInfo[] {
-  return membersOf(mount).map((member) => {
-    const { id, size, unallocated } = usageOf(member, mount.store.volume.chunks.all);
+function describeMembers(transactions: Transactions<FileState>): DeviceInfo[] {
+  return membersOf(transactions).map((member) => {
+    const { id, size, unallocated } = usageOf(member, transactions.store.volume.chunks.all);
     const { device, seed } = member;
     const state = { missing: !device, stale: member.staleness > 0, seed };
     return { id, uuid: formatUuid(member.item.uuid), device, size, allocated: size - unallocated, ...state };
   });
 }
 
-function errorsOf(mount: Mount): DeviceStats[] {
-  return membersOf(mount).map(({ item, errors }) => ({ id: item.id, ...errors }));
+function errorsOf(transactions: Transactions<FileState>): DeviceStats[] {
+  return membersOf(transactions).map(({ item, errors }) => ({ id: item.id, ...errors }));
 }
 
-function* takeErrors(mount: Mount, writer: Writer): Task<DeviceStats[]> {
-  const counted = errorsOf(mount);
-  resetDeviceErrors(mount.store.volume);
+function* takeErrors(transactions: Transactions<FileState>, writer: Writer): Task<DeviceStats[]> {
+  const counted = errorsOf(transactions);
+  resetDeviceErrors(transactions.store.volume);
   yield* writer.commit();
   return counted;
 }
 
-function* stats(mount: Mount, options: { reset?: boolean } = {}): Task<DeviceStats[]> {
+function* stats(transactions: Transactions<FileState>, options: { reset?: boolean } = {}): Task<DeviceStats[]> {
   requireKnownOptions(options, ['reset']);
   const reset = booleanOption('reset', options.reset ?? false);
-  yield* mount.transactions.read(({ forest }) => loadDeviceErrors(forest));
-  return reset ? yield* mount.transactions.write((writer) => takeErrors(mount, writer)) : errorsOf(mount);
+  yield* transactions.read(({ forest }) => loadDeviceErrors(forest));
+  return reset ? yield* transactions.write((writer) => takeErrors(transactions, writer)) : errorsOf(transactions);
 }
 
-function* add(mount: Mount, given: BlockDevice, options: { force?: boolean } = {}): Task<number> {
-  const device = oneDevice(mount, given);
+function* add(devices: DeviceManager, given: BlockDevice, options: { force?: boolean } = {}): Task<number> {
+  const device = oneDevice(given);
   requireKnownOptions(options, ['force']);
   const force = booleanOption('force', options.force ?? false);
-  return yield* call('add device', undefined, () =>
-    mount.claims.whileJoining(device, () => mount.addDevice(device, force)),
-  );
+  return yield* call('add device', undefined, () => devices.add(device, force));
 }
 
 function* replace(
-  mount: Mount,
+  devices: DeviceManager,
   id: number,
   given: BlockDevice,
   options: ReplaceOptions = {},
 ): Task<{ files: DamagedFile[] }> {
-  const { transactions, scrubber } = mount;
-  const device = oneDevice(mount, given);
+  const device = oneDevice(given);
   requireJob(options, ['force', 'rate']);
   const settings = {
     ...options,
     force: booleanOption('force', options.force ?? false),
     rate: rateOption(options.rate),
   };
-  const name = 'a device replacement';
-  const work = (): Task<RangeSet> =>
-    withJobs((jobs) => jobs.replaceDevice(transactions, scrubber, id, device, settings));
-  const damaged = yield* call('replace device', undefined, () =>
-    mount.deviceJobs.run(name, () => scrubber.jobs.run(name, () => mount.claims.whileJoining(device, work))),
-  );
-  mount.noteDevicesChanged();
-  return { files: yield* (yield* rareJobs).findDamagedFiles(transactions, damaged) };
+  return { files: yield* call('replace device', undefined, () => devices.replace(id, device, settings)) };
 }
 
-function* remove(mount: Mount, id: number, job: Job = {}): Task<void> {
+function* remove(devices: DeviceManager, id: number, job: Job = {}): Task<void> {
   requireJob(job);
-  const work = (): Task<void> =>
-    withJobs((jobs) => jobs.removeDevice(mount.transactions, mount.maintenance.relocator, id, job));
-  yield* call('remove device', undefined, () => mount.deviceJobs.run('a device removal', work));
-  mount.noteDevicesChanged();
+  yield* call('remove device', undefined, () => devices.remove(id, job));
 }
 
-function* resize(mount: Mount, id: number, given: Size | 'min' | 'max', job: Job = {}): Task<void> {
+function* resize(devices: DeviceManager, id: number, given: Size | 'min' | 'max', job: Job = {}): Task<void> {
   requireJob(job);
   const size = given === 'min' || given === 'max' ? given : parseSize(given);
-  const work = (): Task<void> =>
-    withJobs((jobs) => jobs.resizeDevice(mount.transactions, mount.maintenance.relocator, id, size, job));
-  yield* call('resize', undefined, () => mount.deviceJobs.run('a resize', work));
+  yield* call('resize', undefined, () => devices.resize(id, size, job));
 }
 
 /** The calls on a mount's devices, with promises. */
-export function devicesOf(mount: Mount): Devices {
-  const { volume } = mount.store;
+export function devicesOf(transactions: Transactions<FileState>, devices: DeviceManager): Devices {
+  const { volume } = transactions.store;
   return {
-    list: async () => describeMembers(mount),
-    usage: async () => membersOf(mount).map((member) => usageOf(member, volume.chunks.all)),
-    ...promiseCalls(mount.scheduler, mount, { stats, add, replace, remove, resize }),
+    list: async () => describeMembers(transactions),
+    usage: async () => membersOf(transactions).map((member) => usageOf(member, volume.chunks.all)),
+    ...promiseCalls(transactions.scheduler, transactions, { stats }),
+    ...promiseCalls(transactions.scheduler, devices, { add, replace, remove, resize }),
     readPolicies: () => volume.readPolicy.list(),
   };
 }

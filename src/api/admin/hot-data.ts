@@ -1,15 +1,16 @@
-import { promiseCalls } from '../drivers.js';
 import { BtrfsError, hasCode } from '../../base/errors.js';
 import type { Heat, HeatMap } from '../../files/memory/heat.js';
 import type { InodeId } from '../../files/memory/open-files.js';
+import type { FileServices } from '../../files/memory/services.js';
 import type { FileState } from '../../files/state.js';
 import { subvolumePath } from '../../files/subvolume/list.js';
-import { rareJobs } from '../../jobs/on-demand.js';
-import type { Mount } from '../../mount/mount.js';
+import { inodePaths } from '../../procedures/inode-paths.js';
 import { ready, type Task } from '../../task/task.js';
+import type { Transactions } from '../../transaction/transactions.js';
 import { booleanOption, requireKnownOptions } from '../arguments/options.js';
 import { type Path, toInteger } from '../arguments/values.js';
 import { inspectInode } from '../context.js';
+import { promiseCalls } from '../drivers.js';
 
 /** A file, or a range of one, and its heat. @public */
 export interface HotFile extends Heat {
@@ -34,7 +35,6 @@ export interface HotData {
 /** Nothing if the file has no name, or was made in a transaction that the caller cannot see. */
 function* pathOf({ forest, services }: FileState, { root, inode }: InodeId): Task<string | undefined> {
   const top = yield* subvolumePath(forest, root, services.topSubvolume);
-  const { inodePaths } = yield* rareJobs;
   try {
     const [path] = top === undefined ? [] : yield* inodePaths(forest, root, inode);
     return path && (top === '/' ? path : top + path);
@@ -44,22 +44,25 @@ function* pathOf({ forest, services }: FileState, { root, inode }: InodeId): Tas
   }
 }
 
-function heatMap({ heat }: Mount): HeatMap {
+/** A remount may begin or end the tracking, so `heat` is read anew for each call. */
+type HeatSource = Pick<FileServices, 'heat'> & { readonly transactions: Transactions<FileState> };
+
+function heatMap({ heat }: HeatSource): HeatMap {
   if (!heat) throw new BtrfsError('EINVAL', 'hot data is not tracked: mount or remount with hotTrack');
   return heat;
 }
 
-function* heatOf(mount: Mount, path: Path, options: { offset?: number } = {}): Task<Heat> {
+function* heatOf(mount: HeatSource, path: Path, options: { offset?: number } = {}): Task<Heat> {
   requireKnownOptions(options, ['offset']);
   const offset = options.offset === undefined ? undefined : toInteger(options.offset, 'offset');
   const heat = heatMap(mount);
-  return yield* inspectInode({ mount, access: mount.transactions }, 'heat', path, 'follow', (inode) => {
+  return yield* inspectInode({ access: mount.transactions }, 'heat', path, 'follow', (inode) => {
     inode.requireFile();
     return ready(heat.of(inode.identity, offset));
   });
 }
 
-function* hottest(mount: Mount, options: { limit?: number; ranges?: boolean } = {}): Task<HotFile[]> {
+function* hottest(mount: HeatSource, options: { limit?: number; ranges?: boolean } = {}): Task<HotFile[]> {
   requireKnownOptions(options, ['limit', 'ranges']);
   const limit = options.limit === Infinity ? Infinity : toInteger(options.limit ?? 10, 'limit');
   const ranking = heatMap(mount).ranking(booleanOption('ranges', options.ranges ?? false));
@@ -73,6 +76,6 @@ function* hottest(mount: Mount, options: { limit?: number; ranges?: boolean } = 
 }
 
 /** The calls on a mount's heat, with promises. */
-export function hotDataOf(mount: Mount): HotData {
-  return promiseCalls(mount.scheduler, mount, { of: heatOf, hottest });
+export function hotDataOf(mount: HeatSource): HotData {
+  return promiseCalls(mount.transactions.scheduler, mount, { of: heatOf, hottest });
 }

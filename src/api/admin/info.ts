@@ -1,7 +1,8 @@
 import { formatUuid } from '../../base/uuid.js';
 import type { ChecksumName } from '../../codec/checksum/checksum.js';
+import type { FileState } from '../../files/state.js';
 import { CompatRo, Incompat } from '../../format/features.js';
-import type { Mount } from '../../mount/mount.js';
+import type { Transactions } from '../../transaction/transactions.js';
 
 /** What the superblock says of a volume, as of the last commit. @public */
 export interface VolumeInfo {
@@ -30,9 +31,9 @@ function flagNames(known: Record<string, number>, flags: number | bigint): strin
   return set.map((name) => name.toLowerCase().replaceAll('_', '-'));
 }
 
-export function volumeInfo({ transactions, store }: Mount): VolumeInfo {
+export function volumeInfo(transactions: Transactions<FileState>): VolumeInfo {
   transactions.requireMounted();
-  const { superblock } = store.volume;
+  const { superblock } = transactions.store.volume;
   const { label, generation, nodeSize, sectorSize } = superblock;
   return {
     label,

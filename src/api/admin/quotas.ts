@@ -6,15 +6,17 @@ import type { FileState, Writer } from '../../files/state.js';
 import { quotasAreOff } from '../../files/subvolume/quota-groups.js';
 import { ObjectId } from '../../format/constants.js';
 import type { GroupId, Usage } from '../../format/quota.js';
-import { type RareJobs, rareJobs } from '../../jobs/on-demand.js';
-import type { Mount } from '../../mount/mount.js';
+import type { GroupChange, quotaCode, QuotaManager } from '../../jobs/quota/quota-manager.js';
 import { ViewJob } from '../../procedures/view-job.js';
 import type { Group, Groups } from '../../space/quota/groups.js';
+import type { Loaded } from '../../task/on-demand.js';
 import type { Task } from '../../task/task.js';
+import { quotaAccounting } from '../../transaction/running.js';
+import type { Transactions } from '../../transaction/transactions.js';
 import { requireJob, requireKnownOptions } from '../arguments/options.js';
 import { toGroupId } from '../arguments/quota-groups.js';
 import { toPath } from '../arguments/values.js';
-import { call, withJobs } from '../context.js';
+import { call } from '../context.js';
 import { promiseCalls } from '../drivers.js';
 
 /** What a subvolume, or a set of them, uses. Its tree blocks count too, and compressed data at its size on disk. @public */
@@ -100,96 +102,78 @@ function describeGroup({ name, usage, limits, parents, children }: Group): Quota
 
 function* loadGroups({ forest, superblock }: FileState): Task<Groups | undefined> {
   const tree = yield* forest.find(ObjectId.QUOTA_TREE);
-  return tree && (yield* (yield* rareJobs).Groups.load(tree, superblock.generation));
+  return tree && (yield* (yield* quotaAccounting).Groups.load(tree, superblock.generation));
 }
 
-type GroupChange = (writer: Writer, jobs: RareJobs) => Task<void>;
-
-function* inTurn({ quotaLock }: Mount, work: (jobs: RareJobs) => Task<void>, job: Job | undefined): Task<void> {
-  yield* quotaLock.lock(job?.signal);
-  try {
-    yield* call('quotactl', undefined, () => withJobs(work));
-  } finally {
-    quotaLock.unlock();
-  }
-}
-
-/** Tells whether the numbers are still consistent. */
-function* commitChange(writer: Writer, jobs: RareJobs, work: GroupChange): Task<boolean> {
-  yield* work(writer, jobs);
-  yield* writer.commit();
-  return writer.running.quotas?.groups.consistent ?? true;
-}
-
-function* changeAndRescan(
-  { transactions }: Mount,
-  jobs: RareJobs,
-  work: GroupChange,
-  job: Job | undefined,
-): Task<void> {
-  const consistent = yield* transactions.write((writer) => commitChange(writer, jobs, work), job);
-  if (job && !consistent) yield* jobs.rescanQuotas(transactions, job);
-}
-
-/** With a `job`, it ends with a rescan if the numbers need one. */
-function change(mount: Mount, work: GroupChange, job?: Job): Task<void> {
-  return inTurn(mount, (jobs) => changeAndRescan(mount, jobs, work, job), job);
+function change(quotas: QuotaManager, work: GroupChange, job?: Job): Task<void> {
+  return call('quotactl', undefined, () => quotas.change(work, job));
 }
 
 function* withId(writer: Writer, group: string, work: (id: GroupId) => Task<void>): Task<void> {
   yield* work(yield* findId(writer, group));
 }
 
-function* enable(mount: Mount, job?: Job): Task<void> {
-  yield* change(mount, (writer, jobs) => jobs.enableQuotas(writer), toJob(job));
+function* enable(quotas: QuotaManager, job?: Job): Task<void> {
+  yield* change(quotas, (writer, code) => code.enableQuotas(writer), toJob(job));
 }
 
-function disable(mount: Mount): Task<void> {
-  return change(mount, (writer, jobs) => jobs.disableQuotas(writer));
+function disable(quotas: QuotaManager): Task<void> {
+  return change(quotas, (writer, code) => code.disableQuotas(writer));
 }
 
-function* rescan(mount: Mount, job: Job = {}): Task<void> {
-  yield* inTurn(mount, (jobs) => jobs.rescanQuotas(mount.transactions, job), toJob(job));
+function* rescan(quotas: QuotaManager, job: Job = {}): Task<void> {
+  toJob(job);
+  yield* call('quotactl', undefined, () => quotas.rescan(job));
 }
 
-function create(mount: Mount, group: string): Task<void> {
-  return change(mount, (writer, jobs) => withId(writer, group, (id) => jobs.createGroup(writer, id)), {});
+function create(quotas: QuotaManager, group: string): Task<void> {
+  return change(quotas, (writer, code) => withId(writer, group, (id) => code.createGroup(writer, id)), {});
 }
 
-function destroy(mount: Mount, group: string): Task<void> {
-  return change(mount, (writer, jobs) => withId(writer, group, (id) => jobs.destroyGroup(writer, id)));
+function destroy(quotas: QuotaManager, group: string): Task<void> {
+  return change(quotas, (writer, code) => withId(writer, group, (id) => code.destroyGroup(writer, id)));
 }
 
-function* relate(writer: Writer, jobs: RareJobs, member: string, group: string, isMember: boolean): Task<void> {
-  yield* jobs.assignGroup(writer, yield* findId(writer, member), yield* findId(writer, group), isMember);
+function* relate(
+  writer: Writer,
+  code: Loaded<typeof quotaCode>,
+  member: string,
+  group: string,
+  isMember: boolean,
+): Task<void> {
+  yield* code.assignGroup(writer, yield* findId(writer, member), yield* findId(writer, group), isMember);
 }
 
-function* assign(mount: Mount, member: string, group: string, job?: Job): Task<void> {
-  yield* change(mount, (writer, jobs) => relate(writer, jobs, member, group, true), toJob(job));
+function* assign(quotas: QuotaManager, member: string, group: string, job?: Job): Task<void> {
+  yield* change(quotas, (writer, code) => relate(writer, code, member, group, true), toJob(job));
 }
 
-function* unassign(mount: Mount, member: string, group: string, job?: Job): Task<void> {
-  yield* change(mount, (writer, jobs) => relate(writer, jobs, member, group, false), toJob(job));
+function* unassign(quotas: QuotaManager, member: string, group: string, job?: Job): Task<void> {
+  yield* change(quotas, (writer, code) => relate(writer, code, member, group, false), toJob(job));
 }
 
-function limit(mount: Mount, group: string, limits: Parameters<Quotas['limit']>[1]): Task<void> {
-  return change(mount, (writer, jobs) => withId(writer, group, (id) => jobs.limitGroup(writer, id, toLimits(limits))));
+function limit(quotas: QuotaManager, group: string, limits: Parameters<Quotas['limit']>[1]): Task<void> {
+  return change(quotas, (writer, code) => withId(writer, group, (id) => code.limitGroup(writer, id, toLimits(limits))));
 }
 
-function* status({ transactions }: Mount): Task<{ enabled: boolean; consistent: boolean }> {
+function* status(transactions: Transactions<FileState>): Task<{ enabled: boolean; consistent: boolean }> {
   const groups = yield* ViewJob.run(transactions, {}, loadGroups);
   return { enabled: groups !== undefined, consistent: groups?.consistent ?? false };
 }
 
-function* list({ transactions }: Mount): Task<QuotaGroup[]> {
+function* list(transactions: Transactions<FileState>): Task<QuotaGroup[]> {
   const groups = yield* ViewJob.run(transactions, {}, loadGroups);
   if (!groups) throw quotasAreOff();
   return inOrder(groups.all).map(describeGroup);
 }
 
-const QUOTA_CALLS = { enable, disable, rescan, create, destroy, assign, unassign, limit, status, list };
+const QUOTA_CALLS = { enable, disable, rescan, create, destroy, assign, unassign, limit };
 
 /** The calls on a mount's quota groups, with promises. */
-export function quotasOf(mount: Mount): Quotas {
-  return promiseCalls(mount.scheduler, mount, QUOTA_CALLS);
+export function quotasOf(transactions: Transactions<FileState>, quotas: QuotaManager): Quotas {
+  const { scheduler } = transactions;
+  return {
+    ...promiseCalls(scheduler, quotas, QUOTA_CALLS),
+    ...promiseCalls(scheduler, transactions, { status, list }),
+  };
 }

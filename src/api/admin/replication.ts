@@ -1,15 +1,25 @@
 import type { Job } from '../../base/job.js';
 import { BatchedScan, type Scan } from '../../base/scan.js';
+import type { FileServices } from '../../files/memory/services.js';
 import type { FileState } from '../../files/state.js';
-import { rareJobs } from '../../jobs/on-demand.js';
 import type { SendRequest } from '../../jobs/send/send.js';
-import type { Mount } from '../../mount/mount.js';
 import type { Difference } from '../../queries/diff/diff.js';
+import { OnDemand } from '../../task/on-demand.js';
 import type { Task } from '../../task/task.js';
+import type { Transactions } from '../../transaction/transactions.js';
 import { badOption, booleanOption, requireJob } from '../arguments/options.js';
 import { type Path, toPath, toView, wrongType } from '../arguments/values.js';
 import { describeSubvolume, type Subvolume } from '../calls/subvolumes.js';
 import { call, inCall } from '../context.js';
+
+/** The code behind `send`. */
+export const sendCode = new OnDemand(() => import('../../jobs/send/send.js'));
+
+/** The code behind `receive`. */
+export const receiveCode = new OnDemand(() => import('../../jobs/receive/receive.js'));
+
+/** The code behind `diff`. */
+export const diffCode = new OnDemand(() => import('../../queries/diff/diff.js'));
 
 /** How to send a snapshot. @public */
 export interface SendOptions extends Job {
@@ -45,12 +55,16 @@ function toRequest(snapshot: Path, options: SendOptions): SendRequest {
   };
 }
 
-export function send(mount: Mount, snapshot: Path, options: SendOptions): AsyncIterable<Uint8Array> {
+export function send(
+  transactions: Transactions<FileState>,
+  snapshot: Path,
+  options: SendOptions,
+): AsyncIterable<Uint8Array> {
   return {
     async *[Symbol.asyncIterator]() {
       const request = toRequest(snapshot, options);
       try {
-        yield* (await mount.scheduler.run(rareJobs)).send(mount.transactions, request);
+        yield* (await transactions.scheduler.run(sendCode)).send(transactions, request);
       } catch (error) {
         throw inCall(error, { syscall: 'send', path: request.snapshot });
       }
@@ -67,24 +81,32 @@ function* noteReceived(received: Subvolume[], state: FileState, id: number): Tas
   received.push(yield* describeSubvolume(state, id));
 }
 
-export function* receive(mount: Mount, stream: SendStream, directory: Path, options: Job): Task<Subvolume[]> {
+export function* receive(
+  transactions: Transactions<FileState>,
+  services: FileServices,
+  stream: SendStream,
+  directory: Path,
+  options: Job,
+): Task<Subvolume[]> {
   if (typeof stream !== 'object' || stream === null || !(Symbol.asyncIterator in stream || Symbol.iterator in stream)) {
     throw wrongType('stream', 'an iterable of Uint8Arrays', stream);
   }
   const path = toPath(directory, 'directory');
   requireJob(options);
   const received: Subvolume[] = [];
-  const { Receiver } = yield* rareJobs;
-  const receiver = new Receiver(mount, path, options, (state, id) => noteReceived(received, state, id));
+  const { Receiver } = yield* receiveCode;
+  const receiver = new Receiver(transactions, services, path, options, (state, id) =>
+    noteReceived(received, state, id),
+  );
   yield* call('receive', path, () => receiver.run(chunksOf(stream)));
   return received;
 }
 
-export function diff(mount: Mount, from: Path, to: Path): Scan<Difference> {
+export function diff(transactions: Transactions<FileState>, from: Path, to: Path): Scan<Difference> {
   return new BatchedScan(async function* () {
     const [path, dest] = [toPath(from, 'from'), toPath(to, 'to')];
     try {
-      yield* (await mount.scheduler.run(rareJobs)).diff(mount.transactions, path, dest);
+      yield* (await transactions.scheduler.run(diffCode)).diff(transactions, path, dest);
     } catch (error) {
       throw inCall(error, { syscall: 'diff', path, dest });
     }

@@ -1,8 +1,8 @@
 import type { Job } from '../../base/job.js';
 import { parseSize, type Size } from '../../base/size.js';
-import { rareJobs } from '../../jobs/on-demand.js';
-import { noCounts, type Scrubber, type ScrubCounts } from '../../jobs/scrub/scrubber.js';
-import type { Mount } from '../../mount/mount.js';
+import type { ScrubSettings } from '../../jobs/scrub/scrub-pass.js';
+import { noCounts, type ScrubCounts } from '../../jobs/scrub/scrub-state.js';
+import type { Scrubber } from '../../jobs/scrub/scrubber.js';
 import type { DamagedFile } from '../../procedures/sweep/damaged-files.js';
 import type { Task } from '../../task/task.js';
 import { badOption, booleanOption, requireJob } from '../arguments/options.js';
@@ -44,29 +44,27 @@ export function rateOption(rate: Size | undefined): number | undefined {
   return bytes;
 }
 
-export function scrubStatus({ scrubber }: Mount): ScrubStatus {
-  const devices = [...scrubber.counts].map(([{ item }, counts]) => ({ id: item.id, ...counts }));
+export function scrubStatus({ state, running }: Scrubber): ScrubStatus {
+  const devices = [...state.counts].map(([{ item }, counts]) => ({ id: item.id, ...counts }));
   const total = noCounts();
   for (const name of Object.keys(total) as (keyof ScrubCounts)[])
     for (const counts of devices) total[name] += counts[name];
-  const positions = Object.fromEntries([...scrubber.positions].map(([{ item }, position]) => [item.id, position]));
+  const positions = Object.fromEntries([...state.positions].map(([{ item }, position]) => [item.id, position]));
   return {
     ...total,
-    running: scrubber.running,
+    running,
     positions,
     devices: devices.sort((first, second) => first.id - second.id),
   };
 }
 
-function* scrubAndReport(mount: Mount, settings: Parameters<Scrubber['run']>[0]): Task<ScrubResult> {
-  yield* mount.scrubber.run(settings);
-  const { findDamagedFiles } = yield* rareJobs;
-  const { damaged } = mount.scrubber;
-  const ranges = damaged.ranges().map(({ start, end }) => ({ address: start, length: end - start }));
-  return { ...scrubStatus(mount), files: yield* findDamagedFiles(mount.transactions, damaged), damaged: ranges };
+function* scrubAndReport(scrubber: Scrubber, settings: ScrubSettings): Task<ScrubResult> {
+  const files = yield* scrubber.run(settings);
+  const damaged = scrubber.state.damaged.ranges().map(({ start, end }) => ({ address: start, length: end - start }));
+  return { ...scrubStatus(scrubber), files, damaged };
 }
 
-export function* scrub(mount: Mount, options: ScrubOptions): Task<ScrubResult> {
+export function* scrub(scrubber: Scrubber, options: ScrubOptions): Task<ScrubResult> {
   requireJob(options, ['repair', 'devices', 'rate', 'resume']);
   const { devices, resume = false } = options;
   if (devices !== undefined && !(Array.isArray(devices) && devices.length > 0))
@@ -84,5 +82,5 @@ export function* scrub(mount: Mount, options: ScrubOptions): Task<ScrubResult> {
     repair: booleanOption('repair', options.repair ?? true),
     rate: rateOption(options.rate),
   };
-  return yield* call('scrub', undefined, () => scrubAndReport(mount, settings));
+  return yield* call('scrub', undefined, () => scrubAndReport(scrubber, settings));
 }

@@ -1,8 +1,20 @@
+import type { FileState } from '../../files/state.js';
 import { type ChunkKind, chunkKind, type Profile, stripeSize } from '../../format/chunk.js';
-import type { Mount } from '../../mount/mount.js';
+import type { Discarder } from '../../jobs/discard/discarder.js';
+import type { Reclaimer } from '../../jobs/reclaim/reclaimer.js';
 import { readChunkUses } from '../../procedures/chunk-uses.js';
 import { globalReserve } from '../../space/costs.js';
 import type { Task } from '../../task/task.js';
+import type { MountQueues } from '../../transaction/mount-queues.js';
+import type { Transactions } from '../../transaction/transactions.js';
+
+/** The parts of a mount that keep counters. */
+export interface StatsSources {
+  readonly transactions: Transactions<FileState>;
+  readonly queues: MountQueues;
+  readonly reclaimer: Reclaimer;
+  readonly discarder: Discarder;
+}
 
 /** The block groups of one type and profile. @public */
 export interface SpaceStats {
@@ -49,7 +61,8 @@ export interface VolumeStats {
   discard: { waiting: number; done: number };
 }
 
-export function* volumeStats({ transactions, store, queues, maintenance }: Mount): Task<VolumeStats> {
+export function* volumeStats({ transactions, queues, reclaimer, discarder }: StatsSources): Task<VolumeStats> {
+  const { store } = transactions;
   const { volume, cache, nodeSize } = store;
   const members = [...volume.members.values()];
   const space: SpaceStats[] = [];
@@ -97,7 +110,7 @@ export function* volumeStats({ transactions, store, queues, maintenance }: Mount
     ],
     delayedRefs: live?.delayed.size ?? 0,
     commits: { ...transactions.commits },
-    reclaimed: maintenance.reclaimer.relocated,
-    discard: { waiting: maintenance.discarder.waiting, done: maintenance.discarder.discarded },
+    reclaimed: reclaimer.relocated,
+    discard: { waiting: discarder.waiting, done: discarder.discarded },
   };
 }

@@ -1,5 +1,3 @@
-import { isSynchronous } from '../../task/device-requests.js';
-import type { Scheduler } from '../../task/scheduler.js';
 import type { Environment } from '../../base/environment.js';
 import { BtrfsError } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
@@ -7,13 +5,15 @@ import { MiB, parseSize, type Size } from '../../base/size.js';
 import { parseCompression } from '../../codec/compression.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { type ProfileLayout, PROFILES } from '../../format/chunk.js';
-import type { MountSettings } from '../../mount/mount.js';
+import type { MountSettings } from '../../mount/settings.js';
 import { hostEnvironment } from '../../platform/host-environment.js';
+import { isSynchronous } from '../../task/device-requests.js';
+import { parsePoolSize } from '../../task/pool/worker-pool.js';
+import type { Scheduler } from '../../task/scheduler.js';
 import type { PartitionChoice } from '../../volume/disk-contents.js';
 import { DEFAULT_QUEUE_DEPTH } from '../../volume/member.js';
 import { ReadPolicy } from '../../volume/read-policy.js';
 import type { Repair } from '../../volume/repairs.js';
-import { parsePoolSize } from '../../task/pool/worker-pool.js';
 
 /**
  * How to mount a volume. `remount` changes all but `subvolume`, the partition, `rescue`, `synchronous` and `environment`.

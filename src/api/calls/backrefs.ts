@@ -1,15 +1,19 @@
-import { promiseCalls } from '../drivers.js';
 import { BtrfsError } from '../../base/errors.js';
 import { BatchedScan, type Scan } from '../../base/scan.js';
 import type { FileState } from '../../files/state.js';
-import { type RareJobs, rareJobs } from '../../jobs/on-demand.js';
+import { inodePaths } from '../../procedures/inode-paths.js';
 import type { InodeReference, OwnedExtent } from '../../queries/owners/owners.js';
+import { type Loaded, OnDemand } from '../../task/on-demand.js';
 import { ready, type Task } from '../../task/task.js';
 import { addressAt, type DevicePlace, placesOf } from '../../volume/places.js';
 import { booleanOption, requireKnownOptions } from '../arguments/options.js';
 import { toInteger } from '../arguments/values.js';
 import type { Context } from '../context.js';
+import { promiseCalls } from '../drivers.js';
 import { type QueryRange, toRange } from './fiemap.js';
+
+/** The code that finds the owners of extents. */
+export const ownersCode = new OnDemand(() => import('../../queries/owners/owners.js'));
 
 /**
  * From a logical address to its owners. Changes count at once, committed or not, and a deleted subvolume owns nothing.
@@ -43,27 +47,25 @@ function ignoresOffset(options: { ignoreOffset?: boolean } | undefined): boolean
   return booleanOption('ignoreOffset', options.ignoreOffset ?? false);
 }
 
-function* query<T>({ access }: Context, work: (jobs: RareJobs, state: FileState) => Task<T>): Task<T> {
-  const jobs = yield* rareJobs;
-  return yield* access.read((state) => work(jobs, state));
+function* query<T>({ access }: Context, work: (code: Loaded<typeof ownersCode>, state: FileState) => Task<T>): Task<T> {
+  const code = yield* ownersCode;
+  return yield* access.read((state) => work(code, state));
 }
 
 function inodes(context: Context, address: number, options?: { ignoreOffset?: boolean }): Task<InodeReference[]> {
-  return query(context, (jobs, state) => jobs.inodesAt(state, toInteger(address, 'address'), ignoresOffset(options)));
+  return query(context, (code, state) => code.inodesAt(state, toInteger(address, 'address'), ignoresOffset(options)));
 }
 
 function roots(context: Context, address: number): Task<number[]> {
-  return query(context, (jobs, state) => jobs.rootsAt(state, toInteger(address, 'address')));
+  return query(context, (code, state) => code.rootsAt(state, toInteger(address, 'address')));
 }
 
 function extent(context: Context, address: number): Task<OwnedExtent> {
-  return query(context, (jobs, state) => jobs.extentAt(state, toInteger(address, 'address')));
+  return query(context, (code, state) => code.extentAt(state, toInteger(address, 'address')));
 }
 
 function paths(context: Context, root: number, inode: number): Task<string[]> {
-  return query(context, (jobs, { forest }) =>
-    jobs.inodePaths(forest, toInteger(root, 'root'), toInteger(inode, 'inode')),
-  );
+  return context.access.read(({ forest }) => inodePaths(forest, toInteger(root, 'root'), toInteger(inode, 'inode')));
 }
 
 function toDevice({ access, mount }: Context, address: number): Task<DevicePlace[]> {
@@ -88,7 +90,7 @@ async function* streamOwners(context: Context, range: QueryRange | undefined): A
   const { start, end } = toRange(range);
   for (let position = start; position < end;) {
     const batch = await context.mount.scheduler.run(
-      query(context, (jobs, state) => jobs.extentsWithin(state, position, end)),
+      query(context, (code, state) => code.extentsWithin(state, position, end)),
     );
     const last = batch.at(-1);
     position = last ? last.address + last.length : end;

@@ -5,6 +5,7 @@ import { changesOnOpen } from '../../files/directory/open.js';
 import type { Inode } from '../../files/inode/inode.js';
 import { openExisting, openFile, writeFile as storeFile } from '../../files/path/operations.js';
 import type { FileState, Writer } from '../../files/state.js';
+import { syncFile } from '../../procedures/open-files.js';
 import { unlessAborted } from '../../task/concurrency.js';
 import type { Task } from '../../task/task.js';
 import { type Bytes, type TextEncoding, toEncoding } from '../arguments/encodings.js';
@@ -132,7 +133,7 @@ function* writeDurably(
   const { access, mount } = context;
   const file = yield* access.write((writer) => OpenFile.of(context, work(writer), flags), writing);
   try {
-    yield* mount.syncFile(access, file.id, writing.signal);
+    yield* syncFile(mount.transactions, access, file.id, writing.signal);
   } finally {
     yield* file.close();
   }

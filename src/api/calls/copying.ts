@@ -7,13 +7,16 @@ import { modeOfCopy } from '../../files/inode/xattrs.js';
 import { cloneFile, openExisting } from '../../files/path/operations.js';
 import { resolveInode } from '../../files/path/resolve.js';
 import type { Writer } from '../../files/state.js';
-import { rareJobs } from '../../jobs/on-demand.js';
+import { OnDemand } from '../../task/on-demand.js';
 import type { Task } from '../../task/task.js';
 import { constants, type OpenFlags, READING, REPLACING, toOpenFlags } from '../arguments/open-flags.js';
 import { type Path, toInteger, toOptions, toPath } from '../arguments/values.js';
 import { call, changeBetween, type Context } from '../context.js';
 import type { OpenFile } from '../handles/open-file.js';
 import { withOpenFile } from './contents.js';
+
+/** The code that reflinks and dedupes ranges. */
+export const rangeSharingCode = new OnDemand(() => import('../../files/data/share-range.js'));
 
 /** How `cp` copies. @public */
 export interface CopyOptions {
@@ -73,12 +76,12 @@ function* findBoth({ state }: Writer, sourcePath: string, targetPath: string): T
 
 function* reflinkPart(writer: Writer, sourcePath: string, targetPath: string, range: SharedRange): Task<void> {
   const [source, target] = yield* findBoth(writer, sourcePath, targetPath);
-  yield* (yield* rareJobs).reflinkRange(writer, source, target, range);
+  yield* (yield* rangeSharingCode).reflinkRange(writer, source, target, range);
 }
 
 function* dedupePart(writer: Writer, sourcePath: string, targetPath: string, range: SharedRange): Task<number> {
   const [source, target] = yield* findBoth(writer, sourcePath, targetPath);
-  return yield* (yield* rareJobs).dedupeRange(writer, source, target, range);
+  return yield* (yield* rangeSharingCode).dedupeRange(writer, source, target, range);
 }
 
 function* reflinkWhole(writer: Writer, sourcePath: string, targetPath: string): Task<void> {

@@ -8,12 +8,17 @@ import type { InodeId } from '../../files/memory/open-files.js';
 import { resolveInode } from '../../files/path/resolve.js';
 import type { FileState } from '../../files/state.js';
 import { Mode } from '../../format/inode-item.js';
-import { type RareJobs, rareJobs } from '../../jobs/on-demand.js';
+import { closeFile } from '../../procedures/open-files.js';
 import type { Extent } from '../../queries/fiemap/fiemap-extent.js';
+import type { FileMapper } from '../../queries/fiemap/fiemap.js';
+import { OnDemand } from '../../task/on-demand.js';
 import { DONE, type Task } from '../../task/task.js';
 import { requireKnownOptions } from '../arguments/options.js';
 import { type Path, toInteger, toPath } from '../arguments/values.js';
 import { call, type Context } from '../context.js';
+
+/** The code behind `fiemap`. */
+export const fiemapCode = new OnDemand(() => import('../../queries/fiemap/fiemap.js'));
 
 /** A range of a file, or of the volume's addresses. Left out, it starts at 0 and has no end. @public */
 export interface QueryRange {
@@ -55,7 +60,7 @@ class FileMapping {
     private readonly context: Context,
     private readonly path: string,
     private readonly range: Range,
-    private readonly mapper: InstanceType<RareJobs['FileMapper']>,
+    private readonly mapper: FileMapper,
   ) {}
 
   get done(): boolean {
@@ -72,7 +77,8 @@ class FileMapping {
   }
 
   close(): Task<void> {
-    return this.opened ? this.context.mount.closeFile(this.opened) : DONE;
+    const { mount } = this.context;
+    return this.opened ? closeFile(mount.transactions, mount, this.opened) : DONE;
   }
 
   private *map(inode: Inode, { backrefs }: FileState): Task<Extent[]> {
@@ -91,7 +97,7 @@ function* startMapping(
 ): Task<FileMapping> {
   const path = toPath(given);
   const range = toRange(givenRange);
-  const { FileMapper } = yield* rareJobs;
+  const { FileMapper } = yield* fiemapCode;
   const { sectorSize } = context.mount.store.volume.superblock;
   return new FileMapping(context, path, range, new FileMapper(range.start, range.end, sectorSize, withSharing));
 }

@@ -1,11 +1,14 @@
 import { resolve } from '../../files/path/resolve.js';
 import type { FileState, Writer } from '../../files/state.js';
-import { type RareJobs, rareJobs } from '../../jobs/on-demand.js';
 import type { FreeSpace } from '../../queries/free-space/free-space.js';
+import { type Loaded, OnDemand } from '../../task/on-demand.js';
 import type { Task } from '../../task/task.js';
 import { writeIfWritable } from '../../transaction/write-if-writable.js';
 import { type Path, toPath } from '../arguments/values.js';
 import { call, type Context } from '../context.js';
+
+/** The code behind `statfs`. */
+export const freeSpaceCode = new OnDemand(() => import('../../queries/free-space/free-space.js'));
 
 /** The size and free space of a volume, in blocks of file data under its present profile. @public */
 export interface StatsFs<T extends number | bigint = number> {
@@ -39,25 +42,25 @@ export interface SpaceCalls {
 
 const BTRFS_MAGIC = 0x9123683e;
 
-function* measureLive(jobs: RareJobs, writer: Writer, path: string): Task<FreeSpace> {
+function* measureLive(code: Loaded<typeof freeSpaceCode>, writer: Writer, path: string): Task<FreeSpace> {
   yield* resolve(writer.state, path);
   yield* writer.updateTrees();
-  return yield* jobs.measureFreeSpace(writer.forest, writer);
+  return yield* code.measureFreeSpace(writer.forest, writer);
 }
 
-function* measureCommitted(jobs: RareJobs, state: FileState, path: string): Task<FreeSpace> {
+function* measureCommitted(code: Loaded<typeof freeSpaceCode>, state: FileState, path: string): Task<FreeSpace> {
   yield* resolve(state, path);
-  return yield* jobs.measureFreeSpace(state.forest);
+  return yield* code.measureFreeSpace(state.forest);
 }
 
 function* measure({ access, mount }: Context, path: string): Task<FreeSpace> {
-  const jobs = yield* rareJobs;
+  const code = yield* freeSpaceCode;
   const besideTransaction = access === mount.transactions && mount.transactions.openTransaction !== undefined;
   if (!mount.readOnly && !besideTransaction) {
-    const live = yield* writeIfWritable(access, (writer) => measureLive(jobs, writer, path));
+    const live = yield* writeIfWritable(access, (writer) => measureLive(code, writer, path));
     if (live) return live;
   }
-  return yield* access.read((state) => measureCommitted(jobs, state, path));
+  return yield* access.read((state) => measureCommitted(code, state, path));
 }
 
 /** See {@link SpaceCalls.statfs}. */

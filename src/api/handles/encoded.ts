@@ -1,16 +1,19 @@
-import type { Inode } from '../../files/inode/inode.js';
-import type { Writer } from '../../files/state.js';
 import { BtrfsError } from '../../base/errors.js';
 import type { EncodedData } from '../../files/data/encoded.js';
+import type { Inode } from '../../files/inode/inode.js';
+import type { Writer } from '../../files/state.js';
 import { STREAM_COMPRESSORS } from '../../format/stream-compressors.js';
-import { rareJobs } from '../../jobs/on-demand.js';
+import { OnDemand } from '../../task/on-demand.js';
 import type { Task } from '../../task/task.js';
 import { toInteger, toView, wrongType, wrongValue } from '../arguments/values.js';
 import type { OpenFile } from './open-file.js';
 
+/** The code that reads and writes data as it is stored. */
+export const encodedIoCode = new OnDemand(() => import('../../files/data/encoded.js'));
+
 function* readStored(file: OpenFile, position: number): Task<EncodedData | undefined> {
   if (!file.flags.read) throw new BtrfsError('EBADF', 'the file is not open for reading');
-  return yield* (yield* rareJobs).readEncoded(file.context.access, file.find, position);
+  return yield* (yield* encodedIoCode).readEncoded(file.context.access, file.find, position);
 }
 
 /** What is stored from `position` on. */
@@ -22,7 +25,7 @@ export function* readEncoded(file: OpenFile, position: number): Task<EncodedData
 function* store(file: OpenFile, writer: Writer, inode: Inode, position: number, encoded: EncodedData): Task<void> {
   file.requireWritable();
   inode.requireChangeable();
-  yield* (yield* rareJobs).writeEncoded(writer, inode, position, encoded);
+  yield* (yield* encodedIoCode).writeEncoded(writer, inode, position, encoded);
 }
 
 /** Stores what `readEncoded` gave. */

@@ -7,7 +7,7 @@ import { truncateFile } from '../../files/data/truncate.js';
 import type { Inode } from '../../files/inode/inode.js';
 import type { Writer } from '../../files/state.js';
 import { InodeFlag } from '../../format/inode-item.js';
-import { type RareJobs } from '../../jobs/on-demand.js';
+import { type Loaded, OnDemand } from '../../task/on-demand.js';
 import type { Task } from '../../task/task.js';
 import { modeChange, ownerChange, timesChange } from '../arguments/changes.js';
 import { type TextEncoding, toEncoding } from '../arguments/encodings.js';
@@ -22,10 +22,15 @@ import {
   toSize,
   wrongValue,
 } from '../arguments/values.js';
-import { withJobs } from '../context.js';
 import type { OpenFile } from './open-file.js';
 import { type BigIntStats, type Stats, statsMaker } from './stats.js';
 import { type FileData, toWriting, type WriteFileOptions, writeOn } from './whole-file.js';
+
+/** The code that preallocates, punches holes and zeroes ranges. */
+export const fallocateCode = new OnDemand(() => import('../../files/data/allocate.js'));
+
+/** The code that finds data and holes. */
+export const seekCode = new OnDemand(() => import('../../files/data/seek.js'));
 
 export { readEncoded, writeEncoded } from './encoded.js';
 export { readRest as readFile } from './whole-file.js';
@@ -119,7 +124,7 @@ function* fallocate(
   offset: number,
   length: number,
   forbiddenFlags: number | undefined,
-  work: (jobs: RareJobs, writer: Writer, inode: Inode) => Task<void>,
+  work: (code: Loaded<typeof fallocateCode>, writer: Writer, inode: Inode) => Task<void>,
 ): Task<void> {
   toInteger(offset, 'offset');
   toInteger(length, 'length');
@@ -127,7 +132,7 @@ function* fallocate(
     if (length === 0) throw new BtrfsError('EINVAL', 'the range is empty');
     file.requireWritable();
     inode.requireChangeable(forbiddenFlags);
-    return withJobs((jobs) => work(jobs, writer, inode));
+    return fallocateCode.use((code) => work(code, writer, inode));
   });
 }
 
@@ -139,15 +144,15 @@ export function* allocate(
   options?: { keepSize?: boolean },
 ): Task<void> {
   const keepSize = toBoolean(toOptions(options).keepSize, 'keepSize');
-  yield* fallocate(file, offset, length, InodeFlag.IMMUTABLE, (jobs, writer, inode) =>
-    jobs.preallocate(writer, inode, offset, length, keepSize),
+  yield* fallocate(file, offset, length, InodeFlag.IMMUTABLE, (code, writer, inode) =>
+    code.preallocate(writer, inode, offset, length, keepSize),
   );
 }
 
 /** Frees a range. */
 export function punchHole(file: OpenFile, offset: number, length: number): Task<void> {
-  return fallocate(file, offset, length, undefined, (jobs, writer, inode) =>
-    jobs.punchHole(writer, inode, offset, length),
+  return fallocate(file, offset, length, undefined, (code, writer, inode) =>
+    code.punchHole(writer, inode, offset, length),
   );
 }
 
@@ -159,8 +164,8 @@ export function* zeroRange(
   options?: { keepSize?: boolean },
 ): Task<void> {
   const keepSize = toBoolean(toOptions(options).keepSize, 'keepSize');
-  yield* fallocate(file, offset, length, undefined, (jobs, writer, inode) =>
-    jobs.zeroRange(writer, inode, offset, length, keepSize),
+  yield* fallocate(file, offset, length, undefined, (code, writer, inode) =>
+    code.zeroRange(writer, inode, offset, length, keepSize),
   );
 }
 
@@ -170,7 +175,7 @@ export function* seek(file: OpenFile, offset: number, whence: 'data' | 'hole'): 
   if (whence !== 'data' && whence !== 'hole') throw wrongValue('whence', "'data' or 'hole'", whence);
   return yield* file.inspect('lseek', (inode) => {
     inode.requireFile();
-    return withJobs((jobs) => jobs.seekInFile(inode, offset, whence));
+    return seekCode.use(({ seekInFile }) => seekInFile(inode, offset, whence));
   });
 }
 

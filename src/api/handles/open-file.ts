@@ -7,6 +7,7 @@ import { loadOpenInode } from '../../files/inode/storage.js';
 import type { InodeId } from '../../files/memory/open-files.js';
 import { openExisting, openFile } from '../../files/path/operations.js';
 import type { FileState, Writer } from '../../files/state.js';
+import { closeFile, syncFile } from '../../procedures/open-files.js';
 import type { Hold } from '../../space/holds.js';
 import { unlessAborted } from '../../task/concurrency.js';
 import { Future } from '../../task/future.js';
@@ -134,7 +135,7 @@ export class OpenFile {
   sync(syscall = 'fsync', signal?: AbortSignal): Task<void> {
     const { mount, access } = this.context;
     return this.run(syscall, () =>
-      this.earlier ? mount.transactions.sync(signal) : mount.syncFile(access, this.id, signal),
+      this.earlier ? mount.transactions.sync(signal) : syncFile(mount.transactions, access, this.id, signal),
     );
   }
 
@@ -196,7 +197,7 @@ export class OpenFile {
   private *writeDurably(work: (writer: Writer) => Task<void>, signal: AbortSignal | undefined): Task<void> {
     const { access, mount } = this.context;
     yield* access.write(work, { signal });
-    yield* mount.syncFile(access, this.id, signal);
+    yield* syncFile(mount.transactions, access, this.id, signal);
   }
 
   private *changeLoaded<T>(writer: Writer, work: (writer: Writer, inode: Inode) => Task<T>): Task<T> {
@@ -218,7 +219,7 @@ export class OpenFile {
     yield* this.calls.awaitIdle();
     this.context.opened?.delete(this);
     this.forgetEarlier();
-    yield* this.context.mount.closeFile(this.id);
+    yield* closeFile(this.context.mount.transactions, this.context.mount, this.id);
   }
 
   private *loadOr(state: FileState, earlier: Inode): Task<Inode> {

@@ -2,17 +2,20 @@ import type { Job } from '../../base/job.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { BALANCE_KEY, type BalanceItem, encodeBalanceItem } from '../../format/balance-item.js';
 import { type Chunk, ChunkType, type ProfileLayout } from '../../format/chunk.js';
+import { type ChunkUse, readChunkUses } from '../../procedures/chunk-uses.js';
 import { misfit } from '../../procedures/relocation/fit.js';
 import type { Relocator } from '../../procedures/relocation/relocator.js';
 import { groupOf } from '../../procedures/relocation/room.js';
+import { noBalance, requireNoPausedBalance, storedBalance } from '../../procedures/stored-balance.js';
 import type { Pool } from '../../space/block-group.js';
+import { unlessAborted } from '../../task/concurrency.js';
 import { reportProgress } from '../../task/progress.js';
 import { ready, type Task } from '../../task/task.js';
 import { Purpose } from '../../transaction/space-need.js';
 import type { Transactions } from '../../transaction/transactions.js';
+import { writeIfWritable } from '../../transaction/write-if-writable.js';
 import { Editor } from '../../tree/editor.js';
-import { storedBalance } from './balancer.js';
-import { type ChunkUse, filtersFor, passes, selectChunks } from './filters.js';
+import { filtersFor, forResumption, passes, requirePossible, selectChunks } from './filters.js';
 
 /** Makes the profiles that a balance converts to those of new chunks. */
 function adoptProfiles({ space }: Writer, item: BalanceItem): void {
@@ -26,9 +29,35 @@ function asStored({ space }: Writer, item: BalanceItem): BalanceItem {
   return { ...item, data: filters, metadata: filters };
 }
 
-/** Selects the chunks, and commits the balance item. */
-export function* beginBalance(writer: Writer, item: BalanceItem): Task<{ item: BalanceItem; selected: ChunkUse[] }> {
+function* chooseNew({ space, forest }: Writer, item: BalanceItem): Task<BalanceItem> {
+  requirePossible(space.store.volume, item);
+  yield* requireNoPausedBalance(forest);
+  return item;
+}
+
+function* chooseStored({ space, forest }: Writer): Task<BalanceItem> {
+  const item = yield* storedBalance(forest);
+  if (!item) throw noBalance();
+  // A volume that has lost a device meanwhile must not be converted to a profile that needs it.
+  requirePossible(space.store.volume, { ...item, force: true });
+  return forResumption(item);
+}
+
+/** The chunks that a balance would take now. */
+export function* previewBalance(transactions: Transactions<FileState>, item: BalanceItem, job: Job): Task<ChunkUse[]> {
+  requirePossible(transactions.store.volume, item);
+  if (transactions.isWritable && !transactions.openTransaction)
+    yield* writeIfWritable(transactions, (writer) => writer.updateTrees(), job);
+  return selectChunks(yield* unlessAborted(readChunkUses(transactions), job.signal), item);
+}
+
+/** Selects the chunks of a new balance or of the unfinished one, and commits the balance item. */
+export function* beginBalance(
+  writer: Writer,
+  wanted: BalanceItem | 'stored',
+): Task<{ item: BalanceItem; selected: ChunkUse[] }> {
   const { space, forest } = writer;
+  const item = yield* wanted === 'stored' ? chooseStored(writer) : chooseNew(writer, wanted);
   yield* writer.commit();
   const selected = selectChunks(
     space.groups.within().map(({ chunk, used }) => ({ chunk, used })),

@@ -2,22 +2,22 @@ import { onAbort } from '../../base/abort.js';
 import { AbortError, BtrfsError, ignore, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import type { FileChange, FileState, Writer } from '../../files/state.js';
-import { BALANCE_KEY, type BalanceItem, decodeBalanceItem } from '../../format/balance-item.js';
+import { BALANCE_KEY, type BalanceItem } from '../../format/balance-item.js';
 import { Incompat } from '../../format/features.js';
-import { readChunkUses } from '../../procedures/chunk-uses.js';
+import type { ChunkUse } from '../../procedures/chunk-uses.js';
 import type { ExclusiveJobs } from '../../procedures/exclusive-jobs.js';
 import type { Relocator } from '../../procedures/relocation/relocator.js';
+import { noBalance, storedBalance } from '../../procedures/stored-balance.js';
 import { fork, unlessAborted, untilEnded } from '../../task/concurrency.js';
 import { Future } from '../../task/future.js';
+import { OnDemand } from '../../task/on-demand.js';
 import { DONE, orElse, type Task } from '../../task/task.js';
-import type { Forest } from '../../transaction/forest.js';
 import type { Transactions } from '../../transaction/transactions.js';
-import { writeIfWritable } from '../../transaction/write-if-writable.js';
-import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
-import { rareJobs } from '../on-demand.js';
 import type { BalanceRun } from './balance-run.js';
-import type { ChunkUse } from './filters.js';
+
+/** The code that carries out a balance. */
+export const balanceCode = new OnDemand(() => import('./balance-run.js'));
 
 /** How a balance has ended, if not by an error. */
 export interface BalanceOutcome {
@@ -36,15 +36,6 @@ interface Active {
   pausing: boolean;
   run?: BalanceRun;
   readonly outcome: Future<BalanceOutcome>;
-}
-
-/** Gives the item of the balance that is to run, or refuses it. */
-type Choice = (writer: Writer) => Task<BalanceItem>;
-
-/** The balance that a volume records as unfinished. */
-export function* storedBalance({ root }: Forest): Task<BalanceItem | undefined> {
-  const cursor = new Cursor(root);
-  return (yield* cursor.seek(BALANCE_KEY)) ? decodeBalanceItem(cursor.data) : undefined;
 }
 
 /** Starts, pauses, resumes and cancels the balance of a mount. The balance item lives from its start to its end. */
@@ -68,23 +59,18 @@ export class Balancer {
   }
 
   /** The chunks that a balance would take now. */
-  *preview(item: BalanceItem, job: Job): Task<ChunkUse[]> {
-    const { transactions } = this;
-    const { requirePossible, selectChunks } = yield* rareJobs;
-    requirePossible(transactions.store.volume, item);
-    if (transactions.isWritable && !transactions.openTransaction)
-      yield* writeIfWritable(transactions, (writer) => writer.updateTrees(), job);
-    return selectChunks(yield* unlessAborted(readChunkUses(transactions), job.signal), item);
+  preview(item: BalanceItem, job: Job): Task<ChunkUse[]> {
+    return balanceCode.use(({ previewBalance }) => previewBalance(this.transactions, item, job));
   }
 
   start(item: BalanceItem, job: Job): Task<BalanceOutcome> {
-    return this.launch(job, false, (writer) => chooseNew(writer, item));
+    return this.launch(job, false, item);
   }
 
   /** Goes on with the paused balance, or waits for the one that is running. */
   *resume(job: Job): Task<BalanceOutcome> {
     const { active } = this;
-    return yield* active ? follow(active, job, active.outcome) : this.launch(job, false, chooseStored);
+    return yield* active ? follow(active, job, active.outcome) : this.launch(job, false, 'stored');
   }
 
   /** Goes on with the unfinished balance once no other device job runs, unless it has been ended or paused by then. */
@@ -95,7 +81,7 @@ export class Balancer {
     }
     if (!this.isResumeDue) return;
     this.isResumeDue = false;
-    yield* this.launch({}, true, chooseStored);
+    yield* this.launch({}, true, 'stored');
   }
 
   /** Ends once the running balance has stopped, and keeps its item. */
@@ -129,7 +115,7 @@ export class Balancer {
     return true;
   }
 
-  private *launch(job: Job, patient: boolean, choose: Choice): Task<BalanceOutcome> {
+  private *launch(job: Job, patient: boolean, wanted: BalanceItem | 'stored'): Task<BalanceOutcome> {
     throwIfAborted(job.signal);
     const active: Active = {
       stop: new AbortController(),
@@ -138,13 +124,13 @@ export class Balancer {
       pausing: false,
       outcome: new Future(),
     };
-    return yield* this.jobs.run('a balance', () => follow(active, job, this.runAsActive(active, patient, choose)));
+    return yield* this.jobs.run('a balance', () => follow(active, job, this.runAsActive(active, patient, wanted)));
   }
 
-  private *runAsActive(active: Active, patient: boolean, choose: Choice): Task<BalanceOutcome> {
+  private *runAsActive(active: Active, patient: boolean, wanted: BalanceItem | 'stored'): Task<BalanceOutcome> {
     this.active = active;
     try {
-      active.outcome.resolve(yield* this.carryOut(active, patient, choose));
+      active.outcome.resolve(yield* this.carryOut(active, patient, wanted));
     } catch (error) {
       active.outcome.reject(error);
     }
@@ -152,11 +138,11 @@ export class Balancer {
     return active.outcome.value;
   }
 
-  private *carryOut(active: Active, patient: boolean, choose: Choice): Task<BalanceOutcome> {
+  private *carryOut(active: Active, patient: boolean, wanted: BalanceItem | 'stored'): Task<BalanceOutcome> {
     const { transactions } = this;
     const { signal } = active.abort;
-    const { BalanceRun } = yield* rareJobs;
-    const { item, selected } = yield* transactions.write((writer) => begin(writer, choose), { patient, signal });
+    const { BalanceRun, beginBalance } = yield* balanceCode;
+    const { item, selected } = yield* transactions.write((writer) => beginBalance(writer, wanted), { patient, signal });
     const onProgress: Job['onProgress'] = (progress) => active.listeners.forEach((job) => job.onProgress?.(progress));
     const run = (active.run = new BalanceRun(transactions, this.relocator, item, {
       signal: active.stop.signal,
@@ -204,34 +190,6 @@ function* follow(active: Active, job: Job, outcome: Task<BalanceOutcome>): Task<
   } finally {
     stopWatching?.();
   }
-}
-
-function* chooseNew({ space, forest }: Writer, item: BalanceItem): Task<BalanceItem> {
-  (yield* rareJobs).requirePossible(space.store.volume, item);
-  yield* requireNoPausedBalance(forest);
-  return item;
-}
-
-function* chooseStored({ space, forest }: Writer): Task<BalanceItem> {
-  const item = yield* storedBalance(forest);
-  if (!item) throw noBalance();
-  const { forResumption, requirePossible } = yield* rareJobs;
-  // A volume that has lost a device meanwhile must not be converted to a profile that needs it.
-  requirePossible(space.store.volume, { ...item, force: true });
-  return forResumption(item);
-}
-
-function* begin(writer: Writer, choose: Choice): Task<{ item: BalanceItem; selected: ChunkUse[] }> {
-  return yield* (yield* rareJobs).beginBalance(writer, yield* choose(writer));
-}
-
-function noBalance(): BtrfsError {
-  return new BtrfsError('EINVAL', 'no balance is running or paused');
-}
-
-/** Refuses a job that would get in the way of a balance that is to go on. */
-export function* requireNoPausedBalance(forest: Forest): Task<void> {
-  if (yield* storedBalance(forest)) throw new BtrfsError('EBUSY', 'a balance is paused: resume it or cancel it first');
 }
 
 function* conclude(writer: Writer): Task<void> {

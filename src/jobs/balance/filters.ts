@@ -1,13 +1,8 @@
 import { BtrfsError } from '../../base/errors.js';
 import type { BalanceItem, Bounds, ChunkFilters } from '../../format/balance-item.js';
-import { type Chunk, ChunkType, type ProfileLayout, stripeSize } from '../../format/chunk.js';
+import { ChunkType, type ProfileLayout, stripeSize } from '../../format/chunk.js';
+import type { ChunkUse } from '../../procedures/chunk-uses.js';
 import type { Volume } from '../../volume/volume.js';
-
-/** A chunk, and the bytes of it that are in use. */
-export interface ChunkUse {
-  readonly chunk: Chunk;
-  readonly used: number;
-}
 
 /** The filters for the chunks of a type, if the balance takes any. */
 export function filtersFor({ data, metadata, system }: BalanceItem, type: number): ChunkFilters | undefined {

@@ -3,6 +3,7 @@ import type { Job } from '../../base/job.js';
 import { MiB } from '../../base/size.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { type Chunk, stripeSize } from '../../format/chunk.js';
+import type { ChunkUse } from '../../procedures/chunk-uses.js';
 import type { Relocator } from '../../procedures/relocation/relocator.js';
 import { marginOf, usedBytes } from '../../procedures/relocation/room.js';
 import type { BlockGroup } from '../../space/block-group.js';
@@ -11,7 +12,6 @@ import { reportProgress } from '../../task/progress.js';
 import type { Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import type { Member } from '../../volume/member.js';
-import type { ChunkUse } from '../balance/filters.js';
 
 /** Chunks are made of whole MiB, so this much slack cannot always be won. */
 const LEAST_GAIN = MiB;

@@ -6,12 +6,12 @@ import { deviceStatsKey } from '../../format/device-stats.js';
 import { retireDevice } from '../../procedures/new-device.js';
 import { misfit } from '../../procedures/relocation/fit.js';
 import type { Relocator } from '../../procedures/relocation/relocator.js';
+import { requireNoPausedBalance } from '../../procedures/stored-balance.js';
 import type { Space } from '../../space/space.js';
 import type { Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { Editor } from '../../tree/editor.js';
 import type { Member } from '../../volume/member.js';
-import { requireNoPausedBalance } from '../balance/balancer.js';
 import { Clearing } from './clearing.js';
 
 /** Moves everything off a device, which may be missing or a seed, takes it out of the volume, and commits. */

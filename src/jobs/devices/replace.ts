@@ -3,28 +3,29 @@ import { RangeSet } from '../../base/range-set.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { prepareDevice, retireDevice } from '../../procedures/new-device.js';
+import { type DamagedFile, findDamagedFiles } from '../../procedures/sweep/damaged-files.js';
 import { Sweep, type SweepOptions } from '../../procedures/sweep/sweep.js';
+import type { Sweeps } from '../../procedures/sweep/sweeps.js';
 import type { Findings } from '../../procedures/sweep/window.js';
 import { untilEnded } from '../../task/concurrency.js';
 import { DONE, type Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { Member } from '../../volume/member.js';
 import { writeSuperblocks } from '../../volume/superblock-io.js';
-import type { Scrubber } from '../scrub/scrubber.js';
 
 /**
- * Puts `device` in the place of a member, under its id and UUID, and gives the addresses that nothing could supply.
+ * Puts `device` in the place of a member, under its id and UUID, and gives the files with bytes that nothing could supply.
  *
  * The new device gets every write from the start, and a verified copy of all that is older. It has no superblock
  * until it is complete, so a failure or a power cut before that leaves the volume as it was.
  */
 export function* replaceDevice(
   transactions: Transactions<FileState>,
-  scrubber: Scrubber,
+  sweeps: Sweeps,
   id: number,
   device: BlockDevice,
   options: SweepOptions & { readonly force: boolean },
-): Task<RangeSet> {
+): Task<DamagedFile[]> {
   const { volume } = transactions.store;
   const member = volume.requireDevice(id);
   if (member.seed) throw new BtrfsError('EINVAL', `${member.name} is a seed: add a device, and remove this one`);
@@ -32,7 +33,7 @@ export function* replaceDevice(
   const damaged = new RangeSet();
   try {
     const target = yield* transactions.write((writer) => attach(writer, member, device, options.force), options);
-    const write = (request: () => Task<unknown>): Task<void> => writeOrFail(transactions, scrubber, request);
+    const write = (request: () => Task<unknown>): Task<void> => writeOrFail(transactions, sweeps, request);
     const findings: Findings = {
       bad: (mend) => (mend.member === member ? DONE : write(() => volume.repairs.apply(mend))),
       mismatch: ({ member, bytes, offset }) => write(() => untilEnded(member.write(bytes, offset))),
@@ -48,10 +49,10 @@ export function* replaceDevice(
       patient: true,
       signal: options.signal,
     });
-    return damaged;
   } finally {
     member.replacement = undefined;
   }
+  return yield* findDamagedFiles(transactions, damaged);
 }
 
 /** Makes `device` get every write to `member` from now on. */
@@ -63,12 +64,8 @@ function* attach(writer: Writer, member: Member, device: BlockDevice, force: boo
   return target;
 }
 
-function* writeOrFail(
-  transactions: Transactions<FileState>,
-  scrubber: Scrubber,
-  request: () => Task<unknown>,
-): Task<void> {
-  if (scrubber.writable) return void (yield* scrubber.ifWritable(request));
+function* writeOrFail(transactions: Transactions<FileState>, sweeps: Sweeps, request: () => Task<unknown>): Task<void> {
+  if (sweeps.writable) return void (yield* sweeps.ifWritable(request));
   transactions.requireMounted();
   throw new BtrfsError('EROFS', 'the volume has become read-only', { cause: transactions.abortCause });
 }

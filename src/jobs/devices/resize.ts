@@ -7,6 +7,7 @@ import { deviceItemKey, encodeDeviceItem } from '../../format/device-item.js';
 import { SUPERBLOCK_SIZE } from '../../format/superblock.js';
 import { misfit } from '../../procedures/relocation/fit.js';
 import type { Relocator } from '../../procedures/relocation/relocator.js';
+import { requireNoPausedBalance } from '../../procedures/stored-balance.js';
 import type { Pool } from '../../space/block-group.js';
 import { SPARE_DATA, spareMetadata, spareSystem } from '../../space/linux-spare.js';
 import type { Space } from '../../space/space.js';
@@ -16,7 +17,6 @@ import type { Transactions } from '../../transaction/transactions.js';
 import { Editor } from '../../tree/editor.js';
 import { deviceError, type Member } from '../../volume/member.js';
 import { superblockOffsets } from '../../volume/superblock-io.js';
-import { requireNoPausedBalance } from '../balance/balancer.js';
 import { SMALLEST_DEVICE } from './add.js';
 import { Clearing, endOn } from './clearing.js';
 

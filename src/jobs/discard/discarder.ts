@@ -1,17 +1,14 @@
-import type { Job } from '../../base/job.js';
 import type { Range } from '../../base/range-list.js';
 import { RangeSet } from '../../base/range-set.js';
 import { GiB, MiB } from '../../base/size.js';
 import type { FileState, Writer } from '../../files/state.js';
 import type { Chunk } from '../../format/chunk.js';
 import { forEachLimited } from '../../task/concurrency.js';
-import { canDiscard, discardOnDevice } from '../../task/device-requests.js';
-import type { Scheduler } from '../../task/scheduler.js';
+import { discardOnDevice } from '../../task/device-requests.js';
 import { orElse, type Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { deviceError, type Member } from '../../volume/member.js';
-import { rareJobs } from '../on-demand.js';
-import type { Places } from './free-places.js';
+import { addFree, Places, takesDiscards } from './free-places.js';
 
 /** In the background, a turn comes this often and takes at most so many ranges and bytes. */
 const TURN_MILLISECONDS = 100;
@@ -21,11 +18,6 @@ const LARGEST_REQUEST = 64 * MiB;
 const REQUESTS_IN_FLIGHT = 4;
 /** Beyond this many ranges, all the free space of a chunk is noted in their place. */
 const MOST_RANGES_IN_CHUNK = 4096;
-
-/** Whether a member takes discards from a mount, by default from the running task's. */
-export function takesDiscards({ device, seed }: Member, scheduler?: Scheduler): boolean {
-  return device !== undefined && !seed && canDiscard(device, scheduler);
-}
 
 /** Tells the devices of space that is free. It works between writers, so nothing is allocated under it. */
 export class Discarder {
@@ -75,16 +67,11 @@ export class Discarder {
     this.cancelTimer = undefined;
   }
 
-  /** Discards all free space, and gives its bytes on the devices. */
-  *trim(minLength: number, job: Job): Task<number> {
-    return yield* (yield* rareJobs).trim(this.transactions, this, minLength, job);
-  }
-
   /** Discards the places that `gather` adds, and gives their bytes. */
   *discard(writer: Writer, gather: (places: Places) => Task<void>, minLength: number): Task<number> {
     // Data that is on its way takes space without holding any lock.
     yield* writer.unlocked(writer.state.writeback.drain());
-    const places = new (yield* rareJobs).Places();
+    const places = new Places();
     yield* gather(places);
     const before = this.discarded;
     const wanted = places.list().filter(({ start, end }) => end - start >= minLength);
@@ -153,7 +140,7 @@ export class Discarder {
       }
       if (ranges.size === 0) this.pending.delete(chunk);
       if (taken.length === 0) return;
-      yield* (yield* rareJobs).addFree(places, writer.space, chunk, taken);
+      yield* addFree(places, writer.space, chunk, taken);
     }
   }
 

@@ -6,10 +6,16 @@ import { type Chunk, STRIPE_LENGTH, stripeSize } from '../../format/chunk.js';
 import { DEVICE_RESERVED_BYTES, SUPERBLOCK_OFFSETS } from '../../format/superblock.js';
 import { groupOf } from '../../procedures/relocation/room.js';
 import type { Space } from '../../space/space.js';
+import { canDiscard } from '../../task/device-requests.js';
+import type { Scheduler } from '../../task/scheduler.js';
 import type { Task } from '../../task/task.js';
 import type { Member } from '../../volume/member.js';
 import { pieceEnd } from '../../volume/stripe-map.js';
-import { takesDiscards } from './discarder.js';
+
+/** Whether a member takes discards from a mount, by default from the running task's. */
+export function takesDiscards({ device, seed }: Member, scheduler?: Scheduler): boolean {
+  return device !== undefined && !seed && canDiscard(device, scheduler);
+}
 
 /** Offsets, by device. */
 export class Places {

@@ -5,8 +5,8 @@ import type { Space } from '../../space/space.js';
 import { reportProgress } from '../../task/progress.js';
 import { DONE, type Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
-import { type Discarder, takesDiscards } from './discarder.js';
-import { addFree, addUnallocated, type Places } from './free-places.js';
+import type { Discarder } from './discarder.js';
+import { addFree, addUnallocated, type Places, takesDiscards } from './free-places.js';
 
 /** Adds the free places of one chunk or device. */
 type Step = (places: Places, space: Space) => Task<void>;

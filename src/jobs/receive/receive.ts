@@ -1,15 +1,17 @@
 import { Breach, BtrfsError, ignore, reasonOf, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import { KiB } from '../../base/size.js';
+import type { FileServices } from '../../files/memory/services.js';
 import { resolveInode } from '../../files/path/resolve.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { InodeFlag, Mode } from '../../format/inode-item.js';
 import { Attribute, Command } from '../../format/send-stream.js';
-import type { Mount } from '../../mount/mount.js';
+import { closeFile } from '../../procedures/open-files.js';
 import { unlessAborted } from '../../task/concurrency.js';
 import { awaited } from '../../task/future.js';
 import { reportProgress } from '../../task/progress.js';
 import type { Task } from '../../task/task.js';
+import type { Transactions } from '../../transaction/transactions.js';
 import { Applier } from './applier.js';
 import { beginSubvolume, type Incoming, publishSubvolume } from './incoming.js';
 import { malformed, type ParsedCommand, StreamParser } from './parser.js';
@@ -25,7 +27,8 @@ export class Receiver {
   private applier?: Applier;
 
   constructor(
-    private readonly mount: Mount,
+    private readonly transactions: Transactions<FileState>,
+    private readonly services: FileServices,
     private readonly directory: string,
     private readonly job: Job,
     private readonly onReceived: (state: FileState, id: number) => Task<void>,
@@ -33,7 +36,7 @@ export class Receiver {
 
   *run(chunks: AsyncIterator<Uint8Array>): Task<void> {
     const { parser, job } = this;
-    const { transactions } = this.mount;
+    const { transactions } = this;
     try {
       throwIfAborted(job.signal);
       yield* transactions.write(({ state }) => requireDestination(state, this.directory), job);
@@ -50,7 +53,7 @@ export class Receiver {
     } catch (error) {
       // A source that is stuck must not keep the failure from the caller.
       chunks.return?.().catch(ignore);
-      if (this.incoming) yield* this.mount.closeFile(this.incoming.top);
+      if (this.incoming) yield* closeFile(transactions, this.services, this.incoming.top);
       throw error;
     }
   }
@@ -93,7 +96,7 @@ export class Receiver {
   private *publish(writer: Writer, incoming: Incoming): Task<void> {
     if (this.applier) yield* this.applier.flush(writer);
     yield* publishSubvolume(writer, incoming);
-    this.mount.openFiles.release(incoming.top);
+    this.services.openFiles.release(incoming.top);
     this.incoming = this.applier = undefined;
     yield* this.onReceived(writer.state, incoming.top.root);
   }

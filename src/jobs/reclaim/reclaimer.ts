@@ -11,7 +11,7 @@ import type { TaskQueue } from '../../task/task-queue.js';
 import type { Task } from '../../task/task.js';
 import type { SpaceNeed } from '../../transaction/space-need.js';
 import type { Transactions } from '../../transaction/transactions.js';
-import { rareJobs } from '../on-demand.js';
+import { packLeaves } from './pack-leaves.js';
 
 /** Metadata with less than this many margins to spare would soon take a new chunk again. */
 const SPARE_MARGINS = 2;
@@ -81,13 +81,12 @@ export class Reclaimer {
    * The last resort of a small volume, where the room that deletions leave in leaves can be a good part of all space.
    * Tells whether it freed any.
    */
-  *packLeaves(change: FileChange): Task<boolean> {
+  *freeByPacking(change: FileChange): Task<boolean> {
     const { transactions, relocator } = this;
     const { store, groups } = change.space;
     const before = usedBytes(groups.metadata.groups);
     // A pass reads every leaf, so each is paid for by as many changes as there are blocks.
     if (before > MOST_PACKED || store.changes - this.packedAt < before / store.nodeSize) return false;
-    const { packLeaves } = yield* rareJobs;
     const pack = (inner: Writer): Task<void> => relocator.step(inner, () => packLeaves(inner));
     try {
       yield* change.unlocked(transactions.writeHoldingGate(pack));

@@ -1,7 +1,9 @@
 import { BtrfsError, throwIfAborted } from '../../base/errors.js';
 import { RangeSet } from '../../base/range-set.js';
 import type { FileState, Writer } from '../../files/state.js';
+import { type DamagedFile, findDamagedFiles } from '../../procedures/sweep/damaged-files.js';
 import { Sweep, type SweepOptions } from '../../procedures/sweep/sweep.js';
+import type { Sweeps } from '../../procedures/sweep/sweeps.js';
 import type { Findings } from '../../procedures/sweep/window.js';
 import { all, untilEnded } from '../../task/concurrency.js';
 import type { Task } from '../../task/task.js';
@@ -12,32 +14,41 @@ import type { Member } from '../../volume/member.js';
 import type { Mend } from '../../volume/repairs.js';
 import { findBadSuperblocks } from '../../volume/superblock-io.js';
 import type { Volume } from '../../volume/volume.js';
-import { noCounts, type Scrubber, type ScrubCounts, type ScrubSettings } from './scrubber.js';
+import { noCounts, type ScrubCounts, type ScrubState } from './scrub-state.js';
 
-/** One call of scrub. What it finds, and how far it comes, goes to the mount's `Scrubber`. */
+export interface ScrubSettings extends SweepOptions {
+  readonly repair: boolean;
+  /** Device ids; all that are present if it is left out. */
+  readonly devices?: readonly number[];
+  /** True for the positions of the last scrub of this mount. */
+  readonly resume: boolean | Readonly<Record<number, number>>;
+}
+
+/** One call of scrub. What it finds, and how far it comes, goes to the mount's `ScrubState`. */
 export class ScrubPass {
   private readonly volume: Volume;
 
   constructor(
     private readonly transactions: Transactions<FileState>,
-    private readonly scrubber: Scrubber,
+    private readonly sweeps: Sweeps,
+    private readonly state: ScrubState,
   ) {
     this.volume = transactions.store.volume;
   }
 
-  *run(settings: ScrubSettings): Task<void> {
+  *run(settings: ScrubSettings): Task<DamagedFile[]> {
     this.transactions.requireMounted();
     const present = [...this.volume.members.values()].filter(({ device }) => device);
     const members = settings.devices?.map((id) => this.requirePresent(id)) ?? present;
-    const repair = settings.repair && this.scrubber.writable;
-    const resumed = settings.resume === true && this.scrubber.positions.size > 0;
+    const repair = settings.repair && this.sweeps.writable;
+    const resumed = settings.resume === true && this.state.positions.size > 0;
     if (settings.resume === false) throwIfAborted(settings.signal);
     if (!resumed) this.start(members, typeof settings.resume === 'object' ? settings.resume : {});
     throwIfAborted(settings.signal);
     yield* this.begin(members, repair, settings);
-    const positions = new Map(members.map((member) => [member, this.scrubber.positions.get(member) ?? 0]));
+    const positions = new Map(members.map((member) => [member, this.state.positions.get(member) ?? 0]));
     const onProgress: SweepOptions['onProgress'] = (progress) => {
-      positions.forEach((position, member) => this.scrubber.positions.set(member, position));
+      positions.forEach((position, member) => this.state.positions.set(member, position));
       settings.onProgress?.(progress);
     };
     yield* new Sweep(this.transactions, positions, this.findings(repair), { ...settings, onProgress }).run();
@@ -46,7 +57,8 @@ export class ScrubPass {
       repair,
       settings,
     );
-    this.scrubber.positions.clear();
+    this.state.positions.clear();
+    return yield* findDamagedFiles(this.transactions, this.state.damaged);
   }
 
   private requirePresent(id: number): Member {
@@ -56,33 +68,33 @@ export class ScrubPass {
   }
 
   private start(members: readonly Member[], positions: Readonly<Record<number, number>>): void {
-    this.scrubber.counts = new Map(members.map((member) => [member, noCounts()]));
-    this.scrubber.damaged = new RangeSet();
-    this.scrubber.positions.clear();
-    this.scrubber.mending.clear();
-    for (const member of members) this.scrubber.positions.set(member, positions[member.item.id] ?? 0);
+    this.state.counts = new Map(members.map((member) => [member, noCounts()]));
+    this.state.damaged = new RangeSet();
+    this.state.positions.clear();
+    this.state.mending.clear();
+    for (const member of members) this.state.positions.set(member, positions[member.item.id] ?? 0);
   }
 
   /** Commits, so that the sweep sees all that was written, and notes the stale devices that it can make current. */
   private *begin(members: readonly Member[], repair: boolean, wait: WaitOptions): Task<void> {
     const { transactions } = this;
-    const { mending } = this.scrubber;
+    const { mending } = this.state;
     for (const member of mending.keys()) if (!repair || !members.includes(member)) mending.delete(member);
     if (!transactions.isWritable || transactions.openTransaction) return;
     yield* writeIfWritable(transactions, (writer) => this.commitFirst(writer, members, repair), wait);
   }
 
   private *commitFirst(writer: Writer, members: readonly Member[], repair: boolean): Task<void> {
-    const { scrubber } = this;
-    yield* writer.unlocked(scrubber.noteBadSuperblocks(members));
+    const { state } = this;
+    yield* writer.unlocked(state.noteBadSuperblocks(members));
     yield* writer.commit();
-    if (!repair || [...scrubber.positions.values()].some((position) => position > 0)) return;
-    for (const member of members) if (member.staleness > 0) scrubber.mending.set(member, member.staleness);
+    if (!repair || [...state.positions.values()].some((position) => position > 0)) return;
+    for (const member of members) if (member.staleness > 0) state.mending.set(member, member.staleness);
   }
 
   private countsOf(member: Member): ScrubCounts {
-    let counts = this.scrubber.counts.get(member);
-    if (!counts) this.scrubber.counts.set(member, (counts = noCounts()));
+    let counts = this.state.counts.get(member);
+    if (!counts) this.state.counts.set(member, (counts = noCounts()));
     return counts;
   }
 
@@ -94,8 +106,8 @@ export class ScrubPass {
       lost: (member, address, length, cause, summed) => {
         repairs.count(member, cause);
         this.countsOf(member).uncorrectable++;
-        this.scrubber.damaged.add(address, address + length);
-        if (!summed) this.scrubber.mending.delete(member);
+        this.state.damaged.add(address, address + length);
+        if (!summed) this.state.mending.delete(member);
       },
       checked: (member, length, summed) => {
         this.countsOf(member).bytes += length;
@@ -103,40 +115,38 @@ export class ScrubPass {
       },
       skipped: (member, length) => {
         this.countsOf(member).skippedBytes += length;
-        this.scrubber.mending.clear();
+        this.state.mending.clear();
       },
     };
   }
 
   private *onBad(mend: Mend, repair: boolean): Task<void> {
     const { repairs } = this.volume;
-    const written = repair ? yield* this.scrubber.ifWritable(() => repairs.apply(mend)) : undefined;
+    const written = repair ? yield* this.sweeps.ifWritable(() => repairs.apply(mend)) : undefined;
     if (written === undefined) repairs.count(mend.member, mend.cause);
     this.countsOf(mend.member)[written ? 'corrected' : 'correctable']++;
-    if (!written) this.scrubber.mending.delete(mend.member);
+    if (!written) this.state.mending.delete(mend.member);
   }
 
   private *onMismatch({ member, bytes, offset }: Mend, repair: boolean): Task<void> {
     this.countsOf(member).mismatches++;
-    if (!this.scrubber.writable) this.scrubber.mending.delete(member);
-    if (repair) yield* untilEnded(this.scrubber.ifWritable(() => member.write(bytes, offset)));
+    if (!this.sweeps.writable) this.state.mending.delete(member);
+    if (repair) yield* untilEnded(this.sweeps.ifWritable(() => member.write(bytes, offset)));
   }
 
   /** Checks the superblocks. A commit mends them, makes the repairs durable, and shows stale devices to be current. */
   private *finish(members: readonly Member[], repair: boolean, wait: WaitOptions): Task<void> {
-    const { badSuperblocks } = this.scrubber;
+    const { badSuperblocks } = this.state;
     // A view keeps an unmount waiting.
-    yield* this.transactions.withView(() => this.scrubber.noteBadSuperblocks(members));
+    yield* this.transactions.withView(() => this.state.noteBadSuperblocks(members));
     const before = members.map((member) => badSuperblocks.get(member)?.size ?? 0);
     badSuperblocks.clear();
     members.forEach((member, index) => {
       for (let i = 0; member.current && i < before[index]; i++) member.count('corruption');
     });
-    const repaired = [...this.scrubber.counts.values()].some(({ corrected, mismatches }) => corrected + mismatches > 0);
+    const repaired = [...this.state.counts.values()].some(({ corrected, mismatches }) => corrected + mismatches > 0);
     const commits =
-      repair &&
-      this.scrubber.writable &&
-      (repaired || this.scrubber.mending.size > 0 || before.some((count) => count > 0));
+      repair && this.sweeps.writable && (repaired || this.state.mending.size > 0 || before.some((count) => count > 0));
     if (commits) yield* this.transactions.write((writer) => this.commitRepairs(writer), wait);
     const after = before.some((count) => count > 0) || commits ? yield* this.countBadSuperblocks(members) : before;
     members.forEach((member, index) => {
@@ -147,7 +157,7 @@ export class ScrubPass {
 
   private *commitRepairs(writer: Writer): Task<void> {
     yield* writer.upkeep(() => this.volume.flush());
-    for (const [member, staleness] of this.scrubber.mending) if (member.staleness === staleness) member.staleness = 0;
+    for (const [member, staleness] of this.state.mending) if (member.staleness === staleness) member.staleness = 0;
     yield* writer.commit(true);
   }
 

@@ -1,11 +1,10 @@
-import { BtrfsError, hasCode } from '../../base/errors.js';
+import { BtrfsError } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import { findSubvolumeLink } from '../../files/inode/inode-refs.js';
 import { nextObjectId } from '../../files/inode/numbers.js';
-import { resolveSubvolume } from '../../files/path/resolve.js';
 import type { FileState } from '../../files/state.js';
 import { TOP } from '../../procedures/comparison/snapshot.js';
-import { SnapshotViews } from '../../procedures/comparison/views.js';
+import { SnapshotViews, treeAt } from '../../procedures/comparison/views.js';
 import type { Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import type { Tree } from '../../tree/tree.js';
@@ -16,16 +15,6 @@ export interface SendRequest extends StreamFormat, Job {
   readonly snapshot: string;
   readonly parent: string | undefined;
   readonly cloneSources: readonly string[];
-}
-
-/** The subvolume at one of a call's several paths, so an error names it. */
-export function* treeAt(state: FileState, path: string): Task<Tree> {
-  try {
-    return (yield* resolveSubvolume(state, path)).tree;
-  } catch (error) {
-    if (!hasCode(error, 'ENOENT') && !hasCode(error, 'EINVAL')) throw error;
-    throw new BtrfsError(error.code, `'${path}' ${error.code === 'ENOENT' ? 'does not exist' : 'is not a subvolume'}`);
-  }
 }
 
 function requireReadOnly(tree: Tree, path: string): void {

@@ -1,4 +1,5 @@
-import { BtrfsError, throwIfAborted } from '../../base/errors.js';
+import { BtrfsError, hasCode, throwIfAborted } from '../../base/errors.js';
+import { resolveSubvolume } from '../../files/path/resolve.js';
 import type { FileState } from '../../files/state.js';
 import { all } from '../../task/concurrency.js';
 import { pace } from '../../task/scheduler.js';
@@ -6,6 +7,16 @@ import type { Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import type { Tree } from '../../tree/tree.js';
 import { Snapshot } from './snapshot.js';
+
+/** The subvolume at one of a call's several paths, so an error names it. */
+export function* treeAt(state: FileState, path: string): Task<Tree> {
+  try {
+    return (yield* resolveSubvolume(state, path)).tree;
+  } catch (error) {
+    if (!hasCode(error, 'ENOENT') && !hasCode(error, 'EINVAL')) throw error;
+    throw new BtrfsError(error.code, `'${path}' ${error.code === 'ENOENT' ? 'does not exist' : 'is not a subvolume'}`);
+  }
+}
 
 /**
  * Shows snapshots through one short view after another, so that a slow consumer holds no space. Between two views a

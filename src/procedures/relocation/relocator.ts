@@ -1,12 +1,15 @@
 import type { FileChange, FileState, Writer } from '../../files/state.js';
 import type { Chunk } from '../../format/chunk.js';
-import type { Cleaner } from '../../jobs/clean/cleaner.js';
-import { rareJobs } from '../../jobs/on-demand.js';
 import { unlessAborted } from '../../task/concurrency.js';
+import { OnDemand } from '../../task/on-demand.js';
 import type { Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
+import type { Cleaner } from '../drop/cleaner.js';
 import type { Destination, Evacuation } from './evacuation.js';
 import { STEP_ITEMS } from './room.js';
+
+/** The code that empties a block group. */
+export const relocationCode = new OnDemand(() => import('./evacuation.js'));
 
 /** How one block group is relocated. */
 export interface Relocation extends Destination {
@@ -69,7 +72,7 @@ export class Relocator {
   }
 
   private *evacuate(chunk: Chunk, relocation: Relocation, turn: Turn, waitsForViews: boolean): Task<boolean> {
-    const evacuation = new (yield* rareJobs).Evacuation(chunk, relocation);
+    const evacuation = new (yield* relocationCode).Evacuation(chunk, relocation);
     this.evacuations.add(evacuation);
     try {
       for (;;) {

@@ -3,11 +3,11 @@ import type { Range } from '../../base/range-list.js';
 import type { RangeSet } from '../../base/range-set.js';
 import type { FileState } from '../../files/state.js';
 import { shownSubvolumePath } from '../../files/subvolume/list.js';
-import { inodePaths } from '../../queries/owners/owners.js';
 import { BackrefWalker } from '../../space/backrefs/walker.js';
 import { DATA_LEVEL } from '../../space/delayed-refs.js';
 import { orElse, type Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
+import { inodePaths } from '../inode-paths.js';
 
 /** A file that has lost some of its bytes. One with several names is listed under each. @public */
 export interface DamagedFile {

@@ -1,6 +1,5 @@
 import { bytesEqual } from '../../base/bytes.js';
 import type { FileState } from '../../files/state.js';
-import { treeAt } from '../../jobs/send/send.js';
 import { Changes } from '../../procedures/comparison/changes.js';
 import {
   type InodeRecord,
@@ -10,7 +9,7 @@ import {
   type Snapshot,
   TOP,
 } from '../../procedures/comparison/snapshot.js';
-import { SnapshotViews } from '../../procedures/comparison/views.js';
+import { SnapshotViews, treeAt } from '../../procedures/comparison/views.js';
 import type { Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import type { Tree } from '../../tree/tree.js';

@@ -1,17 +1,12 @@
 // Backref walks in the terms of users: subvolumes that exist, files and paths.
 
 import { BtrfsError } from '../../base/errors.js';
-import { decodeText } from '../../base/text.js';
-import { directoryPath, listInodeRefs } from '../../files/inode/inode-refs.js';
-import { inodeKey } from '../../files/inode/inode.js';
 import type { FileState } from '../../files/state.js';
-import { isSubvolumeId } from '../../format/constants.js';
 import type { ExtentRecord } from '../../space/backrefs/extent-reader.js';
 import { BackrefWalker } from '../../space/backrefs/walker.js';
 import { DATA_LEVEL } from '../../space/delayed-refs.js';
 import type { Task } from '../../task/task.js';
 import type { Forest } from '../../transaction/forest.js';
-import { Cursor } from '../../tree/cursor.js';
 
 /** A place in a file. @public */
 export interface InodeReference {
@@ -144,23 +139,4 @@ export function* extentsWithin({ forest, backrefs }: FileState, start: number, e
     if ((owners += extent.references.length + extent.roots.length) >= BATCH_OWNERS) break;
   }
   return described;
-}
-
-/** Every path of an inode from the top of its subvolume. A file that is open but deleted has none. */
-export function* inodePaths(forest: Forest, root: number, inode: number): Task<string[]> {
-  const tree = isSubvolumeId(root) ? yield* forest.find(root) : undefined;
-  if (!tree || tree.item.refs === 0) throw new BtrfsError('ENOENT', `there is no subvolume with the id ${root}`);
-  if (inode === tree.item.directoryId) return ['/'];
-  const refs = yield* listInodeRefs(tree, inode);
-  if (refs.length === 0 && !(yield* new Cursor(tree).seek(inodeKey(inode)))) {
-    throw new BtrfsError('ENOENT', `subvolume ${root} has no inode ${inode}`);
-  }
-  const directories = new Map<number, string>();
-  const paths: string[] = [];
-  for (const { parent, name } of refs) {
-    const directory = directories.get(parent) ?? (yield* directoryPath(tree, parent));
-    directories.set(parent, directory);
-    paths.push(`${directory}/${decodeText(name)}`);
-  }
-  return paths;
 }

@@ -1,7 +1,7 @@
 import { corrupt } from '../../base/errors.js';
 import { RangeSet } from '../../base/range-set.js';
 import type { FileState } from '../../files/state.js';
-import { droppableTrees } from '../../jobs/clean/cleaner.js';
+import { droppableTrees } from '../../procedures/drop/cleaner.js';
 import type { ViewJob } from '../../procedures/view-job.js';
 import { BackrefWalker } from '../../space/backrefs/walker.js';
 import { dataAddressAt } from '../../space/data-address.js';

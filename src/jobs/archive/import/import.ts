@@ -2,15 +2,17 @@ import { Breach, BtrfsError, hasCode, throwIfAborted } from '../../../base/error
 import type { Job } from '../../../base/job.js';
 import { requireFileSize } from '../../../files/data/write.js';
 import type { Inode } from '../../../files/inode/inode.js';
+import type { FileServices } from '../../../files/memory/services.js';
 import { resolveSubvolume } from '../../../files/path/resolve.js';
-import type { FileAccess, Writer } from '../../../files/state.js';
+import type { FileAccess, FileState, Writer } from '../../../files/state.js';
 import { setSubvolumeReadOnly } from '../../../files/subvolume/create.js';
 import { setDefaultSubvolume } from '../../../files/subvolume/links.js';
-import type { Mount } from '../../../mount/mount.js';
 import { untilEnded } from '../../../task/concurrency.js';
 import { reportProgress } from '../../../task/progress.js';
 import { pace } from '../../../task/scheduler.js';
 import { orElse, type Task } from '../../../task/task.js';
+import type { Transactions } from '../../../transaction/transactions.js';
+import type { BlockStore } from '../../../tree/block-store.js';
 import { joinPath, type TreeSource } from '../entry.js';
 import { ImportAllocator } from './allocator.js';
 import { ContentWriter } from './contents.js';
@@ -19,6 +21,12 @@ import { Encoder } from './encoder.js';
 import { Gatherer, type Part } from './gather.js';
 import { NamedAcls } from './named-acls.js';
 import { NameWriter, type Naming } from './names.js';
+
+/** What an import uses of a mount. */
+interface ImportTarget extends Pick<FileServices, 'queues' | 'settings'> {
+  readonly transactions: Transactions<FileState>;
+  readonly store: BlockStore;
+}
 
 /** The checked options of an import. */
 export interface ImportPlan extends Naming, Job {
@@ -44,7 +52,7 @@ class Importer {
   private file?: Inode;
 
   constructor(
-    { store, queues, settings }: Mount,
+    { store, queues, settings }: ImportTarget,
     private readonly source: TreeSource,
     private readonly plan: ImportPlan,
   ) {
@@ -133,7 +141,7 @@ function withoutAbort(writer: Writer, work: (writer: Writer) => Task<void>): Tas
 }
 
 /** Adds a tree to a volume: all of it, durably, or after a failure none of it. */
-export function* importTree(mount: Mount, source: TreeSource, plan: ImportPlan): Task<void> {
+export function* importTree(mount: ImportTarget, source: TreeSource, plan: ImportPlan): Task<void> {
   const transaction = yield* mount.transactions.begin(plan.signal);
   const importer = new Importer(mount, source, plan);
   try {

@@ -1,0 +1,2 @@
+export * from './administer.js';
+export { rescanQuotas } from './rescan.js';
