@@ -81,6 +81,11 @@ export function restart(
   return disk;
 }
 
+interface DiskRequest extends ByteRange {
+  readonly kind: RequestKind;
+  readonly carryOut: (fault?: Fault) => void;
+}
+
 /** The mean delay, in milliseconds, that shuffles requests without slowing them. */
 const SHUFFLE_DELAY = 1e-6;
 
@@ -146,51 +151,51 @@ export class SimulatedDisk implements BlockDevice {
 
   /** Fills `into` with what was last written, flushed or not. */
   async read(into: Uint8Array, offset: number): Promise<void> {
-    this.counts.reads++;
-    this.counts.bytesRead += into.length;
-    await this.#serve('read', offset, into.length, (fault) => {
-      // Whoever overlooks the failure must not find the right bytes.
-      if (fault === 'failRead') this.#random.fill(into);
-      else this.#state.contents.visible.read(into, offset);
-      if (fault === 'corruptRead') this.#flipBitOf(into);
-    });
+    await this.#serve(this.#readRequest(into, offset));
   }
 
   /** Writes to the disk's volatile cache. `data` is taken when the request completes, as late as is allowed. */
   async write(data: Uint8Array, offset: number): Promise<void> {
-    const { length } = data;
-    this.counts.writes++;
-    this.counts.bytesWritten += length;
-    await this.#serve('write', offset, length, (fault) => {
-      const copy = new Uint8Array(data);
-      if (fault === 'corruptWrite') this.#flipBitOf(copy);
-      const target = fault === 'misdirectWrite' ? this.#otherOffset(offset, length) : offset;
-      const write: Write = { kind: 'write', offset: target, length, data: copy };
-      if (fault === 'failWrite') for (const block of tear(write, () => this.#random.chance(0.5))) this.#apply(block);
-      else if (fault !== 'loseWrite') this.#apply(write);
-    });
+    await this.#serve(this.#writeRequest(data, offset));
   }
 
   /** Makes durable the writes that had finished before this call, and no others. */
   async flush(): Promise<void> {
-    this.counts.flushes++;
-    const { writes } = this.#state.contents;
-    await this.#serve('flush', 0, 0, (fault) => {
-      if (fault === 'loseFlush') return;
-      this.#apply({ kind: 'flush', writes, lossSeed: fault && this.#random.uint32() });
-    });
+    await this.#serve(this.#flushRequest());
   }
 
   /** Zeroes the range. Like a write, that may be undone by a power cut before the next flush. */
   async discard(offset: number, length: number): Promise<void> {
-    this.counts.discards++;
-    await this.#serve('discard', offset, length, (fault) => {
-      if (!fault) this.#apply({ kind: 'write', offset, length });
-    });
+    await this.#serve(this.#discardRequest(offset, length));
   }
 
   /** Grows or shrinks the disk, durably and at once. */
   async resize(size: Size): Promise<void> {
+    this.resizeSync(size);
+  }
+
+  /** `read`, before it returns. The `Sync` forms have the same faults and power cuts, but no latency or reordering. */
+  readSync(into: Uint8Array, offset: number): void {
+    this.#serveNow(this.#readRequest(into, offset));
+  }
+
+  /** `write`, before it returns. */
+  writeSync(data: Uint8Array, offset: number): void {
+    this.#serveNow(this.#writeRequest(data, offset));
+  }
+
+  /** `flush`, before it returns. */
+  flushSync(): void {
+    this.#serveNow(this.#flushRequest());
+  }
+
+  /** `discard`, before it returns. */
+  discardSync(offset: number, length: number): void {
+    this.#serveNow(this.#discardRequest(offset, length));
+  }
+
+  /** `resize`, before it returns. */
+  resizeSync(size: Size): void {
     this.#checkPower();
     this.#apply({ kind: 'resize', size: parseSize(size) });
   }
@@ -230,10 +235,67 @@ export class SimulatedDisk implements BlockDevice {
     return this.#state.contents.visible.ranges(this.size);
   }
 
-  async #serve(kind: RequestKind, offset: number, length: number, carryOut: (fault?: Fault) => void): Promise<void> {
+  #readRequest(into: Uint8Array, offset: number): DiskRequest {
+    this.counts.reads++;
+    this.counts.bytesRead += into.length;
+    const carryOut = (fault?: Fault): void => {
+      // Whoever overlooks the failure must not find the right bytes.
+      if (fault === 'failRead') this.#random.fill(into);
+      else this.#state.contents.visible.read(into, offset);
+      if (fault === 'corruptRead') this.#flipBitOf(into);
+    };
+    return { kind: 'read', offset, length: into.length, carryOut };
+  }
+
+  #writeRequest(data: Uint8Array, offset: number): DiskRequest {
+    const { length } = data;
+    this.counts.writes++;
+    this.counts.bytesWritten += length;
+    const carryOut = (fault?: Fault): void => {
+      const copy = new Uint8Array(data);
+      if (fault === 'corruptWrite') this.#flipBitOf(copy);
+      const target = fault === 'misdirectWrite' ? this.#otherOffset(offset, length) : offset;
+      const write: Write = { kind: 'write', offset: target, length, data: copy };
+      if (fault === 'failWrite') for (const block of tear(write, () => this.#random.chance(0.5))) this.#apply(block);
+      else if (fault !== 'loseWrite') this.#apply(write);
+    };
+    return { kind: 'write', offset, length, carryOut };
+  }
+
+  #flushRequest(): DiskRequest {
+    this.counts.flushes++;
+    const { writes } = this.#state.contents;
+    const carryOut = (fault?: Fault): void => {
+      if (fault !== 'loseFlush') this.#apply({ kind: 'flush', writes, lossSeed: fault && this.#random.uint32() });
+    };
+    return { kind: 'flush', offset: 0, length: 0, carryOut };
+  }
+
+  #discardRequest(offset: number, length: number): DiskRequest {
+    this.counts.discards++;
+    const carryOut = (fault?: Fault): void => {
+      if (!fault) this.#apply({ kind: 'write', offset, length });
+    };
+    return { kind: 'discard', offset, length, carryOut };
+  }
+
+  async #serve(request: DiskRequest): Promise<void> {
+    this.#accept(request);
+    await this.#travel();
+    this.#complete(request);
+  }
+
+  #serveNow(request: DiskRequest): void {
+    this.#accept(request);
+    this.#complete(request);
+  }
+
+  #accept({ kind, offset, length }: DiskRequest): void {
     checkSectors(this, kind, offset, length);
     this.counts.mostInFlight = Math.max(this.counts.mostInFlight, ++this.#inFlight);
-    await this.#travel();
+  }
+
+  #complete({ kind, offset, length, carryOut }: DiskRequest): void {
     this.#inFlight--;
     this.#checkPower();
     const fault = this.#plan.decide(kind, offset, length, this.#random);

@@ -1,6 +1,7 @@
-// Fixed seeds of the soak's `concurrent` kind. test/heavy has the proof that it finds a fault.
+// Fixed seeds of the soak's `concurrent` and `blocking` kinds. test/heavy has the proof that it finds a fault.
 import { expect, it } from 'vitest';
 import { runFactor, seed } from '../support/property.js';
+import { runBlockingClients } from './concurrent/real-devices.js';
 import { runClients } from './concurrent/run.js';
 
 const RUNS = {
@@ -11,6 +12,7 @@ const RUNS = {
   },
   'twenty clients on a full volume': { clients: 20, features: { fullVolume: true, deepTrees: false } },
   'several devices, of which one fails': { features: { severalDevices: true, deviceFailures: true, deepTrees: false } },
+  'blocking calls beside them': { clients: 3, mounts: 2, features: { blockingCalls: true, deepTrees: false } },
   'remounts and unmounts that race the jobs': { features: { remounts: true, racedUnmounts: true, deepTrees: false } },
 };
 
@@ -21,4 +23,11 @@ it.each(Object.keys(RUNS))('keeps every commit whole: %s', async (name) => {
     expect(done).toBeGreaterThan(20);
     if (RUNS[name].features?.deepTrees) expect(height).toBeGreaterThanOrEqual(3);
   }
+});
+
+it('keeps a file whole under blocking calls, beside worker threads', async () => {
+  const features = { deepTrees: false, fullVolume: false, remounts: false, racedUnmounts: false, transaction: true };
+  const { blocking, done, onWorkers } = await runBlockingClients(seed | 1, { features, clients: 3, mounts: 1 });
+  expect(Math.min(blocking, done)).toBeGreaterThan(20);
+  expect(onWorkers).toBeGreaterThan(0);
 });

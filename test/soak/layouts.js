@@ -50,9 +50,9 @@ export async function membersOf(disks) {
   const byId = new Map();
   const bytes = Buffer.alloc(SUPERBLOCK_SIZE);
   for (const disk of disks) {
-    if (disk.writtenRanges().length === 0) continue;
+    if (disk.writtenRanges?.().length === 0) continue;
     // A copy has no planned faults.
-    await disk.clone().read(bytes, SUPERBLOCK_OFFSETS[0]);
+    await (disk.clone?.() ?? disk).read(bytes, SUPERBLOCK_OFFSETS[0]);
     const id = bytes.readUInt32LE(DEVICE_ID_AT);
     const lead = bytes.readUInt32LE(GENERATION_AT) - (byId.get(id)?.generation ?? 0);
     if (!hasSuperblockMagic(bytes) || lead < 0 || (lead === 0 && bytes[0] & 1)) continue;

@@ -6,6 +6,7 @@ import { randomInt } from 'node:crypto';
 import { parseArgs } from 'node:util';
 import { isMainThread, parentPort, Worker, workerData } from 'node:worker_threads';
 import { whyMissing } from '../support/availability.js';
+import { runBlockingClients } from './concurrent/real-devices.js';
 import { runClients } from './concurrent/run.js';
 import { varyConfiguration } from './configurations.js';
 import { damageImages } from './damaged-images.js';
@@ -20,6 +21,11 @@ const KINDS = {
     run: async (seed, choices) => (await runClients(seed, choices)).commits,
     share: 12,
     counts: 'commits of concurrent clients',
+  },
+  blocking: {
+    run: async (seed, choices) => (await runBlockingClients(seed, choices)).blocking,
+    share: 4,
+    counts: 'blocking calls beside worker threads',
   },
   cuts: { run: cutPower, share: 6, counts: 'power cuts' },
   images: { run: damageImages, share: 12, counts: 'damaged images' },
@@ -75,6 +81,8 @@ class Runner {
   }
 }
 
+const framesOf = ({ stack = '' }) => (stack.match(/^ +at .*/gm) ?? []).slice(0, 5).join('\n');
+
 function readArguments() {
   const text = { type: 'string' };
   const { values } = parseArgs({ options: { minutes: text, only: text, cases: text, seed: text } });
@@ -115,7 +123,7 @@ async function main() {
     } catch (error) {
       failed++;
       console.error(
-        `FAILED: npm run soak -- --only ${next.kind} --seed ${seed}\n${error.message}\n${error.cause?.stack ?? error.stack}\n`,
+        `FAILED: npm run soak -- --only ${next.kind} --seed ${seed}\n${error.message}\n${framesOf(error.cause ?? error)}\n`,
       );
     }
     next.seeds++;

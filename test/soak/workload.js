@@ -1,6 +1,12 @@
 // A seed gives a volume, and a run of random operations on it.
-import { BtrfsError, mkfs, mount } from 'btrfs-ts';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { BtrfsError } from 'btrfs-ts';
+import { formatDevices } from '../../dist/api/images/mkfs.js';
+import { mountOn } from '../../dist/api/mounting.js';
+import { preload } from '../../dist/api/preload.js';
 import { SeededRandom } from '../../dist/base/random.js';
+import { Scheduler } from '../../dist/task/scheduler.js';
+import { SeededScheduler } from '../../dist/task/seeded-scheduler.js';
 import { Background, JOBS } from './jobs.js';
 import { chooseFormat, LAYOUTS, membersOf, newDisks, SPARES } from './layouts.js';
 import { OPERATIONS } from './operations.js';
@@ -159,7 +165,8 @@ export function repeatable(seed) {
 
 /**
  * A new volume, and the means to run a workload on it. `disks` ends with blank ones. `choices` may fix the `scenario`
- * and `changes` to it, the `layout`, the `format`, the mount `options` and those of the `disks`.
+ * and `changes` to it, the `layout`, the `format`, the mount `options` and those of the `disks`. They may also
+ * give `newDisks`, and a `newScheduler` for each mount.
  */
 export async function prepare(seed, choices = {}) {
   const setup = new Picker(seed);
@@ -180,13 +187,20 @@ export async function prepare(seed, choices = {}) {
     ...scenario.options,
     ...choices.options,
   };
-  const disks = newDisks(layout.devices + SPARES, scenario.size, {
+  const disks = await (choices.newDisks ?? newDisks)(layout.devices + SPARES, scenario.size, {
     seed,
     reorder: setup.chance(0.3),
     ...choices.disks,
   });
-  await mkfs(disks.slice(0, layout.devices), { ...format, environment: repeatable(seed).environment });
-  const open = async (all, more) => mount(await membersOf(all), { ...options, ...repeatable(seed + 1), ...more });
+  // No seed decides when an import ends.
+  preload();
+  const { environment } = repeatable(seed);
+  await new SeededScheduler(seed).run(formatDevices(disks.slice(0, layout.devices), { ...format, environment }));
+  const open = async (all, more, scheduler = choices.newScheduler?.() ?? new Scheduler()) => {
+    // The disks' clock comes to rest, however many turns the mount takes to begin.
+    await nextTurn();
+    return mountOn(scheduler, await membersOf(all), { ...options, ...repeatable(seed + 1), ...more });
+  };
   if (scenario.quotas ?? setup.chance(0.2)) {
     const fs = await open(disks);
     await fs.quotas.enable();

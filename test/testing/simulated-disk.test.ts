@@ -240,3 +240,44 @@ describe('CrashRecording', () => {
     expect(() => new CrashRecording([new SimulatedDisk(BLOCK), new SimulatedDisk(BLOCK)])).toThrow(/same power supply/);
   });
 });
+
+describe('the Sync calls', () => {
+  const STEPS = [
+    ['write', blocks(1, 4), 0],
+    ['flush'],
+    ['write', blocks(2, 2), BLOCK],
+    ['discard', 0, BLOCK],
+    ['read', blocks(0), BLOCK],
+    ['flush'],
+    ['write', blocks(3, 4), 0],
+  ];
+
+  async function story(suffix, seed) {
+    const faults = { failWrite: 0.3, failFlush: 0.3, corruptRead: 0.5, failDiscard: 0.3, misdirectWrite: 0.2 };
+    const disk = new SimulatedDisk(8 * BLOCK, { seed, faults });
+    const recording = new CrashRecording(disk);
+    disk.power.cutAt(3 + (seed % 5));
+    const codes = [];
+    for (const [name, ...args] of STEPS) {
+      const call = async () => disk[name + suffix](...args);
+      codes.push(await call().catch(({ code }) => code));
+    }
+    const states = await Promise.all([...recording.states()].map(({ disks }) => digest(disks[0])));
+    return { codes, states, injected: disk.injected, counts: disk.counts };
+  }
+
+  it('have the faults, power cuts and recording of the promise calls', async () => {
+    for (const seed of range(20)) expect(await story('Sync', seed)).toEqual(await story('', seed));
+  });
+
+  it('have ended when they return, whatever the latency', () => {
+    const disk = new SimulatedDisk(8 * BLOCK, { latency: 1000, reorder: true });
+    const bytes = blocks(0);
+    disk.writeSync(blocks(7), BLOCK);
+    disk.flushSync();
+    disk.afterPowerCut({ keep: 'none' }).readSync(bytes, BLOCK);
+    expect(bytes).toEqual(blocks(7));
+    disk.power.cut();
+    expect(() => disk.flushSync()).toThrow(/lost power/);
+  });
+});

@@ -4,12 +4,14 @@
 // It does nothing if there is no target. `outside` keeps it out of transactions, and `always` in every run.
 
 import { exportTar, importTar } from 'btrfs-ts';
+import { toNodeFs } from 'btrfs-ts/fs';
 import { ACCESS_ACL } from '../../../dist/format/acl.js';
 import { parseAcl, resolveAcl } from '../../../dist/jobs/archive/acl-text.js';
 import { encodeRecords } from '../../../dist/jobs/archive/tar/pax.js';
 import { craftTar } from '../../support/craft-tar.js';
 import { withFile } from '../../support/file-tree.js';
 import { streamOf } from '../jobs.js';
+import { metTransaction } from './blocking.js';
 import {
   copyTree,
   describe,
@@ -140,6 +142,20 @@ const onSnapshot = (weight, plan) => ({
   },
 });
 
+/** Beside its own open transaction, a client reads the state before it, and cannot make a blocking write. */
+async function callBeside(client) {
+  await ACTIONS.read.act(client);
+  if (!client.run.features.has('blockingCalls')) return;
+  await client.verify(async () => {
+    try {
+      toNodeFs(client.run.fs).mkdirSync(client.newPath());
+      return 'a blocking write went through beside an open transaction';
+    } catch (error) {
+      return !metTransaction(error) && error;
+    }
+  });
+}
+
 function transaction(client, commits) {
   const { pick, run } = client;
   let inner;
@@ -150,6 +166,7 @@ function transaction(client, commits) {
     try {
       inner = client.through(tx);
       for (let n = pick.below(5); n >= 0; n--) await ACTIONS[pick.weighted(run.weightsInside)].act(inner);
+      await callBeside(client);
       if (commits) await tx.commit();
     } finally {
       await tx[Symbol.asyncDispose]();
@@ -160,7 +177,9 @@ function transaction(client, commits) {
     state.clear();
     for (const [path, node] of inner.state) state.set(path, node);
   };
-  return client.do(commits ? 'transaction' : 'rollback', { call, apply, durable: commits });
+  run.transactions++;
+  const change = { call, apply, durable: commits };
+  return client.do(commits ? 'transaction' : 'rollback', change).finally(() => run.transactions--);
 }
 
 export const ACTIONS = {
@@ -486,8 +505,8 @@ export const ACTIONS = {
       const to = client.newPath();
       const call = async () => {
         const parts = [];
-        for await (const part of exportTar(client.fs, from)) parts.push(part);
-        await importTar(client.fs, Buffer.concat(parts), { to, dedupe: client.pick.chance(0.5) });
+        for await (const part of exportTar(client.run.fs, from)) parts.push(part);
+        await importTar(client.run.fs, Buffer.concat(parts), { to, dedupe: client.pick.chance(0.5) });
       };
       return client.do(`export ${from} and import it as ${to}`, { call, apply: (state) => copyTree(state, from, to) });
     },
@@ -508,7 +527,10 @@ export const ACTIONS = {
         state.set(`${to}/etc/passwd`, { ...newNode('file', passwd), mode: 0o755 });
         state.set(`${to}/file`, { ...newNode('file'), ...(known ? { xattrs, mode: 0o755 } : { mode: 0o700 }) });
       };
-      return client.do(`import an ACL as ${to}`, { call: () => importTar(client.fs, tar, { to, onOmit() {} }), apply });
+      return client.do(`import an ACL as ${to}`, {
+        call: () => importTar(client.run.fs, tar, { to, onOmit() {} }),
+        apply,
+      });
     },
   },
 

@@ -1,9 +1,12 @@
 import { Picker } from '../workload.js';
 import { ACTIONS } from './actions.js';
+import { metTransaction, withBlockingCalls } from './blocking.js';
 import { difference, isWithin, judgeCrash, newNode, readTree } from './model.js';
 
 /** Thrown to end a client's work, once a call may or may not have taken effect. */
 export class Interrupted extends Error {}
+
+const STEPS_SHOWN = 5;
 
 /** One who makes calls and keeps a model of them: a client, or one of its transactions. */
 class Actor {
@@ -48,7 +51,13 @@ class TransactionActor extends Actor {
 
   constructor(client, tx) {
     super();
-    Object.assign(this, { client, fs: tx, pick: client.pick, run: client.run, state: new Map(client.state) });
+    Object.assign(this, {
+      client,
+      fs: client.wrap(tx),
+      pick: client.pick,
+      run: client.run,
+      state: new Map(client.state),
+    });
   }
 
   async do(name, ...changes) {
@@ -67,16 +76,15 @@ export class Client extends Actor {
   client = this;
   names = 0;
   recent;
+  #prompted;
+  #isBusy = false;
 
-  constructor(run, index, ownsSubvolume) {
+  /** `blockingShare` is the part of its calls that it makes in their blocking form. */
+  constructor(run, index, ownsSubvolume, blockingShare) {
     super();
-    Object.assign(this, { run, ownsSubvolume, home: `/c${index}`, inbox: `/in${index}` });
+    Object.assign(this, { run, ownsSubvolume, blockingShare, home: `/c${index}`, inbox: `/in${index}` });
     this.live = `${this.home}/live`;
     this.pick = new Picker(run.seed + 1000 + index, run.limits);
-  }
-
-  get fs() {
-    return this.run.fs;
   }
 
   get state() {
@@ -94,8 +102,14 @@ export class Client extends Actor {
     return subvolume === this.live || this.ownsSubvolume ? subvolume : subvolume + this.live;
   }
 
-  async makeHome() {
-    const { fs, live } = this;
+  /** A volume or a transaction, as this client calls it. */
+  wrap(files) {
+    if (this.blockingShare === 0) return files;
+    return withBlockingCalls(files, () => this.pick.chance(this.blockingShare) && ++this.run.counts.blocking);
+  }
+
+  async makeHome(fs) {
+    const { live } = this;
     await fs.mkdir(this.home);
     await fs.mkdir(this.inbox);
     await (this.ownsSubvolume ? fs.subvolumes.create(live) : fs.mkdir(live));
@@ -121,12 +135,13 @@ export class Client extends Actor {
   async judge(fs, progress) {
     const actual = await this.read(fs);
     const fault = judgeCrash(this.history, progress, actual);
-    if (fault) throw new Error(`${fault}\n${this.describeSteps(progress)}`);
+    if (fault) throw Object.assign(new Error(fault), { steps: this.describeSteps(progress) });
     return actual;
   }
 
   /** Judges a new mount, and goes on from what that has. */
-  async resume() {
+  async resume(fs) {
+    this.fs = this.wrap(fs);
     const state = await this.judge(this.fs, this.progress);
     for (const [path, node] of state) {
       if (node.kind === 'file') node.nodatacow = (await this.fs.getFlags(path)).nodatacow;
@@ -135,24 +150,32 @@ export class Client extends Actor {
   }
 
   describeSteps({ durable, started } = this.progress) {
-    const first = Math.max(0, Math.min(durable, started - 12));
+    const first = Math.max(0, started - STEPS_SHOWN);
     const lines = this.history.steps.slice(first, started).map(({ name }, n) => `  ${first + n + 1}. ${name}`);
-    return [`the last steps of ${this.home}, of which ${durable} were durable:`, ...lines]
-      .join('\n')
-      .replace(/-{20,}/g, '…');
+    return [`the last steps of ${this.home}, of which ${durable} were durable:`, ...lines].join('\n');
   }
 
-  /** Makes `count` random steps, unless the mount ends first. */
+  /** Makes `count` random steps, unless the mount ends first, and then looks at all its files. */
   async work(count, opening = []) {
-    try {
+    if (!(await this.#prompted)) return;
+    await this.#guard(async () => {
       for (let n = 0; n < count; n++) {
         await ACTIONS[opening[n] ?? this.pick.weighted(this.run.weights)].act(this);
         this.run.noteStep();
       }
       await this.verify(async () => difference(this.state, await this.read(this.fs)));
-    } catch (cause) {
-      if (!(cause instanceof Interrupted)) throw new Error(`${cause.message}\n${this.describeSteps()}`, { cause });
-    }
+    });
+  }
+
+  /** Begins a step before it returns, unless it is still at the last. `work` waits for that, and gives its failure. */
+  prompt() {
+    if (this.#isBusy) return;
+    this.#isBusy = true;
+    this.#prompted = this.#guard(() => ACTIONS[this.pick.weighted(this.run.weightsInside)].act(this));
+    this.#prompted.then(
+      (canGoOn) => (this.#isBusy = !canGoOn),
+      () => {},
+    );
   }
 
   /** Runs a look at the mounted volume, which gives a fault or nothing. */
@@ -199,7 +222,9 @@ export class Client extends Actor {
         () => 'done',
         (error) => {
           if (error instanceof Interrupted || this.run.explains(error)) return 'unknown';
-          return this.run.isRefusal(error) || mayFail.includes(error.code) ? 'refused' : Promise.reject(error);
+          return this.run.isRefusal(error) || mayFail.includes(error.code) || this.#isTurnedAway(error)
+            ? 'refused'
+            : Promise.reject(error);
         },
       );
     const outcomes = await Promise.all(changes.map(outcomeOf));
@@ -212,7 +237,24 @@ export class Client extends Actor {
     return new TransactionActor(this, tx);
   }
 
+  #isTurnedAway(error) {
+    return metTransaction(error) && this.run.transactions > 0;
+  }
+
+  /** Tells whether it can go on. */
+  async #guard(work) {
+    try {
+      await work();
+      return true;
+    } catch (cause) {
+      if (cause instanceof Interrupted) return false;
+      throw Object.assign(new Error(cause.message, { cause }), { steps: this.describeSteps() });
+    }
+  }
+
   #begin(state) {
+    this.#isBusy = false;
+    this.#prompted = true;
     this.history = { states: [state], steps: [], fsyncs: [], resolved: 0, durable: 0 };
     /** The snapshots whose received copies are still equal to them, by name. */
     this.replicated = new Set();

@@ -4,7 +4,7 @@ import { LAYOUTS } from '../layouts.js';
 import { ACTIONS } from './actions.js';
 
 /** Beside the clients' actions and the jobs. */
-const CONDITIONS = [
+export const CONDITIONS = [
   'deepTrees',
   'tinyCache',
   'fullVolume',
@@ -21,6 +21,8 @@ const CONDITIONS = [
   'racedUnmounts',
   'powerCuts',
   'deviceFailures',
+  'timedCommits',
+  'blockingCalls',
 ];
 
 export const FEATURES = [...Object.keys(ACTIONS), ...Object.keys(JOBS), ...CONDITIONS];

@@ -3,14 +3,17 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { BtrfsError } from 'btrfs-ts';
 import { assertInvariants } from 'btrfs-ts/testing';
 import { contextOf } from '../../../dist/api/context.js';
+import { Scheduler } from '../../../dist/task/scheduler.js';
+import { SeededScheduler } from '../../../dist/task/seeded-scheduler.js';
 import { isJobEnding, JOBS } from '../jobs.js';
 import { membersOf } from '../layouts.js';
 import { askProgsAbout } from '../outside-judges.js';
-import { Picker, prepare } from '../workload.js';
+import { Picker, prepare, repeatable } from '../workload.js';
 import { ACTIONS } from './actions.js';
+import { metTransaction } from './blocking.js';
 import { Client } from './client.js';
-import { afterPowerCut, watchCommits } from './cuts.js';
-import { chooseFeatures, describeVolume, weightsOf } from './features.js';
+import { afterPowerCut, digestOf, watchCommits } from './cuts.js';
+import { chooseFeatures, CONDITIONS, describeVolume, weightsOf } from './features.js';
 
 const MOUNTS = 3;
 /** Of all clients together, in one mount. */
@@ -19,6 +22,8 @@ const STEPS = 70;
 const MOST_CUTS = 80;
 /** The share of mounts of which one commit goes to `btrfs check`. */
 const ASK_PROGS = 0.3;
+/** On a seeded scheduler, these pass with the steps of its tasks. */
+const COMMIT_SECONDS = 0.1;
 /** The jobs that report a failed read as damage. */
 const CHECKS = ['scrub', 'checkInvariants'];
 
@@ -36,13 +41,28 @@ class JobPicker extends Picker {
 }
 
 class Run {
-  counts = { commits: 0, done: 0, refused: 0, unknown: 0, jobSteps: 0, judgedByProgs: 0, height: 0 };
+  counts = {
+    commits: 0,
+    done: 0,
+    refused: 0,
+    unknown: 0,
+    blocking: 0,
+    onWorkers: 0,
+    jobSteps: 0,
+    judgedByProgs: 0,
+    height: 0,
+  };
+  /** The user transactions that are open, or have been asked for. */
+  transactions = 0;
+  mounts = 0;
   #stepWaiters = [];
   #jobLoops = 0;
 
   constructor(seed, choices) {
     Object.assign(this, { seed, choices, pick: new Picker(seed + 3) });
     this.features = chooseFeatures(this.pick, choices.features);
+    this.isSimulated = !choices.newDevices;
+    this.synchronous = this.features.has('blockingCalls');
     this.weights = weightsOf(ACTIONS, this.features);
     this.weightsInside = weightsOf(ACTIONS, this.features, ({ outside }) => !outside);
     this.jobWeights = weightsOf(JOBS, this.features);
@@ -63,6 +83,7 @@ class Run {
 
   /** Whether a device has failed, or lost power, since the mount. */
   get faulted() {
+    if (!this.isSimulated) return false;
     return this.disks.some((disk, index) => !disk.power.isOn || disk.injected.length > this.faultsBefore[index]);
   }
 
@@ -101,41 +122,62 @@ class Run {
   }
 
   async start() {
-    const { pick, seed } = this;
-    const prepared = await prepare(seed, describeVolume(pick, this.features));
+    const { pick, seed, synchronous } = this;
+    const order = new Picker(this.choices.schedulerSeed ?? seed + 5);
+    const newScheduler = () =>
+      this.isSimulated ? new SeededScheduler(order.uint32(), synchronous) : new Scheduler(synchronous);
+    const volume = describeVolume(pick, this.features);
+    volume.changes.largest = this.choices.largest ?? volume.changes.largest;
+    const prepared = await prepare(seed, { ...volume, newDisks: this.choices.newDevices, newScheduler });
     Object.assign(this, { disks: prepared.disks, open: prepared.open, limits: prepared.pick.scenario });
     this.jobPicker = new JobPicker(seed + 4, this.limits, prepared.layout.devices);
     this.jobPicker.tight = this.features.has('resize');
     const count = this.choices.clients ?? pick.one([1, 2, 3, 5, 8, 1 + pick.below(20), 20]);
     const owners = pick.one([0, 0.3, 1]);
-    this.clients = Array.from({ length: count }, (_, index) => new Client(this, index, pick.chance(owners)));
+    const blockingShare = () => (synchronous ? pick.one([0, 0.3, 0.8]) : 0);
+    this.clients = Array.from({ length: count }, (_, n) => new Client(this, n, pick.chance(owners), blockingShare()));
+    this.workers = [...this.clients];
+    /** It makes its calls from inside `onProgress`. */
+    this.listener = synchronous ? new Client(this, count, pick.chance(owners), 1) : undefined;
+    if (this.listener) this.clients.push(this.listener);
     this.jobPicker.clients = this.clients;
     this.fs = await this.open(this.disks);
-    for (const client of this.clients) await client.makeHome();
+    for (const client of this.clients) await client.makeHome(this.fs);
     await this.fs.unmount();
   }
 
   /** One mount, from its first call to the judging of all its commits. */
-  async mountOnce(isFirst) {
-    const { pick, clients, disks } = this;
+  async mountOnce() {
+    const { pick, clients, workers, disks, isSimulated } = this;
+    const isFirst = ++this.mounts === 1;
     const cuts = (this.cuts = []);
     const progress = () => clients.map((client) => client.progress);
-    this.faultsBefore = disks.map(({ injected }) => injected.length);
+    this.faultsBefore = disks.map(({ injected }) => injected?.length);
     this.unmounting = undefined;
     const unheard = [];
-    this.fs = await this.open(disks, { onError: (error) => this.faulted || unheard.push(error) });
-    if (this.fs.readOnly) throw new Error(`it mounts read-only: ${this.fs.warnings}`);
-    for (const client of clients) await client.resume();
-    const stopWatching = watchCommits(disks, pick, (left, isCommit) => {
-      cuts.push({ left, progress: progress() });
-      if (isCommit) this.counts.commits++;
+    this.fs = await this.open(disks, {
+      ...repeatable(this.seed + 5 + this.mounts),
+      threadPool: isSimulated ? 0 : 2,
+      commitInterval: this.features.has('timedCommits') ? COMMIT_SECONDS : 0,
+      onError: (error) => this.faulted || this.#isBalanceOutOfRoom(error) || unheard.push(error),
     });
+    if (this.fs.readOnly) throw new Error(`it mounts read-only: ${this.fs.warnings}`);
+    for (const client of clients) await client.resume(this.fs);
+    const stopWatching = watchCommits(
+      isSimulated ? disks : [],
+      this.synchronous ? 'writeSync' : 'write',
+      pick,
+      (left, isCommit) => {
+        cuts.push({ left, progress: progress() });
+        if (isCommit) this.counts.commits++;
+      },
+    );
 
     const ending = this.#planEnding();
     const opening = isFirst && this.features.has('deepTrees') ? ['fill'] : [];
-    const steps = Math.ceil(STEPS / clients.length) + 2;
+    const steps = Math.ceil(STEPS / workers.length) + 2;
     this.working = true;
-    const work = Promise.allSettled(clients.map((client, index) => client.work(steps, index === 0 ? opening : [])));
+    const work = Promise.allSettled(workers.map((client, index) => client.work(steps, index === 0 ? opening : [])));
     const beside = [
       this.#runJobs(),
       pick.chance(0.5) && this.#runJobs(),
@@ -144,21 +186,27 @@ class Run {
     const watched = Promise.allSettled(beside);
     const outcomes = await work;
     this.working = false;
-    outcomes.push(...(await watched));
-    this.counts.height = Math.max(this.counts.height, contextOf(this.fs).mount.store.height);
+    outcomes.push(...(await watched), ...(await Promise.allSettled([this.listener?.work(0)])));
+    const { store, queues } = contextOf(this.fs).mount;
+    this.counts.height = Math.max(this.counts.height, store.height);
+    this.counts.onWorkers += queues.pool.stats().threaded;
     const fault = outcomes.find(({ reason }) => reason)?.reason ?? unheard[0];
     await this.#unmount().catch((error) => Promise.reject(fault ?? error));
     if (fault) throw fault;
     stopWatching();
 
-    for (const disk of disks) disk.setFaults();
-    const last = afterPowerCut(disks);
-    cuts.push({ left: last, progress: progress() });
+    if (isSimulated) for (const disk of disks) disk.setFaults();
+    cuts.push({ left: isSimulated ? afterPowerCut(disks) : disks, progress: progress() });
     const sample = pick.chance(this.choices.askProgs ?? ASK_PROGS) && !this.everFailed ? pick.below(cuts.length) : -1;
     for (const [index, cut] of cuts.entries())
       await this.#judge(cut, `cut ${index + 1} of ${cuts.length}`, index === sample);
     if (ending === 'powerCuts' || this.faulted)
       this.disks = afterPowerCut(disks, this.features.has('reorderedRequests'));
+  }
+
+  /** A balance that the mount resumes may find no room, as one that is called may. That aborts nothing. */
+  #isBalanceOutOfRoom({ code, reason }) {
+    return this.tight && code === 'ENOSPC' && reason.startsWith('resuming the unfinished balance failed: ');
   }
 
   /** Chooses what ends the mount, or fails under it, after a random number of steps. */
@@ -181,7 +229,16 @@ class Run {
   #unmount() {
     const acknowledge = this.beginSync();
     const failed = (error) => (this.explains(error) ? undefined : Promise.reject(error));
-    return (this.unmounting ??= this.fs.unmount().then(acknowledge, failed));
+    return (this.unmounting ??= this.#unmountInEitherForm().then(acknowledge, failed));
+  }
+
+  async #unmountInEitherForm() {
+    try {
+      if (this.synchronous && this.pick.chance(0.5)) return this.fs.unmountSync();
+    } catch (error) {
+      if (!metTransaction(error) || this.transactions === 0) throw error;
+    }
+    return this.fs.unmount();
   }
 
   /** Runs one job after another for as long as the clients work. */
@@ -198,6 +255,7 @@ class Run {
         const onProgress = () => {
           this.counts.jobSteps++;
           if (--stepsToAbort === 0) stop.abort();
+          if (this.working && pick.chance(0.3)) this.listener?.prompt();
           wakeWaiters();
         };
         const context = { disks, sound: this.#isSound, job: { signal: stop.signal, onProgress } };
@@ -242,7 +300,7 @@ class Run {
     try {
       const members = await membersOf(left);
       await assertInvariants(members, { data: true });
-      const fs = await this.open(left, { readOnly: true, cacheSize: '64M' });
+      const fs = await this.open(left, { readOnly: true, cacheSize: '64M' }, new Scheduler());
       for (const [index, client] of this.clients.entries()) await client.judge(fs, progress[index]);
       await fs.unmount();
       if (withProgs && (await askProgsAbout(members))) this.counts.judgedByProgs++;
@@ -254,22 +312,30 @@ class Run {
 }
 
 /**
- * Runs the workload of a seed, and gives its counts. `choices` may fix some `features`, the number of `clients`, and
- * `askProgs`, the share of mounts that `btrfs check` sees.
+ * Runs the workload of a seed. It gives its counts, and on simulated disks the `digest` of what they hold in the end.
+ *
+ * `choices` may fix some `features`, the numbers of `clients` and `mounts`, the `schedulerSeed`, the `largest` write, and
+ * `askProgs`, the share of mounts that `btrfs check` sees. With `newDevices(count, size)` it runs on those, on the real
+ * scheduler and with worker threads.
  */
 export async function runClients(seed, choices = {}) {
   const run = new Run(seed, choices);
-  let mount = 0;
   try {
     await run.start();
-    while (++mount <= MOUNTS) await run.mountOnce(mount === 1);
-  } catch (cause) {
-    const setting = `seed ${seed}, ${run.clients?.length} clients, mount ${mount}`;
-    throw new Error(`${setting}: ${cause.message}\nfeatures: ${[...run.features].join(' ')}`, {
-      cause: rootCause(cause),
-    });
+    while (run.mounts < (choices.mounts ?? MOUNTS)) await run.mountOnce();
+  } catch (error) {
+    const chain = causesOf(error);
+    const lines = [
+      `seed ${seed}, ${run.clients?.length} clients, mount ${run.mounts}: ${error.message}`.split('\n', 4),
+      chain.find(({ steps }) => steps)?.steps.split('\n') ?? [],
+      `conditions: ${CONDITIONS.filter((name) => run.features.has(name)).join(' ')}`,
+    ];
+    // eslint-disable-next-line preserve-caught-error -- the others only wrap it, and would each be printed
+    throw new Error(lines.flat().map(shorten).join('\n'), { cause: chain.at(-1) });
   }
-  return run.counts;
+  return { ...run.counts, digest: run.isSimulated ? digestOf(run.disks) : undefined };
 }
 
-const rootCause = (error) => (error.cause instanceof Error ? rootCause(error.cause) : error);
+const causesOf = (error) => (error instanceof Error ? [error, ...causesOf(error.cause)] : []);
+
+const shorten = (line) => line.replace(/-{20,}/g, '…').replace(/^(.{300}).+/, '$1…');
