@@ -74,7 +74,7 @@ export type { ExtentReference, InodeReference, OwnedExtent } from './queries/own
 export type { Omission } from './jobs/archive/entry.js';
 export type { ChunkKind, Profile } from './format/chunk.js';
 export type { Problem, ProblemKind } from './jobs/check/findings.js';
-export type { CheckOptions } from './jobs/check/survey.js';
+export type { CheckOptions } from './jobs/check/context.js';
 export type { DeviceErrors } from './format/device-stats.js';
 export type { DamagedFile } from './procedures/sweep/damaged-files.js';
 export type { Difference } from './queries/diff/diff.js';

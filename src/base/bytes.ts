@@ -2,7 +2,7 @@ import { BtrfsError } from './errors.js';
 
 export const TWO_32 = 0x1_0000_0000;
 /** A 64-bit value whose high half reaches this does not fit a `number`. */
-export const UNSAFE_HIGH_HALF = 0x20_0000;
+const UNSAFE_HIGH_HALF = 0x20_0000;
 export const NO_BYTES: Uint8Array = new Uint8Array(0);
 
 /** A view of exactly the given bytes. */

@@ -2,11 +2,6 @@
 import { onAbort } from './abort.js';
 import { AbortError } from './errors.js';
 
-/** Runs `work` now, and gives a promise of whatever it returns or throws. */
-export async function promised<T>(work: () => T | PromiseLike<T>): Promise<T> {
-  return work();
-}
-
 /** Like `Promise.all`, but a failure is reported only once every request has let go of its buffer. */
 export async function allFinished(requests: readonly Promise<unknown>[]): Promise<void> {
   if (requests.length === 1) return void (await requests[0]);

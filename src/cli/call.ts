@@ -1,8 +1,13 @@
 import type { Job } from '../base/job.js';
 import { alignColumns, complain, toJson, writeLines } from './output.js';
-import type { Arguments } from './parse.js';
 import { ProgressBar } from './progress.js';
 import { asUsage } from './usage-error.js';
+
+/** The words of one call, sorted out. A flag has the one value `''`. */
+export interface Arguments {
+  readonly operands: readonly string[];
+  readonly values: ReadonlyMap<string, readonly string[]>;
+}
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 

@@ -1,14 +1,9 @@
 import { readFileSync } from 'node:fs';
 import { decodeText } from '../base/text.js';
+import type { Arguments } from './call.js';
 import { type Command, COMMANDS } from './commands.js';
 import type { Option } from './options.js';
 import { unknownWord, UsageError } from './usage-error.js';
-
-/** The words of one call, sorted out. A flag has the one value `''`. */
-export interface Arguments {
-  readonly operands: readonly string[];
-  readonly values: ReadonlyMap<string, readonly string[]>;
-}
 
 /** btrfs-progs' words that say nothing here, as in `filesystem du` and `scrub start`. */
 const PROGS_GROUPS = ['filesystem', 'inspect-internal'];

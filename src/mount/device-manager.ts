@@ -14,7 +14,7 @@ import type { MountQueues } from '../transaction/mount-queues.js';
 import type { Transactions } from '../transaction/transactions.js';
 import { isSeed } from '../volume/assemble.js';
 import type { MountClaims } from '../volume/claims.js';
-import { requireWritable } from './obstacles.js';
+import { requireWritable } from './require-writable.js';
 import type { MountSettings } from './settings.js';
 import type { WriteMode } from './write-mode.js';
 

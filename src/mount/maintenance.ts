@@ -39,7 +39,7 @@ interface Parts {
   readonly smallWrites: SmallWrites | undefined;
 }
 
-/** The jobs that move, return and tidy the space of a mount, and the events that set them off. */
+/** The jobs that move, return and defragment the space of a mount, and the events that set them off. */
 export class Maintenance {
   readonly balancer: Balancer;
   readonly reclaimer: Reclaimer;
@@ -56,25 +56,25 @@ export class Maintenance {
       () => parts.settings.reclaimThreshold,
     );
     this.discarder = new Discarder(transactions, () => parts.settings.discard);
-    transactions.onCommit = () => this.survey();
+    transactions.onCommit = () => this.lookForWork();
     transactions.holds.onFreed = (freed) => this.discarder.noteFreed(freed);
   }
 
   /** The mount has become writable. An unfinished balance goes on once this writer is done. */
   *start(writer: Writer, skipBalance: boolean): Task<void> {
-    this.survey();
+    this.lookForWork();
     yield* dropRelocationLeftovers(writer);
     this.balancer.isResumeDue = !skipBalance && (yield* storedBalance(writer.forest)) !== undefined;
     this.inBackground('resuming the unfinished balance', this.balancer.resumeIfDue());
   }
 
   /** Looks for work, after a commit or a change of options. */
-  survey(): void {
+  lookForWork(): void {
     const { transactions, smallWrites } = this.parts;
     const space = transactions.uncommitted?.running.space;
     this.discarder.noteCommitted();
-    if (space) this.reclaimer.survey(space);
-    if (space && smallWrites) this.inBackground('autodefrag', this.mend(smallWrites));
+    if (space) this.reclaimer.queueSparseGroups(space);
+    if (space && smallWrites) this.inBackground('autodefrag', this.autodefrag(smallWrites));
   }
 
   *defragmenter(): Task<Defragmenter> {
@@ -87,14 +87,14 @@ export class Maintenance {
     if (this.parts.relocator.stepping) return false;
     return (
       (yield* this.parts.cleaner.step(change)) ||
-      this.parts.relocator.liftFences() ||
+      this.parts.relocator.reopenGroups() ||
       (yield* this.reclaimer.makeRoom(change, need)) ||
       (yield* this.reclaimer.freeByPacking(change))
     );
   }
 
   /** If the defragmenter's code cannot be loaded, the small writes wait for the next commit. */
-  private *mend(smallWrites: SmallWrites): Task<void> {
+  private *autodefrag(smallWrites: SmallWrites): Task<void> {
     (yield* this.defragmenter()).mend(smallWrites);
   }
 

@@ -32,7 +32,7 @@ import { MountClaims } from '../volume/claims.js';
 import { locateVolumes } from '../volume/locate.js';
 import { DeviceManager } from './device-manager.js';
 import { Maintenance } from './maintenance.js';
-import { enterBestState } from './rescue.js';
+import { openNewestReadableState } from './rescue.js';
 import type { MountSettings } from './settings.js';
 import { findTopSubvolume } from './top-subvolume.js';
 import { WriteMode } from './write-mode.js';
@@ -120,7 +120,7 @@ export class Mount implements FileServices {
         mount.warn(`an older chunk tree is in use, as ${chunkTreeDamage}: what lies in newer chunks cannot be read`);
       }
       mount.topSubvolume = settings.rescue
-        ? yield* enterBestState(store.volume, mount.warn, () => mount.findTop())
+        ? yield* openNewestReadableState(store.volume, mount.warn, () => mount.findTop())
         : yield* mount.findTop();
       yield* mount.mode.replayLog();
       const readOnly =
@@ -172,7 +172,7 @@ export class Mount implements FileServices {
     transactions.rescheduleAutoCommit();
     this.applyTracking(settings, heat);
     this.devices.warnOfMissingDiscard();
-    this.maintenance.survey();
+    this.maintenance.lookForWork();
   }
 
   /** Commits and ends the mount. Only a user transaction that stays open, with EBUSY, leaves it mounted. */

@@ -7,7 +7,7 @@ import * as quotaJobs from '../jobs/quota/index.js';
 import { quotaCode } from '../jobs/quota/quota-manager.js';
 import * as scrub from '../jobs/scrub/scrub-pass.js';
 import { scrubCode } from '../jobs/scrub/scrubber.js';
-import * as relocation from '../procedures/relocation/evacuation.js';
+import * as relocation from '../procedures/relocation/group-evacuation.js';
 import { relocationCode } from '../procedures/relocation/relocator.js';
 import * as quota from '../space/quota/index.js';
 import { quotaAccounting } from '../transaction/running.js';

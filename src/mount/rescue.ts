@@ -6,13 +6,13 @@ import { backupTops, olderSuperblocks } from '../transaction/backups.js';
 import type { Volume } from '../volume/volume.js';
 
 /** One way to reach the files of a damaged volume. */
-interface Route {
+interface Fallback {
   readonly superblock: Superblock;
   /** What the caller is told that it has instead of the last commit. */
   readonly outcome: string;
 }
 
-function* routes(last: Superblock): Generator<Route> {
+function* fallbacks(last: Superblock): Generator<Fallback> {
   // The log belongs to the last commit, and can be replayed over no other.
   const unlogged = { ...last, logRoot: undefined };
   for (const superblock of olderSuperblocks(unlogged, 'root')) {
@@ -32,7 +32,11 @@ function* routes(last: Superblock): Generator<Route> {
  * Gives what `enter` finds in the last commit. If damage stops it, it is tried on ever less complete states that the
  * superblock's backups lead to, and the volume is left at the first that serves.
  */
-export function* enterBestState<T>(volume: Volume, warn: (warning: string) => void, enter: () => Task<T>): Task<T> {
+export function* openNewestReadableState<T>(
+  volume: Volume,
+  warn: (warning: string) => void,
+  enter: () => Task<T>,
+): Task<T> {
   const last = volume.superblock;
   let damage: BtrfsError;
   try {
@@ -41,7 +45,7 @@ export function* enterBestState<T>(volume: Volume, warn: (warning: string) => vo
     if (!isDamage(error)) throw error;
     damage = error;
   }
-  for (const { superblock, outcome } of routes(last)) {
+  for (const { superblock, outcome } of fallbacks(last)) {
     volume.superblock = superblock;
     try {
       const entered = yield* enter();

@@ -10,7 +10,7 @@ import { Forest } from '../transaction/forest.js';
 import type { Transactions } from '../transaction/transactions.js';
 import type { MountClaims } from '../volume/claims.js';
 import type { Maintenance } from './maintenance.js';
-import { requireWritable } from './obstacles.js';
+import { requireWritable } from './require-writable.js';
 import { cleanAllOrphans } from './orphans.js';
 import { removeOldSpaceCache } from './space-cache.js';
 

@@ -6,16 +6,29 @@ import { Header, HeaderFlag } from '../format/tree-block.js';
 import type { Task } from '../task/task.js';
 import type { TreeBlock } from '../tree/block.js';
 import type { BlockLedger, Tree } from '../tree/tree.js';
+import type { Allocator } from './allocator.js';
+import type { BlockGroups } from './block-groups.js';
 import { changeHeldRefs } from './block-references.js';
+import type { DelayedRefs } from './delayed-refs.js';
 import { blockSharing } from './extent-lookup.js';
-import type { Space } from './space.js';
+import type { SpaceTrees } from './space-trees.js';
+
+/** What the ledger uses of its `Space`. */
+interface LedgerSpace {
+  readonly generation: number;
+  readonly allocator: Allocator;
+  readonly groups: BlockGroups;
+  readonly delayed: DelayedRefs;
+  readonly trees: SpaceTrees;
+  recycleBlocks(): boolean;
+}
 
 /** Gives trees their blocks, and records what becomes of them as delayed refs. */
 export class Ledger implements BlockLedger {
   /** The trees whose root items are out of date. */
   readonly touched = new Set<Tree>();
 
-  constructor(private readonly space: Space) {}
+  constructor(private readonly space: LedgerSpace) {}
 
   get generation(): number {
     return this.space.generation;

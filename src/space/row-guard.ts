@@ -1,8 +1,16 @@
 import type { Range } from '../base/range-list.js';
 import { RangeSet } from '../base/range-set.js';
 import { alignUp } from '../base/size.js';
+import type { Chunk } from '../format/chunk.js';
 import { rowEnd, rowStart } from '../volume/stripe-map.js';
-import type { BlockGroup } from './block-group.js';
+
+/** What the guard uses of its `BlockGroup`. */
+interface GuardedGroup {
+  readonly chunk: Chunk;
+  readonly free: RangeSet | undefined;
+  readonly readOnly: boolean;
+  claim(start: number, end: number): number;
+}
 
 /**
  * Closes the write hole of one raid5 or raid6 group. A write changes its row's parity, and a power cut can leave the
@@ -16,7 +24,7 @@ export class RowGuard {
   private publication = -1;
   private next = 0;
 
-  constructor(private readonly group: BlockGroup) {}
+  constructor(private readonly group: GuardedGroup) {}
 
   /** Like `BlockGroup.take`, from safe rows alone. `publication` is the volume's count of commits and fsyncs. */
   take(least: number, most: number, alignment: number, publication: number): Range | undefined {
@@ -28,7 +36,7 @@ export class RowGuard {
     let [start, end, largest] = [0, 0, 0];
     const fits = (range: Range): boolean => {
       const first = this.open.overlaps(range.start, range.start + 1) ? range.start : rowEnd(chunk, range.start);
-      start = group.start + alignUp(first - group.start, alignment);
+      start = chunk.start + alignUp(first - chunk.start, alignment);
       end = this.open.overlaps(range.end - 1, range.end) ? range.end : rowStart(chunk, range.end);
       largest = Math.max(largest, end - start);
       return largest >= least;

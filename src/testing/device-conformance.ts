@@ -28,7 +28,7 @@ const BLOCK = 4 * KiB;
 const GUARD = 0xa5;
 
 /** A device under test, beside the bytes that it should hold. */
-class Trial {
+class TestedDevice {
   readonly random = new SeededRandom(1);
   readonly model = this.noise(SIZE);
   device!: BlockDevice;
@@ -86,95 +86,95 @@ async function expectRejection(what: string, request: () => Promise<void>): Prom
   expectThat(status === 'rejected', `${what} did not fail`);
 }
 
-type Check = (trial: Trial, factory: DeviceFactory) => Promise<void>;
+type Check = (tested: TestedDevice, factory: DeviceFactory) => Promise<void>;
 
 const CHECKS: Record<string, Check> = {
-  async 'reads any run of sectors'(trial) {
-    expectThat(trial.device.size === SIZE, `the size is ${trial.device.size}, not ${SIZE}`);
-    await trial.verify();
-    await trial.verify(SIZE - DEVICE_SECTOR, DEVICE_SECTOR);
-    for (let i = 0; i < 20; i++) await trial.verify(...trial.pickRange());
-    await allFinished(Array.from({ length: 32 }, () => trial.verify(...trial.pickRange())));
+  async 'reads any run of sectors'(tested) {
+    expectThat(tested.device.size === SIZE, `the size is ${tested.device.size}, not ${SIZE}`);
+    await tested.verify();
+    await tested.verify(SIZE - DEVICE_SECTOR, DEVICE_SECTOR);
+    for (let i = 0; i < 20; i++) await tested.verify(...tested.pickRange());
+    await allFinished(Array.from({ length: 32 }, () => tested.verify(...tested.pickRange())));
   },
 
-  async 'rejects a request past its end, and goes on working'(trial) {
-    const { device } = trial;
+  async 'rejects a request past its end, and goes on working'(tested) {
+    const { device } = tested;
     for (const offset of [SIZE - DEVICE_SECTOR, SIZE, SIZE + 4 * GiB]) {
       await expectRejection(`a read at ${offset}`, () => device.read(new Uint8Array(BLOCK), offset));
       await expectRejection(`a write at ${offset}`, () => device.write(new Uint8Array(BLOCK), offset));
     }
     expectThat(device.size === SIZE, 'a write past the end changed the size');
-    await trial.verify(0, SIZE - DEVICE_SECTOR);
+    await tested.verify(0, SIZE - DEVICE_SECTOR);
   },
 
-  async 'reads back each finished write, or refuses it if read-only'(trial) {
-    if (trial.device.readOnly) {
-      await expectRejection('a write to a read-only device', () => trial.device.write(new Uint8Array(BLOCK), 0));
-      return trial.verify();
+  async 'reads back each finished write, or refuses it if read-only'(tested) {
+    if (tested.device.readOnly) {
+      await expectRejection('a write to a read-only device', () => tested.device.write(new Uint8Array(BLOCK), 0));
+      return tested.verify();
     }
-    await trial.write(SIZE - DEVICE_SECTOR, DEVICE_SECTOR);
-    await trial.write(DEVICE_SECTOR, MiB);
+    await tested.write(SIZE - DEVICE_SECTOR, DEVICE_SECTOR);
+    await tested.write(DEVICE_SECTOR, MiB);
     for (let i = 0; i < 30; i++) {
-      await trial.write(...trial.pickRange());
-      await trial.verify(...trial.pickRange());
-      if (i % 10 === 0) await trial.device.flush();
+      await tested.write(...tested.pickRange());
+      await tested.verify(...tested.pickRange());
+      if (i % 10 === 0) await tested.device.flush();
     }
-    await trial.verify();
+    await tested.verify();
   },
 
-  async 'takes writes to neighbouring sectors, reads and flushes all at once'(trial) {
-    if (trial.device.readOnly) return;
+  async 'takes writes to neighbouring sectors, reads and flushes all at once'(tested) {
+    if (tested.device.readOnly) return;
     const requests: Promise<void>[] = [];
     for (let i = 0; i < 64; i++) {
-      requests.push(trial.write(i * 3 * DEVICE_SECTOR, 3 * DEVICE_SECTOR), trial.verify(MiB + i * BLOCK, BLOCK));
-      if (i % 16 === 0) requests.push(trial.device.flush());
+      requests.push(tested.write(i * 3 * DEVICE_SECTOR, 3 * DEVICE_SECTOR), tested.verify(MiB + i * BLOCK, BLOCK));
+      if (i % 16 === 0) requests.push(tested.device.flush());
     }
     await allFinished(requests);
-    await trial.verify();
+    await tested.verify();
   },
 
-  async 'discards only the range given, which can then be written again'(trial) {
-    if (trial.device.readOnly || !trial.device.discard) return;
+  async 'discards only the range given, which can then be written again'(tested) {
+    if (tested.device.readOnly || !tested.device.discard) return;
     const [offset, length] = [BLOCK + DEVICE_SECTOR, MiB];
-    await trial.write(0, offset + length + BLOCK);
-    await trial.device.discard(offset, length);
-    await trial.verify(0, offset);
-    await trial.verify(offset + length, SIZE - offset - length);
-    await trial.write(offset, length);
-    await trial.verify();
+    await tested.write(0, offset + length + BLOCK);
+    await tested.device.discard(offset, length);
+    await tested.verify(0, offset);
+    await tested.verify(offset + length, SIZE - offset - length);
+    await tested.write(offset, length);
+    await tested.verify();
   },
 
-  async 'keeps its contents through a resize'(trial) {
-    const { device } = trial;
+  async 'keeps its contents through a resize'(tested) {
+    const { device } = tested;
     if (device.readOnly || !device.resize) return;
     for (const size of [2 * SIZE, MiB]) {
       await device.resize(size);
       expectThat(device.size === size, `the size is ${device.size} after a resize to ${size}`);
-      await trial.verify(0, Math.min(size, SIZE));
-      const data = trial.noise(BLOCK);
+      await tested.verify(0, Math.min(size, SIZE));
+      const data = tested.noise(BLOCK);
       await device.write(data, size - BLOCK);
-      await trial.verify(size - BLOCK, BLOCK, data);
+      await tested.verify(size - BLOCK, BLOCK, data);
       await expectRejection('a read past the new end', () => device.read(data, size));
     }
   },
 };
 
-const keepsFlushedWrites: Check = async (trial, factory) => {
-  if (!trial.device.readOnly) {
-    for (let i = 0; i < 10; i++) await trial.write(...trial.pickRange());
-    await trial.device.flush();
+const keepsFlushedWrites: Check = async (tested, factory) => {
+  if (!tested.device.readOnly) {
+    for (let i = 0; i < 10; i++) await tested.write(...tested.pickRange());
+    await tested.device.flush();
   }
-  await trial.device.close?.();
-  trial.device = await factory.reopen!(trial.device);
-  await trial.verify();
+  await tested.device.close?.();
+  tested.device = await factory.reopen!(tested.device);
+  await tested.verify();
 };
 
-const reachesFarOffsets: Check = async (trial) => {
+const reachesFarOffsets: Check = async (tested) => {
   // Each pair meets where an offset is cut to 31 or 32 bits.
   const offsets = [0, 2, 4, 6, 8].map((gibibytes) => gibibytes * GiB + BLOCK).concat(4 * GiB - DEVICE_SECTOR);
-  const blocks = offsets.map(() => trial.noise(BLOCK));
-  for (const [i, offset] of offsets.entries()) await trial.device.write(blocks[i], offset);
-  for (const [i, offset] of offsets.entries()) await trial.verify(offset, BLOCK, blocks[i]);
+  const blocks = offsets.map(() => tested.noise(BLOCK));
+  for (const [i, offset] of offsets.entries()) await tested.device.write(blocks[i], offset);
+  for (const [i, offset] of offsets.entries()) await tested.verify(offset, BLOCK, blocks[i]);
 };
 
 /**
@@ -191,12 +191,12 @@ export function deviceConformance(factory: DeviceFactory): ConformanceCase[] {
   const makeCase = (name: string, check: Check, large = false): ConformanceCase => ({
     name,
     async run() {
-      const trial = new Trial();
-      trial.device = await (large ? factory.createLarge!(9 * GiB) : factory.create(trial.model.slice()));
+      const tested = new TestedDevice();
+      tested.device = await (large ? factory.createLarge!(9 * GiB) : factory.create(tested.model.slice()));
       try {
-        await check(trial, factory);
+        await check(tested, factory);
       } finally {
-        await trial.device.close?.();
+        await tested.device.close?.();
       }
     },
   });

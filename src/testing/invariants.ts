@@ -7,7 +7,7 @@ import type { FileAccess, Writer } from '../files/state.js';
 import type { Superblock } from '../format/superblock.js';
 import { checkTrees } from '../jobs/check/check.js';
 import type { Problem } from '../jobs/check/findings.js';
-import type { CheckOptions } from '../jobs/check/survey.js';
+import type { CheckOptions } from '../jobs/check/context.js';
 import type { Task } from '../task/task.js';
 import { writeIfWritable } from '../transaction/write-if-writable.js';
 import { checkAllocator, checkLiveRules } from './live-rules.js';
@@ -59,6 +59,6 @@ function* checkLive(writer: Writer, options: CheckOptions): Task<Problem[]> {
     bytesUsed: space.groups.used,
     systemChunks: space.groups.system.groups.map(({ chunk }) => chunk),
   };
-  const problems = yield* checkTrees(forest.store, superblock, options, (survey) => checkAllocator(survey, space));
+  const problems = yield* checkTrees(forest.store, superblock, options, (context) => checkAllocator(context, space));
   return problems.concat(yield* checkLiveRules(writer));
 }

@@ -9,7 +9,7 @@ import { FIRST_KEY, LAST_KEY } from '../format/key.js';
 import { encodeRootItem } from '../format/root-item.js';
 import { checksumMatches } from '../format/tree-block.js';
 import { Findings, type Problem } from '../jobs/check/findings.js';
-import type { Survey } from '../jobs/check/survey.js';
+import type { CheckContext } from '../jobs/check/context.js';
 import { forEachBlock, openLogs } from '../mount/replay/log-reader.js';
 import { dataAddressAt } from '../space/data-address.js';
 import type { Space } from '../space/space.js';
@@ -26,8 +26,8 @@ export function* checkLiveRules(writer: Writer): Task<Problem[]> {
   return findings.list();
 }
 
-/** The allocator's picture against the live trees that `survey` has read. */
-export function checkAllocator({ findings, usedByData, usedByTrees }: Survey, { groups, holds }: Space): void {
+/** The allocator's picture against the live trees that `context` has read. */
+export function checkAllocator({ findings, usedByData, usedByTrees }: CheckContext, { groups, holds }: Space): void {
   for (const { start: address, free, available } of groups.within()) {
     const report = (fault: string): void =>
       findings.report('free-space', { address }, `in the block group at ${address}, the allocator ${fault}`);

@@ -21,7 +21,7 @@ import type { Volume } from '../volume/volume.js';
 import { BlockCache } from './block-cache.js';
 import { TreeBlock } from './block.js';
 import { DirtyBlocks } from './dirty-blocks.js';
-import { Fetcher } from './readahead/fetcher.js';
+import { Fetcher } from './fetch/fetcher.js';
 import { belongsToVolume, findBlockFault } from './validate-block.js';
 import { WriteGuards } from './write-guards.js';
 

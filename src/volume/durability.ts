@@ -4,16 +4,16 @@ import { type BtrfsError, StorageFullError } from '../base/errors.js';
 import type { Superblock } from '../format/superblock.js';
 import { allDone, allEnded, fork } from '../task/concurrency.js';
 import type { Task } from '../task/task.js';
+import type { MappedDevices } from './mapped-devices.js';
 import type { Member } from './member.js';
 import { beyondRedundancy, survives } from './redundancy.js';
 import { prepareSuperblocks, requireUnchangedSuperblock, writeSuperblocks } from './superblock-io.js';
-import type { Volume } from './volume.js';
 
 /** A power cut between two superblock writes leaves a device one generation behind. At this many, it is stale. */
 export const STALE_GENERATIONS = 2;
 
-/** See {@link Volume.hasUnrecordedDeviceLoss}. */
-export function hasUnrecordedDeviceLoss(volume: Volume): boolean {
+/** See `Volume.hasUnrecordedDeviceLoss`. */
+export function hasUnrecordedDeviceLoss(volume: MappedDevices): boolean {
   const { generation } = volume.superblock;
   for (const member of volume.members.values()) {
     if (member.seed) continue;
@@ -25,8 +25,8 @@ export function hasUnrecordedDeviceLoss(volume: Volume): boolean {
   return false;
 }
 
-/** See {@link Volume.flush}. */
-export function flushDevices(volume: Volume): Task<void> {
+/** See `Volume.flush`. */
+export function flushDevices(volume: MappedDevices): Task<void> {
   return onEnoughDevices(
     volume,
     (member) => member.flush(),
@@ -34,14 +34,14 @@ export function flushDevices(volume: Volume): Task<void> {
   );
 }
 
-/** See {@link Volume.requireSoleWriter}. */
-export function requireSoleWriter(volume: Volume): Task<void> {
+/** See `Volume.requireSoleWriter`. */
+export function requireSoleWriter(volume: MappedDevices): Task<void> {
   const current = [...volume.members.values()].filter((member) => member.current && !member.seed);
   return allDone(current.map((member) => requireUnchangedSuperblock(member, volume.superblock)));
 }
 
-/** The writes and flushes of {@link Volume.publish}. */
-export function* publishSuperblock(volume: Volume, superblock: Superblock, firstCopyOnly: boolean): Task<void> {
+/** The writes and flushes of `Volume.publish`. */
+export function* publishSuperblock(volume: MappedDevices, superblock: Superblock, firstCopyOnly: boolean): Task<void> {
   const flushing = fork(flushDevices(volume));
   const writers = new Map<Member, () => Task<void>>();
   try {
@@ -74,7 +74,7 @@ function* inform(member: Member, { generation }: Superblock, write: () => Task<v
 }
 
 /** A device that is joining gets the superblock first: Linux cannot find it by one that does not count it. */
-function* informNewest(volume: Volume, superblock: Superblock): Task<void> {
+function* informNewest(volume: MappedDevices, superblock: Superblock): Task<void> {
   const member = volume.member(Math.max(...volume.members.keys()));
   yield* writeSuperblocks(member, superblock);
   yield* member.flush();
@@ -82,7 +82,7 @@ function* informNewest(volume: Volume, superblock: Superblock): Task<void> {
 
 /** Runs `work` on each device that can be written. Failures are borne as long as every chunk can do without them. */
 function* onEnoughDevices(
-  volume: Volume,
+  volume: MappedDevices,
   work: (member: Member) => Task<void>,
   onBorne: (member: Member) => void,
 ): Task<void> {

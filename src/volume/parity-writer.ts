@@ -2,14 +2,14 @@ import { MiB } from '../base/size.js';
 import { type Chunk, ChunkType, STRIPE_LENGTH } from '../format/chunk.js';
 import { all, allDone, forEachLimited } from '../task/concurrency.js';
 import type { Task } from '../task/task.js';
+import { columnLocations, type MappedDevices } from './mapped-devices.js';
 import { computeParity, parityOf } from './parity.js';
 import { beyondRedundancy, type Placed, writeTolerantly } from './redundancy.js';
 import type { Mend } from './repairs.js';
 import { completeRow, lostColumns, solveSlice } from './row-solver.js';
-import { columnLocations, partOf, readStored, type Stored } from './stored.js';
+import { partOf, readStored, type Stored } from './stored.js';
 import { cutAtRows, dataColumns, offsetInStripe, rowLength, rowStart, stripeOfColumn } from './stripe-map.js';
 import type { Expectations } from './verifier.js';
-import type { Volume } from './volume.js';
 
 /** Whole rows go out in batches, of which each device gets its share in one request. */
 const BATCH_ROWS = 8;
@@ -26,7 +26,7 @@ interface CachedRow {
 }
 
 /** The size of what has one checksum in a chunk: a sector, or a tree block. */
-export function unitOf({ superblock }: Volume, chunk: Chunk): number {
+export function unitOf({ superblock }: MappedDevices, chunk: Chunk): number {
   return chunk.type === ChunkType.DATA ? superblock.sectorSize : superblock.nodeSize;
 }
 
@@ -37,7 +37,7 @@ export class ParityWriter {
   private cachedBytes = 0;
   private readonly spareBuffers: Uint8Array[] = [];
 
-  constructor(private readonly volume: Volume) {}
+  constructor(private readonly volume: MappedDevices) {}
 
   /** Writes a range within one chunk. */
   write(chunk: Chunk, data: Uint8Array, address: number): Task<void> {

@@ -3,13 +3,13 @@ import { BtrfsError } from '../base/errors.js';
 import type { Chunk } from '../format/chunk.js';
 import { all } from '../task/concurrency.js';
 import { ready, type Task } from '../task/task.js';
+import { columnLocations, type MappedDevices } from './mapped-devices.js';
 import { erasures, rebuildData } from './parity.js';
 import type { Location } from './redundancy.js';
 import { causeOf, type Mend, type RepairSink } from './repairs.js';
-import { columnLocations, failing, partOf, readStored, type Stored } from './stored.js';
+import { failing, partOf, readStored, type Stored } from './stored.js';
 import { columnOf, dataColumns, pieceEnd } from './stripe-map.js';
 import type { Verifier } from './verifier.js';
-import type { Volume } from './volume.js';
 
 /** How many ways of putting a tree block together from the sectors of its copies are tried. */
 const MOST_COMBINATIONS = 4096;
@@ -53,7 +53,7 @@ class Evidence {
 /** Finds good bytes for a read whose first attempt went wrong, and has the bad places mended. */
 export class Recovery {
   constructor(
-    private readonly volume: Volume,
+    private readonly volume: MappedDevices,
     private readonly chunk: Chunk,
     /** The whole buffer of the read, which starts at `address`. */
     private readonly into: Uint8Array,

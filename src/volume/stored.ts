@@ -1,9 +1,6 @@
 import { BtrfsError } from '../base/errors.js';
-import type { Chunk } from '../format/chunk.js';
 import type { Task } from '../task/task.js';
 import type { Location, Placed } from './redundancy.js';
-import { offsetInStripe, stripeOfColumn } from './stripe-map.js';
-import type { Volume } from './volume.js';
 
 /** What one device gave for a range: a copy, or a column of a parity row. */
 export interface Stored extends Placed {
@@ -29,15 +26,6 @@ export function* readStored({ member, offset }: Location, bytes: Uint8Array): Ta
 /** `[from, to)` of what was read. */
 export function partOf({ member, offset, bytes, failure, trusted }: Stored, from: number, to: number): Stored {
   return { member, offset: offset + from, bytes: bytes.subarray(from, to), failure, trusted };
-}
-
-/** The places of `address` and of what lies beside it in its parity row: data columns, then P and Q. */
-export function columnLocations(volume: Volume, chunk: Chunk, address: number): Location[] {
-  const within = offsetInStripe(chunk, address);
-  return chunk.stripes.map((_, column) => {
-    const { deviceId, offset } = chunk.stripes[stripeOfColumn(chunk, address, column)];
-    return { member: volume.member(deviceId), offset: offset + within };
-  });
 }
 
 /** The indexes of those that fail `test`. */

@@ -30,7 +30,7 @@ export function superblockOffsets(deviceSize: number): number[] {
 }
 
 /** The stored bytes of one copy. */
-export function* readSuperblockBytes(device: BlockDevice, offset: number): Task<Uint8Array> {
+function* readSuperblockBytes(device: BlockDevice, offset: number): Task<Uint8Array> {
   const bytes = new Uint8Array(SUPERBLOCK_SIZE);
   try {
     yield* readDevice(device, bytes, offset);
@@ -83,11 +83,7 @@ export function writeSuperblocks(member: Member, superblock: Superblock): Task<v
 }
 
 /** One copy on a device of a mounted volume, unless it is damaged or has the checksum of the bytes `known`. */
-export function* readStoredSuperblock(
-  member: Member,
-  offset: number,
-  known?: Uint8Array,
-): Task<Superblock | undefined> {
+function* readStoredSuperblock(member: Member, offset: number, known?: Uint8Array): Task<Superblock | undefined> {
   const bytes = new Uint8Array(SUPERBLOCK_SIZE);
   try {
     yield* member.read(bytes, offset);

@@ -8,6 +8,7 @@ import { currentFiber, type Scheduler } from '../task/scheduler.js';
 import type { Task } from '../task/task.js';
 import { ChunkMap } from './chunk-map.js';
 import { flushDevices, hasUnrecordedDeviceLoss, publishSuperblock, requireSoleWriter } from './durability.js';
+import type { MappedDevices } from './mapped-devices.js';
 import { DEFAULT_QUEUE_DEPTH, type Member, type QueueSettings } from './member.js';
 import type { ParityWriter } from './parity-writer.js';
 import { ReadPolicy } from './read-policy.js';
@@ -35,7 +36,7 @@ function inOneLayout(superblock: Superblock): Superblock {
 }
 
 /** Reads and writes by logical address, over the devices of one volume. */
-export class Volume {
+export class Volume implements MappedDevices {
   /** The one on the devices now. */
   superblock: Superblock;
   readonly chunks = new ChunkMap();

@@ -4,20 +4,6 @@ import { posix } from 'node:path';
 import ts from 'typescript';
 import { expect, test } from 'vitest';
 
-/** Imports between siblings that close a cycle today. The list may only get shorter. */
-const KNOWN = [
-  'cli/call.ts -> cli/parse.ts',
-  'files/inode -> files/directory',
-  'space/block-group.ts -> space/row-guard.ts',
-  'space/space.ts -> space/ledger.ts',
-  'tree/block-store.ts -> tree/readahead',
-  'tree/readahead -> tree/compare.ts',
-  'volume/durability.ts -> volume/volume.ts',
-  'volume/parity-writer.ts -> volume/volume.ts',
-  'volume/stored.ts -> volume/volume.ts',
-  'volume/volume.ts -> volume/recovery.ts',
-];
-
 function targetsOf(file, text) {
   return ts.preProcessFile(text).importedFiles.flatMap(({ fileName }) => {
     if (fileName === '#platform') return ['platform/node.ts', 'platform/portable.ts'];
@@ -56,14 +42,9 @@ const cyclesOf = (imports) => imports.flatMap((each) => cycleThrough(each, impor
 
 const files = readdirSync('src', { recursive: true }).filter((name) => name.endsWith('.ts'));
 const imports = siblingImports(files.map((name) => [name.replaceAll('\\', '/'), readFileSync(`src/${name}`, 'utf8')]));
-const others = imports.filter((each) => !KNOWN.includes(each));
 
-test('the files and folders of src/ form no new cycle', () => {
-  expect(cyclesOf(others)).toEqual([]);
-});
-
-test('each known cycle still exists', () => {
-  expect(KNOWN.filter((each) => !imports.includes(each) || !cycleThrough(each, others))).toEqual([]);
+test('the files and folders of src/ form no cycle', () => {
+  expect(cyclesOf(imports)).toEqual([]);
 });
 
 test('type imports and imports on demand count, and folders can form a cycle where no files do', () => {

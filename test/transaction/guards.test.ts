@@ -4,7 +4,7 @@ import { describe, expect, it, vi } from 'vitest';
 import { recordBatch } from '../../src/files/data/record.js';
 import { Writeback } from '../../src/files/data/writeback.js';
 import { FIRST_KEY, Key } from '../../src/format/key.js';
-import { Ancestry } from '../../src/procedures/relocation/ancestry.js';
+import { Ancestry } from '../../src/procedures/relocation/block-ancestors.js';
 import { SharedBlockReplacer } from '../../src/procedures/relocation/shared-block-replacer.js';
 import { DONE, orElse, ready } from '../../src/task/task.js';
 import { Editor } from '../../src/tree/editor.js';

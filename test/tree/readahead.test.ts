@@ -9,7 +9,7 @@ import { FIRST_KEY, LAST_KEY } from '../../src/format/key.js';
 import { ready } from '../../src/task/task.js';
 import { Cursor } from '../../src/tree/cursor.js';
 import { RangeReadahead, readKeysAhead } from '../../src/tree/readahead/range-readahead.js';
-import { Zones } from '../../src/tree/readahead/zones.js';
+import { Zones } from '../../src/tree/fetch/zones.js';
 import { holds } from '../support/property.js';
 import { finish, mountForTest, noise } from '../support/volume.js';
 import { WatchedDevice } from '../support/watched-device.js';

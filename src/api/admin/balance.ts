@@ -154,10 +154,10 @@ export function* resumeBalance(balancer: Balancer, job: Job): Task<BalanceResult
 }
 
 export function* balanceStatus(transactions: Transactions<FileState>, balancer: Balancer): Task<BalanceStatus> {
-  const { concluding } = balancer;
+  const { isEnding } = balancer;
   const stored = yield* transactions.read(({ forest }) => storedBalance(forest));
   const { progress } = balancer;
   return progress
     ? { state: 'running', ...progress }
-    : { state: stored && !concluding ? 'paused' : 'none', relocated: 0, done: 0, total: 0 };
+    : { state: stored && !isEnding ? 'paused' : 'none', relocated: 0, done: 0, total: 0 };
 }

@@ -2,7 +2,7 @@ import { Scheduler } from '../../task/scheduler.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { checkDevices } from '../../jobs/check/check.js';
 import type { Problem } from '../../jobs/check/findings.js';
-import type { CheckOptions } from '../../jobs/check/survey.js';
+import type { CheckOptions } from '../../jobs/check/context.js';
 import type { Task } from '../../task/task.js';
 import { locateVolumes } from '../../volume/locate.js';
 import { booleanOption, deviceList, partitionChoice, requireJob } from '../arguments/options.js';

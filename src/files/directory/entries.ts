@@ -7,7 +7,6 @@ import {
   dirEntrySize,
   DirField,
   EntryType,
-  findDirEntry,
   nameHash,
   writeDirEntry,
 } from '../../format/dir-item.js';
@@ -22,7 +21,7 @@ import { Editor } from '../../tree/editor.js';
 import type { Tree } from '../../tree/tree.js';
 import type { Inode, InodeState, Subvolume } from '../inode/inode.js';
 import { notifyOfName } from '../inode/notify.js';
-import { appendEntry, removeEntry } from '../inode/packed-items.js';
+import { appendEntry, removeEntry, seekNamedEntry } from '../inode/packed-items.js';
 import { listEntries } from './listing.js';
 
 /** What a name leads to, and the way there from the top. */
@@ -61,15 +60,6 @@ export function isSubvolumeTop(entry: { id: number }): boolean {
 
 export function dirItemKey(directory: number, name: Uint8Array): Key {
   return Key.of(directory, ItemType.DIR_ITEM, nameHash(name));
-}
-
-/** Goes to the item under `key`, and gives the place in the leaf of the entry for `name`, or -1. */
-export function* seekNamedEntry(cursor: Cursor, key: Key, name: Uint8Array): Task<number> {
-  const found = yield* cursor.seek(key);
-
-  if (!found) return -1;
-  const { leaf, dataAt } = cursor;
-  return findDirEntry(leaf.bytes, leaf.view, dataAt, dataAt + cursor.dataSize, name);
 }
 
 /** What `name`, whose text is `text`, leads to in a directory. */

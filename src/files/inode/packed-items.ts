@@ -1,7 +1,9 @@
 // Items that hold several entries, one after another: directory entries with one hash, xattrs, and inode refs.
 
+import { findDirEntry } from '../../format/dir-item.js';
 import type { Key } from '../../format/key.js';
 import type { Task } from '../../task/task.js';
+import type { Cursor } from '../../tree/cursor.js';
 import type { Editor } from '../../tree/editor.js';
 
 /** Makes room for an entry at the end of an item, which is made if need be. Returns where it lies in the leaf. */
@@ -14,4 +16,13 @@ export function* appendEntry(editor: Editor, key: Key, size: number): Task<numbe
 /** Removes the entry that lies at `at` in the editor's leaf, and the item too if that was all of it. */
 export function* removeEntry(editor: Editor, at: number, size: number): Task<void> {
   return size === editor.dataSize ? yield* editor.remove() : yield* editor.splice(at - editor.dataAt, -size);
+}
+
+/** Goes to the item under `key`, and gives the place in the leaf of the entry for `name`, or -1. */
+export function* seekNamedEntry(cursor: Cursor, key: Key, name: Uint8Array): Task<number> {
+  const found = yield* cursor.seek(key);
+
+  if (!found) return -1;
+  const { leaf, dataAt } = cursor;
+  return findDirEntry(leaf.bytes, leaf.view, dataAt, dataAt + cursor.dataSize, name);
 }

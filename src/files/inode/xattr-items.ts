@@ -15,9 +15,8 @@ import type { Task } from '../../task/task.js';
 import type { Change } from '../../transaction/access.js';
 import { Cursor, scan } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
-import { seekNamedEntry } from '../directory/entries.js';
 import type { Inode, InodeState } from './inode.js';
-import { appendEntry, removeEntry } from './packed-items.js';
+import { appendEntry, removeEntry, seekNamedEntry } from './packed-items.js';
 
 function xattrKey(inode: Inode, name: Uint8Array): Key {
   return Key.of(inode.id, ItemType.XATTR_ITEM, nameHash(name));

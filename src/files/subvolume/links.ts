@@ -12,10 +12,10 @@ import type { Change, Handle } from '../../transaction/access.js';
 import type { Forest } from '../../transaction/forest.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
-import { dirItemKey, seekNamedEntry } from '../directory/entries.js';
+import { dirItemKey } from '../directory/entries.js';
 import { subvolumeLocation } from '../directory/subvolume-entries.js';
 import type { InodeState } from '../inode/inode.js';
-import { appendEntry, removeEntry } from '../inode/packed-items.js';
+import { appendEntry, removeEntry, seekNamedEntry } from '../inode/packed-items.js';
 
 /** The entry in the root tree's directory that names the default subvolume. */
 export const DEFAULT_NAME = encodeText('default');

@@ -3,9 +3,9 @@ import type { FileState, Writer } from '../../files/state.js';
 import { BALANCE_KEY, type BalanceItem, encodeBalanceItem } from '../../format/balance-item.js';
 import { type Chunk, ChunkType, type ProfileLayout } from '../../format/chunk.js';
 import { type ChunkUse, readChunkUses } from '../../procedures/chunk-uses.js';
-import { misfit } from '../../procedures/relocation/fit.js';
+import { findLackOfSpace } from '../../procedures/relocation/fit.js';
 import type { Relocator } from '../../procedures/relocation/relocator.js';
-import { groupOf } from '../../procedures/relocation/room.js';
+import { groupOf } from '../../procedures/relocation/group-space.js';
 import { noBalance, requireNoPausedBalance, storedBalance } from '../../procedures/stored-balance.js';
 import type { Pool } from '../../space/block-group.js';
 import { unlessAborted } from '../../task/concurrency.js';
@@ -15,7 +15,7 @@ import { Purpose } from '../../transaction/space-need.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { writeIfWritable } from '../../transaction/write-if-writable.js';
 import { Editor } from '../../tree/editor.js';
-import { filtersFor, forResumption, passes, requirePossible, selectChunks } from './filters.js';
+import { filtersFor, forResumption, matchesFilters, requirePossible, selectChunks } from './filters.js';
 
 /** Makes the profiles that a balance converts to those of new chunks. */
 function adoptProfiles({ space }: Writer, item: BalanceItem): void {
@@ -69,7 +69,7 @@ export function* beginBalance(
     return convert && groups.every(({ chunk }) => chunks.has(chunk) || chunk.profile === convert) ? convert : profile;
   };
   const converts = space.groups.pools.some((pool) => profileOf(pool) !== pool.profile);
-  const refusal = converts ? misfit(space, { profileOf }) : undefined;
+  const refusal = converts ? findLackOfSpace(space, { profileOf }) : undefined;
   if (refusal && !(yield* storedBalance(forest))) throw refusal;
   yield* writer.reserve(1, Purpose.DROP_TREE);
   yield* writer.change(() => new Editor(forest.root).put(BALANCE_KEY, encodeBalanceItem(asStored(writer, item))));
@@ -99,7 +99,7 @@ export class BalanceRun {
       for (const { used } of queue) this.progress.total += used;
       const chunks = queue.map(({ chunk }) => chunk);
       for (const [index, use] of queue.entries()) yield* this.relocate(use, chunks.slice(index + 1));
-      queue = yield* this.transactions.write((writer) => ready(this.strays(writer, known)), wait);
+      queue = yield* this.transactions.write((writer) => ready(this.unconvertedChunks(writer, known)), wait);
     }
     yield* reportProgress(this.job, this.progress.done, this.progress.total);
   }
@@ -113,7 +113,7 @@ export class BalanceRun {
     const proceed = (writer: Writer, moved: number): boolean => {
       adoptProfiles(writer, this.item);
       // It may have filled up since it was selected.
-      return moved > 0 || passes(groupOf(writer.space, chunk) ?? { chunk, used }, filters);
+      return moved > 0 || matchesFilters(groupOf(writer.space, chunk) ?? { chunk, used }, filters);
     };
     if (yield* this.relocator.relocate(chunk, { avoid, proceed, onMoved: report, signal: this.job.signal }))
       this.relocated++;
@@ -121,12 +121,12 @@ export class BalanceRun {
   }
 
   /** A rollback forgets the new profiles, so until the next step others may have made chunks with the old ones. */
-  private strays(writer: Writer, known: Set<Chunk>): ChunkUse[] {
+  private unconvertedChunks(writer: Writer, known: Set<Chunk>): ChunkUse[] {
     adoptProfiles(writer, this.item);
-    const strays = writer.space.groups
+    const unconvertedChunks = writer.space.groups
       .within()
       .filter(({ chunk, pool }) => !known.has(chunk) && chunk.profile !== pool.profile);
-    for (const { chunk } of strays) known.add(chunk);
-    return strays.map(({ chunk, used }) => ({ chunk, used }));
+    for (const { chunk } of unconvertedChunks) known.add(chunk);
+    return unconvertedChunks.map(({ chunk, used }) => ({ chunk, used }));
   }
 }

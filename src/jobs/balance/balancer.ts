@@ -27,7 +27,7 @@ export interface BalanceOutcome {
 }
 
 /** The balance that is running. */
-interface Active {
+interface RunningBalance {
   /** Fires for a pause or a cancellation, which take effect once the balance has begun. */
   readonly stop: AbortController;
   /** Fires with the signal of a call that waits for the balance, and ends any wait for a turn. */
@@ -41,10 +41,10 @@ interface Active {
 /** Starts, pauses, resumes and cancels the balance of a mount. The balance item lives from its start to its end. */
 export class Balancer {
   /** Set while the item of a balance that has ended waits to be deleted. */
-  concluding = false;
+  isEnding = false;
   /** Set while the unfinished balance waits to be resumed in the background. */
   isResumeDue = false;
-  private active?: Active;
+  private active?: RunningBalance;
 
   constructor(
     private readonly transactions: Transactions<FileState>,
@@ -70,7 +70,7 @@ export class Balancer {
   /** Goes on with the paused balance, or waits for the one that is running. */
   *resume(job: Job): Task<BalanceOutcome> {
     const { active } = this;
-    return yield* active ? follow(active, job, active.outcome) : this.launch(job, false, 'stored');
+    return yield* active ? awaitOutcome(active, job, active.outcome) : this.launch(job, false, 'stored');
   }
 
   /** Goes on with the unfinished balance once no other device job runs, unless it has been ended or paused by then. */
@@ -86,22 +86,22 @@ export class Balancer {
 
   /** Ends once the running balance has stopped, and keeps its item. */
   *pause(): Task<void> {
-    if (!(yield* this.halt(true))) throw new BtrfsError('EINVAL', 'no balance is running');
+    if (!(yield* this.stopRunning(true))) throw new BtrfsError('EINVAL', 'no balance is running');
   }
 
   /** Ends the running or the paused balance. */
   *cancel(): Task<void> {
-    const halted = yield* this.halt(false);
-    yield* this.transactions.write((writer) => this.cancelStored(writer, halted));
+    const wasRunning = yield* this.stopRunning(false);
+    yield* this.transactions.write((writer) => this.cancelStored(writer, wasRunning));
   }
 
-  private *cancelStored(writer: Writer, halted: boolean): Task<void> {
+  private *cancelStored(writer: Writer, wasRunning: boolean): Task<void> {
     if (this.active) return;
-    if (yield* storedBalance(writer.forest)) yield* conclude(writer);
-    else if (!halted) throw noBalance();
+    if (yield* storedBalance(writer.forest)) yield* endBalance(writer);
+    else if (!wasRunning) throw noBalance();
   }
 
-  private *halt(pausing: boolean): Task<boolean> {
+  private *stopRunning(pausing: boolean): Task<boolean> {
     const { active, isResumeDue } = this;
     this.isResumeDue = false;
     if (!active) return isResumeDue;
@@ -117,20 +117,22 @@ export class Balancer {
 
   private *launch(job: Job, patient: boolean, wanted: BalanceItem | 'stored'): Task<BalanceOutcome> {
     throwIfAborted(job.signal);
-    const active: Active = {
+    const active: RunningBalance = {
       stop: new AbortController(),
       abort: new AbortController(),
       listeners: new Set(),
       pausing: false,
       outcome: new Future(),
     };
-    return yield* this.jobs.run('a balance', () => follow(active, job, this.runAsActive(active, patient, wanted)));
+    return yield* this.jobs.run('a balance', () =>
+      awaitOutcome(active, job, this.runAsActive(active, patient, wanted)),
+    );
   }
 
-  private *runAsActive(active: Active, patient: boolean, wanted: BalanceItem | 'stored'): Task<BalanceOutcome> {
+  private *runAsActive(active: RunningBalance, patient: boolean, wanted: BalanceItem | 'stored'): Task<BalanceOutcome> {
     this.active = active;
     try {
-      active.outcome.resolve(yield* this.carryOut(active, patient, wanted));
+      active.outcome.resolve(yield* this.runBalance(active, patient, wanted));
     } catch (error) {
       active.outcome.reject(error);
     }
@@ -138,7 +140,7 @@ export class Balancer {
     return active.outcome.value;
   }
 
-  private *carryOut(active: Active, patient: boolean, wanted: BalanceItem | 'stored'): Task<BalanceOutcome> {
+  private *runBalance(active: RunningBalance, patient: boolean, wanted: BalanceItem | 'stored'): Task<BalanceOutcome> {
     const { transactions } = this;
     const { signal } = active.abort;
     const { BalanceRun, beginBalance } = yield* balanceCode;
@@ -150,7 +152,7 @@ export class Balancer {
     }));
     try {
       yield* run.run(selected);
-      yield* transactions.write(conclude, { patient: true, signal });
+      yield* transactions.write(endBalance, { patient: true, signal });
       return { selected, relocated: run.relocated, paused: false };
     } catch (error) {
       const unmountedOrReadOnly = !transactions.isWritable && transactions.abortCause === undefined;
@@ -158,8 +160,8 @@ export class Balancer {
         if (transactions.isWritable) yield* this.lastStep((writer) => writer.commit(), signal);
         return { selected, relocated: run.relocated, paused: true };
       }
-      this.concluding = true;
-      yield* this.lastStep(conclude, signal, () => (this.concluding = false));
+      this.isEnding = true;
+      yield* this.lastStep(endBalance, signal, () => (this.isEnding = false));
       throw error;
     }
   }
@@ -176,7 +178,7 @@ export class Balancer {
 }
 
 /** Waits for `outcome`. Meanwhile the job hears of the progress, and its signal cancels the balance. */
-function* follow(active: Active, job: Job, outcome: Task<BalanceOutcome>): Task<BalanceOutcome> {
+function* awaitOutcome(active: RunningBalance, job: Job, outcome: Task<BalanceOutcome>): Task<BalanceOutcome> {
   const { signal } = job;
   const cancel = (): void => {
     active.stop.abort(signal?.reason);
@@ -192,7 +194,7 @@ function* follow(active: Active, job: Job, outcome: Task<BalanceOutcome>): Task<
   }
 }
 
-function* conclude(writer: Writer): Task<void> {
+function* endBalance(writer: Writer): Task<void> {
   yield* writer.upkeep(deleteBalanceItem);
   yield* writer.commit();
   for (const pool of writer.space.groups.pools) pool.keepSafestProfile();

@@ -15,7 +15,7 @@ function overlaps([from, to]: Bounds, start: number, length: number): boolean {
 }
 
 /** Whether a chunk passes every filter but the limit. */
-export function passes({ chunk, used }: ChunkUse, filters: ChunkFilters): boolean {
+export function matchesFilters({ chunk, used }: ChunkUse, filters: ChunkFilters): boolean {
   const { profiles, usage, devid, drange, vrange, stripes, convert, soft } = filters;
   const length = chunk.end - chunk.start;
   const percent = (100 * used) / length;
@@ -38,7 +38,7 @@ export function passes({ chunk, used }: ChunkUse, filters: ChunkFilters): boolea
 export function selectChunks(all: readonly ChunkUse[], item: BalanceItem): ChunkUse[] {
   return [ChunkType.DATA, ChunkType.MIXED, ChunkType.METADATA, ChunkType.SYSTEM].flatMap((type) => {
     const filters = filtersFor(item, type);
-    const passing = filters ? all.filter((use) => use.chunk.type === type && passes(use, filters)) : [];
+    const passing = filters ? all.filter((use) => use.chunk.type === type && matchesFilters(use, filters)) : [];
     const [least, most] = filters?.limit ?? [0, Infinity];
     return passing.length < least
       ? []

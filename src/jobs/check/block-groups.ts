@@ -5,18 +5,18 @@ import { ItemType, ObjectId } from '../../format/constants.js';
 import { Incompat } from '../../format/features.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { superblockRanges } from '../../volume/stripe-map.js';
-import type { Survey } from './survey.js';
+import type { CheckContext } from './context.js';
 
 /** Checks the block-group items against the chunks, and against the extents that lie in them. */
 export class BlockGroupItems {
   private readonly recorded = new Map<Chunk, number>();
 
-  constructor(private readonly survey: Survey) {}
+  constructor(private readonly context: CheckContext) {}
 
   visit(leaf: TreeBlock, slot: number): void {
     if (leaf.type(slot) !== ItemType.BLOCK_GROUP_ITEM) return;
     const start = leaf.objectId(slot);
-    const chunk = this.survey.store.volume.chunks.find(start);
+    const chunk = this.context.store.volume.chunks.find(start);
     if (chunk?.start !== start || chunk.end !== start + leaf.offset(slot)) return this.report(start, 'has no chunk');
     const at = leaf.dataAt(slot);
     if (getI64(leaf.view, at + BlockGroupField.FLAGS) !== chunkFlags(chunk)) {
@@ -27,7 +27,7 @@ export class BlockGroupItems {
 
   /** `used` has the bytes of the extents in each chunk. */
   finish(used: ReadonlyMap<Chunk, number>): void {
-    const { store, superblock, incomplete, findings, usedByData, usedByTrees } = this.survey;
+    const { store, superblock, incomplete, findings, usedByData, usedByTrees } = this.context;
     if (incomplete.has(ObjectId.EXTENT_TREE) || incomplete.has(ObjectId.BLOCK_GROUP_TREE)) return;
     const mixed = (superblock.incompat & Incompat.MIXED_GROUPS) !== 0;
     let total = 0;
@@ -51,6 +51,6 @@ export class BlockGroupItems {
   }
 
   private report(address: number, fault: string): void {
-    this.survey.findings.report('block-group', { address }, `the block group at ${address} ${fault}`);
+    this.context.findings.report('block-group', { address }, `the block group at ${address} ${fault}`);
   }
 }

@@ -22,7 +22,7 @@ import { Recount } from './references.js';
 import { Roots } from './roots.js';
 import { checkSubvolumes } from './subvolumes.js';
 import { checkSuperblocks } from './superblocks.js';
-import { type CheckOptions, Survey } from './survey.js';
+import { type CheckOptions, CheckContext } from './context.js';
 import { walkItems, walkLeaves } from './walker.js';
 
 /** Nearly every block is needed once, so the cache need only hold what is read ahead. */
@@ -58,14 +58,14 @@ export function* checkTrees(
   store: BlockStore,
   superblock: Superblock,
   options: CheckOptions,
-  checkMore?: (survey: Survey) => void,
+  checkMore?: (context: CheckContext) => void,
 ): Task<Problem[]> {
   const recount = new Recount();
-  const survey = yield* read(new Survey(store, superblock, recount, options));
-  const { findings, incomplete } = survey;
-  checkMore?.(survey);
+  const context = yield* read(new CheckContext(store, superblock, recount, options));
+  const { findings, incomplete } = context;
+  checkMore?.(context);
   if (!incomplete.has(ObjectId.EXTENT_TREE) && recount.differs()) {
-    yield* read(new Survey(store, superblock, recount, { signal: options.signal }));
+    yield* read(new CheckContext(store, superblock, recount, { signal: options.signal }));
     recount.report(findings, incomplete.size === 0);
   }
   yield* reportProgress(options, superblock.bytesUsed, superblock.bytesUsed);
@@ -73,28 +73,28 @@ export function* checkTrees(
 }
 
 /** Walks each tree once, in an order in which each needs only what the earlier ones have shown. */
-function* read(survey: Survey): Task<Survey> {
-  const { store, superblock } = survey;
+function* read(context: CheckContext): Task<CheckContext> {
+  const { store, superblock } = context;
   const forest = new Forest(store, superblock);
-  yield* checkChunkTree(survey, forest.chunk);
-  const roots = yield* Roots.read(survey, forest.root);
-  const withTree = (id: number, check: (survey: Survey, tree: Tree) => Task<void>): Task<void> => {
+  yield* checkChunkTree(context, forest.chunk);
+  const roots = yield* Roots.read(context, forest.root);
+  const withTree = (id: number, check: (context: CheckContext, tree: Tree) => Task<void>): Task<void> => {
     const tree = roots.take(id);
-    return tree ? check(survey, tree) : DONE;
+    return tree ? check(context, tree) : DONE;
   };
 
-  const extents = new ExtentItems(survey);
-  const groups = new BlockGroupItems(survey);
+  const extents = new ExtentItems(context);
+  const groups = new BlockGroupItems(context);
   const groupsApart = hasCompatRo(superblock, CompatRo.BLOCK_GROUP_TREE);
   yield* withTree(ObjectId.EXTENT_TREE, (_, tree) =>
-    walkItems(survey, tree, (leaf, slot) => {
+    walkItems(context, tree, (leaf, slot) => {
       extents.visit(leaf, slot);
       if (!groupsApart) groups.visit(leaf, slot);
     }),
   );
   extents.finish();
   if (groupsApart) {
-    yield* withTree(ObjectId.BLOCK_GROUP_TREE, (_, tree) => walkItems(survey, tree, groups.visit.bind(groups)));
+    yield* withTree(ObjectId.BLOCK_GROUP_TREE, (_, tree) => walkItems(context, tree, groups.visit.bind(groups)));
   }
   groups.finish(extents.used);
   yield* withTree(ObjectId.DEV_TREE, checkDeviceTree);
@@ -103,10 +103,10 @@ function* read(survey: Survey): Task<Survey> {
     yield* withTree(ObjectId.FREE_SPACE_TREE, checkFreeSpace);
   }
   for (const tree of roots.remaining.values()) {
-    yield* tree.id === ObjectId.UUID_TREE ? roots.checkUuidTree(tree) : walkLeaves(survey, tree, () => DONE);
+    yield* tree.id === ObjectId.UUID_TREE ? roots.checkUuidTree(tree) : walkLeaves(context, tree, () => DONE);
   }
-  yield* checkSubvolumes(survey, roots);
-  if (superblock.logRoot) yield* checkLog(survey, superblock.logRoot);
-  checkChecksumUse(survey);
-  return survey;
+  yield* checkSubvolumes(context, roots);
+  if (superblock.logRoot) yield* checkLog(context, superblock.logRoot);
+  checkChecksumUse(context);
+  return context;
 }

@@ -11,15 +11,15 @@ import { ItemType } from '../../format/constants.js';
 import { decodeDeviceItem, type DeviceItem } from '../../format/device-item.js';
 import type { Task } from '../../task/task.js';
 import type { Tree } from '../../tree/tree.js';
-import type { Survey } from './survey.js';
+import type { CheckContext } from './context.js';
 import { walkItems } from './walker.js';
 
-function reportDevice({ findings }: Survey, device: number, fault: string): void {
+function reportDevice({ findings }: CheckContext, device: number, fault: string): void {
   findings.report('device', { device }, `device ${device} ${fault}`);
 }
 
 /** A profile gives what it promises only if its stripes lie on different devices. */
-function checkRedundancy({ findings, superblock }: Survey, chunk: Chunk): void {
+function checkRedundancy({ findings, superblock }: CheckContext, chunk: Chunk): void {
   const { start: address, profile, stripes } = chunk;
   const report = (fault: string): void =>
     findings.report('block-group', { address }, `the ${profile.name} chunk at ${address} ${fault}`);
@@ -29,25 +29,25 @@ function checkRedundancy({ findings, superblock }: Survey, chunk: Chunk): void {
 }
 
 /** Checks the chunk tree against the superblock, and each device's use against its chunks. */
-export function* checkChunkTree(survey: Survey, tree: Tree): Task<void> {
-  const { superblock, findings, store } = survey;
+export function* checkChunkTree(context: CheckContext, tree: Tree): Task<void> {
+  const { superblock, findings, store } = context;
   const devices = new Map<number, DeviceItem>();
-  yield* walkItems(survey, tree, (leaf, slot) => {
+  yield* walkItems(context, tree, (leaf, slot) => {
     if (leaf.type(slot) !== ItemType.DEV_ITEM) return;
     const item = decodeDeviceItem(leaf.data(slot));
-    if (item.id !== leaf.offset(slot)) reportDevice(survey, item.id, `has its item under id ${leaf.offset(slot)}`);
+    if (item.id !== leaf.offset(slot)) reportDevice(context, item.id, `has its item under id ${leaf.offset(slot)}`);
     devices.set(item.id, item);
   });
-  if (survey.incomplete.has(tree.id)) return;
+  if (context.incomplete.has(tree.id)) return;
 
   const used = new Map<number, number>();
   for (const chunk of store.volume.chunks.all) {
-    checkRedundancy(survey, chunk);
+    checkRedundancy(context, chunk);
     for (const { deviceId, deviceUuid } of chunk.stripes) {
       used.set(deviceId, (used.get(deviceId) ?? 0) + stripeSize(chunk));
       const device = devices.get(deviceId);
       if (device && bytesEqual(device.uuid, deviceUuid)) continue;
-      reportDevice(survey, deviceId, `is not the one that the chunk at ${chunk.start} names`);
+      reportDevice(context, deviceId, `is not the one that the chunk at ${chunk.start} names`);
     }
   }
   let totalBytes = 0;
@@ -55,7 +55,7 @@ export function* checkChunkTree(survey: Survey, tree: Tree): Task<void> {
     const actual = used.get(device.id) ?? 0;
     totalBytes += device.totalBytes;
     if (device.bytesUsed === actual) continue;
-    reportDevice(survey, device.id, `counts ${device.bytesUsed} bytes as used, but its chunks take ${actual}`);
+    reportDevice(context, device.id, `counts ${device.bytesUsed} bytes as used, but its chunks take ${actual}`);
   }
 
   const report = (fault: string): void => findings.report('superblock', {}, `the superblock ${fault}`);
@@ -70,16 +70,16 @@ export function* checkChunkTree(survey: Survey, tree: Tree): Task<void> {
 }
 
 /** Checks that each stripe of each chunk has its device extent, and that those do not overlap. */
-export function* checkDeviceTree(survey: Survey, tree: Tree): Task<void> {
+export function* checkDeviceTree(context: CheckContext, tree: Tree): Task<void> {
   const expected = new Map<string, { chunk: Chunk; deviceId: number; offset: number }>();
-  for (const chunk of survey.store.volume.chunks.all) {
+  for (const chunk of context.store.volume.chunks.all) {
     for (const { deviceId, offset } of chunk.stripes) {
-      if (expected.has(`${deviceId} ${offset}`)) reportDevice(survey, deviceId, `has two stripes at ${offset}`);
+      if (expected.has(`${deviceId} ${offset}`)) reportDevice(context, deviceId, `has two stripes at ${offset}`);
       expected.set(`${deviceId} ${offset}`, { chunk, deviceId, offset });
     }
   }
   let previous = { device: -1, end: 0 };
-  yield* walkItems(survey, tree, (leaf, slot) => {
+  yield* walkItems(context, tree, (leaf, slot) => {
     if (leaf.type(slot) !== ItemType.DEV_EXTENT) return;
     const device = leaf.objectId(slot);
     const offset = leaf.offset(slot);
@@ -87,7 +87,7 @@ export function* checkDeviceTree(survey: Survey, tree: Tree): Task<void> {
     const chunk = expected.get(`${device} ${offset}`)?.chunk;
     expected.delete(`${device} ${offset}`);
     if (device === previous.device && offset < previous.end) {
-      reportDevice(survey, device, `has an extent at ${offset} that overlaps the one before`);
+      reportDevice(context, device, `has an extent at ${offset} that overlaps the one before`);
     }
     previous = { device, end: offset + length };
     if (
@@ -96,10 +96,10 @@ export function* checkDeviceTree(survey: Survey, tree: Tree): Task<void> {
     ) {
       return;
     }
-    reportDevice(survey, device, `has an extent at ${offset} that matches no chunk`);
+    reportDevice(context, device, `has an extent at ${offset} that matches no chunk`);
   });
-  if (survey.incomplete.has(tree.id)) return;
+  if (context.incomplete.has(tree.id)) return;
   for (const { chunk, deviceId, offset } of expected.values()) {
-    reportDevice(survey, deviceId, `lacks the extent at ${offset} for the chunk at ${chunk.start}`);
+    reportDevice(context, deviceId, `lacks the extent at ${offset} for the chunk at ${chunk.start}`);
   }
 }

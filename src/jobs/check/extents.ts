@@ -18,7 +18,7 @@ import { Incompat } from '../../format/features.js';
 import { KEY_SIZE } from '../../format/key.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { describeHolder, type ExtentShape } from './references.js';
-import type { Survey } from './survey.js';
+import type { CheckContext } from './context.js';
 
 /** A data ref whose hash is taken has a later key offset, but not by more than this. */
 const MOST_COLLISIONS = 1 << 16;
@@ -32,7 +32,7 @@ export class ExtentItems {
   private refs = 0;
   private backrefs = 0;
 
-  constructor(private readonly survey: Survey) {}
+  constructor(private readonly context: CheckContext) {}
 
   visit(leaf: TreeBlock, slot: number): void {
     const type = leaf.type(slot);
@@ -42,14 +42,14 @@ export class ExtentItems {
 
   /** Ends the current extent. */
   finish(): void {
-    if (this.refs === this.backrefs || this.survey.incomplete.size > 0) return;
+    if (this.refs === this.backrefs || this.context.incomplete.size > 0) return;
     this.report(`has a reference count of ${this.refs}, but its backrefs add up to ${this.backrefs}`);
   }
 
   private visitExtent(leaf: TreeBlock, slot: number, type: number): void {
     this.finish();
-    const { survey, extent } = this;
-    const { superblock } = survey;
+    const { context, extent } = this;
+    const { superblock } = context;
     const { view, bytes } = leaf;
     const at = leaf.dataAt(slot);
     const flags = view.getUint32(at + ExtentField.FLAGS, true);
@@ -67,9 +67,9 @@ export class ExtentItems {
     if (skinny && !(superblock.incompat & Incompat.SKINNY_METADATA)) this.report('is skinny, unlike the volume');
     if (!isData) {
       if (length !== superblock.nodeSize) this.report(`is a tree block of ${length} bytes`);
-      if (this.refs > 1) survey.sharedBlocks.set(extent.address, this.refs);
-      if (flags & ExtentFlag.FULL_BACKREF) survey.fullBackrefs.add(extent.address);
-    } else if (!survey.options.data) survey.advance(length);
+      if (this.refs > 1) context.sharedBlocks.set(extent.address, this.refs);
+      if (flags & ExtentFlag.FULL_BACKREF) context.fullBackrefs.add(extent.address);
+    } else if (!context.options.data) context.advance(length);
     this.place(extent.address, extent.address + length, isData);
 
     let previous: Backref | undefined;
@@ -85,8 +85,8 @@ export class ExtentItems {
   private visitKeyedRef(leaf: TreeBlock, slot: number, type: number): void {
     const address = leaf.objectId(slot);
     if (address !== this.extent.address) {
-      if (this.survey.incomplete.size > 0) return;
-      return this.survey.findings.report('extent', { address }, `the extent at ${address} has a backref but no item`);
+      if (this.context.incomplete.size > 0) return;
+      return this.context.findings.report('extent', { address }, `the extent at ${address} has a backref but no item`);
     }
     const ref = readKeyedRef(leaf.view, leaf.dataAt(slot), type, leaf.offset(slot));
     if (type === ItemType.EXTENT_DATA_REF) {
@@ -102,18 +102,18 @@ export class ExtentItems {
     if (ref.count === 0) this.report(`has an empty backref from ${describeHolder(ref)}`);
     // The chunk and root trees are walked before the flags are known.
     const isOwn = ref.type === ItemType.TREE_BLOCK_REF && !isShareableTree(ref.holder);
-    if (isOwn && this.survey.fullBackrefs.has(this.extent.address)) {
+    if (isOwn && this.context.fullBackrefs.has(this.extent.address)) {
       this.report('has full backrefs, but cannot be shared');
     }
     this.backrefs += ref.count;
-    this.survey.recount.recorded(this.extent, ref);
+    this.context.recount.recorded(this.extent, ref);
   }
 
   private place(start: number, end: number, isData: boolean): void {
-    const { survey } = this;
+    const { context } = this;
     if (start < this.end) this.report('overlaps the one before');
     this.end = end;
-    const chunk = survey.store.volume.chunks.find(start);
+    const chunk = context.store.volume.chunks.find(start);
     if (!chunk || end > chunk.end) return this.report('does not lie within a block group');
     if (isData ? !(chunk.type & ChunkType.DATA) : chunk.type === ChunkType.DATA) {
       this.report('lies in a block group of the wrong type');
@@ -121,12 +121,12 @@ export class ExtentItems {
     if (!isData && ((start - chunk.start) % STRIPE_LENGTH) + (end - start) > STRIPE_LENGTH) {
       this.report('is a tree block that crosses a 64 KiB boundary');
     }
-    (isData ? survey.usedByData : survey.usedByTrees).add(start, end);
+    (isData ? context.usedByData : context.usedByTrees).add(start, end);
     this.used.set(chunk, (this.used.get(chunk) ?? 0) + end - start);
   }
 
   private report(fault: string): void {
     const { address } = this.extent;
-    this.survey.findings.report('extent', { address }, `the extent at ${address} ${fault}`);
+    this.context.findings.report('extent', { address }, `the extent at ${address} ${fault}`);
   }
 }

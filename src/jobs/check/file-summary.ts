@@ -9,7 +9,7 @@ import { ready, type Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { InodeTally } from './inode-tally.js';
 import { NameSum } from './names.js';
-import type { Survey } from './survey.js';
+import type { CheckContext } from './context.js';
 import type { TreeFold } from './walker.js';
 
 const COMPRESSOR_FEATURES = [0, 0, Incompat.COMPRESS_LZO, Incompat.COMPRESS_ZSTD];
@@ -32,7 +32,7 @@ export class FileSummary {
 
 /** Checks the items of subvolumes, leaf by leaf. */
 export class FileFold implements TreeFold<FileSummary> {
-  constructor(private readonly survey: Survey) {}
+  constructor(private readonly context: CheckContext) {}
 
   leaf(leaf: TreeBlock, tree: number): Task<FileSummary> {
     const summary = new FileSummary();
@@ -46,7 +46,7 @@ export class FileFold implements TreeFold<FileSummary> {
       if (id !== inode?.id) this.push(summary, (inode = new InodeTally(id)), tree);
       names.visit(leaf, slot);
       const fault = this.visit(summary, inode, tree, leaf, slot);
-      if (fault !== undefined) this.survey.findings.reportInode('inode', tree, id, fault);
+      if (fault !== undefined) this.context.findings.reportInode('inode', tree, id, fault);
     }
     summary.low = names.low;
     summary.high = names.high;
@@ -79,7 +79,7 @@ export class FileFold implements TreeFold<FileSummary> {
     const continues = tail?.id === next.id;
     summary.tail = continues ? tail.joined(next) : next;
     if (!head || (continues && head === tail)) summary.head = summary.tail;
-    else if (!continues && tail !== head) tail?.judge(this.survey, tree);
+    else if (!continues && tail !== head) tail?.reportFaults(this.context, tree);
   }
 
   /** Adds an item to its inode's tally. Gives what is wrong with it in itself, or nothing. */
@@ -90,7 +90,7 @@ export class FileFold implements TreeFold<FileSummary> {
     leaf: TreeBlock,
     slot: number,
   ): string | undefined {
-    const { superblock } = this.survey;
+    const { superblock } = this.context;
     const { view, bytes } = leaf;
     const at = leaf.dataAt(slot);
     const end = at + leaf.dataSize(slot);
@@ -118,7 +118,7 @@ export class FileFold implements TreeFold<FileSummary> {
       case ItemType.XATTR_ITEM:
         return hasNameTwice(leaf, at, end) ? 'has two entries or xattrs of one name' : undefined;
       case ItemType.EXTENT_DATA: {
-        inode.addExtent(this.survey, tree, leaf, slot);
+        inode.addExtent(this.context, tree, leaf, slot);
         const compression = bytes[at + FileExtentField.COMPRESSION];
         const undeclared = COMPRESSOR_FEATURES[compression] & ~superblock.incompat;
         return undeclared ? `uses ${COMPRESSORS[compression]}, which the superblock does not declare` : undefined;

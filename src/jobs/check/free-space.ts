@@ -5,7 +5,7 @@ import { ItemType, ObjectId } from '../../format/constants.js';
 import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import type { Tree } from '../../tree/tree.js';
-import type { Survey } from './survey.js';
+import type { CheckContext } from './context.js';
 import { walkItems } from './walker.js';
 
 /** What the free-space tree says of one block group. */
@@ -17,7 +17,7 @@ class ListedGroup {
   private end: number;
 
   constructor(
-    private readonly survey: Survey,
+    private readonly context: CheckContext,
     readonly chunk: Chunk,
   ) {
     this.end = chunk.start;
@@ -42,8 +42,8 @@ class ListedGroup {
   }
 
   finish(): void {
-    const { survey, chunk, info, free } = this;
-    if (survey.incomplete.has(ObjectId.FREE_SPACE_TREE)) return;
+    const { context, chunk, info, free } = this;
+    if (context.incomplete.has(ObjectId.FREE_SPACE_TREE)) return;
     if (!info) return this.report('has no info item');
     const length = chunk.end - chunk.start;
     if (info.bitmaps ? this.extents > 0 || this.bitmapBytes !== length : this.bitmapBytes > 0) {
@@ -51,18 +51,18 @@ class ListedGroup {
     }
     const runs = info.bitmaps ? free.ranges().length : this.extents;
     if (runs !== info.runs) this.report(`counts ${info.runs} free runs, but lists ${runs}`);
-    for (const used of [survey.usedByData, survey.usedByTrees]) {
+    for (const used of [context.usedByData, context.usedByTrees]) {
       for (const { start, end } of used.ranges(chunk.start, chunk.end)) {
         for (const both of free.ranges(start, end)) this.report(`lists ${both.start} to ${both.end}, which is in use`);
         free.add(start, end);
       }
     }
-    if (survey.incomplete.has(ObjectId.EXTENT_TREE)) return;
+    if (context.incomplete.has(ObjectId.EXTENT_TREE)) return;
     for (const { start, end } of free.gaps(chunk.start, chunk.end)) this.report(`omits ${start} to ${end}`);
   }
 
   private addBitmap(bitmap: Uint8Array, start: number, end: number): void {
-    const { sectorSize } = this.survey.superblock;
+    const { sectorSize } = this.context.superblock;
     this.bitmapBytes += end - start;
     let runStart = start;
     for (let bit = 0, address = start; address < end; bit++, address += sectorSize) {
@@ -75,26 +75,26 @@ class ListedGroup {
 
   private report(fault: string): void {
     const address = this.chunk.start;
-    this.survey.findings.report('free-space', { address }, `the free space of the block group at ${address} ${fault}`);
+    this.context.findings.report('free-space', { address }, `the free space of the block group at ${address} ${fault}`);
   }
 }
 
 /** Checks that the free-space tree lists exactly what the extents leave, one block group at a time. */
-export function* checkFreeSpace(survey: Survey, tree: Tree): Task<void> {
-  const { chunks } = survey.store.volume;
+export function* checkFreeSpace(context: CheckContext, tree: Tree): Task<void> {
+  const { chunks } = context.store.volume;
   const unlisted = new Set(chunks.all);
   let group: ListedGroup | undefined;
-  yield* walkItems(survey, tree, (leaf, slot) => {
+  yield* walkItems(context, tree, (leaf, slot) => {
     const chunk = chunks.find(leaf.objectId(slot));
     // `mkfs.btrfs` leaves the items of block groups that it has removed.
     if (!chunk) return;
     if (chunk !== group?.chunk) {
       group?.finish();
-      group = new ListedGroup(survey, chunk);
+      group = new ListedGroup(context, chunk);
       unlisted.delete(chunk);
     }
     group.visit(leaf, slot);
   });
   group?.finish();
-  for (const chunk of unlisted) new ListedGroup(survey, chunk).finish();
+  for (const chunk of unlisted) new ListedGroup(context, chunk).finish();
 }

@@ -7,7 +7,7 @@ import { ExtentKind, FileExtentField } from '../../format/file-extent.js';
 import { InodeField, InodeFlag, Mode } from '../../format/inode-item.js';
 import type { TreeBlock } from '../../tree/block.js';
 import type { ProblemKind } from './findings.js';
-import type { Survey } from './survey.js';
+import type { CheckContext } from './context.js';
 
 const NOWHERE = Infinity;
 
@@ -53,7 +53,7 @@ export class InodeTally {
     this.nameBytes += length;
   }
 
-  addExtent(survey: Survey, tree: number, leaf: TreeBlock, slot: number): void {
+  addExtent(context: CheckContext, tree: number, leaf: TreeBlock, slot: number): void {
     const { view, bytes } = leaf;
     const at = leaf.dataAt(slot);
     const position = leaf.offset(slot);
@@ -61,7 +61,7 @@ export class InodeTally {
     const inline = kind === ExtentKind.INLINE;
     const length = getI64(view, at + (inline ? FileExtentField.RAM_BYTES : FileExtentField.LENGTH));
     const address = inline ? 0 : getI64(view, at + FileExtentField.ADDRESS);
-    this.cover(position, position + (inline ? alignUp(length, survey.superblock.sectorSize) : length));
+    this.cover(position, position + (inline ? alignUp(length, context.superblock.sectorSize) : length));
     if (inline || address !== 0) this.extentBytes += length;
     if (!inline) this.outOfLine = Math.min(this.outOfLine, position);
     if (address === 0) return;
@@ -71,16 +71,16 @@ export class InodeTally {
     const diskBytes = getI64(view, at + FileExtentField.DISK_BYTES);
     const end = start + (compressed ? diskBytes : length);
     if (kind === ExtentKind.PREALLOC) {
-      if (survey.checksummed.overlaps(start, end)) survey.preallocatedWithChecksums.add(start, end);
+      if (context.checksummed.overlaps(start, end)) context.preallocatedWithChecksums.add(start, end);
       return;
     }
-    survey.writtenExtents.add(address, address + diskBytes);
+    context.writtenExtents.add(address, address + diskBytes);
     if (compressed) this.compressed = Math.min(this.compressed, position);
-    const covered = covers(survey.checksummed, start, end);
+    const covered = covers(context.checksummed, start, end);
     if (!covered) this.withoutChecksum = Math.min(this.withoutChecksum, position);
-    if (covered || survey.checksummed.overlaps(start, end)) this.withChecksum = Math.min(this.withChecksum, position);
-    if (!survey.damagedData.overlaps(start, end)) return;
-    survey.findings.reportInode('data', tree, this.id, `has damaged data in the extent at offset ${position}`);
+    if (covered || context.checksummed.overlaps(start, end)) this.withChecksum = Math.min(this.withChecksum, position);
+    if (!context.damagedData.overlaps(start, end)) return;
+    context.findings.reportInode('data', tree, this.id, `has damaged data in the extent at offset ${position}`);
   }
 
   /** A tally of these items and the next ones. Neither is changed, as a shared subtree may keep it. */
@@ -99,9 +99,9 @@ export class InodeTally {
   }
 
   /** Reports what is wrong, once every item has been added. */
-  judge(survey: Survey, tree: number): void {
+  reportFaults(context: CheckContext, tree: number): void {
     if (this.damaged) return;
-    const report = (kind: ProblemKind, fault: string): void => survey.findings.reportInode(kind, tree, this.id, fault);
+    const report = (kind: ProblemKind, fault: string): void => context.findings.reportInode(kind, tree, this.id, fault);
     const type = this.mode & Mode.TYPE_MASK;
     if (this.mode === 0) return report('inode', 'has items, but no inode item');
     if (this.id === ObjectId.FIRST_FREE && type !== Mode.DIRECTORY) report('inode', 'is the top, but no directory');
@@ -122,14 +122,14 @@ export class InodeTally {
       report('inode', `has nbytes ${this.nbytes}, but its extents have ${this.extentBytes}`);
     }
     const gap = this.start > 0 ? 0 : Math.min(this.gap, this.end);
-    if (gap < this.size && (type === Mode.SYMLINK || !(survey.superblock.incompat & Incompat.NO_HOLES))) {
+    if (gap < this.size && (type === Mode.SYMLINK || !(context.superblock.incompat & Incompat.NO_HOLES))) {
       report('inode', `has no extent or hole item at offset ${gap}`);
     }
     if (this.flags & InodeFlag.NODATASUM) {
       if (this.compressed !== NOWHERE) report('checksum', `is nodatasum, but compressed at offset ${this.compressed}`);
       if (this.withChecksum === NOWHERE) return;
       report('checksum', `is nodatasum, but has checksums at offset ${this.withChecksum}`);
-    } else if (this.withoutChecksum !== NOWHERE && !survey.incomplete.has(ObjectId.CSUM_TREE)) {
+    } else if (this.withoutChecksum !== NOWHERE && !context.incomplete.has(ObjectId.CSUM_TREE)) {
       report('checksum', `lacks checksums in the extent at offset ${this.withoutChecksum}`);
     }
   }

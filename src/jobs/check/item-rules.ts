@@ -15,7 +15,7 @@ import { ROOT_ITEM_SIZE } from '../../format/root-item.js';
 import type { Superblock } from '../../format/superblock.js';
 import type { TreeBlock } from '../../tree/block.js';
 import type { ProblemKind } from './findings.js';
-import type { Survey } from './survey.js';
+import type { CheckContext } from './context.js';
 
 /** Gives what is wrong with the item whose data starts at `at`, or nothing. */
 type Rule = (leaf: TreeBlock, slot: number, at: number, superblock: Superblock) => string | undefined;
@@ -192,7 +192,7 @@ const RULES: Record<number, readonly [ProblemKind, Rule] | undefined> = {
 };
 
 /** Applies the rules to a leaf of any tree. The leaf has passed validation. */
-export function checkItems({ findings, superblock }: Survey, leaf: TreeBlock, tree: number): void {
+export function checkItems({ findings, superblock }: CheckContext, leaf: TreeBlock, tree: number): void {
   const report = (kind: ProblemKind, slot: number, fault: string): void => {
     const item = `in tree ${tree}, the item ${leaf.key(slot).toString()}`;
     findings.report(kind, { tree, address: leaf.address }, `${item} ${fault}`);

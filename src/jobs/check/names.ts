@@ -13,7 +13,7 @@ import type { TreeBlock } from '../../tree/block.js';
 import { scan } from '../../tree/cursor.js';
 import type { Tree } from '../../tree/tree.js';
 import { FactHash, Reconciler } from './reconciler.js';
-import type { Survey } from './survey.js';
+import type { CheckContext } from './context.js';
 
 /** The pairs that must agree. A DIR_INDEX adds to each, and its counterpart subtracts. */
 const Pair = { DIR_ITEM: 0, INODE_REF: 1, LINKS: 2 } as const;
@@ -108,26 +108,26 @@ export function* sumStaleIndexes(tree: Tree, unlinked: readonly number[]): Task<
 }
 
 /** Reads a subvolume whose names disagree twice more, and reports which do. */
-export function* explainNames(survey: Survey, tree: Tree, unlinked: ReadonlySet<number>): Task<void> {
+export function* explainNames(context: CheckContext, tree: Tree, unlinked: ReadonlySet<number>): Task<void> {
   const reconciler = new Reconciler<NameFact>();
   const sum = new NameSum(reconciler);
   const visit = (leaf: TreeBlock, slot: number): void => {
     if (leaf.type(slot) !== ItemType.DIR_INDEX || !unlinked.has(leaf.objectId(slot))) sum.visit(leaf, slot);
   };
   yield* scan(tree, FIRST_KEY, LAST_KEY, visit);
-  yield* survey.pace();
+  yield* context.pace();
   reconciler.findSuspects();
   yield* scan(tree, FIRST_KEY, LAST_KEY, visit);
-  for (const { fact, count } of reconciler.leftovers()) {
+  for (const { fact, count } of reconciler.mismatches()) {
     const { pair, directory, target, detail, name } = fact;
     if (pair === Pair.LINKS) {
       const fault = `has ${Math.abs(count)} ${count > 0 ? 'more' : 'fewer'} name(s) than links, as a ${TYPE_NAMES[detail]}`;
-      survey.findings.reportInode('link-count', tree.id, target, fault);
+      context.findings.reportInode('link-count', tree.id, target, fault);
       continue;
     }
     const counterpart = pair === Pair.DIR_ITEM ? 'directory item' : 'inode ref';
     const [present, absent] = count > 0 ? ['index entry', counterpart] : [counterpart, 'index entry'];
     const fault = `has no ${absent} to match the ${present} of ${JSON.stringify(name)}, which leads to ${target}`;
-    survey.findings.reportInode('directory', tree.id, directory, fault);
+    context.findings.reportInode('directory', tree.id, directory, fault);
   }
 }

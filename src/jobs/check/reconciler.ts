@@ -41,7 +41,7 @@ export class FactHash {
 }
 
 /** A fact that one side states more often than the other. */
-export interface Leftover<Fact> {
+export interface Mismatch<Fact> {
   readonly fact: Fact;
   count: number;
 }
@@ -50,7 +50,7 @@ export interface Leftover<Fact> {
 export class Reconciler<Fact> {
   private readonly sums = new Int32Array(2 * BUCKETS);
   private suspects?: Set<number>;
-  private readonly kept = new Map<string, Leftover<Fact>>();
+  private readonly kept = new Map<string, Mismatch<Fact>>();
 
   /** Counts a fact. Those of one `group` are kept together. Tells whether the caller is to `keep` it. */
   count(hash: FactHash, group: number, count: number): boolean {
@@ -78,7 +78,7 @@ export class Reconciler<Fact> {
   }
 
   /** What the second reading left. */
-  leftovers(): Leftover<Fact>[] {
+  mismatches(): Mismatch<Fact>[] {
     return [...this.kept.values()].filter(({ count }) => count !== 0);
   }
 }

@@ -5,7 +5,7 @@ import { ExtentKind, FileExtentField } from '../../format/file-extent.js';
 import type { BlockPointer } from '../../format/tree-block.js';
 import type { TreeBlock } from '../../tree/block.js';
 import type { Findings } from './findings.js';
-import { FactHash, type Leftover, Reconciler } from './reconciler.js';
+import { FactHash, type Mismatch, Reconciler } from './reconciler.js';
 
 /** What both a reference and an extent item say of an extent. */
 export interface ExtentShape {
@@ -71,20 +71,20 @@ export class Recount {
 
   /** Unless `allHeldSeen`, a backref without a reference proves nothing. */
   report(findings: Findings, allHeldSeen: boolean): void {
-    const byAddress = new Map<number, Leftover<Reference>[]>();
-    for (const leftover of this.reconciler.leftovers()) {
+    const byAddress = new Map<number, Mismatch<Reference>[]>();
+    for (const leftover of this.reconciler.mismatches()) {
       const { address } = leftover.fact;
       if (!byAddress.get(address)?.push(leftover)) byAddress.set(address, [leftover]);
     }
-    for (const [address, leftovers] of byAddress) {
+    for (const [address, mismatches] of byAddress) {
       const report = (fault: string): void =>
         findings.report('reference', { address }, `the extent at ${address} ${fault}`);
-      const [held, recorded] = [1, -1].map((sign) => leftovers.find(({ count }) => count * sign > 0)?.fact);
+      const [held, recorded] = [1, -1].map((sign) => mismatches.find(({ count }) => count * sign > 0)?.fact);
       if (held && recorded && describeShape(held) !== describeShape(recorded)) {
         report(`is used as ${describeShape(held)}, but its item says ${describeShape(recorded)}`);
         continue;
       }
-      for (const { fact, count } of leftovers) {
+      for (const { fact, count } of mismatches) {
         if (count > 0) report(`lacks the backref for ${count} reference(s) from ${describeHolder(fact)}`);
         else if (allHeldSeen) report(`counts ${-count} reference(s) too many from ${describeHolder(fact)}`);
       }

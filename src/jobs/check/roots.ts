@@ -6,7 +6,7 @@ import { decodeRootItem, decodeRootRef, encodeRootRef, type RootRef, uuidKey } f
 import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Tree } from '../../tree/tree.js';
-import type { Survey } from './survey.js';
+import type { CheckContext } from './context.js';
 import { walkItems } from './walker.js';
 
 /** A ROOT_REF or a ROOT_BACKREF. */
@@ -28,13 +28,13 @@ export class Roots {
   private readonly orphans = new Set<number>();
   private defaultId: number = ObjectId.FS_TREE;
 
-  private constructor(private readonly survey: Survey) {}
+  private constructor(private readonly context: CheckContext) {}
 
   /** Reads the root tree, and checks how it ties the subvolumes together. */
-  static *read(survey: Survey, rootTree: Tree): Task<Roots> {
-    const roots = new Roots(survey);
-    yield* walkItems(survey, rootTree, (leaf, slot) => roots.visit(leaf, slot));
-    if (!survey.incomplete.has(ObjectId.ROOT_TREE)) roots.checkSubvolumeLinks();
+  static *read(context: CheckContext, rootTree: Tree): Task<Roots> {
+    const roots = new Roots(context);
+    yield* walkItems(context, rootTree, (leaf, slot) => roots.visit(leaf, slot));
+    if (!context.incomplete.has(ObjectId.ROOT_TREE)) roots.checkSubvolumeLinks();
     return roots;
   }
 
@@ -43,8 +43,8 @@ export class Roots {
     const tree = this.remaining.get(id);
     this.remaining.delete(id);
     if (tree) return tree;
-    if (!this.survey.incomplete.has(ObjectId.ROOT_TREE)) this.report(id, 'is missing');
-    this.survey.incomplete.add(id);
+    if (!this.context.incomplete.has(ObjectId.ROOT_TREE)) this.report(id, 'is missing');
+    this.context.incomplete.add(id);
     return undefined;
   }
 
@@ -54,14 +54,15 @@ export class Roots {
 
   /** Checks that the UUID tree lists every subvolume, unless the superblock says that it is stale. */
   *checkUuidTree(tree: Tree): Task<void> {
-    const { survey } = this;
+    const { context } = this;
     const listed = new Set<string>();
-    yield* walkItems(survey, tree, (leaf, slot) => {
+    yield* walkItems(context, tree, (leaf, slot) => {
       for (let at = 0; at + 8 <= leaf.dataSize(slot); at += 8) {
         listed.add(leaf.key(slot).toString() + getI64(leaf.view, leaf.dataAt(slot) + at));
       }
     });
-    if (survey.incomplete.has(tree.id) || survey.superblock.uuidTreeGeneration !== survey.superblock.generation) return;
+    if (context.incomplete.has(tree.id) || context.superblock.uuidTreeGeneration !== context.superblock.generation)
+      return;
     for (const { id, item } of this.subvolumes.values()) {
       const lacks = (uuid: Uint8Array, type: number): boolean =>
         item.refs > 0 && !isZero(uuid) && !listed.has(uuidKey(uuid, type).toString() + id);
@@ -75,7 +76,7 @@ export class Roots {
     const id = leaf.objectId(slot);
     const type = leaf.type(slot);
     const offset = leaf.offset(slot);
-    if (type === ItemType.ROOT_ITEM) this.addTree(new Tree(id, decodeRootItem(leaf.data(slot)), this.survey.store));
+    if (type === ItemType.ROOT_ITEM) this.addTree(new Tree(id, decodeRootItem(leaf.data(slot)), this.context.store));
     else if (type === ItemType.ORPHAN_ITEM) this.orphans.add(offset);
     else if (type === ItemType.ROOT_REF) {
       const link = { parent: id, child: offset, ref: decodeRootRef(leaf.data(slot)) };
@@ -92,13 +93,13 @@ export class Roots {
 
   private addTree(tree: Tree): void {
     const { id, item } = tree;
-    const { survey } = this;
-    if (Math.max(item.top.generation, item.lastSnapshot) > survey.superblock.generation) {
+    const { context } = this;
+    if (Math.max(item.top.generation, item.lastSnapshot) > context.superblock.generation) {
       this.report(id, 'is newer than the superblock');
     }
     if (item.refs === 0 && item.dropLevel > item.top.level) this.report(id, 'is being dropped above its top');
     if (isShareableTree(id)) this.fileTrees.push(tree);
-    if (id === ObjectId.TREE_RELOC) survey.relocating = true;
+    if (id === ObjectId.TREE_RELOC) context.relocating = true;
     else {
       const trees = isShareableTree(id) ? this.subvolumes : this.remaining;
       if (trees.has(id)) this.report(id, 'has two root items');
@@ -134,6 +135,6 @@ export class Roots {
   }
 
   private report(tree: number, fault: string): void {
-    this.survey.findings.report('root', { tree }, `${isSubvolumeId(tree) ? 'subvolume' : 'tree'} ${tree} ${fault}`);
+    this.context.findings.report('root', { tree }, `${isSubvolumeId(tree) ? 'subvolume' : 'tree'} ${tree} ${fault}`);
   }
 }

@@ -11,32 +11,32 @@ import type { Tree } from '../../tree/tree.js';
 import { FileFold, type FileSummary } from './file-summary.js';
 import { explainNames, sumStaleIndexes } from './names.js';
 import type { Roots, SubvolumeLink } from './roots.js';
-import type { Survey } from './survey.js';
+import type { CheckContext } from './context.js';
 import { Walker } from './walker.js';
 
 /** Explaining reads a subvolume twice more, and a thousand snapshots may share one fault. */
 const MOST_EXPLAINED = 16;
 
 /** Checks every tree that holds files. What several of them share is read once. */
-export function* checkSubvolumes(survey: Survey, roots: Roots): Task<void> {
-  const { findings } = survey;
-  const walker = new Walker(survey, new FileFold(survey));
+export function* checkSubvolumes(context: CheckContext, roots: Roots): Task<void> {
+  const { findings } = context;
+  const walker = new Walker(context, new FileFold(context));
   let explained = 0;
   for (const tree of roots.fileTrees) {
     const summary = yield* walker.walk(tree);
     if (tree.item.refs === 0 || tree.id === ObjectId.TREE_RELOC) continue;
-    for (const edge of new Set([summary.head, summary.tail])) edge?.judge(survey, tree.id);
+    for (const edge of new Set([summary.head, summary.tail])) edge?.reportFaults(context, tree.id);
     if (summary.damaged) continue;
     const report = (fault: string): void => findings.report('directory', { tree: tree.id }, `tree ${tree.id} ${fault}`);
     if (summary.head?.id !== ObjectId.FIRST_FREE || summary.head.nlink === 0) report('has no top directory');
-    checkOrphans(survey, tree, summary);
+    checkOrphans(context, tree, summary);
     try {
       if (!(yield* hasTopRef(tree))) report("has a top directory that lacks its ref '..' of index 0");
       const stale = yield* sumStaleIndexes(tree, summary.unlinked);
-      if (summary.low === stale.low && summary.high === stale.high) yield* checkLoops(survey, tree, summary.moved);
-      else if (explained++ < MOST_EXPLAINED) yield* explainNames(survey, tree, new Set(summary.unlinked));
+      if (summary.low === stale.low && summary.high === stale.high) yield* checkLoops(context, tree, summary.moved);
+      else if (explained++ < MOST_EXPLAINED) yield* explainNames(context, tree, new Set(summary.unlinked));
       else report('has directory entries, inode refs or link counts that disagree');
-      for (const link of roots.linksFrom(tree.id)) yield* checkLink(survey, tree, link);
+      for (const link of roots.linksFrom(tree.id)) yield* checkLink(context, tree, link);
     } catch (error) {
       if (!(error instanceof BtrfsError) || error instanceof AbortError) throw error;
       findings.report('block', { tree: tree.id }, `in tree ${tree.id}, ${error.reason}`);
@@ -52,7 +52,7 @@ function* hasTopRef(tree: Tree): Task<boolean> {
 }
 
 /** An orphan item may outlive its inode, but not the other way round. */
-function checkOrphans({ findings }: Survey, tree: Tree, summary: FileSummary): void {
+function checkOrphans({ findings }: CheckContext, tree: Tree, summary: FileSummary): void {
   const orphans = new Set(summary.orphans);
   for (const id of summary.unlinked) {
     if (!orphans.has(id)) findings.reportInode('link-count', tree.id, id, 'has no links and no orphan item');
@@ -60,7 +60,7 @@ function checkOrphans({ findings }: Survey, tree: Tree, summary: FileSummary): v
 }
 
 /** Every name has its entry, so a directory that the top does not lead to must be in or under a loop. */
-function* checkLoops(survey: Survey, tree: Tree, starts: readonly number[]): Task<void> {
+function* checkLoops(context: CheckContext, tree: Tree, starts: readonly number[]): Task<void> {
   const cursor = new Cursor(tree);
   const walkOf = new Map<number, number>();
   for (const start of starts) {
@@ -71,12 +71,12 @@ function* checkLoops(survey: Survey, tree: Tree, starts: readonly number[]): Tas
         (yield* cursor.seekAtLeast(Key.of(id, ItemType.INODE_REF, 0))) && cursor.isOn(id, ItemType.INODE_REF);
       if (!named) break;
       id = cursor.offset;
-      if (walkOf.get(id) === start) survey.findings.reportInode('directory', tree.id, id, 'lies inside itself');
+      if (walkOf.get(id) === start) context.findings.reportInode('directory', tree.id, id, 'lies inside itself');
     }
   }
 }
 
-function* checkLink({ findings }: Survey, tree: Tree, { child, ref }: SubvolumeLink): Task<void> {
+function* checkLink({ findings }: CheckContext, tree: Tree, { child, ref }: SubvolumeLink): Task<void> {
   const cursor = new Cursor(tree);
   const matches =
     (yield* cursor.seek(Key.of(ref.directory, ItemType.DIR_INDEX, ref.index))) &&

@@ -10,7 +10,7 @@ import type { Tree } from '../../tree/tree.js';
 import { findBlockFault } from '../../tree/validate-block.js';
 import type { ProblemKind } from './findings.js';
 import { checkItems } from './item-rules.js';
-import type { Survey } from './survey.js';
+import type { CheckContext } from './context.js';
 
 /** Folds a tree into a summary from the leaves up, so that the summary of a shared subtree can be used again. */
 export interface TreeFold<Summary> {
@@ -36,7 +36,7 @@ export class Walker<Summary> {
   private lastKey = FIRST_KEY;
 
   constructor(
-    private readonly survey: Survey,
+    private readonly context: CheckContext,
     private readonly fold: TreeFold<Summary>,
   ) {}
 
@@ -46,7 +46,7 @@ export class Walker<Summary> {
     const { top, refs, dropLevel } = tree.item;
     // The top block of a relocation tree names itself as its holder.
     const ownHolder = tree.id === ObjectId.TREE_RELOC;
-    if (this.counted) this.survey.recount.heldBlock(top, ownHolder, ownHolder ? top.address : tree.id);
+    if (this.counted) this.context.recount.heldBlock(top, ownHolder, ownHolder ? top.address : tree.id);
     const halfDropped = refs === 0 && dropLevel > 0;
     return yield* this.enter(() => tree.top(), top.address, FIRST_KEY, undefined, halfDropped);
   }
@@ -63,25 +63,25 @@ export class Walker<Summary> {
     limit: Key | undefined,
     halfDropped: boolean,
   ): Task<Summary> {
-    const { survey, fold, tree } = this;
+    const { context, fold, tree } = this;
     try {
       const block = yield* read();
-      yield* survey.pace();
-      survey.advance(block.bytes.length);
-      const fault = block.dirty ? findBlockFault(block, survey.superblock) : undefined;
+      yield* context.pace();
+      context.advance(block.bytes.length);
+      const fault = block.dirty ? findBlockFault(block, context.superblock) : undefined;
       if (fault !== undefined) throw corrupt(`the tree block at ${address} ${fault}`);
       const last = (this.lastKey = block.count > 0 ? block.key(block.count - 1) : first);
       // Going on in such a block could reach the same blocks over and over.
       if (limit && last.compare(limit) >= 0) return this.outOfOrder(address, first, last, limit);
-      const shared = survey.fullBackrefs.has(address);
+      const shared = context.fullBackrefs.has(address);
       if (!shared) this.checkOwner(block);
       this.checkPlace(block);
       if (this.counted) this.checkBackrefStyle(block, shared);
-      if (block.level === 0) checkItems(survey, block, tree.id);
-      if (block.level === 0 && this.counted) survey.recount.heldData(block, shared);
+      if (block.level === 0) checkItems(context, block, tree.id);
+      if (block.level === 0 && this.counted) context.recount.heldData(block, shared);
       const summary =
         block.level > 0 ? yield* this.node(block, shared, limit, halfDropped) : yield* fold.leaf(block, tree.id);
-      const holders = survey.sharedBlocks.get(address);
+      const holders = context.sharedBlocks.get(address);
       if (holders !== undefined && !halfDropped) {
         const relocated = (block.bytes[Header.FLAGS] & HeaderFlag.RELOC) !== 0;
         this.seen.set(address, { summary, first, last: this.lastKey, relocated, holdersLeft: holders - 1 });
@@ -96,7 +96,7 @@ export class Walker<Summary> {
   }
 
   private *node(node: TreeBlock, shared: boolean, limit: Key | undefined, halfDropped: boolean): Task<Summary> {
-    const { store, recount } = this.survey;
+    const { store, recount } = this.context;
     const { dropLevel, dropProgress } = this.tree.item;
     let start = 0;
     if (halfDropped) {
@@ -138,7 +138,7 @@ export class Walker<Summary> {
 
   /** System chunks hold the chunk tree and nothing else. The fsync log lies in space that the last commit leaves free. */
   private checkPlace({ address, bytes }: TreeBlock): void {
-    const { store, usedByTrees, usedByData } = this.survey;
+    const { store, usedByTrees, usedByData } = this.context;
     const wanted = this.tree.id === ObjectId.CHUNK_TREE ? ChunkType.SYSTEM : ChunkType.METADATA;
     if (!((store.volume.chunks.find(address)?.type ?? 0) & wanted)) {
       this.report('extent', address, `the tree block at ${address} lies in a block group of the wrong type`);
@@ -150,12 +150,12 @@ export class Walker<Summary> {
 
   /** Relocation makes blocks with full backrefs, as Linux 2.6.30 did. Others get them only after a snapshot. */
   private checkBackrefStyle({ address, bytes, generation, owner }: TreeBlock, full: boolean): void {
-    const { survey, tree } = this;
+    const { context, tree } = this;
     const isOld = bytes[Header.BACKREF_REVISION] < MIXED_BACKREF_REVISION;
     const needsFull = isOld || (bytes[Header.FLAGS] & HeaderFlag.RELOC) !== 0;
-    if (full === needsFull || survey.incomplete.has(ObjectId.EXTENT_TREE)) return;
+    if (full === needsFull || context.incomplete.has(ObjectId.EXTENT_TREE)) return;
     if (needsFull) {
-      if (!(survey.superblock.incompat & Incompat.MIXED_BACKREF)) return;
+      if (!(context.superblock.incompat & Incompat.MIXED_BACKREF)) return;
       this.report(
         'reference',
         address,
@@ -168,15 +168,15 @@ export class Walker<Summary> {
 
   /** Backrefs that name a tree are resolved by searching it, so that tree must still have the block. */
   private checkOwner({ address, owner }: TreeBlock): void {
-    const { survey, tree } = this;
-    if (owner === tree.id || survey.relocating || survey.incomplete.size > 0) return;
+    const { context, tree } = this;
+    if (owner === tree.id || context.relocating || context.incomplete.size > 0) return;
     this.report('reference', address, `the tree block at ${address} has left tree ${owner} without full backrefs`);
   }
 
   /** A writer takes a block newer than the last snapshot for its own, and would free it. */
   private checkSharedAge({ address, generation }: BlockPointer): void {
     const { id, item } = this.tree;
-    if (generation <= item.lastSnapshot || this.survey.relocating || !isShareableTree(id)) return;
+    if (generation <= item.lastSnapshot || this.context.relocating || !isShareableTree(id)) return;
     this.report('root', address, `the shared tree block at ${address} is newer than the tree's last snapshot`);
   }
 
@@ -186,24 +186,28 @@ export class Walker<Summary> {
   }
 
   private skip(kind: ProblemKind, address: number, first: Key, limit: Key | undefined, fault: string): Summary {
-    this.survey.incomplete.add(this.tree.id);
+    this.context.incomplete.add(this.tree.id);
     this.report(kind, address, fault);
     return this.fold.damaged(first, limit);
   }
 
   private report(kind: ProblemKind, address: number, fault: string): void {
-    this.survey.findings.report(kind, { tree: this.tree.id, address }, `in tree ${this.tree.id}, ${fault}`);
+    this.context.findings.report(kind, { tree: this.tree.id, address }, `in tree ${this.tree.id}, ${fault}`);
   }
 }
 
 /** Walks a tree that shares no blocks, and calls `visit` for each leaf that can be read. */
-export function walkLeaves(survey: Survey, tree: Tree, visit: (leaf: TreeBlock) => Task<void>): Task<void> {
-  return new Walker(survey, { leaf: visit, node: ignore, damaged: ignore }).walk(tree);
+export function walkLeaves(context: CheckContext, tree: Tree, visit: (leaf: TreeBlock) => Task<void>): Task<void> {
+  return new Walker(context, { leaf: visit, node: ignore, damaged: ignore }).walk(tree);
 }
 
 /** The same, with a call for each item. */
-export function walkItems(survey: Survey, tree: Tree, visit: (leaf: TreeBlock, slot: number) => void): Task<void> {
-  return walkLeaves(survey, tree, (leaf) => {
+export function walkItems(
+  context: CheckContext,
+  tree: Tree,
+  visit: (leaf: TreeBlock, slot: number) => void,
+): Task<void> {
+  return walkLeaves(context, tree, (leaf) => {
     for (let slot = 0; slot < leaf.count; slot++) visit(leaf, slot);
     return DONE;
   });

@@ -4,7 +4,7 @@ import type { FileChange, FileState, Writer } from '../../files/state.js';
 import { deviceItemKey } from '../../format/device-item.js';
 import { deviceStatsKey } from '../../format/device-stats.js';
 import { retireDevice } from '../../procedures/new-device.js';
-import { misfit } from '../../procedures/relocation/fit.js';
+import { findLackOfSpace } from '../../procedures/relocation/fit.js';
 import type { Relocator } from '../../procedures/relocation/relocator.js';
 import { requireNoPausedBalance } from '../../procedures/stored-balance.js';
 import type { Space } from '../../space/space.js';
@@ -12,7 +12,7 @@ import type { Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { Editor } from '../../tree/editor.js';
 import type { Member } from '../../volume/member.js';
-import { Clearing } from './clearing.js';
+import { DeviceEvacuation } from './device-evacuation.js';
 
 /** Moves everything off a device, which may be missing or a seed, takes it out of the volume, and commits. */
 export function* removeDevice(
@@ -25,8 +25,8 @@ export function* removeDevice(
   throwIfAborted(job.signal);
   yield* transactions.write((writer) => requireRemovable(writer, member), job);
   try {
-    yield* new Clearing(transactions, relocator, member, job).clearFrom(0);
-    yield* transactions.write((writer) => takeOut(writer, member), { patient: true, signal: job.signal });
+    yield* new DeviceEvacuation(transactions, relocator, member, job).clearFrom(0);
+    yield* transactions.write((writer) => removeEmptyDevice(writer, member), { patient: true, signal: job.signal });
   } finally {
     member.placementLimit = Infinity;
   }
@@ -35,10 +35,10 @@ export function* removeDevice(
 function* requireRemovable(writer: Writer, member: Member): Task<void> {
   yield* requireNoPausedBalance(writer.forest);
   yield* writer.commit();
-  requireDispensable(writer.space, member);
+  requireOthersSuffice(writer.space, member);
 }
 
-function requireDispensable(space: Space, member: Member): void {
+function requireOthersSuffice(space: Space, member: Member): void {
   const others = [...space.store.volume.members.values()].filter((other) => other !== member && !other.seed);
   if (!others.some(({ device }) => device))
     throw new BtrfsError('EINVAL', `${member.name} is the only one that the volume can write to`);
@@ -50,11 +50,11 @@ function requireDispensable(space: Space, member: Member): void {
       `${profile.name} needs ${profile.minDevices} devices, and only ${others.length} would be left: ${wayOut}`,
     );
   }
-  const refusal = misfit(space, { sizeOf: (other) => (other === member ? 0 : other.item.totalBytes) });
+  const refusal = findLackOfSpace(space, { sizeOf: (other) => (other === member ? 0 : other.item.totalBytes) });
   if (refusal) throw refusal;
 }
 
-function* takeOut(writer: Writer, member: Member): Task<void> {
+function* removeEmptyDevice(writer: Writer, member: Member): Task<void> {
   const { volume } = writer.running.store;
   const { id, totalBytes } = member.item;
   // The commit to fall back on must have no chunk on the device, which takes no part in the next.

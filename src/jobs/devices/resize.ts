@@ -5,7 +5,7 @@ import type { BlockDevice } from '../../device/block-device.js';
 import type { FileChange, FileState, Writer } from '../../files/state.js';
 import { deviceItemKey, encodeDeviceItem } from '../../format/device-item.js';
 import { SUPERBLOCK_SIZE } from '../../format/superblock.js';
-import { misfit } from '../../procedures/relocation/fit.js';
+import { findLackOfSpace } from '../../procedures/relocation/fit.js';
 import type { Relocator } from '../../procedures/relocation/relocator.js';
 import { requireNoPausedBalance } from '../../procedures/stored-balance.js';
 import type { Pool } from '../../space/block-group.js';
@@ -18,10 +18,10 @@ import { Editor } from '../../tree/editor.js';
 import { deviceError, type Member } from '../../volume/member.js';
 import { superblockOffsets } from '../../volume/superblock-io.js';
 import { SMALLEST_DEVICE } from './add.js';
-import { Clearing, endOn } from './clearing.js';
+import { DeviceEvacuation, lastStripeEnd } from './device-evacuation.js';
 
-function misfitAt(space: Space, member: Member, size: number): BtrfsError | undefined {
-  return misfit(space, { sizeOf: (other) => (other === member ? size : other.item.totalBytes) });
+function findLackOfSpaceAt(space: Space, member: Member, size: number): BtrfsError | undefined {
+  return findLackOfSpace(space, { sizeOf: (other) => (other === member ? size : other.item.totalBytes) });
 }
 
 /** The least size that the contents fit if they are packed. */
@@ -29,7 +29,7 @@ function leastSize(space: Space, member: Member): number {
   let [low, high] = [SMALLEST_DEVICE, alignUp(member.item.totalBytes, MiB)];
   while (low < high) {
     const middle = alignDown((low + high) / 2, MiB);
-    if (misfitAt(space, member, middle)) low = middle + MiB;
+    if (findLackOfSpaceAt(space, member, middle)) low = middle + MiB;
     else high = middle;
   }
   return Math.min(low, member.item.totalBytes);
@@ -82,10 +82,10 @@ export function* resizeDevice(
   if (size >= before) return;
 
   try {
-    const clearing = new Clearing(transactions, relocator, member, job);
+    const evacuation = new DeviceEvacuation(transactions, relocator, member, job);
     for (;;) {
       try {
-        yield* clearing.clearFrom(size);
+        yield* evacuation.clearFrom(size);
         break;
       } catch (error) {
         if (wanted !== 'min' || size >= before || !hasCode(error, 'ENOSPC')) throw error;
@@ -116,7 +116,7 @@ function* growOrPlanShrink(
     return size;
   }
   yield* requireNoPausedBalance(writer.forest);
-  const refusal = misfitAt(writer.space, member, size);
+  const refusal = findLackOfSpaceAt(writer.space, member, size);
   if (refusal) throw refusal;
   if (size < SMALLEST_DEVICE) throw new BtrfsError('EINVAL', `a device needs at least ${formatSize(SMALLEST_DEVICE)}`);
   return size;
@@ -126,9 +126,9 @@ function* grow(writer: Writer, member: Member, device: BlockDevice, size: number
   if (size > device.size) {
     if (!canResize(device))
       throw new BtrfsError('EFBIG', `${member.name} has only ${formatSize(device.size)}, and cannot grow`);
-    yield* writer.unlocked(follow(member, device, size));
+    yield* writer.unlocked(resizeUnderlyingDevice(member, device, size));
   }
-  if (size !== member.item.totalBytes) yield* record(writer, member, size);
+  if (size !== member.item.totalBytes) yield* commitSize(writer, member, size);
 }
 
 function* shrinkToFit(writer: Writer, member: Member, device: BlockDevice, cleared: number): Task<void> {
@@ -138,19 +138,19 @@ function* shrinkToFit(writer: Writer, member: Member, device: BlockDevice, clear
 
 function* shrink(writer: Writer, member: Member, device: BlockDevice, size: number): Task<void> {
   const { volume } = writer.space.store;
-  if (volume.chunks.all.some((chunk) => endOn(member, chunk) > size))
+  if (volume.chunks.all.some((chunk) => lastStripeEnd(member, chunk) > size))
     throw new Error('a chunk lies past the end of a device');
   const outside = superblockOffsets(member.item.totalBytes).slice(superblockOffsets(size).length);
-  yield* record(writer, member, size);
+  yield* commitSize(writer, member, size);
   // A stale device keeps a superblock with its old size, by which every mount would find it cut short.
   if (!member.current) return;
   // A copy that is no longer kept up to date must not be taken for the volume's.
   for (const offset of outside) yield* member.write(new Uint8Array(SUPERBLOCK_SIZE), offset);
   yield* member.flush();
-  yield* writer.unlocked(follow(member, device, size));
+  yield* writer.unlocked(resizeUnderlyingDevice(member, device, size));
 }
 
-function* follow(member: Member, device: BlockDevice, size: number): Task<void> {
+function* resizeUnderlyingDevice(member: Member, device: BlockDevice, size: number): Task<void> {
   try {
     yield* resizeBlockDevice(device, size);
     yield* flushDevice(device);
@@ -159,7 +159,7 @@ function* follow(member: Member, device: BlockDevice, size: number): Task<void> 
   }
 }
 
-function* record(writer: Writer, member: Member, size: number): Task<void> {
+function* commitSize(writer: Writer, member: Member, size: number): Task<void> {
   const before = member.item.totalBytes;
   try {
     member.item = { ...member.item, totalBytes: size };

@@ -34,7 +34,7 @@ export function* sprout(
   volume.members.set(member.item.id, member);
   try {
     yield* transactions.makeWritable();
-    yield* transactions.writeHoldingGate((writer) => writer.upkeep((change) => takeRoot(change, member)));
+    yield* transactions.writeHoldingGate((writer) => writer.upkeep((change) => initializeSprout(change, member)));
   } catch (error) {
     volume.members.delete(member.item.id);
     volume.superblock = seed;
@@ -43,7 +43,7 @@ export function* sprout(
   return member.item.id;
 }
 
-function* takeRoot(change: FileChange, added: Member): Task<void> {
+function* initializeSprout(change: FileChange, added: Member): Task<void> {
   const { space, forest, running } = change;
   const seedsSystem = [...space.groups.system.groups];
   for (const pool of space.groups.pools.reverse()) {

@@ -4,7 +4,7 @@ import type { Range } from '../../base/range-list.js';
 import { RangeSet } from '../../base/range-set.js';
 import { type Chunk, STRIPE_LENGTH, stripeSize } from '../../format/chunk.js';
 import { DEVICE_RESERVED_BYTES, SUPERBLOCK_OFFSETS } from '../../format/superblock.js';
-import { groupOf } from '../../procedures/relocation/room.js';
+import { groupOf } from '../../procedures/relocation/group-space.js';
 import type { Space } from '../../space/space.js';
 import { canDiscard } from '../../task/device-requests.js';
 import type { Scheduler } from '../../task/scheduler.js';

@@ -4,7 +4,7 @@ import type { FileChange, FileState, Writer } from '../../files/state.js';
 import { type Chunk, ChunkType } from '../../format/chunk.js';
 import type { ExclusiveJobs } from '../../procedures/exclusive-jobs.js';
 import type { Relocator } from '../../procedures/relocation/relocator.js';
-import { groupOf, lackBeside, marginOf, usedBytes } from '../../procedures/relocation/room.js';
+import { groupOf, shortfallWithout, requiredFreeBytes, usedBytes } from '../../procedures/relocation/group-space.js';
 import type { BlockGroup } from '../../space/block-group.js';
 import type { Space } from '../../space/space.js';
 import type { TaskQueue } from '../../task/task-queue.js';
@@ -36,7 +36,7 @@ export class Reclaimer {
   ) {}
 
   /** Queues the groups whose use has fallen, and is below the threshold. Call it when the trees equal a commit. */
-  survey(space: Space): void {
+  queueSparseGroups(space: Space): void {
     if (this.threshold() === 0) return;
     for (const group of space.groups.within()) {
       const { chunk, used } = group;
@@ -60,7 +60,7 @@ export class Reclaimer {
     const spare =
       other === data
         ? other.unreserved - need.data
-        : Math.min(-need.shortfall(other), other.unreserved - marginOf(space, other));
+        : Math.min(-need.shortfall(other), other.unreserved - requiredFreeBytes(space, other));
     const gain = (spare * other.profile.copies) / short.profile.copies;
     if (short === other || gain + space.chunks.room(short) < need.shortfall(short)) return false;
     const fitting = other.groups.filter(({ readOnly, used, available }) => !readOnly && used + available <= spare);
@@ -117,7 +117,7 @@ export class Reclaimer {
       return (
         group !== undefined &&
         this.isSparse(group) &&
-        lackBeside(space, group) + SPARE_MARGINS * marginOf(space, group.pool) <= 0
+        shortfallWithout(space, group) + SPARE_MARGINS * requiredFreeBytes(space, group.pool) <= 0
       );
     };
     try {

@@ -71,15 +71,15 @@ export class ScrubPass {
     this.state.counts = new Map(members.map((member) => [member, noCounts()]));
     this.state.damaged = new RangeSet();
     this.state.positions.clear();
-    this.state.mending.clear();
+    this.state.resyncing.clear();
     for (const member of members) this.state.positions.set(member, positions[member.item.id] ?? 0);
   }
 
   /** Commits, so that the sweep sees all that was written, and notes the stale devices that it can make current. */
   private *begin(members: readonly Member[], repair: boolean, wait: WaitOptions): Task<void> {
     const { transactions } = this;
-    const { mending } = this.state;
-    for (const member of mending.keys()) if (!repair || !members.includes(member)) mending.delete(member);
+    const { resyncing } = this.state;
+    for (const member of resyncing.keys()) if (!repair || !members.includes(member)) resyncing.delete(member);
     if (!transactions.isWritable || transactions.openTransaction) return;
     yield* writeIfWritable(transactions, (writer) => this.commitFirst(writer, members, repair), wait);
   }
@@ -89,7 +89,7 @@ export class ScrubPass {
     yield* writer.unlocked(state.noteBadSuperblocks(members));
     yield* writer.commit();
     if (!repair || [...state.positions.values()].some((position) => position > 0)) return;
-    for (const member of members) if (member.staleness > 0) state.mending.set(member, member.staleness);
+    for (const member of members) if (member.staleness > 0) state.resyncing.set(member, member.staleness);
   }
 
   private countsOf(member: Member): ScrubCounts {
@@ -107,7 +107,7 @@ export class ScrubPass {
         repairs.count(member, cause);
         this.countsOf(member).uncorrectable++;
         this.state.damaged.add(address, address + length);
-        if (!summed) this.state.mending.delete(member);
+        if (!summed) this.state.resyncing.delete(member);
       },
       checked: (member, length, summed) => {
         this.countsOf(member).bytes += length;
@@ -115,7 +115,7 @@ export class ScrubPass {
       },
       skipped: (member, length) => {
         this.countsOf(member).skippedBytes += length;
-        this.state.mending.clear();
+        this.state.resyncing.clear();
       },
     };
   }
@@ -125,12 +125,12 @@ export class ScrubPass {
     const written = repair ? yield* this.sweeps.ifWritable(() => repairs.apply(mend)) : undefined;
     if (written === undefined) repairs.count(mend.member, mend.cause);
     this.countsOf(mend.member)[written ? 'corrected' : 'correctable']++;
-    if (!written) this.state.mending.delete(mend.member);
+    if (!written) this.state.resyncing.delete(mend.member);
   }
 
   private *onMismatch({ member, bytes, offset }: Mend, repair: boolean): Task<void> {
     this.countsOf(member).mismatches++;
-    if (!this.sweeps.writable) this.state.mending.delete(member);
+    if (!this.sweeps.writable) this.state.resyncing.delete(member);
     if (repair) yield* untilEnded(this.sweeps.ifWritable(() => member.write(bytes, offset)));
   }
 
@@ -146,7 +146,9 @@ export class ScrubPass {
     });
     const repaired = [...this.state.counts.values()].some(({ corrected, mismatches }) => corrected + mismatches > 0);
     const commits =
-      repair && this.sweeps.writable && (repaired || this.state.mending.size > 0 || before.some((count) => count > 0));
+      repair &&
+      this.sweeps.writable &&
+      (repaired || this.state.resyncing.size > 0 || before.some((count) => count > 0));
     if (commits) yield* this.transactions.write((writer) => this.commitRepairs(writer), wait);
     const after = before.some((count) => count > 0) || commits ? yield* this.countBadSuperblocks(members) : before;
     members.forEach((member, index) => {
@@ -157,7 +159,7 @@ export class ScrubPass {
 
   private *commitRepairs(writer: Writer): Task<void> {
     yield* writer.upkeep(() => this.volume.flush());
-    for (const [member, staleness] of this.state.mending) if (member.staleness === staleness) member.staleness = 0;
+    for (const [member, staleness] of this.state.resyncing) if (member.staleness === staleness) member.staleness = 0;
     yield* writer.commit(true);
   }
 

@@ -46,7 +46,7 @@ export class ScrubState {
   /** The addresses that could not be mended. */
   damaged = new RangeSet();
   /** The staleness of each device when a pass over it began, as long as that pass has mended all. */
-  readonly mending = new Map<Member, number>();
+  readonly resyncing = new Map<Member, number>();
   /** The offsets of superblock copies that were found bad, until a scrub has counted them. */
   readonly badSuperblocks = new Map<Member, Set<number>>();
 

@@ -14,7 +14,7 @@ import type { Namespace } from './namespace.js';
 import type { StreamWriter } from './stream-writer.js';
 
 /** What the files of one stream share. */
-export interface Sending {
+export interface SendContext {
   readonly out: StreamWriter;
   readonly before: Snapshot | undefined;
   readonly after: Snapshot;
@@ -45,13 +45,13 @@ export class ContentSender {
   /** Where the receiver's old extents end. */
   private readonly oldEnd: number;
   /** From here on, a change of size means that equal extents may not be equal on the receiver. */
-  private readonly doubtfulFrom: number = Infinity;
+  private readonly unreliableFrom: number = Infinity;
   /** `[position, end)` is being sent, and all before it has been. */
   private position = 0;
   private end = 0;
 
   constructor(
-    private readonly sending: Sending,
+    private readonly sending: SendContext,
     readonly path: string,
     readonly old: InodeRecord | undefined,
     readonly file: InodeRecord,
@@ -62,8 +62,8 @@ export class ContentSender {
     this.oldEnd = old ? Infinity : 0;
     if (size < this.received) {
       this.truncate();
-      this.doubtfulFrom = this.oldEnd = alignUp(size, sending.sectorSize);
-    } else if (old && size > this.received) this.doubtfulFrom = alignDown(this.received, sending.sectorSize);
+      this.unreliableFrom = this.oldEnd = alignUp(size, sending.sectorSize);
+    } else if (old && size > this.received) this.unreliableFrom = alignDown(this.received, sending.sectorSize);
   }
 
   /** Goes on until the chunk is full. Tells whether the file is done. */
@@ -79,11 +79,11 @@ export class ContentSender {
         continue;
       }
       const range = this.end < Infinity ? yield* changes.nextRange(id) : undefined;
-      if (!range && (this.end === Infinity || this.doubtfulFrom === Infinity)) {
+      if (!range && (this.end === Infinity || this.unreliableFrom === Infinity)) {
         if (this.received !== this.size) this.truncate();
         return true;
       }
-      this.position = Math.max(this.position, Math.min(range?.start ?? Infinity, this.doubtfulFrom));
+      this.position = Math.max(this.position, Math.min(range?.start ?? Infinity, this.unreliableFrom));
       this.end = range ? alignUp(range.end, sectorSize) : Infinity;
     }
     return false;
@@ -96,8 +96,8 @@ export class ContentSender {
     if (placed.extent.kind === ExtentKind.PREALLOC) return yield* this.clear(placed.end, true);
     const end = Math.min(placed.end, this.size);
     if (position >= end) return placed.end;
-    const was = position < this.doubtfulFrom ? yield* this.oldExtent(position + 1) : undefined;
-    if (was && sameBytes(was, placed)) return Math.min(was.end, placed.end, this.doubtfulFrom);
+    const was = position < this.unreliableFrom ? yield* this.oldExtent(position + 1) : undefined;
+    if (was && sameBytes(was, placed)) return Math.min(was.end, placed.end, this.unreliableFrom);
     const clone = yield* this.sending.clones.find(this.file, placed, position, end);
     const reached =
       clone?.start === position ? yield* this.sendClone(clone) : this.sendData(placed, clone?.start ?? end);

@@ -34,17 +34,17 @@ export class Namespace {
   /** The directories whose attributes are to be sent at the end, as changes to their entries disturb them. */
   readonly touched = new RangeSet();
   /** The directories that have lost the xattrs which new files would inherit. */
-  readonly stripped = new Set<number>();
+  readonly withoutInheritedXattrs = new Set<number>();
   /** Directories below this number are in their final place, unless they never had to move. */
   private directoriesDone = 0;
   /** Old files below this number hold no name that they must lose. */
   private filesDone = 0;
   private readonly placedEarly = new Set<number>();
-  private readonly parked = new Map<number, { name: Name; path: string }[]>();
-  private readonly doomed: number[] = [];
+  private readonly temporaryNames = new Map<number, { name: Name; path: string }[]>();
+  private readonly toRemove: number[] = [];
   private readonly finalPrefixes = new Prefixes();
   private readonly currentPrefixes = new Prefixes();
-  private parkings = 0;
+  private temporaryNameCount = 0;
   private lastTouched = 0;
   private lastPrepared = 0;
 
@@ -63,10 +63,10 @@ export class Namespace {
 
   /** Removes an inode that the new snapshot lacks. A directory must wait until it is empty. */
   *remove(old: InodeRecord): Task<void> {
-    if (isDirectory(old)) this.doomed.push(old.id);
+    if (isDirectory(old)) this.toRemove.push(old.id);
     else {
       for (const name of old.names) this.out.command(Command.UNLINK, yield* this.leave(old.id, name));
-      this.parked.delete(old.id);
+      this.temporaryNames.delete(old.id);
     }
     this.filesDone = old.id + 1;
   }
@@ -91,7 +91,7 @@ export class Namespace {
     let path: string | undefined;
     for (const name of added) {
       const target = (this.finalPrefixes.get(name.parent) ?? (yield* this.place(name.parent))) + name.text;
-      if (this.before) yield* this.vacate(name, target);
+      if (this.before) yield* this.freeName(name, target);
       this.touch(name.parent);
       const from = removed.pop();
       if (from) out.command(Command.RENAME, yield* this.leave(id, from)).path(Attribute.PATH_TO, target);
@@ -103,7 +103,7 @@ export class Namespace {
       path ??= target;
     }
     for (const name of removed) out.command(Command.UNLINK, yield* this.leave(id, name));
-    if (old) this.parked.delete(id);
+    if (old) this.temporaryNames.delete(id);
     return path ?? (yield* this.finalPath(names[0]));
   }
 
@@ -113,11 +113,11 @@ export class Namespace {
   }
 
   /** Once every inode is done, the directories to remove, the outermost first. */
-  *doomedDirectories(): Task<number[]> {
+  *directoriesToRemove(): Task<number[]> {
     this.begin(Infinity);
     const lengths = new Map<number, number>();
-    for (const id of this.doomed) lengths.set(id, (yield* this.currentPrefix(id)).length);
-    return this.doomed.sort((first, second) => (lengths.get(first) as number) - (lengths.get(second) as number));
+    for (const id of this.toRemove) lengths.set(id, (yield* this.currentPrefix(id)).length);
+    return this.toRemove.sort((first, second) => (lengths.get(first) as number) - (lengths.get(second) as number));
   }
 
   *removeDirectory(id: number): Task<void> {
@@ -148,11 +148,11 @@ export class Namespace {
     const old = this.before && (yield* this.before.record(id));
     const from = old && isDirectory(old) ? old.names[0] : undefined;
     if (from && sameName(from, name)) return;
-    if (this.before) yield* this.vacate(name, path);
+    if (this.before) yield* this.freeName(name, path);
     this.touch(name.parent);
     if (from) {
       this.out.command(Command.RENAME, yield* this.leave(id, from)).path(Attribute.PATH_TO, path);
-      this.parked.delete(id);
+      this.temporaryNames.delete(id);
       this.currentPrefixes.clear();
     } else yield* this.make(record, path);
     this.placedEarly.add(id);
@@ -161,10 +161,10 @@ export class Namespace {
   private *make({ id, item, type, names }: InodeRecord, path: string): Task<void> {
     const { out } = this;
     const { parent } = names[0];
-    if (this.before && parent !== this.lastPrepared && !this.stripped.has(parent)) {
+    if (this.before && parent !== this.lastPrepared && !this.withoutInheritedXattrs.has(parent)) {
       const old = yield* this.before.record((this.lastPrepared = parent));
       const directory = (yield* this.place(parent)).slice(0, -1);
-      if (old && isDirectory(old) && removeInherited(out, directory, old)) this.stripped.add(parent);
+      if (old && isDirectory(old) && removeInherited(out, directory, old)) this.withoutInheritedXattrs.add(parent);
     }
     const target = type === Mode.SYMLINK ? yield* this.after.target(id) : undefined;
     out.command(MAKING[type] ?? Command.MKNOD, path).u64(Attribute.INODE, id);
@@ -175,7 +175,7 @@ export class Namespace {
   }
 
   /** Parks whatever still has this name, in a directory that is in its final place. */
-  private *vacate(name: Name, path: string): Task<void> {
+  private *freeName(name: Name, path: string): Task<void> {
     const holder = this.before && (yield* this.before.lookup(name));
     if (!holder) return;
     const { id } = holder;
@@ -183,13 +183,14 @@ export class Namespace {
       return;
     const parking = yield* this.unusedName();
     this.out.command(Command.RENAME, path).path(Attribute.PATH_TO, parking);
-    if (!this.parked.get(id)?.push({ name, path: parking })) this.parked.set(id, [{ name, path: parking }]);
+    if (!this.temporaryNames.get(id)?.push({ name, path: parking }))
+      this.temporaryNames.set(id, [{ name, path: parking }]);
     if (holder.isDirectory) this.currentPrefixes.clear();
   }
 
   private *unusedName(): Task<string> {
     for (;;) {
-      const name = { parent: TOP, text: `parked-${++this.parkings}` };
+      const name = { parent: TOP, text: `temporaryNames-${++this.temporaryNameCount}` };
       const wasUsed = this.before && (yield* this.before.lookup(name));
       if (!wasUsed && !(yield* this.after.lookup(name))) return name.text;
     }
@@ -203,8 +204,8 @@ export class Namespace {
 
   /** Where a name of the old snapshot is now. */
   private *currentPath(id: number, name: Name, depth = 0): Task<string> {
-    const parked = this.parked.get(id)?.find((entry) => sameName(entry.name, name));
-    return parked?.path ?? (yield* this.currentPrefix(name.parent, depth)) + name.text;
+    const temporaryNames = this.temporaryNames.get(id)?.find((entry) => sameName(entry.name, name));
+    return temporaryNames?.path ?? (yield* this.currentPrefix(name.parent, depth)) + name.text;
   }
 
   private *currentPrefix(id: number, depth = 0): Task<string> {

@@ -12,7 +12,7 @@ import type { Task } from '../../task/task.js';
 import { readKeysAhead } from '../../tree/readahead/range-readahead.js';
 import { forgetInherited, sendAttributes, sendXattrs } from './attributes.js';
 import { CloneFinder } from './clone-finder.js';
-import { ContentSender, type Sending } from './contents.js';
+import { ContentSender, type SendContext } from './contents.js';
 import { DataFetcher } from './data-fetcher.js';
 import { ExtentReadahead } from './extent-readahead.js';
 import { Namespace } from './namespace.js';
@@ -32,10 +32,10 @@ export class Sender {
   /** The inode that it has come to. */
   position = 0;
   finished = false;
-  private readonly sending: Sending;
+  private readonly sending: SendContext;
   private readonly readahead: ExtentReadahead;
   private contents?: ContentSender;
-  private doomed?: number[];
+  private toRemove?: number[];
   /** The directories before this one have been read ahead. */
   private directoriesAhead = 0;
 
@@ -127,8 +127,8 @@ export class Sender {
 
   private *finishDirectories(): Task<void> {
     const { out, before, after, namespace } = this.sending;
-    const doomed = (this.doomed ??= yield* namespace.doomedDirectories());
-    while (doomed.length > 0 && !out.full) yield* namespace.removeDirectory(doomed.pop() as number);
+    const toRemove = (this.toRemove ??= yield* namespace.directoriesToRemove());
+    while (toRemove.length > 0 && !out.full) yield* namespace.removeDirectory(toRemove.pop() as number);
     while (!out.full) {
       const id = namespace.touched.from(0)?.start;
       if (id === undefined) {
@@ -142,7 +142,7 @@ export class Sender {
       if (!now || !isDirectory(now)) continue;
       const found = before && (yield* before.record(id));
       const old = isDirectory(found) ? found : undefined;
-      if (old && namespace.stripped.has(id)) forgetInherited(old);
+      if (old && namespace.withoutInheritedXattrs.has(id)) forgetInherited(old);
       const path = (yield* namespace.place(id)).slice(0, -1);
       sendXattrs(out, path, old, now);
       sendAttributes(out, path, old, now);

@@ -2,11 +2,12 @@ import { bytesEqual, copyOf, getI64, getU64, viewOf } from '../../base/bytes.js'
 import { corrupt } from '../../base/errors.js';
 import { decodeText } from '../../base/text.js';
 import { addName } from '../../files/directory/create.js';
-import { dirItemKey, seekNamedEntry } from '../../files/directory/entries.js';
+import { dirItemKey } from '../../files/directory/entries.js';
 import { listEntries } from '../../files/directory/listing.js';
 import { removeName } from '../../files/directory/remove.js';
 import { chooseRefKey, listInodeRefs } from '../../files/inode/inode-refs.js';
 import type { Inode, Subvolume } from '../../files/inode/inode.js';
+import { seekNamedEntry } from '../../files/inode/packed-items.js';
 import { findInode, loadInode, saveInode } from '../../files/inode/storage.js';
 import type { FileChange } from '../../files/state.js';
 import { ItemType, LAST_OFFSET, ObjectId } from '../../format/constants.js';

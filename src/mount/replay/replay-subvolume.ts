@@ -74,12 +74,13 @@ export class SubvolumeReplay {
     if (stored && stored.type !== (logged.mode & Mode.TYPE_MASK))
       throw corrupt(`the fsync log changes the type of inode ${id}`);
     // Generation 0 says only that the inode exists, and how large it is unless that is 0 too.
-    const sketch = logged.generation === 0;
-    const item = sketch && stored ? stored.item : { ...logged, generation: logged.generation || change.generation };
+    const existenceOnly = logged.generation === 0;
+    const item =
+      existenceOnly && stored ? stored.item : { ...logged, generation: logged.generation || change.generation };
     const inode = new Inode(subvolume, id, item);
     item.nbytes = stored?.item.nbytes ?? 0;
     if (inode.type === Mode.DIRECTORY) item.size = stored?.item.size ?? 0;
-    else if (sketch && inode.type === Mode.FILE && logged.size > 0) item.size = logged.size;
+    else if (existenceOnly && inode.type === Mode.FILE && logged.size > 0) item.size = logged.size;
     if (!stored) yield* new Editor(subvolume.tree).insert(inode.key, INODE_ITEM_SIZE);
     if (inode.type === Mode.FILE)
       yield* dropExtents(change, inode, alignUp(inode.size, change.state.superblock.sectorSize), Infinity);

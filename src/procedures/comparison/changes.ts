@@ -6,8 +6,8 @@ import { readFileExtent } from '../../format/file-extent.js';
 import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { type Side, TreeComparison } from '../../tree/compare.js';
-import type { Receiver } from '../../tree/readahead/fetcher.js';
-import { Scout } from '../../tree/readahead/scout.js';
+import type { Receiver } from '../../tree/fetch/fetcher.js';
+import { ComparisonReadahead } from '../../tree/comparison-readahead.js';
 import { type Snapshot, TOP } from './snapshot.js';
 
 function extentLength(side: Side): number {
@@ -18,7 +18,7 @@ function extentLength(side: Side): number {
 /** The inodes in which two snapshots differ, by rising number, and within each the ranges whose extents differ. */
 export class Changes {
   private comparison?: TreeComparison;
-  private scout?: Scout;
+  private readahead?: ComparisonReadahead;
 
   constructor(
     private readonly before: Snapshot | undefined,
@@ -42,12 +42,18 @@ export class Changes {
       if (!this.comparison || (moved && this.inode < Infinity)) {
         const from = inodeKey(this.comparison ? this.inode : TOP);
         this.comparison = new TreeComparison(this.before?.tree, this.after.tree, from);
-        this.scout = new Scout(this.before?.tree, this.after.tree, from, this.comparison, this.onLeafAhead);
+        this.readahead = new ComparisonReadahead(
+          this.before?.tree,
+          this.after.tree,
+          from,
+          this.comparison,
+          this.onLeafAhead,
+        );
         yield* this.comparison.start();
       }
       return yield* work();
     } finally {
-      if (this.scout) yield* this.scout.awaitIdle();
+      if (this.readahead) yield* this.readahead.awaitIdle();
     }
   }
 

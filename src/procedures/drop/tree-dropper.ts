@@ -18,8 +18,8 @@ const REFS_PER_STEP = 4096;
  * which level is next, as Linux records it, so either of us can go on from there.
  */
 export class TreeDropper {
-  /** How far the shared subtree at the current place has been handed over. Repeating that work would do no harm. */
-  private handedOverTo?: Key;
+  /** How far the shared subtree at the current place has been converted. Repeating that work would do no harm. */
+  private convertedUpTo?: Key;
   private readonly ahead = new DropReadahead();
   private change!: FileChange;
   private blocksLeft = 0;
@@ -47,7 +47,7 @@ export class TreeDropper {
     return true;
   }
 
-  private get spent(): boolean {
+  private get isStepFull(): boolean {
     return this.blocksLeft <= 0 || this.change.space.delayed.size >= this.refLimit;
   }
 
@@ -56,7 +56,7 @@ export class TreeDropper {
     return blockSharing(trees.extent, delayed, address);
   }
 
-  /** Of a shared subtree, only what `handOver` reads is fetched. */
+  /** Of a shared subtree, only what `convertToFullBackrefs` reads is fetched. */
   private readAhead(node: TreeBlock, from: number, shared: boolean): Task<void> {
     return this.ahead.reach(this.change.space, node, from, (slot, { refs, fullBackref }) => {
       if (!shared && refs === 1) return true;
@@ -80,15 +80,15 @@ export class TreeDropper {
     };
     const first = resuming ? block.slotFor(item.dropProgress) : 0;
     for (let slot = first; slot < block.count; slot++) {
-      if (slot > first && this.spent) return pauseAt(slot);
+      if (slot > first && this.isStepFull) return pauseAt(slot);
       yield* this.readAhead(block, slot, false);
       const address = block.childAddress(slot);
       const sharing = yield* this.sharing(address);
       if (sharing.refs === 1) {
         const child = yield* store.child(block, slot);
         if (!(yield* this.dropContents(child, sharing, resuming && slot === first))) return false;
-      } else if (!(yield* this.handOver(block, slot))) return pauseAt(slot);
-      this.handedOverTo = undefined;
+      } else if (!(yield* this.convertToFullBackrefs(block, slot))) return pauseAt(slot);
+      this.convertedUpTo = undefined;
       this.blocksLeft--;
       const ref = fullBackref ? sharedRef(false, block.address, -1) : treeRef(tree.id, -1);
       delayed.queue(address, store.nodeSize, block.level - 1, ref, tree.id);
@@ -100,7 +100,7 @@ export class TreeDropper {
    * Blocks that this tree made and others share hold references in its name. Before it goes, those must name the blocks
    * themselves. Tells whether the child's subtree is done.
    */
-  private *handOver(parent: TreeBlock, slot: number): Task<boolean> {
+  private *convertToFullBackrefs(parent: TreeBlock, slot: number): Task<boolean> {
     const { tree } = this;
     const { delayed } = this.change.space;
     // The key of a snapshot's root item holds the last generation that it can only have inherited.
@@ -110,14 +110,14 @@ export class TreeDropper {
     const block = yield* tree.store.child(parent, slot);
     this.blocksLeft--;
     if (block.owner !== tree.id) return true;
-    const first = this.handedOverTo ? block.slotFor(this.handedOverTo) : 0;
+    const first = this.convertedUpTo ? block.slotFor(this.convertedUpTo) : 0;
     for (let next = first; block.level > 0 && next < block.count; next++) {
-      if (next > first && this.spent) {
-        this.handedOverTo = block.key(next);
+      if (next > first && this.isStepFull) {
+        this.convertedUpTo = block.key(next);
         return false;
       }
       yield* this.readAhead(block, next, true);
-      if (!(yield* this.handOver(block, next))) return false;
+      if (!(yield* this.convertToFullBackrefs(block, next))) return false;
     }
     if (fullBackref) return true;
     changeHeldRefs(delayed, block, tree.id, true, 1);

@@ -5,12 +5,12 @@ import { ITEM_ENTRY_SIZE } from '../../format/tree-block.js';
 import { checksumCost } from '../../space/costs.js';
 import type { Task } from '../../task/task.js';
 import { SpaceNeed } from '../../transaction/space-need.js';
-import { Ancestry } from './ancestry.js';
+import { BlockAncestors } from './block-ancestors.js';
 import { type Checksums, copyData, type Span } from './copy-data.js';
 import type { DataUse } from './data-uses.js';
 import type { Moves } from './moves.js';
 import { rewriteShared } from './rewrite.js';
-import { STEP_ITEMS } from './room.js';
+import { STEP_ITEMS } from './group-space.js';
 
 /** A file extent item and its backref, in half-empty leaves. */
 const BYTES_PER_CUT = 4 * (ITEM_ENTRY_SIZE + FILE_EXTENT_SIZE);
@@ -41,12 +41,12 @@ export class DataTransfer {
     plan: (transfer: DataTransfer) => Task<boolean>,
   ): Task<number> {
     const { space } = writer;
-    const ancestry = yield* Ancestry.of(
+    const ancestors = yield* BlockAncestors.of(
       writer,
       uses.flatMap(({ leaves }) => [...leaves]),
     );
     const items = uses.reduce((total, use) => total + use.ranges.length, 0);
-    yield* writer.reserve(STEP_ITEMS, purpose, bytes, ancestry.cost(items) + checksumCost(space, bytes));
+    yield* writer.reserve(STEP_ITEMS, purpose, bytes, ancestors.cost(items) + checksumCost(space, bytes));
     const transfer = new DataTransfer(writer, moves);
     let checksums: Checksums[] | undefined;
     try {
@@ -56,8 +56,8 @@ export class DataTransfer {
     } finally {
       while (!checksums && transfer.allocated.length > 0) transfer.undoAllocation();
     }
-    yield* rewriteShared(writer, ancestry, moves, checksums);
-    return ancestry.levels.slice(1).flat().length;
+    yield* rewriteShared(writer, ancestors, moves, checksums);
+    return ancestors.levels.slice(1).flat().length;
   }
 
   /** Reserved space for `length` bytes, or for as many as fit in one piece, but at least `least`. */

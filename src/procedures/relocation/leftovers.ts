@@ -11,7 +11,7 @@ import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import { Tree } from '../../tree/tree.js';
 import { TreeDropper } from '../drop/tree-dropper.js';
-import { STEP_ITEMS } from './room.js';
+import { STEP_ITEMS } from './group-space.js';
 
 /** Removes what a relocation by Linux left unfinished. */
 export function* dropRelocationLeftovers(writer: Writer): Task<void> {

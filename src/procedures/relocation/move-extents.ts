@@ -7,12 +7,12 @@ import { refCost } from '../../space/costs.js';
 import { DATA_LEVEL } from '../../space/delayed-refs.js';
 import type { Task } from '../../task/task.js';
 import { Editor } from '../../tree/editor.js';
-import { Ancestry } from './ancestry.js';
+import { BlockAncestors } from './block-ancestors.js';
 import { DataTransfer } from './data-transfer.js';
 import { type DataUse, findDataUses } from './data-uses.js';
 import { Moves } from './moves.js';
 import { rewriteShared } from './rewrite.js';
-import { STEP_ITEMS } from './room.js';
+import { STEP_ITEMS } from './group-space.js';
 
 /**
  * Gives extents new addresses, for all who refer to them. Of a mixed list it moves only the data, since that may
@@ -75,10 +75,10 @@ function* moveBlocks(writer: Writer, records: readonly ExtentRecord[], purpose: 
     if (type !== ItemType.TREE_BLOCK_REF || isShareableTree(holder)) shareable.push(record.address);
     else others.push({ record, firstKey: (yield* walker.block(record)).key(0) });
   }
-  const ancestry = yield* Ancestry.of(writer, shareable);
+  const ancestors = yield* BlockAncestors.of(writer, shareable);
   const paths = Math.min(refCost(space, others.length), others.length * space.store.height * space.store.nodeSize);
-  yield* writer.reserve(STEP_ITEMS, purpose, 0, ancestry.cost(others.length) + paths);
-  yield* rewriteShared(writer, ancestry);
+  yield* writer.reserve(STEP_ITEMS, purpose, 0, ancestors.cost(others.length) + paths);
+  yield* rewriteShared(writer, ancestors);
   for (const { record, firstKey } of others) {
     const editor = new Editor(yield* forest.tree(record.refs[0].holder));
     yield* editor.seek(firstKey);

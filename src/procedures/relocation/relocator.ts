@@ -5,11 +5,11 @@ import { OnDemand } from '../../task/on-demand.js';
 import type { Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import type { Cleaner } from '../drop/cleaner.js';
-import type { Destination, Evacuation } from './evacuation.js';
-import { STEP_ITEMS } from './room.js';
+import type { Destination, GroupEvacuation } from './group-evacuation.js';
+import { STEP_ITEMS } from './group-space.js';
 
 /** The code that empties a block group. */
-export const relocationCode = new OnDemand(() => import('./evacuation.js'));
+export const relocationCode = new OnDemand(() => import('./group-evacuation.js'));
 
 /** How one block group is relocated. */
 export interface Relocation extends Destination {
@@ -21,13 +21,13 @@ export interface Relocation extends Destination {
 }
 
 /** Gets one step its writer. */
-type Turn = <R>(work: (writer: Writer) => Task<R>) => Task<R>;
+type RunAsWriter = <R>(work: (writer: Writer) => Task<R>) => Task<R>;
 
 /** Runs the steps that rewrite shared blocks, between other writers. */
 export class Relocator {
   /** Whether such a step is running. What it has learnt of the trees must hold, so nothing may be reclaimed under it. */
   stepping = false;
-  private readonly evacuations = new Set<Evacuation>();
+  private readonly evacuations = new Set<GroupEvacuation>();
 
   constructor(
     private readonly transactions: Transactions<FileState>,
@@ -38,19 +38,19 @@ export class Relocator {
   relocate(chunk: Chunk, relocation: Relocation): Task<boolean> {
     const { transactions } = this;
     const { signal } = relocation;
-    const turn: Turn = (work) => transactions.write(work, { patient: true, signal });
-    return this.evacuate(chunk, relocation, turn, true);
+    const runAsWriter: RunAsWriter = (work) => transactions.write(work, { patient: true, signal });
+    return this.evacuate(chunk, relocation, runAsWriter, true);
   }
 
   /** The same from within a call that is reserving, and so keeps other writers out. A group that a view needs stays. */
   relocateFor(change: FileChange, chunk: Chunk): Task<boolean> {
-    const turn: Turn = (work) => this.transactions.writeHoldingGate(work);
-    return change.unlocked(this.evacuate(chunk, { tight: true }, turn, false));
+    const runAsWriter: RunAsWriter = (work) => this.transactions.writeHoldingGate(work);
+    return change.unlocked(this.evacuate(chunk, { tight: true }, runAsWriter, false));
   }
 
   /** Lets a writer that lacks space use the groups that are being emptied. Tells whether there were any. */
-  liftFences(): boolean {
-    return [...this.evacuations].filter((evacuation) => evacuation.liftFence()).length > 0;
+  reopenGroups(): boolean {
+    return [...this.evacuations].filter((evacuation) => evacuation.reopenGroup()).length > 0;
   }
 
   /**
@@ -71,19 +71,26 @@ export class Relocator {
     }
   }
 
-  private *evacuate(chunk: Chunk, relocation: Relocation, turn: Turn, waitsForViews: boolean): Task<boolean> {
-    const evacuation = new (yield* relocationCode).Evacuation(chunk, relocation);
+  private *evacuate(
+    chunk: Chunk,
+    relocation: Relocation,
+    runAsWriter: RunAsWriter,
+    waitsForViews: boolean,
+  ): Task<boolean> {
+    const evacuation = new (yield* relocationCode).GroupEvacuation(chunk, relocation);
     this.evacuations.add(evacuation);
     try {
       for (;;) {
-        const outcome = yield* turn((writer) => this.step(writer, () => stepOrLeave(writer, evacuation, relocation)));
+        const outcome = yield* runAsWriter((writer) =>
+          this.step(writer, () => stepOrLeave(writer, evacuation, relocation)),
+        );
         if (relocation.onMoved) yield* relocation.onMoved(evacuation.moved);
         if (outcome === 'left') return false;
         if (outcome === 'done' || (outcome === 'held' && !waitsForViews)) return true;
         if (outcome === 'held') yield* unlessAborted(this.transactions.holds.released(), relocation.signal);
       }
     } finally {
-      evacuation.liftFence();
+      evacuation.reopenGroup();
       this.evacuations.delete(evacuation);
     }
   }
@@ -91,7 +98,7 @@ export class Relocator {
 
 function* stepOrLeave(
   writer: Writer,
-  evacuation: Evacuation,
+  evacuation: GroupEvacuation,
   { proceed }: Relocation,
 ): Task<'left' | 'more' | 'held' | 'done'> {
   return proceed?.(writer, evacuation.moved) === false ? 'left' : yield* evacuation.step(writer);

@@ -14,7 +14,7 @@ import type { Task } from '../../task/task.js';
 import { ADDRESS_UNIT } from '../../tree/block-cache.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Editor } from '../../tree/editor.js';
-import type { Ancestry, Lineage } from './ancestry.js';
+import type { BlockAncestors, TracedBlock } from './block-ancestors.js';
 import type { Checksums } from './copy-data.js';
 import type { LeafItem, Moves } from './moves.js';
 import { SharedBlockReplacer } from './shared-block-replacer.js';
@@ -28,7 +28,7 @@ interface Child extends BlockPointer {
 }
 
 /** What has taken a block's place. */
-interface Outcome {
+interface Replacement {
   /** Usually one block. */
   readonly children: readonly Child[];
   /** How many more blocks the subtree has than before. */
@@ -56,11 +56,11 @@ function childrenOf(node: TreeBlock, changed: ReadonlyMap<number, readonly Child
 
 /** The successor of a node whose changed children are one block each, as they nearly always are. */
 function* patchedCopy(
-  succession: SharedBlockReplacer,
+  replacer: SharedBlockReplacer,
   node: TreeBlock,
   changed: ReadonlyMap<number, readonly Child[]>,
 ): Task<TreeBlock> {
-  const copy = yield* succession.create(node.level, changed.get(0)?.[0].key ?? node.key(0), node);
+  const copy = yield* replacer.create(node.level, changed.get(0)?.[0].key ?? node.key(0), node);
   for (const [slot, [child]] of changed) {
     copy.setKey(slot, child.key);
     copy.setChild(slot, child);
@@ -85,17 +85,17 @@ function spread<T>(entries: readonly T[], capacity: number, sizeOf: (entry: T) =
 }
 
 /**
- * Replaces every block of an ancestry, with the items in its leaves following `moves`, and records the checksums of
+ * Replaces every block of `ancestors`, with the items in its leaves following `moves`, and records the checksums of
  * the moved data. The caller has reserved.
  */
 export function* rewriteShared(
   writer: Writer,
-  ancestry: Ancestry,
+  ancestors: BlockAncestors,
   moves?: Moves,
   checksums: readonly Checksums[] = [],
 ): Task<void> {
-  ancestry.requireCurrent();
-  const made = yield* writer.change((change) => new Rewrite(change).run(ancestry, moves, checksums));
+  ancestors.requireCurrent();
+  const made = yield* writer.change((change) => new Rewrite(change).run(ancestors, moves, checksums));
   // A dirty block is changed in place, which only one that has a single tree may be.
   yield* writer.upkeep(() => writer.unlocked(writer.space.store.writeSubtrees(made)));
 }
@@ -103,13 +103,13 @@ export function* rewriteShared(
 class Rewrite {
   private readonly made: BlockPointer[] = [];
   /** By address, in units that keep the keys small integers. */
-  private readonly outcomes = new Map<number, Outcome>();
+  private readonly replacements = new Map<number, Replacement>();
 
   constructor(private readonly change: FileChange) {}
 
   /** Gives the blocks that it has made. */
   *run(
-    { levels: [leaves, ...nodes] }: Ancestry,
+    { levels: [leaves, ...nodes] }: BlockAncestors,
     moves: Moves | undefined,
     checksums: readonly Checksums[],
   ): Task<BlockPointer[]> {
@@ -118,77 +118,77 @@ class Rewrite {
     for (const { address, sums } of checksums) yield* insertChecksums(editor, address, sums);
     state.logNotes.needsCommit = true;
     yield* this.leaves(leaves, moves);
-    for (const lineage of nodes.flat()) yield* this.node(lineage);
+    for (const traced of nodes.flat()) yield* this.node(traced);
     return this.made;
   }
 
   /** Leaves with the same parents lie in the same trees, so an item may be joined to one in the leaf before. */
-  private *leaves(all: readonly Lineage[], moves: Moves | undefined): Task<void> {
-    const families = new Map<string | number, Lineage[]>();
-    for (const lineage of all) {
-      const name = moves && lineage.tops.length === 0 ? lineage.parents.join() : lineage.address;
-      if (!families.get(name)?.push(lineage)) families.set(name, [lineage]);
+  private *leaves(all: readonly TracedBlock[], moves: Moves | undefined): Task<void> {
+    const siblingGroups = new Map<string | number, TracedBlock[]>();
+    for (const traced of all) {
+      const name = moves && traced.tops.length === 0 ? traced.parents.join() : traced.address;
+      if (!siblingGroups.get(name)?.push(traced)) siblingGroups.set(name, [traced]);
     }
-    for (const family of families.values()) {
+    for (const siblings of siblingGroups.values()) {
       let open: Parameters<Rewrite['leaf']> | undefined;
-      for (const lineage of family.sort((first, second) => first.firstKey.compare(second.firstKey))) {
-        const block = yield* this.load(lineage);
+      for (const traced of siblings.sort((first, second) => first.firstKey.compare(second.firstKey))) {
+        const block = yield* this.load(traced);
         const items = moves?.itemsOf(block, open?.[2]?.at(-1));
-        if (items?.length === 0) yield* this.leaf(lineage, block, items, moves);
+        if (items?.length === 0) yield* this.leaf(traced, block, items, moves);
         else {
           if (open) yield* this.leaf(...open);
-          open = [lineage, block, items, moves];
+          open = [traced, block, items, moves];
         }
       }
       if (open) yield* this.leaf(...open);
     }
   }
 
-  private *node(lineage: Lineage): Task<void> {
+  private *node(traced: TracedBlock): Task<void> {
     const { space } = this.change;
-    const original = yield* this.load(lineage);
+    const original = yield* this.load(traced);
     const changed = new Map<number, readonly Child[]>();
     let growth = 0;
-    let { shared } = lineage;
+    let { shared } = traced;
     for (let slot = 0; slot < original.count; slot++) {
-      const outcome = this.outcomes.get(original.childAddress(slot) / ADDRESS_UNIT);
+      const outcome = this.replacements.get(original.childAddress(slot) / ADDRESS_UNIT);
       if (!outcome) continue;
       changed.set(slot, outcome.children);
       growth += outcome.growth;
       shared ||= outcome.shared;
     }
-    const succession = yield* SharedBlockReplacer.of(space, original, lineage.heir);
+    const replacer = yield* SharedBlockReplacer.of(space, original, traced.newOwner);
     const copies = [...changed.values()].every(({ length }) => length === 1)
-      ? [yield* patchedCopy(succession, original, changed)]
-      : yield* this.nodesOver(childrenOf(original, changed), succession, original);
-    if (lineage.fullBackref) {
+      ? [yield* patchedCopy(replacer, original, changed)]
+      : yield* this.nodesOver(childrenOf(original, changed), replacer, original);
+    if (traced.fullBackref) {
       const { owner, address, bytes, level } = original;
       for (const copy of copies) {
         for (let slot = 0; slot < copy.count; slot++)
           space.delayed.queue(copy.childAddress(slot), bytes.length, level - 1, sharedRef(false, address, -1), owner);
-        changeHeldRefs(space.delayed, copy, succession.owner, lineage.heir === undefined, 1);
+        changeHeldRefs(space.delayed, copy, replacer.owner, traced.newOwner === undefined, 1);
       }
     }
-    yield* this.conclude(lineage, original, succession, copies, growth, shared);
+    yield* this.recordReplacement(traced, original, replacer, copies, growth, shared);
   }
 
   private *leaf(
-    lineage: Lineage,
+    traced: TracedBlock,
     original: TreeBlock,
     items: LeafItem[] | undefined,
     moves: Moves | undefined,
   ): Task<void> {
     const { space, state } = this.change;
-    const succession = yield* SharedBlockReplacer.of(space, original, lineage.heir);
+    const replacer = yield* SharedBlockReplacer.of(space, original, traced.newOwner);
     const inPlace =
       !items || (items.length === original.count && items.every(({ key }, slot) => original.compare(slot, key) === 0));
-    const copies = inPlace ? [yield* succession.create(0, lineage.firstKey, original)] : [];
+    const copies = inPlace ? [yield* replacer.create(0, traced.firstKey, original)] : [];
     if (inPlace)
       items?.forEach(
         ({ moved }, slot) => moved && writeFileExtent(copies[0].view, original.dataAt(slot), moved.extent),
       );
     for (const list of inPlace ? [] : spread(items, original.capacity, ({ size }) => ITEM_ENTRY_SIZE + size)) {
-      const copy = yield* succession.create(0, list[0].key);
+      const copy = yield* replacer.create(0, list[0].key);
       copy.insertItems(
         0,
         list.map(({ key }) => key),
@@ -200,36 +200,36 @@ class Rewrite {
       });
       copies.push(copy);
     }
-    if (items || lineage.fullBackref) {
-      changeHeldRefs(space.delayed, original, original.owner, lineage.fullBackref, -1);
-      for (const copy of copies) changeHeldRefs(space.delayed, copy, succession.owner, lineage.heir === undefined, 1);
+    if (items || traced.fullBackref) {
+      changeHeldRefs(space.delayed, original, original.owner, traced.fullBackref, -1);
+      for (const copy of copies) changeHeldRefs(space.delayed, copy, replacer.owner, traced.newOwner === undefined, 1);
     }
     for (const { moved } of items ?? []) {
       if (!moved || !moves?.unrecorded.delete(moved.extent.address)) continue;
       space.delayed.headOf(moved.extent.address, moved.extent.diskBytes, DATA_LEVEL).created = true;
       state.decoded.forget(moved.extent.address);
     }
-    yield* this.conclude(lineage, original, succession, copies, 0, lineage.shared);
+    yield* this.recordReplacement(traced, original, replacer, copies, 0, traced.shared);
   }
 
   private *nodesOver(
     children: readonly Child[],
-    succession: SharedBlockReplacer,
+    replacer: SharedBlockReplacer,
     { capacity }: TreeBlock,
   ): Task<TreeBlock[]> {
     const nodes: TreeBlock[] = [];
     for (const list of spread(children, capacity, () => POINTER_ENTRY_SIZE)) {
-      const node = yield* succession.create(list[0].level + 1, list[0].key);
+      const node = yield* replacer.create(list[0].level + 1, list[0].key);
       list.forEach((child, slot) => node.insertChild(slot, child.key, child));
       nodes.push(node);
     }
     return nodes;
   }
 
-  private *conclude(
-    lineage: Lineage,
+  private *recordReplacement(
+    traced: TracedBlock,
     original: TreeBlock,
-    succession: SharedBlockReplacer,
+    replacer: SharedBlockReplacer,
     copies: TreeBlock[],
     growth: number,
     shared: boolean,
@@ -237,13 +237,13 @@ class Rewrite {
     const { change } = this;
     growth += copies.length - 1;
     const children = copies.map(childOf);
-    this.outcomes.set(lineage.address / ADDRESS_UNIT, { children, growth, shared });
+    this.replacements.set(traced.address / ADDRESS_UNIT, { children, growth, shared });
     this.made.push(...children);
-    while (lineage.tops.length > 0 && copies.length > 1) {
-      copies = yield* this.nodesOver(copies.map(childOf), succession, original);
+    while (traced.tops.length > 0 && copies.length > 1) {
+      copies = yield* this.nodesOver(copies.map(childOf), replacer, original);
       growth += copies.length;
     }
-    for (const tree of lineage.tops) {
+    for (const tree of traced.tops) {
       tree.setTop(copies[0]);
       tree.shape++;
       tree.item.bytesUsed += growth * original.bytes.length;
@@ -254,7 +254,7 @@ class Rewrite {
     yield* change.enforceBudgets();
   }
 
-  private load(lineage: Lineage): Task<TreeBlock> {
-    return this.change.space.store.block(lineage, ObjectId.FS_TREE);
+  private load(traced: TracedBlock): Task<TreeBlock> {
+    return this.change.space.store.block(traced, ObjectId.FS_TREE);
   }
 }

@@ -23,8 +23,8 @@ export class SharedBlockReplacer {
     private readonly keyedRefs: readonly Key[],
   ) {}
 
-  /** With an `heir`, that tree owns the successors, and they have no FULL_BACKREF flag. */
-  static *of(space: Space, original: TreeBlock, heir: number | undefined): Task<SharedBlockReplacer> {
+  /** With a `newOwner`, that tree owns the successors, and they have no FULL_BACKREF flag. */
+  static *of(space: Space, original: TreeBlock, newOwner: number | undefined): Task<SharedBlockReplacer> {
     const { address } = original;
     const { nodeSize } = space.store;
     const waiting = space.delayed.find(address);
@@ -35,10 +35,10 @@ export class SharedBlockReplacer {
     if (!(yield* seekExtentItem(editor, address))) throw corrupt(`the tree block at ${address} has no extent item`);
     const keyedRefs: Key[] = [];
     const item = copyOf(editor.data);
-    if (heir !== undefined) set64(viewOf(item), ExtentField.FLAGS, ExtentFlag.TREE_BLOCK);
-    const succession = new SharedBlockReplacer(
+    if (newOwner !== undefined) set64(viewOf(item), ExtentField.FLAGS, ExtentFlag.TREE_BLOCK);
+    const replacer = new SharedBlockReplacer(
       space,
-      heir ?? original.owner,
+      newOwner ?? original.owner,
       editor.type === ItemType.METADATA_ITEM,
       item,
       keyedRefs,
@@ -54,8 +54,8 @@ export class SharedBlockReplacer {
     space.pin(address, address + nodeSize);
     space.pinnedCount++;
     space.store.forget(original);
-    succession.announce(original);
-    return succession;
+    replacer.notifyObservers(original);
+    return replacer;
   }
 
   /** A dirty block with the original's backrefs: empty, or with the entries of `contents`. */
@@ -77,12 +77,12 @@ export class SharedBlockReplacer {
     for (const { type, offset } of this.keyedRefs) yield* editor.insert(Key.of(address, type, offset), 0);
     groups.account(address, store.nodeSize, true);
     const block = store.create({ address, generation, level }, this.owner, contents);
-    this.announce(block);
+    this.notifyObservers(block);
     return block;
   }
 
   /** Those who watch the delayed refs learn of the block from two that cancel. */
-  private announce({ address, bytes, level, owner }: TreeBlock): void {
+  private notifyObservers({ address, bytes, level, owner }: TreeBlock): void {
     const { delayed } = this.space;
     if (delayed.observers.length === 0) return;
     for (const count of [1, -1]) delayed.queue(address, bytes.length, level, treeRef(owner, count), owner);

@@ -32,7 +32,7 @@ export interface SweepOptions extends Job {
 }
 
 /** The rest of one stripe. */
-interface Leg {
+interface StripeRemainder {
   readonly chunk: Chunk;
   readonly stripe: number;
   readonly from: number;
@@ -41,8 +41,8 @@ interface Leg {
 }
 
 /** A window that is being checked. */
-interface Check {
-  readonly leg: Leg;
+interface WindowCheck {
+  readonly remainder: StripeRemainder;
   /** Where it ends in the stripe. */
   readonly to: number;
   readonly used: Future<number>;
@@ -70,15 +70,15 @@ export class Sweep {
 
   *run(): Task<void> {
     const lanes = yield* this.plan();
-    yield* all([...lanes].map(([member, legs]) => this.runLane(member, legs)));
+    yield* all([...lanes].map(([member, remainders]) => this.sweepDevice(member, remainders)));
     throwIfAborted(this.options.signal);
     yield* reportProgress(this.options, this.total, this.total);
   }
 
   /** Parity is checked a row at a time, so such a chunk falls to one of its devices alone. */
-  private *plan(): Task<Map<Member, Leg[]>> {
+  private *plan(): Task<Map<Member, StripeRemainder[]>> {
     const { volume } = this.transactions.store;
-    const lanes = new Map<Member, Leg[]>([...this.positions.keys()].map((member) => [member, []]));
+    const lanes = new Map<Member, StripeRemainder[]>([...this.positions.keys()].map((member) => [member, []]));
     const chunks = this.transactions.committedChunks.filter((chunk) => this.exists(chunk));
     const used = yield* this.inView((forest) => usedBytesOf(forest, chunks));
     chunks.forEach((chunk, index) => {
@@ -95,26 +95,30 @@ export class Sweep {
         this.total += remaining;
       }
     });
-    for (const legs of lanes.values()) legs.sort((first, second) => startOf(first) - startOf(second));
+    for (const remainders of lanes.values()) remainders.sort((first, second) => startOf(first) - startOf(second));
     return lanes;
   }
 
-  private *runLane(member: Member, legs: readonly Leg[]): Task<void> {
+  private *sweepDevice(member: Member, remainders: readonly StripeRemainder[]): Task<void> {
     const { signal, rate = Infinity } = this.options;
     const { scheduler } = this.transactions;
-    const inFlight: Check[] = [];
+    const inFlight: WindowCheck[] = [];
     let due = scheduler.now();
     try {
-      for (const leg of legs) {
-        for (let from = yield* this.nextWindow(leg, leg.from); from < stripeSize(leg.chunk);) {
-          const to = Math.min(from + this.windowSize, stripeSize(leg.chunk));
+      for (const remainder of remainders) {
+        for (let from = yield* this.nextWindow(remainder, remainder.from); from < stripeSize(remainder.chunk);) {
+          const to = Math.min(from + this.windowSize, stripeSize(remainder.chunk));
           yield* this.finishChecks(member, inFlight, rate < Infinity ? 0 : WINDOWS_IN_FLIGHT - 1);
           yield* rate < Infinity ? sleep(scheduler, due - scheduler.now(), signal) : pace();
           if (this.stopped || signal?.aborted) return yield* this.finishChecks(member, inFlight, 0);
           due = Math.max(due, scheduler.now() - 1000 * LIMITED_WINDOW_SECONDS) + (1000 * (to - from)) / rate;
           const range = { start: from, end: to };
-          inFlight.push({ leg, to, used: fork(this.inView((forest) => this.check(forest, member, leg, range))) });
-          from = yield* this.nextWindow(leg, to);
+          inFlight.push({
+            remainder,
+            to,
+            used: fork(this.inView((forest) => this.check(forest, member, remainder, range))),
+          });
+          from = yield* this.nextWindow(remainder, to);
         }
       }
       yield* this.finishChecks(member, inFlight, 0);
@@ -127,19 +131,19 @@ export class Sweep {
   }
 
   /** Counts the oldest checks as done, in order, until only `keep` are left. */
-  private *finishChecks(member: Member, inFlight: Check[], keep: number): Task<void> {
+  private *finishChecks(member: Member, inFlight: WindowCheck[], keep: number): Task<void> {
     while (inFlight.length > keep) {
-      const { leg, to, used } = inFlight.shift() as Check;
-      const step = Math.min(yield* used, leg.remaining);
-      leg.remaining -= step;
+      const { remainder, to, used } = inFlight.shift() as WindowCheck;
+      const step = Math.min(yield* used, remainder.remaining);
+      remainder.remaining -= step;
       this.done += step;
-      this.positions.set(member, startOf(leg) + to);
+      this.positions.set(member, startOf(remainder) + to);
       yield* reportProgress(this.options, this.done, this.total);
     }
   }
 
   /** The offset in the stripe, from `from` on, of the next row with something in it. */
-  private nextWindow({ chunk }: Leg, from: number): Task<number> {
+  private nextWindow({ chunk }: StripeRemainder, from: number): Task<number> {
     if (from >= stripeSize(chunk) || !this.exists(chunk)) return ready(Infinity);
     return this.inView((forest) => nextUsedRow(forest, chunk, from));
   }
@@ -148,7 +152,7 @@ export class Sweep {
   private *check(
     forest: Forest,
     member: Member,
-    { chunk, stripe }: Leg,
+    { chunk, stripe }: StripeRemainder,
     { start: from, end: to }: Range,
   ): Task<number> {
     const { volume } = this.transactions.store;
@@ -194,7 +198,7 @@ export class Sweep {
   }
 }
 
-function startOf({ chunk, stripe }: Leg): number {
+function startOf({ chunk, stripe }: StripeRemainder): number {
   return chunk.stripes[stripe].offset;
 }
 

@@ -34,7 +34,7 @@ export class FileMapper {
   private found: Extent[] = [];
   private pending: RangeList<Segment> | undefined = undefined;
   /** Absent where nothing needs to be asked: under a shared leaf, or when only counting. */
-  private asking: Sharing<Extent> | undefined = undefined;
+  private sharingToQuery: Sharing<Extent> | undefined = undefined;
   private leafFlags = 0;
   /** Kept between batches, with their places and the readahead that they have earned. */
   private cursor: Cursor | undefined = undefined;
@@ -65,7 +65,7 @@ export class FileMapper {
     more &&= cursor.isOn(inode.id, ItemType.EXTENT_DATA);
     while (more && this.found.length < BATCH_EXTENTS && !sharing?.full) {
       const shared = sharing !== undefined && (yield* sharing.leafIsShared(cursor));
-      this.asking = shared ? undefined : sharing;
+      this.sharingToQuery = shared ? undefined : sharing;
       this.leafFlags = shared ? FiemapFlag.SHARED : 0;
       more = this.mapLeaf(cursor.leaf, cursor.slot, inode.id) && (yield* cursor.nextLeaf());
       more &&= cursor.isOn(inode.id, ItemType.EXTENT_DATA);
@@ -84,7 +84,7 @@ export class FileMapper {
   /** Maps a file's items from `slot` on. Tells whether the next leaf may have more of the range. */
   private mapLeaf(leaf: TreeBlock, slot: number, inode: number): boolean {
     const { view, bytes, count } = leaf;
-    const { found, asking, leafFlags, pending, started, end: rangeEnd } = this;
+    const { found, sharingToQuery, leafFlags, pending, started, end: rangeEnd } = this;
     const after = leaf.search(fileExtentKey(inode, rangeEnd));
     const stop = after < 0 ? ~after : after;
     let { position } = this;
@@ -114,7 +114,7 @@ export class FileMapper {
       if (pending && kind === ExtentKind.PREALLOC) this.mapDirty(offset, end, { extent, leaf, at, start });
       else {
         found.push(extent);
-        if (!inline) asking?.ask(leaf, at, start, extent);
+        if (!inline) sharingToQuery?.ask(leaf, at, start, extent);
       }
     }
     this.position = position;
@@ -132,7 +132,7 @@ export class FileMapper {
       const { address, flags } = preallocated.extent;
       const piece = { offset: from, address: address + (from - start), length: to - from, flags };
       this.found.push(piece);
-      this.asking?.ask(preallocated.leaf, preallocated.at, preallocated.start, piece);
+      this.sharingToQuery?.ask(preallocated.leaf, preallocated.at, preallocated.start, piece);
     };
     let position = start;
     let dirty: Extent | undefined;

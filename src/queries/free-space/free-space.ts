@@ -21,7 +21,7 @@ export interface FreeSpace {
 }
 
 /** The unused bytes in the block groups of each kind, and the bytes of each device that no chunk has. */
-function* survey(forest: Forest) {
+function* readChunkUsage(forest: Forest) {
   const { volume } = forest.store;
   const members = [...volume.members.values()].filter(({ seed }) => !seed);
   const unallocated = new Map(members.map(({ item }) => [item.id, item.totalBytes - DEVICE_RESERVED_BYTES]));
@@ -46,7 +46,7 @@ function* survey(forest: Forest) {
 
 /** Measures a committed forest, or a writer's after it has settled. */
 export function* measureFreeSpace(forest: Forest, writer?: Writer): Task<FreeSpace> {
-  const { data, metadata, sizes, unallocated } = yield* survey(forest);
+  const { data, metadata, sizes, unallocated } = yield* readChunkUsage(forest);
   // New chunks may lie over superblock copies, which takes less than a granule.
   const covered = sizes.some((size) => size > SUPERBLOCK_OFFSETS[1]) ? GRANULE : 0;
   const room = Math.max(0, capacity(data.profile, unallocated) - covered);

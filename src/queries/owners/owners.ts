@@ -90,7 +90,7 @@ function* owningInodes(
   return references.length > 1 ? inOrder(found) : found;
 }
 
-export function* describeOwners(forest: Forest, walker: BackrefWalker, extent: ExtentRecord): Task<OwnedExtent> {
+function* describeOwners(forest: Forest, walker: BackrefWalker, extent: ExtentRecord): Task<OwnedExtent> {
   const { address, length, level } = extent;
   if (level !== DATA_LEVEL) {
     return { address, length, level, roots: yield* owningRoots(forest, walker, extent), references: [] };

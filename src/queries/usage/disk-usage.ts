@@ -38,7 +38,7 @@ export interface DiskUsage {
 const FILES_AT_ONCE = 1 << 16;
 
 /** Sums up the extents of files. */
-class Meter {
+class UsageCounter {
   readonly usage: DiskUsage = { files: 0, total: 0, exclusive: 0, shared: 0, uncompressed: 0, compressed: 0 };
   private readonly sharedRanges = new RangeUnion();
   private readonly plainExtents = new RangeUnion();
@@ -131,12 +131,12 @@ class Meter {
 }
 
 /** Counts the files below a directory within its subvolume. Gives the subvolumes that it met. */
-function* addDirectory(meter: Meter, state: FileState, tree: Tree, top: number, job: ViewJob): Task<number[]> {
+function* addDirectory(counter: UsageCounter, state: FileState, tree: Tree, top: number, job: ViewJob): Task<number[]> {
   const directories = new Set([top]);
   const linked = new Set<number>();
   const subvolumes: number[] = [];
   const files: number[] = [];
-  const addFiles = (): Task<void> => meter.addBatch(tree, files.splice(0), linked);
+  const addFiles = (): Task<void> => counter.addBatch(tree, files.splice(0), linked);
   for (const directory of directories) {
     const mounted: number[] = [];
     const last = Key.of(directory, ItemType.DIR_INDEX, LAST_OFFSET);
@@ -160,13 +160,14 @@ function* addDirectory(meter: Meter, state: FileState, tree: Tree, top: number, 
 /** What a file uses, or all the files below a directory, those in nested subvolumes included. */
 export function* measureUsage(state: FileState, { subvolume, id, type }: Entry, job: ViewJob): Task<DiskUsage> {
   const { tree } = subvolume;
-  const meter = new Meter(state, job);
-  if (type === EntryType.FILE) yield* meter.addFiles(tree, Float64Array.of(id), new Set());
-  if (type !== EntryType.DIRECTORY) return { ...meter.finish(), shared: meter.usage.total - meter.usage.exclusive };
-  const nested = new Set(yield* addDirectory(meter, state, tree, id, job));
+  const counter = new UsageCounter(state, job);
+  if (type === EntryType.FILE) yield* counter.addFiles(tree, Float64Array.of(id), new Set());
+  if (type !== EntryType.DIRECTORY)
+    return { ...counter.finish(), shared: counter.usage.total - counter.usage.exclusive };
+  const nested = new Set(yield* addDirectory(counter, state, tree, id, job));
   for (const root of nested) {
-    const below = yield* addDirectory(meter, state, yield* state.forest.tree(root), ObjectId.FIRST_FREE, job);
+    const below = yield* addDirectory(counter, state, yield* state.forest.tree(root), ObjectId.FIRST_FREE, job);
     for (const next of below) nested.add(next);
   }
-  return meter.finish();
+  return counter.finish();
 }

@@ -17,9 +17,9 @@ export interface FreeableSpace {
 }
 
 /** Walks down from the tops of the trees that would go, and turns back at each block that another tree has too. */
-class Estimate {
+class FreeableCounter {
   readonly freed: FreeableSpace = { data: 0, metadata: 0 };
-  private readonly judgedData = new RangeSet();
+  private readonly countedData = new RangeSet();
 
   constructor(
     private readonly state: FileState,
@@ -39,7 +39,7 @@ class Estimate {
     for (let slot = 0; slot < block.count; slot++) {
       const roots = yield* this.walker.blockRoots(block.childAddress(slot), block.level - 1);
       // A block that several of them have is counted under the first.
-      wanted.push(this.allGo(roots) && roots.find((id) => this.chosen.has(id)) === root);
+      wanted.push(this.areAllDeleted(roots) && roots.find((id) => this.chosen.has(id)) === root);
     }
     for (let slot = 0, refillAt = 0; slot < block.count; slot++) {
       if (slot >= refillAt) refillAt = store.fetcher.fetchChildren(block, slot, (next) => wanted[next]);
@@ -50,18 +50,18 @@ class Estimate {
   private *visitLeaf(leaf: TreeBlock): Task<void> {
     for (let slot = 0; slot < leaf.count; slot++) {
       const address = dataAddressAt(leaf, slot);
-      if (address === 0 || this.judgedData.overlaps(address, address + 1)) continue;
+      if (address === 0 || this.countedData.overlaps(address, address + 1)) continue;
       const extent = yield* this.walker.extents.at(address);
       if (!extent) throw corrupt(`a file points to the extent at ${address}, which has no references`);
       if (extent.refs.length > 1 || extent.refs[0].count > 1) {
-        this.judgedData.add(address, address + extent.length);
-        if (!this.allGo(yield* this.walker.roots(extent))) continue;
+        this.countedData.add(address, address + extent.length);
+        if (!this.areAllDeleted(yield* this.walker.roots(extent))) continue;
       }
       this.freed.data += extent.length;
     }
   }
 
-  private allGo(roots: readonly number[]): boolean {
+  private areAllDeleted(roots: readonly number[]): boolean {
     return roots.every((id) => this.chosen.has(id) || this.deleted.has(id));
   }
 }
@@ -70,7 +70,7 @@ class Estimate {
 export function* measureFreeable(state: FileState, chosen: ReadonlySet<number>, job: ViewJob): Task<FreeableSpace> {
   const { forest } = state;
   const deleted = new Set((yield* droppableTrees(state)).map(({ id }) => id));
-  const estimate = new Estimate(state, yield* BackrefWalker.of(state.backrefs), chosen, deleted, job);
+  const estimate = new FreeableCounter(state, yield* BackrefWalker.of(state.backrefs), chosen, deleted, job);
   let done = 0;
   for (const root of chosen) {
     yield* estimate.visit(yield* (yield* forest.tree(root)).top(), root);

@@ -26,7 +26,7 @@ class Memo<T> extends BoundedMap<number, T> {
 }
 
 /** Ranges of addresses that do not overlap, in one sorted array of bounds, which is quick to search. It too forgets. */
-export class Spans {
+class Spans {
   private bounds: number[] = [];
   /** The span that was found last. */
   private recent = 0;

@@ -2,7 +2,7 @@ import { KiB } from '../../base/size.js';
 import type { Key } from '../../format/key.js';
 import type { TreeBlock } from '../block.js';
 import type { Tree } from '../tree.js';
-import { SMALLEST_WINDOW } from './fetcher.js';
+import { SMALLEST_WINDOW } from '../fetch/fetcher.js';
 
 /**
  * What a cursor reads ahead. `backward` and `forward` fetch, when a leaf is not cached, the leaves on that side that lie

@@ -6,7 +6,7 @@ import { pace, type Scheduler } from '../../task/scheduler.js';
 import { ready, type Task } from '../../task/task.js';
 import { TreeBlock } from '../block.js';
 import type { Tree } from '../tree.js';
-import type { Receiver } from './fetcher.js';
+import type { Receiver } from '../fetch/fetcher.js';
 
 /** What came of one block that a readahead asked for. */
 export interface Arrival {

@@ -5,7 +5,7 @@ import type { FileState, Writer } from '../../files/state.js';
 import { type Chunk, stripeSize } from '../../format/chunk.js';
 import type { ChunkUse } from '../../procedures/chunk-uses.js';
 import type { Relocator } from '../../procedures/relocation/relocator.js';
-import { marginOf, usedBytes } from '../../procedures/relocation/room.js';
+import { requiredFreeBytes, usedBytes } from '../../procedures/relocation/group-space.js';
 import type { BlockGroup } from '../../space/block-group.js';
 import type { Space } from '../../space/space.js';
 import { reportProgress } from '../../task/progress.js';
@@ -17,7 +17,7 @@ import type { Member } from '../../volume/member.js';
 const LEAST_GAIN = MiB;
 
 /** Where the last stripe of a chunk on a device ends, or 0. */
-export function endOn({ item }: Member, chunk: Chunk): number {
+export function lastStripeEnd({ item }: Member, chunk: Chunk): number {
   return Math.max(
     0,
     ...chunk.stripes.filter(({ deviceId }) => deviceId === item.id).map(({ offset }) => offset + stripeSize(chunk)),
@@ -25,16 +25,16 @@ export function endOn({ item }: Member, chunk: Chunk): number {
 }
 
 /** The groups that would take less of the devices if they were packed. */
-function looseGroups(space: Space): BlockGroup[] {
+function underfilledGroups(space: Space): BlockGroup[] {
   return space.groups.pools.flatMap((pool) =>
-    pool.unreserved - marginOf(space, pool) > LEAST_GAIN
+    pool.unreserved - requiredFreeBytes(space, pool) > LEAST_GAIN
       ? pool.groups.filter(({ offered, length }) => offered > Math.max(length / 1024, LEAST_GAIN / 4))
       : [],
   );
 }
 
 /** Moves all chunks off the end of a device, or off all of it. The caller resets the device's `placementLimit`. */
-export class Clearing {
+export class DeviceEvacuation {
   private readonly progress = { done: 0, total: 0 };
 
   constructor(
@@ -48,7 +48,7 @@ export class Clearing {
   *clearFrom(limit: number): Task<void> {
     const { member } = this;
     const beyond = (space: Space): BlockGroup[] =>
-      space.groups.pools.flatMap(({ groups }) => groups.filter(({ chunk }) => endOn(member, chunk) > limit));
+      space.groups.pools.flatMap(({ groups }) => groups.filter(({ chunk }) => lastStripeEnd(member, chunk) > limit));
     const crosses = ({ chunk }: BlockGroup): boolean =>
       chunk.stripes.some(
         ({ deviceId, offset }) => deviceId === member.item.id && offset < limit && offset + stripeSize(chunk) > limit,
@@ -58,7 +58,7 @@ export class Clearing {
     } catch (error) {
       if (!hasCode(error, 'ENOSPC')) throw error;
       // The room may be inside other chunks, or under the one across the limit, which must then move twice.
-      yield* this.relocate(looseGroups, Infinity, true);
+      yield* this.relocate(underfilledGroups, Infinity, true);
       yield* this.relocate((space) => beyond(space).filter(crosses), Infinity, true);
       yield* this.relocate(beyond, limit);
     }

@@ -14,14 +14,14 @@ import type { Tree } from '../../tree/tree.js';
 import { referenceCount, requireRecord } from './extent-records.js';
 
 /** A block of the trees of files, and what leads to it. */
-export interface Lineage extends BlockPointer {
+export interface TracedBlock extends BlockPointer {
   readonly firstKey: Key;
   readonly fullBackref: boolean;
   /**
    * The tree in whose name its successor is to hold references, or nothing if they must name the block itself. Those
    * change with each move, so the successor of such a block goes to the oldest tree that holds it, if that is known.
    */
-  readonly heir: number | undefined;
+  readonly newOwner: number | undefined;
   /** Whether copying it on write must look at its backrefs. */
   readonly shared: boolean;
   /** The addresses of the nodes that point to it, in order. */
@@ -36,8 +36,8 @@ function oldestHolder({ refs }: ExtentRecord): number | undefined {
 }
 
 /** Some blocks, and every block above them in every tree that shares them: all that must change if they do. */
-export class Ancestry {
-  readonly levels = Array.from({ length: MAX_LEVEL + 1 }, (): Lineage[] => []);
+export class BlockAncestors {
+  readonly levels = Array.from({ length: MAX_LEVEL + 1 }, (): TracedBlock[] => []);
   private readonly seen = new Set<number>();
   private readonly cursors = new Map<number, Cursor>();
   /** The shape of each tree when it was traced. */
@@ -47,18 +47,18 @@ export class Ancestry {
 
   private constructor(private readonly writer: Writer) {}
 
-  static *of(writer: Writer, addresses: Iterable<number>): Task<Ancestry> {
-    const ancestry = new Ancestry(writer);
-    const { seen } = ancestry;
+  static *of(writer: Writer, addresses: Iterable<number>): Task<BlockAncestors> {
+    const ancestors = new BlockAncestors(writer);
+    const { seen } = ancestors;
     const walker = yield* BackrefWalker.of(writer.state.backrefs);
     for (const address of addresses) seen.add(address);
     // The set grows while it is walked.
     for (const address of seen) {
       const record = yield* requireRecord(walker, address);
-      yield* ancestry.trace(record, yield* walker.block(record));
+      yield* ancestors.trace(record, yield* walker.block(record));
       yield* pace();
     }
-    return ancestry;
+    return ancestors;
   }
 
   /** The metadata space that rewriting them can take, together with a change of `otherRefs` more backrefs. */
@@ -78,20 +78,20 @@ export class Ancestry {
   private *trace(record: ExtentRecord, block: TreeBlock): Task<void> {
     const { address, generation, level, fullBackref } = record;
     const firstKey = block.key(0);
-    const lineage: Lineage = {
+    const traced: TracedBlock = {
       address,
       generation,
       level,
       firstKey,
       fullBackref,
-      heir: fullBackref ? oldestHolder(record) : block.owner,
+      newOwner: fullBackref ? oldestHolder(record) : block.owner,
       shared: referenceCount(record) > 1 || fullBackref,
       parents: [],
       tops: [],
     };
     for (const { type, holder } of record.refs) {
       if (type === ItemType.SHARED_BLOCK_REF) {
-        lineage.parents.push(holder);
+        traced.parents.push(holder);
         continue;
       }
       const cursor = this.cursors.get(holder) ?? new Cursor(yield* this.writer.forest.tree(holder));
@@ -100,17 +100,17 @@ export class Ancestry {
       this.cursors.set(holder, cursor);
       this.shapes.set(tree, tree.shape);
       if (tree.item.top.address === address) {
-        lineage.tops.push(tree);
+        traced.tops.push(tree);
         continue;
       }
       yield* cursor.seekLevel(firstKey, level + 1);
       if (tree.item.top.level <= level || blocks[level + 1].childAddress(slots[level + 1]) !== address) {
         throw corrupt(`tree ${holder} does not hold the block at ${address}, as a backref says`);
       }
-      lineage.parents.push(blocks[level + 1].address);
+      traced.parents.push(blocks[level + 1].address);
     }
-    for (const parent of lineage.parents.sort((first, second) => first - second)) this.seen.add(parent);
+    for (const parent of traced.parents.sort((first, second) => first - second)) this.seen.add(parent);
     if (fullBackref) this.heldRefs += block.count;
-    this.levels[level].push(lineage);
+    this.levels[level].push(traced);
   }
 }

@@ -1,20 +1,20 @@
-import { ignore } from '../../base/errors.js';
-import type { Key } from '../../format/key.js';
-import { fork } from '../../task/concurrency.js';
-import type { Future } from '../../task/future.js';
-import { orElse, type Task } from '../../task/task.js';
-import type { TreeBlock } from '../block.js';
-import { type Side, TreeComparison } from '../compare.js';
-import type { Tree } from '../tree.js';
-import type { Receiver } from './fetcher.js';
+import { ignore } from '../base/errors.js';
+import type { Key } from '../format/key.js';
+import { fork } from '../task/concurrency.js';
+import type { Future } from '../task/future.js';
+import { orElse, type Task } from '../task/task.js';
+import type { TreeBlock } from './block.js';
+import { type Side, TreeComparison } from './compare.js';
+import type { Tree } from './tree.js';
+import type { Receiver } from './fetch/fetcher.js';
 
 /**
  * Reads ahead for a comparison of two trees. It makes the same comparison one level higher, some way ahead, and so asks
  * for exactly the blocks that the other will enter. It has a scout of its own for the level above.
  */
-export class Scout {
+export class ComparisonReadahead {
   private readonly comparison: TreeComparison;
-  private readonly above: Scout | undefined = undefined;
+  private readonly above: ComparisonReadahead | undefined = undefined;
   /** How many blocks it has asked for that have not been entered yet. */
   private lead = 0;
   private started = false;
@@ -32,7 +32,7 @@ export class Scout {
   ) {
     this.comparison = new TreeComparison(oldTree, newTree, from, level);
     if (level < Math.max(oldTree?.item.top.level ?? 0, newTree.item.top.level)) {
-      this.above = new Scout(oldTree, newTree, from, this.comparison, undefined, level + 1);
+      this.above = new ComparisonReadahead(oldTree, newTree, from, this.comparison, undefined, level + 1);
     }
     follower.onDescent = (from) => {
       if (from !== level || --this.lead > this.window / 2 || this.failed || !newTree.store.fetcher.worthwhile) return;

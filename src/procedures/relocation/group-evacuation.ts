@@ -10,7 +10,7 @@ import type { Task } from '../../task/task.js';
 import { Purpose } from '../../transaction/space-need.js';
 import { referenceCount } from './extent-records.js';
 import { moveExtents } from './move-extents.js';
-import { groupOf, lackBeside, lackOfSpace, marginOf, usedBytes } from './room.js';
+import { groupOf, shortfallWithout, lackOfSpace, requiredFreeBytes, usedBytes } from './group-space.js';
 
 /** The bounds of one step, for which other writers wait. */
 const EXTENTS_PER_STEP = 8192;
@@ -31,14 +31,14 @@ export interface Destination {
 }
 
 /** Empties and removes one block group, in steps. Each starts from the trees as they are, and leaves them valid. */
-export class Evacuation {
+export class GroupEvacuation {
   /** The bytes that have left the group. */
   moved = 0;
   private position: number;
   private extentsPerStep = EXTENTS_PER_STEP;
   private dataPerStep = LEAST_DATA_PER_STEP;
   private avoid: readonly Chunk[];
-  private fenced?: BlockGroup;
+  private closedGroup?: BlockGroup;
 
   constructor(
     private readonly chunk: Chunk,
@@ -49,11 +49,11 @@ export class Evacuation {
   }
 
   /** Lets others allocate in the group again, until the next step. Tells whether they could not. */
-  liftFence(): boolean {
-    const { fenced } = this;
-    this.fenced = undefined;
-    fenced?.setReadOnly(false);
-    return fenced !== undefined;
+  reopenGroup(): boolean {
+    const { closedGroup } = this;
+    this.closedGroup = undefined;
+    closedGroup?.setReadOnly(false);
+    return closedGroup !== undefined;
   }
 
   /** `held` says that the group is empty, but that a view or a read may still need it. */
@@ -65,12 +65,14 @@ export class Evacuation {
     const upcoming = this.upcoming(group);
     if (this.destination.tight) {
       space.chunks.nextLength = (pool) =>
-        pool === group.pool ? Math.min(lackBeside(space, group) + usedBytes(upcoming), GiB) : marginOf(space, pool);
+        pool === group.pool
+          ? Math.min(shortfallWithout(space, group) + usedBytes(upcoming), GiB)
+          : requiredFreeBytes(space, pool);
     }
     let avoided: BlockGroup[] = [];
     try {
-      if (!group.readOnly && !(yield* this.fence(writer, group))) return 'more';
-      avoided = this.keepOutOf(space, group, upcoming);
+      if (!group.readOnly && !(yield* this.closeGroup(writer, group))) return 'more';
+      avoided = this.closeUpcomingGroups(space, group, upcoming);
       return yield* this.advance(writer, group);
     } catch (error) {
       if (!hasCode(error, 'ENOSPC') || writer.hasFailed || avoided.length === 0) throw error;
@@ -88,9 +90,9 @@ export class Evacuation {
   }
 
   /** Stops allocation in the group, if the rest of the volume can take its contents. Tells whether it has. */
-  private *fence(writer: Writer, group: BlockGroup): Task<boolean> {
+  private *closeGroup(writer: Writer, group: BlockGroup): Task<boolean> {
     const { space } = writer;
-    const missing = (): number => lackBeside(space, group) - space.chunks.room(group.pool);
+    const missing = (): number => shortfallWithout(space, group) - space.chunks.room(group.pool);
     if (missing() > 0) {
       yield* writer.commit();
       yield* writer.unlocked(space.holds.reads.awaitEarlier());
@@ -100,24 +102,25 @@ export class Evacuation {
       if (missing() > 0) throw lackOfSpace(missing(), group.pool);
     }
     group.setReadOnly(true);
-    this.fenced = group;
-    if (this.provide(space, group)) return true;
-    this.liftFence();
-    throw lackOfSpace(Math.max(marginOf(space, group.pool), MiB), group.pool);
+    this.closedGroup = group;
+    if (this.ensureCommitSpace(space, group)) return true;
+    this.reopenGroup();
+    throw lackOfSpace(Math.max(requiredFreeBytes(space, group.pool), MiB), group.pool);
   }
 
-  /** Makes sure that a commit finds its blocks outside the fences, and that the pool keeps a group. */
-  private provide(space: Space, { pool }: BlockGroup): boolean {
+  /** Makes sure that a commit finds its blocks outside the closed groups, and that the pool keeps a group. */
+  private ensureCommitSpace(space: Space, { pool }: BlockGroup): boolean {
     const lack = (): number =>
-      Math.max(marginOf(space, pool) - pool.unreserved, Number(pool.groups.every(({ readOnly }) => readOnly)));
+      Math.max(requiredFreeBytes(space, pool) - pool.unreserved, Number(pool.groups.every(({ readOnly }) => readOnly)));
     while (lack() > 0) if (!space.allocator.grow(pool, lack())) return false;
     return true;
   }
 
-  private keepOutOf(space: Space, group: BlockGroup, upcoming: readonly BlockGroup[]): BlockGroup[] {
+  private closeUpcomingGroups(space: Space, group: BlockGroup, upcoming: readonly BlockGroup[]): BlockGroup[] {
     const avoided = upcoming.filter(({ readOnly }) => !readOnly);
     for (const other of avoided) other.setReadOnly(true);
-    if (lackBeside(space, group) <= space.chunks.room(group.pool) && this.provide(space, group)) return avoided;
+    if (shortfallWithout(space, group) <= space.chunks.room(group.pool) && this.ensureCommitSpace(space, group))
+      return avoided;
     for (const other of avoided) other.setReadOnly(false);
     return [];
   }

@@ -7,10 +7,20 @@ import type { Scheduler } from '../../task/scheduler.js';
 import type { Task } from '../../task/task.js';
 import type { Member } from '../../volume/member.js';
 import type { Location } from '../../volume/redundancy.js';
-import { ADDRESS_UNIT } from '../block-cache.js';
-import type { BlockStore } from '../block-store.js';
+import type { Volume } from '../../volume/volume.js';
+import { ADDRESS_UNIT, type BlockCache } from '../block-cache.js';
 import { TreeBlock } from '../block.js';
 import { LARGEST_RUN, type Run, type Wanted, Zones } from './zones.js';
+
+/** What the fetcher uses of its `BlockStore`. */
+interface FetchTarget {
+  readonly volume: Volume;
+  readonly cache: BlockCache;
+  readonly nodeSize: number;
+  loadOf(address: number): Future<TreeBlock> | undefined;
+  verify(block: TreeBlock, pointer: BlockPointer, treeId: number): BtrfsError | undefined;
+  admit(block: TreeBlock): void;
+}
 
 /** What Linux reads ahead. */
 export const SMALLEST_WINDOW = 128 * KiB;
@@ -49,7 +59,7 @@ export class Fetcher {
   private pumpDue = false;
   private readonly spareBuffers: Uint8Array[] = [];
 
-  constructor(private readonly store: BlockStore) {
+  constructor(private readonly store: FetchTarget) {
     this.zones = new Zones(store.nodeSize);
   }
 

@@ -22,7 +22,7 @@ export interface CheckOptions extends Job {
 }
 
 /** One reading of a whole volume: what the earlier trees have shown, for judging the later ones. */
-export class Survey {
+export class CheckContext {
   readonly findings = new Findings();
   /** The trees that could not be read in full. Nothing is concluded from what they seem to lack. */
   readonly incomplete = new Set<number>();

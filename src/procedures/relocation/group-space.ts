@@ -16,7 +16,7 @@ export function groupOf(space: Space, chunk: Chunk): BlockGroup | undefined {
 }
 
 /** The free bytes that a pool must keep, so that the volume can still delete and commit. */
-export function marginOf(space: Space, pool: Pool): number {
+export function requiredFreeBytes(space: Space, pool: Pool): number {
   if (pool.type === ChunkType.DATA) return 0;
   return pool.type === ChunkType.SYSTEM ? 2 * itemCost(space) : Math.ceil(1.5 * globalReserve(space));
 }
@@ -26,8 +26,8 @@ export function usedBytes(groups: readonly BlockGroup[]): number {
 }
 
 /** How many bytes the other groups of its pool lack to take all that a group holds, without a new chunk. */
-export function lackBeside(space: Space, { pool, used, offered }: BlockGroup): number {
-  return used + marginOf(space, pool) - (pool.unreserved - offered);
+export function shortfallWithout(space: Space, { pool, used, offered }: BlockGroup): number {
+  return used + requiredFreeBytes(space, pool) - (pool.unreserved - offered);
 }
 
 /** The error for a job that cannot fit. */
