@@ -6,7 +6,7 @@ import { ItemType } from '../../../src/format/constants.js';
 import { Attribute, Command, commandCrc, STREAM_HEADER_SIZE } from '../../../src/format/send-stream.js';
 import { StreamWriter } from '../../../src/jobs/send/stream-writer.js';
 import { holds } from '../../support/property.js';
-import { asWriter } from '../../support/tasks.js';
+import { asEditor } from '../../support/tasks.js';
 import { finish, mountForTest, newVolume, noise, prose, withVolume } from '../../support/volume.js';
 import { edit } from './hard-cases.js';
 import { collect, describeTree } from './trees.js';
@@ -288,8 +288,7 @@ describe('receive', () => {
 
 it('refuses one more copy of a subvolume than the UUID tree can list, and stays writable', async () => {
   const { fs } = await newVolume({ format: { nodeSize: 4096 } });
-  await asWriter(fs, function* (writer) {
-    yield* writer.reserve(1);
+  await asEditor(fs, function* (writer) {
     const uuid = Buffer.from(parentUuid.replaceAll('-', ''), 'hex');
     for (let id = 1000; id < 1495; id++) yield* indexUuid(writer.forest, uuid, ItemType.UUID_RECEIVED_SUBVOL, id, true);
   });
