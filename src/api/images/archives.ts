@@ -147,7 +147,7 @@ function* importOpened(mount: Mount, open: OpenSource, options: ImportOptions): 
   const plan = planImport(options, omit, false);
   const source = yield* open(omit, plan);
   try {
-    yield* importTree(mount, source, plan);
+    yield* importTree(mount.transactions, mount, source, plan);
   } finally {
     source.close();
   }

@@ -76,7 +76,7 @@ export async function buildVolume(
   const source = await scheduler.run(open(omit, plan));
   const fill = async (device: BlockDevice): Promise<void> => {
     const mount = await startMount([device], settings, scheduler);
-    await scheduler.run(withCleanUp(importTree(mount, source, plan), () => mount.unmount()));
+    await scheduler.run(withCleanUp(importTree(mount.transactions, mount, source, plan), () => mount.unmount()));
   };
   try {
     await withDevice(async (whole) => {

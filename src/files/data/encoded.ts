@@ -1,7 +1,7 @@
 // Reading and writing compressed extents as they are stored.
 
 import { allocateBytes } from '#platform';
-import { BtrfsError, hasCode } from '../../base/errors.js';
+import { BtrfsError } from '../../base/errors.js';
 import { alignUp } from '../../base/size.js';
 import { type CompressorName, decompressExtent } from '../../codec/compression.js';
 import {
@@ -23,6 +23,7 @@ import { Editor } from '../../tree/editor.js';
 import { canCompress, useCompressor } from '../inode/compression-property.js';
 import type { Inode } from '../inode/inode.js';
 import { saveModified } from '../inode/storage.js';
+import { allocateReserved, ExtentWriter } from './extent-writer.js';
 import { dropExtents, forEachExtent, holdsData, insertExtent, type PlacedExtent } from './extents.js';
 import { replaceWithInline } from './inline.js';
 import { ReadPlan } from './read-plan.js';
@@ -216,21 +217,13 @@ function* record(
 
 /** Writes data to new space, and records its checksums. Gives the address, unless no piece is large enough. */
 function* writeSectors(change: Change<DataState>, data: Uint8Array, diskBytes: number): Task<number | undefined> {
-  const { allocator, groups, trees, store } = change.space;
-  const { sectorSize, checksum } = change.state.superblock;
-  let address: number;
-  try {
-    address = (yield* allocator.allocateData(groups.data, diskBytes, diskBytes)).start;
-  } catch (error) {
-    if (hasCode(error, 'ENOSPC')) return undefined;
-    throw error;
-  }
-  change.reservation.add(-diskBytes, 0);
+  const { state, space, reservation } = change;
   const padded = new Uint8Array(diskBytes);
   padded.set(data);
-  const sums = new Uint8Array((diskBytes / sectorSize) * checksum.size);
-  checksum.digestBlocks(padded, sectorSize, sums, 0);
-  yield* change.unlocked(store.volume.write(padded, address));
-  yield* insertChecksums(new Editor(trees.checksum), address, sums);
-  return address;
+  const out = new ExtentWriter(state, space, (length, least) => allocateReserved(space, reservation, length, least));
+  const placed = yield* out.placeCompressed(padded, undefined, diskBytes);
+  if (!placed?.sums) return undefined;
+  yield* change.unlocked(out.write());
+  yield* insertChecksums(new Editor(space.trees.checksum), placed.extent.address, placed.sums);
+  return placed.extent.address;
 }

@@ -31,11 +31,16 @@ export function takeParts(parts: Uint8Array[], length: number): Uint8Array[] {
   return taken;
 }
 
+/** Whether `second` follows `first` in memory. */
+export function adjoins(first: Uint8Array, second: Uint8Array): boolean {
+  return first.buffer === second.buffer && first.byteOffset + first.length === second.byteOffset;
+}
+
 /** Joins neighbours in memory again, as small parts would be copied together before they are written. */
-function appendPart(parts: Uint8Array[], part: Uint8Array): void {
-  const { buffer, byteOffset, length } = parts[parts.length - 1];
-  if (buffer !== part.buffer || byteOffset + length !== part.byteOffset) parts.push(part);
-  else parts[parts.length - 1] = new Uint8Array(buffer, byteOffset, length + part.length);
+export function appendPart(parts: Uint8Array[], part: Uint8Array): void {
+  const last = parts[parts.length - 1];
+  if (!adjoins(last, part)) parts.push(part);
+  else parts[parts.length - 1] = new Uint8Array(last.buffer, last.byteOffset, last.length + part.length);
 }
 
 function continues(run: Run, start: number, target: number): boolean {

@@ -1,13 +1,14 @@
+import { BtrfsError } from '../../base/errors.js';
 import { type Range, rangeBytes } from '../../base/range-list.js';
-import type { Compression } from '../../codec/compression.js';
+import { type Attempt, encodeSectors, ExtentWriter, lengthen } from '../../files/data/extent-writer.js';
 import { checksumCursor, DataVerifier, loadChecksums } from '../../files/data/verified-read.js';
 import type { Writer } from '../../files/state.js';
-import { COMPRESSORS, MAX_COMPRESSED_EXTENT_BYTES, MAX_EXTENT_BYTES } from '../../format/file-extent.js';
+import { COMPRESSORS, type FileExtent, MAX_COMPRESSED_EXTENT_BYTES } from '../../format/file-extent.js';
 import type { DataTransfer } from '../../procedures/relocation/data-transfer.js';
 import type { DataUse } from '../../procedures/relocation/data-uses.js';
 import type { NewExtent } from '../../procedures/relocation/moves.js';
 import { all } from '../../task/concurrency.js';
-import { pace } from '../../task/scheduler.js';
+import type { CompressResult } from '../../task/pool/computations.js';
 import type { Task } from '../../task/task.js';
 import type { Cursor } from '../../tree/cursor.js';
 
@@ -22,7 +23,7 @@ export interface Slice extends Range {
 /** Data that is to lie together. */
 export interface Output {
   readonly slices: readonly Slice[];
-  readonly compression: (Compression & { readonly force?: boolean }) | undefined;
+  readonly compression: Attempt | undefined;
   /** No new extent gets longer than this. */
   readonly longest: number;
 }
@@ -56,11 +57,14 @@ class SliceQueue {
 export class OutputWriter {
   /** Those that it has made so far. */
   readonly extents: NewExtent[] = [];
+  private readonly out: ExtentWriter;
 
   constructor(
     private readonly writer: Writer,
     private readonly transfer: DataTransfer,
-  ) {}
+  ) {
+    this.out = new ExtentWriter(writer.state, writer.space, (length, least) => transfer.allocate(length, least));
+  }
 
   /** Data that is plain and stays so is left for the transfer to copy, with its checksums. */
   *write({ slices, compression, longest }: Output): Task<void> {
@@ -69,7 +73,9 @@ export class OutputWriter {
     while (queue.left > 0) {
       const { start: address, end } = yield* this.transfer.allocate(Math.min(queue.left, longest));
       const taken = queue.take(end - address);
-      this.point(taken, this.add(address, end - address, end - address, 0), 0);
+      const extent = { address, diskBytes: end - address, ramBytes: end - address, compression: 0 };
+      this.extents.push(extent);
+      this.point(taken, extent, 0);
       let to = address;
       for (const { use, start, end } of taken) {
         this.transfer.spans.push({ from: use.record.address + start, to, length: end - start });
@@ -79,66 +85,30 @@ export class OutputWriter {
   }
 
   private *recode(queue: SliceQueue, compression: Output['compression']): Task<void> {
-    const { writer, transfer } = this;
-    let plain: NewExtent | undefined;
+    const { writer, transfer, out } = this;
+    let last: FileExtent | undefined;
     while (queue.left > 0) {
-      const units = Array.from({ length: UNITS_AT_ONCE }, () => queue.take(MAX_COMPRESSED_EXTENT_BYTES)).filter(
-        ({ length }) => length > 0,
-      );
-      const stored = yield* writer.unlocked(all(units.map((unit) => this.encode(unit, compression))));
-
-      const writes: { bytes: Uint8Array; address: number }[] = [];
-      for (const [index, { data, compressed }] of stored.entries()) {
-        if (compressed) {
-          const { start: address } = yield* transfer.allocate(compressed.length, compressed.length);
-          this.point(
-            units[index],
-            this.add(address, compressed.length, data.length, COMPRESSORS.indexOf(compression?.name)),
-            0,
-          );
-          writes.push({ bytes: compressed, address });
-          plain = undefined;
-          continue;
-        }
-        for (const rest = new SliceQueue(units[index]); rest.left > 0;) {
-          const { start: address, end } = yield* transfer.allocate(rest.left);
-          if (!plain || !this.continues(plain, address, end)) plain = this.add(address, 0, 0, 0);
-          writes.push({ bytes: data.subarray(-rest.left).subarray(0, end - address), address });
-          this.point(rest.take(end - address), plain, plain.diskBytes);
-          plain.ramBytes = plain.diskBytes = end - plain.address;
+      const count = Math.min(UNITS_AT_ONCE, Math.ceil(queue.left / MAX_COMPRESSED_EXTENT_BYTES));
+      const units = Array.from({ length: count }, () => queue.take(MAX_COMPRESSED_EXTENT_BYTES));
+      const encoded = yield* writer.unlocked(all(units.map((unit) => this.encode(unit, compression))));
+      for (const [index, { data, compressed, checksums }] of encoded.entries()) {
+        const whole = compressed && (yield* out.placeCompressed(compressed, checksums, data.length, compression));
+        if (compressed && !whole) throw new BtrfsError('ENOSPC', 'no free piece is large enough for compressed data');
+        const rest = new SliceQueue(units[index]);
+        for (const { extent, sums } of whole ? [whole] : yield* out.placePlain([data], data.length, true, checksums)) {
+          if (sums) transfer.checksums.push({ address: extent.address, sums });
+          if (!last || !lengthen(writer.space, last, extent)) this.extents.push((last = extent));
+          this.point(rest.take(extent.length), last, last.length - extent.length);
         }
       }
-      yield* writer.unlocked(all(writes.map(({ bytes, address }) => this.store(bytes, address))));
-      yield* pace();
+      yield* writer.unlocked(out.write());
     }
   }
 
-  private *encode(
-    unit: readonly Slice[],
-    compression: Output['compression'],
-  ): Task<{ data: Uint8Array; compressed?: Uint8Array }> {
-    const { superblock, services } = this.writer.state;
+  private *encode(unit: readonly Slice[], attempt: Attempt | undefined): Task<CompressResult & { data: Uint8Array }> {
     const data = new Uint8Array(rangeBytes(unit));
     yield* this.read(unit, data);
-    if (!compression) return { data };
-    const { name, level, force } = compression;
-    const options = { compression: { name, level }, force, sectorSize: superblock.sectorSize };
-    return { data, compressed: (yield* services.queues.pool.compress(data, options)).compressed };
-  }
-
-  private *store(bytes: Uint8Array, address: number): Task<void> {
-    const { forest, superblock, services } = this.writer.state;
-    const options = { checksum: superblock.checksum.name, blockSize: superblock.sectorSize };
-    this.transfer.checksums.push({ address, sums: yield* services.queues.pool.checksum(bytes, options) });
-    yield* forest.store.volume.write(bytes, address);
-  }
-
-  private continues({ address, diskBytes }: NewExtent, start: number, end: number): boolean {
-    return (
-      address + diskBytes === start &&
-      end - address <= MAX_EXTENT_BYTES &&
-      this.writer.space.groups.holding(start, end).start <= address
-    );
+    return { data, ...(yield* encodeSectors(this.writer.state, data, attempt)) };
   }
 
   /** Only a file with checksums is ever compressed, so these slices have them. */
@@ -175,12 +145,6 @@ export class OutputWriter {
     const { forest, superblock } = this.writer.state;
     const sums = yield* loadChecksums(checksums, address, into.length);
     yield* forest.store.volume.read(into, address, new DataVerifier(superblock, address, sums));
-  }
-
-  private add(address: number, diskBytes: number, ramBytes: number, compression: number): NewExtent {
-    const extent = { address, diskBytes, ramBytes, compression };
-    this.extents.push(extent);
-    return extent;
   }
 
   private point(slices: readonly Slice[], to: NewExtent, offset: number): void {

@@ -290,7 +290,9 @@ it('refuses one more copy of a subvolume than the UUID tree can list, and stays 
   const { fs } = await newVolume({ format: { nodeSize: 4096 } });
   await asEditor(fs, function* (writer) {
     const uuid = Buffer.from(parentUuid.replaceAll('-', ''), 'hex');
-    for (let id = 1000; id < 1495; id++) yield* indexUuid(writer.forest, uuid, ItemType.UUID_RECEIVED_SUBVOL, id, true);
+    yield* writer.change(function* ({ forest }) {
+      for (let id = 1000; id < 1495; id++) yield* indexUuid(forest, uuid, ItemType.UUID_RECEIVED_SUBVOL, id, true);
+    });
   });
   await fs.mkdir('/last');
   await fs.receive(full, '/last');

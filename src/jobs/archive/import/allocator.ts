@@ -1,6 +1,7 @@
 import { BtrfsError, hasCode } from '../../../base/errors.js';
 import type { Range } from '../../../base/range-list.js';
 import { alignUp, GiB, MiB } from '../../../base/size.js';
+import { allocateReserved } from '../../../files/data/extent-writer.js';
 import type { Inode } from '../../../files/inode/inode.js';
 import { saveInode } from '../../../files/inode/storage.js';
 import type { FileChange, Writer } from '../../../files/state.js';
@@ -9,7 +10,7 @@ import { checksumCost } from '../../../space/costs.js';
 import { SPARE_DATA, spareMetadata, spareSystem } from '../../../space/linux-spare.js';
 import { resizeDevice } from '../../../task/device-requests.js';
 import { pace } from '../../../task/scheduler.js';
-import type { Task } from '../../../task/task.js';
+import { ready, type Task } from '../../../task/task.js';
 
 /** A new chunk is this share of its pool, which bounds both the number of chunks and what the last one wastes. */
 const DATA_STEP = 1 / 100;
@@ -50,10 +51,9 @@ export class ImportAllocator {
     return this.change(writer, 1, (change) => saveInode(change, inode));
   }
 
-  /** Space for `length` reserved bytes: in one piece if `whole`, or else for as many as fit. */
-  *allocate(writer: Writer, length: number, whole: boolean): Task<Range> {
-    const { allocator, groups } = writer.space;
-    const take = (): Task<Range> => allocator.allocateData(groups.data, length, whole ? length : undefined);
+  /** Space for `length` reserved bytes, or for as many as fit in one piece, but at least `least`. */
+  *allocate(writer: Writer, length: number, least?: number): Task<Range> {
+    const take = (): Task<Range> => allocateReserved(writer.space, writer.reservation, length, least);
     let range: Range;
     try {
       range = yield* take();
@@ -62,7 +62,6 @@ export class ImportAllocator {
       yield* this.growData(writer, length);
       range = yield* take();
     }
-    writer.reservation.add(range.start - range.end, 0);
     this.expected -= range.end - range.start;
     return range;
   }
@@ -92,13 +91,15 @@ export class ImportAllocator {
     return this.grow(writer, data, Math.max(least, this.expected, sizeOf(data) * DATA_STEP));
   }
 
-  private *grow({ space, running }: Writer, pool: Pool, wanted: number): Task<void> {
+  private *grow(writer: Writer, pool: Pool, wanted: number): Task<void> {
+    const { space } = writer;
     const length = Math.min(alignUp(Math.max(wanted, MiB), MiB), GiB);
     const [{ device, item }] = space.store.volume.members.values();
     const missing = (length - space.chunks.room(pool)) * pool.profile.copies;
     if (missing > 0) {
       if (device) yield* resizeDevice(device, item.totalBytes + missing);
-      running.changeSuperblock({ totalBytes: (item.totalBytes += missing) });
+      const totalBytes = (item.totalBytes += missing);
+      yield* writer.upkeep(({ running }) => ready(running.changeSuperblock({ totalBytes })));
     }
     if (!space.chunks.createUpTo(pool, length)) {
       throw new BtrfsError('ENOSPC', 'the device has grown, and still has no room for a chunk');

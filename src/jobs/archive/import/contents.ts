@@ -1,20 +1,24 @@
-import { hasCode } from '../../../base/errors.js';
-import { type Range, rangeBytes } from '../../../base/range-list.js';
 import { alignUp } from '../../../base/size.js';
+import {
+  type Attempt,
+  encodeSectors,
+  type ExtentWriter,
+  lengthen,
+  type NewData,
+} from '../../../files/data/extent-writer.js';
 import { insertExtent, recordHoles } from '../../../files/data/extents.js';
 import { encodeInline, type InlineData, insertInline } from '../../../files/data/inline.js';
 import { chooseCompression, useCompressor } from '../../../files/inode/compression-property.js';
 import type { Inode } from '../../../files/inode/inode.js';
 import { saveInode } from '../../../files/inode/storage.js';
 import type { FileChange, Writer } from '../../../files/state.js';
-import { COMPRESSORS, ExtentKind, MAX_EXTENT_BYTES, plainExtent } from '../../../format/file-extent.js';
+import { COMPRESSORS } from '../../../format/file-extent.js';
 import { InodeFlag } from '../../../format/inode-item.js';
 import { insertChecksums } from '../../../space/checksum-tree.js';
-import { orElse, type Task } from '../../../task/task.js';
+import type { Task } from '../../../task/task.js';
 import { Editor } from '../../../tree/editor.js';
 import type { ImportAllocator } from './allocator.js';
 import type { DataStream } from './data-stream.js';
-import type { Attempt, Encoder } from './encoder.js';
 import type { Part, Piece, Slice } from './gather.js';
 
 /** A file extent item, a checksum item, and a hole item. */
@@ -50,12 +54,12 @@ export class ContentWriter {
   constructor(
     private readonly room: ImportAllocator,
     private readonly stream: DataStream,
-    private readonly encoder: Encoder,
+    private readonly usual: Attempt | undefined,
   ) {}
 
   /** Saves the inode with its last part. */
-  *write(writer: Writer, inode: Inode, { entry, first, last, inline, pieces }: Part): Task<void> {
-    const { sectorSize } = this.encoder.superblock;
+  *write(writer: Writer, out: ExtentWriter, inode: Inode, { entry, first, last, inline, pieces }: Part): Task<void> {
+    const { sectorSize } = writer.state.superblock;
     if (first) this.covered = 0;
     inode.item.size = entry.size;
     const whole = inline ?? (entry.size <= sectorSize ? pieces.at(0)?.bytes.subarray(0, entry.size) : undefined);
@@ -63,14 +67,14 @@ export class ContentWriter {
     if (encoded) return yield* this.room.change(writer, PIECE_ITEMS, (change) => storeInline(change, inode, encoded));
 
     const attempt = yield* chooseCompression(inode);
-    if (!sameAttempt(attempt, this.encoder.usual)) {
-      for (const piece of pieces) piece.encoded &&= this.encoder.encode(piece.bytes, attempt);
+    if (!sameAttempt(attempt, this.usual)) {
+      for (const piece of pieces) piece.encoded &&= encodeSectors(writer.state, piece.bytes, attempt);
     }
     for (const piece of pieces) {
       const twins = inode.has(InodeFlag.NODATASUM) ? undefined : piece.twins;
       if (twins?.slices && twins.era === this.era) yield* this.share(writer, inode, piece.offset, twins.slices);
       else {
-        const slices = yield* this.store(writer, inode, piece, attempt);
+        const slices = yield* this.store(writer, out, inode, piece, attempt);
         if (twins) Object.assign(twins, { slices, era: this.era });
       }
     }
@@ -85,86 +89,40 @@ export class ContentWriter {
 
   private *finishFile(change: FileChange, inode: Inode): Task<void> {
     yield* this.closeItem(change, inode);
-    yield* recordHoles(change, inode, this.covered, alignUp(inode.item.size, this.encoder.superblock.sectorSize));
+    yield* recordHoles(change, inode, this.covered, alignUp(inode.item.size, change.state.superblock.sectorSize));
     yield* saveInode(change, inode);
   }
 
-  private *store(writer: Writer, inode: Inode, piece: Piece, attempt: Attempt | undefined): Task<Slice[]> {
+  private *store(writer: Writer, out: ExtentWriter, inode: Inode, piece: Piece, attempt?: Attempt): Task<Slice[]> {
     const { bytes, offset } = piece;
-    const { compressed, checksums } = yield* piece.encoded ?? this.encoder.encode(bytes, attempt);
+    const { compressed, checksums } = yield* piece.encoded ?? encodeSectors(writer.state, bytes, attempt);
     yield* this.room.reserve(writer, PIECE_ITEMS, inode.subvolume.id, (compressed ?? bytes).length);
-    if (compressed && attempt) {
-      const range = yield* orElse(this.room.allocate(writer, compressed.length, true), (error) => {
-        if (!hasCode(error, 'ENOSPC')) throw error;
-        return undefined;
-      });
-      // Where no free piece is large enough, the data is stored as it is.
-      if (!range) return yield* this.store(writer, inode, { ...piece, encoded: undefined }, undefined);
-      const extent = plainExtent(writer.generation, ExtentKind.REGULAR, range.start, bytes.length);
-      Object.assign(extent, { compression: COMPRESSORS.indexOf(attempt.name), diskBytes: compressed.length });
-      const slice = { extent, offset: 0, length: bytes.length };
-      const self = this;
-      yield* writer.change(function* (change) {
-        yield* self.emit(change, inode, compressed, range, checksums);
-        useCompressor(change, attempt.name);
-        yield* self.openItem(change, inode, { ...slice, start: offset, created: true });
-      });
-      return [slice];
-    }
-    const ranges: Range[] = [];
-    while (rangeBytes(ranges) < bytes.length)
-      ranges.push(yield* this.room.allocate(writer, bytes.length - rangeBytes(ranges), false));
-    return yield* writer.change((change) => this.storePlain(change, inode, piece, ranges, checksums));
+    const whole = compressed && (yield* out.placeCompressed(compressed, checksums, bytes.length, attempt));
+    if (compressed && !whole) return yield* this.store(writer, out, inode, { ...piece, encoded: undefined });
+    const summed = !inode.has(InodeFlag.NODATASUM);
+    const placed = whole ? [whole] : yield* out.placePlain([bytes], bytes.length, summed, checksums);
+    return yield* writer.change((change) => this.record(change, inode, offset, placed));
   }
 
-  private *storePlain(
-    change: FileChange,
-    inode: Inode,
-    { bytes, offset }: Piece,
-    ranges: Range[],
-    checksums?: Uint8Array,
-  ): Task<Slice[]> {
+  /** New space joins the open extent if it follows that both in the file and on the volume. */
+  private *record(change: FileChange, inode: Inode, start: number, placed: readonly NewData[]): Task<Slice[]> {
     const slices: Slice[] = [];
-    const sumAt = (at: number): number => (at * (checksums?.length ?? 0)) / bytes.length;
-    let done = 0;
-    for (const range of ranges) {
-      const end = done + range.end - range.start;
-      yield* this.emit(change, inode, bytes.subarray(done, end), range, checksums?.subarray(sumAt(done), sumAt(end)));
-      slices.push(yield* this.addPlain(change, inode, offset + done, range));
-      done = end;
+    for (const { extent, sums } of placed) {
+      const { open } = this;
+      const { length } = extent;
+      if (sums) yield* insertChecksums(new Editor(change.space.trees.checksum), extent.address, sums);
+      const compressor = COMPRESSORS[extent.compression];
+      if (compressor) useCompressor(change, compressor);
+      if (open?.created && open.start + open.length === start && lengthen(change.space, open.extent, extent)) {
+        slices.push({ extent: open.extent, offset: open.length, length });
+        open.length += length;
+      } else {
+        slices.push({ extent, offset: 0, length });
+        yield* this.openItem(change, inode, { extent, offset: 0, length, start, created: true });
+      }
+      start += length;
     }
     return slices;
-  }
-
-  private *emit(change: FileChange, inode: Inode, data: Uint8Array, range: Range, sums?: Uint8Array): Task<void> {
-    this.stream.write(data, range.start);
-    if (!sums || inode.has(InodeFlag.NODATASUM)) return;
-    yield* insertChecksums(new Editor(change.space.trees.checksum), range.start, sums);
-  }
-
-  /** Adds new space to the open extent if it follows that in the file and in the block group, or else starts one. */
-  private *addPlain(change: FileChange, inode: Inode, start: number, range: Range): Task<Slice> {
-    const { open } = this;
-    const length = range.end - range.start;
-    if (
-      open?.created &&
-      open.extent.compression === 0 &&
-      open.start + open.length === start &&
-      open.extent.address + open.length === range.start &&
-      open.length + length <= MAX_EXTENT_BYTES &&
-      change.space.groups.holding(range.start, range.end).start < range.start
-    ) {
-      const slice = { extent: open.extent, offset: open.length, length };
-      open.extent.diskBytes = open.extent.ramBytes = open.length += length;
-      return slice;
-    }
-    const slice = {
-      extent: plainExtent(change.generation, ExtentKind.REGULAR, range.start, length),
-      offset: 0,
-      length,
-    };
-    yield* this.openItem(change, inode, { ...slice, start, created: true });
-    return slice;
   }
 
   private *share(writer: Writer, inode: Inode, start: number, slices: readonly Slice[]): Task<void> {

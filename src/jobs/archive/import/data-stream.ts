@@ -1,9 +1,11 @@
 import { NO_BYTES } from '../../../base/bytes.js';
 import { MiB } from '../../../base/size.js';
+import { type Allocate, ExtentWriter } from '../../../files/data/extent-writer.js';
+import type { Writer } from '../../../files/state.js';
 import { all, fork } from '../../../task/concurrency.js';
 import type { Future } from '../../../task/future.js';
 import type { Task } from '../../../task/task.js';
-import type { Volume } from '../../../volume/volume.js';
+import type { ImportAllocator } from './allocator.js';
 
 const BUFFER_BYTES = 8 * MiB;
 /** One being filled, one being stored, and the rest on their way to the device. */
@@ -20,12 +22,10 @@ export class DataStream {
   private readonly memories: BatchMemory[] = [];
   private turn = 0;
   private memory: BatchMemory = { bytes: NO_BYTES, writes: [] };
-  /** The bytes that have neighbouring addresses and wait to be one request. */
-  private start = 0;
-  private end = 0;
-  private address = 0;
+  private readonly gathering: Uint8Array[] = [];
+  private out?: ExtentWriter;
 
-  constructor(private readonly volume: Volume) {}
+  constructor(private readonly room: ImportAllocator) {}
 
   /** Memory for the next batch, once the device is done with it. */
   *take(): Task<BatchMemory> {
@@ -34,33 +34,19 @@ export class DataStream {
     return memory;
   }
 
-  /** The writes that follow are for the pieces in this memory, in their order. */
-  begin(memory: BatchMemory): void {
+  /** Gives what places the pieces in this memory. */
+  begin(writer: Writer, memory: BatchMemory): ExtentWriter {
+    const allocate: Allocate = (length, least) => this.room.allocate(writer, length, least);
     this.memory = memory;
-    this.start = this.end = 0;
+    return (this.out = new ExtentWriter(writer.state, writer.space, allocate, this.gathering));
   }
 
-  /** What is stored of a piece is never longer than it, so it can move up to the last without harm to the next. */
-  write(data: Uint8Array, address: number): void {
-    const { bytes } = this.memory;
-    if (address !== this.address + (this.end - this.start)) {
-      this.submit();
-      this.address = address;
-    }
-    if (data.buffer !== bytes.buffer) bytes.set(data, this.end);
-    else if (data.byteOffset !== this.end) bytes.copyWithin(this.end, data.byteOffset, data.byteOffset + data.length);
-    this.end += data.length;
-  }
-
+  /** Starts to write what has been placed. */
   submit(): void {
-    const { start, end, memory } = this;
-    if (start === end) return;
-    memory.writes.push(fork(this.volume.write(memory.bytes.subarray(start, end), this.address)));
-    this.address += end - start;
-    this.start = end;
+    if (this.out) this.memory.writes.push(fork(this.out.write()));
   }
 
-  /** Ends once all that was written is on the device. */
+  /** Ends once all that was placed is on the device. */
   *drain(): Task<void> {
     this.submit();
     yield* all(this.memories.flatMap(({ writes }) => writes.splice(0)));

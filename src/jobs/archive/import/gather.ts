@@ -1,13 +1,13 @@
 import { isZero } from '../../../base/bytes.js';
 import { alignDown, alignUp } from '../../../base/size.js';
 import { sha256 } from '../../../codec/checksum/sha256.js';
+import { type Attempt, encodeSectors, type Encoding } from '../../../files/data/extent-writer.js';
 import { alwaysInline } from '../../../files/data/inline.js';
 import { type FileExtent, MAX_COMPRESSED_EXTENT_BYTES } from '../../../format/file-extent.js';
 import type { CompressResult } from '../../../task/pool/computations.js';
 import { pace } from '../../../task/scheduler.js';
 import type { Task } from '../../../task/task.js';
 import type { TreeEntry, TreeSource } from '../entry.js';
-import type { Encoder } from './encoder.js';
 import { RecentMap } from './recent-map.js';
 
 const PIECE = MAX_COMPRESSED_EXTENT_BYTES;
@@ -60,10 +60,12 @@ export class Gatherer {
 
   constructor(
     private readonly source: TreeSource,
-    private readonly encoder: Encoder,
+    private readonly encoding: Encoding,
+    /** What the mount does with a file that has no wishes of its own. */
+    private readonly usual: Attempt | undefined,
     private readonly dedupe: boolean,
   ) {
-    this.sectorSize = encoder.superblock.sectorSize;
+    this.sectorSize = encoding.superblock.sectorSize;
   }
 
   /** The next parts, with their pieces in order in `buffer`; none at the end. */
@@ -83,7 +85,7 @@ export class Gatherer {
       if (first) this.range = this.position = 0;
       const part: Part = { entry, first, last: false, pieces: [] };
       parts.push(part);
-      if (entry.ranges.length > 0 && alwaysInline(this.encoder.superblock, entry.size)) {
+      if (entry.ranges.length > 0 && alwaysInline(this.encoding.superblock, entry.size)) {
         yield* this.fill(entry, (part.inline = new Uint8Array(entry.size)), 0);
       }
       for (; this.range < entry.ranges.length && hasRoom(); reads++) {
@@ -151,6 +153,6 @@ export class Gatherer {
       if (twins) return { offset, bytes, encoded: undefined, twins };
       this.twins.set(key, (twins = {}));
     }
-    return { offset, bytes, encoded: this.encoder.encode(bytes, this.encoder.usual), twins };
+    return { offset, bytes, encoded: encodeSectors(this.encoding, bytes, this.usual), twins };
   }
 }

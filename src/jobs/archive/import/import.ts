@@ -1,5 +1,6 @@
 import { Breach, BtrfsError, hasCode, throwIfAborted } from '../../../base/errors.js';
 import type { Job } from '../../../base/job.js';
+import type { Encoding, ExtentWriter } from '../../../files/data/extent-writer.js';
 import { requireFileSize } from '../../../files/data/write.js';
 import type { Inode } from '../../../files/inode/inode.js';
 import type { FileServices } from '../../../files/memory/services.js';
@@ -12,21 +13,13 @@ import { reportProgress } from '../../../task/progress.js';
 import { pace } from '../../../task/scheduler.js';
 import { orElse, type Task } from '../../../task/task.js';
 import type { Transactions } from '../../../transaction/transactions.js';
-import type { BlockStore } from '../../../tree/block-store.js';
 import { joinPath, type TreeSource } from '../entry.js';
 import { ImportAllocator } from './allocator.js';
 import { ContentWriter } from './contents.js';
 import { type BatchMemory, DataStream } from './data-stream.js';
-import { Encoder } from './encoder.js';
 import { Gatherer, type Part } from './gather.js';
 import { NamedAcls } from './named-acls.js';
 import { NameWriter, type Naming } from './names.js';
-
-/** What an import uses of a mount. */
-interface ImportTarget extends Pick<FileServices, 'queues' | 'settings'> {
-  readonly transactions: Transactions<FileState>;
-  readonly store: BlockStore;
-}
 
 /** The checked options of an import. */
 export interface ImportPlan extends Naming, Job {
@@ -52,16 +45,16 @@ class Importer {
   private file?: Inode;
 
   constructor(
-    { store, queues, settings }: ImportTarget,
+    encoding: Encoding,
     private readonly source: TreeSource,
     private readonly plan: ImportPlan,
   ) {
-    const { compression, forceCompression: force } = settings;
-    const encoder = new Encoder(queues.pool, store.volume.superblock, compression && { ...compression, force });
-    this.stream = new DataStream(store.volume);
-    this.gatherer = new Gatherer(source, encoder, plan.dedupe);
+    const { compression, forceCompression: force } = encoding.services.settings;
+    const usual = compression && { ...compression, force };
+    this.gatherer = new Gatherer(source, encoding, usual, plan.dedupe);
     this.room = new ImportAllocator(plan.growing);
-    this.contents = new ContentWriter(this.room, this.stream, encoder);
+    this.stream = new DataStream(this.room);
+    this.contents = new ContentWriter(this.room, this.stream, usual);
     this.acls = new NamedAcls(plan.to, this.room, plan.omit);
     this.names = new NameWriter(plan, this.room, this.contents, this.acls);
   }
@@ -95,10 +88,10 @@ class Importer {
         if (encoded) this.room.expected += ((yield* encoded).compressed ?? bytes).length;
       }
     }
-    this.stream.begin(memory);
+    const out = this.stream.begin(writer, memory);
     for (const part of parts) {
       try {
-        yield* this.storePart(writer, part);
+        yield* this.storePart(writer, out, part);
       } catch (error) {
         if (!(error instanceof BtrfsError) || error instanceof Breach) throw error;
         const path = joinPath(this.plan.to, part.entry.path);
@@ -109,12 +102,12 @@ class Importer {
     this.stream.submit();
   }
 
-  private *storePart(writer: Writer, part: Part): Task<void> {
+  private *storePart(writer: Writer, out: ExtentWriter, part: Part): Task<void> {
     if (part.first) {
       requireFileSize(part.entry.size);
       this.file = yield* this.names.add(writer, part.entry);
     }
-    if (this.file) yield* this.contents.write(writer, this.file, part);
+    if (this.file) yield* this.contents.write(writer, out, this.file, part);
   }
 
   private *finish(writer: Writer): Task<void> {
@@ -141,9 +134,14 @@ function withoutAbort(writer: Writer, work: (writer: Writer) => Task<void>): Tas
 }
 
 /** Adds a tree to a volume: all of it, durably, or after a failure none of it. */
-export function* importTree(mount: ImportTarget, source: TreeSource, plan: ImportPlan): Task<void> {
-  const transaction = yield* mount.transactions.begin(plan.signal);
-  const importer = new Importer(mount, source, plan);
+export function* importTree(
+  transactions: Transactions<FileState>,
+  services: FileServices,
+  source: TreeSource,
+  plan: ImportPlan,
+): Task<void> {
+  const transaction = yield* transactions.begin(plan.signal);
+  const importer = new Importer({ superblock: transactions.store.volume.superblock, services }, source, plan);
   try {
     yield* importer.run(transaction);
   } catch (error) {
