@@ -160,9 +160,36 @@ describe('importing', () => {
       const { id } = await fs.subvolumes.create('/s');
       await fs.quotas.enable();
       await fs.quotas.limit(`0/${id}`, { referenced: '4M' });
-      await expect(importTar(fs, craftTar([['s/a', repeated(5)]]))).rejects.toMatchObject({ code: 'EDQUOT' });
+      const refusal = await importTar(fs, craftTar([['s/a', repeated(5)]])).catch((error) => error);
+      expect(refusal).toMatchObject({ code: 'EDQUOT', syscall: 'import', path: '/' });
+      expect(refusal).not.toHaveProperty('cause');
       await importTar(fs, craftTar([['s/a', repeated(2)]]));
     }));
+
+  it('is rolled back, and leaves the volume writable, when a read fails in the middle of a change', async () => {
+    const device = new MemoryDevice('64M');
+    await mkfs(device);
+    let fs = await mountForTest(device);
+    await fs.writeFile('/old', noise(9000));
+    await fs.unmount();
+    fs = await mountForTest(device);
+    await fs.stat('/old');
+    // The checksum tree is first read when the new file's checksums go into it.
+    const read = device.read.bind(device);
+    const failing = async function* () {
+      device.read = async (into, offset) => {
+        await read(into, offset);
+        const view = Buffer.from(into.buffer, into.byteOffset, into.length);
+        if (view.length > 96 && view.readBigUInt64LE(88) === 7n) throw new Error('bad sector');
+      };
+      yield craftTar([['new', noise(9000)]]);
+    };
+    await expect(importTar(fs, failing())).rejects.toMatchObject({ code: 'EIO', path: '/new' });
+    device.read = read;
+    await fs.writeFile('/later', noise(9000));
+    expect(await fs.readdir('/')).toEqual(['later', 'old']);
+    await finish(fs, [device]);
+  });
 
   it('writes right parity', async () => {
     const devices = [0, 1, 2].map(() => new MemoryDevice('64M'));

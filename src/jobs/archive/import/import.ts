@@ -71,7 +71,10 @@ class Importer {
     }
     yield* this.stream.drain();
     yield* this.acls.loadAccounts(access);
-    yield* step((writer) => this.finish(writer));
+    const finishing = step((writer) => this.finish(writer));
+    yield* orElse(finishing, (error) => {
+      throw hasCode(error, 'ENOSPC') || hasCode(error, 'EDQUOT') ? atPath(error, this.plan.to) : error;
+    });
     throwIfAborted(this.plan.signal);
   }
 
@@ -93,9 +96,7 @@ class Importer {
       try {
         yield* this.storePart(writer, out, part);
       } catch (error) {
-        if (!(error instanceof BtrfsError) || error instanceof Breach) throw error;
-        const path = joinPath(this.plan.to, part.entry.path);
-        throw new BtrfsError(error.code, error.reason, { syscall: 'import', path, cause: error.cause });
+        throw atPath(error, joinPath(this.plan.to, part.entry.path));
       }
       yield* pace();
     }
@@ -125,6 +126,11 @@ class Importer {
     }
     yield* this.room.finish(writer);
   }
+}
+
+function atPath(error: unknown, path: string): unknown {
+  if (!(error instanceof BtrfsError) || error instanceof Breach) return error;
+  return new BtrfsError(error.code, error.reason, { syscall: 'import', path, cause: error.cause });
 }
 
 /** A failure of `work` is undone by the rollback, and need not turn the volume read-only. */
