@@ -33,14 +33,6 @@ function firstEndingAfter(ranges: readonly Range[], position: number): number {
 export class RangeList<T extends Range> {
   private readonly pages: T[][] = [];
 
-  get empty(): boolean {
-    return this.pages.length === 0;
-  }
-
-  get last(): T | undefined {
-    return this.pages.at(-1)?.at(-1);
-  }
-
   /** The range that holds `position`, or else the next one. */
   from(position: number): T | undefined {
     const index = this.pageIndex(position);

@@ -7,13 +7,13 @@ const ESCAPED_BYTE = /([\udc80-\udcff])/u;
 const REPLACEMENT = '\ufffd';
 const LONGEST_QUICK_NAME = 255;
 
-/** The bytes that `text[start, end)` stands for. */
-export function encodeText(text: string, start = 0, end = text.length): Uint8Array {
-  const bytes = new Uint8Array(end - start);
-  for (let i = start; i < end; i++) {
+/** The bytes that `text` stands for. */
+export function encodeText(text: string): Uint8Array {
+  const bytes = new Uint8Array(text.length);
+  for (let i = 0; i < text.length; i++) {
     const code = text.charCodeAt(i);
-    if (code >= 0x80) return encodeBeyondAscii(text.slice(start, end));
-    bytes[i - start] = code;
+    if (code >= 0x80) return encodeBeyondAscii(text);
+    bytes[i] = code;
   }
   return bytes;
 }

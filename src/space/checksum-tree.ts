@@ -27,13 +27,12 @@ export function dataPerChecksumByte(cursor: Cursor): number {
   return sectorSize / checksum.size;
 }
 
-/** Copies the checksums of `[start, end)` to `into`, from `at`. Returns the ranges that have none, usually nothing. */
+/** Copies the checksums of `[start, end)` to `into`. Returns the ranges that have none, usually nothing. */
 export function* readChecksums(
   cursor: Cursor,
   start: number,
   end: number,
   into: Uint8Array,
-  at = 0,
 ): Task<Range[] | undefined> {
   const ratio = dataPerChecksumByte(cursor);
   let gaps: Range[] | undefined;
@@ -45,7 +44,7 @@ export function* readChecksums(
     if (stop <= position) return true;
     if (itemStart > position) (gaps ??= []).push({ start: position, end: (position = itemStart) });
     const from = cursor.dataAt + (position - itemStart) / ratio;
-    const target = at + (position - start) / ratio;
+    const target = (position - start) / ratio;
     const count = (stop - position) / ratio;
     const { bytes } = cursor.leaf;
     if (count > 32) into.set(bytes.subarray(from, from + count), target);

@@ -82,16 +82,16 @@ export class ChunkAllocator {
   }
 
   /** Makes a chunk and its block group. `wanted` is how much the caller lacks. */
-  create(pool: Pool, wanted: number, profile = pool.profile): BlockGroup | undefined {
+  create(pool: Pool, wanted: number): BlockGroup | undefined {
     // The last of the space is handed out by halves, so that neither data nor metadata takes what the other will need.
-    const share = Math.max(alignUp(wanted, GRANULE), alignDown(this.room(pool, profile) / 2, GRANULE), GRANULE);
+    const share = Math.max(alignUp(wanted, GRANULE), alignDown(this.room(pool) / 2, GRANULE), GRANULE);
     const packed = this.nextLength && alignUp(Math.max(this.nextLength(pool), wanted, 1), GRANULE);
-    return this.createUpTo(pool, packed ?? Math.min(this.usualLength(pool), share), profile);
+    return this.createUpTo(pool, packed ?? Math.min(this.usualLength(pool), share));
   }
 
   /** Makes a chunk of `length` bytes, or as near to that as the devices allow. */
-  createUpTo(pool: Pool, length: number, profile = pool.profile): BlockGroup | undefined {
-    const chunk = this.place(pool.type, profile, length);
+  createUpTo(pool: Pool, length: number): BlockGroup | undefined {
+    const chunk = this.place(pool.type, pool.profile, length);
     if (!chunk || (pool.type === ChunkType.SYSTEM && !this.fitsInSuperblock(pool, chunk))) return undefined;
     this.nextAddress = chunk.end;
     this.volume.chunks.add(chunk);

@@ -66,11 +66,6 @@ export class ExpectedContents implements Expectations {
     return this.contents[this.sectorOf(address)];
   }
 
-  /** Whether any sector of the whole range holds this. */
-  has(content: number): boolean {
-    return this.contents.includes(content);
-  }
-
   /** Whether a tree block starts here. */
   startsBlock(address: number): boolean {
     return this.generations.has(address);

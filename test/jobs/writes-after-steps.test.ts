@@ -73,7 +73,7 @@ async function writeBeside(name) {
   const { fs } = await fragmentedVolume({ device: disk });
   await JOBS[name].prepare?.(fs);
   const cuts = [];
-  const stopWatching = watchCommits([disk], new SeededRandom(1), (left) => cuts.push(left));
+  const stopWatching = watchCommits([disk], 'write', new SeededRandom(1), (left) => cuts.push(left));
   let [written, running] = [0, true];
   const loop = async () => {
     while (running || written < 100) {

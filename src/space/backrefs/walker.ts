@@ -15,8 +15,6 @@ import type { BackrefSource } from './source.js';
 
 /** One file extent item that points to a data extent. Every tree that has its leaf sees it. */
 export interface FileReference {
-  /** The address of the leaf. */
-  readonly leaf: number;
   /** The trees that have the leaf, by rising id. */
   readonly roots: readonly number[];
   readonly inode: number;
@@ -35,7 +33,6 @@ const FACT_WEIGHT = 8;
 function referenceAt(leaf: TreeBlock, slot: number, roots: readonly number[]): FileReference {
   const at = leaf.dataAt(slot);
   return {
-    leaf: leaf.address,
     roots,
     inode: leaf.objectId(slot),
     offset: leaf.offset(slot),
