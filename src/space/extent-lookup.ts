@@ -7,6 +7,7 @@ import {
   ExtentFlag,
   inlineRefSize,
   inlineRefsStart,
+  isExtentItem,
   readInlineRef,
   readRefCount,
 } from '../format/extent-item.js';
@@ -16,15 +17,9 @@ import { Cursor } from '../tree/cursor.js';
 import type { Tree } from '../tree/tree.js';
 import type { DelayedRefs } from './delayed-refs.js';
 
-function isOnExtentItem(cursor: Cursor, address: number): boolean {
-  return cursor.isOn(address, ItemType.METADATA_ITEM) || cursor.isOn(address, ItemType.EXTENT_ITEM);
-}
-
 /** Goes to the extent item, of either type, of the extent that starts at `address`. Tells whether there is one. */
-export function* seekExtentItem(cursor: Cursor, address: number): Task<boolean> {
-  return (
-    (yield* cursor.seekAtMost(Key.of(address, ItemType.METADATA_ITEM, LAST_OFFSET))) && isOnExtentItem(cursor, address)
-  );
+export function seekExtentItem(cursor: Cursor, address: number): Task<boolean> {
+  return cursor.seekLastOf(Key.of(address, ItemType.METADATA_ITEM, LAST_OFFSET), isExtentItem);
 }
 
 /** What COW and subvolume deletion must know of a tree block. */

@@ -121,6 +121,13 @@ export class Cursor {
     return andThen(found, (exact) => answer(exact || this.stepBack()));
   }
 
+  /** Like `seekAtMost`. Tells whether it has come to an item with the key's object id, and a type that `fits`. */
+  seekLastOf(key: Key, fits: (type: number) => boolean): Task<boolean> {
+    const found = this.seekAtMost(key);
+    if (found instanceof Ready) return answer(found === YES && this.objectId === key.objectId && fits(this.type));
+    return andThen(found, (any) => answer(any && this.objectId === key.objectId && fits(this.type)));
+  }
+
   /** From a place that may be past a leaf's end, goes to an item. Tells whether there is one. */
   skipLeafEnd(): Task<boolean> {
     return this.slot < this.leaf.count ? YES : this.nextLeaf();

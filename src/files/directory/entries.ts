@@ -13,7 +13,7 @@ import {
 import { Key } from '../../format/key.js';
 import { decodeRootRef, type RootRef } from '../../format/root-item.js';
 import { maxItemSize } from '../../format/tree-block.js';
-import type { Task } from '../../task/task.js';
+import { ready, type Task } from '../../task/task.js';
 import type { Change } from '../../transaction/access.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Cursor } from '../../tree/cursor.js';
@@ -21,7 +21,7 @@ import { Editor } from '../../tree/editor.js';
 import type { Tree } from '../../tree/tree.js';
 import type { Inode, InodeState, Subvolume } from '../inode/inode.js';
 import { notifyOfName } from '../inode/notify.js';
-import { appendEntry, removeEntry, seekNamedEntry } from '../inode/packed-items.js';
+import { appendEntry, findNamedEntry, removeEntry, seekNamedEntry } from '../inode/packed-items.js';
 import { listEntries } from './listing.js';
 
 /** What a name leads to, and the way there from the top. */
@@ -65,12 +65,12 @@ export function dirItemKey(directory: number, name: Uint8Array): Key {
 /** What `name`, whose text is `text`, leads to in a directory. */
 export function* lookup(directory: Entry, name: Uint8Array, text: string): Task<Entry | undefined> {
   const cursor = new Cursor(directory.subvolume.tree);
-  const at = yield* seekNamedEntry(cursor, dirItemKey(directory.id, name), name);
+  const at = (yield* cursor.seek(dirItemKey(directory.id, name))) ? findNamedEntry(cursor, name) : -1;
   return at < 0 ? undefined : yield* decodeEntry(directory, cursor.leaf, at, name, text);
 }
 
 /** What the entry for `name`, which lies at `at` in a leaf, leads to. */
-export function* decodeEntry(
+export function decodeEntry(
   directory: Entry,
   { bytes, view }: TreeBlock,
   at: number,
@@ -78,10 +78,9 @@ export function* decodeEntry(
   text: string,
 ): Task<Entry> {
   const id = getU64(view, at);
-  if (bytes[at + DirField.LOCATION_TYPE] === ItemType.ROOT_ITEM)
-    return yield* enterSubvolume(directory, id, name, text);
+  if (bytes[at + DirField.LOCATION_TYPE] === ItemType.ROOT_ITEM) return enterSubvolume(directory, id, name, text);
   if (id <= ObjectId.FIRST_FREE) throw corrupt(`the entry '${text}' leads to the reserved inode number ${id}`);
-  return { subvolume: directory.subvolume, id, type: bytes[at + DirField.TYPE], parent: directory, name: text };
+  return ready({ subvolume: directory.subvolume, id, type: bytes[at + DirField.TYPE], parent: directory, name: text });
 }
 
 /** How the subvolume `child` is linked into `parent`, if it is. */

@@ -22,13 +22,13 @@ export class SequentialLookups {
   private streak = 0;
 
   /** The same as `lookup`. */
-  *find(directory: Entry, name: Uint8Array, text: string): Task<Entry | undefined> {
+  find(directory: Entry, name: Uint8Array, text: string): Task<Entry | undefined> {
     const { tree } = directory.subvolume;
     if (this.changes !== tree.store.changes) {
       this.changes = tree.store.changes;
       this.cursor = undefined;
       this.streak = 0;
-      return yield* lookup(directory, name, text);
+      return lookup(directory, name, text);
     }
     const { cursor } = this;
     // A name is often asked for twice, as by a stat and an open.
@@ -41,10 +41,13 @@ export class SequentialLookups {
       if (findDirEntry(leaf.bytes, leaf.view, at, at + 1, name) < 0) continue;
       cursor.slots[0] = slot;
       this.lastInode = getI64(leaf.view, at);
-      return yield* decodeEntry(directory, leaf, at, name, text);
+      return decodeEntry(directory, leaf, at, name, text);
     }
-    const entry = yield* lookup(directory, name, text);
+    return this.lookUpAndFollow(directory, name, text);
+  }
 
+  private *lookUpAndFollow(directory: Entry, name: Uint8Array, text: string): Task<Entry | undefined> {
+    const entry = yield* lookup(directory, name, text);
     if (!entry || entry.id === this.lastInode) return entry;
     this.streak = entry.id === this.lastInode + 1 ? this.streak + 1 : 0;
     this.lastInode = entry.id;

@@ -18,11 +18,12 @@ export function* removeEntry(editor: Editor, at: number, size: number): Task<voi
   return size === editor.dataSize ? yield* editor.remove() : yield* editor.splice(at - editor.dataAt, -size);
 }
 
-/** Goes to the item under `key`, and gives the place in the leaf of the entry for `name`, or -1. */
-export function* seekNamedEntry(cursor: Cursor, key: Key, name: Uint8Array): Task<number> {
-  const found = yield* cursor.seek(key);
+/** The place in the leaf of the directory entry or xattr with this name, in the item that the cursor is on; or -1. */
+export function findNamedEntry({ leaf, dataAt, dataSize }: Cursor, name: Uint8Array): number {
+  return findDirEntry(leaf.bytes, leaf.view, dataAt, dataAt + dataSize, name);
+}
 
-  if (!found) return -1;
-  const { leaf, dataAt } = cursor;
-  return findDirEntry(leaf.bytes, leaf.view, dataAt, dataAt + cursor.dataSize, name);
+/** Like `findNamedEntry`, after going to the item under `key`. */
+export function* seekNamedEntry(cursor: Cursor, key: Key, name: Uint8Array): Task<number> {
+  return (yield* cursor.seek(key)) ? findNamedEntry(cursor, name) : -1;
 }

@@ -11,23 +11,25 @@ import { Inode, inodeKey, type InodeState, type Subvolume } from './inode.js';
 import { notifyOfChange } from './notify.js';
 
 /** The inode with this number, if there is one. */
-export function* findInode(subvolume: Subvolume, id: number): Task<Inode | undefined> {
+export function findInode(subvolume: Subvolume, id: number): Task<Inode | undefined> {
+  return readInode(subvolume, id, false);
+}
+
+/** An inode that something points to, such as a directory entry. */
+export function loadInode({ subvolume, id }: { subvolume: Subvolume; id: number }): Task<Inode> {
+  return readInode(subvolume, id, true) as Task<Inode>;
+}
+
+function* readInode(subvolume: Subvolume, id: number, mustExist: boolean): Task<Inode | undefined> {
   const pending = subvolume.pending.get(id);
   if (pending) return pending.inode;
   if (id === ObjectId.EMPTY_SUBVOL_DIR) {
     return new Inode(subvolume, id, newInodeItem(Mode.DIRECTORY | 0o755, 0, subvolume.tree.item.otime));
   }
   const cursor = new Cursor(subvolume.tree);
-  const found = yield* cursor.seek(inodeKey(id));
-  return found ? new Inode(subvolume, id, readInodeItem(cursor.leaf.view, cursor.dataAt)) : undefined;
-}
-
-/** An inode that something points to, such as a directory entry. */
-export function* loadInode({ subvolume, id }: { subvolume: Subvolume; id: number }): Task<Inode> {
-  const inode = yield* findInode(subvolume, id);
-
-  if (!inode) throw corrupt(`inode ${id} of subvolume ${subvolume.id} has no item`);
-  return inode;
+  if (yield* cursor.seek(inodeKey(id))) return new Inode(subvolume, id, readInodeItem(cursor.leaf.view, cursor.dataAt));
+  if (mustExist) throw corrupt(`inode ${id} of subvolume ${subvolume.id} has no item`);
+  return undefined;
 }
 
 /** The inode of an open file, made in `generation`. It is gone only if the transaction that made it was aborted. */

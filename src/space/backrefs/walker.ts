@@ -3,7 +3,7 @@ import { corrupt } from '../../base/errors.js';
 import { isShareableTree, ItemType, ObjectId } from '../../format/constants.js';
 import type { Backref } from '../../format/extent-item.js';
 import { FileExtentField } from '../../format/file-extent.js';
-import type { Task } from '../../task/task.js';
+import { ready, type Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Tree } from '../../tree/tree.js';
@@ -111,8 +111,9 @@ export class BackrefWalker {
   }
 
   /** The trees that reach the block of this address and level, which must be in use. */
-  *blockRoots(address: number, level: number): Task<readonly number[]> {
-    return this.source.learned.roots.get(address) ?? (yield* this.climb(yield* this.requireBlock(address, level)));
+  blockRoots(address: number, level: number): Task<readonly number[]> {
+    const known = this.source.learned.roots.get(address);
+    return known ? ready(known) : this.climbFrom(address, level);
   }
 
   /** Reads a tree block that is known only from the extent tree. */
@@ -139,9 +140,9 @@ export class BackrefWalker {
   }
 
   /** For a leaf whose references name the cursor's tree. */
-  private *leafRoots({ tree, leaf }: Cursor): Task<readonly number[]> {
+  private leafRoots({ tree, leaf }: Cursor): Task<readonly number[]> {
     const alone = leaf.generation > tree.item.lastSnapshot || !isShareableTree(tree.id);
-    return alone ? [tree.id] : yield* this.blockRoots(leaf.address, 0);
+    return alone ? ready([tree.id]) : this.blockRoots(leaf.address, 0);
   }
 
   /** Levels rise with each step, so the walk ends whatever the backrefs say. */
@@ -171,6 +172,10 @@ export class BackrefWalker {
       throw corrupt(`tree ${tree.id} does not have the block at ${block.address}, whose backref names it`);
     }
     return parent.generation > tree.item.lastSnapshot ? [tree.id] : yield* this.blockRoots(parent.address, level);
+  }
+
+  private *climbFrom(address: number, level: number): Task<readonly number[]> {
+    return yield* this.climb(yield* this.requireBlock(address, level));
   }
 
   private *requireBlock(address: number, level: number): Task<ExtentRecord> {
