@@ -24,9 +24,8 @@ export function* all<T>(tasks: readonly Task<T>[]): Task<T[]> {
 }
 
 /** Like {@link all}, where the values do not matter. */
-export function* allDone(tasks: readonly Task<unknown>[]): Task<void> {
-  if (tasks.length === 1) yield* tasks[0];
-  else yield* all(tasks);
+export function allDone(tasks: readonly Task<unknown>[]): Task<void> {
+  return (tasks.length === 1 ? tasks[0] : all(tasks)) as Task<void>;
 }
 
 /** Waits for a task to end, whatever becomes of it. */
@@ -45,7 +44,9 @@ function* takeTurns<T>(items: readonly T[], progress: { next: number }, work: (i
 /** Runs `work` on each item, at most `limit` at a time. The first failure stops it, once the others have finished. */
 export function forEachLimited<T>(items: readonly T[], limit: number, work: (item: T) => Task<unknown>): Task<void> {
   const progress = { next: 0 };
-  return allDone(Array.from({ length: Math.min(limit, items.length) }, () => takeTurns(items, progress, work)));
+  const lanes: Task<void>[] = [];
+  while (lanes.length < Math.min(limit, items.length)) lanes.push(takeTurns(items, progress, work));
+  return allDone(lanes);
 }
 
 /** Ends as `task` does, or with an `AbortError` once the signal has fired. The task itself goes on. */

@@ -54,9 +54,13 @@ export class Future<T> implements Task<T>, Wait {
     });
   }
 
-  *[Symbol.iterator](): Generator<Wait, T, void> {
-    if (this.pending) yield this;
-    return this.value;
+  [Symbol.iterator](): this {
+    return this;
+  }
+
+  /** It is its own iterator, which yields it for as long as it is pending. */
+  next(): IteratorResult<Wait, T> {
+    return this.pending ? { done: false, value: this } : { done: true, value: this.value };
   }
 
   private end(state: 'succeeded' | 'failed', outcome: unknown): void {

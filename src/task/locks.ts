@@ -7,7 +7,7 @@ import { DONE, type Task } from './task.js';
 /** A place in the queue of a lock. One that has been refused leaves the queue on reaching the front. */
 export class LockRequest extends Future<void> {
   readonly isBlocking = currentFiber().isBlocking;
-  next: LockRequest | undefined = undefined;
+  behind: LockRequest | undefined = undefined;
 
   constructor(
     readonly exclusive: boolean,
@@ -73,7 +73,7 @@ export class ReadWriteLock {
 
   /** Fails the wait of each request that `picks` chooses. Call it only while the lock is held exclusively. */
   refuse(picks: (request: LockRequest) => boolean, error: () => unknown): void {
-    for (let request = this.first; request; request = request.next) {
+    for (let request = this.first; request; request = request.behind) {
       if (request.pending && picks(request)) request.withdraw(error());
     }
   }
@@ -84,7 +84,7 @@ export class ReadWriteLock {
   }
 
   private enqueue(request: LockRequest, signal: AbortSignal | undefined): Task<void> {
-    if (this.last) this.last.next = request;
+    if (this.last) this.last.behind = request;
     else this.first = request;
     this.last = request;
     if (signal) request.onEnd(onAbort(signal, () => request.withdraw(new AbortError(signal.reason))));
@@ -98,7 +98,7 @@ export class ReadWriteLock {
         if (request.exclusive) this.writing = true;
         else this.readers++;
       }
-      this.first = request.next;
+      this.first = request.behind;
       if (!this.first) this.last = undefined;
       request.resolve();
     }

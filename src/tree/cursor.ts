@@ -237,6 +237,14 @@ function* visitAfter(cursor: Cursor, reading: Task<boolean>, visit: () => boolea
   for (let more = yield* reading; more && visit();) more = cursor.step() || (yield* cursor.nextLeaf());
 }
 
+/** Gives what `decode` makes of the item under `key`, or of its absence. Over cached blocks it is a plain call. */
+export function withItem<R>(tree: Tree, key: Key, decode: (cursor: Cursor | undefined) => Task<R>): Task<R> {
+  const cursor = new Cursor(tree);
+  const found = cursor.seek(key);
+  if (found instanceof Ready) return decode(found === YES ? cursor : undefined);
+  return chain(found, (exists) => decode(exists ? cursor : undefined));
+}
+
 /** Goes to the item under `key` or the one before it, if that has the same object id and type; or else to the next. */
 export function seekCovering(cursor: Cursor, key: Key): Task<boolean> {
   return andThen(cursor.seekAtMost(key), (found) => {

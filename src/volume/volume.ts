@@ -15,7 +15,6 @@ import { ReadPolicy } from './read-policy.js';
 import { Recovery } from './recovery.js';
 import { type Location, writeTolerantly } from './redundancy.js';
 import { Repairs } from './repairs.js';
-import { readStored } from './stored.js';
 import { offsetInStripe, pieceEnd, rowEnd, rowStart, stripeOf } from './stripe-map.js';
 import { type Expectations, NO_EXPECTATIONS, type Verifier } from './verifier.js';
 
@@ -96,7 +95,7 @@ export class Volume implements MappedDevices {
   }
 
   /** Fills `into` with bytes that `verifier` accepts, from whichever copies have them, and mends the others. */
-  *read(into: Uint8Array, address: number, verifier: Verifier): Task<void> {
+  read(into: Uint8Array, address: number, verifier: Verifier): Task<void> {
     const requests: Task<void>[] = [];
     for (let from = 0; from < into.length;) {
       const chunk = this.chunks.require(address + from);
@@ -104,7 +103,7 @@ export class Volume implements MappedDevices {
       requests.push(this.readPiece(chunk, into, address, from, to, verifier));
       from = to;
     }
-    yield* requests.length === 1 ? requests[0] : allDone(requests);
+    return requests.length === 1 ? requests[0] : allDone(requests);
   }
 
   /** Where each copy of an address lies, on missing devices too. With parity, that is the one data column. */
@@ -228,8 +227,16 @@ export class Volume implements MappedDevices {
   ): Task<void> {
     const inOnePiece = address + to <= pieceEnd(chunk, address + from);
     const place = inOnePiece ? this.choose(chunk, address + from, to - from, verifier) : undefined;
-    const first = place && (yield* readStored(place, to - from === into.length ? into : into.subarray(from, to)));
-    if (first && !first.failure && !verifier.verify(into, from, to)) return;
+    const bytes = to - from === into.length ? into : into.subarray(from, to);
+    let failure: BtrfsError | undefined;
+    try {
+      if (place) yield* place.member.read(bytes, place.offset);
+    } catch (error) {
+      if (!(error instanceof BtrfsError)) throw error;
+      failure = error;
+    }
+    if (place && !failure && !verifier.verify(into, from, to)) return;
+    const first = place && { ...place, bytes, failure, trusted: !failure };
     const recover = (): Task<void> =>
       new Recovery(this, chunk, into, address, verifier, this.repairs).run(from, to, first);
     // No write may come between the reading of a good copy and the mending of a bad one.

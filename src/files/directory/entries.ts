@@ -16,7 +16,7 @@ import { maxItemSize } from '../../format/tree-block.js';
 import { ready, type Task } from '../../task/task.js';
 import type { Change } from '../../transaction/access.js';
 import type { TreeBlock } from '../../tree/block.js';
-import { Cursor } from '../../tree/cursor.js';
+import { Cursor, withItem } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import type { Tree } from '../../tree/tree.js';
 import type { Inode, InodeState, Subvolume } from '../inode/inode.js';
@@ -63,10 +63,11 @@ export function dirItemKey(directory: number, name: Uint8Array): Key {
 }
 
 /** What `name`, whose text is `text`, leads to in a directory. */
-export function* lookup(directory: Entry, name: Uint8Array, text: string): Task<Entry | undefined> {
-  const cursor = new Cursor(directory.subvolume.tree);
-  const at = (yield* cursor.seek(dirItemKey(directory.id, name))) ? findNamedEntry(cursor, name) : -1;
-  return at < 0 ? undefined : yield* decodeEntry(directory, cursor.leaf, at, name, text);
+export function lookup(directory: Entry, name: Uint8Array, text: string): Task<Entry | undefined> {
+  return withItem(directory.subvolume.tree, dirItemKey(directory.id, name), (cursor): Task<Entry | undefined> => {
+    const at = cursor ? findNamedEntry(cursor, name) : -1;
+    return cursor && at >= 0 ? decodeEntry(directory, cursor.leaf, at, name, text) : ready(undefined);
+  });
 }
 
 /** What the entry for `name`, which lies at `at` in a leaf, leads to. */

@@ -2,9 +2,9 @@
 import { BtrfsError, corrupt } from '../../base/errors.js';
 import { ObjectId } from '../../format/constants.js';
 import { Mode, newInodeItem, readInodeItem, writeInodeItem } from '../../format/inode-item.js';
-import type { Task } from '../../task/task.js';
+import { ready, type Task } from '../../task/task.js';
 import type { Change } from '../../transaction/access.js';
-import { Cursor } from '../../tree/cursor.js';
+import { withItem } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import type { InodeId } from '../memory/open-files.js';
 import { Inode, inodeKey, type InodeState, type Subvolume } from './inode.js';
@@ -20,16 +20,16 @@ export function loadInode({ subvolume, id }: { subvolume: Subvolume; id: number 
   return readInode(subvolume, id, true) as Task<Inode>;
 }
 
-function* readInode(subvolume: Subvolume, id: number, mustExist: boolean): Task<Inode | undefined> {
+function readInode(subvolume: Subvolume, id: number, mustExist: boolean): Task<Inode | undefined> {
   const pending = subvolume.pending.get(id);
-  if (pending) return pending.inode;
+  if (pending) return ready(pending.inode);
   if (id === ObjectId.EMPTY_SUBVOL_DIR) {
-    return new Inode(subvolume, id, newInodeItem(Mode.DIRECTORY | 0o755, 0, subvolume.tree.item.otime));
+    return ready(new Inode(subvolume, id, newInodeItem(Mode.DIRECTORY | 0o755, 0, subvolume.tree.item.otime)));
   }
-  const cursor = new Cursor(subvolume.tree);
-  if (yield* cursor.seek(inodeKey(id))) return new Inode(subvolume, id, readInodeItem(cursor.leaf.view, cursor.dataAt));
-  if (mustExist) throw corrupt(`inode ${id} of subvolume ${subvolume.id} has no item`);
-  return undefined;
+  return withItem(subvolume.tree, inodeKey(id), (cursor) => {
+    if (!cursor && mustExist) throw corrupt(`inode ${id} of subvolume ${subvolume.id} has no item`);
+    return ready(cursor && new Inode(subvolume, id, readInodeItem(cursor.leaf.view, cursor.dataAt)));
+  });
 }
 
 /** The inode of an open file, made in `generation`. It is gone only if the transaction that made it was aborted. */

@@ -7,6 +7,7 @@ import { BackrefWalker } from '../../space/backrefs/walker.js';
 import { DATA_LEVEL } from '../../space/delayed-refs.js';
 import type { Task } from '../../task/task.js';
 import type { Forest } from '../../transaction/forest.js';
+import type { Tree } from '../../tree/tree.js';
 
 /** A place in a file. @public */
 export interface InodeReference {
@@ -50,16 +51,11 @@ function inOrder<T extends InodeReference>(references: T[]): T[] {
 
 /** Leaves out the deleted subvolumes that wait to be dropped, and the trees of a relocation. */
 function* forEachLiving(forest: Forest, roots: readonly number[], visit: (root: number) => void): Task<void> {
-  for (const root of roots) {
-    const tree = root > 0 ? yield* forest.find(root) : undefined;
-    if (tree && tree.item.refs > 0) visit(root);
-  }
+  for (const root of roots) if (root > 0 && isLiving(yield* forest.find(root))) visit(root);
 }
 
-function* requireExtent(walker: BackrefWalker, address: number): Task<ExtentRecord> {
-  const extent = yield* walker.extents.containing(address);
-  if (!extent) throw new BtrfsError('ENOENT', `nothing uses the address ${address}`);
-  return extent;
+function isLiving(tree: Tree | undefined): boolean {
+  return tree !== undefined && tree.item.refs > 0;
 }
 
 function* owningRoots(forest: Forest, walker: BackrefWalker, extent: ExtentRecord): Task<number[]> {
@@ -85,7 +81,7 @@ function* owningInodes(
   const references = yield* walker.references(extent, position);
   for (const { roots, inode, offset: start, extentOffset, compressed } of references) {
     const offset = position === undefined || compressed ? start : start + position - extentOffset;
-    yield* forEachLiving(forest, roots, (root) => found.push({ root, inode, offset }));
+    for (const root of roots) if (root > 0 && isLiving(yield* forest.find(root))) found.push({ root, inode, offset });
   }
   return references.length > 1 ? inOrder(found) : found;
 }
@@ -109,8 +105,9 @@ function* walkFrom<T>(
   address: number,
   work: (forest: Forest, walker: BackrefWalker, extent: ExtentRecord) => Task<T>,
 ): Task<T> {
-  const walker = yield* BackrefWalker.of(backrefs);
-  const extent = yield* requireExtent(walker, address);
+  const walker = new BackrefWalker(backrefs, yield* backrefs.extentTree());
+  const extent = yield* walker.extents.containing(address);
+  if (!extent) throw new BtrfsError('ENOENT', `nothing uses the address ${address}`);
   return yield* work(forest, walker, extent);
 }
 

@@ -13,7 +13,7 @@ import {
   sameHolder,
 } from '../../format/extent-item.js';
 import { Key } from '../../format/key.js';
-import type { Task } from '../../task/task.js';
+import { ready, type Task } from '../../task/task.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Tree } from '../../tree/tree.js';
 import { DATA_LEVEL, type RefHead } from '../delayed-refs.js';
@@ -50,6 +50,12 @@ function applyChanges(refs: Backref[], head: RefHead): Backref[] {
     else refs.push({ ...change });
   }
   return refs.filter(({ count }) => count > 0);
+}
+
+/** A stored extent once the delayed refs have run, unless they free it. */
+function withChanges(record: ExtentRecord & { refs: Backref[] }, head: RefHead | undefined): ExtentRecord | undefined {
+  if (head) record.refs = applyChanges(record.refs, head);
+  return record.refs.length > 0 ? record : undefined;
 }
 
 /** Reads extents as they will be once the delayed refs have run. It keeps its place, and serves one call at a time. */
@@ -134,7 +140,7 @@ export class ExtentReader {
   }
 
   /** Decodes the extent item that the cursor is on, and leaves the cursor on the last item that it needed. */
-  private *read(enough: number): Task<ExtentRecord | undefined> {
+  private read(enough: number): Task<ExtentRecord | undefined> {
     const { cursor, length } = this;
     const { objectId: address, type, dataAt, dataSize } = cursor;
     const { view, bytes } = cursor.leaf;
@@ -153,20 +159,29 @@ export class ExtentReader {
       if (ref.count > 0) stored.push(ref);
     }
     const fullBackref = (flags & ExtentFlag.FULL_BACKREF) !== 0 || (head?.fullBackref ?? false);
+    const record = { address, length, level, generation, fullBackref, refs: stored };
     // Each delayed change can take one backref away.
-    if (missing > 0) yield* this.readKeyed(stored, missing, enough + (head?.refs.length ?? 0));
-    const refs = head ? applyChanges(stored, head) : stored;
-    return refs.length > 0 ? { address, length, level, generation, fullBackref, refs } : undefined;
+    if (missing > 0) return this.readKeyed(record, head, missing, enough + (head?.refs.length ?? 0));
+    return ready(withChanges(record, head));
   }
 
-  private *readKeyed(refs: Backref[], missing: number, enough: number): Task<void> {
+  private *readKeyed(
+    record: ExtentRecord & { refs: Backref[] },
+    head: RefHead | undefined,
+    missing: number,
+    enough: number,
+  ): Task<ExtentRecord | undefined> {
     const { cursor } = this;
-    const address = cursor.objectId;
+    const { address, refs } = record;
     while (missing > 0 && refs.length < enough && (cursor.step() || (yield* cursor.nextLeaf()))) {
-      if (cursor.objectId !== address || !isKeyedRef(cursor.type)) return void cursor.slots[0]--;
+      if (cursor.objectId !== address || !isKeyedRef(cursor.type)) {
+        cursor.slots[0]--;
+        break;
+      }
       const ref = readKeyedRef(cursor.leaf.view, cursor.dataAt, cursor.type, cursor.offset);
       missing -= ref.count;
       refs.push(ref);
     }
+    return withChanges(record, head);
   }
 }

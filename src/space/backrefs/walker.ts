@@ -62,7 +62,7 @@ function union(lists: readonly (readonly number[])[]): readonly number[] {
 export class BackrefWalker {
   readonly extents: ExtentReader;
 
-  private constructor(
+  constructor(
     private readonly source: BackrefSource,
     extentTree: Tree,
   ) {
@@ -105,7 +105,11 @@ export class BackrefWalker {
     };
     for (const ref of extent.refs) {
       if (ref.type === ItemType.SHARED_DATA_REF) yield* this.addItemsOfLeaf(extent, ref, add);
-      else yield* this.addItemsOfFile(extent, ref, position, add);
+      else {
+        const cursor = new Cursor(yield* this.source.trees.tree(ref.holder));
+        const items = new CountedItems(cursor, extent, ref, position);
+        while (!items.exhausted && (yield* items.next())) add(cursor.leaf, cursor.slot, yield* this.leafRoots(cursor));
+      }
     }
     return found;
   }
@@ -131,12 +135,6 @@ export class BackrefWalker {
       add(leaf, slot, roots);
       left--;
     }
-  }
-
-  private *addItemsOfFile(extent: ExtentRecord, ref: Backref, position: number | undefined, add: AddItem): Task<void> {
-    const cursor = new Cursor(yield* this.source.trees.tree(ref.holder));
-    const items = new CountedItems(cursor, extent, ref, position);
-    while (!items.exhausted && (yield* items.next())) add(cursor.leaf, cursor.slot, yield* this.leafRoots(cursor));
   }
 
   /** For a leaf whose references name the cursor's tree. */
