@@ -23,22 +23,37 @@ export { check } from './api/images/check.js';
 export type { DefragOptions } from './api/admin/defrag.js';
 export type { HotData, HotFile } from './api/admin/hot-data.js';
 export type { DeviceInfo, Devices, DeviceStats, DeviceUsage, ReplaceOptions } from './api/admin/devices.js';
-export type { ContentCalls } from './api/calls/contents.js';
+export type { ContentCalls, FileTarget } from './api/composed/contents.js';
+export type { FileCalls } from './api/composed/table.js';
+export type { GlobCalls, GlobOptions } from './api/composed/glob.js';
+export type { TemporaryCalls, TemporaryDirectory } from './api/composed/temporary.js';
+export type { Blocking, BlockingCalls } from './api/drivers.js';
+export type { Emitter, Listener } from './api/composed/emitter.js';
+export type { HostFs, HostHandleResult } from './api/host-types.js';
+export type * from './api/node-fs/types.js';
 export type { CopyCalls, CopyOptions } from './api/calls/copying.js';
-export type { Dir } from './api/handles/dir.js';
+export type { Callback } from './api/callbacks.js';
+export type { Dir } from './api/composed/dir.js';
 export type { Dirent } from './api/handles/dirent.js';
 export type { DirectoryCalls, RemoveOptions } from './api/calls/directories.js';
 export type { AsBytes, AsText, Bytes, TextEncoding } from './api/arguments/encodings.js';
 export type { ExtentScan, FiemapCalls, QueryRange } from './api/calls/fiemap.js';
-export type { FileHandle } from './api/handles/file-handle.js';
+export type { FileHandle } from './api/composed/file-handle.js';
 export type { FileSystem } from './api/file-system.js';
 export { mount } from './api/mounting.js';
 export type { Files } from './api/files.js';
 export type { TransferOptions } from './api/arguments/transfers.js';
 export type { FileData, ReadFileOptions, WriteFileOptions } from './api/handles/whole-file.js';
-export type { FileReadStream, FileStreamOptions, FileWriteStream } from './api/handles/streams.js';
+export type {
+  FileLines,
+  FileReadStream,
+  FileStreamOptions,
+  FileWebStream,
+  FileWriteStream,
+} from './api/composed/streams.js';
 export type { VolumeInfo } from './api/admin/info.js';
-export type { ListingCalls, ListingOptions } from './api/calls/listing.js';
+export type { ListingOptions } from './api/calls/listing.js';
+export type { ListingCalls } from './api/composed/listing.js';
 export { type FormatFeatures, mkfs, type MkfsOptions } from './api/images/mkfs.js';
 export type { NameCalls, PathCall } from './api/calls/names.js';
 export type { FileConstants } from './api/arguments/open-flags.js';
@@ -47,10 +62,10 @@ export type { ScrubOptions, ScrubResult, ScrubStatus } from './api/admin/scrub.j
 export type { SendOptions, SendStream } from './api/admin/replication.js';
 export type { QuotaGroup, Quotas } from './api/admin/quotas.js';
 export type { SpaceCalls, StatsFs } from './api/calls/statfs.js';
-export type { BigIntStats, FileKind, StatCall, Stats } from './api/handles/stats.js';
-export type { Subvolume, Subvolumes } from './api/calls/subvolumes.js';
+export type { BigIntStats, FileKind, Instant, StatCall, StatOptions, Stats } from './api/handles/stats.js';
+export type { Subvolume, SubvolumeCalls, Subvolumes } from './api/calls/subvolumes.js';
 export type { Transaction } from './api/transaction.js';
-export type { WatchCalls, WatchEvent, WatchOptions } from './api/calls/watch.js';
+export type { WatchCalls, WatchEvent, WatchIgnore, WatchOptions } from './api/composed/watch.js';
 export type { TrimOptions } from './api/admin/trim.js';
 export type { SpaceStats, VolumeStats } from './api/admin/volume-stats.js';
 export type { XattrCalls } from './api/calls/xattrs.js';

@@ -1,10 +1,11 @@
-import { ignore } from '../base/errors.js';
+import { BtrfsError, ignore } from '../base/errors.js';
 import type { Job } from '../base/job.js';
 import type { Scan } from '../base/scan.js';
 import type { Mount } from '../mount/mount.js';
 import type { Difference } from '../queries/diff/diff.js';
 import type { DiskUsage } from '../queries/usage/disk-usage.js';
 import type { FreeableSpace } from '../queries/usage/freeable.js';
+import { untilEnded } from '../task/concurrency.js';
 import { InFlight, ReadWriteLock } from '../task/locks.js';
 import type { Task } from '../task/task.js';
 import {
@@ -31,6 +32,8 @@ import { type Path, wrongType } from './arguments/values.js';
 import type { Subvolume } from './calls/subvolumes.js';
 import { requireSynchronous } from './drivers.js';
 import { Files } from './files.js';
+import { nodeFsCode } from './node-fs/on-demand.js';
+import type { NodeFs } from './node-fs/types.js';
 import { Transaction } from './transaction.js';
 
 /** A mounted volume. @public */
@@ -78,6 +81,29 @@ export class FileSystem extends Files {
       throw error;
     }
     await transaction.commit();
+    return result;
+  }
+
+  /** `transaction`, before it returns. It needs a synchronous mount, and `work` must not give a promise. */
+  transactionSync<T>(work: (tx: NodeFs) => T): T {
+    const { scheduler, transactions } = this.#mount;
+    requireSynchronous(scheduler, 'transaction');
+    if (typeof work !== 'function') throw wrongType('work', 'a function', work);
+    const { toNodeFs } = scheduler.block(nodeFsCode);
+    const transaction = new Transaction(this.#mount, scheduler.block(transactions.begin()));
+    let result: T;
+    try {
+      result = work(toNodeFs(transaction));
+      if (typeof (result as Partial<Promise<T>> | undefined)?.then === 'function') {
+        // What is left of the work fails with the transaction gone, which this error explains.
+        Promise.resolve(result).catch(ignore);
+        throw new BtrfsError('ERR_INVALID_RETURN_VALUE', 'transactionSync cannot wait for a promise: use transaction');
+      }
+    } catch (error) {
+      scheduler.block(untilEnded(Transaction.end(transaction, 'rollback')));
+      throw error;
+    }
+    scheduler.block(Transaction.end(transaction, 'commit'));
     return result;
   }
 

@@ -1,38 +1,18 @@
 /* eslint-disable @typescript-eslint/no-unsafe-declaration-merging -- the constructor assigns every call */
 
-import { PROMISE_CALLS } from './calls/table.js';
-import { promiseCalls } from './drivers.js';
-import type { AttributeCalls } from './calls/attributes.js';
-import { type Backrefs, backrefsOf } from './calls/backrefs.js';
-import type { ContentCalls } from './calls/contents.js';
-import { bindContext, type Context } from './context.js';
-import type { CopyCalls } from './calls/copying.js';
-import type { DirectoryCalls } from './calls/directories.js';
-import { fiemap, type FiemapCalls } from './calls/fiemap.js';
-import type { ListingCalls } from './calls/listing.js';
-import type { NameCalls } from './calls/names.js';
 import { constants, type FileConstants } from './arguments/open-flags.js';
-import type { SpaceCalls } from './calls/statfs.js';
-import { SUBVOLUME_CALLS, type Subvolumes } from './calls/subvolumes.js';
-import { watch, type WatchCalls } from './calls/watch.js';
-import type { XattrCalls } from './calls/xattrs.js';
+import { localBackendOf } from './backend/local.js';
+import { type Backrefs, backrefsOf } from './calls/backrefs.js';
+import { type FileCalls, fileCallsOn, subvolumesOn } from './composed/table.js';
+import { fiemap, type FiemapCalls } from './calls/fiemap.js';
+import type { Subvolumes } from './calls/subvolumes.js';
+import { bindContext, type Context } from './context.js';
 
 /** The calls of {@link (Files:class)}, by their kind. @public */
-export interface Files
-  extends
-    AttributeCalls,
-    ContentCalls,
-    CopyCalls,
-    DirectoryCalls,
-    FiemapCalls,
-    ListingCalls,
-    NameCalls,
-    SpaceCalls,
-    WatchCalls,
-    XattrCalls {}
+export interface Files extends FileCalls, FiemapCalls {}
 
 /**
- * The files of a volume: the calls of Node 20's `node:fs/promises` but `lchmod`, and what btrfs adds. As in that
+ * The files of a volume: the calls of `node:fs/promises`, and what btrfs adds. As in that
  * module, the calls need no `this`, so they can be destructured.
  * @public
  */
@@ -46,12 +26,9 @@ export class Files {
 
   /** @internal */
   constructor(context: Context) {
-    const { scheduler } = context.mount;
-    Object.assign(this, promiseCalls(scheduler, context, PROMISE_CALLS), {
-      fiemap: fiemap.bind(undefined, context),
-      watch: watch.bind(undefined, context),
-    });
-    this.subvolumes = promiseCalls(scheduler, context, SUBVOLUME_CALLS);
+    const backend = localBackendOf(context);
+    Object.assign(this, fileCallsOn(backend), { fiemap: fiemap.bind(undefined, context) });
+    this.subvolumes = subvolumesOn(backend);
     this.backrefs = backrefsOf(context);
     bindContext(this, context);
   }

@@ -39,7 +39,8 @@ export async function startMount(
 ): Promise<Mount> {
   // A blocking call cannot wait for an import, and a seed does not decide when one ends. Where it takes no download it
   // is done anyway, so that no later call's timing depends on being the first.
-  if (scheduler.synchronous || scheduler.isSeeded || modulesAreLocal) (await import('./preload.js')).preload();
+  if (scheduler.synchronous || scheduler.isSeeded) (await import('./preload-all.js')).preloadAll();
+  else if (modulesAreLocal) (await import('./preload.js')).preload();
   return await scheduler.run(openMount(scheduler, devices, settings));
 }
 

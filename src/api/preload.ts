@@ -18,15 +18,15 @@ import { trimCode } from './admin/trim.js';
 import { diskUsageCode, freeableCode } from './admin/usage.js';
 import * as volumeStats from './admin/volume-stats.js';
 import { ownersCode } from './calls/backrefs.js';
-import * as copyTree from './calls/copy-tree.js';
+import * as copyTree from './composed/copy-tree.js';
 import { rangeSharingCode } from './calls/copying.js';
-import { treeCopying } from './calls/cp.js';
+import { treeCopying } from './composed/cp.js';
 import { fiemapCode } from './calls/fiemap.js';
 import { freeSpaceCode } from './calls/statfs.js';
 import { encodedIoCode } from './handles/encoded.js';
 import { fallocateCode, seekCode } from './handles/file-calls.js';
 
-/** Hands over all the code that is otherwise loaded on demand, so that no task waits for an import. */
+/** Hands over the code that is otherwise loaded on demand, but for what `preloadAll` adds. */
 export function preload(): void {
   preloadEngine();
   statistics.provide(volumeStats);

@@ -24,14 +24,19 @@ export class Transaction extends Files {
     this.#transaction = transaction;
   }
 
+  /** `commit` or `rollback` as a task, for a blocking call to drive. @internal */
+  static end(transaction: Transaction, how: 'commit' | 'rollback'): Task<void> {
+    return transaction.#end(() => transaction.#transaction[how]());
+  }
+
   /** Makes every change durable, and closes the files that were opened through it. */
   commit(): Promise<void> {
-    return this.#scheduler.run(this.#end(() => this.#transaction.commit()));
+    return this.#scheduler.run(Transaction.end(this, 'commit'));
   }
 
   /** Undoes every change, and closes the files that were opened through it. */
   rollback(): Promise<void> {
-    return this.#scheduler.run(this.#end(() => this.#transaction.rollback()));
+    return this.#scheduler.run(Transaction.end(this, 'rollback'));
   }
 
   /** Rolls back, unless the transaction has ended. */

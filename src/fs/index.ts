@@ -1,7 +1,9 @@
 /**
- * A volume in the shape of `node:fs`, with calls that block. This entry point runs wherever JavaScript runs.
+ * A volume in the shape of `node:fs`: callbacks, calls that block, descriptors and streams. This entry point runs wherever JavaScript runs.
  * @packageDocumentation
  */
 
-export { type Blocking, type BlockingCalls, type NodeFs, toNodeFs } from './node-fs.js';
+export { toNodeFs } from '../api/node-fs/local.js';
+export type { NodeFs } from '../api/node-fs/types.js';
+export { createMemoryVolume, type MemoryVolumeOptions } from './memory-volume.js';
 export { mkfsSync, mountSync } from './volumes.js';

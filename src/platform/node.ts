@@ -4,3 +4,4 @@ export * from './node/codecs.js';
 export * from './node/crc32c-fold.js';
 export * from './node/workers.js';
 export * from './node/files.js';
+export { EventEmitter } from 'node:events';

@@ -3,3 +3,4 @@ export * from './portable/host.js';
 export * from './portable/codecs.js';
 export * from './portable/workers.js';
 export * from './portable/files.js';
+export * from './portable/events.js';

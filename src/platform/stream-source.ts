@@ -23,3 +23,6 @@ export interface StreamOptions {
 export interface Lines extends AsyncIterable<string> {
   close(): void;
 }
+
+/** The constructors of Node's file streams, which set up the object that they are called on. */
+export type HostStreams = Record<'ReadStream' | 'WriteStream', (this: object, path: unknown, options: object) => void>;

@@ -73,7 +73,11 @@ const CASES = [
   (fs, file) => fs.open(file, 'w', 'rw'),
   (fs, file) => fs.open(file, fs.constants.O_DIRECTORY),
   (fs, file) => fs.symlink('file', `${file}2`).then(() => fs.open(`${file}2`, fs.constants.O_NOFOLLOW)),
-  ...(isLaterNode ? [] : [(fs, file) => fs.symlink('file', `${file}2`, 'other')]),
+  // Node 20 has a code of its own for this.
+  (fs, file) =>
+    codeOf(fs.symlink('file', `${file}2`, 'other')).then((code) =>
+      fs === host ? code.replace('ERR_FS_INVALID_SYMLINK_TYPE', 'ERR_INVALID_ARG_VALUE') : code,
+    ),
   (fs, file) => fs.symlink('file', `${file}2`).then(() => fs.readlink(`${file}2`, 'buffer')),
   (fs, file) => fs.access(file, 8),
   (fs, file) => fs.chmod(file, '640').then(() => fs.stat(file)),
@@ -106,7 +110,7 @@ const CASES = [
       .mkdir(`${top}/d/e`, { recursive: true })
       .then(() => fs.symlink('d', `${top}/l`))
       .then(() => fs.readdir(top, { recursive: true }))
-      .then((names) => (isLaterNode ? names.sort() : names)),
+      .then((names) => (isLaterNode ? names : names.sort())),
   async (fs, file, top) => {
     await fs.mkdir(`${top}/d`);
     await fs.symlink('../file', `${top}/d/link`);

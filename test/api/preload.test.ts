@@ -1,9 +1,9 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { preload } from '../../dist/api/preload.js';
+import { preloadAll } from '../../dist/api/preload-all.js';
 
 test('preload provides every module that is loaded on demand, so that no blocking call waits for one', async () => {
-  preload();
+  preloadAll();
   const outcomes = [];
   for (const file of readdirSync('src', { recursive: true }).filter((name) => name.endsWith('.ts'))) {
     for (const [, name] of readFileSync(`src/${file}`, 'utf8').matchAll(/(?:export const (\w+) = )?new OnDemand\b/g)) {

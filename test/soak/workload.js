@@ -3,7 +3,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { BtrfsError } from 'btrfs-ts';
 import { formatDevices } from '../../dist/api/images/mkfs.js';
 import { mountOn } from '../../dist/api/mounting.js';
-import { preload } from '../../dist/api/preload.js';
+import { preloadAll } from '../../dist/api/preload-all.js';
 import { SeededRandom } from '../../dist/base/random.js';
 import { Scheduler } from '../../dist/task/scheduler.js';
 import { SeededScheduler } from '../../dist/task/seeded-scheduler.js';
@@ -193,7 +193,7 @@ export async function prepare(seed, choices = {}) {
     ...choices.disks,
   });
   // No seed decides when an import ends.
-  preload();
+  preloadAll();
   const { environment } = repeatable(seed);
   await new SeededScheduler(seed).run(formatDevices(disks.slice(0, layout.devices), { ...format, environment }));
   const open = async (all, more, scheduler = choices.newScheduler?.() ?? new Scheduler()) => {

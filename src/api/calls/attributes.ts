@@ -1,18 +1,21 @@
-import { BtrfsError } from '../../base/errors.js';
+import { BtrfsError, hasCode } from '../../base/errors.js';
 import { inspectFile } from '../../files/data/read.js';
 import { changeFlags } from '../../files/inode/attributes.js';
 import type { Inode } from '../../files/inode/inode.js';
-import { resolveInode } from '../../files/path/resolve.js';
+import { loadInode } from '../../files/inode/storage.js';
+import { resolveIfPresent, resolveInode } from '../../files/path/resolve.js';
 import type { Follow } from '../../files/path/walk.js';
 import type { FileState } from '../../files/state.js';
 import { InodeFlag, Mode } from '../../format/inode-item.js';
+import { unlessAborted } from '../../task/concurrency.js';
 import { DONE, ready, type Task } from '../../task/task.js';
 import { type Change, modeChange, ownerChange, timesChange } from '../arguments/changes.js';
 import { constants } from '../arguments/open-flags.js';
 import { booleanOption, requireKnownOptions } from '../arguments/options.js';
-import { type Path, type Time, toInteger, toPath } from '../arguments/values.js';
-import { changeInode, type Context, inCall, inspectInode } from '../context.js';
-import { type BigIntStats, type StatCall, type Stats, statsMaker } from '../handles/stats.js';
+import { type Path, requireLive, type Time, toInteger, toPath } from '../arguments/values.js';
+import { changeInode, type Context, inCall, inspectAt, inspectInode } from '../context.js';
+import { type BigIntStats, type StatCall, type StatOptions, type Stats, statsMaker } from '../handles/stats.js';
+import { heedSignal } from '../handles/whole-file.js';
 
 /** The flags of a file or directory, as `chattr` sets them. New files take the first three from their directory. @public */
 export interface InodeFlags {
@@ -40,6 +43,8 @@ export interface AttributeCalls {
   access(path: Path, mode?: number): Promise<void>;
   /** Sets the permissions. */
   chmod(path: Path, mode: number | string): Promise<void>;
+  /** Always refused, as Node refuses it on Linux. */
+  lchmod(path: Path, mode: number | string): Promise<void>;
   /** Sets the owner and group. -1 leaves either as it is. */
   chown(path: Path, uid: number, gid: number): Promise<void>;
   /** `chown` for a symlink itself. */
@@ -91,30 +96,67 @@ function requireAccess({ mount }: Context, inode: Inode, mode: number): Task<voi
   return DONE;
 }
 
+/** Gives null for a file that a writer is halfway through. */
+function* statIfPresent(
+  state: FileState,
+  path: string,
+  follow: Follow,
+  options: StatOptions,
+): Task<Stats | BigIntStats | undefined | null> {
+  const entry = yield* resolveIfPresent(state, path, follow);
+  if (!entry) return undefined;
+  return entry.subvolume.isLocked(entry.id) ? null : yield* statsMaker(options)(yield* loadInode(entry));
+}
+
 function* statAt(
-  context: Context,
+  { access }: Context,
   syscall: string,
   given: Path,
   follow: Follow,
-  options: { bigint?: boolean } | undefined,
-): Task<Stats | BigIntStats> {
+  options: StatOptions | undefined,
+): Task<Stats | BigIntStats | undefined> {
   const path = toPath(given);
+  const signal = options?.signal;
+  const mayBeMissing = options?.throwIfNoEntry === false;
+  requireLive(signal);
   const find = (state: FileState): Task<Inode> => resolveInode(state, path, follow);
   try {
-    return yield* inspectFile(context.access, find, 0, Infinity, statsMaker(options));
+    let stats = mayBeMissing
+      ? yield* access.read((state) => statIfPresent(state, path, follow, options), signal)
+      : null;
+    if (stats === null)
+      stats = yield* unlessAborted(inspectFile(access, find, 0, Infinity, statsMaker(options)), signal);
+    if (signal) yield* heedSignal(signal);
+    return stats;
   } catch (error) {
+    // As in Node, only `stat` takes a file on the way for a missing entry.
+    if (mayBeMissing && (hasCode(error, 'ENOENT') || (follow === 'follow' && hasCode(error, 'ENOTDIR'))))
+      return undefined;
     throw inCall(error, { syscall, path });
   }
 }
 
 /** See {@link AttributeCalls.stat}. */
-export function stat(context: Context, path: Path, options?: { bigint?: boolean }): Task<Stats | BigIntStats> {
+export function stat(context: Context, path: Path, options?: StatOptions): Task<Stats | BigIntStats | undefined> {
   return statAt(context, 'stat', path, 'follow', options);
 }
 
 /** See {@link AttributeCalls.lstat}. */
-export function lstat(context: Context, path: Path, options?: { bigint?: boolean }): Task<Stats | BigIntStats> {
+export function lstat(context: Context, path: Path, options?: StatOptions): Task<Stats | BigIntStats | undefined> {
   return statAt(context, 'lstat', path, 'slashed', options);
+}
+
+/** Whether a path leads to anything. */
+export function* exists(context: Context, path: Path): Task<boolean> {
+  return (
+    (yield* inspectAt(context, 'access', path, (state, at) => resolveIfPresent(state, at, 'follow'))) !== undefined
+  );
+}
+
+/** See {@link AttributeCalls.lchmod}. */
+// eslint-disable-next-line require-yield -- a call throws only once it is driven
+export function* lchmod(): Task<void> {
+  throw new BtrfsError('ERR_METHOD_NOT_IMPLEMENTED', 'a symlink has no mode of its own, as on Linux');
 }
 
 /** See {@link AttributeCalls.access}. */

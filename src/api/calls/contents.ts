@@ -7,47 +7,22 @@ import { openExisting, openFile, writeFile as storeFile } from '../../files/path
 import type { FileState, Writer } from '../../files/state.js';
 import { syncFile } from '../../procedures/open-files.js';
 import { unlessAborted } from '../../task/concurrency.js';
-import type { Task } from '../../task/task.js';
+import { DONE, type Task } from '../../task/task.js';
 import { type Bytes, type TextEncoding, toEncoding } from '../arguments/encodings.js';
 import { type OpenFlags, toOpenFlags } from '../arguments/open-flags.js';
 import { type Path, requireLive, toEncodingOptions, toMode, toPath, toSize } from '../arguments/values.js';
 import { call, changeAt, type Context, inCall } from '../context.js';
-import * as fileCalls from '../handles/file-calls.js';
-import { FileHandle } from '../handles/file-handle.js';
+import { readRest } from '../handles/file-calls.js';
 import { OpenFile } from '../handles/open-file.js';
 import {
   allocateWhole,
   deliver,
-  type FileData,
   heedSignal,
   type ReadFileOptions,
-  readRest,
   toWriting,
   type WriteFileOptions,
-  writeOn,
   type Writing,
 } from '../handles/whole-file.js';
-
-/** The calls of `node:fs/promises` that open, read and write files. @public */
-export interface ContentCalls {
-  /** Opens a file or directory. `flags` are `'r'` by default, and `mode` is for a new file. */
-  open(path: Path, flags?: string | number, mode?: number | string): Promise<FileHandle>;
-  /** The bytes of a file, as one moment saw them. */
-  readFile(path: Path | FileHandle, options?: (ReadFileOptions & { encoding?: null }) | null): Promise<Bytes>;
-  /** The text of a file. */
-  readFile(
-    path: Path | FileHandle,
-    options: (ReadFileOptions & { encoding: TextEncoding }) | TextEncoding,
-  ): Promise<string>;
-  /** Either, as the options say. */
-  readFile(path: Path | FileHandle, options?: ReadFileOptions | TextEncoding | null): Promise<string | Bytes>;
-  /** Replaces the contents of a file. Unless `data` is a stream, that is one change: if it fails, the old ones stay. */
-  writeFile(path: Path | FileHandle, data: FileData, options?: WriteFileOptions | TextEncoding | null): Promise<void>;
-  /** Adds to the end of a file, which is made if need be. */
-  appendFile(path: Path | FileHandle, data: FileData, options?: WriteFileOptions | TextEncoding | null): Promise<void>;
-  /** Sets the size of a file: to 0 by default. */
-  truncate(path: Path, size?: number): Promise<void>;
-}
 
 const UPDATING = toOpenFlags('r+');
 
@@ -68,37 +43,26 @@ export function* withOpenFile<T>(
   }
 }
 
-/** What `open` opens, for a driver to wrap. */
+/** The file that `open` gives a descriptor for. */
 export function* openPath(
   context: Context,
   given: Path,
   givenFlags?: string | number,
   givenMode?: number | string,
+  options?: { signal?: AbortSignal },
 ): Task<OpenFile> {
   const path = toPath(given);
   const flags = toOpenFlags(givenFlags);
   const mode = toMode(givenMode, 0o666);
-  return yield* call('open', path, () => OpenFile.open(context, path, flags, mode));
+  return yield* call('open', path, () => OpenFile.open(context, path, flags, mode, options?.signal));
 }
 
-/** See {@link ContentCalls.open}. */
-export function* open(context: Context, path: Path, flags?: string | number, mode?: number | string): Task<FileHandle> {
-  return new FileHandle(yield* openPath(context, path, flags, mode));
-}
-
-/** A handle may be another mount's, whose tasks only its own scheduler may drive. */
-function onHandle<T>({ mount }: Context, handle: FileHandle, work: (file: OpenFile) => Task<T>): Task<T> {
-  const file = FileHandle.fileOf(handle);
-  return file.scheduler === mount.scheduler ? work(file) : file.scheduler.spawn(work(file));
-}
-
-/** See {@link ContentCalls.readFile}. */
+/** The contents of the file at a path. */
 export function* readFile(
   context: Context,
-  target: Path | FileHandle,
+  target: Path,
   given?: ReadFileOptions | TextEncoding | null,
 ): Task<string | Bytes> {
-  if (target instanceof FileHandle) return yield* onHandle(context, target, (file) => readRest(file, given));
   const options = toEncodingOptions(given);
   const encoding = toEncoding(options.encoding);
   const { signal } = options;
@@ -106,7 +70,8 @@ export function* readFile(
   const path = toPath(target);
   const flags = toOpenFlags(options.flag || 'r');
   if (changesOnOpen(flags)) {
-    return yield* withOpenFile(context, path, flags, undefined, (file) => readRest(file, options), signal);
+    const reading = withOpenFile(context, path, flags, undefined, (file) => readRest(file, options), signal);
+    return deliver(yield* reading, encoding);
   }
   const find = (state: FileState): Task<Inode> => openExisting(state, path, flags);
   try {
@@ -142,20 +107,21 @@ function* writeDurably(
 function* writeWhole(
   context: Context,
   defaultFlag: string,
-  target: Path | FileHandle,
-  data: FileData,
+  target: Path,
+  data: string | ArrayBufferView,
   given: WriteFileOptions | TextEncoding | null | undefined,
 ): Task<void> {
-  if (target instanceof FileHandle)
-    return yield* onHandle(context, target, (file) => fileCalls.writeFile(file, data, given));
   const options = toEncodingOptions(given);
   const writing = toWriting(data, options);
   const path = toPath(target);
   const flags = toOpenFlags(options.flag || defaultFlag);
   const mode = toMode(options.mode, 0o666);
-  const { data: bytes, signal } = writing;
-  if (!(bytes instanceof Uint8Array) || !flags.write) {
-    return yield* withOpenFile(context, path, flags, mode, (file) => writeOn(file, writing), signal);
+  const { signal } = writing;
+  const bytes = writing.data as Uint8Array;
+  if (!flags.write) {
+    // The open has its effects, and then the write is refused.
+    const refuse = (file: OpenFile): Task<void> => (bytes.length > 0 ? file.write(undefined, bytes) : DONE);
+    return yield* withOpenFile(context, path, flags, mode, refuse, signal);
   }
   const write = (writer: Writer): Task<Inode> => storeFile(writer, path, bytes, flags, mode);
   const work = signal ? (writer: Writer) => unlessSignalled(signal, writer, write) : write;
@@ -167,21 +133,21 @@ function* writeWhole(
   }
 }
 
-/** See {@link ContentCalls.writeFile}. */
+/** Replaces the contents of the file at a path. */
 export function writeFile(
   context: Context,
-  target: Path | FileHandle,
-  data: FileData,
+  target: Path,
+  data: string | ArrayBufferView,
   options?: WriteFileOptions | TextEncoding | null,
 ): Task<void> {
   return writeWhole(context, 'w', target, data, options);
 }
 
-/** See {@link ContentCalls.appendFile}. */
+/** Adds to the end of the file at a path. */
 export function appendFile(
   context: Context,
-  target: Path | FileHandle,
-  data: FileData,
+  target: Path,
+  data: string | ArrayBufferView,
   options?: WriteFileOptions | TextEncoding | null,
 ): Task<void> {
   return writeWhole(context, 'a', target, data, options);
@@ -191,7 +157,7 @@ function* truncateAt(writer: Writer, path: string, length: number): Task<void> {
   yield* truncateFile(writer, yield* openFile(writer, path, UPDATING, 0), length);
 }
 
-/** See {@link ContentCalls.truncate}. */
+/** Sets the size of the file at a path. */
 export function* truncate(context: Context, given: Path, size?: number): Task<void> {
   const length = toSize(size);
   yield* changeAt(context, 'open', given, (writer, path) => truncateAt(writer, path, length));

@@ -24,7 +24,7 @@ export interface CopyOptions {
   recursive?: boolean;
   /** Replaces files that exist: true by default. */
   force?: boolean;
-  /** Without `force`, a file that exists is an error and is not passed over. */
+  /** Without `force`, a file or directory that exists is an error and is not passed over. */
   errorOnExist?: boolean;
   /** Copies what symlinks lead to. */
   dereference?: boolean;

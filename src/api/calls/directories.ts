@@ -26,6 +26,13 @@ export interface RemoveOptions {
 
 /** The calls that make and remove directories. @public */
 export interface DirectoryCalls {
+  /** Makes a directory and the missing ones above it, and gives the first that it made. */
+  mkdir(path: Path, options: { recursive: true; mode?: number | string }): Promise<string | undefined>;
+  /** Makes one directory. */
+  mkdir(
+    path: Path,
+    options?: { recursive?: false; mode?: number | string } | number | string | null,
+  ): Promise<undefined>;
   /** Makes a directory. With `recursive` it makes the missing ones above too, and gives the first that it made. */
   mkdir(
     path: Path,

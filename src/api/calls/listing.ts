@@ -8,11 +8,10 @@ import { resolve } from '../../files/path/resolve.js';
 import type { FileState } from '../../files/state.js';
 import { EntryType } from '../../format/dir-item.js';
 import type { Task } from '../../task/task.js';
-import { asText, type Bytes, nameEncoder, type TextEncoding } from '../arguments/encodings.js';
+import { asText, nameEncoder, type TextEncoding } from '../arguments/encodings.js';
 import { join } from '../arguments/path-text.js';
 import { type Path, toEncodingOptions, toInteger, toPath } from '../arguments/values.js';
 import { type Context, inspectAt } from '../context.js';
-import { Dir } from '../handles/dir.js';
 import { Dirent } from '../handles/dirent.js';
 import { OpenDirectory } from '../handles/open-directory.js';
 
@@ -22,22 +21,6 @@ export interface ListingOptions<Encoding = TextEncoding | null> {
   encoding?: Encoding;
   /** Lists the directories inside too. */
   recursive?: boolean;
-}
-
-/** The calls that list a directory. @public */
-export interface ListingCalls {
-  /** The names in a directory, sorted by their bytes. */
-  readdir(path: Path, options?: (ListingOptions & { withFileTypes?: false }) | TextEncoding | null): Promise<string[]>;
-  /** The names with their kinds, which costs no more. */
-  readdir(path: Path, options: ListingOptions & { withFileTypes: true }): Promise<Dirent[]>;
-  /** The names as bytes. */
-  readdir(path: Path, options: (ListingOptions<'buffer'> & { withFileTypes?: false }) | 'buffer'): Promise<Bytes[]>;
-  /** The names as bytes, with their kinds. */
-  readdir(path: Path, options: ListingOptions<'buffer'> & { withFileTypes: true }): Promise<Dirent<Bytes>[]>;
-  /** Opens a directory, to be read `bufferSize` entries (256 by default) at a time. */
-  opendir(path: Path, options?: ListingOptions & { bufferSize?: number }): Promise<Dir>;
-  /** The same, with names as bytes. */
-  opendir(path: Path, options: ListingOptions<'buffer'> & { bufferSize?: number }): Promise<Dir<Bytes>>;
 }
 
 type AnyOptions = ListingOptions<unknown> & { withFileTypes?: boolean; bufferSize?: number };
@@ -99,17 +82,16 @@ function* listSorted(state: FileState, path: string): Task<Dirent[]> {
   return entries.sorted();
 }
 
-/** See {@link ListingCalls.readdir}. */
+/** The entries of the directory at a path. */
 export function* readdir(context: Context, given: Path, givenOptions?: AnyOptions | string | null): Task<unknown[]> {
   const { encoding, recursive, withFileTypes } = toEncodingOptions(givenOptions);
   const encode = nameEncoder(encoding);
   const results: unknown[][] = [];
   const unvisited = [{ path: toPath(given), prefix: '' }];
-  for (let directory = unvisited.pop(); directory; directory = unvisited.pop()) {
-    const { path, prefix } = directory;
+  for (const { path, prefix } of unvisited) {
     const entries = yield* inspectAt(context, 'scandir', path, listSorted);
     for (const entry of recursive ? entries : []) {
-      // Node follows symlinks to directories only where it gives plain names.
+      // As in Node 20, symlinks to directories are followed only where plain names are given.
       if (!entry.isDirectory() && (withFileTypes || !entry.isSymbolicLink())) continue;
       const child = join(path, entry.name);
       if (entry.isDirectory() || (yield* inspectAt(context, 'stat', child, leadsToDirectory))) {
@@ -124,15 +106,10 @@ export function* readdir(context: Context, given: Path, givenOptions?: AnyOption
   return results.length === 1 ? results[0] : results.flat();
 }
 
-/** What `opendir` opens, for a driver to wrap. */
+/** The directory that `opendir` gives a `Dir` for. */
 export function* openDirectory(context: Context, path: Path, options?: AnyOptions): Task<OpenDirectory> {
   const { encoding, recursive, bufferSize = 256 } = toEncodingOptions(options);
   const encode = nameEncoder(encoding);
   const batchSize = toInteger(bufferSize, 'bufferSize', 1, 2 ** 32 - 1);
   return yield* OpenDirectory.open(context, toPath(path), { batchSize, encode, recursive: Boolean(recursive) });
-}
-
-/** See {@link ListingCalls.opendir}. */
-export function* opendir(context: Context, path: Path, options?: AnyOptions): Task<Dir<unknown>> {
-  return new Dir(yield* openDirectory(context, path, options));
 }

@@ -14,7 +14,7 @@ import { joinDevice, MAJOR_LIMIT, MINOR_LIMIT } from '../../format/device-number
 import { Mode } from '../../format/inode-item.js';
 import type { Task } from '../../task/task.js';
 import { type AsBytes, type AsText, type Bytes, type NameEncoder, nameEncoder } from '../arguments/encodings.js';
-import { type Path, toEncodingOptions, toInteger, toMode, toOptions, toPath } from '../arguments/values.js';
+import { type Path, toEncodingOptions, toInteger, toMode, toOptions, toPath, wrongValue } from '../arguments/values.js';
 import { changeAt, changeBetween, type Context, inspectAt } from '../context.js';
 
 /** A call that takes a path and gives one. @public */
@@ -71,7 +71,7 @@ export function link(context: Context, existingPath: Path, newPath: Path): Task<
 /** See {@link NameCalls.symlink}. */
 export function* symlink(context: Context, target: Path, path: Path, type?: string | null): Task<void> {
   if (typeof type === 'string' && !['dir', 'file', 'junction'].includes(type)) {
-    throw new BtrfsError('ERR_FS_INVALID_SYMLINK_TYPE', `type must be 'dir', 'file' or 'junction', not '${type}'`);
+    throw wrongValue('type', "'dir', 'file' or 'junction'", type);
   }
   yield* changeBetween(context, 'symlink', target, path, storeSymlink);
 }

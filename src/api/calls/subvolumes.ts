@@ -15,6 +15,7 @@ import { booleanOption, requireJob, requireKnownOptions } from '../arguments/opt
 import { toGroupIds } from '../arguments/quota-groups.js';
 import { type Path, toPath } from '../arguments/values.js';
 import { call, changeAt, type Context } from '../context.js';
+import type { BlockingCalls } from '../drivers.js';
 
 /** A subvolume or snapshot. @public */
 export interface Subvolume {
@@ -32,8 +33,11 @@ export interface Subvolume {
   receivedUuid?: string;
 }
 
-/** The subvolumes of a volume. Outside a transaction, making one is durable when it resolves. @public */
-export interface Subvolumes {
+/** The subvolumes of a volume. On a synchronous mount, each call has a blocking form, such as `snapshotSync`. @public */
+export interface Subvolumes extends SubvolumeCalls, BlockingCalls<SubvolumeCalls> {}
+
+/** The promise calls on subvolumes. Outside a transaction, making one is durable when it resolves. @public */
+export interface SubvolumeCalls {
   /** Makes an empty subvolume. Its quota group becomes a member of `quotaGroups`. */
   create(path: Path, options?: { quotaGroups?: readonly string[] }): Promise<Subvolume>;
   /** Makes a snapshot of the subvolume at `source`, in a time that does not depend on how many files that has. */
@@ -175,7 +179,7 @@ function* setReadOnly(context: Context, given: Path, readOnly: boolean): Task<vo
   yield* changeAt(context, 'setflags', path, (writer) => markReadOnly(writer, path, readOnly));
 }
 
-/** The tasks behind {@link Subvolumes}. */
+/** The tasks behind {@link SubvolumeCalls}. */
 export const SUBVOLUME_CALLS = {
   create,
   snapshot,

@@ -1,11 +1,9 @@
-import type { Context } from '../context.js';
-import type { TasksOf } from '../drivers.js';
 import {
   access,
-  type AttributeCalls,
   chmod,
   chown,
   getFlags,
+  lchmod,
   lchown,
   lstat,
   lutimes,
@@ -13,13 +11,12 @@ import {
   stat,
   utimes,
 } from './attributes.js';
-import { appendFile, type ContentCalls, open, readFile, truncate, writeFile } from './contents.js';
-import { type CopyCalls, copyFile, dedupe, reflink } from './copying.js';
-import { cp } from './cp.js';
-import { type DirectoryCalls, mkdir, mkdtemp, rm, rmdir } from './directories.js';
-import { type ListingCalls, opendir, readdir } from './listing.js';
-import { link, mknod, type NameCalls, readlink, realpath, rename, symlink, unlink } from './names.js';
-import { type SpaceCalls, statfs } from './statfs.js';
+import { appendFile, readFile, truncate, writeFile } from './contents.js';
+import { copyFile, dedupe, reflink } from './copying.js';
+import { mkdir, mkdtemp, rm, rmdir } from './directories.js';
+import { readdir } from './listing.js';
+import { link, mknod, readlink, realpath, rename, symlink, unlink } from './names.js';
+import { statfs } from './statfs.js';
 import {
   getxattr,
   lgetxattr,
@@ -29,29 +26,19 @@ import {
   lsetxattr,
   removexattr,
   setxattr,
-  type XattrCalls,
 } from './xattrs.js';
 
-type Calls = AttributeCalls &
-  ContentCalls &
-  CopyCalls &
-  DirectoryCalls &
-  ListingCalls &
-  NameCalls &
-  SpaceCalls &
-  XattrCalls;
-
-/** The calls whose result is plain data, and so the same in every form. */
+/** The calls on paths that are one operation of a backend each. A call that is added here is offered in every form. */
 export const PATH_CALLS = {
   access,
   appendFile,
   chmod,
   chown,
   copyFile,
-  cp,
   dedupe,
   getFlags,
   getxattr,
+  lchmod,
   lchown,
   lgetxattr,
   link,
@@ -83,6 +70,3 @@ export const PATH_CALLS = {
   utimes,
   writeFile,
 };
-
-/** Those, and the calls that give an object with promise calls of its own. */
-export const PROMISE_CALLS = { ...PATH_CALLS, open, opendir } satisfies TasksOf<Calls, Context>;

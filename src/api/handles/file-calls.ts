@@ -1,30 +1,18 @@
-// The calls on an open file. `FileHandle` documents them, and drives them with promises.
+// The operations on an open file. `FileHandle` documents them.
 
-import { allocateBytes } from '#platform';
-import { concatBytes } from '../../base/bytes.js';
 import { BtrfsError } from '../../base/errors.js';
 import { truncateFile } from '../../files/data/truncate.js';
 import type { Inode } from '../../files/inode/inode.js';
 import type { Writer } from '../../files/state.js';
 import { InodeFlag } from '../../format/inode-item.js';
+import { unlessAborted } from '../../task/concurrency.js';
 import { type Loaded, OnDemand } from '../../task/on-demand.js';
 import type { Task } from '../../task/task.js';
 import { modeChange, ownerChange, timesChange } from '../arguments/changes.js';
-import { type TextEncoding, toEncoding } from '../arguments/encodings.js';
-import { toPart, toPosition, toViews, type TransferOptions } from '../arguments/transfers.js';
-import {
-  type Time,
-  toBoolean,
-  toBytes,
-  toEncodingOptions,
-  toInteger,
-  toOptions,
-  toSize,
-  wrongValue,
-} from '../arguments/values.js';
+import { requireLive, type Time, toBoolean, toInteger, toOptions, toSize, wrongValue } from '../arguments/values.js';
 import type { OpenFile } from './open-file.js';
-import { type BigIntStats, type Stats, statsMaker } from './stats.js';
-import { type FileData, toWriting, type WriteFileOptions, writeOn } from './whole-file.js';
+import { type BigIntStats, type StatOptions, type Stats, statsMaker } from './stats.js';
+import { allocateWhole, heedSignal } from './whole-file.js';
 
 /** The code that preallocates, punches holes and zeroes ranges. */
 export const fallocateCode = new OnDemand(() => import('../../files/data/allocate.js'));
@@ -33,80 +21,29 @@ export const fallocateCode = new OnDemand(() => import('../../files/data/allocat
 export const seekCode = new OnDemand(() => import('../../files/data/seek.js'));
 
 export { readEncoded, writeEncoded } from './encoded.js';
-export { readRest as readFile } from './whole-file.js';
 
-const DEFAULT_READ_BYTES = 16_384;
-
-/** Reads into a part of a buffer, or into a new one. */
-export function* read(
-  file: OpenFile,
-  buffer?: ArrayBufferView | (TransferOptions & { buffer?: ArrayBufferView }),
-  offset?: TransferOptions | number | null,
-  length?: number | null,
-  position?: number | bigint | null,
-): Task<{ bytesRead: number; buffer: ArrayBufferView }> {
-  if (!ArrayBuffer.isView(buffer)) {
-    const options = toOptions(buffer);
-    [buffer, offset] = [options.buffer ?? allocateBytes(DEFAULT_READ_BYTES).fill(0), options];
-  }
-  if (typeof offset === 'object' && offset !== null) ({ offset, length, position } = offset);
-  if (length && buffer.byteLength === 0) throw wrongValue('buffer', 'large enough to read into', buffer);
-  const part = toPart(buffer, offset, length);
-  const into = (count: number): Uint8Array => (count === part.length ? part : part.subarray(0, count));
-  file.requireOpen('read');
-  if (part.length === 0) return { bytesRead: 0, buffer };
-  return { bytesRead: (yield* file.read(toPosition(position), part.length, into)).length, buffer };
+/** Where in a file a transfer begins, if not at the file's own position, and what cancels it. */
+export interface Transfer {
+  readonly position?: number;
+  readonly signal?: AbortSignal;
 }
 
-/** Writes a part of a buffer, or text. */
-export function* write(
-  file: OpenFile,
-  buffer: ArrayBufferView | string,
-  offset?: TransferOptions | number | bigint | null,
-  length?: number | TextEncoding | null,
-  position?: unknown,
-): Task<{ bytesWritten: number; buffer: ArrayBufferView | string }> {
-  if (typeof buffer === 'string') position = offset;
-  else if (typeof offset === 'object' && offset !== null) ({ offset, length, position } = offset);
-  const data = typeof buffer === 'string' ? toBytes(buffer, toEncoding(length)) : toPart(buffer, offset, length);
-  file.requireOpen('write');
-  if (data.length > 0 || typeof buffer === 'string') yield* file.write(toPosition(position), data);
-  return { bytesWritten: data.length, buffer };
+/** Fills `into` as far as the file goes, and gives the count. */
+export function* read(file: OpenFile, into: Uint8Array, { position, signal }: Transfer): Task<number> {
+  const part = (count: number): Uint8Array => (count === into.length ? into : into.subarray(0, count));
+  return (yield* file.read(position, into.length, part, signal)).length;
 }
 
-/** Fills several buffers with one read. */
-export function* readv<T extends readonly ArrayBufferView[]>(
-  file: OpenFile,
-  buffers: T,
-  position?: number | bigint | null,
-): Task<{ bytesRead: number; buffers: T }> {
-  const views = toViews(buffers);
-  const total = views.reduce((sum, view) => sum + view.length, 0);
-  const data = yield* file.read(toPosition(position), total, allocateBytes);
-  let at = 0;
-  for (const view of views) view.set(data.subarray(at, (at += view.length)));
-  return { bytesRead: data.length, buffers };
+/** The bytes from the file's position to its end. */
+export function* readRest(file: OpenFile, { signal }: Transfer): Task<Uint8Array> {
+  const data = yield* file.read(undefined, Infinity, allocateWhole, signal);
+  if (signal) yield* heedSignal(signal);
+  return data;
 }
 
-/** Writes several buffers as one. */
-export function* writev<T extends readonly ArrayBufferView[]>(
-  file: OpenFile,
-  buffers: T,
-  position?: number | bigint | null,
-): Task<{ bytesWritten: number; buffers: T }> {
-  const data = concatBytes(toViews(buffers));
-  file.requireOpen('writev');
-  if (buffers.length > 0) yield* file.write(toPosition(position), data);
-  return { bytesWritten: data.length, buffers };
-}
-
-/** Writes at the file's position. */
-export function* writeFile(
-  file: OpenFile,
-  data: FileData,
-  options?: WriteFileOptions | TextEncoding | null,
-): Task<void> {
-  yield* writeOn(file, toWriting(data, toEncodingOptions(options)));
+/** Writes all of `data`, or nothing. */
+export function write(file: OpenFile, data: Uint8Array, { position, signal }: Transfer): Task<void> {
+  return file.write(position, data, signal);
 }
 
 /** Sets the size. */
@@ -180,8 +117,12 @@ export function* seek(file: OpenFile, offset: number, whence: 'data' | 'hole'): 
 }
 
 /** The file's attributes. */
-export function stat(file: OpenFile, options?: { bigint?: boolean }): Task<Stats | BigIntStats> {
-  return file.inspect('fstat', statsMaker(options));
+export function* stat(file: OpenFile, options?: StatOptions): Task<Stats | BigIntStats> {
+  const signal = options?.signal;
+  requireLive(signal);
+  const stats = yield* unlessAborted(file.inspect('fstat', statsMaker(options)), signal);
+  if (signal) yield* heedSignal(signal);
+  return stats;
 }
 
 /** Sets the permissions. */
@@ -200,8 +141,8 @@ export function* utimes(file: OpenFile, atime: Time, mtime: Time): Task<void> {
 }
 
 /** Makes the file durable. */
-export function sync(file: OpenFile): Task<void> {
-  return file.sync('fsync');
+export function sync(file: OpenFile, options?: Transfer): Task<void> {
+  return file.sync('fsync', options?.signal);
 }
 
 /** The same, under another name in errors. */

@@ -3,7 +3,6 @@ import { type ListedEntry, listEntries } from '../../files/directory/listing.js'
 import type { FileState } from '../../files/state.js';
 import { EntryType } from '../../format/dir-item.js';
 import { ReadWriteLock } from '../../task/locks.js';
-import type { Scheduler } from '../../task/scheduler.js';
 import type { Task } from '../../task/task.js';
 import type { NameEncoder } from '../arguments/encodings.js';
 import { constants, toOpenFlags } from '../arguments/open-flags.js';
@@ -57,6 +56,11 @@ class Listing {
   }
 }
 
+/** The error for a call on a directory that has been closed. */
+export function directoryClosed(): BtrfsError {
+  return new BtrfsError('ERR_DIR_CLOSED', 'the directory has been closed');
+}
+
 /** How a directory is read. */
 interface Reading {
   readonly batchSize: number;
@@ -66,8 +70,6 @@ interface Reading {
 
 /** The state and the calls of a `Dir`. The calls take turns. */
 export class OpenDirectory {
-  readonly path: string;
-  readonly scheduler: Scheduler;
   private listing: Listing | undefined;
   /** The directories that a recursive walk has yet to enter. */
   private readonly unvisited: string[] = [];
@@ -77,17 +79,11 @@ export class OpenDirectory {
     listing: Listing,
     private readonly reading: Reading,
   ) {
-    this.path = listing.path;
-    this.scheduler = listing.file.scheduler;
     this.listing = listing;
   }
 
   static *open(context: Context, path: string, reading: Reading): Task<OpenDirectory> {
     return new OpenDirectory(yield* Listing.open(context, path, reading.batchSize), reading);
-  }
-
-  get isClosed(): boolean {
-    return this.listing === undefined;
   }
 
   /** The next entry, or null after the last. */
@@ -124,7 +120,7 @@ export class OpenDirectory {
   }
 
   private requireOpen(): Listing {
-    if (!this.listing) throw new BtrfsError('ERR_DIR_CLOSED', 'the directory has been closed');
+    if (!this.listing) throw directoryClosed();
     return this.listing;
   }
 }

@@ -31,6 +31,12 @@ export function* resolve({ paths }: PathState, path: string, follow: Follow = 'f
   return entryAt(yield* paths.locate(path, follow));
 }
 
+/** What a path leads to, or nothing where `resolve` would give ENOENT. */
+export function* resolveIfPresent({ paths }: PathState, path: string, follow: Follow): Task<Entry | undefined> {
+  const place = path === '' ? undefined : yield* paths.locate(path, follow, true);
+  return place?.entry && entryAt(place);
+}
+
 /** The inode that a path leads to. */
 export function* resolveInode({ paths }: PathState, path: string, follow: Follow = 'follow'): Task<Inode> {
   return yield* loadInode(entryAt(yield* paths.locate(path, follow)));

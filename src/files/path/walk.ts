@@ -34,9 +34,12 @@ export interface WalkRules {
   readonly anyLength?: boolean;
 }
 
-/** How many symlinks one path has led through. */
+/** The way along one path. */
 interface Walk {
   symlinks: number;
+  readonly mayBeLost: boolean;
+  /** Whether a directory on the way was missing. */
+  isLost: boolean;
 }
 
 /** The entry of a subvolume's top directory, as the top of paths. */
@@ -56,11 +59,14 @@ export class PathWalker {
     private readonly rules: WalkRules,
   ) {}
 
-  /** Follows a path up to its last name. A relative path starts at the top, like an absolute one. */
-  locate(path: string, follow: Follow): Task<Place> {
+  /**
+   * Follows a path up to its last name. A relative path starts at the top, like an absolute one. With `mayBeLost`, a
+   * missing directory on the way gives a place with no name and no entry, which costs far less than an error.
+   */
+  locate(path: string, follow: Follow, mayBeLost = false): Task<Place> {
     if (this.directoryChanges !== this.subvolumes.directoryChanges) this.directories.clear();
     this.directoryChanges = this.subvolumes.directoryChanges;
-    return this.walk({ symlinks: 0 }, undefined, path, follow);
+    return this.walk({ symlinks: 0, mayBeLost, isLost: false }, undefined, path, follow);
   }
 
   private *walk(walk: Walk, base: Entry | undefined, path: string, follow: Follow): Task<Place> {
@@ -76,6 +82,7 @@ export class PathWalker {
     const text = path.slice(start, end);
     const slashed = end < path.length;
     const directory = (!base && this.directories.get(prefix)) || (yield* this.walkDirectories(walk, base, prefix));
+    if (walk.isLost) return { directory, text, name: undefined, entry: undefined, slashed };
     if (text === '' || text === '.' || text === '..') {
       const entry = text === '..' ? (directory.parent ?? directory) : directory;
       return { directory, text, name: undefined, entry, slashed };
@@ -98,6 +105,7 @@ export class PathWalker {
       let next = text === '..' ? (directory.parent ?? directory) : yield* lookup(directory, encodeName(text), text);
       if (next) this.rules.admit?.(next, false);
       if (next?.type === EntryType.SYMLINK) next = (yield* this.followSymlink(walk, next)).entry;
+      if (!next && walk.mayBeLost) return ((walk.isLost = true), directory);
       if (!next) throw new BtrfsError('ENOENT');
       if (next.type !== EntryType.DIRECTORY) throw new BtrfsError('ENOTDIR');
       directory = next;

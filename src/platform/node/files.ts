@@ -6,7 +6,7 @@ import fs from 'node:fs';
 import { createInterface } from 'node:readline';
 import { ignore } from '../../base/errors.js';
 import type { Encoding } from '../encoding.js';
-import type { Lines, StreamedFile, StreamOptions, UseFile } from '../stream-source.js';
+import type { HostStreams, Lines, StreamedFile, StreamOptions, UseFile } from '../stream-source.js';
 
 const { nextTick } = process;
 
@@ -99,3 +99,9 @@ export function createWriteStream(file: StreamedFile, options: StreamOptions, us
 export function readLines(file: StreamedFile, options: StreamOptions, use: UseFile): Lines {
   return createInterface({ input: streamOf(fs.createReadStream, file, options, use), crlfDelay: Infinity });
 }
+
+/** Node's own classes. They are old-style constructors, and reach a file only through their `fs` option. */
+export const hostStreams: HostStreams = {
+  ReadStream: fs.ReadStream as unknown as HostStreams['ReadStream'],
+  WriteStream: fs.WriteStream as unknown as HostStreams['WriteStream'],
+};

@@ -72,3 +72,8 @@ export function failProcess(): void {
 
 /** Whether an `import()` is cheap and sure, and not a download. */
 export const modulesAreLocal: boolean = true;
+
+/** Calls `callback` in a later turn of the event loop, where what it throws is an uncaught exception. */
+export function callLater(callback: () => void): void {
+  setImmediate(callback);
+}

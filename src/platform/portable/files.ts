@@ -2,7 +2,7 @@
 
 import { BtrfsError, throwIfAborted } from '../../base/errors.js';
 import type { Encoding } from '../encoding.js';
-import type { Lines, StreamedFile, StreamOptions, UseFile } from '../stream-source.js';
+import type { HostStreams, Lines, StreamedFile, StreamOptions, UseFile } from '../stream-source.js';
 
 const CODES_PER_CALL = 8192;
 const LINE_CHUNK_BYTES = 64 * 1024;
@@ -106,3 +106,6 @@ export const readLines: (file: StreamedFile, options: StreamOptions, use: UseFil
   const lines = linesOf(file, options);
   return { [Symbol.asyncIterator]: () => lines, close: () => void lines.return() };
 };
+
+/** Refused when they are called, as there are no Node streams here. */
+export const hostStreams: HostStreams = { ReadStream: refuseStream, WriteStream: refuseStream };

@@ -62,3 +62,12 @@ export function failProcess(): void {}
 
 /** Whether an `import()` is cheap and sure, and not a download. */
 export const modulesAreLocal: boolean = false;
+
+const { queueMicrotask } = globalThis;
+let sharedTurn: Promise<void> | undefined;
+
+/** Calls `callback` in a later turn of the event loop, where what it throws is an uncaught exception. */
+export function callLater(callback: () => void): void {
+  sharedTurn ??= yieldToEventLoop().then(() => (sharedTurn = undefined));
+  void sharedTurn.then(() => queueMicrotask(callback));
+}

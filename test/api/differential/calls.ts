@@ -1,6 +1,7 @@
 // Random calls. Each row is `[weight, plan]`, and a plan gives `[arguments, (subject, ...arguments) => result]`.
 import { SeededRandom } from '../../../src/base/random.js';
 import { withFile } from '../../support/file-tree.js';
+import { isLaterNode } from '../../support/host-node.js';
 import { noise, prose } from '../../support/volume.js';
 
 const SECTOR = 4096;
@@ -77,6 +78,7 @@ export class Picker {
 }
 
 const bytesOf = ({ length, seed }) => (seed ? noise : prose)(length, seed);
+const byPath = (left, right) => (`${left.parentPath}/${left.name}` < `${right.parentPath}/${right.name}` ? -1 : 1);
 const onPath =
   (name) =>
   ({ fs, at }, path, ...rest) =>
@@ -92,7 +94,7 @@ const onHandle =
 const onFile =
   (name) =>
   ({ fs, at }, path, ...rest) =>
-    withFile(fs, at(path), 'r+', (handle) => handle[name](...rest));
+    withFile({ open: fs.openHandle ?? fs.open }, at(path), 'r+', (handle) => handle[name](...rest));
 
 /** What the model knows too. */
 export const BASIC_CALLS = {
@@ -178,7 +180,11 @@ export const NODE_CALLS = {
   readdirTypes: [
     2,
     (pick) => [pick.path('directories'), { withFileTypes: true, recursive: pick.chance(50) }],
-    onPath('readdir'),
+    async ({ fs, at }, path, options) => {
+      const entries = await fs.readdir(at(path), options);
+      // Node 20 goes through the directories in another order.
+      return isLaterNode || !options.recursive ? entries : entries.sort(byPath);
+    },
   ],
   opendir: [
     1,
@@ -186,9 +192,7 @@ export const NODE_CALLS = {
     async ({ fs, at }, path, options) => {
       const entries = [];
       for await (const entry of await fs.opendir(at(path), options)) entries.push(entry);
-      return entries.sort((left, right) =>
-        `${left.parentPath}/${left.name}` < `${right.parentPath}/${right.name}` ? -1 : 1,
-      );
+      return entries.sort(byPath);
     },
   ],
   rm: [2, (pick) => [pick.plain(), { recursive: pick.chance(40), force: pick.chance(50) }], onPath('rm')],

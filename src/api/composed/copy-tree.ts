@@ -7,14 +7,10 @@ import { currentFiber } from '../../task/scheduler.js';
 import { orElse, type Task } from '../../task/task.js';
 import { absolute, dirname, join, startsWithPath } from '../arguments/path-text.js';
 import { type Path, toBoolean, toInteger, toOptions, toPath, wrongType } from '../arguments/values.js';
-import { type Context, unlessMissing } from '../context.js';
+import type { Backend } from '../backend/backend.js';
+import { unlessMissing } from '../context.js';
 import type { BigIntStats } from '../handles/stats.js';
-import { chmod, lstat, stat, utimes } from './attributes.js';
-import { copyFile, type CopyOptions } from './copying.js';
-import { mkdir } from './directories.js';
-import { openDirectory } from './listing.js';
-import { readlink, symlink, unlink } from './names.js';
-import { getxattr, listxattr } from './xattrs.js';
+import type { CopyOptions } from '../calls/copying.js';
 
 /** One thing to copy, and what is in its way. */
 interface Pair {
@@ -41,13 +37,17 @@ function intoItself(source: string, target: string): BtrfsError {
   return refusal('ERR_FS_CP_EINVAL', `'${source}' cannot be copied onto or into itself, at '${target}'`, target);
 }
 
+function inTheWay(target: string): BtrfsError {
+  return refusal('ERR_FS_CP_EEXIST', `'${target}' exists`, target);
+}
+
 function isSame(left: BigIntStats, right: BigIntStats | undefined): boolean {
   return left.ino === right?.ino && left.dev === right.dev;
 }
 
 class TreeCopy {
   constructor(
-    private readonly context: Context,
+    private readonly backend: Backend,
     private readonly options: CopyOptions,
   ) {}
 
@@ -56,23 +56,23 @@ class TreeCopy {
     if (!pair) return;
     const sourceParent = absolute(dirname(source));
     for (let above = absolute(dirname(target)); above !== '/' && above !== sourceParent; above = dirname(above)) {
-      const stats = yield* orElse(this.exactly(stat, above), unlessMissing);
+      const stats = yield* orElse(this.exactly('stat', above), unlessMissing);
       if (!stats) break;
       if (isSame(pair.stats, stats)) throw intoItself(source, target);
     }
-    if (!(yield* orElse(stat(this.context, dirname(target)), unlessMissing))) {
-      yield* mkdir(this.context, dirname(target), { recursive: true });
+    if (!(yield* orElse(this.backend.perform('stat', [dirname(target)]), unlessMissing))) {
+      yield* this.backend.perform('mkdir', [dirname(target), { recursive: true }]);
     }
     yield* this.copy(pair);
   }
 
-  private exactly(look: typeof stat, path: string): Task<BigIntStats> {
-    return look(this.context, path, { bigint: true }) as Task<BigIntStats>;
+  private exactly(look: 'stat' | 'lstat', path: string): Task<BigIntStats> {
+    return this.backend.perform(look, [path, { bigint: true }]) as Task<BigIntStats>;
   }
 
   private *passesFilter(source: string, target: string): Task<boolean> {
     if (!this.options.filter) return true;
-    yield* this.context.mount.scheduler.outsideBlockingCalls();
+    yield* this.backend.scheduler.outsideBlockingCalls();
     const verdict = this.options.filter(source, target);
     if (typeof (verdict as Partial<Promise<boolean>> | undefined)?.then !== 'function') return Boolean(verdict);
     if (!currentFiber().isBlocking) return yield* awaited(verdict);
@@ -82,7 +82,7 @@ class TreeCopy {
   /** Checks that one path may be copied to another. Gives nothing if the filter leaves it out. */
   private *examine(source: string, target: string): Task<Pair | undefined> {
     if (!(yield* this.passesFilter(source, target))) return undefined;
-    const look = this.options.dereference ? stat : lstat;
+    const look = this.options.dereference ? 'stat' : 'lstat';
     const stats = yield* this.exactly(look, source);
     const existing = yield* orElse(this.exactly(look, target), unlessMissing);
     if (isSame(stats, existing)) throw intoItself(source, target);
@@ -104,62 +104,60 @@ class TreeCopy {
   }
 
   private *copyDirectory({ source, target, stats, existing }: Pair): Task<void> {
-    const { context } = this;
+    const { backend } = this;
     if (!this.options.recursive) throw refusal('ERR_FS_EISDIR', `'${source}' is a directory: set recursive`, source);
-    if (!existing) yield* mkdir(context, target);
-    const directory = yield* openDirectory(context, source);
+    if (existing && this.options.force === false && this.options.errorOnExist) throw inTheWay(target);
+    if (!existing) yield* backend.perform('mkdir', [target]);
+    const directory = yield* backend.perform('opendir', [source]);
     try {
-      for (let entry; (entry = yield* directory.read());) {
+      for (let entry; (entry = yield* backend.perform('readEntry', [directory]));) {
         const name = entry.name as string;
         const pair = yield* this.examine(join(source, name), join(target, name));
         if (pair) yield* this.copy(pair);
       }
     } finally {
-      yield* directory.close();
+      yield* backend.perform('closedir', [directory]);
     }
     if (existing) return;
     const mode = Number(stats.mode);
-    const hasAcl = (yield* listxattr(context, source)).includes(ACCESS_ACL);
-    yield* chmod(
-      context,
-      target,
-      hasAcl ? modeWithoutAcl(mode, decodeAcl(yield* getxattr(context, source, ACCESS_ACL))) : mode,
-    );
+    const hasAcl = (yield* backend.perform('listxattr', [source])).includes(ACCESS_ACL);
+    const acl = hasAcl && decodeAcl(yield* backend.perform('getxattr', [source, ACCESS_ACL]));
+    yield* backend.perform('chmod', [target, acl ? modeWithoutAcl(mode, acl) : mode]);
   }
 
   private *copyFile({ source, target, stats, existing }: Pair): Task<void> {
-    const { context, options } = this;
+    const { backend, options } = this;
     if (existing && options.force === false) {
-      if (options.errorOnExist) throw refusal('ERR_FS_CP_EEXIST', `'${target}' exists`, target);
+      if (options.errorOnExist) throw inTheWay(target);
       return;
     }
     // It cannot be opened, and finding that out must not cost the target.
     if (!stats.isFile()) throw refusal('ENXIO', 'a device node cannot be copied: make one with mknod', source);
-    if (existing) yield* unlink(context, target);
-    yield* copyFile(context, source, target, options.mode);
-    if (options.preserveTimestamps) yield* utimes(context, target, stats.atimeNs, stats.mtimeNs);
+    if (existing) yield* backend.perform('unlink', [target]);
+    yield* backend.perform('copyFile', [source, target, options.mode]);
+    if (options.preserveTimestamps) yield* backend.perform('utimes', [target, stats.atimeNs, stats.mtimeNs]);
   }
 
   private *copySymlink({ source, target, existing }: Pair): Task<void> {
-    const { context } = this;
+    const { backend } = this;
     const anchored = (link: string, text: string): string =>
       text.startsWith('/') ? text : absolute(`${dirname(link)}/${text}`);
-    const stored = (yield* readlink(context, source)) as string;
+    const stored = (yield* backend.perform('readlink', [source])) as string;
     const text = this.options.verbatimSymlinks ? stored : anchored(source, stored);
     if (existing?.isSymbolicLink()) {
-      const old = anchored(target, (yield* readlink(context, target)) as string);
+      const old = anchored(target, (yield* backend.perform('readlink', [target])) as string);
       if (startsWithPath(old, text)) throw intoItself(text, old);
-      if ((yield* stat(context, source)).isDirectory() && startsWithPath(text, old)) {
+      if ((yield* this.exactly('stat', source)).isDirectory() && startsWithPath(text, old)) {
         throw refusal('ERR_FS_CP_SYMLINK_TO_SUBDIRECTORY', `'${old}' cannot be replaced by '${text}'`, target);
       }
-      yield* unlink(context, target);
+      yield* backend.perform('unlink', [target]);
     }
-    yield* symlink(context, text, target);
+    yield* backend.perform('symlink', [text, target]);
   }
 }
 
 /** Does all of `cp`. */
-export function* copyTree(context: Context, source: Path, target: Path, given?: CopyOptions): Task<void> {
+export function* copyTree(backend: Backend, source: Path, target: Path, given?: CopyOptions): Task<void> {
   const options = toOptions(given);
   for (const name of SWITCHES) toBoolean(options[name], name);
   toInteger(options.mode ?? 0, 'mode', 0, 7);
@@ -169,5 +167,5 @@ export function* copyTree(context: Context, source: Path, target: Path, given?: 
   if (options.dereference && options.verbatimSymlinks) {
     throw new BtrfsError('ERR_INCOMPATIBLE_OPTION_PAIR', 'dereference and verbatimSymlinks exclude each other');
   }
-  yield* new TreeCopy(context, options).run(toPath(source, 'src'), toPath(target, 'dest'));
+  yield* new TreeCopy(backend, options).run(toPath(source, 'src'), toPath(target, 'dest'));
 }

@@ -2,45 +2,66 @@ import { createReadStream, createWriteStream, readLines } from '#platform';
 import { BtrfsError } from '../../base/errors.js';
 import type { EncodedData } from '../../files/data/encoded.js';
 import type { StreamedFile, StreamOptions, UseFile } from '../../platform/stream-source.js';
-import type { Task } from '../../task/task.js';
+import { Future } from '../../task/future.js';
+import { DONE, type Task } from '../../task/task.js';
 import type { Bytes, TextEncoding } from '../arguments/encodings.js';
 import type { TransferOptions } from '../arguments/transfers.js';
 import { type Time, toEncodingOptions, toOptions } from '../arguments/values.js';
-import * as calls from './file-calls.js';
-import type { OpenFile } from './open-file.js';
-import type { BigIntStats, Stats } from './stats.js';
+import type { ArgumentsOf, OperationName, ResultOf } from '../backend/backend.js';
+import { callbackRefused, endsInCallback } from '../drivers.js';
+import type { Descriptor } from './descriptor.js';
+import { Emitter } from './emitter.js';
+import type { BigIntStats, StatOptions, Stats } from '../handles/stats.js';
 import {
   abortableFile,
+  type FileLines,
   type FileReadStream,
   type FileStreamOptions,
+  type FileWebStream,
   type FileWriteStream,
   webStreamOf,
 } from './streams.js';
-import type { FileData, ReadFileOptions, WriteFileOptions } from './whole-file.js';
+import * as calls from './transfer-calls.js';
+import type { FileData, ReadFileOptions, WriteFileOptions } from '../handles/whole-file.js';
 
-/** Far above any descriptor of the host, so that one which is passed to `node:fs` by mistake gives EBADF. */
-const FIRST_DESCRIPTOR = 2 ** 30;
-let opened = 0;
+/** The promise calls that Node's handle has too, and that a program may take for callback calls. */
+const NODE_CALLS = [
+  ...(['appendFile', 'chmod', 'chown', 'close', 'datasync', 'read', 'readFile', 'readv'] as const),
+  ...(['stat', 'sync', 'truncate', 'utimes', 'write', 'writeFile', 'writev'] as const),
+];
 
-/** An open file, as Node's `FileHandle`. It keeps the file alive, even without a name, until it is closed. @public */
-export class FileHandle {
-  readonly #file: OpenFile;
-  readonly #descriptor = FIRST_DESCRIPTOR + (opened++ % FIRST_DESCRIPTOR);
-  #closeListeners: (() => void)[] = [];
+/**
+ * An open file, as Node's `FileHandle`. It keeps the file alive, even without a name, until it is closed, and then emits
+ * `'close'`.
+ * @public
+ */
+export class FileHandle extends Emitter {
+  readonly #file: Descriptor;
+  #closing: Future<void> | undefined = undefined;
 
   /** @internal */
-  constructor(file: OpenFile) {
+  constructor(file: Descriptor) {
+    super();
     this.#file = file;
   }
 
+  static {
+    for (const name of NODE_CALLS) {
+      const call = this.prototype[name] as (...args: unknown[]) => Promise<never>;
+      this.prototype[name] = function (this: FileHandle, ...args: unknown[]) {
+        return endsInCallback(args) ? Promise.reject(callbackRefused(name)) : call.apply(this, args);
+      };
+    }
+  }
+
   /** For the calls that take a handle in place of a path. @internal */
-  static fileOf(handle: FileHandle): OpenFile {
+  static descriptorOf(handle: FileHandle): Descriptor {
     return handle.#file;
   }
 
-  /** A number that tells handles apart, or -1 once the file is closed. It means nothing to the host. */
+  /** The number for the calls of `toNodeFs` on the same files, or -1 once it is closed. It means nothing to the host. */
   get fd(): number {
-    return this.#file.closing ? -1 : this.#descriptor;
+    return this.#file.isOpen ? this.#file.fd : -1;
   }
 
   /** Reads into a part of a buffer. */
@@ -82,7 +103,7 @@ export class FileHandle {
     length?: number | TextEncoding | null,
     position?: unknown,
   ): Promise<{ bytesWritten: number; buffer: ArrayBufferView | string }> {
-    return this.#run(calls.write(this.#file, buffer, offset, length, position));
+    return this.#run(calls.writeUnlessEmpty(this.#file, buffer, offset, length, position));
   }
 
   /** Fills several buffers with one read. */
@@ -132,98 +153,103 @@ export class FileHandle {
   }
 
   /** The lines of the file. On Node it is a `readline` interface. */
-  readLines(options?: FileStreamOptions): AsyncIterable<string> & { close(): void } {
-    return this.#stream(readLines, options);
+  readLines(options?: FileStreamOptions): FileLines {
+    return this.#stream(readLines, options) as FileLines;
   }
 
   #stream<T>(create: (file: StreamedFile, options: StreamOptions, use: UseFile) => T, given?: FileStreamOptions): T {
     const options = toEncodingOptions(given);
     const file = options.signal ? abortableFile(this, this.#file, options.signal) : this;
-    return create(file, options, (stop) => this.#file.use(stop));
+    return create(file, options, (stop) => this.#file.backend.keepOpen(this.#file.fd, stop));
   }
 
-  /** A web stream from the file's position on. It leaves the file open, unless `autoClose` is set. */
-  readableWebStream(options?: { type?: 'bytes'; autoClose?: boolean }): ReadableStream<Uint8Array> {
-    const { type, autoClose } = toOptions(options);
-    if (this.#file.closing) throw new BtrfsError('ERR_INVALID_STATE', 'the file is closed');
-    return webStreamOf(this.#file, type, () => (autoClose ? this.close() : undefined));
+  /** A web stream of bytes from the file's position on. It leaves the file open, unless `autoClose` is set. */
+  readableWebStream(options?: { type?: 'bytes'; autoClose?: boolean }): FileWebStream {
+    const { autoClose } = toOptions(options);
+    if (!this.#file.isOpen) throw new BtrfsError('ERR_INVALID_STATE', 'the file is closed');
+    return webStreamOf(this.#file, () => (autoClose ? this.close() : undefined)) as FileWebStream;
   }
 
   /** Sets the size. */
   truncate(size?: number): Promise<void> {
-    return this.#run(calls.truncate(this.#file, size));
+    return this.#perform('ftruncate', [this.#file.fd, size]);
   }
 
   /** Gives the holes in a range space of their own. The file grows to cover the range, unless `keepSize` is set. */
   allocate(offset: number, length: number, options?: { keepSize?: boolean }): Promise<void> {
-    return this.#run(calls.allocate(this.#file, offset, length, options));
+    return this.#perform('allocate', [this.#file.fd, offset, length, options]);
   }
 
   /** Frees a range, which then reads as zeros. The size stays. */
   punchHole(offset: number, length: number): Promise<void> {
-    return this.#run(calls.punchHole(this.#file, offset, length));
+    return this.#perform('punchHole', [this.#file.fd, offset, length]);
   }
 
   /** Makes a range read as zeros, with space of its own. The file grows to cover it, unless `keepSize` is set. */
   zeroRange(offset: number, length: number, options?: { keepSize?: boolean }): Promise<void> {
-    return this.#run(calls.zeroRange(this.#file, offset, length, options));
+    return this.#perform('zeroRange', [this.#file.fd, offset, length, options]);
   }
 
   /** What is stored from `position` on: a compressed extent as it is, or plain bytes. Nothing at the file's end. */
   readEncoded(position: number): Promise<EncodedData | undefined> {
-    return this.#run(calls.readEncoded(this.#file, position));
+    return this.#perform('readEncoded', [this.#file.fd, position]);
   }
 
   /** Stores what `readEncoded` gave, without recoding it wherever this file can hold it as it is. */
   writeEncoded(encoded: EncodedData, position: number): Promise<void> {
-    return this.#run(calls.writeEncoded(this.#file, encoded, position));
+    return this.#perform('writeEncoded', [this.#file.fd, encoded, position]);
   }
 
   /** The offset of the next data or hole, or ENXIO as `lseek` gives it. The file's position stays. */
   seek(offset: number, whence: 'data' | 'hole'): Promise<number> {
-    return this.#run(calls.seek(this.#file, offset, whence));
+    return this.#perform('seek', [this.#file.fd, offset, whence]);
   }
 
   /** The file's attributes. */
-  stat(options?: { bigint?: false }): Promise<Stats>;
+  stat(options?: StatOptions & { bigint?: false }): Promise<Stats>;
   /** The file's attributes, exactly. */
-  stat(options: { bigint: true }): Promise<BigIntStats>;
+  stat(options: StatOptions & { bigint: true }): Promise<BigIntStats>;
   /** Either, as `bigint` says. */
-  stat(options?: { bigint?: boolean }): Promise<Stats | BigIntStats>;
-  stat(options?: { bigint?: boolean }): Promise<Stats | BigIntStats> {
-    return this.#run(calls.stat(this.#file, options));
+  stat(options?: StatOptions): Promise<Stats | BigIntStats>;
+  stat(options?: StatOptions): Promise<Stats | BigIntStats> {
+    return this.#perform('fstat', [this.#file.fd, options]);
   }
 
   /** Sets the permissions. */
   chmod(mode: number | string): Promise<void> {
-    return this.#run(calls.chmod(this.#file, mode));
+    return this.#perform('fchmod', [this.#file.fd, mode]);
   }
 
   /** Sets the owner and group. -1 leaves either as it is. */
   chown(uid: number, gid: number): Promise<void> {
-    return this.#run(calls.chown(this.#file, uid, gid));
+    return this.#perform('fchown', [this.#file.fd, uid, gid]);
   }
 
   /** Sets the times of access and modification. */
   utimes(atime: Time, mtime: Time): Promise<void> {
-    return this.#run(calls.utimes(this.#file, atime, mtime));
+    return this.#perform('futimes', [this.#file.fd, atime, mtime]);
   }
 
   /** Makes the file durable. Inside a transaction, only its commit does that. */
   sync(): Promise<void> {
-    return this.#run(calls.sync(this.#file));
+    return this.#perform('fsync', [this.#file.fd]);
   }
 
   /** The same as `sync`: on btrfs, new data is always new metadata too. */
   datasync(): Promise<void> {
-    return this.#run(calls.datasync(this.#file));
+    return this.#perform('fdatasync', [this.#file.fd]);
   }
 
   /** Ends the file's Node streams, waits for them and for the calls in progress, and closes it. Closing it again does nothing. */
   close(): Promise<void> {
-    const closing = this.#run(this.#file.close());
-    for (const listener of this.#closeListeners.splice(0)) listener();
-    return closing;
+    const { backend, fd, isOpen } = this.#file;
+    if (this.#closing) return this.#run(this.#closing);
+    // A stream that is told of this close calls it again at once.
+    const closing = (this.#closing = new Future());
+    const work = backend.scheduler.spawn(isOpen ? backend.perform('close', [fd]) : DONE);
+    work.onEnd(() => closing.follow(work));
+    this.emit('close');
+    return this.#run(closing);
   }
 
   /** Closes the file. */
@@ -231,24 +257,11 @@ export class FileHandle {
     return this.close();
   }
 
-  /** Calls `listener` when `close` is called. */
-  on(event: 'close', listener: () => void): this {
-    if (event === 'close') this.#closeListeners.push(listener);
-    return this;
-  }
-
-  /** The same as `on`, since a file closes once. */
-  once(event: 'close', listener: () => void): this {
-    return this.on(event, listener);
-  }
-
-  /** Removes a listener. */
-  off(event: 'close', listener: () => void): this {
-    if (event === 'close') this.#closeListeners = this.#closeListeners.filter((other) => other !== listener);
-    return this;
+  #perform<Name extends OperationName>(name: Name, args: ArgumentsOf<Name>): Promise<ResultOf<Name>> {
+    return this.#run(this.#file.backend.perform(name, args));
   }
 
   #run<T>(task: Task<T>): Promise<T> {
-    return this.#file.scheduler.run(task);
+    return this.#file.backend.scheduler.run(task);
   }
 }

@@ -1,0 +1,40 @@
+import { ignore } from '../../base/errors.js';
+import type { Scheduler } from '../../task/scheduler.js';
+import type { Task } from '../../task/task.js';
+import type { Context } from '../context.js';
+import type { ArgumentsOf, Backend, OperationName, ResultOf } from './backend.js';
+import { OpenThings } from './open-things.js';
+import { OPERATIONS } from './operations.js';
+
+type AnyOperation = (things: OpenThings, ...args: unknown[]) => Task<unknown>;
+
+/** The backend of a mount in this thread. Its descriptors mean nothing to any other backend. */
+export class LocalBackend extends OpenThings implements Backend {
+  readonly scheduler: Scheduler;
+
+  constructor(context: Context) {
+    super(context);
+    this.scheduler = context.mount.scheduler;
+  }
+
+  perform<Name extends OperationName>(name: Name, args: ArgumentsOf<Name>): Task<ResultOf<Name>> {
+    return (OPERATIONS[name] as AnyOperation)(this, ...args) as Task<ResultOf<Name>>;
+  }
+
+  isOpen(fd: number): boolean {
+    return this.file(fd) !== undefined;
+  }
+
+  keepOpen(fd: number, onClose: (hurried: boolean) => void): () => void {
+    return this.file(fd)?.use(onClose) ?? ignore;
+  }
+}
+
+const backends = new WeakMap<Context, LocalBackend>();
+
+/** The backend that all forms of the calls on one public object share. */
+export function localBackendOf(context: Context): LocalBackend {
+  let backend = backends.get(context);
+  if (!backend) backends.set(context, (backend = new LocalBackend(context)));
+  return backend;
+}
