@@ -42,6 +42,7 @@ export type { FileHandle } from './api/composed/file-handle.js';
 export type { FileSystem } from './api/file-system.js';
 export { mount } from './api/mounting.js';
 export type { Files } from './api/files.js';
+export type { ViewOptions } from './files/access/narrow.js';
 export type { TransferOptions } from './api/arguments/transfers.js';
 export type { FileData, ReadFileOptions, WriteFileOptions } from './api/handles/whole-file.js';
 export type {

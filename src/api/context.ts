@@ -1,18 +1,28 @@
 import { AbortError, BtrfsError, type ErrorDetails, hasCode } from '../base/errors.js';
+import { requireWholeVolume } from '../files/access/confinement.js';
 import type { Inode } from '../files/inode/inode.js';
+import type { Caller } from '../files/memory/caller.js';
 import { resolveInode } from '../files/path/resolve.js';
 import type { Follow } from '../files/path/walk.js';
 import type { FileAccess, FileState, Writer } from '../files/state.js';
+import type { ViewAccess } from '../files/view-access.js';
 import type { Mount } from '../mount/mount.js';
 import type { Task } from '../task/task.js';
 import { type Path, toPath } from './arguments/values.js';
 
-/** What a public object works on: a mount, as a whole or through one user transaction. */
+/** What a public object works on: a mount, as a whole or through one user transaction, or a view of either. */
 export interface Context {
   readonly mount: Mount;
   readonly access: FileAccess;
   /** The files that are open through a user transaction, and that end with it. */
   readonly opened?: Set<{ close(hurried: boolean): Task<void> }>;
+  /** In a view, the same as `access`. */
+  readonly view?: ViewAccess;
+}
+
+/** The mount's transactions, or the user transaction, that a context lies in. It is not confined to a view. */
+export function wholeAccessOf({ access, view }: Context): FileAccess {
+  return view?.whole ?? access;
 }
 
 const contexts = new WeakMap<object, Context>();
@@ -25,6 +35,13 @@ export function bindContext(owner: object, context: Context): void {
 export function contextOf(owner: object): Context {
   const context = contexts.get(owner);
   if (!context) throw new BtrfsError('EINVAL', 'expected a mounted file system or a transaction');
+  return context;
+}
+
+/** The same for what concerns the volume as a whole, which a view must not reach. */
+export function wholeContextOf(owner: object): Context {
+  const context = contextOf(owner);
+  requireWholeVolume(context.view?.scope, 'stand for the whole volume');
   return context;
 }
 
@@ -90,8 +107,13 @@ export function* changeBetween<T>(
   return yield* call(syscall, path, () => context.access.write((writer) => work(writer, path, dest)), dest);
 }
 
-function* inspectResolved<T>(state: FileState, path: string, follow: Follow, work: (inode: Inode) => Task<T>): Task<T> {
-  return yield* work(yield* resolveInode(state, path, follow));
+function* inspectResolved<T>(
+  state: FileState,
+  path: string,
+  follow: Follow,
+  work: (inode: Inode, caller: Caller) => Task<T>,
+): Task<T> {
+  return yield* work(yield* resolveInode(state, path, follow), state.caller);
 }
 
 /** A call that reads the inode at a path. */
@@ -100,7 +122,7 @@ export function inspectInode<T>(
   syscall: string,
   given: Path,
   follow: Follow,
-  work: (inode: Inode) => Task<T>,
+  work: (inode: Inode, caller: Caller) => Task<T>,
 ): Task<T> {
   return inspectAt(context, syscall, given, (state, path) => inspectResolved(state, path, follow, work));
 }

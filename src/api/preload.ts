@@ -9,7 +9,7 @@ import { preloadEngine } from '../mount/preload.js';
 import * as diff from '../queries/diff/diff.js';
 import * as fiemap from '../queries/fiemap/fiemap.js';
 import * as freeSpace from '../queries/free-space/free-space.js';
-import * as owners from '../queries/owners/owners.js';
+import * as owners from '../queries/owners/seen-from.js';
 import * as diskUsage from '../queries/usage/disk-usage.js';
 import * as freeable from '../queries/usage/freeable.js';
 import { diffCode, receiveCode, sendCode } from './admin/replication.js';

@@ -71,3 +71,49 @@ export function modeWithoutAcl(mode: number, rules: readonly AclRule[] | undefin
   }
   return mode;
 }
+
+/** Whether an xattr that is no ACL for `decodeAcl` is one of a version that we do not know. */
+export function isOtherAclVersion(xattr: Uint8Array): boolean {
+  return xattr.length >= HEADER_SIZE && viewOf(xattr).getUint32(0, true) !== VERSION;
+}
+
+/** Whether the rules are in order, with one each for the owner, the group and others, and a mask if any is named. */
+export function isValidAcl(rules: readonly AclRule[]): boolean {
+  const has = (wanted: number): boolean => rules.some(({ tag }) => tag === wanted);
+  const fits = (rule: AclRule, index: number): boolean => {
+    const before = index === 0 ? 0 : rules[index - 1].tag;
+    return rule.permissions <= ALL_PERMISSIONS && (isNamed(rule) ? before <= rule.tag : before < rule.tag);
+  };
+  const needed = [AclTag.OWNER, AclTag.OWNING_GROUP, AclTag.OTHER, ...(rules.some(isNamed) ? [AclTag.MASK] : [])];
+  return rules.every(fits) && needed.every(has);
+}
+
+/** Whether a valid ACL says more than a mode can. */
+export function isExtendedAcl(rules: readonly AclRule[]): boolean {
+  return rules.some(({ tag }) => tag === AclTag.MASK);
+}
+
+/** For the three rules that a mode shows, how far to the left their bits lie in it. */
+function shiftsInMode(rules: readonly AclRule[]): Partial<Record<number, number>> {
+  return { [AclTag.OWNER]: 6, [isExtendedAcl(rules) ? AclTag.MASK : AclTag.OWNING_GROUP]: 3, [AclTag.OTHER]: 0 };
+}
+
+/** The nine bits of the mode that goes with an ACL. */
+export function modeOfAcl(rules: readonly AclRule[]): number {
+  const shifts = shiftsInMode(rules);
+  let mode = 0;
+  for (const { tag, permissions } of rules) {
+    const shift = shifts[tag];
+    if (shift !== undefined) mode |= permissions << shift;
+  }
+  return mode;
+}
+
+/** An ACL whose rules for the owner, the group class and others are those of `mode`. */
+export function aclWithMode(rules: readonly AclRule[], mode: number): AclRule[] {
+  const shifts = shiftsInMode(rules);
+  return rules.map((rule) => {
+    const shift = shifts[rule.tag];
+    return shift === undefined ? rule : { ...rule, permissions: (mode >> shift) & ALL_PERMISSIONS };
+  });
+}

@@ -10,6 +10,8 @@ export const InodeField = {
   SIZE: 16,
   NBYTES: 24,
   NLINK: 40,
+  UID: 44,
+  GID: 48,
   MODE: 52,
   FLAGS: 64,
   READ_ONLY_FLAGS: 68,
@@ -37,6 +39,7 @@ export const Mode = {
   FIFO: 0o010000,
   SET_UID: 0o4000,
   SET_GID: 0o2000,
+  STICKY: 0o1000,
   PERMISSIONS: 0o7777,
 } as const;
 
@@ -160,4 +163,13 @@ export function writeInodeItem(view: DataView, at: number, item: InodeItem): voi
   writeTimestamp(view, at + 124, item.ctime);
   writeTimestamp(view, at + 136, item.mtime);
   writeTimestamp(view, at + 148, item.otime);
+}
+
+/** Whether the stored item at `at` has the owner, group and mode of `item`. */
+export function hasSameRights(view: DataView, at: number, { uid, gid, mode }: InodeItem): boolean {
+  return (
+    view.getUint32(at + InodeField.MODE, true) === mode &&
+    view.getUint32(at + InodeField.UID, true) === uid &&
+    view.getUint32(at + InodeField.GID, true) === gid
+  );
 }

@@ -1,5 +1,5 @@
 import { badOption } from '../api/arguments/options.js';
-import { contextOf } from '../api/context.js';
+import { wholeContextOf } from '../api/context.js';
 import type { FileSystem } from '../api/file-system.js';
 import { copyOf } from '../base/bytes.js';
 import { BtrfsError } from '../base/errors.js';
@@ -62,7 +62,7 @@ export interface Trees {
  * @beta
  */
 export async function withTrees<T>(fs: FileSystem, work: (trees: Trees) => Promise<T>): Promise<T> {
-  const { transactions, scheduler } = contextOf(fs).mount;
+  const { transactions, scheduler } = wholeContextOf(fs).mount;
   if (transactions.isWritable) await scheduler.run(transactions.sync());
   const view = transactions.openView();
   const { forest } = view.state;

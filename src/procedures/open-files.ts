@@ -4,6 +4,7 @@ import { loadOpenInode } from '../files/inode/storage.js';
 import type { InodeId } from '../files/memory/open-files.js';
 import type { FileServices } from '../files/memory/services.js';
 import type { FileAccess, FileState, Writer } from '../files/state.js';
+import { ViewAccess } from '../files/view-access.js';
 import type { Task } from '../task/task.js';
 import type { Transactions } from '../transaction/transactions.js';
 
@@ -15,6 +16,8 @@ export function* syncFile(
   signal?: AbortSignal,
 ): Task<void> {
   transactions.requireMounted();
+  // A read-only view may ask for this too.
+  if (access instanceof ViewAccess) access = access.whole;
   const { openTransaction, isWritable, abortCause } = transactions;
   // A user transaction began with a commit, so nothing outside it is waiting.
   if (access === transactions && (openTransaction || !(isWritable || abortCause))) return;

@@ -1,4 +1,4 @@
-import { contextOf } from '../api/context.js';
+import { wholeContextOf } from '../api/context.js';
 import { Files } from '../api/files.js';
 import { check } from '../api/images/check.js';
 import { BtrfsError } from '../base/errors.js';
@@ -26,7 +26,7 @@ export async function checkInvariants(
   options: CheckOptions = {},
 ): Promise<Problem[]> {
   if (!(target instanceof Files)) return (await check(target, options)).problems;
-  const { mount, access } = contextOf(target);
+  const { mount, access } = wholeContextOf(target);
   return mount.scheduler.run(checkMounted(access, mount.readOnly, options));
 }
 

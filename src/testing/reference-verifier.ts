@@ -1,4 +1,4 @@
-import { contextOf } from '../api/context.js';
+import { contextOf, wholeContextOf } from '../api/context.js';
 import type { Files } from '../api/files.js';
 import { BtrfsError, hasCode } from '../base/errors.js';
 import { describeHolder } from '../jobs/check/references.js';
@@ -27,7 +27,7 @@ export class ReferenceVerifier {
 
   /** Takes a writable mount, or an open transaction. */
   constructor(files: Files) {
-    if (contextOf(files).mount.readOnly) throw new BtrfsError('EROFS', 'only a writable mount has refs to follow');
+    if (wholeContextOf(files).mount.readOnly) throw new BtrfsError('EROFS', 'only a writable mount has refs to follow');
     this.#files = files;
   }
 

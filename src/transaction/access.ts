@@ -40,6 +40,8 @@ export interface Turn<S> {
  * mere refusal. It may do all that again for each step of a longer call.
  */
 export interface Handle<S> extends Turn<S> {
+  /** An `Access` that wraps another may put a narrower picture of the same forest here, before the call's work begins. */
+  state: S;
   /** Whether a change has failed, which aborts the transaction. Such a failure must not be caught. */
   readonly hasFailed: boolean;
   /** Set by a call that owns its user transaction, and rolls it back on any failure. A failed change then needs no abort. */

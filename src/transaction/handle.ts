@@ -56,7 +56,7 @@ export class CallHandle<T extends CommitParticipant<T>> implements Handle<T> {
   constructor(
     private readonly owner: HandleOwner,
     readonly running: RunningTransaction,
-    readonly state: T,
+    public state: T,
     readonly inUserTransaction: boolean,
   ) {
     this.space = running.space;

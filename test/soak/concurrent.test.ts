@@ -14,6 +14,7 @@ const RUNS = {
   'several devices, of which one fails': { features: { severalDevices: true, deviceFailures: true, deepTrees: false } },
   'blocking calls beside them': { clients: 3, mounts: 2, features: { blockingCalls: true, deepTrees: false } },
   'remounts and unmounts that race the jobs': { features: { remounts: true, racedUnmounts: true, deepTrees: false } },
+  'clients in views, some as users': { clients: 4, mounts: 2, features: { views: true, deepTrees: false } },
 };
 
 it.each(Object.keys(RUNS))('keeps every commit whole: %s', async (name) => {

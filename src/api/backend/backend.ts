@@ -27,6 +27,8 @@ export type ResultOf<Name extends OperationName> = ReturnType<Operations[Name]> 
 export interface Backend {
   /** Drives the operations. It is `synchronous` if they can block. */
   readonly scheduler: Scheduler;
+  /** Whether its files are those of a view, which takes no handle that another backend has opened. */
+  readonly isView?: boolean;
   /** One operation. It refuses a wrong argument before its first wait, which lets a callback call throw that. */
   perform<Name extends OperationName>(name: Name, args: ArgumentsOf<Name>): Task<ResultOf<Name>>;
   /** Whether a descriptor still takes calls. */

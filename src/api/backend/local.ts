@@ -11,10 +11,12 @@ type AnyOperation = (things: OpenThings, ...args: unknown[]) => Task<unknown>;
 /** The backend of a mount in this thread. Its descriptors mean nothing to any other backend. */
 export class LocalBackend extends OpenThings implements Backend {
   readonly scheduler: Scheduler;
+  readonly isView: boolean;
 
   constructor(context: Context) {
     super(context);
     this.scheduler = context.mount.scheduler;
+    this.isView = context.view !== undefined;
   }
 
   perform<Name extends OperationName>(name: Name, args: ArgumentsOf<Name>): Task<ResultOf<Name>> {

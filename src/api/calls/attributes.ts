@@ -1,14 +1,16 @@
 import { BtrfsError, hasCode } from '../../base/errors.js';
+import { changeFlagsAsCaller } from '../../files/access/attributes.js';
+import { requireRights, Right } from '../../files/access/permissions.js';
 import { inspectFile } from '../../files/data/read.js';
-import { changeFlags } from '../../files/inode/attributes.js';
 import type { Inode } from '../../files/inode/inode.js';
 import { loadInode } from '../../files/inode/storage.js';
+import type { Caller } from '../../files/memory/caller.js';
 import { resolveIfPresent, resolveInode } from '../../files/path/resolve.js';
 import type { Follow } from '../../files/path/walk.js';
 import type { FileState } from '../../files/state.js';
 import { InodeFlag, Mode } from '../../format/inode-item.js';
 import { unlessAborted } from '../../task/concurrency.js';
-import { DONE, ready, type Task } from '../../task/task.js';
+import type { Task } from '../../task/task.js';
 import { type Change, modeChange, ownerChange, timesChange } from '../arguments/changes.js';
 import { constants } from '../arguments/open-flags.js';
 import { booleanOption, requireKnownOptions } from '../arguments/options.js';
@@ -39,7 +41,7 @@ export interface AttributeCalls {
   stat: StatCall;
   /** The attributes of a file or a symlink. */
   lstat: StatCall;
-  /** Rejects unless root could use the file in this way: `F_OK` (the default), or any of `R_OK`, `W_OK` and `X_OK`. */
+  /** Rejects unless the caller could use the file in this way: `F_OK` (the default), or any of `R_OK`, `W_OK` and `X_OK`. */
   access(path: Path, mode?: number): Promise<void>;
   /** Sets the permissions. */
   chmod(path: Path, mode: number | string): Promise<void>;
@@ -77,23 +79,25 @@ function flagsChange(flags: Partial<InodeFlags>): Change {
     if (booleanOption(name, flags[name])) set |= FLAG_BITS[name];
     else clear |= FLAG_BITS[name];
   }
-  return (writer, inode) => changeFlags(writer, inode, set, clear);
+  return (writer, inode) => changeFlagsAsCaller(writer, inode, set, clear);
 }
 
-function flagsOf(inode: Inode): Task<InodeFlags> {
+function* flagsOf(inode: Inode, caller: Caller): Task<InodeFlags> {
+  yield* requireRights(caller, inode, Right.READ);
   const flags = {} as InodeFlags;
   for (const name of FLAG_NAMES) flags[name] = inode.has(FLAG_BITS[name]);
-  return ready(flags);
+  return flags;
 }
 
-function requireAccess({ mount }: Context, inode: Inode, mode: number): Task<void> {
+function requireAccess({ mount }: Context, inode: Inode, caller: Caller, mode: number): Task<void> {
   const isDirectory = inode.type === Mode.DIRECTORY;
   if (mode & constants.W_OK && (isDirectory || inode.type === Mode.FILE)) {
     if (mount.readOnly) throw new BtrfsError('EROFS', 'the volume is mounted read-only');
+    if (caller.readOnly) throw new BtrfsError('EROFS', 'the view is read-only');
     inode.requireChangeable(InodeFlag.IMMUTABLE);
   }
   if (mode & constants.X_OK && !isDirectory && !(inode.item.mode & 0o111)) throw new BtrfsError('EACCES');
-  return DONE;
+  return requireRights(caller, inode, mode);
 }
 
 /** Gives null for a file that a writer is halfway through. */
@@ -162,7 +166,9 @@ export function* lchmod(): Task<void> {
 /** See {@link AttributeCalls.access}. */
 export function* access(context: Context, path: Path, given?: number): Task<void> {
   const mode = toInteger(given ?? constants.F_OK, 'mode', 0, 7);
-  yield* inspectInode(context, 'access', path, 'follow', (inode) => requireAccess(context, inode, mode));
+  yield* inspectInode(context, 'access', path, 'follow', (inode, caller) =>
+    requireAccess(context, inode, caller, mode),
+  );
 }
 
 /** See {@link AttributeCalls.chmod}. */

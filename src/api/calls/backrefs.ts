@@ -1,8 +1,9 @@
 import { BtrfsError } from '../../base/errors.js';
 import { BatchedScan, type Scan } from '../../base/scan.js';
+import { requireWholeVolume } from '../../files/access/confinement.js';
 import type { FileState } from '../../files/state.js';
-import { inodePaths } from '../../procedures/inode-paths.js';
 import type { InodeReference, OwnedExtent } from '../../queries/owners/owners.js';
+import type { Owners } from '../../queries/owners/seen-from.js';
 import { type Loaded, OnDemand } from '../../task/on-demand.js';
 import { ready, type Task } from '../../task/task.js';
 import { addressAt, type DevicePlace, placesOf } from '../../volume/places.js';
@@ -13,7 +14,7 @@ import { promiseCalls } from '../drivers.js';
 import { type QueryRange, toRange } from './fiemap.js';
 
 /** The code that finds the owners of extents. */
-export const ownersCode = new OnDemand(() => import('../../queries/owners/owners.js'));
+export const ownersCode = new OnDemand(() => import('../../queries/owners/seen-from.js'));
 
 /**
  * From a logical address to its owners. Changes count at once, committed or not, and a deleted subvolume owns nothing.
@@ -29,7 +30,7 @@ export interface Backrefs {
   inodes(address: number, options?: { ignoreOffset?: boolean }): Promise<InodeReference[]>;
   /** The ids of the trees that use any of the data extent or the tree block at an address, rising. */
   roots(address: number): Promise<number[]>;
-  /** Every name of an inode, as a path from the top of its subvolume with a leading `/`. */
+  /** Every name of an inode, as a path from the top of its subvolume with a leading `/`; in a view, from its top. */
   paths(root: number, inode: number): Promise<string[]>;
   /** The data extent or tree block that holds an address, with all its owners. */
   extent(address: number): Promise<OwnedExtent>;
@@ -47,29 +48,34 @@ function ignoresOffset(options: { ignoreOffset?: boolean } | undefined): boolean
   return booleanOption('ignoreOffset', options.ignoreOffset ?? false);
 }
 
-function* query<T>({ access }: Context, work: (code: Loaded<typeof ownersCode>, state: FileState) => Task<T>): Task<T> {
+function* ask<T>(code: Loaded<typeof ownersCode>, state: FileState, work: (owners: Owners) => Task<T>): Task<T> {
+  return yield* work(yield* code.ownersSeenFrom(state));
+}
+
+function* query<T>({ access }: Context, work: (owners: Owners) => Task<T>): Task<T> {
   const code = yield* ownersCode;
-  return yield* access.read((state) => work(code, state));
+  return yield* access.read((state) => ask(code, state, work));
 }
 
 function inodes(context: Context, address: number, options?: { ignoreOffset?: boolean }): Task<InodeReference[]> {
-  return query(context, (code, state) => code.inodesAt(state, toInteger(address, 'address'), ignoresOffset(options)));
+  return query(context, (owners) => owners.inodesAt(toInteger(address, 'address'), ignoresOffset(options)));
 }
 
 function roots(context: Context, address: number): Task<number[]> {
-  return query(context, (code, state) => code.rootsAt(state, toInteger(address, 'address')));
+  return query(context, (owners) => owners.rootsAt(toInteger(address, 'address')));
 }
 
 function extent(context: Context, address: number): Task<OwnedExtent> {
-  return query(context, (code, state) => code.extentAt(state, toInteger(address, 'address')));
+  return query(context, (owners) => owners.extentAt(toInteger(address, 'address')));
 }
 
 function paths(context: Context, root: number, inode: number): Task<string[]> {
-  return context.access.read(({ forest }) => inodePaths(forest, toInteger(root, 'root'), toInteger(inode, 'inode')));
+  return query(context, (owners) => owners.paths(toInteger(root, 'root'), toInteger(inode, 'inode')));
 }
 
 function toDevice({ access, mount }: Context, address: number): Task<DevicePlace[]> {
-  return access.read(() => {
+  return access.read(({ scope }) => {
+    requireWholeVolume(scope, 'look at devices');
     const chunk = mount.store.volume.chunks.find(toInteger(address, 'address'));
     if (!chunk) throw new BtrfsError('ENOENT', `no chunk holds the address ${address}`);
     return ready(placesOf(chunk, address));
@@ -78,7 +84,8 @@ function toDevice({ access, mount }: Context, address: number): Task<DevicePlace
 
 function fromDevice({ access, mount }: Context, device: number, offset: number): Task<number> {
   const { chunks, members } = mount.store.volume;
-  return access.read(() => {
+  return access.read(({ scope }) => {
+    requireWholeVolume(scope, 'look at devices');
     if (!members.has(toInteger(device, 'device'))) throw new BtrfsError('ENODEV', `there is no device ${device}`);
     const address = addressAt(chunks.all, { device, offset: toInteger(offset, 'offset') });
     if (typeof address === 'number') return ready(address);
@@ -89,12 +96,11 @@ function fromDevice({ access, mount }: Context, device: number, offset: number):
 async function* streamOwners(context: Context, range: QueryRange | undefined): AsyncGenerator<OwnedExtent[]> {
   const { start, end } = toRange(range);
   for (let position = start; position < end;) {
-    const batch = await context.mount.scheduler.run(
-      query(context, (code, state) => code.extentsWithin(state, position, end)),
+    const { extents, next } = await context.mount.scheduler.run(
+      query(context, (owners) => owners.within(position, end)),
     );
-    const last = batch.at(-1);
-    position = last ? last.address + last.length : end;
-    yield batch;
+    position = next;
+    yield extents;
   }
 }
 

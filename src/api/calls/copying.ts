@@ -1,12 +1,14 @@
 import { allocateBytes } from '#platform';
 import { MiB } from '../../base/size.js';
+import { setModeAsCaller } from '../../files/access/attributes.js';
+import { requireRights, Right } from '../../files/access/permissions.js';
 import { type SharedRange, Unshareable } from '../../files/data/reflink.js';
-import { setMode } from '../../files/inode/attributes.js';
 import type { Inode } from '../../files/inode/inode.js';
 import { modeOfCopy } from '../../files/inode/xattrs.js';
+import { actsAsOwner } from '../../files/memory/caller.js';
 import { cloneFile, openExisting } from '../../files/path/operations.js';
 import { resolveInode } from '../../files/path/resolve.js';
-import type { Writer } from '../../files/state.js';
+import type { FileState, Writer } from '../../files/state.js';
 import { OnDemand } from '../../task/on-demand.js';
 import type { Task } from '../../task/task.js';
 import { constants, type OpenFlags, READING, REPLACING, toOpenFlags } from '../arguments/open-flags.js';
@@ -68,24 +70,33 @@ function toRange(given: SharedRange): SharedRange {
   };
 }
 
+function* findSource(state: FileState, path: string): Task<Inode> {
+  const source = yield* resolveInode(state, path);
+  yield* requireRights(state.caller, source, Right.READ);
+  return source;
+}
+
 function* findBoth({ state }: Writer, sourcePath: string, targetPath: string): Task<[Inode, Inode]> {
-  const source = yield* resolveInode(state, sourcePath);
+  const source = yield* findSource(state, sourcePath);
   const target = yield* resolveInode(state, targetPath);
   return [source, target.is(source) ? source : target];
 }
 
 function* reflinkPart(writer: Writer, sourcePath: string, targetPath: string, range: SharedRange): Task<void> {
   const [source, target] = yield* findBoth(writer, sourcePath, targetPath);
+  yield* requireRights(writer.state.caller, target, Right.WRITE);
   yield* (yield* rangeSharingCode).reflinkRange(writer, source, target, range);
 }
 
 function* dedupePart(writer: Writer, sourcePath: string, targetPath: string, range: SharedRange): Task<number> {
   const [source, target] = yield* findBoth(writer, sourcePath, targetPath);
+  const { caller } = writer.state;
+  if (!actsAsOwner(caller, target.item)) yield* requireRights(caller, target, Right.WRITE);
   return yield* (yield* rangeSharingCode).dedupeRange(writer, source, target, range);
 }
 
 function* reflinkWhole(writer: Writer, sourcePath: string, targetPath: string): Task<void> {
-  const source = yield* resolveInode(writer.state, sourcePath);
+  const source = yield* findSource(writer.state, sourcePath);
   yield* cloneFile(writer, source, targetPath, REPLACING, (yield* modeOfCopy(source)) & 0o777);
 }
 
@@ -95,7 +106,7 @@ function* cloneWithMode(writer: Writer, sourcePath: string, targetPath: string, 
 }
 
 function* fillCopy(source: OpenFile, target: OpenFile, mode: number): Task<void> {
-  yield* target.change('fchmod', (writer, inode) => setMode(writer, inode, mode));
+  yield* target.change('fchmod', (writer, inode) => setModeAsCaller(writer, inode, mode));
   for (let data; (data = yield* source.read(undefined, 4 * MiB, allocateBytes)).length > 0;) {
     yield* target.write(undefined, data);
   }

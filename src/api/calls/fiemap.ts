@@ -1,9 +1,10 @@
 import { BtrfsError } from '../../base/errors.js';
 import type { Range } from '../../base/range-list.js';
 import { BatchedScan, type Scan } from '../../base/scan.js';
+import { loadHeldInode } from '../../files/access/confinement.js';
+import { requireRights, Right } from '../../files/access/permissions.js';
 import { inspectFile } from '../../files/data/read.js';
 import type { Inode } from '../../files/inode/inode.js';
-import { loadOpenInode } from '../../files/inode/storage.js';
 import type { InodeId } from '../../files/memory/open-files.js';
 import { resolveInode } from '../../files/path/resolve.js';
 import type { FileState } from '../../files/state.js';
@@ -52,6 +53,12 @@ export function toRange(range: QueryRange = {}): Range {
   return { start, end: endless ? Infinity : start + toInteger(length, 'length', 1) };
 }
 
+function* findReadable(state: FileState, path: string): Task<Inode> {
+  const inode = yield* resolveInode(state, path);
+  yield* requireRights(state.caller, inode, Right.READ);
+  return inode;
+}
+
 /** One pass over a file's extents. A file that takes several batches is held open between them, so that it outlives its name. */
 class FileMapping {
   private opened: InodeId | undefined = undefined;
@@ -70,7 +77,7 @@ class FileMapping {
   next(): Task<Extent[]> {
     const { context, path, range } = this;
     const find = (state: FileState): Task<Inode> =>
-      this.opened ? loadOpenInode(state, this.opened) : resolveInode(state, path);
+      this.opened ? loadHeldInode(state, this.opened) : findReadable(state, path);
     return call('fiemap', path, () =>
       inspectFile(context.access, find, range.start, range.end, (inode, state) => this.map(inode, state)),
     );

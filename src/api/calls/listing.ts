@@ -2,6 +2,7 @@ import { decodeString } from '#platform';
 import { BtrfsError, hasCode } from '../../base/errors.js';
 import { keepLayout } from '../../base/shapes.js';
 import { encodeText } from '../../base/text.js';
+import { requireRightsAt, Right } from '../../files/access/permissions.js';
 import type { Entry } from '../../files/directory/entries.js';
 import { type EntrySink, type ListedEntry, listEntries, listInto } from '../../files/directory/listing.js';
 import { resolve } from '../../files/path/resolve.js';
@@ -34,6 +35,7 @@ export function* listAt(state: FileState, path: string, from?: number, limit?: n
 function* resolveDirectory(state: FileState, path: string): Task<Entry> {
   const entry = yield* resolve(state, path);
   if (entry.type !== EntryType.DIRECTORY) throw new BtrfsError('ENOTDIR');
+  yield* requireRightsAt(state.caller, entry, Right.READ);
   return entry;
 }
 

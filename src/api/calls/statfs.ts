@@ -1,8 +1,9 @@
+import { hasCode } from '../../base/errors.js';
 import { resolve } from '../../files/path/resolve.js';
 import type { FileState, Writer } from '../../files/state.js';
 import type { FreeSpace } from '../../queries/free-space/free-space.js';
 import { type Loaded, OnDemand } from '../../task/on-demand.js';
-import type { Task } from '../../task/task.js';
+import { orElse, type Task } from '../../task/task.js';
 import { writeIfWritable } from '../../transaction/write-if-writable.js';
 import { type Path, toPath } from '../arguments/values.js';
 import { call, type Context } from '../context.js';
@@ -53,11 +54,22 @@ function* measureCommitted(code: Loaded<typeof freeSpaceCode>, state: FileState,
   return yield* code.measureFreeSpace(state.forest);
 }
 
-function* measure({ access, mount }: Context, path: string): Task<FreeSpace> {
+/** A transaction may begin while the call waits for its turn. */
+function unlessTurnedAway(error: unknown): undefined {
+  if (!hasCode(error, 'EBUSY')) throw error;
+}
+
+function* measure({ access, mount, view }: Context, path: string): Task<FreeSpace> {
+  if (view) {
+    // Even a read-only view counts what waits to be written, which takes a writer.
+    yield* view.read((state) => resolve(state, path));
+    return yield* measure({ mount, access: view.whole }, '/');
+  }
   const code = yield* freeSpaceCode;
   const besideTransaction = access === mount.transactions && mount.transactions.openTransaction !== undefined;
   if (!mount.readOnly && !besideTransaction) {
-    const live = yield* writeIfWritable(access, (writer) => measureLive(code, writer, path));
+    const measuring = writeIfWritable(access, (writer) => measureLive(code, writer, path));
+    const live = yield* orElse(measuring, unlessTurnedAway);
     if (live) return live;
   }
   return yield* access.read((state) => measureCommitted(code, state, path));

@@ -2,19 +2,22 @@ import { isZero } from '../../base/bytes.js';
 import { BtrfsError } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import { formatUuid } from '../../base/uuid.js';
+import { permitSubvolumeChange } from '../../files/access/attributes.js';
+import { requireWholeVolume } from '../../files/access/confinement.js';
 import { createSnapshot, createSubvolume, deleteSubvolume } from '../../files/path/operations.js';
 import { resolveSubvolume } from '../../files/path/resolve.js';
 import type { FileState, Writer } from '../../files/state.js';
 import { setSubvolumeReadOnly } from '../../files/subvolume/create.js';
+import { discoverableSubvolumes, mayKnowUuid, visibleSubvolumePath } from '../../files/subvolume/in-view.js';
 import { defaultSubvolume, setDefaultSubvolume } from '../../files/subvolume/links.js';
-import { listSubvolumeIds, shownSubvolumePath } from '../../files/subvolume/list.js';
+import { listSubvolumeIds } from '../../files/subvolume/list.js';
 import { isSubvolumeId } from '../../format/constants.js';
 import type { GroupId } from '../../format/quota.js';
 import { DONE, type Task } from '../../task/task.js';
 import { booleanOption, requireJob, requireKnownOptions } from '../arguments/options.js';
 import { toGroupIds } from '../arguments/quota-groups.js';
 import { type Path, toPath } from '../arguments/values.js';
-import { call, changeAt, type Context } from '../context.js';
+import { call, changeAt, type Context, wholeAccessOf } from '../context.js';
 import type { BlockingCalls } from '../drivers.js';
 
 /** A subvolume or snapshot. @public */
@@ -62,12 +65,19 @@ export interface SubvolumeCalls {
   setReadOnly(path: Path, readOnly: boolean): Promise<void>;
 }
 
-/** The public description of a subvolume that has a name. */
-export function* describeSubvolume({ forest, services }: FileState, id: number): Task<Subvolume> {
-  const { item } = yield* forest.tree(id);
-  const path = yield* shownSubvolumePath(forest, id, services.topSubvolume);
+function noSuchSubvolume(id: number): BtrfsError {
+  return new BtrfsError('ENOENT', `there is no subvolume with the id ${id}`);
+}
+
+/** The public description of a subvolume that has a name, and that the caller can reach. */
+export function* describeSubvolume(state: FileState, id: number): Task<Subvolume> {
+  const { item } = yield* state.forest.tree(id);
+  const path = yield* visibleSubvolumePath(state, id);
+  if (path === undefined) throw noSuchSubvolume(id);
   const subvolume: Subvolume = { id, path, readOnly: item.readOnly, uuid: formatUuid(item.uuid) };
-  if (!isZero(item.parentUuid)) subvolume.parentUuid = formatUuid(item.parentUuid);
+  if (!isZero(item.parentUuid) && (yield* mayKnowUuid(state, item.parentUuid))) {
+    subvolume.parentUuid = formatUuid(item.parentUuid);
+  }
   if (!isZero(item.receivedUuid)) subvolume.receivedUuid = formatUuid(item.receivedUuid);
   return subvolume;
 }
@@ -76,7 +86,8 @@ export function* findSubvolumeId(state: FileState, subvolume: string | number): 
   if (typeof subvolume === 'string') return (yield* resolveSubvolume(state, subvolume)).id;
   const tree =
     Number.isSafeInteger(subvolume) && isSubvolumeId(subvolume) ? yield* state.forest.find(subvolume) : undefined;
-  if (!tree || tree.item.refs === 0) throw new BtrfsError('ENOENT', `there is no subvolume with the id ${subvolume}`);
+  const known = yield* discoverableSubvolumes(state, tree && tree.item.refs > 0 ? [subvolume] : []);
+  if (known.length === 0) throw noSuchSubvolume(subvolume);
   return subvolume;
 }
 
@@ -129,9 +140,12 @@ function remove(context: Context, path: Path): Task<void> {
   return changeAt(context, 'rmsubvol', path, deleteSubvolume);
 }
 
-function* sync({ mount, access }: Context, options: Job = {}): Task<void> {
+function* sync(context: Context, options: Job = {}): Task<void> {
+  const { mount, access, view } = context;
   requireJob(options);
-  if (access === mount.transactions) return yield* mount.cleaner.finish(options);
+  // The progress is that of the whole volume, and so not for a view to know.
+  const job = view ? { signal: options.signal } : options;
+  if (wholeAccessOf(context) === mount.transactions) return yield* mount.cleaner.finish(job);
   // A transaction that has ended says so first.
   yield* access.read(() => DONE);
   throw new BtrfsError('EBUSY', 'deleted subvolumes are cleaned only once the transaction has ended');
@@ -139,7 +153,8 @@ function* sync({ mount, access }: Context, options: Job = {}): Task<void> {
 
 function* describeAll(state: FileState): Task<Subvolume[]> {
   const subvolumes: Subvolume[] = [];
-  for (const id of yield* listSubvolumeIds(state.forest)) subvolumes.push(yield* describeSubvolume(state, id));
+  const ids = yield* discoverableSubvolumes(state, yield* listSubvolumeIds(state.forest));
+  for (const id of ids) subvolumes.push(yield* describeSubvolume(state, id));
   return subvolumes;
 }
 
@@ -157,11 +172,18 @@ function get({ access }: Context, given: Path | number): Task<Subvolume> {
   );
 }
 
+function* describeDefault(state: FileState): Task<Subvolume> {
+  const [id] = yield* discoverableSubvolumes(state, [yield* defaultSubvolume(state.forest)]);
+  if (id === undefined) throw new BtrfsError('ENOENT', 'the default subvolume does not lie in the view');
+  return yield* describeSubvolume(state, id);
+}
+
 function getDefault({ access }: Context): Task<Subvolume> {
-  return access.read((state) => describeFound(state, defaultSubvolume(state.forest)));
+  return access.read(describeDefault);
 }
 
 function* makeDefault(writer: Writer, subvolume: string | number): Task<void> {
+  requireWholeVolume(writer.state.scope, 'set the default subvolume');
   yield* setDefaultSubvolume(writer, yield* findSubvolumeId(writer.state, subvolume));
 }
 
@@ -170,7 +192,9 @@ function setDefault({ access }: Context, given: Path | number): Task<void> {
 }
 
 function* markReadOnly(writer: Writer, path: string, readOnly: boolean): Task<void> {
-  yield* setSubvolumeReadOnly(writer, yield* resolveSubvolume(writer.state, path), readOnly);
+  const subvolume = yield* resolveSubvolume(writer.state, path);
+  yield* permitSubvolumeChange(writer.state.caller, subvolume);
+  yield* setSubvolumeReadOnly(writer, subvolume, readOnly);
 }
 
 function* setReadOnly(context: Context, given: Path, readOnly: boolean): Task<void> {

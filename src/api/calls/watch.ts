@@ -1,10 +1,11 @@
+import { requireRightsAt, Right } from '../../files/access/permissions.js';
 import { type Notice, Watch } from '../../files/memory/watchers.js';
 import { resolve } from '../../files/path/resolve.js';
 import type { FileState } from '../../files/state.js';
 import { Future } from '../../task/future.js';
 import type { Task } from '../../task/task.js';
 import type { Path } from '../arguments/values.js';
-import { type Context, inspectAt } from '../context.js';
+import { type Context, inspectAt, wholeAccessOf } from '../context.js';
 
 function* startWatch(
   { mount }: Context,
@@ -13,6 +14,7 @@ function* startWatch(
   options: ConstructorParameters<typeof Watch>[2],
 ): Task<Watch> {
   const { subvolume, id } = yield* resolve(state, path);
+  yield* requireRightsAt(state.caller, { subvolume, id }, Right.READ);
   const made = new Watch({ root: subvolume.id, inode: id }, /([^/]*)\/*$/.exec(path)?.[1] ?? '', options);
   mount.watchers.start(made);
   return made;
@@ -33,7 +35,8 @@ export interface Seen {
 
 /** Begins to watch what is at a path. */
 export function openWatch(context: Context, given: Path, { recursive, maxQueue }: Watching): Task<Watch> {
-  const options = { recursive, maxQueue, inTransaction: context.access !== context.mount.transactions };
+  const inTransaction = wholeAccessOf(context) !== context.mount.transactions;
+  const options = { recursive, maxQueue, inTransaction, scope: context.view?.scope };
   return inspectAt(context, 'watch', given, (state, path) => startWatch(context, state, path, options));
 }
 

@@ -1,6 +1,6 @@
 import { asHostBytes } from '#platform';
+import { getXattrAsCaller, removeXattrAsCaller, setXattrAsCaller } from '../../files/access/xattrs.js';
 import { listXattrs } from '../../files/inode/xattr-items.js';
-import { getXattr, removeXattr, setXattr } from '../../files/inode/xattrs.js';
 import type { Follow } from '../../files/path/walk.js';
 import type { Task } from '../../task/task.js';
 import type { Bytes } from '../arguments/encodings.js';
@@ -29,7 +29,9 @@ export interface XattrCalls {
 
 function* getAt(context: Context, syscall: string, path: Path, follow: Follow, name: string): Task<Bytes> {
   toText(name, 'name');
-  return asHostBytes(yield* inspectInode(context, syscall, path, follow, (inode) => getXattr(inode, name))) as Bytes;
+  return asHostBytes(
+    yield* inspectInode(context, syscall, path, follow, (inode, caller) => getXattrAsCaller(caller, inode, name)),
+  ) as Bytes;
 }
 
 function* setAt(
@@ -42,12 +44,12 @@ function* setAt(
 ): Task<void> {
   toText(name, 'name');
   const value = toBytes(given, 'utf8', 'value');
-  yield* changeInode(context, syscall, path, follow, (writer, inode) => setXattr(writer, inode, name, value));
+  yield* changeInode(context, syscall, path, follow, (writer, inode) => setXattrAsCaller(writer, inode, name, value));
 }
 
 function* removeAt(context: Context, syscall: string, path: Path, follow: Follow, name: string): Task<void> {
   toText(name, 'name');
-  yield* changeInode(context, syscall, path, follow, (writer, inode) => removeXattr(writer, inode, name));
+  yield* changeInode(context, syscall, path, follow, (writer, inode) => removeXattrAsCaller(writer, inode, name));
 }
 
 /** See {@link XattrCalls.getxattr}. */

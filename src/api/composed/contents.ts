@@ -53,8 +53,9 @@ function descriptorOf(target: FileTarget): Descriptor | undefined {
 }
 
 /** A handle may be another mount's, whose tasks only its own scheduler may drive. */
-function* onOwnScheduler<T>({ scheduler }: Backend, file: Descriptor, task: Task<T>): Task<T> {
-  return yield* file.backend.scheduler === scheduler ? task : file.backend.scheduler.spawn(task);
+function* onOwnScheduler<T>(backend: Backend, file: Descriptor, task: Task<T>): Task<T> {
+  file.requireUsableIn(backend);
+  return yield* file.backend.scheduler === backend.scheduler ? task : file.backend.scheduler.spawn(task);
 }
 
 /** See {@link ContentCalls.readFile}. */

@@ -12,6 +12,12 @@ export class Descriptor {
     return this.backend.isOpen(this.fd);
   }
 
+  /** Refuses to be a way out of a view. */
+  requireUsableIn(backend: Backend): void {
+    if (backend.isView && backend !== this.backend)
+      throw new BtrfsError('EBADF', 'the file was not opened through this view');
+  }
+
   requireOpen(syscall: string): void {
     if (!this.isOpen) throw new BtrfsError('EBADF', 'file closed', { syscall });
   }

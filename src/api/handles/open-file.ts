@@ -1,9 +1,9 @@
 import { BtrfsError, hasCode, ignore } from '../../base/errors.js';
+import { loadHeldInode } from '../../files/access/confinement.js';
 import { inspectFile, readData } from '../../files/data/read.js';
 import { writeData } from '../../files/data/write.js';
 import { changesOnOpen } from '../../files/directory/open.js';
 import type { Inode } from '../../files/inode/inode.js';
-import { loadOpenInode } from '../../files/inode/storage.js';
 import type { InodeId } from '../../files/memory/open-files.js';
 import { openExisting, openFile } from '../../files/path/operations.js';
 import type { FileState, Writer } from '../../files/state.js';
@@ -15,7 +15,7 @@ import { InFlight, ReadWriteLock } from '../../task/locks.js';
 import type { Scheduler } from '../../task/scheduler.js';
 import type { Task } from '../../task/task.js';
 import type { OpenFlags } from '../arguments/open-flags.js';
-import { type Context, inCall } from '../context.js';
+import { type Context, inCall, wholeAccessOf } from '../context.js';
 
 /** What a descriptor is to a kernel: an inode that is kept alive, the flags that it was opened with, and a position. */
 export class OpenFile {
@@ -62,7 +62,8 @@ export class OpenFile {
   static *openForReading(context: Context, state: FileState, path: string, flags: OpenFlags): Task<OpenFile> {
     const { transactions, holds } = context.mount;
     const user = transactions.openTransaction;
-    if (!user || context.access === user) return new OpenFile(context, yield* openExisting(state, path, flags), flags);
+    if (!user || wholeAccessOf(context) === user)
+      return new OpenFile(context, yield* openExisting(state, path, flags), flags);
     const hold = holds.take();
     let inode: Inode;
     try {
@@ -238,7 +239,7 @@ export class OpenFile {
   }
 
   private load(state: FileState): Task<Inode> {
-    return loadOpenInode(state, this.id, this.generation);
+    return loadHeldInode(state, this.id, this.generation);
   }
 
   private forgetEarlier(): void {

@@ -1,4 +1,3 @@
-import type { Mount } from '../../mount/mount.js';
 import { BtrfsError } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import type { Omission, Omit, TreeSource } from '../../jobs/archive/entry.js';
@@ -6,6 +5,7 @@ import { exportTree } from '../../jobs/archive/export.js';
 import { type ImportPlan, importTree } from '../../jobs/archive/import/import.js';
 import { TarReader } from '../../jobs/archive/tar/reader.js';
 import { writeTar } from '../../jobs/archive/tar/writer.js';
+import type { Mount } from '../../mount/mount.js';
 import type { Task } from '../../task/task.js';
 import {
   badOption,
@@ -16,7 +16,7 @@ import {
   requireKnownOptions,
 } from '../arguments/options.js';
 import { type Path, toPath } from '../arguments/values.js';
-import { contextOf, inCall } from '../context.js';
+import { contextOf, inCall, wholeContextOf } from '../context.js';
 import type { FileSystem } from '../file-system.js';
 import type { Files } from '../files.js';
 
@@ -156,7 +156,7 @@ function* importOpened(mount: Mount, open: OpenSource, options: ImportOptions): 
 
 /** Imports a tree as one transaction. */
 export async function importSource(fs: FileSystem, open: OpenSource, options: ImportOptions): Promise<TreeReport> {
-  const { mount, access } = contextOf(fs);
+  const { mount, access } = wholeContextOf(fs);
   if (access !== mount.transactions) throw new BtrfsError('EINVAL', 'an import is a transaction of its own');
   return await mount.scheduler.run(importOpened(mount, open, options));
 }

@@ -38,7 +38,7 @@ function toUnixTimestamp(time: Time, name = 'time'): number {
 export function nodeFsOn(backend: Backend, promises: NodeFs['promises']): NodeFs {
   const { scheduler } = backend;
   const fs = formsOn(backend);
-  const [ReadStream, WriteStream] = [streamClass('ReadStream', fs), streamClass('WriteStream', fs)];
+  const [ReadStream, WriteStream] = [streamClass('ReadStream', fs, backend), streamClass('WriteStream', fs, backend)];
   return Object.assign(fs, {
     ...promiseCalls(scheduler, backend, { openAsBlob }),
     ...blockingCalls(scheduler, backend, { openAsBlob, mkdtempDisposable }),

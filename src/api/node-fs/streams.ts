@@ -1,5 +1,6 @@
 import { hostStreams } from '#platform';
 import { type Path, toEncodingOptions, toPath } from '../arguments/values.js';
+import type { Backend } from '../backend/backend.js';
 import { FileHandle } from '../composed/file-handle.js';
 import type { FileStreamOptions } from '../composed/streams.js';
 
@@ -12,11 +13,15 @@ type StreamOptions = FileStreamOptions & { fd?: unknown; fs?: object | null };
 export function streamClass(
   name: 'ReadStream' | 'WriteStream',
   fs: object,
+  backend: Backend,
 ): (path: Path, options?: StreamOptions) => object {
   const HostStream = hostStreams[name];
   function Stream(this: unknown, path: Path, given?: StreamOptions): object {
     const options = toEncodingOptions(given);
-    if (options.fd instanceof FileHandle) return options.fd[`create${name}`](options);
+    if (options.fd instanceof FileHandle) {
+      FileHandle.descriptorOf(options.fd).requireUsableIn(backend);
+      return options.fd[`create${name}`](options);
+    }
     const stream = (this instanceof HostStream ? this : Object.create(HostStream.prototype as object)) as object;
     // The host would read a URL as a path of its own system.
     HostStream.call(stream, path instanceof URL ? toPath(path) : path, { ...options, fs: options.fs ?? fs });

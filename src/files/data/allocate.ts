@@ -8,7 +8,7 @@ import type { Task } from '../../task/task.js';
 import type { Change, Handle, Turn } from '../../transaction/access.js';
 import { Purpose } from '../../transaction/space-need.js';
 import type { Inode } from '../inode/inode.js';
-import { saveChanged, saveInode, saveModified } from '../inode/storage.js';
+import { saveInode, saveModified, saveWritten } from '../inode/storage.js';
 import { collectExtents, dropExtents, findGaps, holdsData, insertExtent, isHole, recordHoles } from './extents.js';
 import { readForWriter } from './read-plan.js';
 import type { DataState } from './state.js';
@@ -65,7 +65,7 @@ function* fillHoles(
       start += extent.length;
     }
   }
-  if (size <= inode.size) return yield* saveChanged(change, inode);
+  if (size <= inode.size) return yield* saveWritten(change, inode);
   yield* growFile(change, inode, size);
   yield* saveModified(change, inode);
 }

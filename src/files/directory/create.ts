@@ -1,17 +1,21 @@
 import { BtrfsError } from '../../base/errors.js';
+import { modeOfAcl } from '../../format/acl.js';
 import { ItemType } from '../../format/constants.js';
 import { entryTypeOf } from '../../format/dir-item.js';
 import { INODE_ITEM_SIZE, InodeFlag, Mode, newInodeItem } from '../../format/inode-item.js';
 import { refHeaderSize, writeInodeRef } from '../../format/inode-ref.js';
 import { Key } from '../../format/key.js';
 import type { Task } from '../../task/task.js';
-import type { Change, Handle, Turn } from '../../transaction/access.js';
+import type { Change, Handle } from '../../transaction/access.js';
 import { Editor } from '../../tree/editor.js';
+import { type Acl, inheritAcl } from '../inode/acls.js';
 import { inheritCompression } from '../inode/compression-property.js';
 import { addInodeRef, chooseRefKey } from '../inode/inode-refs.js';
 import { Inode, type InodeState } from '../inode/inode.js';
 import { nextObjectId } from '../inode/numbers.js';
+import { runsAsGroup } from '../inode/privileges.js';
 import { loadInode, saveModified, saveRelinked, storeInode } from '../inode/storage.js';
+import { actsAsMember } from '../memory/caller.js';
 import { addEntry, requireRoomForName, type Slot } from './entries.js';
 
 /** A new inode with its name, the two items of its entry, and its directory. */
@@ -23,21 +27,23 @@ export interface NewName {
   readonly directory: Inode;
   readonly name: Uint8Array;
   readonly index: number;
+  /** The directory's default ACL, if the new inode is to inherit one. */
+  readonly defaultAcl?: Acl;
 }
 
 /** Checks that a name is free and may be made. It changes nothing. */
-export function* prepareName(slot: Slot): Task<NewName> {
+export function* prepareName(slot: Slot, defaultAcl?: Acl): Task<NewName> {
   const { name } = slot;
   if (slot.entry) throw new BtrfsError('EEXIST');
   const directory = yield* loadInode(slot.directory);
   directory.requireChangeable(InodeFlag.IMMUTABLE);
   yield* requireRoomForName(directory, name);
-  return { directory, name, index: yield* directory.subvolume.nextIndex(directory.id) };
+  return { directory, name, index: yield* directory.subvolume.nextIndex(directory.id), defaultAcl };
 }
 
 /** Like `prepareName`, for a new inode. */
-export function* prepareInode(slot: Slot): Task<NewName> {
-  const name = yield* prepareName(slot);
+export function* prepareInode(slot: Slot, defaultAcl?: Acl): Task<NewName> {
+  const name = yield* prepareName(slot, defaultAcl);
   const { subvolume } = name.directory;
   subvolume.nextInode ??= yield* nextObjectId(subvolume.tree);
   return name;
@@ -49,11 +55,11 @@ export function inheritedFlags(directory: Inode, type: number): number {
   return type === Mode.FILE && flags & InodeFlag.NODATACOW ? flags | InodeFlag.NODATASUM : flags;
 }
 
-/** Makes an inode with exactly this mode under a prepared name. The caller has reserved `CREATE_ITEMS`. */
+/** Makes an inode with exactly this mode under a prepared name. The caller has reserved `itemsToCreate`. */
 export function* createInode(change: Change<InodeState>, target: NewName, mode: number, rdev = 0): Task<Inode> {
   const { directory, name, index } = target;
   const { subvolume } = directory;
-  const { uid, gid } = change.state.services.settings;
+  const { uid, gid } = ownerOfNew(change.state);
   const type = mode & Mode.TYPE_MASK;
   const id = (subvolume.nextInode ??= yield* nextObjectId(subvolume.tree));
   const inode = new Inode(subvolume, id, newInodeItem(mode, change.generation, change.now));
@@ -81,20 +87,50 @@ export function* createInode(change: Change<InodeState>, target: NewName, mode: 
   yield* addEntry(change, directory, name, index, inode.key, entryTypeOf(mode));
   yield* saveModified(change, directory);
   if (directory.has(InodeFlag.COMPRESS)) yield* inheritCompression(change, directory, inode);
+  if (target.defaultAcl) yield* inheritAcl(change, inode, target.defaultAcl);
+  else if (type === Mode.DIRECTORY) subvolume.lacksDefaultAcl.set(id, true);
   return inode;
 }
 
-/** A mode that a caller asked for, less the mount's umask. */
-export function applyUmask(writer: Turn<InodeState>, mode: number): number {
-  return mode & ~writer.state.services.settings.umask;
+/** The items that a new inode takes, with the ACLs that it inherits. */
+export function itemsToCreate({ defaultAcl }: NewName): number {
+  return defaultAcl ? CREATE_ITEMS + 2 : CREATE_ITEMS;
 }
 
-/** Makes an empty inode of any type but a symlink. `mode` holds the type, and the umask applies to it. */
-export function* createNode(writer: Handle<InodeState>, slot: Slot, mode: number, rdev = 0): Task<Inode> {
-  const isDirectory = (mode & Mode.TYPE_MASK) === Mode.DIRECTORY;
-  const name = yield* prepareInode(slot);
-  const given = applyUmask(writer, isDirectory ? mode & ~(Mode.SET_UID | Mode.SET_GID) : mode);
-  yield* writer.reserveIn(name.directory.subvolume.id, CREATE_ITEMS);
+/** Whom the caller's new files belong to. */
+export function ownerOfNew({ caller, services: { settings } }: InodeState): { uid: number; gid: number } {
+  return caller.gid === undefined ? settings : { uid: caller.uid ?? settings.uid, gid: caller.gid };
+}
+
+/** A mode that a caller asked for, less the umask. */
+export function applyUmask({ caller, services }: InodeState, mode: number): number {
+  return mode & ~(caller.umask ?? services.settings.umask);
+}
+
+/** A mode, less what a default ACL denies. */
+export function applyDefaultAcl(acl: Acl, mode: number): number {
+  return mode & (~0o777 | modeOfAcl(acl));
+}
+
+/** The mode that a new inode gets, if the caller asks for this one. A default ACL takes the place of the umask. */
+export function modeOfNew(state: InodeState, { directory: { item }, defaultAcl }: NewName, mode: number): number {
+  if ((mode & Mode.TYPE_MASK) === Mode.DIRECTORY) mode &= ~(Mode.SET_UID | Mode.SET_GID);
+  else if (item.mode & Mode.SET_GID && runsAsGroup(mode) && !actsAsMember(state.caller, item.gid))
+    mode &= ~Mode.SET_GID;
+  return defaultAcl ? applyDefaultAcl(defaultAcl, mode) : applyUmask(state, mode);
+}
+
+/** Makes an empty inode of any type but a symlink. `mode` holds the type, and `modeOfNew` applies to it. */
+export function* createNode(
+  writer: Handle<InodeState>,
+  slot: Slot,
+  mode: number,
+  rdev = 0,
+  defaultAcl?: Acl,
+): Task<Inode> {
+  const name = yield* prepareInode(slot, defaultAcl);
+  const given = modeOfNew(writer.state, name, mode);
+  yield* writer.reserveIn(name.directory.subvolume.id, itemsToCreate(name));
   return yield* writer.change((change) => createInode(change, name, given, rdev));
 }
 

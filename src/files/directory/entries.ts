@@ -20,7 +20,7 @@ import { Cursor, withItem } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import type { Tree } from '../../tree/tree.js';
 import type { Inode, InodeState, Subvolume } from '../inode/inode.js';
-import { notifyOfName } from '../inode/notify.js';
+import { notifyOfName, notifyOfUnlink } from '../inode/notify.js';
 import { appendEntry, findNamedEntry, removeEntry, seekNamedEntry } from '../inode/packed-items.js';
 import { listEntries } from './listing.js';
 
@@ -148,12 +148,13 @@ export function* dropEntry(directory: Inode, name: Uint8Array, index: number): T
   const isDirectory = bytes[at + DirField.TYPE] === EntryType.DIRECTORY;
   const { logNotes, services, subvolumes } = directory.subvolume.state;
   if (isDirectory) subvolumes.directoryChanges++;
+  subvolumes.foundInView = undefined;
   const id = getU64(view, at);
   logNotes.noteRemoval(directory, id, isDirectory);
   if (services.watchers.active) {
     const isSubvolume = bytes[at + 8] === ItemType.ROOT_ITEM;
     const target = isSubvolume ? { root: id, inode: ObjectId.FIRST_FREE } : { root: directory.subvolume.id, inode: id };
-    services.watchers.noteSelf(target, 'rename');
+    yield* notifyOfUnlink(directory, target);
     yield* notifyOfName(directory, name);
   }
   yield* removeEntry(editor, at, dirEntrySize(editor.leaf.view, at));

@@ -13,9 +13,19 @@ import { measureSharing, requireShareable, shareExtents, type SharingCost } from
 import type { DataState } from '../data/state.js';
 import { shrinkFile, truncateFile } from '../data/truncate.js';
 import { lockRange, reserveForData, writeData, writeWhole } from '../data/write.js';
+import { type Acl, readAccessAcl } from '../inode/acls.js';
+import { applyMode } from '../inode/attributes.js';
 import { Inode } from '../inode/inode.js';
 import { loadInode, saveModified } from '../inode/storage.js';
-import { applyUmask, CREATE_ITEMS, createInode, inheritedFlags, type NewName, prepareInode } from './create.js';
+import {
+  CREATE_ITEMS,
+  createInode,
+  inheritedFlags,
+  itemsToCreate,
+  modeOfNew,
+  type NewName,
+  prepareInode,
+} from './create.js';
 import type { Entry, Slot } from './entries.js';
 
 /** What `open`'s flags say. */
@@ -57,13 +67,13 @@ export function* openEntry(entry: Entry, mode: OpenMode): Task<Inode> {
 }
 
 /** Checks that a file can be made under a free name. It changes nothing. */
-export function prepareFile(slot: Slot): Task<NewName> {
-  if (slot.directory.id !== ObjectId.EMPTY_SUBVOL_DIR) return prepareInode(slot);
+export function prepareFile(slot: Slot, defaultAcl?: Acl): Task<NewName> {
+  if (slot.directory.id !== ObjectId.EMPTY_SUBVOL_DIR) return prepareInode(slot, defaultAcl);
   throw new BtrfsError('EACCES', 'the directory only stands for a subvolume outside the snapshot');
 }
 
 function createFile(change: Change<DataState>, name: NewName, permissions: number): Task<Inode> {
-  return createInode(change, name, Mode.FILE | applyUmask(change, permissions & Mode.PERMISSIONS));
+  return createInode(change, name, modeOfNew(change.state, name, Mode.FILE | (permissions & Mode.PERMISSIONS)));
 }
 
 /** Makes or empties a file, as the mode says. */
@@ -77,7 +87,7 @@ export function* finishOpening(
     if (mode.truncate) yield* truncateFile(writer, target, 0);
     return target;
   }
-  yield* writer.reserveIn(target.directory.subvolume.id, CREATE_ITEMS);
+  yield* writer.reserveIn(target.directory.subvolume.id, itemsToCreate(target));
   return yield* writer.change((change) => createFile(change, target, permissions));
 }
 
@@ -104,8 +114,8 @@ export function* writeContents(
     const bytes = alwaysInline(superblock, data.length) ? 0 : alignUp(data.length, superblock.sectorSize);
     const [owner, freed] = [ownerOf(target), old && freedByEmptying(old)];
     yield* bytes > 0
-      ? reserveForData(writer, owner, bytes, bytes, CREATE_ITEMS, { freed })
-      : writer.reserveIn(owner.subvolume.id, CREATE_ITEMS + 1, 0, 0, { freed });
+      ? reserveForData(writer, owner, bytes, bytes, itemsFor(target), { freed })
+      : writer.reserveIn(owner.subvolume.id, itemsFor(target) + 1, 0, 0, { freed });
     return yield* writer.change((change) => replaceContents(change, target, data, permissions));
   } finally {
     if (old && claim) old.subvolume.unlockRange(old.id, claim);
@@ -148,10 +158,11 @@ export function* cloneContents(
   requireShareable(source, old ? old.item.flags : inheritedFlags(ownerOf(target), Mode.FILE));
   const cost = yield* measureSharing(writer, source, 0, source.size, ownerOf(target));
   const { items, bytes, shared } = cost;
+  const acl = target instanceof Inode ? yield* readAccessAcl(target) : target.defaultAcl;
   if (old) yield* writer.state.writeback.awaitWriteback(writer, old);
   const freed = shared && old && freedByEmptying(old);
-  yield* reserveForData(writer, ownerOf(target), bytes, bytes, items + CREATE_ITEMS, { freed, shared });
-  yield* writer.change((change) => replaceWithClone(change, source, target, cost, permissions, setsMode));
+  yield* reserveForData(writer, ownerOf(target), bytes, bytes, items + itemsFor(target), { freed, shared });
+  yield* writer.change((change) => replaceWithClone(change, source, target, cost, permissions, setsMode, acl));
 }
 
 function* replaceWithClone(
@@ -161,11 +172,16 @@ function* replaceWithClone(
   cost: SharingCost,
   permissions: number,
   setsMode: boolean,
+  acl: Acl | undefined,
 ): Task<void> {
   const inode = yield* emptyFile(change, target, permissions);
   yield* shareExtents(change, source, inode, { sourceOffset: 0, targetOffset: 0, length: source.size }, cost);
-  if (setsMode) inode.item.mode = Mode.FILE | (permissions & Mode.PERMISSIONS);
+  if (setsMode) yield* applyMode(change, inode, permissions, acl);
   yield* saveModified(change, inode);
+}
+
+function itemsFor(target: OpenTarget): number {
+  return target instanceof Inode ? CREATE_ITEMS : itemsToCreate(target);
 }
 
 /** The file, or the directory that it is to be made in. */

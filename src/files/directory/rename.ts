@@ -17,15 +17,20 @@ import { REMOVE_ITEMS, removeName } from './remove.js';
 import { linkSubvolume, unlinkSubvolume } from './subvolume-entries.js';
 
 /** The inodes of one rename. The two directories are one object if they are the same. */
-interface Move {
+export interface Move {
   readonly from: Inode;
   readonly to: Inode;
   readonly moved: Inode;
   readonly replaced: Inode | undefined;
 }
 
-/** Moves a name, and replaces whatever the new one led to. The checks come in Linux's order. */
-export function* renameAt(writer: Handle<DataState>, source: Slot, target: Slot): Task<void> {
+/** Moves a name, and replaces whatever the new one led to. The checks come in Linux's order, with `permit` in its place. */
+export function* renameAt(
+  writer: Handle<DataState>,
+  source: Slot,
+  target: Slot,
+  permit?: (move: Move) => Task<void>,
+): Task<void> {
   const { entry } = source;
   if (!entry) throw new BtrfsError('ENOENT');
   if (yield* holds(entry, target.directory)) throw new BtrfsError('EINVAL', 'a directory cannot be moved into itself');
@@ -40,6 +45,7 @@ export function* renameAt(writer: Handle<DataState>, source: Slot, target: Slot)
   };
   const { to, moved, replaced } = move;
   if (replaced?.is(moved) && (!moved.isPlaceholder || (to === from && source.text === target.text))) return;
+  if (permit) yield* permit(move);
   requireAllowed(move, entry, target.entry);
   if (!replaced) yield* requireRoomForName(to, target.name);
   const newName: NewName = { directory: to, name: target.name, index: yield* to.subvolume.nextIndex(to.id) };

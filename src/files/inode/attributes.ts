@@ -1,21 +1,36 @@
 import type { Timestamp } from '../../base/environment.js';
 import { BtrfsError } from '../../base/errors.js';
-import { encodeText } from '../../base/text.js';
 import { InodeFlag, type InodeItem, Mode } from '../../format/inode-item.js';
-import type { Task } from '../../task/task.js';
+import { DONE, type Task } from '../../task/task.js';
 import type { Change, Handle } from '../../transaction/access.js';
+import { type Acl, readAccessAcl, writeAccessAcl } from './acls.js';
 import { followCompressFlag } from './compression-property.js';
 import type { Inode, InodeState } from './inode.js';
+import { dropPrivileges, grantableMode, setIdBitsAtStake } from './privileges.js';
 import { saveChanged } from './storage.js';
-import { deleteXattr } from './xattr-items.js';
 
-const GROUP_EXECUTE = 0o010;
-const CAPABILITIES = encodeText('security.capability');
-
+/** Sets the permissions. An ACL follows them. */
 export function* setMode(writer: Handle<InodeState>, inode: Inode, permissions: number): Task<void> {
   inode.requireChangeable();
-  yield* writer.reserve(1);
-  yield* writer.change((change) => saveWith(change, inode, { mode: inode.type | (permissions & Mode.PERMISSIONS) }));
+  const acl = yield* readAccessAcl(inode);
+  yield* writer.reserve(acl ? 2 : 1);
+  yield* writer.change((change) => saveMode(change, inode, permissions, acl));
+}
+
+/** Sets the permissions, and brings the inode's `acl` in step. The caller saves the inode. */
+export function applyMode(
+  change: Change<InodeState>,
+  inode: Inode,
+  permissions: number,
+  acl: Acl | undefined,
+): Task<void> {
+  inode.item.mode = inode.type | grantableMode(change.state.caller, inode, permissions & Mode.PERMISSIONS);
+  return acl ? writeAccessAcl(change, inode, acl) : DONE;
+}
+
+function* saveMode(change: Change<InodeState>, inode: Inode, permissions: number, acl: Acl | undefined): Task<void> {
+  yield* applyMode(change, inode, permissions, acl);
+  yield* saveChanged(change, inode);
 }
 
 /** Changes the ids that are given. As on Linux, a file then loses its set-id bits and capabilities. */
@@ -26,11 +41,7 @@ export function* setOwner(writer: Handle<InodeState>, inode: Inode, uid?: number
 }
 
 function* applyOwner(change: Change<InodeState>, inode: Inode, uid: number, gid: number): Task<void> {
-  const { item } = inode;
-  if (inode.type !== Mode.DIRECTORY) {
-    item.mode &= ~(Mode.SET_UID | (item.mode & GROUP_EXECUTE ? Mode.SET_GID : 0));
-    yield* deleteXattr(inode, CAPABILITIES);
-  }
+  if (inode.type !== Mode.DIRECTORY) yield* dropPrivileges(inode, setIdBitsAtStake(change.state.caller, inode));
   yield* saveWith(change, inode, { uid, gid });
 }
 

@@ -9,6 +9,7 @@ import { type RangeClaim, RangeLock } from '../../task/range-lock.js';
 import { ready, type Task } from '../../task/task.js';
 import type { Forest } from '../../transaction/forest.js';
 import type { Tree } from '../../tree/tree.js';
+import type { Caller, Scope } from '../memory/caller.js';
 import type { DecodedExtents } from '../memory/decoded-extents.js';
 import type { LogNotes } from '../memory/log-notes.js';
 import type { InodeId } from '../memory/open-files.js';
@@ -27,6 +28,12 @@ export interface InodeState {
   readonly subvolumes: LoadedSubvolumes;
   readonly logNotes: LogNotes;
   readonly decoded: DecodedExtents;
+  /** Who makes the call. Take it from the call's own state: that of a `Subvolume` is always the volume's. */
+  readonly caller: Caller;
+  /** What the call is confined to, if it came through a view. */
+  readonly scope: Scope | undefined;
+  /** Whether a watcher in `scope` may learn of what happens at `place`, or in the directories `below` it. */
+  reveals(scope: Scope, place: InodeId, below: readonly InodeId[]): Task<boolean>;
 }
 
 /** The subvolumes of one forest that have been used. */
@@ -35,6 +42,10 @@ export class LoadedSubvolumes {
   nextId: number | undefined = undefined;
   /** Rises whenever a directory is moved or removed, so that a remembered path may lead elsewhere. */
   directoryChanges = 0;
+  /** Rises whenever the mode, owner or an xattr of a directory changes, so that a remembered path may be barred. */
+  rightsChanges = 0;
+  /** The inodes that were found to lie in a view since a name was last removed. */
+  foundInView: WeakMap<InodeId, Scope> | undefined = undefined;
   private readonly byId = new Map<number, Subvolume>();
 
   constructor(private readonly state: InodeState) {}
@@ -63,6 +74,8 @@ export class Subvolume {
   readonly pending = new Map<number, PendingFile<Inode>>();
   /** The number for the next new inode, once it is known. Numbers are not used twice while it is remembered. */
   nextInode: number | undefined = undefined;
+  /** True for the directories that are known to have no default ACL. */
+  readonly lacksDefaultAcl = new BoundedMap<number, boolean>(REMEMBERED_DIRECTORIES);
   private readonly locks = new Map<number, RangeLock>();
   private readonly nextIndexes = new BoundedMap<number, number>(REMEMBERED_DIRECTORIES);
 

@@ -1,7 +1,7 @@
 // Reads inodes from their trees, and writes them back.
 import { BtrfsError, corrupt } from '../../base/errors.js';
 import { ObjectId } from '../../format/constants.js';
-import { Mode, newInodeItem, readInodeItem, writeInodeItem } from '../../format/inode-item.js';
+import { hasSameRights, Mode, newInodeItem, readInodeItem, writeInodeItem } from '../../format/inode-item.js';
 import { ready, type Task } from '../../task/task.js';
 import type { Change } from '../../transaction/access.js';
 import { withItem } from '../../tree/cursor.js';
@@ -9,6 +9,7 @@ import { Editor } from '../../tree/editor.js';
 import type { InodeId } from '../memory/open-files.js';
 import { Inode, inodeKey, type InodeState, type Subvolume } from './inode.js';
 import { notifyOfChange } from './notify.js';
+import { dropPrivilegesOnWrite } from './privileges.js';
 
 /** The inode with this number, if there is one. */
 export function findInode(subvolume: Subvolume, id: number): Task<Inode | undefined> {
@@ -44,6 +45,9 @@ export function* loadOpenInode(state: InodeState, { root, inode }: InodeId, gene
 export function* saveInode(change: Change<InodeState>, inode: Inode): Task<void> {
   const editor = new Editor(inode.subvolume.tree);
   yield* editor.edit(inode.key);
+  if (inode.type === Mode.DIRECTORY && !hasSameRights(editor.leaf.view, editor.dataAt, inode.item)) {
+    change.state.subvolumes.rightsChanges++;
+  }
   return storeInode(change, inode, editor);
 }
 
@@ -76,7 +80,17 @@ function* saveAndNotify(change: Change<InodeState>, inode: Inode): Task<void> {
 /** Saves an inode whose contents have changed. */
 export function saveModified(change: Change<InodeState>, inode: Inode): Task<void> {
   inode.item.mtime = change.now;
-  return inode.type === Mode.DIRECTORY ? saveRelinked(change, inode) : saveChanged(change, inode);
+  return inode.type === Mode.DIRECTORY ? saveRelinked(change, inode) : saveWritten(change, inode);
+}
+
+/** Saves a file whose data or space has changed. If the caller has a uid, that costs the file its privileges. */
+export function saveWritten(change: Change<InodeState>, inode: Inode): Task<void> {
+  return change.state.caller.uid === undefined ? saveChanged(change, inode) : saveUnprivileged(change, inode);
+}
+
+function* saveUnprivileged(change: Change<InodeState>, inode: Inode): Task<void> {
+  yield* dropPrivilegesOnWrite(change.state.caller, inode);
+  yield* saveChanged(change, inode);
 }
 
 /** The inode, unless it or its subvolume has been deleted meanwhile. */

@@ -9,6 +9,7 @@ import {
   nameHash,
   writeDirEntry,
 } from '../../format/dir-item.js';
+import { Mode } from '../../format/inode-item.js';
 import { FIRST_KEY, Key } from '../../format/key.js';
 import { maxItemSize } from '../../format/tree-block.js';
 import type { Task } from '../../task/task.js';
@@ -56,6 +57,11 @@ export function* roomForXattr(inode: Inode, name: Uint8Array): Task<number> {
 export function* deleteXattr(inode: Inode, name: Uint8Array): Task<boolean> {
   const editor = new Editor(inode.subvolume.tree);
   const at = yield* seekNamedEntry(editor, xattrKey(inode, name), name);
+  if (inode.type === Mode.DIRECTORY) {
+    // Every change to an xattr comes by here, and it may be an ACL.
+    inode.subvolume.lacksDefaultAcl.set(inode.id, false);
+    inode.subvolume.state.subvolumes.rightsChanges++;
+  }
   if (at >= 0) yield* removeEntry(editor, at, dirEntrySize(editor.leaf.view, at));
   return at >= 0;
 }

@@ -1,18 +1,19 @@
 import { BtrfsError } from '../../base/errors.js';
 import { encodeText } from '../../base/text.js';
-import { ACCESS_ACL, decodeAcl, modeWithoutAcl } from '../../format/acl.js';
+import { ACCESS_ACL, decodeAcl, encodeAcl, isExtendedAcl, modeOfAcl, modeWithoutAcl } from '../../format/acl.js';
 import { MAX_NAME_LENGTH } from '../../format/constants.js';
 import { Mode } from '../../format/inode-item.js';
 import type { Task } from '../../task/task.js';
 import type { Change, Handle } from '../../transaction/access.js';
 import { Purpose } from '../../transaction/space-need.js';
+import { ACCESS_ACL_NAME, type Acl } from './acls.js';
 import { COMPRESSION_PROPERTY, setCompressionProperty } from './compression-property.js';
 import type { Inode, InodeState } from './inode.js';
+import { grantableMode } from './privileges.js';
 import { saveChanged } from './storage.js';
 import { deleteXattr, readXattr, roomForXattr, writeXattr } from './xattr-items.js';
 
 const NAMESPACE = /^(?:user|trusted|security|btrfs)\.|^system\.posix_acl_(?:access|default)$/;
-const ACCESS_ACL_NAME = encodeText(ACCESS_ACL);
 
 function encodeXattrName(name: string): Uint8Array {
   const bytes = encodeText(name);
@@ -39,13 +40,14 @@ function requireChangeable(inode: Inode, name: string): void {
   }
 }
 
-function missing(name: string): BtrfsError {
+/** The error for an xattr that is not there. */
+export function missingXattr(name: string): BtrfsError {
   return new BtrfsError('ENODATA', `there is no xattr '${name}'`);
 }
 
 export function* getXattr(inode: Inode, name: string): Task<Uint8Array> {
   const value = yield* readXattr(inode, encodeXattrName(name));
-  if (!value) throw missing(name);
+  if (!value) throw missingXattr(name);
   return value;
 }
 
@@ -55,13 +57,33 @@ export function* modeOfCopy(inode: Inode): Task<number> {
   return acl ? modeWithoutAcl(inode.item.mode, decodeAcl(acl)) : inode.item.mode;
 }
 
+function* requireRoom(inode: Inode, name: Uint8Array, value: Uint8Array): Task<void> {
+  const room = yield* roomForXattr(inode, name);
+  if (value.length > room) throw new BtrfsError('ENOSPC', `the value of this xattr has at most ${room} bytes`);
+}
+
+/** Sets or removes the access or default ACL. The mode follows an access ACL, and replaces one that says no more. */
+export function* setAcl(writer: Handle<InodeState>, inode: Inode, name: string, acl: Acl | undefined): Task<void> {
+  inode.requireChangeable();
+  const bytes = encodeText(name);
+  const setsMode = acl && name === ACCESS_ACL;
+  const value = acl && (!setsMode || isExtendedAcl(acl)) ? encodeAcl(acl) : undefined;
+  if (value) yield* requireRoom(inode, bytes, value);
+  yield* value ? writer.reserveIn(inode.subvolume.id, 2) : writer.reserve(2, Purpose.FREE);
+  yield* writer.change((change) => {
+    const { item } = inode;
+    if (setsMode) item.mode = grantableMode(change.state.caller, inode, (item.mode & ~0o777) | modeOfAcl(acl));
+    return storeXattr(change, inode, bytes, value);
+  });
+}
+
+/** Stores exactly this value, also for an ACL. */
 export function* setXattr(writer: Handle<InodeState>, inode: Inode, name: string, value: Uint8Array): Task<void> {
   const bytes = encodeXattrName(name);
   requireChangeable(inode, name);
   const isProperty = name === COMPRESSION_PROPERTY;
   if (!isProperty && name.startsWith('btrfs.')) throw new BtrfsError('EINVAL', `btrfs has no property '${name}'`);
-  const room = yield* roomForXattr(inode, bytes);
-  if (value.length > room) throw new BtrfsError('ENOSPC', `the value of this xattr has at most ${room} bytes`);
+  yield* requireRoom(inode, bytes, value);
   if (isProperty) return yield* setCompressionProperty(writer, inode, value);
   yield* writer.reserveIn(inode.subvolume.id, 2);
   yield* writer.change((change) => storeXattr(change, inode, bytes, value));
@@ -71,7 +93,7 @@ export function* removeXattr(writer: Handle<InodeState>, inode: Inode, name: str
   const bytes = encodeXattrName(name);
   requireChangeable(inode, name);
   if (name === COMPRESSION_PROPERTY) return yield* setCompressionProperty(writer, inode, new Uint8Array());
-  if (!(yield* readXattr(inode, bytes))) throw missing(name);
+  if (!(yield* readXattr(inode, bytes))) throw missingXattr(name);
   yield* writer.reserve(2, Purpose.FREE);
   yield* writer.change((change) => storeXattr(change, inode, bytes, undefined));
 }

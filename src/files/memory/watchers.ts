@@ -1,4 +1,5 @@
 import type { UserTransaction } from '../../transaction/user-transaction.js';
+import type { Scope } from './caller.js';
 import type { InodeId } from './open-files.js';
 
 /** A name was made, moved or removed, or the contents or attributes of a file changed. */
@@ -21,7 +22,13 @@ export class Watch {
   constructor(
     readonly target: InodeId,
     readonly name: string,
-    readonly options: { readonly recursive: boolean; readonly maxQueue: number; readonly inTransaction: boolean },
+    readonly options: {
+      readonly recursive: boolean;
+      readonly maxQueue: number;
+      readonly inTransaction: boolean;
+      /** That of the view which it was started in. It learns nothing of what happens outside. */
+      readonly scope?: Scope;
+    },
   ) {}
 
   /** Like inotify, it counts a notice that repeats the last unread one as the same. */
@@ -69,21 +76,13 @@ export class Watchers {
     for (const watch of this.watches) this.end(watch);
   }
 
-  /** Tells those who watch the inode itself. */
-  noteSelf(id: InodeId, kind: Notice['kind']): void {
-    for (const watch of this.watching(id)) this.tell(watch, { kind, path: watch.name });
-  }
-
-  /** Tells those who watch a directory of a change in it, or if not `directly` in it, the recursive ones. */
-  noteWithin(directory: InodeId, notice: Notice, directly: boolean): void {
-    for (const watch of this.watching(directory)) if (directly || watch.options.recursive) this.tell(watch, notice);
-  }
-
-  private watching({ root, inode }: InodeId): Watch[] {
+  /** The watches on an inode. */
+  watching({ root, inode }: InodeId): Watch[] {
     return [...this.watches].filter(({ target }) => target.inode === inode && target.root === root);
   }
 
-  private tell(watch: Watch, notice: Notice): void {
+  /** Hands a notice over, or keeps it for the commit of a transaction that the watcher is outside of. */
+  tell(watch: Watch, notice: Notice): void {
     const transaction = this.openTransaction();
     if (!transaction || watch.options.inTransaction) return watch.add(notice);
     if (!watch.withheld) {

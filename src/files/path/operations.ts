@@ -1,11 +1,22 @@
 // The calls that take paths. Each follows its paths once, refuses what only a path can get wrong (dots, a trailing
-// slash), and hands the rest to an operation on inodes.
+// slash), asks whether the caller may, and hands the rest to an operation on inodes.
 import { Breach, BtrfsError, hasCode } from '../../base/errors.js';
 import { EntryType } from '../../format/dir-item.js';
 import { Mode } from '../../format/inode-item.js';
 import type { GroupId } from '../../format/quota.js';
 import { orElse, type Task } from '../../task/task.js';
 import type { Handle } from '../../transaction/access.js';
+import { permitSubvolumeChange } from '../access/attributes.js';
+import { requireWholeVolume } from '../access/confinement.js';
+import {
+  permitLink,
+  permitMove,
+  permitNewInode,
+  permitNewName,
+  permitOpening,
+  permitRemoval,
+} from '../access/names.js';
+import { requireOwner, requireRightsAt, requireRoot, Right } from '../access/permissions.js';
 import { createLink, createNode } from '../directory/create.js';
 import type { Slot } from '../directory/entries.js';
 import {
@@ -21,7 +32,7 @@ import {
 import { unlinkAt } from '../directory/remove.js';
 import { renameAt } from '../directory/rename.js';
 import { createSymlink, requireSymlinkTarget } from '../directory/symlinks.js';
-import type { Inode, Subvolume } from '../inode/inode.js';
+import { Inode, type Subvolume } from '../inode/inode.js';
 import { createSnapshotAt, createSubvolumeAt, subvolumeAt } from '../subvolume/create.js';
 import { deleteSubvolumeAt, removeDirectoryAt } from '../subvolume/delete.js';
 import { entryAt, isSlot, type PathState, resolve, resolveInode } from './resolve.js';
@@ -38,7 +49,13 @@ function* locateNew({ paths }: PathState, path: string, forDirectory: boolean): 
 /** See {@link createNode}. */
 export function* makeNode(writer: Handle<PathState>, path: string, mode: number, rdev = 0): Task<Inode> {
   const slot = yield* locateNew(writer.state, path, (mode & Mode.TYPE_MASK) === Mode.DIRECTORY);
-  return yield* createNode(writer, slot, mode, rdev);
+  const { caller } = writer.state;
+  const acl = yield* permitNewInode(caller, slot);
+  const type = mode & Mode.TYPE_MASK;
+  // The character device 0:0 is an overlay's mark for a deleted file.
+  if (type === Mode.BLOCK_DEVICE || (type === Mode.CHARACTER_DEVICE && rdev !== 0))
+    requireRoot(caller, 'make a device node');
+  return yield* createNode(writer, slot, mode, rdev, acl);
 }
 
 /** Makes a directory and the missing ones above it, each a change of its own. Gives the first that it made. */
@@ -58,7 +75,7 @@ export function* makeDirectories(writer: Handle<PathState>, path: string, mode: 
     place = yield* paths.locate(path, 'never');
   }
   if (!place.entry && isSlot(place)) {
-    yield* createNode(writer, place, mode);
+    yield* createNode(writer, place, mode, 0, yield* permitNewInode(writer.state.caller, place));
     return first ?? path;
   }
   if ((yield* resolve(writer.state, path)).type !== EntryType.DIRECTORY) throw new BtrfsError('EEXIST');
@@ -68,19 +85,24 @@ export function* makeDirectories(writer: Handle<PathState>, path: string, mode: 
 /** Makes a symlink. */
 export function* makeSymlink(writer: Handle<PathState>, path: string, target: Uint8Array): Task<Inode> {
   requireSymlinkTarget(writer.state.superblock, target);
-  return yield* createSymlink(writer, yield* locateNew(writer.state, path, false), target);
+  const slot = yield* locateNew(writer.state, path, false);
+  yield* permitNewName(writer.state.caller, slot);
+  return yield* createSymlink(writer, slot, target);
 }
 
 /** Makes a hard link. A symlink is linked itself, as on Linux. */
 export function* makeLink(writer: Handle<PathState>, existingPath: string, path: string): Task<void> {
   const inode = yield* resolveInode(writer.state, existingPath, 'slashed');
-  yield* createLink(writer, inode, yield* locateNew(writer.state, path, false));
+  const slot = yield* locateNew(writer.state, path, false);
+  yield* permitLink(writer.state.caller, inode, slot);
+  yield* createLink(writer, inode, slot);
 }
 
 /** See {@link unlinkAt}. */
 export function* unlink(writer: Handle<PathState>, path: string): Task<void> {
   const place = yield* writer.state.paths.locate(path, 'never');
   if (!isSlot(place) || (entryAt(place) && place.slashed)) throw new BtrfsError('EISDIR');
+  yield* permitRemoval(writer.state.caller, place);
   yield* unlinkAt(writer, place);
 }
 
@@ -88,6 +110,7 @@ export function* unlink(writer: Handle<PathState>, path: string): Task<void> {
 export function* removeDirectory(writer: Handle<PathState>, path: string): Task<void> {
   const place = yield* writer.state.paths.locate(path, 'never');
   if (!isSlot(place)) throw new BtrfsError({ '.': 'EINVAL', '..': 'ENOTEMPTY' }[place.text] ?? 'EBUSY');
+  yield* permitRemoval(writer.state.caller, place);
   yield* removeDirectoryAt(writer, place);
 }
 
@@ -99,19 +122,22 @@ export function* rename(writer: Handle<PathState>, oldPath: string, newPath: str
     throw new BtrfsError('EBUSY', "'/', '.' and '..' cannot be renamed or replaced");
   const isFile = source.entry && source.entry.type !== EntryType.DIRECTORY;
   if (isFile && (source.slashed || target.slashed)) throw new BtrfsError('ENOTDIR');
-  yield* renameAt(writer, source, target);
+  const { caller } = writer.state;
+  yield* renameAt(writer, source, target, caller.isUser ? (move) => permitMove(caller, move) : undefined);
 }
 
 /** The file at a path, or if the mode allows it the name under which it is to be made. It changes nothing. */
-function* locateForOpen({ paths }: PathState, path: string, mode: OpenMode): Task<OpenTarget> {
+function* locateForOpen({ paths, caller }: PathState, path: string, mode: OpenMode): Task<OpenTarget> {
   const asItIs = mode.create && (mode.exclusive || path.endsWith('/'));
   const place = yield* paths.locate(path, asItIs ? 'never' : mode.noFollow ? 'slashed' : 'follow');
   if (mode.create && isSlot(place)) {
     if (place.slashed) throw new BtrfsError('EISDIR');
-    if (!place.entry) return yield* prepareFile(place);
+    if (!place.entry) return yield* prepareFile(place, yield* permitNewInode(caller, place));
   }
   if (mode.create && mode.exclusive) throw new BtrfsError('EEXIST');
-  return yield* openEntry(entryAt(place), mode);
+  const entry = entryAt(place);
+  if (caller.isUser) yield* permitOpening(caller, entry, mode);
+  return yield* openEntry(entry, mode);
 }
 
 /** The file at a path, for a mode that changes nothing. */
@@ -146,7 +172,18 @@ export function* cloneFile(
   setsMode = false,
 ): Task<void> {
   source.requireFile();
-  yield* cloneContents(writer, source, yield* locateForOpen(writer.state, path, mode), permissions, setsMode);
+  const target = yield* locateForOpen(writer.state, path, mode);
+  if (setsMode && target instanceof Inode && !target.is(source)) requireOwner(writer.state.caller, target);
+  yield* cloneContents(writer, source, target, permissions, setsMode);
+}
+
+/** The name for a new subvolume. On Linux its directory must be opened for that, and so be readable. */
+function* locateNewSubvolume(state: PathState, path: string, quotaGroups: readonly GroupId[] = []): Task<Slot> {
+  if (quotaGroups.length > 0) requireWholeVolume(state.scope, 'choose quota groups');
+  if (state.caller.isUser) {
+    yield* requireRightsAt(state.caller, (yield* state.paths.locate(path, 'never')).directory, Right.READ);
+  }
+  return yield* locateNew(state, path, true);
 }
 
 /** See {@link createSubvolumeAt}. */
@@ -155,7 +192,9 @@ export function* createSubvolume(
   path: string,
   quotaGroups?: readonly GroupId[],
 ): Task<Subvolume> {
-  return yield* createSubvolumeAt(writer, yield* locateNew(writer.state, path, true), quotaGroups);
+  const slot = yield* locateNewSubvolume(writer.state, path, quotaGroups);
+  const acl = yield* permitNewInode(writer.state.caller, slot);
+  return yield* createSubvolumeAt(writer, slot, quotaGroups, undefined, acl);
 }
 
 /** See {@link createSnapshotAt}. */
@@ -166,7 +205,11 @@ export function* createSnapshot(
   readOnly: boolean,
   quotaGroups?: readonly GroupId[],
 ): Task<Subvolume> {
-  return yield* createSnapshotAt(writer, source, yield* locateNew(writer.state, path, true), readOnly, quotaGroups);
+  const { caller } = writer.state;
+  yield* permitSubvolumeChange(caller, source);
+  const slot = yield* locateNewSubvolume(writer.state, path, quotaGroups);
+  yield* permitNewName(caller, slot);
+  return yield* createSnapshotAt(writer, source, slot, readOnly, quotaGroups);
 }
 
 /** See {@link deleteSubvolumeAt}. */
@@ -174,6 +217,7 @@ export function* deleteSubvolume(writer: Handle<PathState>, path: string): Task<
   const place = yield* writer.state.paths.locate(path, 'never');
   const entry = entryAt(place);
   subvolumeAt(entry);
+  requireRoot(writer.state.caller, 'delete a subvolume at once: remove it as a directory, with rm');
   if (!entry.parent) throw new BtrfsError('EBUSY', 'the mounted subvolume cannot be deleted');
   if (!isSlot(place)) throw new BtrfsError('EINVAL', "name the subvolume itself, not '.' or '..'");
   yield* deleteSubvolumeAt(writer, place);

@@ -13,7 +13,7 @@ import { directoryPath } from '../inode/inode-refs.js';
 import { type InodeState, requireRemovable, type Subvolume } from '../inode/inode.js';
 import { loadInode } from '../inode/storage.js';
 import { requireDeletable } from '../subvolume/delete.js';
-import { shownSubvolumePath } from '../subvolume/list.js';
+import { discoverableSubvolumes, visibleSubvolumePath } from '../subvolume/in-view.js';
 import { pathOf } from './resolve.js';
 
 const NAMES_PER_STEP = 256;
@@ -33,7 +33,9 @@ export function* requireRemovableTree(state: InodeState, entry: Entry): Task<voi
         throw new BtrfsError('EROFS', 'the subvolume is read-only: delete it as a subvolume, or make it writable');
       }
     } catch (error) {
-      throw about(yield* shownSubvolumePath(state.forest, id, state.services.topSubvolume), error);
+      const [known] = yield* discoverableSubvolumes(state, [id]);
+      const path = known === undefined ? undefined : yield* visibleSubvolumePath(state, id);
+      throw path === undefined ? error : about(path, error);
     }
     for (const inner of yield* subvolumesIn(subvolume, ObjectId.FIRST_FREE)) found.add(inner);
   }

@@ -1,16 +1,14 @@
-import { BoundedMap } from '../../base/bounded-map.js';
 import { BtrfsError } from '../../base/errors.js';
 import { decodeText, encodeText } from '../../base/text.js';
 import { ObjectId } from '../../format/constants.js';
 import { EntryType } from '../../format/dir-item.js';
 import type { Task } from '../../task/task.js';
 import { encodeName, type Entry, lookup, type Slot } from '../directory/entries.js';
-import { SequentialLookups } from '../directory/sequential-lookups.js';
 import { MAX_PATH_LENGTH, readSymlink } from '../directory/symlinks.js';
-import type { LoadedSubvolumes, Subvolume } from '../inode/inode.js';
+import type { Subvolume } from '../inode/inode.js';
+import type { PathCache } from './path-cache.js';
 
 const MAX_SYMLINKS = 40;
-const REMEMBERED_PATHS = 4096;
 const SLASH = 0x2f;
 
 /** Where a path ends. Every directory on the way exists; the last name need not. */
@@ -30,6 +28,8 @@ export interface WalkRules {
   top(): Task<Entry>;
   /** Sees each entry that a path leads to or, unless it `isLast`, through. It may refuse that. */
   admit?(entry: Entry, isLast: boolean): void;
+  /** Sees each directory in which a name, be it a dot, is about to be looked up. It may refuse that. */
+  search?(directory: Entry): Task<void>;
   /** Whether a path may be longer than Linux allows. */
   readonly anyLength?: boolean;
 }
@@ -49,14 +49,11 @@ export function topOf(subvolume: Subvolume): Entry {
 
 /** Follows paths in one forest. */
 export class PathWalker {
-  /** By the text that led to them. */
-  private readonly directories = new BoundedMap<string, Entry>(REMEMBERED_PATHS);
-  private readonly lookups = new SequentialLookups();
-  private directoryChanges = 0;
-
   constructor(
-    private readonly subvolumes: LoadedSubvolumes,
+    private readonly cache: PathCache,
     private readonly rules: WalkRules,
+    /** Tells its paths from those of other walkers with the same cache. */
+    private readonly cacheKey = '',
   ) {}
 
   /**
@@ -64,8 +61,7 @@ export class PathWalker {
    * missing directory on the way gives a place with no name and no entry, which costs far less than an error.
    */
   locate(path: string, follow: Follow, mayBeLost = false): Task<Place> {
-    if (this.directoryChanges !== this.subvolumes.directoryChanges) this.directories.clear();
-    this.directoryChanges = this.subvolumes.directoryChanges;
+    this.cache.refresh();
     return this.walk({ symlinks: 0, mayBeLost, isLost: false }, undefined, path, follow);
   }
 
@@ -81,14 +77,18 @@ export class PathWalker {
     const prefix = path.slice(0, start);
     const text = path.slice(start, end);
     const slashed = end < path.length;
-    const directory = (!base && this.directories.get(prefix)) || (yield* this.walkDirectories(walk, base, prefix));
+    const directory =
+      end === 0
+        ? yield* this.rules.top()
+        : (!base && this.cache.directories.get(this.cacheKey + prefix)) ||
+          (yield* this.walkDirectories(walk, base, prefix));
     if (walk.isLost) return { directory, text, name: undefined, entry: undefined, slashed };
     if (text === '' || text === '.' || text === '..') {
       const entry = text === '..' ? (directory.parent ?? directory) : directory;
       return { directory, text, name: undefined, entry, slashed };
     }
     const name = encodeName(text);
-    const entry = yield* this.lookups.find(directory, name, text);
+    const entry = yield* this.cache.lookups.find(directory, name, text);
     if (entry) this.rules.admit?.(entry, true);
     if (entry?.type === EntryType.SYMLINK && (follow === 'follow' || (follow === 'slashed' && slashed))) {
       const place = yield* this.followSymlink(walk, entry);
@@ -101,7 +101,9 @@ export class PathWalker {
     const { symlinks } = walk;
     let directory = base ?? (yield* this.rules.top());
     for (const text of prefix.split('/')) {
-      if (text === '' || text === '.') continue;
+      if (text === '') continue;
+      if (this.rules.search) yield* this.rules.search(directory);
+      if (text === '.') continue;
       let next = text === '..' ? (directory.parent ?? directory) : yield* lookup(directory, encodeName(text), text);
       if (next) this.rules.admit?.(next, false);
       if (next?.type === EntryType.SYMLINK) next = (yield* this.followSymlink(walk, next)).entry;
@@ -110,7 +112,8 @@ export class PathWalker {
       if (next.type !== EntryType.DIRECTORY) throw new BtrfsError('ENOTDIR');
       directory = next;
     }
-    if (!base && walk.symlinks === symlinks) this.directories.set(prefix, directory);
+    if (this.rules.search) yield* this.rules.search(directory);
+    if (!base && walk.symlinks === symlinks) this.cache.directories.set(this.cacheKey + prefix, directory);
     return directory;
   }
 

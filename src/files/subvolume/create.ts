@@ -25,10 +25,11 @@ import { Editor } from '../../tree/editor.js';
 import { narrowTop } from '../../tree/rebalance.js';
 import type { Tree } from '../../tree/tree.js';
 import type { DataState } from '../data/state.js';
-import { applyUmask, type NewName, prepareName } from '../directory/create.js';
+import { applyDefaultAcl, applyUmask, type NewName, ownerOfNew, prepareName } from '../directory/create.js';
 import { type Entry, isSubvolumeTop, type Slot } from '../directory/entries.js';
 import { cleanOrphans } from '../directory/orphans.js';
 import { linkSubvolume } from '../directory/subvolume-entries.js';
+import type { Acl } from '../inode/acls.js';
 import { inheritCompression } from '../inode/compression-property.js';
 import { addInodeRef } from '../inode/inode-refs.js';
 import { inodeKey, type Subvolume } from '../inode/inode.js';
@@ -65,19 +66,28 @@ interface NewSubvolume {
 /** More to do with a new subvolume, in the change that makes it. */
 type Sequel = (change: Change<DataState>, subvolume: Subvolume) => Task<void>;
 
-function* prepareSubvolume(writer: Turn<DataState>, slot: Slot, quotaGroups: readonly GroupId[]): Task<NewSubvolume> {
-  const target = yield* prepareName(slot);
+function* prepareSubvolume(
+  writer: Turn<DataState>,
+  slot: Slot,
+  quotaGroups: readonly GroupId[],
+  defaultAcl?: Acl,
+): Task<NewSubvolume> {
+  const target = yield* prepareName(slot, defaultAcl);
   return { target, id: yield* nextSubvolumeId(writer), parentGroups: requireParentGroups(writer, quotaGroups) };
 }
 
-/** Makes an empty subvolume. The caller commits, if it is to be durable. */
+/**
+ * Makes an empty subvolume. The caller commits, if it is to be durable. As on Linux, a default ACL narrows its mode, but
+ * is not inherited.
+ */
 export function* createSubvolumeAt(
   writer: Handle<DataState>,
   slot: Slot,
   quotaGroups: readonly GroupId[] = [],
   sequel?: Sequel,
+  defaultAcl?: Acl,
 ): Task<Subvolume> {
-  const planned = yield* prepareSubvolume(writer, slot, quotaGroups);
+  const planned = yield* prepareSubvolume(writer, slot, quotaGroups, defaultAcl);
   yield* writer.reserve(SUBVOLUME_ITEMS);
   return yield* writer.change((change) => insertSubvolume(change, planned, sequel));
 }
@@ -89,8 +99,13 @@ function* insertSubvolume(
 ): Task<Subvolume> {
   const { state, forest } = change;
   const tree = yield* forest.create(id);
-  const { uid, gid } = state.services.settings;
-  const top = newInodeItem(Mode.DIRECTORY | applyUmask(change, 0o777), change.generation, change.now);
+  const { uid, gid } = ownerOfNew(state);
+  const mode = applyUmask(state, Mode.DIRECTORY | 0o777);
+  const top = newInodeItem(
+    target.defaultAcl ? applyDefaultAcl(target.defaultAcl, mode) : mode,
+    change.generation,
+    change.now,
+  );
   const flags = target.directory.item.flags & InodeFlag.COMPRESS;
   yield* insertTopDirectory(tree, ObjectId.FIRST_FREE, { ...top, uid, gid, flags });
   const subvolume = yield* register(change, tree, target);

@@ -81,3 +81,11 @@ function* storeDefault(change: Change<InodeState>, id: number): Task<void> {
   subvolumeLocation(id).write(editor.dirtyLeaf.view, at);
   change.running.useFeature(Incompat.DEFAULT_SUBVOL);
 }
+
+/** The id of the subvolume with this UUID, if the UUID tree lists one. */
+export function* subvolumeWithUuid(forest: Forest, uuid: Uint8Array): Task<number | undefined> {
+  const tree = yield* forest.find(ObjectId.UUID_TREE);
+  const cursor = tree && new Cursor(tree);
+  const found = cursor && (yield* cursor.seek(uuidKey(uuid, ItemType.UUID_SUBVOL)));
+  return found ? getI64(cursor.leaf.view, cursor.dataAt) : undefined;
+}

@@ -2,6 +2,7 @@ import { BtrfsError, throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import { rangeBytes } from '../../base/range-list.js';
 import { alignUp, MiB } from '../../base/size.js';
+import { requireStillInView } from '../../files/access/confinement.js';
 import { ReadPlan } from '../../files/data/read-plan.js';
 import type { Inode } from '../../files/inode/inode.js';
 import { findAgain } from '../../files/inode/storage.js';
@@ -76,12 +77,13 @@ class Exporter {
       const { entry, id, range, position } = this.unfinished;
       const inode = yield* findAgain(state, id);
       if (!inode) throw new BtrfsError('ENOENT', `'${entry.path}' was deleted while it was being read`);
+      yield* requireStillInView(state, id);
       parts.push(yield* this.planData(inode, { entry, first: false, last: false, pieces: [] }, range, position));
     }
     while (!this.unfinished && parts.length < BATCH_ENTRIES) {
       const found = yield* this.walk.next(state);
       if (!found) break;
-      const entry = yield* describeInode(found.inode, found.path, found.linkTo);
+      const entry = yield* describeInode(found.inode, found.path, found.linkTo, state.caller);
       parts.push(yield* this.planData(found.inode, { entry, first: true, last: false, pieces: [] }, 0, 0));
     }
     return parts;

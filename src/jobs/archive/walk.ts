@@ -1,14 +1,18 @@
-import { corrupt, hasCode } from '../../base/errors.js';
+import { BtrfsError, corrupt, hasCode } from '../../base/errors.js';
 import type { Range } from '../../base/range-list.js';
 import { RangeSet } from '../../base/range-set.js';
 import { decodeText, encodeText } from '../../base/text.js';
+import { hasLeftView } from '../../files/access/confinement.js';
+import { hasRights, Right } from '../../files/access/permissions.js';
+import { isHiddenXattr } from '../../files/access/xattrs.js';
 import { findGaps, holdsData } from '../../files/data/extents.js';
 import { type Entry, lookup } from '../../files/directory/entries.js';
 import { type ListedEntry, listEntries } from '../../files/directory/listing.js';
 import { readSymlink } from '../../files/directory/symlinks.js';
 import type { Inode } from '../../files/inode/inode.js';
-import { loadInode } from '../../files/inode/storage.js';
+import { findAgain, loadInode } from '../../files/inode/storage.js';
 import { listXattrs, readXattr } from '../../files/inode/xattr-items.js';
+import { type Caller, VOLUME_OWNER } from '../../files/memory/caller.js';
 import type { InodeId } from '../../files/memory/open-files.js';
 import { resolve } from '../../files/path/resolve.js';
 import type { Follow } from '../../files/path/walk.js';
@@ -57,19 +61,19 @@ function* findDataRanges(inode: Inode): Task<Range[]> {
   return holes.gaps(0, size);
 }
 
-function* readXattrs(inode: Inode): Task<TreeEntry['xattrs']> {
+function* readXattrs(inode: Inode, caller: Caller): Task<TreeEntry['xattrs']> {
   const names = yield* listXattrs(inode);
   if (names.length === 0) return NO_XATTRS;
   const xattrs = new Map<string, Uint8Array>();
   for (const name of names) {
-    const value = yield* readXattr(inode, encodeText(name));
+    const value = isHiddenXattr(caller, name) ? undefined : yield* readXattr(inode, encodeText(name));
     if (value) xattrs.set(name, value);
   }
   return xattrs;
 }
 
 /** An inode as an entry at `path`. */
-export function* describeInode(inode: Inode, path: string, linkTo?: string): Task<TreeEntry> {
+export function* describeInode(inode: Inode, path: string, linkTo?: string, caller = VOLUME_OWNER): Task<TreeEntry> {
   const { mode, uid, gid, atime, mtime, rdev } = inode.item;
   const hasData = inode.type === Mode.FILE && linkTo === undefined;
   return {
@@ -84,7 +88,7 @@ export function* describeInode(inode: Inode, path: string, linkTo?: string): Tas
     size: hasData ? inode.size : 0,
     ranges: hasData ? yield* findDataRanges(inode) : [],
     target: inode.type === Mode.SYMLINK ? decodeText(yield* readSymlink(entryOf(inode))) : undefined,
-    xattrs: linkTo === undefined ? yield* readXattrs(inode) : NO_XATTRS,
+    xattrs: linkTo === undefined ? yield* readXattrs(inode, caller) : NO_XATTRS,
   };
 }
 
@@ -103,6 +107,14 @@ function* findTop(state: FileState, path: string, follow: Follow): Task<Entry | 
     if (hasCode(error, 'ENOENT') || hasCode(error, 'ENOTDIR')) return undefined;
     throw error;
   }
+}
+
+function* requireReadable(caller: Caller, inode: Inode, path: string): Task<void> {
+  const isDirectory = inode.type === Mode.DIRECTORY;
+  if (!isDirectory && inode.type !== Mode.FILE) return;
+  if (yield* hasRights(caller, inode, isDirectory && inode.item.size > 0 ? Right.READ | Right.EXECUTE : Right.READ))
+    return;
+  throw new BtrfsError('EACCES', path === '' ? undefined : `'${path}' may not be read`);
 }
 
 /** A directory that can change is listed whole: a file that is replaced gets a new index, and pages would repeat it. */
@@ -136,6 +148,10 @@ export class TreeWalk {
       return yield* this.visit(state, yield* resolve(state, this.top, this.follow), '');
     }
     for (let level; (level = this.levels.at(-1));) {
+      if (state.scope && (yield* hasLeftView(state, level.id))) {
+        this.levels.pop();
+        continue;
+      }
       const name = level.names.pop()?.name;
       if (name === undefined) {
         if (level.unlisted === undefined) this.levels.pop();
@@ -143,6 +159,8 @@ export class TreeWalk {
         continue;
       }
       const spot = { directory: level.id, name };
+      const directory = state.caller.isUser ? yield* findAgain(state, level.id) : undefined;
+      if (directory) yield* requireReadable(state.caller, directory, level.path);
       const entry = yield* findEntry(state, spot);
       const found = entry && (yield* this.visit(state, entry, joinPath(level.path, name), spot));
       if (found) return found;
@@ -153,6 +171,7 @@ export class TreeWalk {
   private *visit(state: FileState, entry: Entry, path: string, spot?: Spot): Task<Found | undefined> {
     const inode = yield* loadInode(entry);
     const isDirectory = inode.type === Mode.DIRECTORY;
+    if (state.caller.isUser) yield* requireReadable(state.caller, inode, path);
     if (inode.isPlaceholder || (!isDirectory && inode.item.nlink < 2)) return { inode, path };
     const key = `${inode.subvolume.id} ${inode.id}`;
     if (!isDirectory) {

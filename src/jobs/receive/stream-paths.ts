@@ -1,6 +1,7 @@
 import type { Entry, Slot } from '../../files/directory/entries.js';
 import type { Inode, Subvolume } from '../../files/inode/inode.js';
 import { loadInode } from '../../files/inode/storage.js';
+import { PathCache } from '../../files/path/path-cache.js';
 import { entryAt } from '../../files/path/resolve.js';
 import { PathWalker, type Place, topOf, type WalkRules } from '../../files/path/walk.js';
 import { EntryType } from '../../format/dir-item.js';
@@ -26,7 +27,7 @@ export class StreamPaths implements WalkRules {
   private readonly walker: PathWalker;
 
   constructor(readonly subvolume: Subvolume) {
-    this.walker = new PathWalker(subvolume.state.subvolumes, this);
+    this.walker = new PathWalker(new PathCache(subvolume.state.subvolumes), this);
   }
 
   top(): Task<Entry> {

@@ -1,4 +1,4 @@
-"""The system calls that node:fs lacks. Each line of input is [name, ...arguments], and is answered by one line."""
+"""The system calls that node:fs lacks."""
 import ctypes, errno, fcntl, json, os, struct, sys
 
 libc = ctypes.CDLL(None, use_errno=True)
@@ -72,12 +72,19 @@ CALLS = {
     **{call.__name__: call for call in (fallocate, seek, reflink, dedupe, subvolume, snapshot)},
 }
 
-for line in sys.stdin:
-    name, *arguments = json.loads(line)
-    try:
-        answer = {'value': CALLS[name](*arguments)}
-    except OSError as error:
-        answer = {'code': 'ENOTSUP' if error.errno == errno.EOPNOTSUPP else errno.errorcode[error.errno]}
-    while opened:
-        os.close(opened.pop())
-    print(json.dumps(answer), flush=True)
+
+def serve(calls):
+    """Each line of input is [name, ...arguments], and is answered by one line."""
+    for line in sys.stdin:
+        name, *arguments = json.loads(line)
+        try:
+            answer = {'value': calls[name](*arguments)}
+        except OSError as error:
+            answer = {'code': 'ENOTSUP' if error.errno == errno.EOPNOTSUPP else errno.errorcode[error.errno]}
+        while opened:
+            os.close(opened.pop())
+        print(json.dumps(answer), flush=True)
+
+
+if __name__ == '__main__':
+    serve(CALLS)

@@ -40,26 +40,37 @@ function addedCalls(ask) {
   };
 }
 
+/** Starts a script of this folder. `ask(name, ...args)` makes one of its calls. */
+export function startPython(script, ...args) {
+  const python = spawn('python3', [fileURLToPath(new URL(script, import.meta.url)), ...args], {
+    stdio: ['pipe', 'pipe', 'inherit'],
+  });
+  const closed = once(python, 'close');
+  const answers = createInterface({ input: python.stdout })[Symbol.asyncIterator]();
+  return {
+    async ask(...request) {
+      python.stdin.write(`${JSON.stringify(request)}\n`);
+      const { value, code } = JSON.parse((await answers.next()).value);
+      if (code) throw Object.assign(new Error(code), { code });
+      return value ?? undefined;
+    },
+    async stop() {
+      python.stdin.end();
+      await closed;
+    },
+  };
+}
+
 /** Runs `work(files, directory)` on an empty Linux mount, where `files` is node:fs/promises with our added calls. */
 export async function withLinuxFiles(work, mountOptions = '') {
   const device = new MemoryDevice('512M');
   await mkfs(device);
   const umask = process.umask(0o022);
-  const python = spawn('python3', [fileURLToPath(new URL('linux-calls.py', import.meta.url))], {
-    stdio: ['pipe', 'pipe', 'inherit'],
-  });
-  const answers = createInterface({ input: python.stdout })[Symbol.asyncIterator]();
-  async function ask(...request) {
-    python.stdin.write(`${JSON.stringify(request)}\n`);
-    const { value, code } = JSON.parse((await answers.next()).value);
-    if (code) throw Object.assign(new Error(code), { code });
-    return value ?? undefined;
-  }
+  const { ask, stop } = startPython('linux-calls.py');
   try {
     return await withLinuxMount(device, ['noatime', mountOptions], (top) => work({ ...fs, ...addedCalls(ask) }, top));
   } finally {
     process.umask(umask);
-    python.stdin.end();
-    await once(python, 'close');
+    await stop();
   }
 }

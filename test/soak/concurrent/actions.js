@@ -5,7 +5,7 @@
 
 import { exportTar, importTar } from 'btrfs-ts';
 import { toNodeFs } from 'btrfs-ts/fs';
-import { ACCESS_ACL } from '../../../dist/format/acl.js';
+import { ACCESS_ACL, aclWithMode, decodeAcl, encodeAcl } from '../../../dist/format/acl.js';
 import { parseAcl, resolveAcl } from '../../../dist/jobs/archive/acl-text.js';
 import { encodeRecords } from '../../../dist/jobs/archive/tar/pax.js';
 import { craftTar } from '../../support/craft-tar.js';
@@ -156,6 +156,12 @@ async function callBeside(client) {
   });
 }
 
+/** An import is a transaction too, and so turns blocking writes away. */
+function importInto(run, tar, options) {
+  run.transactions++;
+  return importTar(run.fs, tar, options).finally(() => run.transactions--);
+}
+
 function transaction(client, commits) {
   const { pick, run } = client;
   let inner;
@@ -271,9 +277,10 @@ export const ACTIONS = {
       if (await actor.do(`nodatacow ${path}`, flag)) await write(actor, { path }, actor.pick.data(), 0);
     },
   },
-  chmod: setting('chmod', 1, (pick) => {
+  chmod: setting('chmod', 1, (pick, { xattrs }) => {
     const mode = 0o600 | pick.below(0o100);
-    return [[mode], { mode }];
+    const acl = xattrs[ACCESS_ACL] && Buffer.from(encodeAcl(aclWithMode(decodeAcl(xattrs[ACCESS_ACL]), mode)));
+    return [[mode], { mode, xattrs: acl ? { ...xattrs, [ACCESS_ACL]: acl } : xattrs }];
   }),
   chown: setting('chown', 0.5, (pick) => {
     const uid = pick.below(1000);
@@ -506,7 +513,7 @@ export const ACTIONS = {
       const call = async () => {
         const parts = [];
         for await (const part of exportTar(client.run.fs, from)) parts.push(part);
-        await importTar(client.run.fs, Buffer.concat(parts), { to, dedupe: client.pick.chance(0.5) });
+        await importInto(client.run, Buffer.concat(parts), { to, dedupe: client.pick.chance(0.5) });
       };
       return client.do(`export ${from} and import it as ${to}`, { call, apply: (state) => copyTree(state, from, to) });
     },
@@ -528,7 +535,7 @@ export const ACTIONS = {
         state.set(`${to}/file`, { ...newNode('file'), ...(known ? { xattrs, mode: 0o755 } : { mode: 0o700 }) });
       };
       return client.do(`import an ACL as ${to}`, {
-        call: () => importTar(client.run.fs, tar, { to, onOmit() {} }),
+        call: () => importInto(client.run, tar, { to, onOmit() {} }),
         apply,
       });
     },

@@ -2,6 +2,7 @@ import { Picker } from '../workload.js';
 import { ACTIONS } from './actions.js';
 import { metTransaction, withBlockingCalls } from './blocking.js';
 import { difference, isWithin, judgeCrash, newNode, readTree } from './model.js';
+import { throughView, USER } from './views.js';
 
 /** Thrown to end a client's work, once a call may or may not have taken effect. */
 export class Interrupted extends Error {}
@@ -85,6 +86,9 @@ export class Client extends Actor {
     Object.assign(this, { run, ownsSubvolume, blockingShare, home: `/c${index}`, inbox: `/in${index}` });
     this.live = `${this.home}/live`;
     this.pick = new Picker(run.seed + 1000 + index, run.limits);
+    // One who only blocks must begin each step before it returns, and so cannot wait for a view.
+    this.view =
+      run.features.has('views') && blockingShare < 1 ? run.apart.one(['none', 'root', 'user', 'user']) : 'none';
   }
 
   get state() {
@@ -104,6 +108,11 @@ export class Client extends Actor {
 
   /** A volume or a transaction, as this client calls it. */
   wrap(files) {
+    const mix = (each) => this.#mixInBlocking(each);
+    return this.view === 'none' ? mix(files) : throughView(files, this.home, this.view === 'user', mix);
+  }
+
+  #mixInBlocking(files) {
     if (this.blockingShare === 0) return files;
     return withBlockingCalls(files, () => this.pick.chance(this.blockingShare) && ++this.run.counts.blocking);
   }
@@ -113,6 +122,7 @@ export class Client extends Actor {
     await fs.mkdir(this.home);
     await fs.mkdir(this.inbox);
     await (this.ownsSubvolume ? fs.subvolumes.create(live) : fs.mkdir(live));
+    if (this.view === 'user') for (const path of [this.home, live]) await fs.chown(path, USER, USER);
     const root = { path: this.ownsSubvolume ? live : '/', readOnly: false };
     this.#begin(new Map([[live, { ...newNode('directory'), root }]]));
   }

@@ -23,15 +23,22 @@ export const CONDITIONS = [
   'deviceFailures',
   'timedCommits',
   'blockingCalls',
+  'views',
 ];
 
 export const FEATURES = [...Object.keys(ACTIONS), ...Object.keys(JOBS), ...CONDITIONS];
 
+/** These are drawn from a stream of their own, so that all else about a seed is as it is without them. */
+const DRAWN_APART = ['views'];
+
 /** A set of names. `fixed` turns some on or off, as in `{ defrag: true }`. */
-export function chooseFeatures(pick, fixed = {}) {
+export function chooseFeatures(pick, apart, fixed = {}) {
   const unknown = Object.keys(fixed).find((name) => !FEATURES.includes(name));
   if (unknown) throw new Error(`there is no feature '${unknown}'`);
-  const chosen = FEATURES.map((name) => [name, pick.chance(0.5) || ACTIONS[name]?.always]);
+  const chosen = FEATURES.map((name) => [
+    name,
+    (DRAWN_APART.includes(name) ? apart : pick).chance(0.5) || ACTIONS[name]?.always,
+  ]);
   return new Set(chosen.filter(([name, drawn]) => fixed[name] ?? drawn).map(([name]) => name));
 }
 

@@ -3,6 +3,8 @@
 // A state maps each path to a node that never changes: `{ id, kind, data, mode, uid, xattrs }`. Hard links have one id.
 // The top of each of the client's trees also has `root: { path, readOnly }`, where `path` is its subvolume's.
 
+import { USER } from './views.js';
+
 export const NOTHING = Buffer.alloc(0);
 const KINDS = { [0o100000]: 'file', [0o040000]: 'directory', [0o120000]: 'symlink', [0o010000]: 'fifo' };
 const MODES = { file: 0o644, directory: 0o755, symlink: 0o777, fifo: 0o644 };
@@ -51,8 +53,9 @@ export const resized = (data, size) => Buffer.concat([data], size);
 
 export async function readNode(fs, path) {
   const stats = await fs.lstat(path);
+  const uid = stats.uid === USER ? 0 : stats.uid;
   const kind = KINDS[stats.mode & 0o170000];
-  const node = { ...newNode(kind), id: `${stats.dev}:${stats.ino}`, mode: stats.mode & 0o7777, uid: stats.uid };
+  const node = { ...newNode(kind), id: `${stats.dev}:${stats.ino}`, mode: stats.mode & 0o7777, uid };
   if (kind === 'symlink') node.data = Buffer.from(await fs.readlink(path));
   if (kind !== 'file') return node;
   node.data = await fs.readFile(path);

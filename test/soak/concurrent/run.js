@@ -59,8 +59,8 @@ class Run {
   #jobLoops = 0;
 
   constructor(seed, choices) {
-    Object.assign(this, { seed, choices, pick: new Picker(seed + 3) });
-    this.features = chooseFeatures(this.pick, choices.features);
+    Object.assign(this, { seed, choices, pick: new Picker(seed + 3), apart: new Picker(seed + 5) });
+    this.features = chooseFeatures(this.pick, this.apart, choices.features);
     this.isSimulated = !choices.newDevices;
     this.synchronous = this.features.has('blockingCalls');
     this.weights = weightsOf(ACTIONS, this.features);
