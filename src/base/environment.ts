@@ -1,4 +1,4 @@
-/** A point in time, as btrfs stores it. @beta */
+/** A point in time, as btrfs stores it. @public */
 export interface Timestamp {
   /** Whole seconds since 1970. */
   readonly seconds: number;

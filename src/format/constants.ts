@@ -1,4 +1,4 @@
-/** Object ids with a fixed meaning. The negative ones wrap in 64 bits, and so sort last. @beta */
+/** Object ids with a fixed meaning. The negative ones wrap in 64 bits, and so sort last. @public */
 export const ObjectId = {
   DEV_STATS: 0,
   ROOT_TREE: 1,
@@ -26,7 +26,7 @@ export const ObjectId = {
   FREE_SPACE: -11,
 } as const;
 
-/** The type field of a key. @beta */
+/** The type field of a key. @public */
 export const ItemType = {
   FREE_SPACE_HEADER: 0,
   INODE_ITEM: 1,

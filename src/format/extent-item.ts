@@ -19,7 +19,7 @@ export function isExtentItem(type: number): boolean {
 /** Without skinny metadata, a tree block's item goes on with its first key and its level. */
 export const TREE_BLOCK_INFO_SIZE = KEY_SIZE + 1;
 
-/** One holder of references to an extent. @beta */
+/** One holder of references to an extent. @public */
 export interface Backref {
   /** The item type: TREE_BLOCK_REF, SHARED_BLOCK_REF, EXTENT_DATA_REF or SHARED_DATA_REF. */
   readonly type: number;

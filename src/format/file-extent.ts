@@ -25,7 +25,7 @@ export const FILE_EXTENT_SIZE = 53;
 export const MAX_EXTENT_BYTES = 128 * MiB;
 export { MAX_COMPRESSED_EXTENT_BYTES } from '../codec/staging.js';
 
-/** A range of a file, and where its bytes are. @beta */
+/** A range of a file, and where its bytes are. @public */
 export interface FileExtent {
   /** The transaction that wrote it. */
   generation: number;
@@ -58,7 +58,7 @@ export function plainExtent(generation: number, kind: number, address: number, l
 
 admitLargeNumbers(plainExtent(0, 0, 0, 0));
 
-/** Decodes the file extent item at `at`. @beta */
+/** Decodes the file extent item at `at`. @public */
 export function readFileExtent(view: DataView, at: number): FileExtent {
   const kind = view.getUint8(at + FileExtentField.KIND);
   const inline = kind === ExtentKind.INLINE;

@@ -43,7 +43,7 @@ export const Mode = {
   PERMISSIONS: 0o7777,
 } as const;
 
-/** The attributes of a file. @beta */
+/** The attributes of a file. @public */
 export interface InodeItem {
   /** The transaction that made the inode. */
   generation: number;
@@ -119,7 +119,7 @@ export function writeTimestamp(view: DataView, at: number, time: Timestamp): voi
   view.setUint32(at + 8, time.nanoseconds, true);
 }
 
-/** Decodes the inode item at `at`. @beta */
+/** Decodes the inode item at `at`. @public */
 export function readInodeItem(view: DataView, at: number): InodeItem {
   const signed = getI64(view, at + 16);
   const size = signed < 0 ? signed + TWO_32 * TWO_32 : signed;

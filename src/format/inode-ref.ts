@@ -6,7 +6,7 @@ import { crc32cRaw } from '../codec/checksum/crc32c.js';
 import { ItemType } from './constants.js';
 import { Key } from './key.js';
 
-/** One name of an inode. @beta */
+/** One name of an inode. @public */
 export interface InodeRef {
   /** The directory that holds the name. */
   readonly parent: number;
@@ -28,7 +28,7 @@ export function extrefKey(inode: number, parent: number, name: Uint8Array): Key 
   return Key.of(inode, ItemType.INODE_EXTREF, crc32cRaw(parent >>> 0, name, 0, name.length));
 }
 
-/** Decodes the INODE_REF or INODE_EXTREF item that lies at `[start, end)` and has the given key. @beta */
+/** Decodes the INODE_REF or INODE_EXTREF item that lies at `[start, end)` and has the given key. @public */
 export function readInodeRefs(bytes: Uint8Array, view: DataView, start: number, end: number, key: Key): InodeRef[] {
   const refs: InodeRef[] = [];
   for (let at = start; at < end;) {

@@ -5,7 +5,7 @@ export const KEY_SIZE = 17;
 /**
  * The key of a tree item. Its two 64-bit fields are kept as signed 32-bit halves, which need no heap numbers and
  * still carry every bit of a hash or a negative object id.
- * @beta
+ * @public
  */
 export class Key {
   constructor(

@@ -16,7 +16,7 @@ const READ_ONLY = 1;
 /** Set in the embedded inode's flags to say that the root's own flags have been initialised. */
 const FLAGS_VALID = 1 << 31;
 
-/** What the root tree records of another tree. @beta */
+/** What the root tree records of another tree. @public */
 export interface RootItem {
   /** The tree's top block. */
   top: BlockPointer;
@@ -69,7 +69,7 @@ export function copyRootItem(item: RootItem): RootItem {
   return Object.assign(newRootItem(0, item.top, 0), item);
 }
 
-/** Decodes a root item of either size. @beta */
+/** Decodes a root item of either size. @public */
 export function decodeRootItem(stored: Uint8Array): RootItem {
   const bytes = new Uint8Array(ROOT_ITEM_SIZE);
   bytes.set(stored.subarray(0, ROOT_ITEM_SIZE));

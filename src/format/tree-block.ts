@@ -26,7 +26,7 @@ export const POINTER_ENTRY_SIZE = 33;
 /** Tree blocks and superblocks begin with a field of this size, for the checksum of the rest. */
 const CHECKSUM_FIELD_SIZE = 32;
 
-/** What a parent, a root item or the superblock knows of a tree block. @beta */
+/** What a parent, a root item or the superblock knows of a tree block. @public */
 export interface BlockPointer {
   /** Its logical address. */
   readonly address: number;

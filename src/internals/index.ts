@@ -1,5 +1,5 @@
 /**
- * The trees of a mounted volume, for tools and property tests. All of it is beta: it may change in a minor version.
+ * The trees of a mounted volume, for tools and property tests.
  * @packageDocumentation
  */
 export type { Timestamp } from '../base/environment.js';

@@ -15,7 +15,7 @@ import { type InodeItem, readInodeItem } from '../format/inode-item.js';
 import { type InodeRef, readInodeRefs } from '../format/inode-ref.js';
 import { Key } from '../format/key.js';
 
-/** One item of a tree. @beta */
+/** One item of a tree. @public */
 export interface Item {
   /** Its place in the tree. */
   readonly key: Key;
@@ -23,7 +23,7 @@ export interface Item {
   readonly data: Uint8Array;
 }
 
-/** A directory entry or an xattr. @beta */
+/** A directory entry or an xattr. @public */
 export interface DirEntry {
   /** The key of the inode item or root item that it leads to; zeros for an xattr. */
   readonly location: Key;
@@ -41,22 +41,22 @@ function viewAs({ key, data }: Item, ...types: (keyof typeof ItemType)[]): DataV
   throw new BtrfsError('EINVAL', `the item ${key.toString()} is no ${types.join(' or ')}`);
 }
 
-/** Decodes an INODE_ITEM. @beta */
+/** Decodes an INODE_ITEM. @public */
 export function decodeInodeItem(item: Item): InodeItem {
   return readInodeItem(viewAs(item, 'INODE_ITEM'), 0);
 }
 
-/** Decodes an INODE_REF or INODE_EXTREF. @beta */
+/** Decodes an INODE_REF or INODE_EXTREF. @public */
 export function decodeInodeRefs(item: Item): InodeRef[] {
   return readInodeRefs(item.data, viewAs(item, 'INODE_REF', 'INODE_EXTREF'), 0, item.data.length, item.key);
 }
 
-/** Decodes an EXTENT_DATA item. @beta */
+/** Decodes an EXTENT_DATA item. @public */
 export function decodeFileExtent(item: Item): FileExtent {
   return readFileExtent(viewAs(item, 'EXTENT_DATA'), 0);
 }
 
-/** Decodes a DIR_ITEM, DIR_INDEX or XATTR_ITEM. @beta */
+/** Decodes a DIR_ITEM, DIR_INDEX or XATTR_ITEM. @public */
 export function decodeDirEntries(item: Item): DirEntry[] {
   const { data } = item;
   const view = viewAs(item, 'DIR_ITEM', 'DIR_INDEX', 'XATTR_ITEM');
@@ -74,7 +74,7 @@ export function decodeDirEntries(item: Item): DirEntry[] {
   return entries;
 }
 
-/** The backrefs in an item of the extent tree: the inline ones of an extent item, or a keyed one. Others have none. @beta */
+/** The backrefs in an item of the extent tree: the inline ones of an extent item, or a keyed one. Others have none. @public */
 export function decodeBackrefs({ key, data }: Item): Backref[] {
   const view = viewOf(data);
   if (!isExtentItem(key.type)) {

@@ -9,13 +9,13 @@ import type { Arrival, Descent, RangeReadahead } from '../tree/readahead/range-r
 import type { Tree } from '../tree/tree.js';
 import { type Item, requireKey } from './items.js';
 
-/** A node's pointer to a child. @beta */
+/** A node's pointer to a child. @public */
 export interface ChildPointer extends BlockPointer {
   /** The child's first key. */
   readonly key: Key;
 }
 
-/** What came of one block that a readahead asked for. @beta */
+/** What came of one block that a readahead asked for. @public */
 export interface ReadaheadBlock extends BlockPointer {
   /** Why it was not read: an `AbortError` if the readahead was cancelled. */
   readonly error: BtrfsError | undefined;
@@ -25,7 +25,7 @@ export interface ReadaheadBlock extends BlockPointer {
   items(): Item[];
 }
 
-/** What to read ahead. @beta */
+/** What to read ahead. @public */
 export interface ReadaheadOptions {
   /** The first key of the range; by default the tree's first. */
   first?: Key;
@@ -40,7 +40,7 @@ export interface ReadaheadOptions {
   onBlock?(block: ReadaheadBlock, readahead: Readahead): boolean | ((child: ChildPointer) => boolean) | void;
 }
 
-/** A running readahead. @beta */
+/** A running readahead. @public */
 export interface Readahead {
   /** The first error of a read or a callback, in sub-readaheads too. */
   readonly failure: unknown;

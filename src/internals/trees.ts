@@ -16,7 +16,7 @@ import { type Readahead, type ReadaheadOptions, startReadahead } from './readahe
 
 const MODES: readonly ReadaheadMode[] = ['none', 'backward', 'forward', 'always-forward'];
 
-/** One block on the way from a tree's top to an item. @beta */
+/** One block on the way from a tree's top to an item. @public */
 export interface PathStep extends BlockPointer {
   /** The id of the tree that made it. */
   readonly owner: number;
@@ -28,7 +28,7 @@ export interface PathStep extends BlockPointer {
   readonly freeBytes: number;
 }
 
-/** A place in a tree. Each move gives the item that it lands on, or nothing at the tree's end. Make one at a time. @beta */
+/** A place in a tree. Each move gives the item that it lands on, or nothing at the tree's end. Make one at a time. @public */
 export interface TreeCursor {
   /** The blocks that lead to the current item, the leaf first. Empty if there is no current item. */
   readonly path: PathStep[];
@@ -42,7 +42,7 @@ export interface TreeCursor {
   previous(): Promise<Item | undefined>;
 }
 
-/** The trees of one commit. A tree is named by an `ObjectId` or a subvolume's id. @beta */
+/** The trees of one commit. A tree is named by an `ObjectId` or a subvolume's id. @public */
 export interface Trees {
   /** The commit's number. */
   readonly generation: number;
@@ -59,7 +59,7 @@ export interface Trees {
 /**
  * Commits, and lets `work` read the trees of that commit. It may write meanwhile, which changes nothing that it sees.
  * `unmount` waits for it.
- * @beta
+ * @public
  */
 export async function withTrees<T>(fs: FileSystem, work: (trees: Trees) => Promise<T>): Promise<T> {
   const { transactions, scheduler } = wholeContextOf(fs).mount;

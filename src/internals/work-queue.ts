@@ -9,7 +9,7 @@ import {
   type WorkQueueStats,
 } from '../task/task-queue.js';
 
-/** Starts items in the order of their submission, a limited number at a time. A failure fails only its item. @beta */
+/** Starts items in the order of their submission, a limited number at a time. A failure fails only its item. @public */
 export class WorkQueue {
   /** Names the queue in errors and statistics. */
   readonly name: string;

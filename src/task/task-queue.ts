@@ -5,7 +5,7 @@ import { Future } from './future.js';
 import type { Scheduler } from './scheduler.js';
 import type { Task } from './task.js';
 
-/** How a {@link WorkQueue} starts out. @beta */
+/** How a {@link WorkQueue} starts out. @public */
 export interface WorkQueueOptions {
   /** Names the queue in errors and statistics. */
   name: string;
@@ -19,7 +19,7 @@ export interface WorkQueueOptions {
   now?: () => number;
 }
 
-/** A {@link WorkQueue} at one moment. @beta */
+/** A {@link WorkQueue} at one moment. @public */
 export interface WorkQueueStats {
   /** The queue's name. */
   name: string;
@@ -33,7 +33,7 @@ export interface WorkQueueStats {
   busyTime: number;
 }
 
-/** The threads that a queue shares with others. @beta */
+/** The threads that a queue shares with others. @public */
 export interface ThreadBudget {
   /** Takes a thread if one is free. If not, `retry` is called when one is free and it is this priority's turn. */
   acquire(priority: number, retry: () => void): boolean;

@@ -8,7 +8,7 @@ import { SMALLEST_WINDOW } from '../fetch/fetcher.js';
  * What a cursor reads ahead. `backward` and `forward` fetch, when a leaf is not cached, the leaves on that side that lie
  * within 64 KiB of it on disk. `always-forward` is for a full scan: it fetches the next leaves and the next node
  * wherever they lie, even when the current leaf is cached.
- * @beta
+ * @public
  */
 export type ReadaheadMode = 'none' | 'backward' | 'forward' | 'always-forward';
 
