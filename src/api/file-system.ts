@@ -45,12 +45,12 @@ export class FileSystem extends Files {
   /** Which files are read and written most. */
   readonly hotData: HotData;
   readonly #mount: Mount;
-  readonly #release: (() => Promise<void>) | undefined;
+  readonly #release: (() => Task<void>) | undefined;
   readonly #remounting = new ReadWriteLock();
   readonly #unmounting = new InFlight();
 
   /** @internal */
-  constructor(mount: Mount, release?: () => Promise<void>) {
+  constructor(mount: Mount, release?: () => Task<void>) {
     super({ mount, access: mount.transactions });
     this.#mount = mount;
     this.#release = release;
@@ -205,31 +205,15 @@ export class FileSystem extends Files {
   }
 
   /** Commits, closes every open file, and lets go of the devices. It rejects if changes were lost, but still unmounts. */
-  async unmount(): Promise<void> {
-    const { transactions } = this.#mount;
-    transactions.requireMounted();
-    this.#unmounting.enter();
-    try {
-      await this.#run(this.#mount.unmount());
-    } finally {
-      await this.#finishUnmount();
-    }
+  unmount(): Promise<void> {
+    return this.#run(this.#unmount());
   }
 
-  /**
-   * `unmount`, before it returns. It needs a synchronous mount. The files that `openImage` or `createImage` opened hold
-   * every change by then, and are closed in the background.
-   */
+  /** `unmount`, before it returns. It needs a synchronous mount. */
   unmountSync(): void {
-    const { scheduler, transactions } = this.#mount;
+    const { scheduler } = this.#mount;
     requireSynchronous(scheduler, 'unmount');
-    transactions.requireMounted();
-    this.#unmounting.enter();
-    try {
-      scheduler.block(this.#mount.unmount());
-    } finally {
-      this.#finishUnmount().catch((error: unknown) => transactions.background.report('closing the devices', error));
-    }
+    scheduler.block(this.#unmount());
   }
 
   /** Unmounts, unless that has been done. It waits for an unmount that is running. */
@@ -238,9 +222,19 @@ export class FileSystem extends Files {
     if (!this.#mount.transactions.isClosed) await this.unmount();
   }
 
-  async #finishUnmount(): Promise<void> {
+  *#unmount(): Task<void> {
+    this.#mount.transactions.requireMounted();
+    this.#unmounting.enter();
     try {
-      if (this.#release && this.#mount.transactions.isClosed) await this.#release();
+      yield* this.#mount.unmount();
+    } finally {
+      yield* this.#finishUnmount();
+    }
+  }
+
+  *#finishUnmount(): Task<void> {
+    try {
+      if (this.#release && this.#mount.transactions.isClosed) yield* this.#release();
     } finally {
       this.#unmounting.leave();
     }

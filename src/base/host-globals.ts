@@ -8,6 +8,8 @@ const dateNow = Date.now;
 export const SharedMemory: SharedArrayBufferConstructor | undefined = globalThis.SharedArrayBuffer;
 /** Absent in workerd with an early compatibility date. */
 export const HostMessageChannel: typeof MessageChannel | undefined = globalThis.MessageChannel;
+/** The host's `Atomics`, which is of use only with {@link SharedMemory}. */
+export const HostAtomics = globalThis.Atomics;
 /** The host's `WeakRef`. */
 export const HostWeakRef = globalThis.WeakRef;
 /** The host's `Reflect`. */

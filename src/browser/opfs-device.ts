@@ -13,6 +13,14 @@ import { OpfsProxy } from './opfs-proxy.js';
  * @public
  */
 export class OpfsDevice implements BlockDevice {
+  /** `read`, before it returns. It and the next three are there if the device was opened in a dedicated worker. */
+  readonly readSync?: (into: Uint8Array, offset: number) => void;
+  /** `write`, before it returns. */
+  readonly writeSync?: (data: Uint8Array, offset: number) => void;
+  /** `flush`, before it returns. */
+  readonly flushSync?: () => void;
+  /** `resize`, before it returns. */
+  readonly resizeSync?: (size: Size) => void;
   readonly #channel: OpfsChannel;
   readonly #inFlight = new InFlight();
   #size = 0;
@@ -23,7 +31,28 @@ export class OpfsDevice implements BlockDevice {
     /** From the root of the origin private file system. */
     readonly path: string,
   ) {
-    this.#channel = OpfsFile.available ? new OpfsFile() : new OpfsProxy();
+    const file = OpfsFile.available ? new OpfsFile() : undefined;
+    this.#channel = file ?? new OpfsProxy();
+    if (!file) return;
+    const transfer = (verb: 'read' | 'write', bytes: Uint8Array, offset: number): void => {
+      checkRange(this, verb, offset, bytes.length);
+      this.#callNow(verb, () => file.transfer(verb, bytes, offset));
+    };
+    this.readSync = (into, offset) => transfer('read', into, offset);
+    this.writeSync = (data, offset) => transfer('write', data, offset);
+    this.flushSync = () => {
+      try {
+        this.#callNow('flush', () => file.flush());
+      } catch (error) {
+        this.#flushFailure ??= error;
+      }
+      if (this.#flushFailure) throw this.#flushFailure;
+    };
+    this.resizeSync = (size) => {
+      const bytes = parseSize(size);
+      this.#callNow('truncate', () => file.truncate(bytes));
+      this.#size = bytes;
+    };
   }
 
   /** Opens an image for reading and writing. It is `ENOENT` if there is none, and `EBUSY` if it has a writer. */
@@ -130,8 +159,21 @@ export class OpfsDevice implements BlockDevice {
   }
 
   async #call(call: OpfsCall): Promise<OpfsResult> {
-    if (this.#closed) throw new BtrfsError('EBADF', 'the device is closed', { syscall: call.kind, path: this.path });
+    this.#checkOpen(call.kind);
     return this.#send(call);
+  }
+
+  #callNow(syscall: string, work: () => unknown): void {
+    this.#checkOpen(syscall);
+    try {
+      work();
+    } catch (cause) {
+      throw browserError(cause, syscall, this.path);
+    }
+  }
+
+  #checkOpen(syscall: string): void {
+    if (this.#closed) throw new BtrfsError('EBADF', 'the device is closed', { syscall, path: this.path });
   }
 
   async #send(call: OpfsCall): Promise<OpfsResult> {

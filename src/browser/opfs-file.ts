@@ -72,17 +72,25 @@ export class OpfsFile implements OpfsChannel {
         this.#handle = await lock((await findFile(call.path)) as WorkerFileHandle);
         return this.#handle.getSize();
       case 'read':
-        return this.#transfer('read', new Uint8Array(call.length), call.offset);
+        return this.transfer('read', new Uint8Array(call.length), call.offset);
       case 'write':
-        return void this.#transfer('write', call.data, call.offset);
+        return void this.transfer('write', call.data, call.offset);
       case 'truncate':
-        return this.#handle.truncate(call.size);
+        return this.truncate(call.size);
       default:
         return this.#handle[call.kind]();
     }
   }
 
-  #transfer(verb: 'read' | 'write', bytes: Uint8Array, offset: number): Uint8Array {
+  truncate(size: number): void {
+    this.#handle.truncate(size);
+  }
+
+  flush(): void {
+    this.#handle.flush();
+  }
+
+  transfer(verb: 'read' | 'write', bytes: Uint8Array, offset: number): Uint8Array {
     for (let done = 0; done < bytes.length;) {
       const count = this.#handle[verb](bytes.subarray(done), { at: offset + done });
       if (!(count > 0 && count <= bytes.length - done)) throw new Error(`the ${verb} stopped at ${offset + done}`);

@@ -4,9 +4,12 @@ import { host } from '../base/host-globals.js';
 import { GiB, parseSize, type Size } from '../base/size.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { checkRange } from '../device/requests.js';
+import { Scheduler } from '../task/scheduler.js';
+import type { Task } from '../task/task.js';
 import { BlockingBudget } from './blocking-budget.js';
 import { Flusher } from './flusher.js';
 import { hostError } from './host-error.js';
+import { hostCalls } from './host/calls.js';
 import { hostPathText, onHost } from './host/paths.js';
 import { createImageFile, type ImageFile, openImageFile } from './image-file.js';
 
@@ -40,22 +43,31 @@ export class FileDevice implements BlockDevice {
     this.#flusher = new Flusher(
       () =>
         new Promise((resolve, reject) =>
-          fdatasync(file.handle.fd, (error) => (error ? reject(hostError(error, 'fdatasync', path)) : resolve())),
+          fdatasync(file.fd, (error) => (error ? reject(hostError(error, 'fdatasync', path)) : resolve())),
         ),
     );
   }
 
   /** Opens what is at `path`. A writable open fails with `EBUSY` if it has a writer or Linux has it mounted. */
   static async open(path: string | URL, options: { readOnly?: boolean } = {}): Promise<FileDevice> {
-    const name = hostPathText(path);
-    const readOnly = Boolean(options.readOnly);
-    return new FileDevice(name, await openImageFile(name, readOnly), readOnly);
+    return new Scheduler().run(FileDevice.opening(path, Boolean(options.readOnly)));
   }
 
   /** Makes a sparse file of zeros. Without `force`, a file that exists and is not empty is refused with `EEXIST`. */
   static async create(path: string | URL, size: Size, options: { force?: boolean } = {}): Promise<FileDevice> {
+    return new Scheduler().run(FileDevice.creating(path, size, Boolean(options.force)));
+  }
+
+  /** The task behind `open`. @internal */
+  static *opening(path: string | URL, readOnly: boolean): Task<FileDevice> {
     const name = hostPathText(path);
-    return new FileDevice(name, await createImageFile(name, parseSize(size), Boolean(options.force)), false);
+    return new FileDevice(name, yield* openImageFile(name, readOnly), readOnly);
+  }
+
+  /** The task behind `create`. @internal */
+  static *creating(path: string | URL, size: Size, force: boolean): Task<FileDevice> {
+    const name = hostPathText(path);
+    return new FileDevice(name, yield* createImageFile(name, parseSize(size), force), false);
   }
 
   /** Tells the file from all others, wherever it or the process has moved since. @internal */
@@ -98,7 +110,7 @@ export class FileDevice implements BlockDevice {
   async resize(size: Size): Promise<void> {
     const bytes = this.#newFileSize(size);
     if (bytes === undefined) return;
-    await this.#track(this.#file.handle.truncate(bytes)).catch((error: unknown) => {
+    await this.#track(new Scheduler().run(hostCalls.ftruncate(this.#file.fd, bytes))).catch((error: unknown) => {
       throw hostError(error, 'ftruncate', this.path);
     });
     this.#size = bytes;
@@ -129,20 +141,27 @@ export class FileDevice implements BlockDevice {
         'fdatasync',
       );
     }
-    this.#flusher.flushNow(() => onHost('fdatasync', this.path, () => fdatasyncSync(this.#file.handle.fd)));
+    this.#flusher.flushNow(() => onHost('fdatasync', this.path, () => fdatasyncSync(this.#file.fd)));
   }
 
   /** `resize`, before it returns. */
   resizeSync(size: Size): void {
     const bytes = this.#newFileSize(size);
     if (bytes === undefined) return;
-    onHost('ftruncate', this.path, () => ftruncateSync(this.#file.handle.fd, bytes));
+    onHost('ftruncate', this.path, () => ftruncateSync(this.#file.fd, bytes));
     this.#size = bytes;
   }
 
   /** Waits for requests in flight, then closes the file and gives up the lock. It does not flush. */
   close(): Promise<void> {
     return (this.#closing ??= this.#close());
+  }
+
+  /** `close`, before it returns, for a device that has no promise call in flight. @internal */
+  closeSync(): void {
+    if (this.#closing) return;
+    this.#closing = Promise.resolve();
+    onHost('close', this.path, () => new Scheduler(true).block(this.#file.close()));
   }
 
   /** The same as {@link FileDevice.close}. */
@@ -155,7 +174,9 @@ export class FileDevice implements BlockDevice {
     try {
       await this.#flusher.finish();
     } finally {
-      await this.#file.close().catch((error: unknown) => Promise.reject(hostError(error, 'close', this.path)));
+      await new Scheduler()
+        .run(this.#file.close())
+        .catch((error: unknown) => Promise.reject(hostError(error, 'close', this.path)));
     }
   }
 
@@ -173,7 +194,7 @@ export class FileDevice implements BlockDevice {
   }
 
   #transfer(direction: Direction, bytes: Uint8Array, offset: number): void {
-    const { fd } = this.#file.handle;
+    const { fd } = this.#file;
     const call: SyncCall = direction === 'read' ? readSync : writeSync;
     try {
       for (let done = 0; done < bytes.length;) {
@@ -186,7 +207,7 @@ export class FileDevice implements BlockDevice {
   }
 
   async #transferLater(direction: Direction, bytes: Uint8Array, offset: number): Promise<void> {
-    const { fd } = this.#file.handle;
+    const { fd } = this.#file;
     const call: AsyncCall = direction === 'read' ? read : write;
     const start = host.now();
     try {

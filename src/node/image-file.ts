@@ -1,9 +1,11 @@
 import { type BigIntStats, constants } from 'node:fs';
-import { type FileHandle, lstat, open, stat, unlink } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { BtrfsError, hasCode, ignore } from '../base/errors.js';
 import { DEVICE_SECTOR } from '../device/requests.js';
+import { untilEnded } from '../task/concurrency.js';
+import { orElse, type Task } from '../task/task.js';
 import { hostCode, hostError } from './host-error.js';
+import { hostCalls } from './host/calls.js';
 import { hostPath, identityOf } from './host/paths.js';
 import { busy, type LockedFile, openLocked } from './writer-lock.js';
 
@@ -17,13 +19,13 @@ export interface ImageFile extends LockedFile {
 }
 
 /** Opens an image file or block device that exists. */
-export async function openImageFile(path: string, readOnly: boolean): Promise<ImageFile> {
+export function* openImageFile(path: string, readOnly: boolean): Task<ImageFile> {
   try {
     // Look first: opening a FIFO would wait for its other end.
-    const exclusive = checkKind(path, await stat(hostPath(path), { bigint: true })).isBlockDevice() ? O_EXCL : 0;
-    if (!readOnly) return await adopt(path, await openLocked(path, O_RDWR | exclusive));
-    const handle = await open(hostPath(path), O_RDONLY);
-    return await adopt(path, { handle, close: () => handle.close() });
+    const exclusive = checkKind(path, yield* hostCalls.stat(hostPath(path))).isBlockDevice() ? O_EXCL : 0;
+    if (!readOnly) return yield* adopt(path, yield* openLocked(path, O_RDWR | exclusive));
+    const fd = yield* hostCalls.open(hostPath(path), O_RDONLY);
+    return yield* adopt(path, { fd, close: () => hostCalls.close(fd) });
   } catch (error) {
     if (error instanceof BtrfsError || hostCode(error) !== 'EBUSY') throw hostError(error, 'open', path);
     throw busy(path, 'the device is mounted or has another writer: release it first, or open it read-only');
@@ -31,65 +33,65 @@ export async function openImageFile(path: string, readOnly: boolean): Promise<Im
 }
 
 /** Makes a sparse file of zeros. A failure leaves no new file, and a size that the host refuses harms no old one. */
-export async function createImageFile(path: string, size: number, force: boolean): Promise<ImageFile> {
+export function* createImageFile(path: string, size: number, force: boolean): Task<ImageFile> {
   // Opening may make the file, and then fail to lock it.
-  let fresh = !(await lstat(hostPath(path)).catch(ignore));
+  let fresh = !(yield* orElse(hostCalls.lstat(hostPath(path)), ignore));
   let file: ImageFile | undefined;
   try {
-    const made = await openLocked(path, O_RDWR | O_CREAT | O_EXCL).catch((error: unknown) => {
+    const made = yield* orElse(openLocked(path, O_RDWR | O_CREAT | O_EXCL), (error) => {
       if (hostCode(error) !== 'EEXIST') throw error;
       fresh = false;
     });
-    file = await (made ? adopt(path, made) : openImageFile(path, false));
-    await makeEmpty(path, file, size, force);
-    if (fresh) await syncDirectory(dirname(path));
+    file = yield* made ? adopt(path, made) : openImageFile(path, false);
+    yield* makeEmpty(path, file, size, force);
+    if (fresh) yield* syncDirectory(dirname(path));
     return { ...file, size };
   } catch (error) {
     // The first error is the one to report. After EBUSY, the new file belongs to whoever locked it first.
-    await file?.close().catch(() => undefined);
-    if (fresh && !hasCode(error, 'EBUSY')) await unlink(hostPath(path)).catch(() => undefined);
+    if (file) yield* untilEnded(file.close());
+    if (fresh && !hasCode(error, 'EBUSY')) yield* untilEnded(hostCalls.unlink(hostPath(path)));
     throw hostError(error, 'open', path);
   }
 }
 
-async function makeEmpty(path: string, file: ImageFile, size: number, force: boolean): Promise<void> {
+function* makeEmpty(path: string, file: ImageFile, size: number, force: boolean): Task<void> {
   const details = { syscall: 'open', path };
   if (file.isBlockDevice) throw new BtrfsError('EINVAL', 'a block device cannot be created: open it instead', details);
   if (file.size > 0) {
     if (!force) throw new BtrfsError('EEXIST', 'the file exists and is not empty: use `force` to replace it', details);
-    if (size > file.size) await file.handle.truncate(size);
-    await file.handle.truncate(0);
+    if (size > file.size) yield* hostCalls.ftruncate(file.fd, size);
+    yield* hostCalls.ftruncate(file.fd, 0);
   }
-  await file.handle.truncate(size);
+  yield* hostCalls.ftruncate(file.fd, size);
 }
 
 /** Flushing a new file does not make its name durable. */
-export async function syncDirectory(path: string): Promise<void> {
-  let directory: FileHandle | undefined;
+export function* syncDirectory(path: string): Task<void> {
+  let directory: number | undefined;
   try {
-    directory = await open(hostPath(path), O_RDONLY);
-    await directory.sync();
+    directory = yield* hostCalls.open(hostPath(path), O_RDONLY);
+    yield* hostCalls.fsync(directory);
   } catch (error) {
     // Windows and some network file systems cannot sync a directory, and we may not be allowed to read it.
     if (!['EACCES', 'EPERM', 'EISDIR', 'EINVAL', 'ENOTSUP'].includes(hostCode(error) ?? '')) throw error;
   } finally {
-    await directory?.close();
+    if (directory !== undefined) yield* hostCalls.close(directory);
   }
 }
 
-async function adopt(path: string, file: LockedFile): Promise<ImageFile> {
-  const { handle } = file;
+function* adopt(path: string, file: LockedFile): Task<ImageFile> {
+  const { fd } = file;
   try {
-    const stats = checkKind(path, await handle.stat({ bigint: true }));
+    const stats = checkKind(path, yield* hostCalls.fstat(fd));
     const isBlockDevice = stats.isBlockDevice();
     // The size is taken under the lock, as the last writer may have changed it.
-    const size = isBlockDevice ? await measureDevice(handle) : (await handle.stat()).size;
+    const size = isBlockDevice ? yield* measureDevice(fd) : Number(stats.size);
     if (!Number.isSafeInteger(size)) {
       throw new BtrfsError('EOVERFLOW', 'the image has more than 2^53 - 1 bytes', { syscall: 'open', path });
     }
     return { ...file, size, isBlockDevice, identity: identityOf(stats) };
   } catch (error) {
-    await file.close();
+    yield* file.close();
     throw error;
   }
 }
@@ -101,16 +103,13 @@ function checkKind(path: string, stats: BigIntStats): BigIntStats {
 }
 
 /** `stat` gives a block device no size and Node has neither `lseek` nor `ioctl`, so search for its last sector. */
-async function measureDevice(handle: FileHandle): Promise<number> {
+function* measureDevice(fd: number): Task<number> {
   const sector = new Uint8Array(DEVICE_SECTOR);
   let sectors = 0;
   for (let step = 2 ** 43; step >= 1; step /= 2) {
-    const exists = await handle.read(sector, 0, DEVICE_SECTOR, (sectors + step - 1) * DEVICE_SECTOR).then(
-      ({ bytesRead }) => bytesRead > 0,
-      // On Linux only a sector that exists can fail, and a disk with bad sectors must still open.
-      () => process.platform === 'linux',
-    );
-    if (exists) sectors += step;
+    const reading = hostCalls.read(fd, sector, (sectors + step - 1) * DEVICE_SECTOR);
+    // On Linux only a sector that exists can fail, and a disk with bad sectors must still open.
+    if (yield* orElse(reading, () => process.platform === 'linux')) sectors += step;
   }
   return sectors * DEVICE_SECTOR;
 }

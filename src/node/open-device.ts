@@ -1,5 +1,7 @@
 import { BtrfsError, hasCode } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
+import { Scheduler } from '../task/scheduler.js';
+import type { Task } from '../task/task.js';
 import { FileDevice } from './file-device.js';
 
 /** The scheme of a URL in lower case, or nothing for a path. A Windows drive letter is no scheme. */
@@ -19,12 +21,13 @@ export function displayName(location: string | URL): string {
   return origin + pathname;
 }
 
-async function openFile(path: string | URL, readOnly: boolean | undefined): Promise<FileDevice> {
+/** Opens a file or a block device, as `openDevice` does. */
+export function* openFile(path: string | URL, readOnly: boolean | undefined): Task<FileDevice> {
   try {
-    return await FileDevice.open(path, { readOnly });
+    return yield* FileDevice.opening(path, Boolean(readOnly));
   } catch (error) {
     if (readOnly !== undefined || !['EACCES', 'EPERM', 'EROFS'].some((code) => hasCode(error, code))) throw error;
-    return FileDevice.open(path, { readOnly: true });
+    return yield* FileDevice.opening(path, true);
   }
 }
 
@@ -36,7 +39,7 @@ async function openFile(path: string | URL, readOnly: boolean | undefined): Prom
 export async function openDevice(location: string | URL, options: { readOnly?: boolean } = {}): Promise<BlockDevice> {
   const { readOnly } = options;
   const scheme = schemeOf(location);
-  if (scheme === undefined || scheme === 'file') return openFile(location, readOnly);
+  if (scheme === undefined || scheme === 'file') return new Scheduler().run(openFile(location, readOnly));
   if (scheme === 'http' || scheme === 'https') {
     if (readOnly === false) throw new BtrfsError('EROFS', 'an image over HTTP can only be opened read-only');
     const { HttpDevice } = await import('../device/http-device.js');

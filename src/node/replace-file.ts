@@ -2,6 +2,7 @@ import { chmod, chown, realpath, rename, rm, stat, writeFile } from 'node:fs/pro
 import { basename, dirname, join } from 'node:path';
 import { BtrfsError, ignore } from '../base/errors.js';
 import { decodeText } from '../base/text.js';
+import { Scheduler } from '../task/scheduler.js';
 import { hostError } from './host-error.js';
 import { hostPath } from './host/paths.js';
 import { syncDirectory } from './image-file.js';
@@ -23,7 +24,7 @@ export async function replaceFile(given: string, fill: (partial: string) => Prom
     if (mode !== undefined) await chmod(hostPath(partial), mode);
     await fill(partial);
     await rename(hostPath(partial), hostPath(path));
-    await syncDirectory(dirname(path));
+    await new Scheduler().run(syncDirectory(dirname(path)));
   } catch (error) {
     await rm(hostPath(partial), { force: true }).catch(ignore);
     if (!(error instanceof BtrfsError) || error.path !== partial) throw hostError(error, 'rename', path);

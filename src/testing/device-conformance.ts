@@ -1,9 +1,10 @@
-import { reasonOf } from '../base/errors.js';
+import { ignore, reasonOf } from '../base/errors.js';
 import { allFinished } from '../base/promises.js';
 import { SeededRandom } from '../base/random.js';
 import { GiB, KiB, MiB } from '../base/size.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { DEVICE_SECTOR } from '../device/requests.js';
+import { isSynchronous } from '../task/device-requests.js';
 
 /** How the conformance suite gets the devices that it tests. It closes each of them. @public */
 export interface DeviceFactory {
@@ -26,6 +27,10 @@ export interface ConformanceCase {
 const SIZE = 2 * MiB + 3 * DEVICE_SECTOR;
 const BLOCK = 4 * KiB;
 const GUARD = 0xa5;
+const NEEDED_TO_BLOCK = ['readSync', 'writeSync', 'flushSync'] as const;
+const BLOCKING_MEMBERS = [...NEEDED_TO_BLOCK, 'discardSync', 'resizeSync'] as const;
+
+type BlockingMember = (typeof BLOCKING_MEMBERS)[number];
 
 /** A device under test, beside the bytes that it should hold. */
 class TestedDevice {
@@ -46,22 +51,62 @@ class TestedDevice {
   }
 
   async write(offset: number, length: number): Promise<void> {
-    const buffer = this.noise(length + 2);
-    const data = buffer.subarray(1, -1);
-    this.model.set(data, offset);
+    const [data, check] = this.lendData(offset, length);
     await this.device.write(data, offset);
-    expectSame(data, this.model.subarray(offset, offset + length), 'the buffer of a write was changed');
-    // A device that kept the buffer now holds wrong bytes.
-    buffer.fill(GUARD);
+    check();
+  }
+
+  writeSync(offset: number, length: number): void {
+    const [data, check] = this.lendData(offset, length);
+    this.block('writeSync', data, offset);
+    check();
   }
 
   async verify(offset = 0, length = SIZE, expected = this.model.subarray(offset, offset + length)): Promise<void> {
-    const buffer = new Uint8Array(length + 2).fill(GUARD);
-    await this.device.read(buffer.subarray(1, -1), offset);
+    const [into, check] = lendRoom(offset, length, expected);
+    await this.device.read(into, offset);
+    check();
+  }
+
+  verifySync(offset = 0, length = SIZE, expected = this.model.subarray(offset, offset + length)): void {
+    const [into, check] = lendRoom(offset, length, expected);
+    this.block('readSync', into, offset);
+    check();
+  }
+
+  /** Calls a blocking member, which must have ended when it returns. */
+  block<Name extends BlockingMember>(name: Name, ...args: Parameters<Required<BlockDevice>[Name]>): void {
+    const result: unknown = (this.device[name] as (...given: unknown[]) => unknown)(...args);
+    if (!(result instanceof Promise)) return;
+    result.catch(ignore);
+    throw new Unfinished(`${name} gave a promise, and must end before it returns`);
+  }
+
+  /** New bytes for a range, and what to call once they are written. */
+  private lendData(offset: number, length: number): [Uint8Array, () => void] {
+    const buffer = this.noise(length + 2);
+    const data = buffer.subarray(1, -1);
+    this.model.set(data, offset);
+    const check = (): void => {
+      expectSame(data, this.model.subarray(offset, offset + length), 'the buffer of a write was changed');
+      // A device that kept the buffer now holds wrong bytes.
+      buffer.fill(GUARD);
+    };
+    return [data, check];
+  }
+}
+
+class Unfinished extends Error {}
+
+/** A buffer for a read, and what to call once it is filled. */
+function lendRoom(offset: number, length: number, expected: Uint8Array): [Uint8Array, () => void] {
+  const buffer = new Uint8Array(length + 2).fill(GUARD);
+  const check = (): void => {
     expectSame(buffer.subarray(1, -1), expected, `a read of ${length} bytes at ${offset} is wrong`);
     expectThat(buffer[0] === GUARD && buffer[length + 1] === GUARD, 'a read changed bytes outside its buffer');
     buffer.fill(GUARD);
-  }
+  };
+  return [buffer.subarray(1, -1), check];
 }
 
 function expectThat(condition: boolean, complaint: string): void {
@@ -84,6 +129,16 @@ async function expectRejection(what: string, request: () => Promise<void>): Prom
   }
   const [{ status }] = await Promise.allSettled([promise]);
   expectThat(status === 'rejected', `${what} did not fail`);
+}
+
+function expectThrow(what: string, request: () => void): void {
+  try {
+    request();
+  } catch (error) {
+    if (error instanceof Unfinished) throw error;
+    return;
+  }
+  throw new Error(`${what} did not fail`);
 }
 
 type Check = (tested: TestedDevice, factory: DeviceFactory) => Promise<void>;
@@ -157,12 +212,76 @@ const CHECKS: Record<string, Check> = {
       await expectRejection('a read past the new end', () => device.read(data, size));
     }
   },
+
+  async 'has readSync, writeSync and flushSync, or no blocking member'({ device }) {
+    const given = BLOCKING_MEMBERS.filter((name) => device[name] !== undefined);
+    const lacking = NEEDED_TO_BLOCK.filter((name) => typeof device[name] !== 'function');
+    expectThat(given.length === 0 || lacking.length === 0, `it has ${given.join(', ')}, but no ${lacking.join(', ')}`);
+  },
+
+  async 'shows the same bytes to blocking calls as to promise calls'(tested) {
+    if (!isSynchronous(tested.device)) return;
+    tested.verifySync();
+    for (let i = 0; i < 20; i++) tested.verifySync(...tested.pickRange());
+    if (tested.device.readOnly) return;
+    for (let i = 0; i < 10; i++) {
+      const [first, second] = [tested.pickRange(), tested.pickRange()];
+      tested.writeSync(...first);
+      tested.verifySync(...first);
+      tested.block('flushSync');
+      await tested.verify(...first);
+      await tested.write(...second);
+      tested.verifySync(...second);
+      await tested.device.flush();
+    }
+    tested.verifySync();
+    await tested.verify();
+  },
+
+  async 'throws at a blocking request that it cannot serve, and goes on working'(tested) {
+    const { device } = tested;
+    if (!isSynchronous(device)) return;
+    const zeros = new Uint8Array(BLOCK);
+    for (const offset of [SIZE - DEVICE_SECTOR, SIZE, SIZE + 4 * GiB]) {
+      expectThrow(`a readSync at ${offset}`, () => tested.block('readSync', zeros, offset));
+      expectThrow(`a writeSync at ${offset}`, () => tested.block('writeSync', zeros, offset));
+    }
+    if (device.readOnly) expectThrow('a writeSync to a read-only device', () => tested.block('writeSync', zeros, 0));
+    expectThat(device.size === SIZE, 'a write past the end changed the size');
+    tested.verifySync(0, SIZE - DEVICE_SECTOR);
+  },
+
+  async 'has ended a discardSync or a resizeSync when it returns'(tested) {
+    const { device } = tested;
+    if (device.readOnly || !isSynchronous(device)) return;
+    if (device.discardSync) {
+      const [offset, length] = [BLOCK + DEVICE_SECTOR, MiB];
+      tested.writeSync(0, offset + length + BLOCK);
+      tested.block('discardSync', offset, length);
+      tested.writeSync(offset, length);
+      tested.verifySync();
+      await tested.verify();
+    }
+    for (const size of device.resizeSync ? [2 * SIZE, MiB] : []) {
+      tested.block('resizeSync', size);
+      expectThat(device.size === size, `the size is ${device.size} after a resizeSync to ${size}`);
+      tested.verifySync(0, Math.min(size, SIZE));
+      const data = tested.noise(BLOCK);
+      tested.block('writeSync', data, size - BLOCK);
+      await tested.verify(size - BLOCK, BLOCK, data);
+      expectThrow('a readSync past the new end', () => tested.block('readSync', data, size));
+    }
+  },
 };
 
 const keepsFlushedWrites: Check = async (tested, factory) => {
   if (!tested.device.readOnly) {
     for (let i = 0; i < 10; i++) await tested.write(...tested.pickRange());
     await tested.device.flush();
+    if (isSynchronous(tested.device)) {
+      tested.writeSync(...tested.pickRange());
+      tested.block('flushSync');
+    }
   }
   await tested.device.close?.();
   tested.device = await factory.reopen!(tested.device);
@@ -175,6 +294,13 @@ const reachesFarOffsets: Check = async (tested) => {
   const blocks = offsets.map(() => tested.noise(BLOCK));
   for (const [i, offset] of offsets.entries()) await tested.device.write(blocks[i], offset);
   for (const [i, offset] of offsets.entries()) await tested.verify(offset, BLOCK, blocks[i]);
+  if (!isSynchronous(tested.device)) return;
+  blocks.reverse();
+  for (const [i, offset] of offsets.entries()) tested.block('writeSync', blocks[i], offset);
+  for (const [i, offset] of offsets.entries()) {
+    tested.verifySync(offset, BLOCK, blocks[i]);
+    await tested.verify(offset, BLOCK, blocks[i]);
+  }
 };
 
 /**

@@ -18,10 +18,24 @@ describeWith('chromium')('in Chromium', () => {
   afterAll(() => site?.stop());
 
   it.each([
-    ['BlobDevice', "conform('blob')", 6],
-    ['OpfsDevice on the main thread', "conform('opfs')", 8],
-    ['OpfsDevice in a worker', "conformInWorker('opfs')", 8],
+    ['BlobDevice', "conform('blob')", 10],
+    ['OpfsDevice on the main thread', "conform('opfs')", 12],
+    ['OpfsDevice in a worker', "inWorker('conform', 'opfs')", 12],
   ])('%s conforms', async (_, call, cases) => expect(await page.evaluate(call)).toEqual(Array(cases).fill('passed')));
+
+  it('mounts an OpfsDevice synchronously in a worker, and only there', async () => {
+    expect(await page.evaluate("inWorker('blockOnOpfs')")).toEqual(['second', 'first', 'EBADF']);
+    const onThePage = await page.evaluate(async () => {
+      const device = await OpfsDevice.open('blocking.img');
+      const refusal = await outcome(mount(device, { synchronous: true }));
+      const volume = await mount(device);
+      const text = await volume.readFile('/notes.txt', 'utf8');
+      await volume.unmount();
+      await device.close();
+      return [refusal, text];
+    });
+    expect(onThePage).toEqual(['ENOTSUP', 'second']);
+  });
 
   it("runs the docs' example", async () => {
     // The page has what it imports as globals.

@@ -10,13 +10,14 @@ import { buildRelease, BUN, NEWEST_NODE } from '../support/runtimes.js';
 /** Opens, writes to or unmounts the image at each line of its input, and answers in one line. */
 const WRITER = `
   import { createInterface } from 'node:readline';
-  import { openImage } from './dist/node/index.js';
+  import * as library from './dist/node/index.js';
+  const [open, unmount] = [library['openImage' + process.env.FORM], 'unmount' + process.env.FORM];
   let fs;
   console.log('ready');
   for await (const line of createInterface({ input: process.stdin })) {
     try {
       if (line === 'write') await fs.writeFile('/file', String(process.pid)).then(() => fs.sync());
-      else fs = line === 'open' ? await openImage(process.env.IMAGE, { threadPool: 0 }) : await fs.unmount();
+      else fs = line === 'open' ? await open(process.env.IMAGE, { threadPool: 0 }) : await fs[unmount]();
       console.log(fs ? ['open', ...fs.warnings].join() : 'closed');
     } catch (error) {
       console.log(error.code);
@@ -27,11 +28,15 @@ const PROGRAMS = {
   Node: process.execPath,
   'the newest Node': NEWEST_NODE,
   Bun: BUN,
+  'Node, blocking': process.execPath,
+  'the newest Node, blocking': NEWEST_NODE,
+  'Bun, blocking': BUN,
   '0.1.0 on Node': process.execPath,
   '0.1.0 on the newest Node': NEWEST_NODE,
 };
 const names = Object.keys(PROGRAMS);
 const isRelease = (name) => name.startsWith('0.1.0');
+const isBun = (name) => name.startsWith('Bun');
 const pairs = names.flatMap((first) => names.map((second) => [first, second]));
 
 async function newImage() {
@@ -50,9 +55,9 @@ describeWith(
   afterAll(() => release.remove());
 
   async function start(name, image) {
-    const child = spawn(PROGRAMS[name], [...(name === 'Bun' ? [] : ['--input-type=module']), '-e', WRITER], {
+    const child = spawn(PROGRAMS[name], [...(isBun(name) ? [] : ['--input-type=module']), '-e', WRITER], {
       cwd: isRelease(name) ? release.path : undefined,
-      env: { ...process.env, IMAGE: image },
+      env: { ...process.env, IMAGE: image, FORM: name.endsWith('blocking') ? 'Sync' : '' },
       stdio: ['pipe', 'pipe', 'inherit'],
     });
     onTestFinished(() => void child.kill('SIGKILL'));
@@ -65,7 +70,7 @@ describeWith(
   }
 
   // 0.1.0 only tries a name that Bun cannot bind, and looks for no other.
-  it.each(pairs.filter(([first, second]) => !(first === 'Bun' && isRelease(second))))(
+  it.each(pairs.filter(([first, second]) => !(isBun(first) && isRelease(second))))(
     'held by %s keeps out %s, until it is closed or killed',
     async (firstName, secondName) => {
       const image = await newImage();
@@ -89,7 +94,9 @@ describeWith(
 
   it('admits no two of those that open at the same moment', async () => {
     const image = await newImage();
-    const writers = await Promise.all(['Bun', 'Node', 'Bun', 'the newest Node'].map((name) => start(name, image)));
+    const writers = await Promise.all(
+      ['Bun', 'Node', 'Bun, blocking', 'the newest Node', 'Node, blocking'].map((name) => start(name, image)),
+    );
     let admitted = 0;
     for (let round = 0; round < 30; round++) {
       const answers = await Promise.all(writers.map((writer) => writer.ask('open')));

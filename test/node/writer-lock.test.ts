@@ -97,12 +97,12 @@ onLinux.each([
   const path = tempPath();
   await (await createImage(path, { size: '16M' })).unmount();
   const script = `Object.defineProperty(process, 'platform', { value: '${platform}' });
-    const { open } = fs.promises;
+    const { open } = fs;
     const code = ${JSON.stringify(code)};
-    fs.promises.open = async (file, flags) => {
+    fs.open = (file, flags, done) => {
       console.log(flags & 0x20 && flags & fs.constants.O_NONBLOCK ? 'lock' : 'plain');
-      if (code && flags & 0x20) throw Object.assign(new Error(), { code });
-      return open(file, flags & ~0x20);
+      if (code && flags & 0x20) done(Object.assign(new Error(), { code }));
+      else open(file, flags & ~0x20, done);
     };
     module.syncBuiltinESMExports();
     console.log(await openImage(path).then((fs) => fs.warnings.join(), (error) => error.code));`;

@@ -3,6 +3,10 @@ import { MemoryDevice } from '../../src/device/memory-device.js';
 import { deviceConformance } from '../../src/testing/device-conformance.js';
 
 const ignore = () => undefined;
+const blocking = (replace) => (sound) => ({
+  ...Object.fromEntries(['readSync', 'writeSync', 'flushSync'].map((method) => [method, sound[method].bind(sound)])),
+  ...replace(sound),
+});
 
 /** Each flaw: the case that must catch it, its complaint, and the methods that replace a sound device's. */
 const FLAWS = {
@@ -45,6 +49,26 @@ const FLAWS = {
     /4 GiB/,
     /is wrong/,
     (sound) => ({ read: (into, at) => sound.read(into, at >>> 0), write: (data, at) => sound.write(data, at >>> 0) }),
+  ],
+  'a lone readSync': [/no blocking member/, /but no writeSync, flushSync/, () => ({ readSync: ignore })],
+  'a flushSync that gives a promise': [/same bytes/, /gave a promise/, blocking(() => ({ flushSync: async () => {} }))],
+  'blocking calls on a copy': [/same bytes/, /is wrong/, (sound) => blocking(ignore)(sound.clone())],
+  'a buffer kept by writeSync': [
+    /same bytes/,
+    /is wrong/,
+    blocking((sound) => ({ writeSync: (data, at) => queueMicrotask(() => sound.writeSync(data, at)) })),
+  ],
+  'a silent readSync past the end': [/cannot serve/, /did not fail/, blocking(() => ({ readSync: ignore }))],
+  'a wide discardSync': [
+    /discardSync/,
+    /is wrong/,
+    blocking((sound) => ({ discardSync: (at, length) => sound.discardSync(at, length + 512) })),
+  ],
+  'an ignored resizeSync': [/resizeSync/, /the size is/, blocking(() => ({ resizeSync: ignore }))],
+  'a readSync with an offset of 32 bits': [
+    /4 GiB/,
+    /is wrong/,
+    blocking((sound) => ({ readSync: (into, at) => sound.readSync(into, at >>> 0) })),
   ],
   'lost writes': [/opened again/, /is wrong/, (sound) => ({ stored: sound.clone() })],
 };

@@ -269,7 +269,7 @@ export function applyRemountOptions(before: MountSettings, options: MountOptions
 /** Refuses a device whose requests `scheduler` cannot make. */
 export function requireDrivable(scheduler: Scheduler, devices: readonly BlockDevice[]): void {
   if (!scheduler.synchronous || devices.every(isSynchronous)) return;
-  const wayOut = 'use a device in memory or a file, or the promise calls without `synchronous`';
+  const wayOut = 'use a device in memory or a file, or mount without `synchronous` and lend it to a worker with serve';
   throw new BtrfsError('ENOTSUP', `a device lacks readSync, writeSync or flushSync: ${wayOut}`);
 }
 

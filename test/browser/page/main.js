@@ -2,11 +2,12 @@ import * as main from 'btrfs-ts';
 import * as browser from 'btrfs-ts/browser';
 import { conform } from './conform.js';
 
-const conformInWorker = (kind) =>
+/** Calls one of the functions of worker.js there. */
+const inWorker = (...call) =>
   new Promise((resolve) => {
     const worker = new Worker(new URL('./worker.js', import.meta.url), { type: 'module' });
     worker.onmessage = ({ data }) => resolve(data, worker.terminate());
-    worker.postMessage(kind);
+    worker.postMessage(call);
   });
 
 /** `'done'`, or the code that `promise` rejects with. */
@@ -16,4 +17,4 @@ const outcome = (promise) =>
     (error) => (error instanceof main.BtrfsError ? error.code : String(error)),
   );
 
-Object.assign(globalThis, main, browser, { conform, conformInWorker, outcome });
+Object.assign(globalThis, main, browser, { conform, inWorker, outcome });

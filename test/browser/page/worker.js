@@ -1,3 +1,26 @@
+import { OpfsDevice } from 'btrfs-ts/browser';
+import { mkfsSync, mountSync, toNodeFs } from 'btrfs-ts/fs';
 import { conform } from './conform.js';
 
-self.onmessage = async ({ data }) => self.postMessage(await conform(data));
+async function blockOnOpfs() {
+  const device = await OpfsDevice.create('blocking.img', '64M');
+  mkfsSync(device);
+  const first = mountSync(device, { compress: 'zstd' });
+  toNodeFs(first).writeFileSync('/notes.txt', 'first');
+  toNodeFs(first).copyFileSync('/notes.txt', '/copy.txt');
+  toNodeFs(first).writeFileSync('/notes.txt', 'second');
+  first.unmountSync();
+  const second = mountSync(device);
+  const found = ['/notes.txt', '/copy.txt'].map((path) => toNodeFs(second).readFileSync(path, 'utf8'));
+  second.unmountSync();
+  await device.close();
+  try {
+    device.readSync(new Uint8Array(512), 0);
+  } catch ({ code }) {
+    found.push(code);
+  }
+  return found;
+}
+
+const functions = { conform, blockOnOpfs };
+self.onmessage = async ({ data: [name, ...args] }) => self.postMessage(await functions[name](...args).catch(String));
