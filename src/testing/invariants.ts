@@ -4,10 +4,11 @@ import { check } from '../api/images/check.js';
 import { BtrfsError } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
 import type { FileAccess, Writer } from '../files/state.js';
+import { profileFeatures } from '../format/chunk.js';
 import type { Superblock } from '../format/superblock.js';
 import { checkTrees } from '../jobs/check/check.js';
-import type { Problem } from '../jobs/check/findings.js';
 import type { CheckOptions } from '../jobs/check/context.js';
+import type { Problem } from '../jobs/check/findings.js';
 import type { Task } from '../task/task.js';
 import { writeIfWritable } from '../transaction/write-if-writable.js';
 import { checkAllocator, checkLiveRules } from './live-rules.js';
@@ -56,6 +57,7 @@ function* checkLive(writer: Writer, options: CheckOptions): Task<Problem[]> {
     root: forest.root.item.top,
     chunkRoot: forest.chunk.item.top,
     logRoot: undefined,
+    incompat: running.incompat | profileFeatures(forest.store.volume.chunks.all),
     bytesUsed: space.groups.used,
     systemChunks: space.groups.system.groups.map(({ chunk }) => chunk),
   };

@@ -1,3 +1,4 @@
+import { MemoryDevice } from 'btrfs-ts';
 import { assertInvariants, checkInvariants, ReferenceVerifier } from 'btrfs-ts/testing';
 import { describe, expect, it } from 'vitest';
 import { contextOf } from '../../src/api/context.js';
@@ -16,6 +17,20 @@ async function volumeWithFile() {
 }
 
 describe('the invariant checks', () => {
+  it('accept the first chunk of a profile, whose feature only the next commit declares', async () => {
+    const devices = Array.from({ length: 3 }, () => new MemoryDevice('128M'));
+    const { fs } = await newVolume({ device: devices });
+    await fs.writeFile('/a', noise(20_000));
+    let converting = true;
+    const conversion = fs.balance({ data: { convert: 'raid1c3' } }).finally(() => (converting = false));
+    for (let n = 0; converting; n++) {
+      await fs.writeFile(`/f${n}`, noise(20_000));
+      await assertInvariants(fs);
+    }
+    await conversion;
+    await finish(fs, devices);
+  });
+
   it('hold inside a transaction, which can still be rolled back, and on a read-only mount', async () => {
     const { fs, device } = await volumeWithFile();
     const tx = await fs.begin();
