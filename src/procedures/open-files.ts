@@ -7,6 +7,7 @@ import type { FileAccess, FileState, Writer } from '../files/state.js';
 import { ViewAccess } from '../files/view-access.js';
 import type { Task } from '../task/task.js';
 import type { Transactions } from '../transaction/transactions.js';
+import { OpenTransactionError } from '../transaction/user-transaction.js';
 
 /** Makes one file durable. Through a user transaction, it only writes data back. */
 export function* syncFile(
@@ -21,7 +22,11 @@ export function* syncFile(
   const { openTransaction, isWritable, abortCause } = transactions;
   // A user transaction began with a commit, so nothing outside it is waiting.
   if (access === transactions && (openTransaction || !(isWritable || abortCause))) return;
-  yield* access.write((writer) => syncOpenFile(writer, id), { signal });
+  try {
+    yield* access.write((writer) => syncOpenFile(writer, id), { signal });
+  } catch (error) {
+    if (!(error instanceof OpenTransactionError)) throw error;
+  }
 }
 
 function* syncOpenFile(writer: Writer, id: InodeId): Task<void> {

@@ -173,9 +173,7 @@ export class Scheduler {
 
   /** Wait for this before calling the program's code, which does not expect to run inside one of its own blocking calls. */
   outsideBlockingCalls(): Task<void> {
-    if (this.blockingCalls === 0 || running?.isBlocking) return DONE;
-    if (!this.afterBlocking?.pending) this.afterBlocking = this.lastResort();
-    return this.afterBlocking;
+    return this.blockingCalls === 0 || running?.isBlocking ? DONE : this.outlastBlockingCalls();
   }
 
   /** A point at which a seeded scheduler may let any other task go first. */
@@ -229,6 +227,17 @@ export class Scheduler {
     this.isTurnRequested = false;
     this.endTurn();
   };
+
+  /** The next blocking call may begin between the end of the wait and the waiter's turn to run. */
+  private *outlastBlockingCalls(): Task<void> {
+    let isForced = false;
+    const noteEnd = (): void => void (isForced = this.blockingCalls > 0);
+    while (this.blockingCalls > 0 && !isForced) {
+      if (!this.afterBlocking?.pending) this.afterBlocking = this.lastResort();
+      this.afterBlocking.onEnd(noteEnd);
+      yield* this.afterBlocking;
+    }
+  }
 
   private runToEnd<T>(task: Task<T>): Fiber<T> {
     const fiber = new Fiber(this, task[Symbol.iterator](), true);

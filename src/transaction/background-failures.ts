@@ -2,6 +2,13 @@ import { emitWarning, failProcess, onBeforeExit, onExit } from '#platform';
 import { AbortError, BtrfsError, hasCode, reasonOf } from '../base/errors.js';
 import type { Task } from '../task/task.js';
 
+/** Turns a writer away from a read-only mount, which may be writable again by the time that this is reported. */
+export class ReadOnlyMountError extends BtrfsError {
+  constructor() {
+    super('EROFS', 'the volume is mounted read-only');
+  }
+}
+
 /** What decides whether a failure is news, and who hears of it. */
 interface Owner {
   readonly isWritable: boolean;
@@ -65,6 +72,7 @@ export class BackgroundFailures {
     if (cause === abortCause) return true;
     return !(
       cause instanceof AbortError ||
+      cause instanceof ReadOnlyMountError ||
       (!isWritable && hasCode(cause, 'EROFS')) ||
       (isClosed && hasCode(cause, 'EBADF'))
     );

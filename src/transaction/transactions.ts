@@ -11,13 +11,13 @@ import { requireEveryChunk } from '../volume/assemble.js';
 import { levelSuperblocks } from '../volume/laggards.js';
 import type { Access, Change, Handle, WaitOptions } from './access.js';
 import { AutoCommit } from './auto-commit.js';
-import { BackgroundFailures } from './background-failures.js';
+import { BackgroundFailures, ReadOnlyMountError } from './background-failures.js';
 import { withCommittedExpectations } from './expectations.js';
 import { Forest } from './forest.js';
 import { CallHandle, type CommitParticipant, type HandleOwner } from './handle.js';
 import type { MountQueues } from './mount-queues.js';
 import { RunningTransaction } from './running.js';
-import { UserTransaction } from './user-transaction.js';
+import { OpenTransactionError, UserTransaction } from './user-transaction.js';
 import { View } from './view.js';
 
 /** The mount options that concern transactions. */
@@ -42,11 +42,6 @@ export interface CommitCounts {
 interface Live<T> {
   readonly running: RunningTransaction;
   readonly state: T;
-}
-
-function busyWithTransaction(): BtrfsError {
-  const wayOut = 'make the change through the transaction, or with a promise call, which waits for its end';
-  return new BtrfsError('EBUSY', `a transaction is open, and a blocking call cannot wait for it: ${wayOut}`);
 }
 
 /**
@@ -212,6 +207,8 @@ export class Transactions<T extends CommitParticipant<T>> implements Access<T> {
 
   /** Commits, and opens a user transaction, which keeps the gate. */
   *begin(signal?: AbortSignal): Task<UserTransaction<T>> {
+    // Between two writes of a blocking call, it would leave that call half done.
+    yield* this.scheduler.outsideBlockingCalls();
     yield* this.enterGate(signal);
     try {
       return yield* this.runWriter((handle) => this.openUserTransaction(handle), false, signal);
@@ -315,7 +312,7 @@ export class Transactions<T extends CommitParticipant<T>> implements Access<T> {
     if (!live) {
       this.requireMounted();
       this.requireNoFailure();
-      throw new BtrfsError('EROFS', 'the volume is mounted read-only');
+      throw new ReadOnlyMountError();
     }
     yield* this.treeLock.lock(signal);
     const handle = new CallHandle(this.handleOwner, live.running, live.state, inUserTransaction);
@@ -352,7 +349,10 @@ export class Transactions<T extends CommitParticipant<T>> implements Access<T> {
       rollBack: () => this.rollBack(),
       noteEnded: () => (this.user = undefined),
     });
-    this.gate.refuse(({ isBlocking }) => isBlocking, busyWithTransaction);
+    this.gate.refuse(
+      ({ isBlocking }) => isBlocking,
+      () => new OpenTransactionError(),
+    );
     return (this.user = user);
   }
 
@@ -417,7 +417,7 @@ export class Transactions<T extends CommitParticipant<T>> implements Access<T> {
 
   private enterGate(signal: AbortSignal | undefined, patient = false): Task<void> {
     if (this.user?.finished === false) {
-      if (currentFiber().isBlocking) throw busyWithTransaction();
+      if (currentFiber().isBlocking) throw new OpenTransactionError();
       if (!patient) this.user.noteWaiter();
     }
     return this.gate.lock(signal, patient);

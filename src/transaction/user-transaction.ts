@@ -4,6 +4,14 @@ import { pace, type Scheduler } from '../task/scheduler.js';
 import type { Task } from '../task/task.js';
 import type { Access, Handle, WaitOptions } from './access.js';
 
+/** Turns away a blocking call that asks to write beside an open transaction. All that came before that is committed. */
+export class OpenTransactionError extends BtrfsError {
+  constructor() {
+    const wayOut = 'make the change through the transaction, or with a promise call, which waits for its end';
+    super('EBUSY', `a transaction or an import is open, and a blocking call cannot wait for it: ${wayOut}`);
+  }
+}
+
 /** What a mount lends to its user transaction. */
 export interface UserTransactionOwner<T> {
   readonly scheduler: Scheduler;

@@ -1,10 +1,11 @@
 import { hasCode } from '../base/errors.js';
 import type { Task } from '../task/task.js';
 import type { Access, Handle, WaitOptions } from './access.js';
+import { OpenTransactionError } from './user-transaction.js';
 
 /**
- * For a call that only reads, but brings the trees up to date first. If the mount has turned read-only by its turn, nothing
- * is out of date: `work` is then not run, and the result is nothing.
+ * For a call that only reads, but brings the trees up to date first. If the mount has turned read-only by its turn, or a
+ * transaction has turned it away, nothing is out of date: `work` is then not run, and the result is nothing.
  */
 export function* writeIfWritable<T, R>(
   access: Access<T>,
@@ -18,7 +19,7 @@ export function* writeIfWritable<T, R>(
       return work(handle);
     }, wait);
   } catch (error) {
-    if (began || !hasCode(error, 'EROFS')) throw error;
+    if (began || !(hasCode(error, 'EROFS') || error instanceof OpenTransactionError)) throw error;
     return undefined;
   }
 }

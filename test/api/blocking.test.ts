@@ -5,7 +5,9 @@ import { MemoryDevice, mount } from 'btrfs-ts';
 import { mkfsSync, mountSync, toNodeFs } from 'btrfs-ts/fs';
 import { assertInvariants, SimulatedDisk } from 'btrfs-ts/testing';
 import { contextOf } from '../../src/api/context.js';
+import { syncFile } from '../../src/procedures/open-files.js';
 import { awaited } from '../../src/task/future.js';
+import { DONE } from '../../src/task/task.js';
 import { run } from '../support/commands.js';
 
 const withCode = (code) => expect.objectContaining({ code });
@@ -87,6 +89,44 @@ it('beside an open transaction, a read sees the state before it, and a write is 
   await tx.commit();
   expect([fs.readdirSync('/'), fs.readFileSync('/a', 'utf8')]).toEqual([['a'], 'inside']);
   await finish({ volume, device });
+});
+
+describe('a transaction that is about to open', () => {
+  it.each([
+    ['statfs', ({ fs }) => expect(fs.statfsSync('/').bavail).toBeGreaterThan(0)],
+    ['fsync', ({ engine, access, id }) => engine.scheduler.block(syncFile(engine.transactions, access, id))],
+  ])('does not refuse a call that changes nothing: %s', async (_, call) => {
+    const { volume, fs, device } = newVolume();
+    const { mount: engine, access } = contextOf(volume);
+    fs.writeFileSync('/a', 'a');
+    const id = { root: 5, inode: fs.statSync('/a').ino };
+    const holder = engine.scheduler.run(access.write(() => engine.scheduler.nextTurn()));
+    const opening = volume.begin();
+    call({ fs, engine, access, id });
+    await holder;
+    await (await opening).rollback();
+    await finish({ volume, device });
+  });
+
+  it('lets a blocking call of several writes end first', async () => {
+    const { volume, device } = newVolume();
+    const { scheduler, transactions } = contextOf(volume).mount;
+    const write = vi.fn(() => DONE);
+    function* beginSoon() {
+      yield* scheduler.nextTurn();
+      return yield* transactions.begin();
+    }
+    function* writeTwice() {
+      yield* transactions.write(write);
+      yield* scheduler.sleep(1000);
+      yield* transactions.write(write);
+    }
+    const opening = scheduler.run(beginSoon());
+    scheduler.block(writeTwice());
+    expect(write).toHaveBeenCalledTimes(2);
+    await scheduler.run((await opening).rollback());
+    await finish({ volume, device });
+  });
 });
 
 describe('a long job', () => {

@@ -175,6 +175,22 @@ describe('progress', () => {
     expect(log).toEqual(['blocking', 'blocking', 'blocking', 1, 2]);
   });
 
+  it('is not reported inside a blocking call that another report makes', async () => {
+    const [scheduler, log] = [new Scheduler(true), []];
+    const onProgress = () => {
+      log.push('report');
+      scheduler.block(noteAfter(scheduler.nextTurn(), log, 'blocking'));
+    };
+    function* report() {
+      yield* scheduler.nextTurn();
+      yield* reportProgress({ onProgress }, 1, 1);
+    }
+    const reports = [scheduler.run(report()), scheduler.run(report())];
+    scheduler.block(scheduler.sleep(1000));
+    await Promise.all(reports);
+    expect(log).toEqual(['report', 'blocking', 'report', 'blocking']);
+  });
+
   it("of a blocking call's own job is reported at once", () => {
     const [scheduler, log] = [new Scheduler(true), []];
     scheduler.block(job(scheduler, new ReadWriteLock(), ({ done }) => log.push(done)));

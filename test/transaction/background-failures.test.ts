@@ -1,4 +1,6 @@
 import { describe, expect, it, vi } from 'vitest';
+import { contextOf } from '../../src/api/context.js';
+import { DONE } from '../../src/task/task.js';
 import { attempt } from '../support/judges.js';
 import { finish, mountForTest, newVolume, noise } from '../support/volume.js';
 
@@ -117,6 +119,18 @@ describe('onError', () => {
     await fs.writeFile('/volume/file', DATA);
     await Promise.all([fs.subvolumes.delete('/volume'), finish(fs, device)]);
     expect(onError).not.toHaveBeenCalled();
+  });
+
+  it('hears nothing of work that a remount cuts short, even if the volume is writable again by then', async () => {
+    const onError = vi.fn();
+    const { fs, device } = await newVolume({ options: { onError } });
+    const { transactions, scheduler } = contextOf(fs).mount;
+    await fs.remount({ readOnly: true });
+    const refusal = await scheduler.run(transactions.write(() => DONE)).catch((error) => error);
+    await fs.remount({ readOnly: false });
+    transactions.background.report('reclaiming a block group', refusal);
+    expect([refusal.code, onError.mock.calls]).toEqual(['EROFS', []]);
+    await finish(fs, device);
   });
 
   it('leaves the failure to a warning if it throws', async () => {

@@ -157,10 +157,7 @@ async function callBeside(client) {
 }
 
 /** An import is a transaction too, and so turns blocking writes away. */
-function importInto(run, tar, options) {
-  run.transactions++;
-  return importTar(run.fs, tar, options).finally(() => run.transactions--);
-}
+const importInto = ({ run }, tar, options) => run.holdingTransaction(() => importTar(run.fs, tar, options));
 
 function transaction(client, commits) {
   const { pick, run } = client;
@@ -183,9 +180,8 @@ function transaction(client, commits) {
     state.clear();
     for (const [path, node] of inner.state) state.set(path, node);
   };
-  run.transactions++;
-  const change = { call, apply, durable: commits };
-  return client.do(commits ? 'transaction' : 'rollback', change).finally(() => run.transactions--);
+  const change = { call: () => run.holdingTransaction(call), apply, durable: commits };
+  return client.do(commits ? 'transaction' : 'rollback', change);
 }
 
 export const ACTIONS = {
@@ -513,7 +509,7 @@ export const ACTIONS = {
       const call = async () => {
         const parts = [];
         for await (const part of exportTar(client.run.fs, from)) parts.push(part);
-        await importInto(client.run, Buffer.concat(parts), { to, dedupe: client.pick.chance(0.5) });
+        await importInto(client, Buffer.concat(parts), { to, dedupe: client.pick.chance(0.5) });
       };
       return client.do(`export ${from} and import it as ${to}`, { call, apply: (state) => copyTree(state, from, to) });
     },
@@ -535,7 +531,7 @@ export const ACTIONS = {
         state.set(`${to}/file`, { ...newNode('file'), ...(known ? { xattrs, mode: 0o755 } : { mode: 0o700 }) });
       };
       return client.do(`import an ACL as ${to}`, {
-        call: () => importInto(client.run, tar, { to, onOmit() {} }),
+        call: () => importInto(client, tar, { to, onOmit() {} }),
         apply,
       });
     },

@@ -19,14 +19,15 @@ const FEATURES = {
 /** Like `runClients`, on files for an odd seed and in memory for an even one. The seed does not decide the order. */
 export async function runBlockingClients(seed, choices = {}) {
   const folder = await mkdtemp(join(tmpdir(), 'btrfs-ts-soak-'));
-  const devices = [];
+  const [devices, onFiles] = [[], seed % 2 === 1];
   const newDevices = async (count, size) => {
     for (let n = 0; n < count; n++)
-      devices.push(seed % 2 ? await FileDevice.create(join(folder, `${n}.img`), size) : new MemoryDevice(size));
+      devices.push(onFiles ? await FileDevice.create(join(folder, `${n}.img`), size) : new MemoryDevice(size));
     return devices;
   };
   try {
-    const features = { ...choices.features, ...FEATURES };
+    // A file cannot discard.
+    const features = { ...choices.features, ...FEATURES, ...(onFiles && { trim: false }) };
     return await runClients(seed, { ...choices, features, largest: LARGEST_WRITE, newDevices });
   } finally {
     for (const device of devices) await device.close?.();

@@ -111,6 +111,12 @@ class Run {
     return () => marks.forEach(([history, resolved]) => (history.durable = Math.max(history.durable, resolved)));
   }
 
+  /** Runs work that opens a user transaction, beside which blocking writes are refused. */
+  holdingTransaction(work) {
+    this.transactions++;
+    return work().finally(() => this.transactions--);
+  }
+
   noteStep() {
     if (--this.stepsToEnding === 0) this.endEarly();
     this.choices.onCase?.();
@@ -253,6 +259,7 @@ class Run {
         const stop = new AbortController();
         let stepsToAbort = this.features.has('abortedJobs') && pick.chance(0.5) ? 1 + pick.below(6) : Infinity;
         const onProgress = () => {
+          if (contextOf(fs).mount.scheduler.blockingCalls > 0) throw new Error('onProgress ran inside a blocking call');
           this.counts.jobSteps++;
           if (--stepsToAbort === 0) stop.abort();
           if (this.working && pick.chance(0.3)) this.listener?.prompt();
