@@ -11,6 +11,7 @@ function replace(prototype, name, make) {
   const original = prototype[name];
   const spy = vi.spyOn(prototype, name).mockImplementation(make(original));
   onTestFinished(() => spy.mockRestore());
+  return spy;
 }
 
 /** Superblocks are written with no flush before them. */
@@ -60,7 +61,7 @@ export function miscountDataRef(sign, times = 0) {
 
 /** The fault of 0.1.0: a step of relocation or defrag writes the blocks that it made, and not the dirty ones below them. */
 export function writeOnlyRewrittenBlocks() {
-  replace(
+  return replace(
     BlockStore.prototype,
     'writeSubtrees',
     (writeSubtrees) =>
