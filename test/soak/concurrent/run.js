@@ -155,7 +155,7 @@ class Run {
   /** One mount, from its first call to the judging of all its commits. */
   async mountOnce() {
     const { pick, clients, workers, disks, isSimulated } = this;
-    const isFirst = ++this.mounts === 1;
+    this.mounts++;
     const cuts = (this.cuts = []);
     const progress = () => clients.map((client) => client.progress);
     this.faultsBefore = disks.map(({ injected }) => injected?.length);
@@ -180,7 +180,9 @@ class Run {
     );
 
     const ending = this.#planEnding();
-    const opening = isFirst && this.features.has('deepTrees') ? ['fill'] : [];
+    // A crash or a purge may have undone an earlier filling.
+    const isShallow = contextOf(this.fs).mount.store.height < 3;
+    const opening = isShallow && this.features.has('deepTrees') ? ['fill'] : [];
     const steps = Math.ceil(STEPS / workers.length) + 2;
     this.working = true;
     const work = Promise.allSettled(workers.map((client, index) => client.work(steps, index === 0 ? opening : [])));
