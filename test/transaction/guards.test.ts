@@ -4,7 +4,7 @@ import { describe, expect, it, vi } from 'vitest';
 import { recordBatch } from '../../src/files/data/record.js';
 import { Writeback } from '../../src/files/data/writeback.js';
 import { FIRST_KEY, Key } from '../../src/format/key.js';
-import { Ancestry } from '../../src/procedures/relocation/block-ancestors.js';
+import { BlockAncestors } from '../../src/procedures/relocation/block-ancestors.js';
 import { SharedBlockReplacer } from '../../src/procedures/relocation/shared-block-replacer.js';
 import { DONE, orElse, ready } from '../../src/task/task.js';
 import { Editor } from '../../src/tree/editor.js';
@@ -116,14 +116,14 @@ const BREACHES = {
   'changed during a step of a job': ({ change }) =>
     change(function* (writer, tree) {
       const editor = yield* editorAt(tree, UNCHANGED);
-      const ancestry = yield* Ancestry.of(writer, [editor.leaf.address]);
+      const ancestry = yield* BlockAncestors.of(writer, [editor.leaf.address]);
       yield* editor.modify();
       ancestry.requireCurrent();
     }),
   'the backrefs of the half-dropped tree': ({ change }) =>
     change(function* (writer, tree) {
       tree.item.dropLevel = 1;
-      yield* Ancestry.of(writer, [tree.item.top.address]);
+      yield* BlockAncestors.of(writer, [tree.item.top.address]);
     }),
   'is being replaced while changes to its references wait': ({ change }) =>
     change(function* ({ space }, tree) {
@@ -149,7 +149,7 @@ const BREACHES = {
     }),
   'shared blocks were about to be rewritten while file data waits': async ({ fs, change }) => {
     await fs.writeFile('/large', noise(100_000));
-    await change((writer) => ready(new Ancestry(writer).requireCurrent()));
+    await change((writer) => ready(new BlockAncestors(writer).requireCurrent()));
   },
 };
 
