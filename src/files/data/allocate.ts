@@ -9,7 +9,16 @@ import type { Change, Handle, Turn } from '../../transaction/access.js';
 import { Purpose } from '../../transaction/space-need.js';
 import type { Inode } from '../inode/inode.js';
 import { saveInode, saveModified, saveWritten } from '../inode/storage.js';
-import { collectExtents, dropExtents, findGaps, holdsData, insertExtent, isHole, recordHoles } from './extents.js';
+import {
+  collectExtents,
+  dropExtents,
+  findGaps,
+  holdsData,
+  insertExtent,
+  isHole,
+  probeExtents,
+  recordHoles,
+} from './extents.js';
 import { readForWriter } from './read-plan.js';
 import type { DataState } from './state.js';
 import { growFile, reserveForGrowth } from './truncate.js';
@@ -74,6 +83,7 @@ function* fillHoles(
 export function* punchHole(writer: Handle<DataState>, inode: Inode, offset: number, length: number): Task<void> {
   yield* writer.state.writeback.awaitWriteback(writer, inode);
   const edges = yield* zeroedEdges(writer, inode, offset, offset + length);
+  yield* probeExtents(inode, offset);
   const bytes = edges.length * writer.state.superblock.sectorSize;
   yield* bytes > 0
     ? reserveForData(writer, inode, bytes, bytes, PUNCH_ITEMS)
@@ -93,6 +103,7 @@ export function* zeroRange(
   const stop = offset + length;
   yield* writer.state.writeback.flushFile(writer, inode);
   const edges = yield* zeroedEdges(writer, inode, offset, stop);
+  yield* probeExtents(inode, offset);
   const bytes = alignUp(stop, sectorSize) - alignDown(offset, sectorSize) + sectorSize;
   // Both steps are covered from the start, so that a refusal cannot come between them.
   yield* reserveForData(writer, inode, 3 * sectorSize, bytes, PUNCH_ITEMS + ITEMS_PER_EXTENT);

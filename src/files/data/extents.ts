@@ -79,6 +79,14 @@ export function forEachExtent(
   });
 }
 
+/**
+ * Reads the leaf in which a change at `position` begins, by default the file's last. Damage there then refuses the call,
+ * and aborts nothing.
+ */
+export function probeExtents(inode: Inode, position = Infinity): Task<unknown> {
+  return new Cursor(inode.subvolume.tree).seekAtMost(fileExtentKey(inode.id, position));
+}
+
 /** The extents that overlap `[start, end)`, whole, up to `limit` of them. */
 export function* collectExtents(inode: Inode, start: number, end: number, limit = Infinity): Task<PlacedExtent[]> {
   const extents: PlacedExtent[] = [];

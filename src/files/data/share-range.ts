@@ -8,6 +8,7 @@ import type { Task } from '../../task/task.js';
 import type { Change, Handle } from '../../transaction/access.js';
 import type { Inode } from '../inode/inode.js';
 import { saveModified } from '../inode/storage.js';
+import { probeExtents } from './extents.js';
 import { readForWriter } from './read-plan.js';
 import { measureSharing, requireShareable, type SharedRange, shareExtents, type SharingCost } from './reflink.js';
 import type { DataState } from './state.js';
@@ -108,6 +109,7 @@ function* reserveForSharing(
   const cost = yield* measureSharing(writer, source, start, start + length, charged);
   const { items, bytes, shared } = cost;
   yield* writer.state.writeback.flushFile(writer, target);
+  yield* probeExtents(target, range.targetOffset);
   if (range.targetOffset >= target.size) {
     return { range, cost, tail: yield* reserveForGrowth(writer, target, bytes, items, { shared }) };
   }

@@ -3,12 +3,12 @@ import { ItemType, LAST_OFFSET } from '../../format/constants.js';
 import { Key } from '../../format/key.js';
 import type { ChargeEffects } from '../../space/quota/accounts.js';
 import type { Task } from '../../task/task.js';
-import type { Change, Handle } from '../../transaction/access.js';
+import type { Change, Handle, Turn } from '../../transaction/access.js';
 import { Purpose } from '../../transaction/space-need.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Inode } from '../inode/inode.js';
 import { saveInode, saveModified } from '../inode/storage.js';
-import { dropExtents, fileExtentKey, recordHoles } from './extents.js';
+import { dropExtents, fileExtentKey, probeExtents, recordHoles } from './extents.js';
 import { type InlineData, replaceWithInline, shortenInline } from './inline.js';
 import type { DataState } from './state.js';
 import { findOldTail, requireFileSize, reserveForData, type Sector, storeSector } from './write.js';
@@ -22,10 +22,16 @@ export function* truncateFile(writer: Handle<DataState>, inode: Inode, size: num
     const tail = yield* reserveForGrowth(writer, inode, 0, 0);
     return yield* writer.change((change) => extend(change, inode, size, tail));
   }
-  yield* writer.state.writeback.awaitWriteback(writer, inode);
+  yield* prepareShrinking(writer, inode);
   yield* writer.reserve(TRUNCATE_ITEMS, Purpose.FREE);
   const inline = yield* shortenInline(inode, size);
   yield* writer.change((change) => shorten(change, inode, size, inline));
+}
+
+/** What comes before the reservation for `shrinkFile`. */
+export function* prepareShrinking(writer: Turn<DataState>, inode: Inode): Task<void> {
+  yield* writer.state.writeback.awaitWriteback(writer, inode);
+  yield* probeExtents(inode);
 }
 
 function* extend(change: Change<DataState>, inode: Inode, size: number, tail: Sector | undefined): Task<void> {

@@ -11,7 +11,7 @@ import type { Change, Handle } from '../../transaction/access.js';
 import { alwaysInline, encodeInline, insertInline } from '../data/inline.js';
 import { measureSharing, requireShareable, shareExtents, type SharingCost } from '../data/reflink.js';
 import type { DataState } from '../data/state.js';
-import { shrinkFile, truncateFile } from '../data/truncate.js';
+import { prepareShrinking, shrinkFile, truncateFile } from '../data/truncate.js';
 import { lockRange, reserveForData, writeData, writeWhole } from '../data/write.js';
 import { type Acl, readAccessAcl } from '../inode/acls.js';
 import { applyMode } from '../inode/attributes.js';
@@ -110,7 +110,7 @@ export function* writeContents(
   if (writeback.needsRoom) yield* writeback.makeRoom(writer);
   const claim = old && data.length > writeback.atomicBytes ? yield* lockRange(writer, old, 0, Infinity) : undefined;
   try {
-    if (old) yield* writeback.awaitWriteback(writer, old);
+    if (old) yield* prepareShrinking(writer, old);
     const bytes = alwaysInline(superblock, data.length) ? 0 : alignUp(data.length, superblock.sectorSize);
     const [owner, freed] = [ownerOf(target), old && freedByEmptying(old)];
     yield* bytes > 0
@@ -159,7 +159,7 @@ export function* cloneContents(
   const cost = yield* measureSharing(writer, source, 0, source.size, ownerOf(target));
   const { items, bytes, shared } = cost;
   const acl = target instanceof Inode ? yield* readAccessAcl(target) : target.defaultAcl;
-  if (old) yield* writer.state.writeback.awaitWriteback(writer, old);
+  if (old) yield* prepareShrinking(writer, old);
   const freed = shared && old && freedByEmptying(old);
   yield* reserveForData(writer, ownerOf(target), bytes, bytes, items + itemsFor(target), { freed, shared });
   yield* writer.change((change) => replaceWithClone(change, source, target, cost, permissions, setsMode, acl));

@@ -1,13 +1,14 @@
 import { BtrfsError } from '../../base/errors.js';
 import { EntryType } from '../../format/dir-item.js';
-import type { Task } from '../../task/task.js';
+import { DONE, type Task } from '../../task/task.js';
 import type { Change, Handle } from '../../transaction/access.js';
 import { Purpose } from '../../transaction/space-need.js';
+import { Cursor } from '../../tree/cursor.js';
 import type { DataState } from '../data/state.js';
-import { removeInodeRef } from '../inode/inode-refs.js';
+import { removeInodeRef, seekInodeRef } from '../inode/inode-refs.js';
 import { type Inode, requireRemovable } from '../inode/inode.js';
 import { loadInode, saveModified } from '../inode/storage.js';
-import { dropEntry, searchIndex, type Slot } from './entries.js';
+import { dropEntry, isSubvolumeTop, searchIndex, type Slot } from './entries.js';
 import { dropLink } from './orphans.js';
 
 /** The two items of the entry, the directory, the inode, and an orphan item. */
@@ -34,12 +35,20 @@ export function* unlinkInode(change: Change<DataState>, { directory, inode, name
   if (!inode.isPlaceholder) yield* dropLink(change, inode);
 }
 
+/** Reads what the removal of a name begins with, so that damage there refuses the call and aborts nothing. */
+export function probeName(directory: Inode, { name, text }: Slot, inode: Inode): Task<unknown> {
+  if (inode.isPlaceholder) return searchIndex(directory, text);
+  return isSubvolumeTop(inode) ? DONE : seekInodeRef(new Cursor(inode.subvolume.tree), inode.id, directory.id, name);
+}
+
 /** Checks that a name exists and may be taken away. It changes nothing. */
-export function* prepareRemoval({ directory: holder, entry, name, text }: Slot): Task<Removal> {
+export function* prepareRemoval(slot: Slot): Task<Removal> {
+  const { entry, name, text } = slot;
   if (!entry) throw new BtrfsError('ENOENT');
-  const directory = yield* loadInode(holder);
+  const directory = yield* loadInode(slot.directory);
   const inode = yield* loadInode(entry);
   requireRemovable(directory, inode);
+  yield* probeName(directory, slot, inode);
   return { directory, inode, name, text };
 }
 

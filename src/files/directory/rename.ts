@@ -13,7 +13,7 @@ import type { InodeId } from '../memory/open-files.js';
 import { addName, CREATE_ITEMS, type NewName } from './create.js';
 import { dropEntry, type Entry, isSubvolumeTop, requireRoomForName, searchIndex, type Slot } from './entries.js';
 import { dropLink } from './orphans.js';
-import { REMOVE_ITEMS, removeName } from './remove.js';
+import { probeName, REMOVE_ITEMS, removeName } from './remove.js';
 import { linkSubvolume, unlinkSubvolume } from './subvolume-entries.js';
 
 /** The inodes of one rename. The two directories are one object if they are the same. */
@@ -47,7 +47,8 @@ export function* renameAt(
   if (replaced?.is(moved) && (!moved.isPlaceholder || (to === from && source.text === target.text))) return;
   if (permit) yield* permit(move);
   requireAllowed(move, entry, target.entry);
-  if (!replaced) yield* requireRoomForName(to, target.name);
+  yield* replaced ? probeName(to, target, replaced) : requireRoomForName(to, target.name);
+  yield* probeName(from, source, moved);
   const newName: NewName = { directory: to, name: target.name, index: yield* to.subvolume.nextIndex(to.id) };
   const refKey = isSubvolumeTop(moved)
     ? undefined

@@ -4,10 +4,11 @@ import { InodeFlag, type InodeItem, Mode } from '../../format/inode-item.js';
 import { DONE, type Task } from '../../task/task.js';
 import type { Change, Handle } from '../../transaction/access.js';
 import { type Acl, readAccessAcl, writeAccessAcl } from './acls.js';
-import { followCompressFlag } from './compression-property.js';
+import { followCompressFlag, PROPERTY_NAME } from './compression-property.js';
 import type { Inode, InodeState } from './inode.js';
-import { dropPrivileges, grantableMode, setIdBitsAtStake } from './privileges.js';
+import { CAPABILITIES, dropPrivileges, grantableMode, setIdBitsAtStake } from './privileges.js';
 import { saveChanged } from './storage.js';
+import { probeXattr } from './xattr-items.js';
 
 /** Sets the permissions. An ACL follows them. */
 export function* setMode(writer: Handle<InodeState>, inode: Inode, permissions: number): Task<void> {
@@ -36,6 +37,7 @@ function* saveMode(change: Change<InodeState>, inode: Inode, permissions: number
 /** Changes the ids that are given. As on Linux, a file then loses its set-id bits and capabilities. */
 export function* setOwner(writer: Handle<InodeState>, inode: Inode, uid?: number, gid?: number): Task<void> {
   inode.requireChangeable(uid === undefined && gid === undefined ? 0 : undefined);
+  if (inode.type !== Mode.DIRECTORY) yield* probeXattr(inode, CAPABILITIES);
   yield* writer.reserve(2);
   yield* writer.change((change) => applyOwner(change, inode, uid ?? inode.item.uid, gid ?? inode.item.gid));
 }
@@ -78,8 +80,9 @@ export function* changeFlags(writer: Handle<InodeState>, inode: Inode, set: numb
     }
     if (flags & NODATACOW && !(flags & NODATASUM)) throw new BtrfsError('EINVAL', 'a nodatacow file has no checksums');
   }
-  yield* writer.reserve(2);
   const followsFlag = ((flags ^ before) & COMPRESS || clear & before & NOCOMPRESS) !== 0;
+  if (followsFlag) yield* probeXattr(inode, PROPERTY_NAME);
+  yield* writer.reserve(2);
   yield* writer.change((change) => applyFlags(change, inode, set, clear, followsFlag));
 }
 

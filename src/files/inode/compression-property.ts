@@ -9,10 +9,11 @@ import type { Task } from '../../task/task.js';
 import type { Change, Handle } from '../../transaction/access.js';
 import type { Inode, InodeState } from './inode.js';
 import { saveChanged } from './storage.js';
-import { deleteXattr, readXattr, writeXattr } from './xattr-items.js';
+import { deleteXattr, probeXattr, readXattr, writeXattr } from './xattr-items.js';
 
 export const COMPRESSION_PROPERTY = 'btrfs.compression';
-const PROPERTY_NAME = encodeText(COMPRESSION_PROPERTY);
+/** As it is stored. */
+export const PROPERTY_NAME = encodeText(COMPRESSION_PROPERTY);
 const DEFAULT_COMPRESSION: Compression = { name: 'zlib', level: 3 };
 
 /** How the data of one file is to be compressed. */
@@ -62,6 +63,7 @@ export function* setCompressionProperty(writer: Handle<InodeState>, inode: Inode
   if (text !== '' && !canCompress(inode))
     throw new BtrfsError('EINVAL', 'a nodatacow or nodatasum file is never compressed');
   if (!holdsProperty(inode)) return;
+  yield* probeXattr(inode, PROPERTY_NAME);
   yield* writer.reserve(2);
   yield* writer.change((change) => storeProperty(change, inode, text, compression));
 }

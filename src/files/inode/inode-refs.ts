@@ -41,21 +41,26 @@ export function* addInodeRef(tree: Tree, key: Key, ref: InodeRef): Task<void> {
   writeInodeRef(editor.dirtyLeaf.bytes, editor.leaf.view, at, key.type, ref);
 }
 
+/** Goes to the item that records a name, and gives the record's place in the leaf. */
+export function* seekInodeRef(cursor: Cursor, inode: number, parent: number, name: Uint8Array): Task<number> {
+  for (const extended of [false, true]) {
+    const key = extended ? extrefKey(inode, parent, name) : Key.of(inode, ItemType.INODE_REF, parent);
+    if (!(yield* cursor.seek(key))) continue;
+    const { leaf, dataAt } = cursor;
+    const at = findInodeRef(leaf.bytes, leaf.view, dataAt, dataAt + cursor.dataSize, key.type, parent, name);
+    if (at >= 0) return at;
+  }
+  throw corrupt(`inode ${inode} has no record of its name '${decodeText(name)}' in directory ${parent}`);
+}
+
 /** Removes the record of a name, and gives its directory index. */
 export function* removeInodeRef(tree: Tree, inode: number, parent: number, name: Uint8Array): Task<number> {
   const editor = new Editor(tree);
-  for (const extended of [false, true]) {
-    const key = extended ? extrefKey(inode, parent, name) : Key.of(inode, ItemType.INODE_REF, parent);
-    if (!(yield* editor.seek(key))) continue;
-    const { leaf, dataAt } = editor;
-    const at = findInodeRef(leaf.bytes, leaf.view, dataAt, dataAt + editor.dataSize, key.type, parent, name);
-    if (at < 0) continue;
-    const nameAt = at + refHeaderSize(key.type);
-    const index = getU64(leaf.view, nameAt - 10);
-    yield* removeEntry(editor, at, nameAt + name.length - at);
-    return index;
-  }
-  throw corrupt(`inode ${inode} has no record of its name '${decodeText(name)}' in directory ${parent}`);
+  const at = yield* seekInodeRef(editor, inode, parent, name);
+  const nameAt = at + refHeaderSize(editor.type);
+  const index = getU64(editor.leaf.view, nameAt - 10);
+  yield* removeEntry(editor, at, nameAt + name.length - at);
+  return index;
 }
 
 /** Every name of an inode. */

@@ -7,7 +7,8 @@ import type { Inode } from './inode.js';
 import { deleteXattr } from './xattr-items.js';
 
 const GROUP_EXECUTE = 0o010;
-const CAPABILITIES = encodeText('security.capability');
+/** The name of the xattr that holds them. */
+export const CAPABILITIES = encodeText('security.capability');
 
 /** Whether a file with this mode runs with its group. Without the group's execute bit, set-group-id means nothing. */
 export function runsAsGroup(mode: number): boolean {

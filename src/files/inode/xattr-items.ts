@@ -31,6 +31,11 @@ export function* readXattr(inode: Inode, name: Uint8Array): Task<Uint8Array | un
   return copyOf(cursor.leaf.bytes, at + DIR_ENTRY_HEADER_SIZE + name.length, at + dirEntrySize(cursor.leaf.view, at));
 }
 
+/** Reads the leaf in which a change of an xattr begins, so that damage there refuses the call and aborts nothing. */
+export function probeXattr(inode: Inode, name: Uint8Array): Task<unknown> {
+  return new Cursor(inode.subvolume.tree).seek(xattrKey(inode, name));
+}
+
 export function* listXattrs(inode: Inode): Task<string[]> {
   const names: string[] = [];
   const last = Key.of(inode.id, ItemType.XATTR_ITEM, LAST_OFFSET);
