@@ -190,7 +190,7 @@ export class Namespace {
 
   private *unusedName(): Task<string> {
     for (;;) {
-      const name = { parent: TOP, text: `temporaryNames-${++this.temporaryNameCount}` };
+      const name = { parent: TOP, text: `parked-${++this.temporaryNameCount}` };
       const wasUsed = this.before && (yield* this.before.lookup(name));
       if (!wasUsed && !(yield* this.after.lookup(name))) return name.text;
     }
@@ -204,8 +204,8 @@ export class Namespace {
 
   /** Where a name of the old snapshot is now. */
   private *currentPath(id: number, name: Name, depth = 0): Task<string> {
-    const temporaryNames = this.temporaryNames.get(id)?.find((entry) => sameName(entry.name, name));
-    return temporaryNames?.path ?? (yield* this.currentPrefix(name.parent, depth)) + name.text;
+    const parked = this.temporaryNames.get(id)?.find((entry) => sameName(entry.name, name));
+    return parked?.path ?? (yield* this.currentPrefix(name.parent, depth)) + name.text;
   }
 
   private *currentPrefix(id: number, depth = 0): Task<string> {

@@ -329,3 +329,14 @@ describe('diff', () => {
     await finish(fs, made.device);
   });
 });
+
+it('parks a name that is in the way under the temporary name that the random edits collide with', () =>
+  withPair(async (fs) => {
+    for (const name of ['a', 'b']) await fs.writeFile(`/live/${name}`, name);
+    await freeze(fs, '/before');
+    await fs.rename('/live/a', '/live/c');
+    await fs.rename('/live/b', '/live/a');
+    await fs.rename('/live/c', '/live/b');
+    await freeze(fs, '/after');
+    expect(Buffer.from(await collect(fs.send('/after', { parent: '/before' }))).includes('parked-1')).toBe(true);
+  }));
