@@ -2,8 +2,10 @@ import { setImmediate as turn } from 'node:timers/promises';
 import { inflateSync } from 'node:zlib';
 import { expect, it, vi } from 'vitest';
 import { all } from '../../src/task/concurrency.js';
+import { answer, READY } from '../../src/task/pool/messages.js';
 import { Scheduler } from '../../src/task/scheduler.js';
 import { SeededScheduler } from '../../src/task/seeded-scheduler.js';
+import { useFakeTimers } from '../support/fake-timers.js';
 import { fakeWorkers, makePool } from './pools.js';
 
 const ZLIB = { compression: { name: 'zlib', level: 3 }, sectorSize: 4096 };
@@ -55,4 +57,23 @@ it('a seeded scheduler starts no worker', async () => {
   const [scheduler, start] = [new SeededScheduler(1), vi.fn()];
   await scheduler.run(compressAndJudge(makePool(2, start, scheduler), texts(20, 'seeded')));
   expect(start).not.toHaveBeenCalled();
+});
+
+it('a worker whose message has waited for a busy program is not taken for dead', async () => {
+  useFakeTimers();
+  const inbox = [];
+  const start = (onMessage) => {
+    inbox.push(READY);
+    const receive = () => inbox.length > 0 && (onMessage(inbox.shift()), true);
+    return { post: (request) => inbox.push(answer(request)[0]), receive, keepAlive() {}, async stop() {} };
+  };
+  const scheduler = new Scheduler(true);
+  const pool = makePool(1, start, scheduler);
+  const done = scheduler.run(compressAndJudge(pool, texts(20, 'waiting')));
+  await Promise.resolve();
+  // After a long time without a turn, timers come before messages.
+  for (let n = 0; n < 100 && inbox.length > 0; n++) vi.advanceTimersToNextTimer();
+  await done;
+  expect(pool.stats()).toMatchObject({ threads: 1, deaths: 0, startFailure: undefined });
+  expect(pool.stats().threaded).toBeGreaterThan(0);
 });

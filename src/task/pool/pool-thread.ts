@@ -145,11 +145,16 @@ export class PoolThread {
 
   #receive(message: Reply | typeof READY): void {
     if (this.#stopped) return;
-    if (message !== READY && this.#lateReplies > 0) return void this.#lateReplies--;
+    if (message !== READY && this.#lateReplies > 0) return this.#dropLateReply();
     if (message === READY) this.isReady = true;
     else this.#deliver(message);
     this.#watch();
     this.events.progressed(message === READY ? 0 : message.outcomes.length);
+  }
+
+  #dropLateReply(): void {
+    this.#lateReplies--;
+    this.#watch();
   }
 
   #deliver({ outcomes, arena }: Reply): void {
@@ -169,7 +174,12 @@ export class PoolThread {
     this.#cancelTimer?.();
     this.#cancelTimer = isIdle
       ? startIdleTimer(() => this.events.idled(this), LONGEST_IDLE)
-      : startIdleTimer(() => this.#die(new Error(`it was silent for ${patience / 1000} seconds`)), patience);
+      : startIdleTimer(() => this.#endPatience(patience), patience);
+  }
+
+  /** After blocking calls have kept the thread for long, timers come before the messages that have waited. */
+  #endPatience(milliseconds: number): void {
+    if (!this.poll()) this.#die(new Error(`it was silent for ${milliseconds / 1000} seconds`));
   }
 
   #die(cause: unknown): void {
