@@ -200,7 +200,7 @@ export class Mount implements FileServices {
   }
 
   /** What timers and turns of the event loop would have done by now. Every blocking call asks. */
-  private overdueWork(): Task<void> | undefined {
+  private overdueWork(): Task<unknown> | undefined {
     const commit = this.transactions.overdueCommit();
     const cleaning = this.cleaner.overdueStep();
     return commit && cleaning ? withCleanUp(commit, () => cleaning) : (commit ?? cleaning);

@@ -81,7 +81,7 @@ export class Scheduler {
   /** Makes one of the workers' results come now. It tells whether any was due. */
   forceWorkers: (() => boolean) | undefined = undefined;
   /** Gives the work that is overdue as a blocking call ends, since the event loop may never turn again. */
-  overdueWork: (() => Task<void> | undefined) | undefined = undefined;
+  overdueWork: (() => Task<unknown> | undefined) | undefined = undefined;
   private readonly runnable = new Fifo<Fiber<unknown>>();
   private readonly callbacks = new Fifo<() => void>();
   /** Waits that a blocking call ends early only if nothing else can go on. */

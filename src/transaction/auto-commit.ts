@@ -50,8 +50,11 @@ export class AutoCommit {
   private *commitOnce(): Task<void> {
     this.cancel?.();
     const { cancel } = this;
-    yield* this.commit();
-    // There may have been nothing left to commit, and then nothing else has stopped it.
-    if (this.cancel === cancel) this.stop();
+    try {
+      yield* this.commit();
+    } finally {
+      // There may have been nothing left to commit, and then nothing else has stopped it.
+      if (this.cancel === cancel) this.stop();
+    }
   }
 }

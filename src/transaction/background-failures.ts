@@ -1,5 +1,6 @@
 import { emitWarning, failProcess, onBeforeExit, onExit } from '#platform';
 import { AbortError, BtrfsError, hasCode, reasonOf } from '../base/errors.js';
+import type { Scheduler } from '../task/scheduler.js';
 import type { Task } from '../task/task.js';
 
 /** Turns a writer away from a read-only mount, which may be writable again by the time that this is reported. */
@@ -11,6 +12,8 @@ export class ReadOnlyMountError extends BtrfsError {
 
 /** What decides whether a failure is news, and who hears of it. */
 interface Owner {
+  readonly scheduler: Scheduler;
+  readonly openTransaction: unknown;
   readonly isWritable: boolean;
   readonly abortCause: unknown;
   readonly isClosed: boolean;
@@ -35,10 +38,14 @@ export class BackgroundFailures {
     const isFirst = !this.warned.has(kind);
     this.warned.add(kind);
     if (isFirst) this.onWarning?.(error.reason);
-    if (this.tellOnError(error)) return;
-    if (isFirst || cause === this.owner.abortCause) emitWarning(error);
-    // If the program never unmounts, nothing else says that it has lost changes.
-    if (cause === this.owner.abortCause) this.cancelExit ??= onBeforeExit(failProcess);
+    const hasAborted = cause === this.owner.abortCause;
+    // The running task may hold a lock, which a blocking call in `onError` could not get from it.
+    this.owner.scheduler.soon(() => {
+      if (this.tellOnError(error)) return;
+      if (isFirst || hasAborted) emitWarning(error);
+      // If the program never unmounts, nothing else says that it has lost changes.
+      if (hasAborted && !this.owner.isClosed) this.cancelExit ??= onBeforeExit(failProcess);
+    });
   }
 
   /** Watches the commit of a program that ends without `unmount`. If that fails or never ends, the process fails. */
@@ -68,13 +75,15 @@ export class BackgroundFailures {
   }
 
   private isNews(cause: unknown): boolean {
-    const { isWritable, abortCause, isClosed } = this.owner;
+    const { isWritable, abortCause, isClosed, openTransaction } = this.owner;
     if (cause === abortCause) return true;
     return !(
       cause instanceof AbortError ||
       cause instanceof ReadOnlyMountError ||
       (!isWritable && hasCode(cause, 'EROFS')) ||
-      (isClosed && hasCode(cause, 'EBADF'))
+      (isClosed && hasCode(cause, 'EBADF')) ||
+      // Overdue work that a user transaction has got ahead of.
+      (openTransaction !== undefined && hasCode(cause, 'EBUSY'))
     );
   }
 

@@ -218,9 +218,9 @@ export class Transactions<T extends CommitParticipant<T>> implements Access<T> {
     }
   }
 
-  /** The timed commit that is past its time, if there is one and no writer is in its way. */
+  /** The timed commit that is past its time, if there is one. A user transaction has made its own as it began. */
   overdueCommit(): Task<void> | undefined {
-    return this.gate.held ? undefined : this.autoCommit.overdue();
+    return this.user ? undefined : this.autoCommit.overdue();
   }
 
   /** Starts a running transaction from the last commit. The caller keeps writers out. */

@@ -216,3 +216,56 @@ it('a program that never lets the event loop turn gets its timed commit, and its
     { names: ['new'], isLarge: false },
   ]);
 });
+
+describe('an overdue commit', () => {
+  /** A mount with a change that is past its deadline. The next promise call waits for a turn, as the only writer. */
+  function overdueVolume(onError) {
+    const made = newVolume({ commitInterval: 0.02, onError });
+    made.fs.writeFileSync('/a', 'a');
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 30);
+    return made;
+  }
+
+  function committedNames(device) {
+    const copy = mountSync(device.clone(), { readOnly: true });
+    const names = toNodeFs(copy).readdirSync('/');
+    copy.unmountSync();
+    return names;
+  }
+
+  it('does not wait for the event loop to finish another writer', async () => {
+    const { volume, fs, device } = overdueVolume();
+    const writing = volume.mkdir('/d');
+    fs.statSync('/a');
+    expect(committedNames(device)).toContain('a');
+    await writing;
+    await finish({ volume, device });
+  });
+
+  it('leaves the work to a transaction that is beginning, and later ones still come', async () => {
+    const onError = vi.fn();
+    const { volume, fs, device } = overdueVolume(onError);
+    const beginning = volume.begin();
+    fs.statSync('/a');
+    await (await beginning).rollback();
+    fs.writeFileSync('/b', 'b');
+    await expect.poll(() => committedNames(device)).toEqual(['a', 'b']);
+    expect(onError).not.toHaveBeenCalled();
+    await finish({ volume, device });
+  });
+});
+
+it('onError can make blocking writes, also for a failure that came under a lock', async () => {
+  const onError = vi.fn(({ code }) => fs.writeFileSync('/log', code));
+  const { volume, fs, device } = newVolume({ discard: true, onError }, new SimulatedDisk('64M'));
+  fs.writeFileSync('/a', randomBytes(100_000));
+  await volume.sync();
+  vi.spyOn(device, 'discardSync').mockImplementationOnce(() => {
+    throw new Error('no discards');
+  });
+  fs.unlinkSync('/a');
+  await volume.sync();
+  await expect.poll(() => onError.mock.calls.length).toBe(1);
+  expect(fs.readFileSync('/log', 'utf8')).toBe('EIO');
+  await finish({ volume, device });
+});

@@ -1,4 +1,4 @@
-import { hasCode, throwIfAborted } from '../../base/errors.js';
+import { throwIfAborted } from '../../base/errors.js';
 import type { Job } from '../../base/job.js';
 import { listOrphans, orphanKey } from '../../files/directory/orphans.js';
 import type { FileChange, FileState, Writer } from '../../files/state.js';
@@ -7,7 +7,7 @@ import { isSubvolumeId } from '../../format/constants.js';
 import { TreeDropper } from '../../procedures/drop/tree-dropper.js';
 import { reportProgress } from '../../task/progress.js';
 import type { TaskQueue } from '../../task/task-queue.js';
-import { ready, type Task } from '../../task/task.js';
+import { orElse, ready, type Task } from '../../task/task.js';
 import type { Turn } from '../../transaction/access.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { Editor } from '../../tree/editor.js';
@@ -51,9 +51,9 @@ export class Cleaner {
   }
 
   /** One step of the background work, if there is any, for a program that may never let the event loop turn. */
-  overdueStep(): Task<void> | undefined {
+  overdueStep(): Task<unknown> | undefined {
     if (this.queue.depth === 0 || this.stopped || this.transactions.openTransaction) return undefined;
-    return this.takeOverdueTurn();
+    return orElse(this.takeTurn(), this.report);
   }
 
   /** Leaves the rest for later. The progress is in the trees. */
@@ -112,15 +112,6 @@ export class Cleaner {
 
   private *run(): Task<void> {
     while (yield* this.takeTurn());
-  }
-
-  private *takeOverdueTurn(): Task<void> {
-    try {
-      yield* this.takeTurn();
-    } catch (error) {
-      // A user transaction has got in first, and the background work waits for its end.
-      if (!hasCode(error, 'EBUSY')) this.report(error);
-    }
   }
 
   private takeTurn(): Task<boolean> {
