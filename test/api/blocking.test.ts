@@ -269,3 +269,16 @@ it('onError can make blocking writes, also for a failure that came under a lock'
   expect(fs.readFileSync('/log', 'utf8')).toBe('EIO');
   await finish({ volume, device });
 });
+
+it('a watcher that has been asked for its first event misses no blocking write', async () => {
+  const { volume, fs, device } = newVolume();
+  // So long without a turn, the next promise call waits for one.
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 10);
+  const events = volume.watch('/')[Symbol.asyncIterator]();
+  const first = events.next();
+  fs.mkdirSync('/first');
+  await volume.mkdir('/second');
+  expect((await first).value.filename).toBe('first');
+  await events.return();
+  await finish({ volume, device });
+});

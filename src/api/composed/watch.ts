@@ -1,7 +1,7 @@
 import { onAbort } from '../../base/abort.js';
 import { BtrfsError, ignore, throwIfAborted } from '../../base/errors.js';
 import { all } from '../../task/concurrency.js';
-import { orElse, type Task } from '../../task/task.js';
+import { orElse, ready, type Task } from '../../task/task.js';
 import { type Bytes, type NameEncoder, nameEncoder, type TextEncoding } from '../arguments/encodings.js';
 import {
   type Path,
@@ -13,8 +13,8 @@ import {
   wrongValue,
 } from '../arguments/values.js';
 import type { Backend } from '../backend/backend.js';
-import { unlessMissing } from '../context.js';
 import type { Watching } from '../calls/watch.js';
+import { unlessMissing } from '../context.js';
 import { globbing } from './glob.js';
 
 /** Picks names: a glob pattern, a regular expression or a function. @public */
@@ -95,11 +95,15 @@ export function toWatchSettings(given: WatchOptions<unknown> | string | null | u
   };
 }
 
-/** Starts a watch, and gives its number, or nothing for a missing path that the settings allow. */
+/**
+ * Starts a watch, and gives its number, or nothing for a missing path that the settings allow. A mount that can block
+ * does so at once: it then knows of a missing path in time to throw, and no blocking write gets ahead of the watch.
+ */
 export function beginWatch(backend: Backend, path: Path, settings: WatchSettings): Task<number | undefined> {
   const { recursive, persistent, maxQueue } = settings;
-  const starting = backend.perform('watch', [path, { recursive, persistent, maxQueue }]);
-  return settings.mayBeMissing ? orElse(starting, unlessMissing) : starting;
+  const opening = backend.perform('watch', [path, { recursive, persistent, maxQueue }]);
+  const starting = settings.mayBeMissing ? orElse(opening, unlessMissing) : opening;
+  return backend.scheduler.synchronous ? ready(backend.scheduler.block(starting)) : starting;
 }
 
 /** Ends a watch. Doing so again does nothing. */

@@ -1,10 +1,10 @@
 import { callLater } from '#platform';
 import { onAbort } from '../../base/abort.js';
 import type { Future } from '../../task/future.js';
-import { ready } from '../../task/task.js';
 import { type Path, requireLive, toPath } from '../arguments/values.js';
 import type { Backend } from '../backend/backend.js';
 import { toCallback } from '../callbacks.js';
+import { Emitter } from '../composed/emitter.js';
 import {
   beginWatch,
   endWatch,
@@ -13,7 +13,6 @@ import {
   type WatchOptions,
   type WatchSettings,
 } from '../composed/watch.js';
-import { Emitter } from '../composed/emitter.js';
 import type { FileWatcher } from './types.js';
 
 /** Node's `FSWatcher`. */
@@ -28,9 +27,7 @@ class Watcher extends Emitter implements FileWatcher {
     super();
     const { scheduler } = (this.#backend = backend);
     this.#isPersistent = settings.persistent;
-    const starting = beginWatch(backend, path, settings);
-    // Only a mount that can block is sure to know of a missing path in time to throw.
-    const started = scheduler.spawn(scheduler.synchronous ? ready(scheduler.block(starting)) : starting);
+    const started = scheduler.spawn(beginWatch(backend, path, settings));
     if (started.failed) throw started.outcome;
     this.#report(started, { ...settings, signal: undefined }).catch((error: unknown) => this.#fail(error));
     if (settings.signal) this.#stopListening = onAbort(settings.signal, () => this.close());
