@@ -32,6 +32,7 @@ export type { Emitter, Listener } from './api/composed/emitter.js';
 export type { HostFs, HostHandleResult } from './api/host-types.js';
 export type * from './api/node-fs/types.js';
 export type { CopyCalls, CopyOptions } from './api/calls/copying.js';
+export type { BatchOptions, BatchWriter } from './api/composed/batches.js';
 export type { Callback } from './api/callbacks.js';
 export type { Dir } from './api/composed/dir.js';
 export type { Dirent } from './api/handles/dirent.js';

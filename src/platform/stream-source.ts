@@ -26,3 +26,6 @@ export interface Lines extends AsyncIterable<string> {
 
 /** The constructors of Node's file streams, which set up the object that they are called on. */
 export type HostStreams = Record<'ReadStream' | 'WriteStream', (this: object, path: unknown, options: object) => void>;
+
+/** What is used of `node:stream/iter`. */
+export type StreamIter = Record<'pull' | 'pullSync', (source: unknown, ...transforms: unknown[]) => unknown>;

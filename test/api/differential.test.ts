@@ -63,6 +63,9 @@ async function compare(roundSeed, table, judge, settings, more, form = 'promise'
       if (expected.syscall && (expected.path === undefined || name === 'mkdirAll')) outcome.path = expected.path;
       // Node's recursive mkdir hides this error behind that of a stat.
       if (name === 'mkdirAll' && outcome.code === 'EROFS' && expected.code === 'ENOENT') continue;
+      // Which of two reasons to refuse comes first depends on the kernel's version.
+      const isSlashed = name === 'rename' && args.some((path) => path.endsWith('/'));
+      if (isSlashed && outcome.code === 'ENOTDIR' && expected.code === 'ENOTEMPTY') continue;
       expect(outcome, where).toEqual(expected);
       if ('value' in outcome) succeeded.add(name);
       if (count % CALLS_PER_LOOK !== 0) continue;

@@ -4,9 +4,16 @@ import type { Task } from '../../task/task.js';
 import type { Context } from '../context.js';
 import type { ArgumentsOf, Backend, OperationName, ResultOf } from './backend.js';
 import { OpenThings } from './open-things.js';
-import { OPERATIONS } from './operations.js';
+import { ON_OPEN_THINGS, OPERATIONS } from './operations.js';
 
-type AnyOperation = (things: OpenThings, ...args: unknown[]) => Task<unknown>;
+interface Dispatch {
+  readonly call: (target: unknown, ...args: unknown[]) => Task<unknown>;
+  readonly takesContext: boolean;
+}
+
+const DISPATCH = new Map(
+  Object.entries(OPERATIONS).map(([name, call]) => [name, { call, takesContext: !(name in ON_OPEN_THINGS) }]),
+);
 
 /** The backend of a mount in this thread. Its descriptors mean nothing to any other backend. */
 export class LocalBackend extends OpenThings implements Backend {
@@ -20,7 +27,8 @@ export class LocalBackend extends OpenThings implements Backend {
   }
 
   perform<Name extends OperationName>(name: Name, args: ArgumentsOf<Name>): Task<ResultOf<Name>> {
-    return (OPERATIONS[name] as AnyOperation)(this, ...args) as Task<ResultOf<Name>>;
+    const { call, takesContext } = DISPATCH.get(name) as Dispatch;
+    return call(takesContext ? this.context : this, ...args) as Task<ResultOf<Name>>;
   }
 
   isOpen(fd: number): boolean {

@@ -9,27 +9,11 @@ import { type ListingOptions, openDirectory } from '../calls/listing.js';
 import { SUBVOLUME_CALLS } from '../calls/subvolumes.js';
 import { PATH_CALLS } from '../calls/table.js';
 import { awaitNotices as awaitNoticesOf, openWatch, type Seen, type Watching } from '../calls/watch.js';
-import type { Context } from '../context.js';
-import type { CallTable } from '../drivers.js';
 import type { Dirent } from '../handles/dirent.js';
 import * as fileCalls from '../handles/file-calls.js';
 import { directoryClosed } from '../handles/open-directory.js';
 import type { OpenFile } from '../handles/open-file.js';
 import type { OpenThings } from './open-things.js';
-
-type OnContext<Table> = {
-  [Name in keyof Table]: Table[Name] extends (context: Context, ...args: infer Args) => infer Result
-    ? (things: OpenThings, ...args: Args) => Result
-    : never;
-};
-
-function onContext<Table extends CallTable<Context>>(table: Table, prefix = ''): object {
-  const entries = Object.entries(table).map(([name, call]) => [
-    prefix + name,
-    ({ context }: OpenThings, ...args: never[]) => call(context, ...args),
-  ]);
-  return Object.fromEntries(entries) as object;
-}
 
 // eslint-disable-next-line require-yield -- an operation throws only once it is driven
 function* refuseDescriptor(syscall: string): Task<never> {
@@ -100,10 +84,8 @@ type SubvolumeOperations = {
   [Name in keyof typeof SUBVOLUME_CALLS as `subvolumes.${Name}`]: (typeof SUBVOLUME_CALLS)[Name];
 };
 
-/** The operations by name. */
-export const OPERATIONS = {
-  ...(onContext({ ...PATH_CALLS, exists }) as OnContext<typeof PATH_CALLS & { exists: typeof exists }>),
-  ...(onContext(SUBVOLUME_CALLS, 'subvolumes.') as OnContext<SubvolumeOperations>),
+/** The operations that open something, or work on what is open. */
+export const ON_OPEN_THINGS = {
   open,
   close,
   read: onFile('read', fileCalls.read),
@@ -128,4 +110,16 @@ export const OPERATIONS = {
   watch,
   awaitNotices,
   unwatch,
+};
+
+const ON_SUBVOLUMES = Object.fromEntries(
+  Object.entries(SUBVOLUME_CALLS).map(([name, call]) => [`subvolumes.${name}`, call]),
+) as SubvolumeOperations;
+
+/** The operations by name. Those of {@link ON_OPEN_THINGS} take those things first, and the others a context. */
+export const OPERATIONS: typeof PATH_CALLS & { exists: typeof exists } & SubvolumeOperations & typeof ON_OPEN_THINGS = {
+  ...PATH_CALLS,
+  exists,
+  ...ON_SUBVOLUMES,
+  ...ON_OPEN_THINGS,
 };

@@ -5,7 +5,7 @@ import { inspectFile } from '../../files/data/read.js';
 import type { Inode } from '../../files/inode/inode.js';
 import { loadInode } from '../../files/inode/storage.js';
 import type { Caller } from '../../files/memory/caller.js';
-import { resolveIfPresent, resolveInode } from '../../files/path/resolve.js';
+import { entryAt, resolveIfPresent, resolveInode } from '../../files/path/resolve.js';
 import type { Follow } from '../../files/path/walk.js';
 import type { FileState } from '../../files/state.js';
 import { InodeFlag, Mode } from '../../format/inode-item.js';
@@ -100,16 +100,20 @@ function requireAccess({ mount }: Context, inode: Inode, caller: Caller, mode: n
   return requireRights(caller, inode, mode);
 }
 
-/** Gives null for a file that a writer is halfway through. */
-function* statIfPresent(
+/** Gives nothing for a missing file that the options allow, and null for one that a writer is halfway through. */
+function* statUnlessLocked(
   state: FileState,
   path: string,
   follow: Follow,
-  options: StatOptions,
+  options: StatOptions | undefined,
 ): Task<Stats | BigIntStats | undefined | null> {
-  const entry = yield* resolveIfPresent(state, path, follow);
+  const entry =
+    options?.throwIfNoEntry === false
+      ? yield* resolveIfPresent(state, path, follow)
+      : entryAt(yield* state.paths.locate(path, follow));
   if (!entry) return undefined;
-  return entry.subvolume.isLocked(entry.id) ? null : yield* statsMaker(options)(yield* loadInode(entry));
+  const inode = yield* loadInode(entry);
+  return inode.subvolume.isLocked(inode.id) ? null : yield* statsMaker(options)(inode);
 }
 
 function* statAt(
@@ -123,13 +127,15 @@ function* statAt(
   const signal = options?.signal;
   const mayBeMissing = options?.throwIfNoEntry === false;
   requireLive(signal);
-  const find = (state: FileState): Task<Inode> => resolveInode(state, path, follow);
   try {
-    let stats = mayBeMissing
-      ? yield* access.read((state) => statIfPresent(state, path, follow, options), signal)
-      : null;
-    if (stats === null)
+    let stats = yield* unlessAborted(
+      access.read((state) => statUnlessLocked(state, path, follow, options)),
+      signal,
+    );
+    if (stats === null) {
+      const find = (state: FileState): Task<Inode> => resolveInode(state, path, follow);
       stats = yield* unlessAborted(inspectFile(access, find, 0, Infinity, statsMaker(options)), signal);
+    }
     if (signal) yield* heedSignal(signal);
     return stats;
   } catch (error) {

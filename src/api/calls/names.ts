@@ -23,6 +23,8 @@ export interface PathCall {
   (path: Path, options?: AsText): Promise<string>;
   /** As bytes. */
   (path: Path, options: AsBytes): Promise<Bytes>;
+  /** Either, as the options say. */
+  (path: Path, options?: AsText | AsBytes | string): Promise<string | Bytes>;
 }
 
 /** The calls that make, move, follow and remove names. @public */

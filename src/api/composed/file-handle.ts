@@ -9,9 +9,12 @@ import type { TransferOptions } from '../arguments/transfers.js';
 import { type Time, toEncodingOptions, toOptions } from '../arguments/values.js';
 import type { ArgumentsOf, OperationName, ResultOf } from '../backend/backend.js';
 import { callbackRefused, endsInCallback } from '../drivers.js';
+import type { BigIntStats, StatOptions, Stats } from '../handles/stats.js';
+import type { FileData, ReadFileOptions, WriteFileOptions } from '../handles/whole-file.js';
+import type { HostHandleResult } from '../host-types.js';
+import { type BatchOptions, type BatchWriter, PartWriter, pull } from './batches.js';
 import type { Descriptor } from './descriptor.js';
 import { Emitter } from './emitter.js';
-import type { BigIntStats, StatOptions, Stats } from '../handles/stats.js';
 import {
   abortableFile,
   type FileLines,
@@ -22,7 +25,6 @@ import {
   webStreamOf,
 } from './streams.js';
 import * as calls from './transfer-calls.js';
-import type { FileData, ReadFileOptions, WriteFileOptions } from '../handles/whole-file.js';
 
 /** The promise calls that Node's handle has too, and that a program may take for callback calls. */
 const NODE_CALLS = [
@@ -168,6 +170,21 @@ export class FileHandle extends Emitter {
     const { autoClose } = toOptions(options);
     if (!this.#file.isOpen) throw new BtrfsError('ERR_INVALID_STATE', 'the file is closed');
     return webStreamOf(this.#file, () => (autoClose ? this.close() : undefined)) as FileWebStream;
+  }
+
+  /** The file's bytes in batches, through transforms of `node:stream/iter`. A last argument may be {@link BatchOptions}. */
+  pull(...args: unknown[]): HostHandleResult<'pull', AsyncIterable<Uint8Array[]>> {
+    return pull('pull', this.#file, () => this.close(), args) as ReturnType<FileHandle['pull']>;
+  }
+
+  /** `pull` for a loop that does not wait. It needs a synchronous mount. */
+  pullSync(...args: unknown[]): Iterable<Uint8Array[]> {
+    return pull('pullSync', this.#file, () => this.close(), args) as Iterable<Uint8Array[]>;
+  }
+
+  /** A sink for `pipeTo` of `node:stream/iter`. */
+  writer(options?: BatchOptions): BatchWriter {
+    return new PartWriter(this.#file, () => this.close(), options);
   }
 
   /** Sets the size. */

@@ -1,7 +1,6 @@
 import { concatBytes } from '../../base/bytes.js';
 import type { StreamedFile } from '../../platform/stream-source.js';
 import type { TextEncoding } from '../arguments/encodings.js';
-import { toView } from '../arguments/values.js';
 import type { HostHandleResult } from '../host-types.js';
 import type { Descriptor } from './descriptor.js';
 
@@ -79,15 +78,19 @@ export function webStreamOf(
   finish: () => Promise<void> | void,
 ): ReadableStream<Uint8Array> {
   const pull = async (controller: ReadableByteStreamController): Promise<void> => {
-    const request = controller.byobRequest as ReadableStreamBYOBRequest;
-    const reading = backend.perform('read', [fd, toView(request.view, 'view'), {}]);
-    const count = await backend.scheduler.run(reading).catch(async (error: unknown) => {
-      await finish();
-      throw error;
-    });
-    if (count === 0) controller.close();
-    request.respond(count);
-    if (count === 0) await finish();
+    const chunk = new Uint8Array(controller.byobRequest?.view?.byteLength ?? WEB_CHUNK_BYTES);
+    const count = await backend.scheduler
+      .run(backend.perform('read', [fd, chunk, {}]))
+      .catch(async (error: unknown) => {
+        await finish();
+        throw error;
+      });
+    if (count > 0) return controller.enqueue(chunk.subarray(0, count));
+    controller.close();
+    controller.byobRequest?.respond(0);
+    await finish();
   };
-  return new ReadableStream({ type: 'bytes', autoAllocateChunkSize: WEB_CHUNK_BYTES, pull, cancel: finish });
+  // Older versions of Safari have only plain streams.
+  const type = 'ReadableByteStreamController' in globalThis ? 'bytes' : undefined;
+  return new ReadableStream({ type, pull, cancel: finish } as UnderlyingByteSource, { highWaterMark: 0 });
 }

@@ -38,13 +38,13 @@ export function allows(step: Step, name: string): boolean {
   return step === ANY_DEPTH ? name[0] !== '.' : typeof step === 'string' ? step === name : step(name);
 }
 
-/** Whether a whole path matches. A last `**` needs a name, and a closing slash needs a directory. */
-export function matchesPath({ steps }: Pattern, path: string, isDirectory: boolean): boolean {
+/** Whether a whole path matches. A last `**` needs a name, unless it is enough that what lies inside the path matches. */
+export function matchesPath({ steps }: Pattern, path: string, orInside: boolean): boolean {
   const names = path.split('/').filter((name) => name !== '');
   let reached = [0];
   for (const [index, step] of steps.entries()) {
-    if (step === '') return isDirectory && reached.includes(names.length);
-    const next = new Set(step === ANY_DEPTH && index < steps.length - 1 ? reached : []);
+    if (step === '') return reached.includes(names.length);
+    const next = new Set(step === ANY_DEPTH && (orInside || index < steps.length - 1) ? reached : []);
     for (const start of reached) {
       for (let at = start; at < names.length && allows(step, names[at]); at++) {
         next.add(at + 1);

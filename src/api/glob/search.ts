@@ -20,6 +20,8 @@ export interface SearchRequest {
 interface Progress {
   readonly steps: readonly Step[];
   readonly index: number;
+  /** Whether the pattern spells this path's name out. Then it goes on below it, even if that is a symlink. */
+  readonly isNamed: boolean;
 }
 
 /** A path to look below, and the patterns that have led there. */
@@ -34,6 +36,15 @@ const NOT_THERE = ['ENOENT', 'ENOTDIR', 'ELOOP', 'ENAMETOOLONG', 'EACCES'];
 /** A search passes over what it cannot reach, but not over damage. */
 function unlessUnreachable(error: unknown): undefined {
   if (!NOT_THERE.some((code) => hasCode(error, code))) throw error;
+}
+
+/** How a pattern goes on to a name, if it may. */
+function advance({ steps, index }: Progress, name: string): Progress[] {
+  const step = steps[index];
+  if (!allows(step, name) || (name === '..' && step !== name)) return [];
+  const onward = { steps, index: index + 1, isNamed: typeof step === 'string' && steps[index - 1] !== ANY_DEPTH };
+  if (step !== ANY_DEPTH) return [onward];
+  return [{ steps, index, isNamed: false }, ...(index === steps.length - 1 ? [onward] : [])];
 }
 
 /** One run of `glob`, a directory at a time. It is made of other calls, so `exclude` runs with no lock held. */
@@ -69,27 +80,34 @@ export class Search {
   }
 
   private *starts(): Task<Visit[]> {
-    const patterns = this.request.patterns.flatMap(parsePatterns);
+    // As in Node, dots alone match nothing.
+    const patterns = this.request.patterns
+      .flatMap(parsePatterns)
+      .filter(({ isAbsolute, steps }) => isAbsolute || steps.some((step) => step !== '..' && step !== ''));
     const visits: Visit[] = [];
     for (const path of ['/', '.']) {
       const own = patterns.filter(({ isAbsolute }) => isAbsolute === (path === '/'));
       const entry = own.length > 0 ? yield* this.entryAt(path) : undefined;
-      if (entry) visits.push({ path, entry, progress: own.map(({ steps }) => ({ steps, index: 0 })) });
+      if (entry) visits.push({ path, entry, progress: own.map(({ steps }) => ({ steps, index: 0, isNamed: true })) });
     }
     return visits;
   }
 
   /** Notes whether a path matches, and gives the paths below it that may. */
   private *explore({ path, entry, progress }: Visit): Task<Visit[]> {
-    const isLinkedDirectory = entry.isSymbolicLink() && (yield* this.leadsToDirectory(path, progress));
-    const isDirectory = entry.isDirectory() || isLinkedDirectory;
+    const isFollowed = entry.isSymbolicLink() && this.request.followSymlinks;
+    const isDirectory = isFollowed ? (yield* this.stat('stat', path))?.isDirectory() : entry.isDirectory();
+    const isCircle = isFollowed && isDirectory && (yield* this.leadsBack(path));
     const pending: Progress[] = [];
-    for (const { steps, index } of progress) {
-      if (index === steps.length || (steps[index] === '' && isDirectory)) this.add(path, entry);
-      else if (!isDirectory || pending.some((other) => other.steps === steps && other.index === index)) continue;
-      else pending.push({ steps, index });
+    for (const state of progress) {
+      const { steps, index, isNamed } = state;
+      if (index < steps.length && !isDirectory && !isNamed) continue;
+      if (steps[index] === '' && !isDirectory && (isFollowed || !entry.isSymbolicLink())) continue;
+      if (index === steps.length || steps[index] === '') this.add(path, entry);
+      else if (pending.some((other) => other.steps === steps && other.index === index)) continue;
+      else if (!isCircle || isNamed) pending.push(state);
       // `**` may stand for no directory at all.
-      if (steps[index] === ANY_DEPTH) progress.push({ steps, index: index + 1 });
+      if (steps[index] === ANY_DEPTH) progress.push({ steps, index: index + 1, isNamed });
     }
     const needsListing = pending.some(({ steps, index }) => typeof steps[index] !== 'string');
     const entries = new Map((needsListing ? yield* this.list(path) : []).map((listed) => [listed.name, listed]));
@@ -99,47 +117,47 @@ export class Search {
       if (named) entries.set(name, named);
     }
     yield* this.backend.scheduler.outsideBlockingCalls();
+    const isAnyDepth = pending.some(({ steps, index }) => steps[index] === ANY_DEPTH);
     const visits: Visit[] = [];
     for (const [name, below] of entries) {
-      const visit = { path: join(path, name), entry: below, progress: [] };
-      for (const step of pending) yield* this.advance(step, name, visit);
-      if (visit.progress.length > 0 && !this.isExcluded(visit)) visits.push(visit);
+      const visit = {
+        path: join(path, name),
+        entry: below,
+        progress: pending.flatMap((state) => advance(state, name)),
+      };
+      if (visit.progress.length === 0 || this.isExcluded(visit, isAnyDepth)) continue;
+      // To exclude `a/**` keeps a search out of `a`, but lets `*` find it.
+      if (!this.matchesExcluded(visit.path, true)) visits.push(visit);
+      else if (visit.progress.some(({ steps, index }) => index === steps.length && steps[index - 1] !== ANY_DEPTH))
+        this.add(visit.path, below);
     }
     return visits;
   }
 
-  /** Lets a pattern go on to a name, if it may. */
-  private *advance({ steps, index }: Progress, name: string, { path, entry, progress }: Visit): Task<void> {
-    if (!allows(steps[index], name) || (name === '..' && steps[index] !== name)) return;
-    if (steps[index] !== ANY_DEPTH) progress.push({ steps, index: index + 1 });
-    else if (entry.isDirectory() || (entry.isSymbolicLink() && (yield* this.mayFollow(path))))
-      progress.push({ steps, index });
-    else if (index === steps.length - 1) progress.push({ steps, index: index + 1 });
-  }
-
-  private *mayFollow(link: string): Task<boolean> {
-    if (!this.request.followSymlinks || !(yield* this.stat('stat', link))?.isDirectory()) return false;
+  /** Whether a symlink leads to a directory that the search has come through. */
+  private *leadsBack(link: string): Task<boolean> {
     const target = yield* this.realPath(link);
     for (let above = dirname(this.full(link)); ; above = dirname(above)) {
-      if ((yield* this.realPath(above)) === target) return false;
-      if (above === '/' || above === absolute(this.request.cwd)) return true;
+      if ((yield* this.realPath(above)) === target) return true;
+      if (above === '/' || above === absolute(this.request.cwd)) return false;
     }
   }
 
-  private *leadsToDirectory(link: string, progress: readonly Progress[]): Task<boolean> {
-    if (progress.every(({ steps, index }) => index === steps.length)) return false;
-    return (yield* this.stat('stat', link))?.isDirectory() ?? false;
+  /** As in Node, a function is asked about the name alone too, where `**` has led to it. */
+  private isExcluded({ path, entry }: Visit, isAnyDepth: boolean): boolean {
+    const { exclude, withFileTypes } = this.request;
+    if (typeof exclude !== 'function') return this.matchesExcluded(path, false);
+    return withFileTypes ? exclude(entry) : exclude(path) || (isAnyDepth && entry.name !== path && exclude(entry.name));
   }
 
-  private isExcluded({ path, entry }: Visit): boolean {
-    const { exclude, withFileTypes } = this.request;
-    if (typeof exclude === 'function') return exclude(withFileTypes ? entry : path);
-    return this.excluded.some((pattern) => matchesPath(pattern, this.full(path), entry.isDirectory()));
+  private matchesExcluded(path: string, orInside: boolean): boolean {
+    return this.excluded.some((pattern) => matchesPath(pattern, this.full(path), orInside));
   }
 
   private add(path: string, entry: Dirent): void {
     if (this.seen.has(path)) return;
     this.seen.add(path);
+    if (!path.startsWith('/')) entry.parentPath = join(this.request.cwd, `${path}/..`);
     this.found.push(this.request.withFileTypes ? entry : path);
   }
 

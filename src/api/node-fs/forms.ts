@@ -38,7 +38,11 @@ function transferForms(backend: Backend, name: keyof typeof TRANSFER_CALLS): Rec
     const succeed = (moved: Moved): void => callback(null, countOf(moved), moved.buffer ?? moved.buffers);
     callBack(scheduler, call(backend, ...args), succeed, (error) => callback(error, 0, args[1]));
   };
-  const promisified = async (...args: unknown[]): Promise<Moved> => scheduler.run(call(backend, ...args));
+  const promisified = async (...args: unknown[]): Promise<Moved> => {
+    const moved = await scheduler.run(call(backend, ...args));
+    // Node's declarations say `buffers` for this one, and Node gives `buffer`.
+    return name === 'writev' ? { ...moved, buffer: moved.buffers } : moved;
+  };
   const blocking = (...args: unknown[]): number | undefined => {
     requireSynchronous(scheduler, name);
     // It would have no way to hand over a buffer of its own making.

@@ -48,6 +48,8 @@ class GatheringStream extends Emitter implements Utf8Stream {
   /** What is to be done, in order, once all that came before it is written. */
   readonly #steps: (() => void)[] = [];
   #state: 'open' | 'ending' | 'destroyed' = 'open';
+  /** The file to go on in, before anything more is written. */
+  #nextFile: string | undefined = undefined;
   #isDrainDue = false;
   #stopFlushing: (() => void) | undefined = undefined;
 
@@ -118,7 +120,8 @@ class GatheringStream extends Emitter implements Utf8Stream {
     const path = file === undefined ? this.file : toPath(file);
     if (path === undefined)
       throw new BtrfsError('ERR_OPERATION_FAILED', 'a stream on a descriptor has no file to open again');
-    this.#enqueue(() => this.#call('close', [this.fd], () => this.#open(path)));
+    this.#nextFile = path;
+    this.#advance();
   }
 
   end(): void {
@@ -158,6 +161,10 @@ class GatheringStream extends Emitter implements Utf8Stream {
 
   #advance(): void {
     if (this.writing) return;
+    const path = this.#nextFile;
+    this.#nextFile = undefined;
+    if (path !== undefined)
+      return this.fd < 0 ? this.#open(path) : this.#call('close', [this.fd], () => this.#open(path));
     const isDue = this.#length >= this.minLength || this.#steps.length > 0;
     if (this.#chunks.length === 0) this.#steps.shift()?.();
     else if (isDue && this.fd >= 0) this.#writeSome();

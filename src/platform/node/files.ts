@@ -6,9 +6,9 @@ import fs from 'node:fs';
 import { createInterface } from 'node:readline';
 import { ignore } from '../../base/errors.js';
 import type { Encoding } from '../encoding.js';
-import type { HostStreams, Lines, StreamedFile, StreamOptions, UseFile } from '../stream-source.js';
+import type { HostStreams, Lines, StreamedFile, StreamIter, StreamOptions, UseFile } from '../stream-source.js';
 
-const { nextTick } = process;
+const { getBuiltinModule, nextTick } = process;
 
 /** The `O_*` flags of the host, which differ between systems and even processors. */
 export const hostOpenFlags: Record<string, number> = Object.fromEntries(
@@ -105,3 +105,8 @@ export const hostStreams: HostStreams = {
   ReadStream: fs.ReadStream as unknown as HostStreams['ReadStream'],
   WriteStream: fs.WriteStream as unknown as HostStreams['WriteStream'],
 };
+
+/** `node:stream/iter`, if this Node has it turned on. */
+export function hostStreamIter(): StreamIter | undefined {
+  return getBuiltinModule?.('node:stream/iter') as StreamIter | undefined;
+}

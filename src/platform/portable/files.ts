@@ -2,7 +2,7 @@
 
 import { BtrfsError, throwIfAborted } from '../../base/errors.js';
 import type { Encoding } from '../encoding.js';
-import type { HostStreams, Lines, StreamedFile, StreamOptions, UseFile } from '../stream-source.js';
+import type { HostStreams, Lines, StreamedFile, StreamIter, StreamOptions, UseFile } from '../stream-source.js';
 
 const CODES_PER_CALL = 8192;
 const LINE_CHUNK_BYTES = 64 * 1024;
@@ -109,3 +109,8 @@ export const readLines: (file: StreamedFile, options: StreamOptions, use: UseFil
 
 /** Refused when they are called, as there are no Node streams here. */
 export const hostStreams: HostStreams = { ReadStream: refuseStream, WriteStream: refuseStream };
+
+/** Only Node has `node:stream/iter`. */
+export function hostStreamIter(): StreamIter | undefined {
+  return undefined;
+}
