@@ -1,7 +1,7 @@
 // Each call is written once, as a task. These bind a table of such calls to the form in which a caller gets results.
 
 import { BtrfsError } from '../base/errors.js';
-import type { Scheduler } from '../task/scheduler.js';
+import { Scheduler } from '../task/scheduler.js';
 import type { Task } from '../task/task.js';
 
 /** Calls by name. Each takes what it works on first, and does nothing, not even throw, until its task is driven. */
@@ -82,9 +82,17 @@ export function blockingCalls<Target>(
   return calls;
 }
 
+/** The scheduler of calls that cannot block for some other reason than their devices. */
+export class RefusingScheduler extends Scheduler {
+  constructor(readonly refusal: (name: string) => BtrfsError) {
+    super(false);
+  }
+}
+
 /** Refuses the blocking form of the call `name` on a mount whose devices answer through the event loop. */
 export function requireSynchronous(scheduler: Scheduler, name: string): void {
   if (scheduler.synchronous) return;
+  if (scheduler instanceof RefusingScheduler) throw scheduler.refusal(name);
   const wayOut = `mount with \`synchronous: true\` or mountSync, call from a worker through serve and connect, or await ${name}`;
   throw new BtrfsError('ENOTSUP', `${name}Sync needs a synchronous mount: ${wayOut}`);
 }

@@ -7,3 +7,6 @@ export { toNodeFs } from '../api/node-fs/local.js';
 export type { NodeFs } from '../api/node-fs/types.js';
 export { createMemoryVolume, type MemoryVolumeOptions } from './memory-volume.js';
 export { mkfsSync, mountSync } from './volumes.js';
+export { connect, type ConnectOptions } from './threads/connect.js';
+export type { ThreadPort } from './threads/protocol.js';
+export { type FileServer, serve } from './threads/serve.js';

@@ -5,3 +5,4 @@ export * from './node/crc32c-fold.js';
 export * from './node/workers.js';
 export * from './node/files.js';
 export { EventEmitter } from 'node:events';
+export * from './node/lifeline.js';

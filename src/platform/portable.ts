@@ -4,3 +4,4 @@ export * from './portable/codecs.js';
 export * from './portable/workers.js';
 export * from './portable/files.js';
 export * from './portable/events.js';
+export * from './portable/lifeline.js';

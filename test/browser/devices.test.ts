@@ -37,6 +37,36 @@ describeWith('chromium')('in Chromium', () => {
     expect(onThePage).toEqual(['ENOTSUP', 'second']);
   });
 
+  it.each([false, true])('lends a volume between a page and its workers (isolated: %s)', async (isolated) => {
+    const tab = await site.open(isolated);
+    const outcomes = await tab.evaluate(async () => {
+      const device = new globalThis.MemoryDevice('64M');
+      await mkfs(device);
+      const volume = await mount(device);
+      const [toWorker, fromWorker] = [new MessageChannel(), new MessageChannel()];
+      serve(volume, toWorker.port1);
+      const [blocked, client] = await startInWorker('borrow', toWorker.port2);
+      // An unlinked file keeps its data for as long as it is open.
+      await volume.writeFile('/held', new Uint8Array(8 << 20));
+      await volume.unlink('/held');
+      const free = async () => (await volume.sync(), (await volume.statfs('/')).bfree);
+      const whileOpen = await free();
+      client.terminate();
+      while ((await free()) < whileOpen + 2000) await new Promise((wake) => setTimeout(wake, 20));
+
+      const [, server] = await startInWorker('lend', fromWorker.port1);
+      const fs = await connect(fromWorker.port2);
+      const seen = [await fs.promises.readFile('/a', 'utf8'), await outcome((async () => fs.statSync('/a'))())];
+      const watcher = fs.watch('/');
+      await fs.promises.stat('/');
+      server.terminate();
+      await new Promise((closed) => watcher.on('close', closed));
+      return [blocked, ...seen, await outcome(fs.promises.stat('/'))];
+    });
+    await tab.close();
+    expect(outcomes).toEqual([isolated || 'ENOTSUP', 'text', 'ENOTSUP', 'EBADF']);
+  });
+
   it("runs the docs' example", async () => {
     // The page has what it imports as globals.
     const example = exampleOf('docs/browser.md', 'OpfsDevice.create').replaceAll(/^import .*/gm, '');

@@ -17,6 +17,11 @@ export class Dirent<Name = string> extends FileKind {
     this.#type = type;
   }
 
+  /** The type that it was made with, from which another thread can make its like. @internal */
+  static typeOf(entry: Dirent<unknown>): number {
+    return entry.#type;
+  }
+
   /** Node 20's name for `parentPath`. */
   get path(): string {
     return this.parentPath;

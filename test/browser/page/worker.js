@@ -1,5 +1,5 @@
 import { OpfsDevice } from 'btrfs-ts/browser';
-import { mkfsSync, mountSync, toNodeFs } from 'btrfs-ts/fs';
+import { connect, createMemoryVolume, mkfsSync, mountSync, serve, toNodeFs } from 'btrfs-ts/fs';
 import { conform } from './conform.js';
 
 async function blockOnOpfs() {
@@ -22,5 +22,21 @@ async function blockOnOpfs() {
   return found;
 }
 
-const functions = { conform, blockOnOpfs };
+/** Leaves a file open. */
+async function borrow(port) {
+  const fs = await connect(port);
+  await fs.promises.open('/held', 'w');
+  try {
+    fs.writeFileSync('/big', 'ab'.repeat(1 << 20));
+    return fs.readFileSync('/big', 'utf8') === 'ab'.repeat(1 << 20) && fs.statSync('/big').isFile();
+  } catch ({ code }) {
+    return code;
+  }
+}
+
+async function lend(port) {
+  serve(createMemoryVolume({ '/a': 'text' }), port);
+}
+
+const functions = { conform, blockOnOpfs, borrow, lend };
 self.onmessage = async ({ data: [name, ...args] }) => self.postMessage(await functions[name](...args).catch(String));

@@ -1,5 +1,5 @@
 // Calls in their blocking form, behind the promises that the clients expect.
-import { toNodeFs } from 'btrfs-ts/fs';
+import { connect, serve, toNodeFs } from 'btrfs-ts/fs';
 
 /** Whether a blocking write was turned away by an open transaction. */
 export const metTransaction = (error) => error.code === 'EBUSY' && /a blocking call cannot wait/.test(error.message);
@@ -32,4 +32,14 @@ export function withBlockingCalls(files, blocks) {
     return mix(handle, onDescriptor(fs, handle), blocks);
   };
   return mix(files, fs, blocks, { open, subvolumes: mix(files.subvolumes, files.subvolumes, blocks) });
+}
+
+/** A volume whose calls go through `connect` where a client has them. The caller closes the port that `ports` gets. */
+export async function throughConnect(volume, ports) {
+  const { port1, port2 } = new MessageChannel();
+  ports.push(port1);
+  serve(volume, port1);
+  const { promises } = await connect(port2);
+  const own = (name) => (typeof volume[name] === 'function' ? volume[name].bind(volume) : volume[name]);
+  return new Proxy({}, { get: (_, name) => promises[name] ?? own(name) });
 }

@@ -1,6 +1,6 @@
 import { Picker } from '../workload.js';
 import { ACTIONS } from './actions.js';
-import { metTransaction, withBlockingCalls } from './blocking.js';
+import { metTransaction, throughConnect, withBlockingCalls } from './blocking.js';
 import { difference, isWithin, judgeCrash, newNode, readTree } from './model.js';
 import { throughView, USER } from './views.js';
 
@@ -151,7 +151,9 @@ export class Client extends Actor {
 
   /** Judges a new mount, and goes on from what that has. */
   async resume(fs) {
-    this.fs = this.wrap(fs);
+    // No seed decides when a message arrives.
+    const borrows = !this.run.isSimulated && this.blockingShare === 0;
+    this.fs = borrows ? await throughConnect(fs, this.run.ports) : this.wrap(fs);
     const state = await this.judge(this.fs, this.progress);
     for (const [path, node] of state) {
       if (node.kind === 'file') node.nodatacow = (await this.fs.getFlags(path)).nodatacow;

@@ -55,6 +55,8 @@ class Run {
   /** The user transactions that are open, or have been asked for. */
   transactions = 0;
   mounts = 0;
+  /** Those through which clients reach this mount. */
+  ports = [];
   #stepWaiters = [];
   #jobLoops = 0;
 
@@ -200,6 +202,7 @@ class Run {
     this.counts.onWorkers += queues.pool.stats().threaded;
     const fault = outcomes.find(({ reason }) => reason)?.reason ?? unheard[0];
     await this.#unmount().catch((error) => Promise.reject(fault ?? error));
+    for (const port of this.ports.splice(0)) port.close();
     if (fault) throw fault;
     stopWatching();
 
