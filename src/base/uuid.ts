@@ -1,3 +1,4 @@
+import type { Environment } from './environment.js';
 import { BtrfsError } from './errors.js';
 
 export const UUID_SIZE = 16;
@@ -18,10 +19,10 @@ export function parseUuid(text: string): Uint8Array {
   return Uint8Array.from({ length: UUID_SIZE }, (_, i) => parseInt(hex.slice(2 * i, 2 * i + 2), 16));
 }
 
-/** A version 4 UUID from the given source of random bytes. */
-export function randomUuid(fillRandom: (bytes: Uint8Array) => void): Uint8Array {
+/** A version 4 UUID from the environment's random bytes. */
+export function randomUuid(environment: Environment): Uint8Array {
   const uuid = new Uint8Array(UUID_SIZE);
-  fillRandom(uuid);
+  environment.fillRandom(uuid);
   uuid[6] = (uuid[6] & 0x0f) | 0x40;
   uuid[8] = (uuid[8] & 0x3f) | 0x80;
   return uuid;

@@ -105,7 +105,7 @@ export class DeviceManager {
     const sprouts = isSeed(transactions.store.volume.superblock) && !this.parts.settings.rescue;
     const id = yield* sprouts
       ? transactions.exclusively(() => this.sprout(device, force))
-      : transactions.write((writer) => addDevice(writer, device, transactions.environment, force));
+      : transactions.write((writer) => addDevice(writer, device, force));
     this.noteChanged();
     if (sprouts) yield* mode.makeWritable(this.parts.settings.skipBalance);
     this.warnOfMissingDiscard();
@@ -114,9 +114,9 @@ export class DeviceManager {
 
   private *sprout(device: BlockDevice, force: boolean): Task<number> {
     const { transactions } = this.parts;
-    const { store, environment } = transactions;
+    const { store } = transactions;
     yield* requireWritable(new Forest(store, store.volume.superblock), true);
-    const id = yield* (yield* deviceCode).sprout(transactions, device, environment, force);
+    const id = yield* (yield* deviceCode).sprout(transactions, device, force);
     yield* transactions.makeReadOnly();
     return id;
   }

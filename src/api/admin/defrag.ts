@@ -21,11 +21,7 @@ export interface DefragOptions extends Job {
   compress?: string;
 }
 
-export function* defrag(
-  maintenance: Pick<Maintenance, 'defragmenter'>,
-  given: Path,
-  options: DefragOptions,
-): Task<void> {
+export function* defrag(maintenance: Maintenance, given: Path, options: DefragOptions): Task<void> {
   const path = toPath(given);
   requireJob(options, ['start', 'length', 'extentSize', 'compress']);
   const start = parseSize(options.start ?? 0, 'start');

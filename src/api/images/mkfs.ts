@@ -143,7 +143,7 @@ export function chooseLayout(options: MkfsOptions, deviceCount: number): VolumeL
   }
   return {
     label,
-    uuid: options.uuid === undefined ? randomUuid((bytes) => environment.fillRandom(bytes)) : parseUuid(options.uuid),
+    uuid: options.uuid === undefined ? randomUuid(environment) : parseUuid(options.uuid),
     nodeSize,
     sectorSize,
     checksum: checksumByName(options.checksum ?? 'crc32c'),

@@ -1,5 +1,5 @@
 import { alignDown, alignUp, MiB } from '../../base/size.js';
-import { COMPRESSORS, ExtentKind, type FileExtent, plainExtent } from '../../format/file-extent.js';
+import { ExtentKind, type FileExtent, plainExtent } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import type { Hold } from '../../space/holds.js';
 import { all, forEachLimited, fork } from '../../task/concurrency.js';
@@ -13,7 +13,7 @@ import type { Inode, InodeState } from '../inode/inode.js';
 import { type PendingFile, segmentBytes } from '../memory/pending-file.js';
 import { forEachExtent, holdsData, type PlacedExtent } from './extents.js';
 import { inlineDataAt } from './inline.js';
-import { checksumsForRead, DataVerifier } from './verified-read.js';
+import { checksumsForRead, decodeStored, readVerified } from './verified-read.js';
 
 /** Small enough that one piece is verified while the next ones are read. */
 const LARGEST_READ = 2 * MiB;
@@ -229,15 +229,14 @@ export class ReadPlan {
       extents.map((extent) => {
         const from = extent.address - piece.address;
         const output = this.into.subarray(at, (at += extent.ramBytes));
-        return this.decompress(extent, stored.subarray(from, from + extent.diskBytes), output);
+        return decodeStored(this.state, extent, stored.subarray(from, from + extent.diskBytes), output);
       }),
     );
     spare.push(buffer);
   }
 
   private readSectors({ address, sums }: Piece, into: Uint8Array): Task<void> {
-    const { forest, superblock } = this.state;
-    return forest.store.volume.read(into, address, new DataVerifier(superblock, address, sums));
+    return readVerified(this.state.forest.store.volume, into, address, sums);
   }
 
   private decode(piece: Piece, extent: FileExtent): Task<Uint8Array> {
@@ -249,15 +248,7 @@ export class ReadPlan {
   private *readAndDecompress(piece: Piece, extent: FileExtent): Task<Uint8Array> {
     const stored = new Uint8Array(piece.length);
     yield* this.readSectors(piece, stored);
-    return yield* this.decompress(extent, stored);
-  }
-
-  private decompress(extent: FileExtent, stored: Uint8Array, output?: Uint8Array): Task<Uint8Array> {
-    const { services, superblock } = this.state;
-    const { pool, readCompletion } = services.queues;
-    const compressor = COMPRESSORS[extent.compression] as NonNullable<(typeof COMPRESSORS)[number]>;
-    const options = { compressor, sectorSize: superblock.sectorSize, length: extent.ramBytes };
-    return readCompletion.submit(() => pool.decompress(stored, options, output));
+    return yield* decodeStored(this.state, extent, stored);
   }
 }
 

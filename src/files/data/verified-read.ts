@@ -1,15 +1,17 @@
 import { BtrfsError, isDamage } from '../../base/errors.js';
+import type { CompressorName } from '../../codec/compression.js';
 import { ObjectId } from '../../format/constants.js';
+import { COMPRESSORS, type FileExtent } from '../../format/file-extent.js';
 import type { Superblock } from '../../format/superblock.js';
 import { checksumFault, readChecksums } from '../../space/checksum-tree.js';
+import type { Future } from '../../task/future.js';
 import type { Task } from '../../task/task.js';
-import type { Forest } from '../../transaction/forest.js';
 import { Cursor } from '../../tree/cursor.js';
-import type { Verifier } from '../../volume/volume.js';
+import type { Verifier, Volume } from '../../volume/volume.js';
 import type { InodeState } from '../inode/inode.js';
 
 /** Judges file data read from `address` by its stored checksums. Without any, as in a nodatasum file, all passes. */
-export class DataVerifier implements Verifier {
+class DataVerifier implements Verifier {
   readonly unit: number;
   readonly blind: boolean;
 
@@ -30,10 +32,21 @@ export class DataVerifier implements Verifier {
   }
 }
 
-/** A cursor for `loadChecksums`. */
-export function* checksumCursor(forest: Forest): Task<Cursor> {
-  const tree = yield* forest.tree(ObjectId.CSUM_TREE);
-  return new Cursor(tree);
+/** Fills `into` with the file data at `address`, from a copy that agrees with `sums`. */
+export function readVerified(volume: Volume, into: Uint8Array, address: number, sums?: Uint8Array): Task<void> {
+  return volume.read(into, address, new DataVerifier(volume.superblock, address, sums));
+}
+
+/** Decodes a compressed extent on the workers, ahead of the work of writers: into `output`, or into new memory. */
+export function decodeStored(
+  { services, superblock: { sectorSize } }: InodeState,
+  { compression, ramBytes: length }: Pick<FileExtent, 'compression' | 'ramBytes'>,
+  stored: Uint8Array,
+  output?: Uint8Array,
+): Future<Uint8Array> {
+  const { pool, readCompletion } = services.queues;
+  const options = { compressor: COMPRESSORS[compression] as CompressorName, sectorSize, length };
+  return readCompletion.submit(() => pool.decompress(stored, options, output));
 }
 
 /** The checksums of a range of addresses, all of which must have one. */
@@ -41,7 +54,6 @@ export function* loadChecksums(cursor: Cursor, address: number, length: number):
   const { sectorSize, checksum } = cursor.tree.store.volume.superblock;
   const sums = new Uint8Array((length / sectorSize) * checksum.size);
   const gaps = yield* readChecksums(cursor, address, address + length, sums);
-
   if (gaps) throw new BtrfsError('EIO', `the data at address ${gaps[0].start} has no checksum`);
   return sums;
 }

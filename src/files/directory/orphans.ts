@@ -42,7 +42,7 @@ export function* dropLink(change: Change<DataState>, inode: Inode): Task<void> {
   inode.item.nlink = Math.max(0, inode.item.nlink - 1);
   if (inode.item.nlink > 0) return yield* saveRelinked(change, inode);
   const open = change.state.services.openFiles.noteUnlinked(inode.subvolume.id, inode.id);
-  return open ? yield* markOrphan(change, inode) : yield* deleteInode(change, inode, false);
+  yield* open ? markOrphan(change, inode) : deleteInode(change, inode, false);
 }
 
 /** Removes every item of an inode, from the last leaf to the first, and drops its references to data. */

@@ -106,7 +106,7 @@ export class Subvolume {
     return this.locks.get(inode)?.wantedExclusively ?? false;
   }
 
-  /** Claims a byte range of a file. Await the claim's `waiting` without the tree lock, and always unlock it. */
+  /** Claims a byte range of a file. Wait for the claim's `waiting` without the tree lock, and always unlock it. */
   lockRange(inode: number, start: number, end: number, exclusive: boolean): RangeClaim {
     let lock = this.locks.get(inode);
     if (!lock) this.locks.set(inode, (lock = new RangeLock()));

@@ -14,8 +14,8 @@ export function* appendEntry(editor: Editor, key: Key, size: number): Task<numbe
 }
 
 /** Removes the entry that lies at `at` in the editor's leaf, and the item too if that was all of it. */
-export function* removeEntry(editor: Editor, at: number, size: number): Task<void> {
-  return size === editor.dataSize ? yield* editor.remove() : yield* editor.splice(at - editor.dataAt, -size);
+export function removeEntry(editor: Editor, at: number, size: number): Task<void> {
+  return size === editor.dataSize ? editor.remove() : editor.splice(at - editor.dataAt, -size);
 }
 
 /** The place in the leaf of the directory entry or xattr with this name, in the item that the cursor is on; or -1. */

@@ -204,8 +204,7 @@ export function* nextSubvolumeId({ state, forest }: Turn<DataState>): Task<numbe
 
 function* register(change: Change<DataState>, tree: Tree, target: NewName): Task<Subvolume> {
   const { state, forest, generation, now } = change;
-  const { environment } = state.services;
-  const uuid = randomUuid((bytes) => environment.fillRandom(bytes));
+  const uuid = randomUuid(state.services.environment);
   Object.assign(tree.item, { uuid, ctransid: generation, otransid: generation, ctime: now, otime: now });
   state.subvolumes.nextId = tree.id + 1;
   state.logNotes.needsCommit = true;

@@ -1,7 +1,7 @@
 import { concatBytes } from '../../base/bytes.js';
 import { MiB } from '../../base/size.js';
 import type { ReadPlan } from '../../files/data/read-plan.js';
-import { DataVerifier } from '../../files/data/verified-read.js';
+import { readVerified } from '../../files/data/verified-read.js';
 import type { InodeState } from '../../files/inode/inode.js';
 import type { Task } from '../../task/task.js';
 
@@ -48,7 +48,7 @@ export class ReadRun {
     const sums = concatBytes(reads.map((read) => read.plan.onlyRead?.sums as Uint8Array));
     const all = new Uint8Array(into.buffer, into.byteOffset, this.length);
     try {
-      yield* state.forest.store.volume.read(all, address, new DataVerifier(state.superblock, address, sums));
+      yield* readVerified(state.forest.store.volume, all, address, sums);
     } catch {
       return false;
     }

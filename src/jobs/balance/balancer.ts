@@ -68,9 +68,9 @@ export class Balancer {
   }
 
   /** Goes on with the paused balance, or waits for the one that is running. */
-  *resume(job: Job): Task<BalanceOutcome> {
+  resume(job: Job): Task<BalanceOutcome> {
     const { active } = this;
-    return yield* active ? awaitOutcome(active, job, active.outcome) : this.launch(job, false, 'stored');
+    return active ? awaitOutcome(active, job, active.outcome) : this.launch(job, false, 'stored');
   }
 
   /** Goes on with the unfinished balance once no other device job runs, unless it has been ended or paused by then. */

@@ -1,7 +1,7 @@
 import { NO_BYTES } from '../../base/bytes.js';
 import { BtrfsError } from '../../base/errors.js';
 import { MiB } from '../../base/size.js';
-import { DataVerifier } from '../../files/data/verified-read.js';
+import { readVerified } from '../../files/data/verified-read.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
 import { splittableChecksums } from '../../format/file-extent.js';
 import { DONE, type Task } from '../../task/task.js';
@@ -49,11 +49,7 @@ class DataReader {
     const { sectorSize, checksum } = superblock;
     if (this.buffer.length < sums.length * ratio) this.buffer = new Uint8Array(sums.length * ratio);
     try {
-      yield* store.volume.read(
-        this.buffer.subarray(0, sums.length * ratio),
-        address,
-        new DataVerifier(superblock, address, sums),
-      );
+      yield* readVerified(store.volume, this.buffer.subarray(0, sums.length * ratio), address, sums);
     } catch (error) {
       if (!(error instanceof BtrfsError)) throw error;
       if (sums.length === checksum.size) return context.damagedData.add(address, address + sectorSize);

@@ -1,16 +1,16 @@
 import { BtrfsError } from '../../base/errors.js';
 import { type Range, rangeBytes } from '../../base/range-list.js';
 import { type Attempt, encodeSectors, ExtentWriter, lengthen } from '../../files/data/extent-writer.js';
-import { checksumCursor, DataVerifier, loadChecksums } from '../../files/data/verified-read.js';
+import { decodeStored, loadChecksums, readVerified } from '../../files/data/verified-read.js';
 import type { Writer } from '../../files/state.js';
-import { COMPRESSORS, type FileExtent, MAX_COMPRESSED_EXTENT_BYTES } from '../../format/file-extent.js';
+import { type FileExtent, MAX_COMPRESSED_EXTENT_BYTES } from '../../format/file-extent.js';
 import type { DataTransfer } from '../../procedures/relocation/data-transfer.js';
 import type { DataUse } from '../../procedures/relocation/data-uses.js';
 import type { NewExtent } from '../../procedures/relocation/moves.js';
 import { all } from '../../task/concurrency.js';
 import type { CompressResult } from '../../task/pool/computations.js';
 import type { Task } from '../../task/task.js';
-import type { Cursor } from '../../tree/cursor.js';
+import { Cursor } from '../../tree/cursor.js';
 
 /** Enough to keep the workers busy, in 4 MiB. */
 const UNITS_AT_ONCE = 32;
@@ -113,14 +113,13 @@ export class OutputWriter {
 
   /** Only a file with checksums is ever compressed, so these slices have them. */
   private *read(slices: readonly Slice[], into: Uint8Array): Task<void> {
-    const { forest, superblock, services } = this.writer.state;
-    const checksums = yield* checksumCursor(forest);
+    const { state, space } = this.writer;
+    const checksums = new Cursor(space.trees.checksum);
     const decoded = new Map<DataUse, Uint8Array>();
     let at = 0;
     for (const { use, start, end } of slices) {
       const target = into.subarray(at, (at += end - start));
-      const compressor = COMPRESSORS[use.compression];
-      if (!compressor) {
+      if (use.compression === 0) {
         yield* this.readStored(checksums, target, use.record.address + start);
         continue;
       }
@@ -128,23 +127,15 @@ export class OutputWriter {
       if (!data) {
         const stored = new Uint8Array(use.record.length);
         yield* this.readStored(checksums, stored, use.record.address);
-        decoded.set(
-          use,
-          (data = yield* services.queues.pool.decompress(stored, {
-            compressor,
-            sectorSize: superblock.sectorSize,
-            length: use.ramBytes,
-          })),
-        );
+        decoded.set(use, (data = yield* decodeStored(state, use, stored)));
       }
       target.set(data.subarray(start, end));
     }
   }
 
   private *readStored(checksums: Cursor, into: Uint8Array, address: number): Task<void> {
-    const { forest, superblock } = this.writer.state;
     const sums = yield* loadChecksums(checksums, address, into.length);
-    yield* forest.store.volume.read(into, address, new DataVerifier(superblock, address, sums));
+    yield* readVerified(this.writer.space.store.volume, into, address, sums);
   }
 
   private point(slices: readonly Slice[], to: NewExtent, offset: number): void {

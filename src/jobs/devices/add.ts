@@ -28,7 +28,7 @@ export function prepareAddition(
     bytesUsed: 0,
     sectorSize,
     generation: 0,
-    uuid: randomUuid((bytes) => environment.fillRandom(bytes)),
+    uuid: randomUuid(environment),
     fsid,
   };
   return prepareDevice(volume, device, item, SMALLEST_DEVICE, force);
@@ -42,16 +42,11 @@ export function* recordAddition({ running, forest }: FileChange, { item }: Membe
 }
 
 /** Adds a device, and commits. It reserves nothing, as this is the way out of a full volume. Gives the device's id. */
-export function* addDevice(
-  writer: Writer,
-  device: BlockDevice,
-  environment: Environment,
-  force: boolean,
-): Task<number> {
+export function* addDevice(writer: Writer, device: BlockDevice, force: boolean): Task<number> {
   const { volume } = writer.running.store;
-  const member = yield* writer.unlocked(
-    prepareAddition(volume, device, volume.superblock.metadataUuid, environment, force),
-  );
+  const { environment } = writer.state.services;
+  const adding = prepareAddition(volume, device, volume.superblock.metadataUuid, environment, force);
+  const member = yield* writer.unlocked(adding);
   yield* writer.commit();
   // After a power cut, the commit that names the device may be on the others alone. This copy lets it be found.
   yield* writeSuperblocks(member, volume.superblock);

@@ -1,4 +1,3 @@
-import type { Environment } from '../../base/environment.js';
 import { BtrfsError } from '../../base/errors.js';
 import { randomUuid } from '../../base/uuid.js';
 import type { BlockDevice } from '../../device/block-device.js';
@@ -18,15 +17,11 @@ import { prepareAddition, recordAddition } from './add.js';
  * Makes a new, writable volume of a seed and `device`, and gives that device's id. It has a UUID of its own, and
  * reads from the seed whatever it has not changed. The caller keeps writers out.
  */
-export function* sprout(
-  transactions: Transactions<FileState>,
-  device: BlockDevice,
-  environment: Environment,
-  force: boolean,
-): Task<number> {
+export function* sprout(transactions: Transactions<FileState>, device: BlockDevice, force: boolean): Task<number> {
   const { volume } = transactions.store;
+  const { environment } = transactions;
   const seed = volume.superblock;
-  const fsid = randomUuid((bytes) => environment.fillRandom(bytes));
+  const fsid = randomUuid(environment);
   const member = yield* prepareAddition(volume, device, fsid, environment, force);
   const [flags, incompat] = [seed.flags & ~SuperFlag.SEEDING, seed.incompat & ~Incompat.METADATA_UUID];
   volume.superblock = { ...seed, fsid, metadataUuid: fsid, flags, incompat };

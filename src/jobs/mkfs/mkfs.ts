@@ -75,7 +75,6 @@ function* format(
   force: boolean,
 ): Task<void> {
   for (const device of devices) requireUsableDevice(device);
-  const newUuid = (): Uint8Array => randomUuid((bytes) => environment.fillRandom(bytes));
   const { sectorSize, uuid: fsid } = layout;
   const members = devices.map((device, index) => {
     const totalBytes = alignDown(device.size, sectorSize);
@@ -85,7 +84,7 @@ function* format(
       bytesUsed: 0,
       sectorSize,
       generation: 0,
-      uuid: newUuid(),
+      uuid: randomUuid(environment),
       fsid,
     });
   });
@@ -95,7 +94,7 @@ function* format(
   const volume = new Volume(blankSuperblock(layout, members));
   for (const member of members) volume.members.set(member.item.id, member);
   const store = new BlockStore(volume, 0);
-  store.chunkTreeUuid = newUuid();
+  store.chunkTreeUuid = randomUuid(environment);
   const caching = new TaskQueue(currentFiber().scheduler, { name: 'block-group-caching' });
   const running = new RunningTransaction(store, new Holds(), caching);
   const { space, forest } = running;
@@ -107,7 +106,7 @@ function* format(
   yield* createTrees(forest, layout);
   space.trees = yield* forest.spaceTrees();
   for (const { item } of members) yield* new Editor(forest.chunk).put(deviceItemKey(item.id), encodeDeviceItem(item));
-  yield* createDirectories(forest, space.generation, environment, newUuid());
+  yield* createDirectories(forest, space.generation, environment);
   yield* running.write(yield* running.prepare(() => DONE));
 }
 
@@ -153,12 +152,8 @@ function* createTrees(forest: Forest, { compatRo }: VolumeLayout): Task<void> {
   for (const id of ids) yield* forest.create(id);
 }
 
-function* createDirectories(
-  forest: Forest,
-  generation: number,
-  environment: Environment,
-  uuid: Uint8Array,
-): Task<void> {
+function* createDirectories(forest: Forest, generation: number, environment: Environment): Task<void> {
+  const uuid = randomUuid(environment);
   const { FS_TREE, ROOT_TREE_DIR, FIRST_FREE } = ObjectId;
   const now = timestampOf(environment.now());
   const directory = newInodeItem(Mode.DIRECTORY | 0o755, generation, now);

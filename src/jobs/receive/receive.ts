@@ -35,8 +35,7 @@ export class Receiver {
   ) {}
 
   *run(chunks: AsyncIterator<Uint8Array>): Task<void> {
-    const { parser, job } = this;
-    const { transactions } = this;
+    const { transactions, parser, job } = this;
     try {
       throwIfAborted(job.signal);
       yield* transactions.write(({ state }) => requireDestination(state, this.directory), job);

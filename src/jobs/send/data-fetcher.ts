@@ -1,8 +1,8 @@
 import type { Range } from '../../base/range-list.js';
 import { alignDown, alignUp, KiB } from '../../base/size.js';
-import { checksumsForRead, DataVerifier } from '../../files/data/verified-read.js';
+import { checksumsForRead, decodeStored, readVerified } from '../../files/data/verified-read.js';
 import type { FileState } from '../../files/state.js';
-import { COMPRESSORS, type FileExtent } from '../../format/file-extent.js';
+import type { FileExtent } from '../../format/file-extent.js';
 import { allEnded, forEachLimited } from '../../task/concurrency.js';
 import type { Future } from '../../task/future.js';
 import type { Task } from '../../task/task.js';
@@ -60,18 +60,17 @@ export class DataFetcher {
   }
 
   private *read(state: FileState, { start, end, pieces }: Request, chunk: Uint8Array): Task<void> {
-    const { forest, superblock } = state;
     const length = end - start;
     const sums = pieces[0].summed ? yield* checksumsForRead(state, start, length) : undefined;
     const spare = length > LARGEST_READ / 8 ? (this.spareBuffers.pop() ?? new Uint8Array(LARGEST_READ)) : undefined;
     const stored = spare?.subarray(0, length) ?? new Uint8Array(length);
-    yield* forest.store.volume.read(stored, start, new DataVerifier(superblock, start, sums));
+    yield* readVerified(state.forest.store.volume, stored, start, sums);
     const decoded = new Map<number, Future<Uint8Array>>();
     for (const piece of pieces) {
       const from = piece.start - start;
       if (!piece.decode) chunk.set(stored.subarray(from + piece.skip, from + piece.skip + piece.count), piece.at);
       else if (!decoded.has(from))
-        decoded.set(from, decode(state, piece.decode, stored.slice(from, piece.end - start)));
+        decoded.set(from, decodeStored(state, piece.decode, stored.slice(from, piece.end - start)));
     }
     if (spare) this.spareBuffers.push(spare);
     if (decoded.size === 0) return;
@@ -81,11 +80,4 @@ export class DataFetcher {
       if (data) chunk.set(data.subarray(skip, skip + count), at);
     }
   }
-}
-
-function decode({ services, superblock }: FileState, extent: FileExtent, stored: Uint8Array): Future<Uint8Array> {
-  const { pool, readCompletion } = services.queues;
-  const compressor = COMPRESSORS[extent.compression] as NonNullable<(typeof COMPRESSORS)[number]>;
-  const options = { compressor, sectorSize: superblock.sectorSize, length: extent.ramBytes };
-  return readCompletion.submit(() => pool.decompress(stored, options));
 }

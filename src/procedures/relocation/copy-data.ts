@@ -1,5 +1,5 @@
 import { MiB } from '../../base/size.js';
-import { DataVerifier } from '../../files/data/verified-read.js';
+import { readVerified } from '../../files/data/verified-read.js';
 import type { Writer } from '../../files/state.js';
 import { dataPerChecksumByte, readChecksums } from '../../space/checksum-tree.js';
 import { all, forEachLimited } from '../../task/concurrency.js';
@@ -38,16 +38,13 @@ export function* copyData(writer: Writer, spans: readonly Span[]): Task<Checksum
   return parts.flatMap(({ to, sums }) => (sums ? { address: to, sums } : []));
 }
 
-function* copyWindow({ state, space }: Writer, window: readonly Part[], spareBuffers: Uint8Array[]): Task<void> {
-  const { superblock } = state;
+function* copyWindow({ space }: Writer, window: readonly Part[], spareBuffers: Uint8Array[]): Task<void> {
   const { volume } = space.store;
   const buffer = spareBuffers.pop() ?? new Uint8Array(WINDOW);
   const start = window[0].to;
   const placeOf = ({ to, length }: Span): Uint8Array => buffer.subarray(to - start, to - start + length);
   yield* pace();
-  yield* all(
-    window.map((part) => volume.read(placeOf(part), part.from, new DataVerifier(superblock, part.from, part.sums))),
-  );
+  yield* all(window.map((part) => readVerified(volume, placeOf(part), part.from, part.sums)));
   yield* volume.write(buffer.subarray(0, endOf(window) - start), start);
   spareBuffers.push(buffer);
 }

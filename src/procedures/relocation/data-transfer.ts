@@ -1,4 +1,5 @@
 import type { Range } from '../../base/range-list.js';
+import { allocateReserved } from '../../files/data/extent-writer.js';
 import type { Writer } from '../../files/state.js';
 import { FILE_EXTENT_SIZE } from '../../format/file-extent.js';
 import { ITEM_ENTRY_SIZE } from '../../format/tree-block.js';
@@ -8,9 +9,9 @@ import { SpaceNeed } from '../../transaction/space-need.js';
 import { BlockAncestors } from './block-ancestors.js';
 import { type Checksums, copyData, type Span } from './copy-data.js';
 import type { DataUse } from './data-uses.js';
+import { STEP_ITEMS } from './group-space.js';
 import type { Moves } from './moves.js';
 import { rewriteShared } from './rewrite.js';
-import { STEP_ITEMS } from './group-space.js';
 
 /** A file extent item and its backref, in half-empty leaves. */
 const BYTES_PER_CUT = 4 * (ITEM_ENTRY_SIZE + FILE_EXTENT_SIZE);
@@ -62,10 +63,8 @@ export class DataTransfer {
 
   /** Reserved space for `length` bytes, or for as many as fit in one piece, but at least `least`. */
   *allocate(length: number, least?: number): Task<Range> {
-    const { space, reservation } = this.writer;
-    const range = yield* space.allocator.allocateData(space.groups.data, length, least);
+    const range = yield* allocateReserved(this.writer.space, this.writer.reservation, length, least);
     this.allocated.push(range);
-    reservation.add(range.start - range.end, 0);
     return range;
   }
 

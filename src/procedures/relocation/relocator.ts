@@ -2,7 +2,7 @@ import type { FileChange, FileState, Writer } from '../../files/state.js';
 import type { Chunk } from '../../format/chunk.js';
 import { unlessAborted } from '../../task/concurrency.js';
 import { OnDemand } from '../../task/on-demand.js';
-import type { Task } from '../../task/task.js';
+import { ready, type Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import type { Cleaner } from '../drop/cleaner.js';
 import type { Destination, GroupEvacuation } from './group-evacuation.js';
@@ -96,10 +96,10 @@ export class Relocator {
   }
 }
 
-function* stepOrLeave(
+function stepOrLeave(
   writer: Writer,
   evacuation: GroupEvacuation,
   { proceed }: Relocation,
 ): Task<'left' | 'more' | 'held' | 'done'> {
-  return proceed?.(writer, evacuation.moved) === false ? 'left' : yield* evacuation.step(writer);
+  return proceed?.(writer, evacuation.moved) === false ? ready('left') : evacuation.step(writer);
 }

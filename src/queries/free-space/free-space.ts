@@ -44,7 +44,7 @@ function* readChunkUsage(forest: Forest) {
   return { data, metadata, sizes, unallocated: [...unallocated.values()].map((bytes) => alignDown(bytes, GRANULE)) };
 }
 
-/** Measures a committed forest, or a writer's after it has settled. */
+/** Measures a committed forest, or a writer's after `updateTrees`. */
 export function* measureFreeSpace(forest: Forest, writer?: Writer): Task<FreeSpace> {
   const { data, metadata, sizes, unallocated } = yield* readChunkUsage(forest);
   // New chunks may lie over superblock copies, which takes less than a granule.

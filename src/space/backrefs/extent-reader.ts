@@ -73,15 +73,12 @@ export class ExtentReader {
   *at(address: number, enough = Infinity): Task<ExtentRecord | undefined> {
     const head = this.space?.delayed.find(address);
     if (head?.created) return this.unrecorded(head);
-    const found = yield* seekExtentItem(this.cursor, address);
-    return found ? yield* this.read(enough) : undefined;
+    return (yield* seekExtentItem(this.cursor, address)) ? yield* this.read(enough) : undefined;
   }
 
   /** The extent that holds `address`. */
   *containing(address: number): Task<ExtentRecord | undefined> {
-    const found = yield* this.seekContaining(address);
-
-    if (found) return yield* this.read(Infinity);
+    if (yield* this.seekContaining(address)) return yield* this.read(Infinity);
     const delayed = this.space?.delayed;
     const head = delayed?.find(address) ?? delayed?.createdWithin(address, address + 1)[0];
     return head?.created ? this.unrecorded(head) : undefined;

@@ -61,7 +61,11 @@ class Importer {
 
   *run(access: FileAccess): Task<void> {
     const step = (work: (writer: Writer) => Task<void>): Task<void> =>
-      access.write((writer) => withoutAbort(writer, work), this.plan);
+      access.write((writer) => {
+        // The rollback undoes a failure, which then need not turn the volume read-only.
+        writer.rollsBackOnFailure = true;
+        return work(writer);
+      }, this.plan);
     for (let batch = yield* this.gather(); batch.parts.length > 0;) {
       const next = yield* this.gather();
       yield* step((writer) => this.store(writer, batch));
@@ -131,12 +135,6 @@ class Importer {
 function atPath(error: unknown, path: string): unknown {
   if (!(error instanceof BtrfsError) || error instanceof Breach) return error;
   return new BtrfsError(error.code, error.reason, { syscall: 'import', path, cause: error.cause });
-}
-
-/** A failure of `work` is undone by the rollback, and need not turn the volume read-only. */
-function withoutAbort(writer: Writer, work: (writer: Writer) => Task<void>): Task<void> {
-  writer.rollsBackOnFailure = true;
-  return work(writer);
 }
 
 /** Adds a tree to a volume: all of it, durably, or after a failure none of it. */
