@@ -4,9 +4,8 @@ import { BtrfsError } from '../../base/errors.js';
 import { ObjectId } from '../../format/constants.js';
 import { InodeFlag, Mode } from '../../format/inode-item.js';
 import type { Task } from '../../task/task.js';
-import type { Handle } from '../../transaction/access.js';
 import { changeFlags, setMode, setOwner, setTimes } from '../inode/attributes.js';
-import type { Inode, InodeState, Subvolume } from '../inode/inode.js';
+import type { Inode, InodeWriter, Subvolume } from '../inode/inode.js';
 import { setIdBitsAtStake } from '../inode/privileges.js';
 import { loadInode } from '../inode/storage.js';
 import { actsAsMember, type Caller } from '../memory/caller.js';
@@ -18,24 +17,19 @@ function permitAttributes(caller: Caller, inode: Inode): void {
 }
 
 /** See {@link setMode}. */
-export function setModeAsCaller(writer: Handle<InodeState>, inode: Inode, permissions: number): Task<void> {
+export function setModeAsCaller(writer: InodeWriter, inode: Inode, permissions: number): Task<void> {
   permitAttributes(writer.state.caller, inode);
   return setMode(writer, inode, permissions);
 }
 
 /** See {@link setTimes}. */
-export function setTimesAsCaller(
-  writer: Handle<InodeState>,
-  inode: Inode,
-  atime: Timestamp,
-  mtime: Timestamp,
-): Task<void> {
+export function setTimesAsCaller(writer: InodeWriter, inode: Inode, atime: Timestamp, mtime: Timestamp): Task<void> {
   permitAttributes(writer.state.caller, inode);
   return setTimes(writer, inode, atime, mtime);
 }
 
 /** See {@link setOwner}. A user gives nothing away, and only moves their own file to a group of theirs. */
-export function setOwnerAsCaller(writer: Handle<InodeState>, inode: Inode, uid?: number, gid?: number): Task<void> {
+export function setOwnerAsCaller(writer: InodeWriter, inode: Inode, uid?: number, gid?: number): Task<void> {
   const { caller } = writer.state;
   const { item } = inode;
   const namesId = uid !== undefined || gid !== undefined;
@@ -49,7 +43,7 @@ export function setOwnerAsCaller(writer: Handle<InodeState>, inode: Inode, uid?:
 }
 
 /** See {@link changeFlags}. On Linux that takes an open file, and so the right to read it. */
-export function* changeFlagsAsCaller(writer: Handle<InodeState>, inode: Inode, set: number, clear: number): Task<void> {
+export function* changeFlagsAsCaller(writer: InodeWriter, inode: Inode, set: number, clear: number): Task<void> {
   const { caller } = writer.state;
   const { flags } = inode.item;
   yield* requireRights(caller, inode, Right.READ);

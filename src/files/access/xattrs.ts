@@ -12,8 +12,7 @@ import {
 } from '../../format/acl.js';
 import { InodeFlag, Mode } from '../../format/inode-item.js';
 import type { Task } from '../../task/task.js';
-import type { Handle } from '../../transaction/access.js';
-import type { Inode, InodeState } from '../inode/inode.js';
+import type { Inode, InodeWriter } from '../inode/inode.js';
 import { getXattr, missingXattr, removeXattr, setAcl, setXattr } from '../inode/xattrs.js';
 import type { Caller } from '../memory/caller.js';
 import { requireOwner, requireRights, requireRoot, Right } from './permissions.js';
@@ -57,19 +56,14 @@ function* permitChange(caller: Caller, inode: Inode, name: string): Task<void> {
 }
 
 /** See {@link setXattr}. */
-export function* setXattrAsCaller(
-  writer: Handle<InodeState>,
-  inode: Inode,
-  name: string,
-  value: Uint8Array,
-): Task<void> {
+export function* setXattrAsCaller(writer: InodeWriter, inode: Inode, name: string, value: Uint8Array): Task<void> {
   if (isAcl(name)) return yield* changeAcl(writer, inode, name, rulesOf(value));
   yield* permitChange(writer.state.caller, inode, name);
   yield* setXattr(writer, inode, name, value);
 }
 
 /** See {@link removeXattr}. As on Linux, an ACL that is not there counts as removed. */
-export function* removeXattrAsCaller(writer: Handle<InodeState>, inode: Inode, name: string): Task<void> {
+export function* removeXattrAsCaller(writer: InodeWriter, inode: Inode, name: string): Task<void> {
   if (isAcl(name)) return yield* changeAcl(writer, inode, name, []);
   yield* permitChange(writer.state.caller, inode, name);
   yield* removeXattr(writer, inode, name);
@@ -88,7 +82,7 @@ function rulesOf(value: Uint8Array): AclRule[] {
 }
 
 /** With no rules, it removes the ACL. */
-function* changeAcl(writer: Handle<InodeState>, inode: Inode, name: string, rules: AclRule[]): Task<void> {
+function* changeAcl(writer: InodeWriter, inode: Inode, name: string, rules: AclRule[]): Task<void> {
   if (inode.has(InodeFlag.IMMUTABLE | InodeFlag.APPEND)) inode.requireChangeable();
   requireNoSymlink(inode);
   if (name === DEFAULT_ACL && inode.type !== Mode.DIRECTORY) {

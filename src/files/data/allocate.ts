@@ -5,7 +5,7 @@ import { alignDown, alignUp } from '../../base/size.js';
 import { ExtentKind, MAX_EXTENT_BYTES, plainExtent } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import type { Task } from '../../task/task.js';
-import type { Change, Handle, Turn } from '../../transaction/access.js';
+import type { Turn } from '../../transaction/access.js';
 import { Purpose } from '../../transaction/space-need.js';
 import type { Inode } from '../inode/inode.js';
 import { saveInode, saveModified, saveWritten } from '../inode/storage.js';
@@ -20,7 +20,7 @@ import {
   recordHoles,
 } from './extents.js';
 import { readForWriter } from './read-plan.js';
-import type { DataState } from './state.js';
+import type { DataChange, DataState, DataWriter } from './state.js';
 import { growFile, reserveForGrowth } from './truncate.js';
 import { findOldTail, requireFileSize, reserveForData, type Sector, storeSector } from './write.js';
 
@@ -29,7 +29,7 @@ const PUNCH_ITEMS = 3;
 
 /** Gives every hole in a range space of its own, so that writing there cannot fail for lack of it. */
 export function* preallocate(
-  writer: Handle<DataState>,
+  writer: DataWriter,
   inode: Inode,
   offset: number,
   length: number,
@@ -53,7 +53,7 @@ function* findHoles(writer: Turn<DataState>, inode: Inode, offset: number, stop:
 
 /** The file grows to `size`, if it is smaller. */
 function* fillHoles(
-  change: Change<DataState>,
+  change: DataChange,
   inode: Inode,
   gaps: readonly Range[],
   tail: Sector | undefined,
@@ -80,7 +80,7 @@ function* fillHoles(
 }
 
 /** Frees the whole sectors of a range and zeros the rest of it. The size stays. */
-export function* punchHole(writer: Handle<DataState>, inode: Inode, offset: number, length: number): Task<void> {
+export function* punchHole(writer: DataWriter, inode: Inode, offset: number, length: number): Task<void> {
   yield* writer.state.writeback.awaitWriteback(writer, inode);
   const edges = yield* zeroedEdges(writer, inode, offset, offset + length);
   yield* probeExtents(inode, offset);
@@ -93,7 +93,7 @@ export function* punchHole(writer: Handle<DataState>, inode: Inode, offset: numb
 
 /** Makes a range read as zeros, with space of its own. */
 export function* zeroRange(
-  writer: Handle<DataState>,
+  writer: DataWriter,
   inode: Inode,
   offset: number,
   length: number,
@@ -111,7 +111,7 @@ export function* zeroRange(
 }
 
 function* clearAndFill(
-  change: Change<DataState>,
+  change: DataChange,
   inode: Inode,
   offset: number,
   stop: number,
@@ -140,7 +140,7 @@ function* zeroedEdges(writer: Turn<DataState>, inode: Inode, offset: number, sto
 }
 
 function* clearRange(
-  change: Change<DataState>,
+  change: DataChange,
   inode: Inode,
   offset: number,
   stop: number,

@@ -16,7 +16,7 @@ import {
 import { InodeFlag } from '../../format/inode-item.js';
 import { insertChecksums } from '../../space/checksum-tree.js';
 import { DONE, ready, type Task } from '../../task/task.js';
-import type { Access, Change, Handle } from '../../transaction/access.js';
+import type { Access, Handle } from '../../transaction/access.js';
 import { writeIfWritable } from '../../transaction/write-if-writable.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
@@ -28,7 +28,7 @@ import { dropExtents, forEachExtent, holdsData, insertExtent, type PlacedExtent 
 import { replaceWithInline } from './inline.js';
 import { ReadPlan } from './read-plan.js';
 import { type InodeFinder, inspectFile } from './read.js';
-import type { DataState } from './state.js';
+import type { DataChange, DataState, DataWriter } from './state.js';
 import { growFile, reserveForGrowth } from './truncate.js';
 import { requireFileSize, reserveForData, type Sector, storeSector, writeData } from './write.js';
 
@@ -132,12 +132,7 @@ function requireValid({ data, compression, length, decodedLength, decodedOffset 
 }
 
 /** Writes encoded data at `position`. Where it cannot be stored as it is, it is decoded and written like any other. */
-export function* writeEncoded(
-  writer: Handle<DataState>,
-  inode: Inode,
-  position: number,
-  encoded: EncodedData,
-): Task<void> {
+export function* writeEncoded(writer: DataWriter, inode: Inode, position: number, encoded: EncodedData): Task<void> {
   const { compression, length, decodedOffset } = encoded;
   requireValid(encoded);
   requireFileSize(position + length);
@@ -160,7 +155,7 @@ function fits(inode: Inode, position: number, encoded: EncodedData): boolean {
 
 /** Tells whether the data could be stored: that must save space, and needs it in one piece. */
 function* store(
-  writer: Handle<DataState>,
+  writer: DataWriter,
   inode: Inode,
   position: number,
   encoded: EncodedData,
@@ -193,7 +188,7 @@ function* store(
 
 /** An `extent` without an address stands for an inline one. */
 function* record(
-  change: Change<DataState>,
+  change: DataChange,
   inode: Inode,
   position: number,
   { data, length }: EncodedData,
@@ -216,7 +211,7 @@ function* record(
 }
 
 /** Writes data to new space, and records its checksums. Gives the address, unless no piece is large enough. */
-function* writeSectors(change: Change<DataState>, data: Uint8Array, diskBytes: number): Task<number | undefined> {
+function* writeSectors(change: DataChange, data: Uint8Array, diskBytes: number): Task<number | undefined> {
   const { state, space, reservation } = change;
   const padded = new Uint8Array(diskBytes);
   padded.set(data);

@@ -17,10 +17,9 @@ import {
 import { Key } from '../../format/key.js';
 import { DATA_LEVEL } from '../../space/delayed-refs.js';
 import type { Task } from '../../task/task.js';
-import type { Change } from '../../transaction/access.js';
 import { Cursor, seekCovering, visitItems } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
-import type { Inode, InodeState } from '../inode/inode.js';
+import type { Inode, InodeChange } from '../inode/inode.js';
 
 /** A file extent, and the range of the file that it covers. */
 export interface PlacedExtent extends Range {
@@ -120,7 +119,7 @@ export function* findGaps(
 
 /** Queues a change in the references of a file's item at `start` to its extent. `created` marks a new extent. */
 export function changeExtentRef(
-  change: Change<InodeState>,
+  change: InodeChange,
   inode: Inode,
   start: number,
   extent: FileExtent,
@@ -138,7 +137,7 @@ export function changeExtentRef(
 
 /** Adds an item where the file has none, and its reference. `created` marks a newly allocated extent. */
 export function* insertExtent(
-  change: Change<InodeState>,
+  change: InodeChange,
   inode: Inode,
   start: number,
   extent: FileExtent,
@@ -165,7 +164,7 @@ function* cutExtent(editor: Editor, inode: Inode, placed: PlacedExtent, from: nu
  * On a long way it may run delayed refs and let readers in, unless the caller is about to put the same extent back.
  */
 export function* dropExtents(
-  change: Change<InodeState>,
+  change: InodeChange,
   inode: Inode,
   start: number,
   end: number,
@@ -201,7 +200,7 @@ export function* dropExtents(
 }
 
 /** On a volume without no-holes, gives `[start, end)` hole items wherever it has no item. */
-export function* recordHoles(change: Change<InodeState>, inode: Inode, start: number, end: number): Task<void> {
+export function* recordHoles(change: InodeChange, inode: Inode, start: number, end: number): Task<void> {
   if (start >= end || change.state.superblock.incompat & Incompat.NO_HOLES) return;
   for (const gap of yield* findGaps(inode, start, end, () => true)) {
     yield* insertExtent(

@@ -13,11 +13,10 @@ import {
 import { InodeFlag } from '../../format/inode-item.js';
 import type { Superblock } from '../../format/superblock.js';
 import type { Task } from '../../task/task.js';
-import type { Change } from '../../transaction/access.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import { chooseCompression, mayCompress, useCompressor } from '../inode/compression-property.js';
-import type { Inode, InodeState, Subvolume } from '../inode/inode.js';
+import type { Inode, InodeChange, Subvolume } from '../inode/inode.js';
 import { dropExtents, fileExtentKey } from './extents.js';
 
 /** Linux's default: larger items would leave leaves half empty. */
@@ -68,7 +67,7 @@ export function alwaysInline(superblock: Superblock, size: number): boolean {
 
 /** Adds the inline extent of a file that has no item at offset 0. */
 export function* insertInline(
-  change: Change<InodeState>,
+  change: InodeChange,
   inode: Inode,
   { bytes, compression, length }: InlineData,
 ): Task<void> {
@@ -126,7 +125,7 @@ export function* shortenInline(inode: Inode, size: number): Task<InlineData | un
 }
 
 /** Makes an inline extent the file's first sector. */
-export function* replaceWithInline(change: Change<InodeState>, inode: Inode, inline: InlineData): Task<void> {
+export function* replaceWithInline(change: InodeChange, inode: Inode, inline: InlineData): Task<void> {
   yield* dropExtents(change, inode, 0, change.state.superblock.sectorSize);
   yield* insertInline(change, inode, inline);
 }

@@ -5,15 +5,14 @@ import { COMPRESSORS, ExtentKind } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { insertChecksums } from '../../space/checksum-tree.js';
 import type { Task } from '../../task/task.js';
-import type { Change } from '../../transaction/access.js';
 import { Editor } from '../../tree/editor.js';
 import { useCompressor } from '../inode/compression-property.js';
-import type { Inode, InodeState } from '../inode/inode.js';
+import type { Inode, InodeChange } from '../inode/inode.js';
 import { saveInode } from '../inode/storage.js';
 import type { Batch } from './batch.js';
 import { collectExtents, dropExtents, insertExtent, sliceExtent } from './extents.js';
 
-export function* recordBatch(change: Change<InodeState>, batch: Batch): Task<void> {
+export function* recordBatch(change: InodeChange, batch: Batch): Task<void> {
   const checksums = new Editor(change.space.trees.checksum);
   for (const { run, start, extent, sums } of batch.extents) {
     const { inode } = run.file;
@@ -43,7 +42,7 @@ function markIncompressible({ runs }: Batch): void {
 }
 
 /** Turns the preallocated parts of a range into regular ones, joined to the written part before them. */
-function* markWritten(change: Change<InodeState>, inode: Inode, start: number, end: number): Task<void> {
+function* markWritten(change: InodeChange, inode: Inode, start: number, end: number): Task<void> {
   let before;
   for (const placed of yield* collectExtents(inode, Math.max(start - 1, 0), end)) {
     const { kind, address, offset } = placed.extent;

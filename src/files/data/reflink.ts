@@ -5,7 +5,7 @@ import { ExtentKind } from '../../format/file-extent.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import { itemCost } from '../../space/costs.js';
 import type { Task } from '../../task/task.js';
-import type { Change, Turn } from '../../transaction/access.js';
+import type { Turn } from '../../transaction/access.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Inode } from '../inode/inode.js';
 import { saveInode } from '../inode/storage.js';
@@ -19,7 +19,7 @@ import {
   sliceExtent,
 } from './extents.js';
 import { readInline } from './inline.js';
-import type { DataState } from './state.js';
+import type { DataChange, DataState } from './state.js';
 import { storeSector } from './write.js';
 
 const EXTENTS_PER_STEP = 256;
@@ -82,7 +82,7 @@ export function* measureSharing(
 
 /** Replaces a range of the target, in steps. The caller has reserved by `measureSharing`, and the range is not dirty. */
 export function* shareExtents(
-  change: Change<DataState>,
+  change: DataChange,
   source: Inode,
   target: Inode,
   range: SharedRange,

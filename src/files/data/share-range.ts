@@ -5,18 +5,17 @@ import { BtrfsError } from '../../base/errors.js';
 import { alignDown, alignUp, MiB } from '../../base/size.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import type { Task } from '../../task/task.js';
-import type { Change, Handle } from '../../transaction/access.js';
 import type { Inode } from '../inode/inode.js';
 import { saveModified } from '../inode/storage.js';
 import { probeExtents } from './extents.js';
 import { readForWriter } from './read-plan.js';
 import { measureSharing, requireShareable, type SharedRange, shareExtents, type SharingCost } from './reflink.js';
-import type { DataState } from './state.js';
+import type { DataChange, DataWriter } from './state.js';
 import { growFile, reserveForGrowth } from './truncate.js';
 import { requireFileSize, reserveForData, type Sector, storeSector } from './write.js';
 
 /** Makes a range of `target` share the extents of a range of `source`. The two may be one object. */
-export function* reflinkRange(writer: Handle<DataState>, source: Inode, target: Inode, range: SharedRange): Task<void> {
+export function* reflinkRange(writer: DataWriter, source: Inode, target: Inode, range: SharedRange): Task<void> {
   target.requireFile();
   target.requireChangeable();
   const length = checkRange(source, target, range);
@@ -30,12 +29,7 @@ export function* reflinkRange(writer: Handle<DataState>, source: Inode, target: 
 }
 
 /** Like `reflinkRange`, but only if the bytes are the same, and times stay. Returns how many are now shared. */
-export function* dedupeRange(
-  writer: Handle<DataState>,
-  source: Inode,
-  target: Inode,
-  range: SharedRange,
-): Task<number> {
+export function* dedupeRange(writer: DataWriter, source: Inode, target: Inode, range: SharedRange): Task<number> {
   const { sourceOffset, targetOffset } = range;
   const { sectorSize } = writer.state.superblock;
   // As on Linux, a range that ends inside a sector is shortened and not refused.
@@ -99,7 +93,7 @@ interface SharingPlan {
 }
 
 function* reserveForSharing(
-  writer: Handle<DataState>,
+  writer: DataWriter,
   source: Inode,
   target: Inode,
   range: SharedRange,
@@ -118,7 +112,7 @@ function* reserveForSharing(
 }
 
 function* share(
-  change: Change<DataState>,
+  change: DataChange,
   source: Inode,
   target: Inode,
   { range, cost, tail }: SharingPlan,

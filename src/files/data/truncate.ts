@@ -3,20 +3,20 @@ import { ItemType, LAST_OFFSET } from '../../format/constants.js';
 import { Key } from '../../format/key.js';
 import type { ChargeEffects } from '../../space/quota/accounts.js';
 import type { Task } from '../../task/task.js';
-import type { Change, Handle, Turn } from '../../transaction/access.js';
+import type { Turn } from '../../transaction/access.js';
 import { Purpose } from '../../transaction/space-need.js';
 import { Cursor } from '../../tree/cursor.js';
 import type { Inode } from '../inode/inode.js';
 import { saveInode, saveModified } from '../inode/storage.js';
 import { dropExtents, fileExtentKey, probeExtents, recordHoles } from './extents.js';
 import { type InlineData, replaceWithInline, shortenInline } from './inline.js';
-import type { DataState } from './state.js';
+import type { DataChange, DataState, DataWriter } from './state.js';
 import { findOldTail, requireFileSize, reserveForData, type Sector, storeSector } from './write.js';
 
 const TRUNCATE_ITEMS = 3;
 
 /** Sets the size of a regular file. Shrinking needs no data space, and so works on a full volume. */
-export function* truncateFile(writer: Handle<DataState>, inode: Inode, size: number): Task<void> {
+export function* truncateFile(writer: DataWriter, inode: Inode, size: number): Task<void> {
   requireFileSize(size);
   if (size > inode.item.size) {
     const tail = yield* reserveForGrowth(writer, inode, 0, 0);
@@ -34,13 +34,13 @@ export function* prepareShrinking(writer: Turn<DataState>, inode: Inode): Task<v
   yield* probeExtents(inode);
 }
 
-function* extend(change: Change<DataState>, inode: Inode, size: number, tail: Sector | undefined): Task<void> {
+function* extend(change: DataChange, inode: Inode, size: number, tail: Sector | undefined): Task<void> {
   if (tail) storeSector(change, inode, tail);
   yield* growFile(change, inode, size);
   yield* saveModified(change, inode);
 }
 
-function* shorten(change: Change<DataState>, inode: Inode, size: number, inline: InlineData | undefined): Task<void> {
+function* shorten(change: DataChange, inode: Inode, size: number, inline: InlineData | undefined): Task<void> {
   yield* shrinkFile(change, inode, size, inline);
   yield* saveModified(change, inode);
 }
@@ -50,7 +50,7 @@ function* shorten(change: Change<DataState>, inode: Inode, size: number, inline:
  * as well. If the old last sector must be stored again for that, it gives the sector, and the change begins with it.
  */
 export function* reserveForGrowth(
-  writer: Handle<DataState>,
+  writer: DataWriter,
   inode: Inode,
   dataBytes: number,
   items: number,
@@ -68,7 +68,7 @@ export function* reserveForGrowth(
 }
 
 /** Extends a file with a hole, after `reserveForGrowth`. The caller saves the inode. */
-export function* growFile(change: Change<DataState>, inode: Inode, size: number): Task<void> {
+export function* growFile(change: DataChange, inode: Inode, size: number): Task<void> {
   const { sectorSize } = change.state.superblock;
   yield* recordHoles(change, inode, alignUp(inode.size, sectorSize), alignUp(size, sectorSize));
   inode.item.size = size;
@@ -79,7 +79,7 @@ export function* growFile(change: Change<DataState>, inode: Inode, size: number)
  * which a full volume forces on the way finds a valid, shorter file. The caller gives what `shortenInline` made
  * of it, and saves the inode.
  */
-export function* shrinkFile(change: Change<DataState>, inode: Inode, size: number, inline?: InlineData): Task<void> {
+export function* shrinkFile(change: DataChange, inode: Inode, size: number, inline?: InlineData): Task<void> {
   const { writeback, superblock } = change.state;
   const { sectorSize } = superblock;
   const { item, subvolume } = inode;

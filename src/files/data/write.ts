@@ -7,14 +7,14 @@ import { checksumCost, itemCost } from '../../space/costs.js';
 import type { ChargeEffects } from '../../space/quota/accounts.js';
 import type { RangeClaim } from '../../task/range-lock.js';
 import type { Task } from '../../task/task.js';
-import type { Change, Handle, Turn } from '../../transaction/access.js';
+import type { Turn } from '../../transaction/access.js';
 import type { Inode } from '../inode/inode.js';
 import { saveModified } from '../inode/storage.js';
 import type { InPlaceRange, PendingFile } from '../memory/pending-file.js';
 import { collectExtents, holdsData, recordHoles } from './extents.js';
 import { findInPlace, mayWriteInPlace } from './in-place.js';
 import { readForWriter } from './read-plan.js';
-import type { DataState } from './state.js';
+import type { DataChange, DataState, DataWriter } from './state.js';
 
 /** The largest file: every offset up to it, rounded up to a sector, is exact in a `number`. */
 export const MAX_FILE_SIZE = 2 ** 53 - 64 * KiB;
@@ -45,7 +45,7 @@ export function requireFileSize(size: number): void {
 
 /** Reserves for making `bytes` of whole sectors dirty, `newBytes` of them in new space, and for changing other items. */
 export function reserveForData(
-  writer: Handle<DataState>,
+  writer: DataWriter,
   { subvolume }: Inode,
   bytes: number,
   newBytes: number,
@@ -63,7 +63,7 @@ export function* lockRange(writer: Turn<DataState>, inode: Inode, start: number,
 }
 
 /** Writes to a regular file. Nothing is changed unless there is space for all of it. */
-export function* writeData(writer: Handle<DataState>, inode: Inode, offset: number, data: Uint8Array): Task<void> {
+export function* writeData(writer: DataWriter, inode: Inode, offset: number, data: Uint8Array): Task<void> {
   if (data.length === 0) return;
   requireFileSize(offset + data.length);
   const { writeback, superblock, services } = writer.state;
@@ -87,7 +87,7 @@ export function* writeData(writer: Handle<DataState>, inode: Inode, offset: numb
 }
 
 /** Fills a file that has no data and no extents. The caller has reserved, and has locked it if `data` is large. */
-export function writeWhole(change: Change<DataState>, inode: Inode, data: Uint8Array): Task<void> {
+export function writeWhole(change: DataChange, inode: Inode, data: Uint8Array): Task<void> {
   const { sectorSize } = change.state.superblock;
   const edges = data.length % sectorSize ? [{ start: alignDown(data.length, sectorSize), bytes: ZEROS }] : [];
   return applyWrite(change, inode, 0, data, { edges, oldTail: undefined, inPlace: NOT_IN_PLACE });
@@ -111,12 +111,12 @@ export function* findOldTail(writer: Turn<DataState>, inode: Inode): Task<Sector
 }
 
 /** Makes one sector dirty, in new space that the caller has reserved. */
-export function storeSector(change: Change<DataState>, inode: Inode, { start, bytes }: Sector): void {
+export function storeSector(change: DataChange, inode: Inode, { start, bytes }: Sector): void {
   markDirty(change, inode, start, start + bytes.length, NOT_IN_PLACE).copyIn(start, bytes);
 }
 
 /** Reserving may write back, which outdates a plan. So this plans again until it has not. */
-function* planWrite(writer: Handle<DataState>, inode: Inode, offset: number, stop: number): Task<WritePlan> {
+function* planWrite(writer: DataWriter, inode: Inode, offset: number, stop: number): Task<WritePlan> {
   const { writeback, superblock, forest } = writer.state;
   const { sectorSize } = superblock;
   const start = alignDown(offset, sectorSize);
@@ -148,13 +148,7 @@ function* planWrite(writer: Handle<DataState>, inode: Inode, offset: number, sto
   }
 }
 
-function* applyWrite(
-  change: Change<DataState>,
-  inode: Inode,
-  offset: number,
-  data: Uint8Array,
-  plan: WritePlan,
-): Task<void> {
+function* applyWrite(change: DataChange, inode: Inode, offset: number, data: Uint8Array, plan: WritePlan): Task<void> {
   const { writeback, superblock } = change.state;
   const { sectorSize } = superblock;
   const { item } = inode;
@@ -179,13 +173,13 @@ function* applyWrite(
   }
 }
 
-function* makeRoomForStep(change: Change<DataState>): Task<void> {
+function* makeRoomForStep(change: DataChange): Task<void> {
   yield* change.state.writeback.makeRoom(change);
   yield* change.checkpoint(WRITE_ITEMS);
 }
 
 function markDirty(
-  change: Change<DataState>,
+  change: DataChange,
   inode: Inode,
   start: number,
   end: number,

@@ -4,9 +4,9 @@ import { allEnded, fork } from '../../task/concurrency.js';
 import type { Future } from '../../task/future.js';
 import { pace } from '../../task/scheduler.js';
 import { DONE, type Task } from '../../task/task.js';
-import type { Change, Turn } from '../../transaction/access.js';
+import type { Turn } from '../../transaction/access.js';
 import { chooseCompression, mayCompress } from '../inode/compression-property.js';
-import type { Inode, InodeState } from '../inode/inode.js';
+import type { Inode, InodeChange, InodeState } from '../inode/inode.js';
 import { saveInode } from '../inode/storage.js';
 import { PendingFile, type Segment, segmentBytes } from '../memory/pending-file.js';
 import { Slabs } from '../memory/slabs.js';
@@ -62,7 +62,7 @@ export class Writeback {
   }
 
   /** The pending data of a file that is about to get more. */
-  open(change: Change<InodeState>, inode: Inode): PendingFile<Inode> {
+  open(change: InodeChange, inode: Inode): PendingFile<Inode> {
     let file = inode.subvolume.pending.get(inode.id);
     if (!file) {
       file = new PendingFile(inode, new Reservation(change.space.groups), this.slabs);
@@ -100,7 +100,7 @@ export class Writeback {
   }
 
   /** Forgets a file's pending data in `[start, end)`, which is aligned to sectors. The caller drops the extents. */
-  *discard(change: Change<InodeState>, inode: Inode, start: number, end: number): Task<void> {
+  *discard(change: InodeChange, inode: Inode, start: number, end: number): Task<void> {
     yield* this.awaitWriteback(change, inode);
     const file = inode.subvolume.pending.get(inode.id);
     if (!file) return;
@@ -119,19 +119,19 @@ export class Writeback {
     yield* allEnded(this.started.map(({ written }) => written));
   }
 
-  private *startAndAwaitRoom(change: Change<InodeState>): Task<void> {
+  private *startAndAwaitRoom(change: InodeChange): Task<void> {
     if (this.unstarted >= this.stepBytes) yield* this.start(change, [...this.dirtyFiles]);
     while (this.needsRoom && this.dirty) {
       yield* this.started.length > 0 ? this.finishOldest(change) : this.start(change, [...this.dirtyFiles]);
     }
   }
 
-  private *writeAll(change: Change<InodeState>): Task<void> {
+  private *writeAll(change: InodeChange): Task<void> {
     yield* this.start(change, [...this.dirtyFiles]);
     while (this.started.length > 0) yield* this.finishOldest(change);
   }
 
-  private *start(change: Change<InodeState>, files: readonly PendingFile<Inode>[]): Task<void> {
+  private *start(change: InodeChange, files: readonly PendingFile<Inode>[]): Task<void> {
     if (files.length === this.dirtyFiles.size) this.unstarted = 0;
     let batch = new Batch(this.state, change.space, this.buffers);
     let offered = 0;
@@ -180,7 +180,7 @@ export class Writeback {
   }
 
   /** A small file goes straight into its leaf. Tells whether it did. */
-  private *storeInline(change: Change<InodeState>, file: PendingFile<Inode>): Task<boolean> {
+  private *storeInline(change: InodeChange, file: PendingFile<Inode>): Task<boolean> {
     const { inode, segments } = file;
     const { size } = inode.item;
     const segment = size <= this.state.superblock.sectorSize && file.batches === 0 ? segments.at(0) : undefined;
@@ -194,7 +194,7 @@ export class Writeback {
     return true;
   }
 
-  private *finishOldest(change: Change<InodeState>): Task<void> {
+  private *finishOldest(change: InodeChange): Task<void> {
     const { batch, written } = this.started[0];
     yield* change.unlocked(written);
     yield* recordBatch(change, batch);

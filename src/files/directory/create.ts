@@ -6,12 +6,11 @@ import { INODE_ITEM_SIZE, InodeFlag, Mode, newInodeItem } from '../../format/ino
 import { refHeaderSize, writeInodeRef } from '../../format/inode-ref.js';
 import { Key } from '../../format/key.js';
 import type { Task } from '../../task/task.js';
-import type { Change, Handle } from '../../transaction/access.js';
 import { Editor } from '../../tree/editor.js';
 import { type Acl, inheritAcl } from '../inode/acls.js';
 import { inheritCompression } from '../inode/compression-property.js';
 import { addInodeRef, chooseRefKey } from '../inode/inode-refs.js';
-import { Inode, type InodeState } from '../inode/inode.js';
+import { Inode, type InodeChange, type InodeState, type InodeWriter } from '../inode/inode.js';
 import { nextObjectId } from '../inode/numbers.js';
 import { runsAsGroup } from '../inode/privileges.js';
 import { loadInode, saveModified, saveRelinked, storeInode } from '../inode/storage.js';
@@ -56,7 +55,7 @@ export function inheritedFlags(directory: Inode, type: number): number {
 }
 
 /** Makes an inode with exactly this mode under a prepared name. The caller has reserved `itemsToCreate`. */
-export function* createInode(change: Change<InodeState>, target: NewName, mode: number, rdev = 0): Task<Inode> {
+export function* createInode(change: InodeChange, target: NewName, mode: number, rdev = 0): Task<Inode> {
   const { directory, name, index } = target;
   const { subvolume } = directory;
   const { uid, gid } = ownerOfNew(change.state);
@@ -121,13 +120,7 @@ export function modeOfNew(state: InodeState, { directory: { item }, defaultAcl }
 }
 
 /** Makes an empty inode of any type but a symlink. `mode` holds the type, and `modeOfNew` applies to it. */
-export function* createNode(
-  writer: Handle<InodeState>,
-  slot: Slot,
-  mode: number,
-  rdev = 0,
-  defaultAcl?: Acl,
-): Task<Inode> {
+export function* createNode(writer: InodeWriter, slot: Slot, mode: number, rdev = 0, defaultAcl?: Acl): Task<Inode> {
   const name = yield* prepareInode(slot, defaultAcl);
   const given = modeOfNew(writer.state, name, mode);
   yield* writer.reserveIn(name.directory.subvolume.id, itemsToCreate(name));
@@ -135,7 +128,7 @@ export function* createNode(
 }
 
 /** Gives an inode a prepared name, under the key that `chooseRefKey` gave. The caller counts the link and saves both. */
-export function* addName(change: Change<InodeState>, target: NewName, inode: Inode, refKey: Key): Task<void> {
+export function* addName(change: InodeChange, target: NewName, inode: Inode, refKey: Key): Task<void> {
   const { directory, name, index } = target;
   change.state.logNotes.noteNeedsFullCommit(inode.subvolume.id, inode.id);
   yield* addInodeRef(inode.subvolume.tree, refKey, { parent: directory.id, index, name });
@@ -143,7 +136,7 @@ export function* addName(change: Change<InodeState>, target: NewName, inode: Ino
 }
 
 /** Makes a hard link. */
-export function* createLink(writer: Handle<InodeState>, inode: Inode, slot: Slot): Task<void> {
+export function* createLink(writer: InodeWriter, inode: Inode, slot: Slot): Task<void> {
   const target = yield* prepareName(slot);
   const { directory, name } = target;
   if (inode.type === Mode.DIRECTORY) throw new BtrfsError('EPERM', 'a directory cannot have a hard link');
@@ -157,7 +150,7 @@ export function* createLink(writer: Handle<InodeState>, inode: Inode, slot: Slot
   yield* writer.change((change) => addLink(change, target, inode, refKey));
 }
 
-function* addLink(change: Change<InodeState>, target: NewName, inode: Inode, refKey: Key): Task<void> {
+function* addLink(change: InodeChange, target: NewName, inode: Inode, refKey: Key): Task<void> {
   yield* addName(change, target, inode, refKey);
   inode.item.nlink++;
   yield* saveRelinked(change, inode);

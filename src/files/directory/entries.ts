@@ -14,12 +14,11 @@ import { Key } from '../../format/key.js';
 import { decodeRootRef, type RootRef } from '../../format/root-item.js';
 import { maxItemSize } from '../../format/tree-block.js';
 import { ready, type Task } from '../../task/task.js';
-import type { Change } from '../../transaction/access.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Cursor, withItem } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import type { Tree } from '../../tree/tree.js';
-import type { Inode, InodeState, Subvolume } from '../inode/inode.js';
+import type { Inode, InodeChange, Subvolume } from '../inode/inode.js';
 import { notifyOfName, notifyOfUnlink } from '../inode/notify.js';
 import { appendEntry, findNamedEntry, removeEntry, seekNamedEntry } from '../inode/packed-items.js';
 import { listEntries } from './listing.js';
@@ -119,7 +118,7 @@ export function* requireRoomForName(directory: Inode, name: Uint8Array): Task<vo
 
 /** Adds both items of a directory entry. The caller saves the directory. */
 export function* addEntry(
-  change: Change<InodeState>,
+  change: InodeChange,
   directory: Inode,
   name: Uint8Array,
   index: number,

@@ -7,10 +7,9 @@ import { EntryType } from '../../format/dir-item.js';
 import { InodeFlag, Mode } from '../../format/inode-item.js';
 import type { Usage } from '../../format/quota.js';
 import type { Task } from '../../task/task.js';
-import type { Change, Handle } from '../../transaction/access.js';
 import { alwaysInline, encodeInline, insertInline } from '../data/inline.js';
 import { measureSharing, requireShareable, shareExtents, type SharingCost } from '../data/reflink.js';
-import type { DataState } from '../data/state.js';
+import type { DataChange, DataWriter } from '../data/state.js';
 import { prepareShrinking, shrinkFile, truncateFile } from '../data/truncate.js';
 import { lockRange, reserveForData, writeData, writeWhole } from '../data/write.js';
 import { type Acl, readAccessAcl } from '../inode/acls.js';
@@ -72,13 +71,13 @@ export function prepareFile(slot: Slot, defaultAcl?: Acl): Task<NewName> {
   throw new BtrfsError('EACCES', 'the directory only stands for a subvolume outside the snapshot');
 }
 
-function createFile(change: Change<DataState>, name: NewName, permissions: number): Task<Inode> {
+function createFile(change: DataChange, name: NewName, permissions: number): Task<Inode> {
   return createInode(change, name, modeOfNew(change.state, name, Mode.FILE | (permissions & Mode.PERMISSIONS)));
 }
 
 /** Makes or empties a file, as the mode says. */
 export function* finishOpening(
-  writer: Handle<DataState>,
+  writer: DataWriter,
   target: OpenTarget,
   mode: OpenMode,
   permissions: number,
@@ -93,7 +92,7 @@ export function* finishOpening(
 
 /** Like `finishOpening`, and writes `data` in the same change: if there is no space for it, the old contents stay. */
 export function* writeContents(
-  writer: Handle<DataState>,
+  writer: DataWriter,
   target: OpenTarget,
   data: Uint8Array,
   mode: OpenMode,
@@ -122,12 +121,7 @@ export function* writeContents(
   }
 }
 
-function* replaceContents(
-  change: Change<DataState>,
-  target: OpenTarget,
-  data: Uint8Array,
-  permissions: number,
-): Task<Inode> {
+function* replaceContents(change: DataChange, target: OpenTarget, data: Uint8Array, permissions: number): Task<Inode> {
   const inode = yield* emptyFile(change, target, permissions);
   const isStepwise = inode !== target && data.length > change.state.writeback.atomicBytes;
   const claim = isStepwise ? yield* lockRange(change, inode, 0, Infinity) : undefined;
@@ -147,7 +141,7 @@ function* replaceContents(
 
 /** Makes `target` a copy of `source` that shares its extents. With `setsMode`, even an old file gets the permissions. */
 export function* cloneContents(
-  writer: Handle<DataState>,
+  writer: DataWriter,
   source: Inode,
   target: OpenTarget,
   permissions: number,
@@ -166,7 +160,7 @@ export function* cloneContents(
 }
 
 function* replaceWithClone(
-  change: Change<DataState>,
+  change: DataChange,
   source: Inode,
   target: OpenTarget,
   cost: SharingCost,
@@ -194,7 +188,7 @@ function freedByEmptying({ item, subvolume }: Inode): Usage {
   return { referenced: item.nbytes, exclusive: item.generation > subvolume.tree.item.lastSnapshot ? item.nbytes : 0 };
 }
 
-function* emptyFile(change: Change<DataState>, target: OpenTarget, permissions: number): Task<Inode> {
+function* emptyFile(change: DataChange, target: OpenTarget, permissions: number): Task<Inode> {
   if (!(target instanceof Inode)) return yield* createFile(change, target, permissions);
   yield* shrinkFile(change, target, 0);
   target.item.flags &= ~InodeFlag.PREALLOC;

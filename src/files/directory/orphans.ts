@@ -8,13 +8,12 @@ import { readFileExtent } from '../../format/file-extent.js';
 import { Key } from '../../format/key.js';
 import { dataAddressAt } from '../../space/data-address.js';
 import type { Task } from '../../task/task.js';
-import type { Change, Handle } from '../../transaction/access.js';
 import { Purpose } from '../../transaction/space-need.js';
 import { scan } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import type { Tree } from '../../tree/tree.js';
 import { changeExtentRef } from '../data/extents.js';
-import type { DataState } from '../data/state.js';
+import type { DataChange, DataWriter } from '../data/state.js';
 import type { Inode, Subvolume } from '../inode/inode.js';
 import { findInode, saveRelinked } from '../inode/storage.js';
 
@@ -32,13 +31,13 @@ export function* listOrphans(tree: Tree): Task<number[]> {
   return ids;
 }
 
-function* markOrphan(change: Change<DataState>, inode: Inode): Task<void> {
+function* markOrphan(change: DataChange, inode: Inode): Task<void> {
   yield* saveRelinked(change, inode);
   yield* new Editor(inode.subvolume.tree).put(orphanKey(inode.id), NO_BYTES);
 }
 
 /** Counts off a name that has been removed, and deletes the inode if that was its last. The trees must be valid. */
-export function* dropLink(change: Change<DataState>, inode: Inode): Task<void> {
+export function* dropLink(change: DataChange, inode: Inode): Task<void> {
   inode.item.nlink = Math.max(0, inode.item.nlink - 1);
   if (inode.item.nlink > 0) return yield* saveRelinked(change, inode);
   const open = change.state.services.openFiles.noteUnlinked(inode.subvolume.id, inode.id);
@@ -46,7 +45,7 @@ export function* dropLink(change: Change<DataState>, inode: Inode): Task<void> {
 }
 
 /** Removes every item of an inode, from the last leaf to the first, and drops its references to data. */
-export function* deleteInode(change: Change<DataState>, inode: Inode, marked: boolean): Task<void> {
+export function* deleteInode(change: DataChange, inode: Inode, marked: boolean): Task<void> {
   const { tree, pending } = inode.subvolume;
   change.state.services.heat?.forget(tree.id, inode.id);
   if (pending.has(inode.id)) yield* change.state.writeback.discard(change, inode, 0, Infinity);
@@ -77,21 +76,21 @@ function isStillNeeded({ tree, state, id: root }: Subvolume, id: number): boolea
   return tree.item.refs === 0 || state.services.openFiles.noteUnlinked(root, id);
 }
 
-function* removeOrphan(change: Change<DataState>, subvolume: Subvolume, id: number): Task<void> {
+function* removeOrphan(change: DataChange, subvolume: Subvolume, id: number): Task<void> {
   const inode = yield* findInode(subvolume, id);
   if (inode?.item.nlink === 0) yield* deleteInode(change, inode, true);
   else yield* new Editor(subvolume.tree).deleteRange(orphanKey(id), orphanKey(id));
 }
 
 /** Deletes an inode that an orphan item names, unless it has names again or is still open. */
-export function* cleanOrphan(writer: Handle<DataState>, subvolume: Subvolume, id: number): Task<void> {
+export function* cleanOrphan(writer: DataWriter, subvolume: Subvolume, id: number): Task<void> {
   if (isStillNeeded(subvolume, id)) return;
   yield* writer.reserve(2, Purpose.DROP_TREE);
   yield* writer.change((change) => removeOrphan(change, subvolume, id));
 }
 
 /** Deletes all the orphans of a subvolume, as part of a larger change. */
-export function* cleanOrphans(change: Change<DataState>, subvolume: Subvolume): Task<void> {
+export function* cleanOrphans(change: DataChange, subvolume: Subvolume): Task<void> {
   for (const id of yield* listOrphans(subvolume.tree)) {
     if (!isStillNeeded(subvolume, id)) yield* removeOrphan(change, subvolume, id);
     yield* change.checkpoint(LEAVES_PER_STEP);

@@ -1,10 +1,9 @@
 import { BtrfsError } from '../../base/errors.js';
 import { EntryType } from '../../format/dir-item.js';
 import { DONE, type Task } from '../../task/task.js';
-import type { Change, Handle } from '../../transaction/access.js';
 import { Purpose } from '../../transaction/space-need.js';
 import { Cursor } from '../../tree/cursor.js';
-import type { DataState } from '../data/state.js';
+import type { DataChange, DataWriter } from '../data/state.js';
 import { removeInodeRef, seekInodeRef } from '../inode/inode-refs.js';
 import { type Inode, requireRemovable } from '../inode/inode.js';
 import { loadInode, saveModified } from '../inode/storage.js';
@@ -28,7 +27,7 @@ export function* removeName(directory: Inode, name: Uint8Array, inode: Inode): T
 }
 
 /** Removes the entry that leads to a file or an empty directory, and counts off that link. */
-export function* unlinkInode(change: Change<DataState>, { directory, inode, name, text }: Removal): Task<void> {
+export function* unlinkInode(change: DataChange, { directory, inode, name, text }: Removal): Task<void> {
   if (inode.isPlaceholder) yield* dropEntry(directory, name, yield* searchIndex(directory, text));
   else yield* removeName(directory, name, inode);
   yield* saveModified(change, directory);
@@ -53,7 +52,7 @@ export function* prepareRemoval(slot: Slot): Task<Removal> {
 }
 
 /** Removes a name of anything but a directory. */
-export function* unlinkAt(writer: Handle<DataState>, slot: Slot): Task<void> {
+export function* unlinkAt(writer: DataWriter, slot: Slot): Task<void> {
   const removal = yield* prepareRemoval(slot);
   if (slot.entry?.type === EntryType.DIRECTORY) throw new BtrfsError('EISDIR');
   yield* writer.reserve(REMOVE_ITEMS, Purpose.FREE);

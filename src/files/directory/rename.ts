@@ -4,8 +4,7 @@ import { EntryType } from '../../format/dir-item.js';
 import { InodeFlag } from '../../format/inode-item.js';
 import type { Key } from '../../format/key.js';
 import type { Task } from '../../task/task.js';
-import type { Change, Handle } from '../../transaction/access.js';
-import type { DataState } from '../data/state.js';
+import type { DataChange, DataWriter } from '../data/state.js';
 import { chooseRefKey, liesWithin } from '../inode/inode-refs.js';
 import { type Inode, requireRemovable } from '../inode/inode.js';
 import { loadInode, saveModified, saveRelinked } from '../inode/storage.js';
@@ -26,7 +25,7 @@ export interface Move {
 
 /** Moves a name, and replaces whatever the new one led to. The checks come in Linux's order, with `permit` in its place. */
 export function* renameAt(
-  writer: Handle<DataState>,
+  writer: DataWriter,
   source: Slot,
   target: Slot,
   permit?: (move: Move) => Task<void>,
@@ -60,7 +59,7 @@ export function* renameAt(
 
 /** A subvolume has no `refKey`. */
 function* applyMove(
-  change: Change<DataState>,
+  change: DataChange,
   { from, to, moved, replaced }: Move,
   source: Slot,
   target: Slot,

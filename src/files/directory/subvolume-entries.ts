@@ -5,9 +5,8 @@ import { EntryType } from '../../format/dir-item.js';
 import { Key } from '../../format/key.js';
 import { encodeRootRef } from '../../format/root-item.js';
 import type { Task } from '../../task/task.js';
-import type { Change } from '../../transaction/access.js';
 import { Editor } from '../../tree/editor.js';
-import type { Inode, InodeState } from '../inode/inode.js';
+import type { Inode, InodeChange } from '../inode/inode.js';
 import type { NewName } from './create.js';
 import { addEntry, dropEntry, findRootRef } from './entries.js';
 
@@ -17,11 +16,7 @@ export function subvolumeLocation(id: number): Key {
 }
 
 /** Gives a subvolume a prepared name. The caller saves the directory. */
-export function* linkSubvolume(
-  change: Change<InodeState>,
-  { directory, name, index }: NewName,
-  id: number,
-): Task<void> {
+export function* linkSubvolume(change: InodeChange, { directory, name, index }: NewName, id: number): Task<void> {
   const editor = new Editor(change.forest.root);
   const ref = encodeRootRef({ directory: directory.id, index, name });
   yield* editor.put(Key.of(directory.subvolume.id, ItemType.ROOT_REF, id), ref);
@@ -30,12 +25,7 @@ export function* linkSubvolume(
 }
 
 /** Takes a subvolume's name away. The caller saves the directory. */
-export function* unlinkSubvolume(
-  change: Change<InodeState>,
-  directory: Inode,
-  name: Uint8Array,
-  id: number,
-): Task<void> {
+export function* unlinkSubvolume(change: InodeChange, directory: Inode, name: Uint8Array, id: number): Task<void> {
   const parent = directory.subvolume.id;
   const ref = yield* findRootRef(change.forest.root, parent, id);
   if (!ref) throw corrupt(`subvolume ${id} has no root ref`);

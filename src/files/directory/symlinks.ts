@@ -4,9 +4,8 @@ import { maxInlineBytes } from '../../format/file-extent.js';
 import { Mode } from '../../format/inode-item.js';
 import type { Superblock } from '../../format/superblock.js';
 import type { Task } from '../../task/task.js';
-import type { Change, Handle } from '../../transaction/access.js';
 import { insertInline, readInline } from '../data/inline.js';
-import type { Inode, InodeState } from '../inode/inode.js';
+import type { Inode, InodeChange, InodeWriter } from '../inode/inode.js';
 import { saveInode } from '../inode/storage.js';
 import { CREATE_ITEMS, createInode, type NewName, prepareInode } from './create.js';
 import type { Entry, Slot } from './entries.js';
@@ -21,7 +20,7 @@ export function requireSymlinkTarget({ sectorSize, nodeSize }: Superblock, targe
   if (target.length > limit) throw new BtrfsError('ENAMETOOLONG', `the link's target is longer than ${limit} bytes`);
 }
 
-export function* createSymlink(writer: Handle<InodeState>, slot: Slot, target: Uint8Array): Task<Inode> {
+export function* createSymlink(writer: InodeWriter, slot: Slot, target: Uint8Array): Task<Inode> {
   requireSymlinkTarget(writer.state.superblock, target);
   const name = yield* prepareInode(slot);
   yield* writer.reserveIn(name.directory.subvolume.id, CREATE_ITEMS + 1);
@@ -29,7 +28,7 @@ export function* createSymlink(writer: Handle<InodeState>, slot: Slot, target: U
 }
 
 /** The caller has reserved `CREATE_ITEMS` and one more. */
-export function* insertSymlink(change: Change<InodeState>, name: NewName, target: Uint8Array): Task<Inode> {
+export function* insertSymlink(change: InodeChange, name: NewName, target: Uint8Array): Task<Inode> {
   const inode = yield* createInode(change, name, Mode.SYMLINK | 0o777);
   yield* insertInline(change, inode, { bytes: target, compression: 0, length: target.length });
   inode.item.size = target.length;

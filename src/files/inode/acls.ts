@@ -12,8 +12,7 @@ import {
 } from '../../format/acl.js';
 import { Mode } from '../../format/inode-item.js';
 import { ready, type Task } from '../../task/task.js';
-import type { Change } from '../../transaction/access.js';
-import type { Inode, InodeState, Subvolume } from './inode.js';
+import type { Inode, InodeChange, Subvolume } from './inode.js';
 import { loadInode } from './storage.js';
 import { deleteXattr, readXattr, writeXattr } from './xattr-items.js';
 
@@ -46,13 +45,13 @@ function* readDefaultAcl(directory: { subvolume: Subvolume; id: number }): Task<
 }
 
 /** Stores `acl` as the access ACL, in step with the inode's mode. One that says no more than the mode is not kept. */
-export function* writeAccessAcl(change: Change<InodeState>, inode: Inode, acl: Acl): Task<void> {
+export function* writeAccessAcl(change: InodeChange, inode: Inode, acl: Acl): Task<void> {
   if (!isExtendedAcl(acl)) return void (yield* deleteXattr(inode, ACCESS_ACL_NAME));
   yield* writeXattr(change, inode, ACCESS_ACL_NAME, encodeAcl(aclWithMode(acl, inode.item.mode)));
 }
 
 /** Gives a new inode, which has its mode, the ACLs that follow from its directory's default ACL. */
-export function* inheritAcl(change: Change<InodeState>, inode: Inode, acl: Acl): Task<void> {
+export function* inheritAcl(change: InodeChange, inode: Inode, acl: Acl): Task<void> {
   if (inode.type === Mode.DIRECTORY) yield* writeXattr(change, inode, DEFAULT_ACL_NAME, encodeAcl(acl));
   if (isExtendedAcl(acl)) yield* writeAccessAcl(change, inode, acl);
 }

@@ -6,8 +6,7 @@ import { type Compression, type CompressorName, parseCompression } from '../../c
 import { Incompat } from '../../format/features.js';
 import { InodeFlag, Mode } from '../../format/inode-item.js';
 import type { Task } from '../../task/task.js';
-import type { Change, Handle } from '../../transaction/access.js';
-import type { Inode, InodeState } from './inode.js';
+import type { Inode, InodeChange, InodeWriter } from './inode.js';
 import { saveChanged } from './storage.js';
 import { deleteXattr, probeXattr, readXattr, writeXattr } from './xattr-items.js';
 
@@ -34,7 +33,7 @@ function holdsProperty(inode: Inode): boolean {
 }
 
 /** Turns on the feature that a compressor's extents need. */
-export function useCompressor(change: Change<InodeState>, name: CompressorName): void {
+export function useCompressor(change: InodeChange, name: CompressorName): void {
   if (name !== 'zlib') change.running.useFeature(name === 'lzo' ? Incompat.COMPRESS_LZO : Incompat.COMPRESS_ZSTD);
 }
 
@@ -57,7 +56,7 @@ export function* chooseCompression(inode: Inode): Task<CompressionChoice | undef
 }
 
 /** Sets the property to a compressor or to `no`, or with an empty value removes it. */
-export function* setCompressionProperty(writer: Handle<InodeState>, inode: Inode, value: Uint8Array): Task<void> {
+export function* setCompressionProperty(writer: InodeWriter, inode: Inode, value: Uint8Array): Task<void> {
   const text = decodeText(value).trim().toLowerCase();
   const compression = text === '' ? undefined : parseCompression(text);
   if (text !== '' && !canCompress(inode))
@@ -69,7 +68,7 @@ export function* setCompressionProperty(writer: Handle<InodeState>, inode: Inode
 }
 
 function* storeProperty(
-  change: Change<InodeState>,
+  change: InodeChange,
   inode: Inode,
   text: string,
   compression: Compression | undefined,
@@ -85,7 +84,7 @@ function* storeProperty(
 }
 
 /** Keeps the property in step with a COMPRESS flag that has just been set or cleared. */
-export function* followCompressFlag(change: Change<InodeState>, inode: Inode): Task<void> {
+export function* followCompressFlag(change: InodeChange, inode: Inode): Task<void> {
   if (!inode.has(InodeFlag.COMPRESS)) return void (yield* deleteXattr(inode, PROPERTY_NAME));
   const { name } = change.state.services.settings.compression ?? DEFAULT_COMPRESSION;
   yield* writeXattr(change, inode, PROPERTY_NAME, encodeText(name));
@@ -93,7 +92,7 @@ export function* followCompressFlag(change: Change<InodeState>, inode: Inode): T
 }
 
 /** Gives a new inode the property of its directory. */
-export function* inheritCompression(change: Change<InodeState>, directory: Inode, inode: Inode): Task<void> {
+export function* inheritCompression(change: InodeChange, directory: Inode, inode: Inode): Task<void> {
   const value = holdsProperty(inode) && canCompress(inode) ? yield* readXattr(directory, PROPERTY_NAME) : undefined;
   if (value) yield* writeXattr(change, inode, PROPERTY_NAME, value);
 }

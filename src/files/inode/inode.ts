@@ -7,6 +7,7 @@ import { Key } from '../../format/key.js';
 import type { Superblock } from '../../format/superblock.js';
 import { type RangeClaim, RangeLock } from '../../task/range-lock.js';
 import { ready, type Task } from '../../task/task.js';
+import type { Change, Handle } from '../../transaction/access.js';
 import type { Forest } from '../../transaction/forest.js';
 import type { Tree } from '../../tree/tree.js';
 import type { Caller, Scope } from '../memory/caller.js';
@@ -35,6 +36,12 @@ export interface InodeState {
   /** Whether a watcher in `scope` may learn of what happens at `place`, or in the directories `below` it. */
   reveals(scope: Scope, place: InodeId, below: readonly InodeId[]): Task<boolean>;
 }
+
+/** A call that may change inodes, before or between its changes. */
+export type InodeWriter = Handle<InodeState>;
+
+/** A change to inodes that is under way. */
+export type InodeChange = Change<InodeState>;
 
 /** The subvolumes of one forest that have been used. */
 export class LoadedSubvolumes {

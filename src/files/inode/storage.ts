@@ -3,11 +3,10 @@ import { BtrfsError, corrupt } from '../../base/errors.js';
 import { ObjectId } from '../../format/constants.js';
 import { hasSameRights, Mode, newInodeItem, readInodeItem, writeInodeItem } from '../../format/inode-item.js';
 import { ready, type Task } from '../../task/task.js';
-import type { Change } from '../../transaction/access.js';
 import { withItem } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import type { InodeId } from '../memory/open-files.js';
-import { Inode, inodeKey, type InodeState, type Subvolume } from './inode.js';
+import { Inode, type InodeChange, inodeKey, type InodeState, type Subvolume } from './inode.js';
 import { notifyOfChange } from './notify.js';
 import { dropPrivilegesOnWrite } from './privileges.js';
 
@@ -42,7 +41,7 @@ export function* loadOpenInode(state: InodeState, { root, inode }: InodeId, gene
 }
 
 /** Writes an inode's attributes to its tree. */
-export function* saveInode(change: Change<InodeState>, inode: Inode): Task<void> {
+export function* saveInode(change: InodeChange, inode: Inode): Task<void> {
   const editor = new Editor(inode.subvolume.tree);
   yield* editor.edit(inode.key);
   if (inode.type === Mode.DIRECTORY && !hasSameRights(editor.leaf.view, editor.dataAt, inode.item)) {
@@ -52,7 +51,7 @@ export function* saveInode(change: Change<InodeState>, inode: Inode): Task<void>
 }
 
 /** Encodes an inode into the item that the editor is on. */
-export function storeInode(change: Change<InodeState>, { item, subvolume }: Inode, editor: Editor): void {
+export function storeInode(change: InodeChange, { item, subvolume }: Inode, editor: Editor): void {
   item.transid = change.generation;
   item.sequence = (item.sequence + 1) | 0;
   writeInodeItem(editor.dirtyLeaf.view, editor.dataAt, item);
@@ -62,33 +61,33 @@ export function storeInode(change: Change<InodeState>, { item, subvolume }: Inod
 }
 
 /** Saves an inode whose names or entries have changed. Watchers learn of that from the directory. */
-export function saveRelinked(change: Change<InodeState>, inode: Inode): Task<void> {
+export function saveRelinked(change: InodeChange, inode: Inode): Task<void> {
   inode.item.ctime = change.now;
   return saveInode(change, inode);
 }
 
 /** Saves an inode whose attributes have changed. */
-export function saveChanged(change: Change<InodeState>, inode: Inode): Task<void> {
+export function saveChanged(change: InodeChange, inode: Inode): Task<void> {
   return change.state.services.watchers.active ? saveAndNotify(change, inode) : saveRelinked(change, inode);
 }
 
-function* saveAndNotify(change: Change<InodeState>, inode: Inode): Task<void> {
+function* saveAndNotify(change: InodeChange, inode: Inode): Task<void> {
   yield* saveRelinked(change, inode);
   yield* notifyOfChange(inode);
 }
 
 /** Saves an inode whose contents have changed. */
-export function saveModified(change: Change<InodeState>, inode: Inode): Task<void> {
+export function saveModified(change: InodeChange, inode: Inode): Task<void> {
   inode.item.mtime = change.now;
   return inode.type === Mode.DIRECTORY ? saveRelinked(change, inode) : saveWritten(change, inode);
 }
 
 /** Saves a file whose data or space has changed. If the caller has a uid, that costs the file its privileges. */
-export function saveWritten(change: Change<InodeState>, inode: Inode): Task<void> {
+export function saveWritten(change: InodeChange, inode: Inode): Task<void> {
   return change.state.caller.uid === undefined ? saveChanged(change, inode) : saveUnprivileged(change, inode);
 }
 
-function* saveUnprivileged(change: Change<InodeState>, inode: Inode): Task<void> {
+function* saveUnprivileged(change: InodeChange, inode: Inode): Task<void> {
   yield* dropPrivilegesOnWrite(change.state.caller, inode);
   yield* saveChanged(change, inode);
 }

@@ -13,10 +13,9 @@ import { Mode } from '../../format/inode-item.js';
 import { FIRST_KEY, Key } from '../../format/key.js';
 import { maxItemSize } from '../../format/tree-block.js';
 import type { Task } from '../../task/task.js';
-import type { Change } from '../../transaction/access.js';
 import { Cursor, scan } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
-import type { Inode, InodeState } from './inode.js';
+import type { Inode, InodeChange } from './inode.js';
 import { appendEntry, removeEntry, seekNamedEntry } from './packed-items.js';
 
 function xattrKey(inode: Inode, name: Uint8Array): Key {
@@ -72,7 +71,7 @@ export function* deleteXattr(inode: Inode, name: Uint8Array): Task<boolean> {
 }
 
 /** Adds or replaces an xattr that fits. */
-export function* writeXattr(change: Change<InodeState>, inode: Inode, name: Uint8Array, value: Uint8Array): Task<void> {
+export function* writeXattr(change: InodeChange, inode: Inode, name: Uint8Array, value: Uint8Array): Task<void> {
   yield* deleteXattr(inode, name);
   const editor = new Editor(inode.subvolume.tree);
   const at = yield* appendEntry(editor, xattrKey(inode, name), DIR_ENTRY_HEADER_SIZE + name.length + value.length);

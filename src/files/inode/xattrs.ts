@@ -4,11 +4,10 @@ import { ACCESS_ACL, decodeAcl, encodeAcl, isExtendedAcl, modeOfAcl, modeWithout
 import { MAX_NAME_LENGTH } from '../../format/constants.js';
 import { Mode } from '../../format/inode-item.js';
 import type { Task } from '../../task/task.js';
-import type { Change, Handle } from '../../transaction/access.js';
 import { Purpose } from '../../transaction/space-need.js';
 import { ACCESS_ACL_NAME, type Acl } from './acls.js';
 import { COMPRESSION_PROPERTY, setCompressionProperty } from './compression-property.js';
-import type { Inode, InodeState } from './inode.js';
+import type { Inode, InodeChange, InodeWriter } from './inode.js';
 import { grantableMode } from './privileges.js';
 import { saveChanged } from './storage.js';
 import { deleteXattr, readXattr, roomForXattr, writeXattr } from './xattr-items.js';
@@ -63,7 +62,7 @@ function* requireRoom(inode: Inode, name: Uint8Array, value: Uint8Array): Task<v
 }
 
 /** Sets or removes the access or default ACL. The mode follows an access ACL, and replaces one that says no more. */
-export function* setAcl(writer: Handle<InodeState>, inode: Inode, name: string, acl: Acl | undefined): Task<void> {
+export function* setAcl(writer: InodeWriter, inode: Inode, name: string, acl: Acl | undefined): Task<void> {
   inode.requireChangeable();
   const bytes = encodeText(name);
   const setsMode = acl && name === ACCESS_ACL;
@@ -78,7 +77,7 @@ export function* setAcl(writer: Handle<InodeState>, inode: Inode, name: string, 
 }
 
 /** Stores exactly this value, also for an ACL. */
-export function* setXattr(writer: Handle<InodeState>, inode: Inode, name: string, value: Uint8Array): Task<void> {
+export function* setXattr(writer: InodeWriter, inode: Inode, name: string, value: Uint8Array): Task<void> {
   const bytes = encodeXattrName(name);
   requireChangeable(inode, name);
   const isProperty = name === COMPRESSION_PROPERTY;
@@ -89,7 +88,7 @@ export function* setXattr(writer: Handle<InodeState>, inode: Inode, name: string
   yield* writer.change((change) => storeXattr(change, inode, bytes, value));
 }
 
-export function* removeXattr(writer: Handle<InodeState>, inode: Inode, name: string): Task<void> {
+export function* removeXattr(writer: InodeWriter, inode: Inode, name: string): Task<void> {
   const bytes = encodeXattrName(name);
   requireChangeable(inode, name);
   if (name === COMPRESSION_PROPERTY) return yield* setCompressionProperty(writer, inode, new Uint8Array());
@@ -99,12 +98,7 @@ export function* removeXattr(writer: Handle<InodeState>, inode: Inode, name: str
 }
 
 /** Without a value, it removes the xattr. */
-function* storeXattr(
-  change: Change<InodeState>,
-  inode: Inode,
-  name: Uint8Array,
-  value: Uint8Array | undefined,
-): Task<void> {
+function* storeXattr(change: InodeChange, inode: Inode, name: Uint8Array, value: Uint8Array | undefined): Task<void> {
   yield* value ? writeXattr(change, inode, name, value) : deleteXattr(inode, name);
   yield* saveChanged(change, inode);
 }

@@ -6,10 +6,10 @@ import { FIRST_KEY, Key } from '../../format/key.js';
 import { encodeRootItem, newRootItem } from '../../format/root-item.js';
 import { checksumCost } from '../../space/costs.js';
 import type { Task } from '../../task/task.js';
-import type { Change, Handle, Turn } from '../../transaction/access.js';
+import type { Turn } from '../../transaction/access.js';
 import { Editor } from '../../tree/editor.js';
 import { Tree } from '../../tree/tree.js';
-import type { DataState } from '../data/state.js';
+import type { DataChange, DataState, DataWriter } from '../data/state.js';
 import { listInodeRefs } from '../inode/inode-refs.js';
 import type { Inode } from '../inode/inode.js';
 import { loadInode } from '../inode/storage.js';
@@ -42,13 +42,13 @@ export class FsyncLog {
   }
 
   /** Makes one file durable: through the log where it can, and otherwise by a commit. */
-  *sync(writer: Handle<DataState>, inode: Inode): Task<void> {
+  *sync(writer: DataWriter, inode: Inode): Task<void> {
     yield* writer.state.writeback.flushFile(writer, inode);
     if (!writer.inUserTransaction && !(yield* this.trySync(writer, inode))) yield* writer.commit();
   }
 
   /** Makes a file durable, if a log can. Its data has been written back. Tells whether it is durable now. */
-  private *trySync(writer: Handle<DataState>, inode: Inode): Task<boolean> {
+  private *trySync(writer: DataWriter, inode: Inode): Task<boolean> {
     const { subvolume, item } = inode;
     if (subvolume.pending.has(inode.id)) throw new Breach(`inode ${inode.id} is being logged before its data`);
     const known = writer.state.logNotes.find(subvolume.id, inode.id);
@@ -66,12 +66,7 @@ export class FsyncLog {
   }
 
   /** Tells whether the file is durable now. */
-  private *write(
-    change: Change<DataState>,
-    inode: Inode,
-    isUnnamed: boolean,
-    ranges: readonly LoggedRange[],
-  ): Task<boolean> {
+  private *write(change: DataChange, inode: Inode, isUnnamed: boolean, ranges: readonly LoggedRange[]): Task<boolean> {
     const { subvolume, item } = inode;
     const root = (this.root ??= yield* this.newTree(change));
     const log = this.trees.get(subvolume.id) ?? (yield* this.newTree(change));
@@ -105,7 +100,7 @@ export class FsyncLog {
     return (yield* loadInode({ subvolume, id: parent })).item.generation < writer.generation;
   }
 
-  private *reserve(writer: Handle<DataState>, ranges: readonly LoggedRange[]): Task<boolean> {
+  private *reserve(writer: DataWriter, ranges: readonly LoggedRange[]): Task<boolean> {
     const extents = ranges.flatMap((range) => range.extents);
     const bytes = extents.reduce((total, { extent }) => total + (extent.address ? extent.length : 0), 0);
     if (bytes > MAX_LOGGED_BYTES) return false;
@@ -121,7 +116,7 @@ export class FsyncLog {
     return writer.generation === generation && this.canLog(writer);
   }
 
-  private *newTree({ space, forest }: Change<DataState>): Task<Tree> {
+  private *newTree({ space, forest }: DataChange): Task<Tree> {
     const id = ObjectId.TREE_LOG;
     const tree = new Tree(
       id,

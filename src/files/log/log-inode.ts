@@ -14,7 +14,6 @@ import { InodeFlag } from '../../format/inode-item.js';
 import { Key } from '../../format/key.js';
 import { deleteChecksums, insertChecksums } from '../../space/checksum-tree.js';
 import { DONE, type Task } from '../../task/task.js';
-import type { Change } from '../../transaction/access.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import type { Tree } from '../../tree/tree.js';
@@ -28,7 +27,7 @@ import {
   sliceExtent,
   storedRange,
 } from '../data/extents.js';
-import type { DataState } from '../data/state.js';
+import type { DataChange } from '../data/state.js';
 import { loadChecksums } from '../data/verified-read.js';
 import type { Inode } from '../inode/inode.js';
 import type { InodeNotes } from '../memory/log-notes.js';
@@ -75,7 +74,7 @@ export function* planRanges(
 
 /** Logs the inode item, the xattrs and the planned ranges; and if neither a commit nor the log has it, the name. */
 export function* logInode(
-  change: Change<DataState>,
+  change: DataChange,
   inode: Inode,
   isUnnamed: boolean,
   ranges: readonly LoggedRange[],
@@ -104,12 +103,7 @@ function* logExtent(editor: Editor, inode: Inode, offset: number, extent: FileEx
   writeFileExtent(editor.dirtyLeaf.view, editor.dataAt, extent);
 }
 
-function* logRange(
-  change: Change<DataState>,
-  inode: Inode,
-  { start, end, extents }: LoggedRange,
-  editor: Editor,
-): Task<void> {
+function* logRange(change: DataChange, inode: Inode, { start, end, extents }: LoggedRange, editor: Editor): Task<void> {
   const { sectorSize } = change.state.superblock;
   const add = (offset: number, extent: FileExtent): Task<void> => logExtent(editor, inode, offset, extent);
   // Holes are spelt out, whatever the volume's features: only an item can replace what the last commit has there.

@@ -19,12 +19,12 @@ import { changeHeldRefs } from '../../space/block-references.js';
 import { itemCost } from '../../space/costs.js';
 import type { Group } from '../../space/quota/groups.js';
 import type { Task } from '../../task/task.js';
-import type { Change, Handle, Turn } from '../../transaction/access.js';
+import type { Turn } from '../../transaction/access.js';
 import { Purpose, SpaceNeed } from '../../transaction/space-need.js';
 import { Editor } from '../../tree/editor.js';
 import { narrowTop } from '../../tree/rebalance.js';
 import type { Tree } from '../../tree/tree.js';
-import type { DataState } from '../data/state.js';
+import type { DataChange, DataState, DataWriter } from '../data/state.js';
 import { applyDefaultAcl, applyUmask, type NewName, ownerOfNew, prepareName } from '../directory/create.js';
 import { type Entry, isSubvolumeTop, type Slot } from '../directory/entries.js';
 import { cleanOrphans } from '../directory/orphans.js';
@@ -64,7 +64,7 @@ interface NewSubvolume {
 }
 
 /** More to do with a new subvolume, in the change that makes it. */
-type Sequel = (change: Change<DataState>, subvolume: Subvolume) => Task<void>;
+type Sequel = (change: DataChange, subvolume: Subvolume) => Task<void>;
 
 function* prepareSubvolume(
   writer: Turn<DataState>,
@@ -81,7 +81,7 @@ function* prepareSubvolume(
  * is not inherited.
  */
 export function* createSubvolumeAt(
-  writer: Handle<DataState>,
+  writer: DataWriter,
   slot: Slot,
   quotaGroups: readonly GroupId[] = [],
   sequel?: Sequel,
@@ -93,7 +93,7 @@ export function* createSubvolumeAt(
 }
 
 function* insertSubvolume(
-  change: Change<DataState>,
+  change: DataChange,
   { target, id, parentGroups }: NewSubvolume,
   sequel?: Sequel,
 ): Task<Subvolume> {
@@ -120,7 +120,7 @@ function* insertSubvolume(
  * dirty blocks are written they never change again. The caller commits, if it is to be durable.
  */
 export function* createSnapshotAt(
-  writer: Handle<DataState>,
+  writer: DataWriter,
   source: Subvolume,
   slot: Slot,
   readOnly: boolean,
@@ -136,7 +136,7 @@ export function* createSnapshotAt(
 }
 
 function* insertSnapshot(
-  change: Change<DataState>,
+  change: DataChange,
   source: Subvolume,
   { target, id, parentGroups }: NewSubvolume,
   readOnly: boolean,
@@ -165,7 +165,7 @@ function* insertSnapshot(
 }
 
 /** Writes a tree's dirty blocks, so that none of them changes in place any more. */
-function* freeze(change: Change<DataState>, tree: Tree): Task<void> {
+function* freeze(change: DataChange, tree: Tree): Task<void> {
   yield* narrowForSnapshots(change, tree);
   yield* change.unlocked(tree.store.writeSubtrees([tree.item.top]));
 }
@@ -174,7 +174,7 @@ function* freeze(change: Change<DataState>, tree: Tree): Task<void> {
  * Lets a read-only snapshot stand for the received subvolume that it copies. A writable source may have changed since
  * it was received. If the UUID tree can list no more copies, there are enough others to serve as a parent.
  */
-function* inheritReceived({ forest }: Change<DataState>, source: Tree, snapshot: Tree): Task<void> {
+function* inheritReceived({ forest }: DataChange, source: Tree, snapshot: Tree): Task<void> {
   const { readOnly, receivedUuid, stransid, rtransid, stime, rtime } = source.item;
   if (!readOnly || isZero(receivedUuid) || !(yield* hasRoomForReceived(forest, receivedUuid))) return;
   Object.assign(snapshot.item, { receivedUuid, stransid, rtransid, stime, rtime });
@@ -185,7 +185,7 @@ function* inheritReceived({ forest }: Change<DataState>, source: Tree, snapshot:
  * Among many snapshots, each child of the top has its backrefs in a leaf of its own, which every snapshot rewrites. So
  * a tree that is snapshotted again and again gets a narrow top, if there is room for that.
  */
-function* narrowForSnapshots({ space }: Change<DataState>, tree: Tree): Task<void> {
+function* narrowForSnapshots({ space }: DataChange, tree: Tree): Task<void> {
   const { count, level } = yield* tree.top();
   if (count <= WIDEST_TOP || level === 0 || level === MAX_LEVEL) return;
   const width = Math.ceil(Math.sqrt(count));
@@ -202,7 +202,7 @@ export function* nextSubvolumeId({ state, forest }: Turn<DataState>): Task<numbe
   return (state.subvolumes.nextId ??= yield* nextObjectId(forest.root));
 }
 
-function* register(change: Change<DataState>, tree: Tree, target: NewName): Task<Subvolume> {
+function* register(change: DataChange, tree: Tree, target: NewName): Task<Subvolume> {
   const { state, forest, generation, now } = change;
   const uuid = randomUuid(state.services.environment);
   Object.assign(tree.item, { uuid, ctransid: generation, otransid: generation, ctime: now, otime: now });
@@ -216,7 +216,7 @@ function* register(change: Change<DataState>, tree: Tree, target: NewName): Task
 }
 
 /** Makes a subvolume read-only or writable. One that is made writable no longer counts as received. */
-export function* setSubvolumeReadOnly(writer: Handle<DataState>, { tree }: Subvolume, readOnly: boolean): Task<void> {
+export function* setSubvolumeReadOnly(writer: DataWriter, { tree }: Subvolume, readOnly: boolean): Task<void> {
   if (tree.item.readOnly === readOnly) return;
   writer.state.services.openFiles.requireNotBeingSent(tree.id);
   yield* writer.state.writeback.flush(writer);
@@ -224,7 +224,7 @@ export function* setSubvolumeReadOnly(writer: Handle<DataState>, { tree }: Subvo
   yield* writer.change((change) => storeReadOnly(change, tree, readOnly));
 }
 
-function* storeReadOnly(change: Change<DataState>, tree: Tree, readOnly: boolean): Task<void> {
+function* storeReadOnly(change: DataChange, tree: Tree, readOnly: boolean): Task<void> {
   change.state.logNotes.needsCommit = true;
   tree.item.readOnly = readOnly;
   if (!readOnly) {

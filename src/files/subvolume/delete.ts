@@ -4,11 +4,10 @@ import { ItemType } from '../../format/constants.js';
 import { EntryType } from '../../format/dir-item.js';
 import { FIRST_KEY, Key } from '../../format/key.js';
 import type { Task } from '../../task/task.js';
-import type { Change, Handle } from '../../transaction/access.js';
 import { Purpose } from '../../transaction/space-need.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
-import type { DataState } from '../data/state.js';
+import type { DataChange, DataWriter } from '../data/state.js';
 import { isSubvolumeTop, type Slot } from '../directory/entries.js';
 import { orphanKey } from '../directory/orphans.js';
 import { prepareRemoval, type Removal, REMOVE_ITEMS, unlinkInode } from '../directory/remove.js';
@@ -21,7 +20,7 @@ import { defaultSubvolume, indexUuid } from './links.js';
 const DELETE_ITEMS = 6;
 
 /** Takes a subvolume's name away. Its tree is dropped later, in steps. */
-export function* deleteSubvolumeAt(writer: Handle<DataState>, slot: Slot): Task<void> {
+export function* deleteSubvolumeAt(writer: DataWriter, slot: Slot): Task<void> {
   const removal = yield* prepareRemoval(slot);
   if (!isSubvolumeTop(removal.inode)) throw new BtrfsError('EINVAL', 'not a subvolume');
   const { id } = removal.inode.subvolume;
@@ -35,7 +34,7 @@ export function* deleteSubvolumeAt(writer: Handle<DataState>, slot: Slot): Task<
 }
 
 /** Removes an empty directory. As on Linux, that may be a subvolume. */
-export function* removeDirectoryAt(writer: Handle<DataState>, slot: Slot): Task<void> {
+export function* removeDirectoryAt(writer: DataWriter, slot: Slot): Task<void> {
   const removal = yield* prepareRemoval(slot);
   if (slot.entry?.type !== EntryType.DIRECTORY) throw new BtrfsError('ENOTDIR');
   if (removal.inode.item.size > 0) throw new BtrfsError('ENOTEMPTY');
@@ -53,7 +52,7 @@ export function* requireDeletable(state: InodeState, id: number): Task<void> {
 }
 
 /** The change that deletes a subvolume. */
-export function* orphanSubvolume(change: Change<DataState>, { directory, name, inode }: Removal): Task<void> {
+export function* orphanSubvolume(change: DataChange, { directory, name, inode }: Removal): Task<void> {
   const { forest, state } = change;
   const { tree, id } = inode.subvolume;
   yield* unlinkSubvolume(change, directory, name, id);

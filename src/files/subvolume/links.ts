@@ -8,13 +8,12 @@ import { Incompat } from '../../format/features.js';
 import { uuidKey } from '../../format/root-item.js';
 import { maxItemSize } from '../../format/tree-block.js';
 import type { Task } from '../../task/task.js';
-import type { Change, Handle } from '../../transaction/access.js';
 import type { Forest } from '../../transaction/forest.js';
 import { Cursor } from '../../tree/cursor.js';
 import { Editor } from '../../tree/editor.js';
 import { dirItemKey } from '../directory/entries.js';
 import { subvolumeLocation } from '../directory/subvolume-entries.js';
-import type { InodeState } from '../inode/inode.js';
+import type { InodeChange, InodeWriter } from '../inode/inode.js';
 import { appendEntry, removeEntry, seekNamedEntry } from '../inode/packed-items.js';
 
 /** The entry in the root tree's directory that names the default subvolume. */
@@ -67,14 +66,14 @@ export function* defaultSubvolume(forest: Forest): Task<number> {
   return at < 0 ? ObjectId.FS_TREE : getU64(cursor.leaf.view, at);
 }
 
-export function* setDefaultSubvolume(writer: Handle<InodeState>, id: number): Task<void> {
+export function* setDefaultSubvolume(writer: InodeWriter, id: number): Task<void> {
   if ((yield* seekDefault(new Cursor(writer.forest.root))) < 0)
     throw corrupt("the root tree has no entry named 'default'");
   yield* writer.reserve(1);
   yield* writer.change((change) => storeDefault(change, id));
 }
 
-function* storeDefault(change: Change<InodeState>, id: number): Task<void> {
+function* storeDefault(change: InodeChange, id: number): Task<void> {
   const editor = new Editor(change.forest.root);
   const at = yield* seekDefault(editor);
   yield* editor.modify();

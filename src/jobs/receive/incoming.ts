@@ -4,7 +4,7 @@
 import { bytesEqual, isZero } from '../../base/bytes.js';
 import { BtrfsError } from '../../base/errors.js';
 import { formatUuid } from '../../base/uuid.js';
-import type { DataState } from '../../files/data/state.js';
+import type { DataChange } from '../../files/data/state.js';
 import { type NewName, prepareName } from '../../files/directory/create.js';
 import type { Slot } from '../../files/directory/entries.js';
 import { orphanKey } from '../../files/directory/orphans.js';
@@ -21,7 +21,6 @@ import { listSubvolumeIds } from '../../files/subvolume/list.js';
 import { ItemType, ObjectId } from '../../format/constants.js';
 import { Attribute, Command } from '../../format/send-stream.js';
 import type { Task } from '../../task/task.js';
-import type { Change } from '../../transaction/access.js';
 import { Editor } from '../../tree/editor.js';
 import type { ParsedCommand } from './parser.js';
 import { locateName, requireStreamPath } from './stream-paths.js';
@@ -74,7 +73,7 @@ export function* beginSubvolume(writer: Writer, directory: string, command: Pars
     command.type === Command.SNAPSHOT &&
     (yield* findSource(state, command.uuid(Attribute.CLONE_UUID), command.u64(Attribute.CLONE_CTRANSID), 'parent'));
   const slot = yield* locateName(state.paths, path);
-  const hide = (change: Change<DataState>, subvolume: Subvolume): Task<void> => unname(change, slot, subvolume);
+  const hide = (change: DataChange, subvolume: Subvolume): Task<void> => unname(change, slot, subvolume);
   const subvolume = yield* parent
     ? createSnapshotAt(writer, parent, slot, false, [], hide)
     : createSubvolumeAt(writer, slot, [], hide);
@@ -83,7 +82,7 @@ export function* beginSubvolume(writer: Writer, directory: string, command: Pars
   return { top, path, uuid, transid };
 }
 
-function* unname(change: Change<DataState>, slot: Slot, subvolume: Subvolume): Task<void> {
+function* unname(change: DataChange, slot: Slot, subvolume: Subvolume): Task<void> {
   const directory = yield* loadInode(slot.directory);
   yield* orphanSubvolume(change, { ...slot, directory, inode: yield* loadInode(topOf(subvolume)) });
 }
