@@ -6,6 +6,7 @@ import { randomInt } from 'node:crypto';
 import { parseArgs } from 'node:util';
 import { isMainThread, parentPort, Worker, workerData } from 'node:worker_threads';
 import { whyMissing } from '../support/availability.js';
+import { resolveSnapshotExtents } from './backrefs.js';
 import { runBlockingClients } from './concurrent/real-devices.js';
 import { runClients } from './concurrent/run.js';
 import { varyConfiguration } from './configurations.js';
@@ -26,6 +27,11 @@ const KINDS = {
     run: async (seed, choices) => (await runBlockingClients(seed, choices)).blocking,
     share: 4,
     counts: 'blocking calls beside worker threads',
+  },
+  backrefs: {
+    run: async (seed, choices) => (await resolveSnapshotExtents(seed, choices)).resolved,
+    share: 2,
+    counts: 'extents resolved beside balances',
   },
   cuts: { run: cutPower, share: 6, counts: 'power cuts' },
   images: { run: damageImages, share: 12, counts: 'damaged images' },
