@@ -30,6 +30,7 @@ const listing = () => import('./commands/ls.js');
 const subvolumes = () => import('./commands/subvolumes.js');
 const replication = () => import('./commands/replication.js');
 const queries = () => import('./commands/queries.js');
+const benchmark = () => import('./commands/bench.js');
 const maintenance = () => import('./commands/maintenance.js');
 const trees = () => import('./commands/dump-tree.js');
 
@@ -214,6 +215,14 @@ export const COMMANDS: readonly Command[] = [
     LISTING,
     'disk.img 257',
     'disk.img 257 /home',
+  ),
+  command(
+    'bench IMAGE [PATH]',
+    'Time fiemap, owner look-ups and disk usage, cold and warm, and change nothing',
+    [benchmark, 'bench'],
+    { ...options('files', 'lookups', 'seconds'), ...LISTING },
+    'disk.img',
+    'disk.img /home --files 100 --json',
   ),
   command(
     'scrub IMAGE',

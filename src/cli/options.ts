@@ -65,6 +65,9 @@ const DEFINITIONS = {
   'check-data-csum': { help: 'also verify all file data' },
   'ignore-offset': { short: 'o', help: 'list the users of any part of the extent' },
   tree: { short: 't', value: 'NAME|ID', repeats: true, help: 'only this tree, such as root, chunk, extent, fs or 256' },
+  files: { value: 'N', help: 'the most files to map; 1000 by default' },
+  lookups: { value: 'N', help: 'the most addresses to find the owners of; 1000 by default' },
+  seconds: { value: 'N', help: 'the time after which a row is cut short; 10 by default' },
   'dry-run': { help: 'only list the block groups that would move' },
 } as const satisfies Record<string, Option>;
 

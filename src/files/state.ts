@@ -97,6 +97,14 @@ export class FileState implements PathState, CommitParticipant<FileState> {
     this.logNotes.clear();
   }
 
+  /** Forgets what reads have found out, in every walker of paths too. */
+  forgetLearned(): void {
+    this.subvolumes.directoryChanges++;
+    this.backrefs.forget();
+    this.decoded.clear();
+    this.sequentialReads.clear();
+  }
+
   abandon(): Task<void> {
     return this.writeback.drain();
   }

@@ -25,3 +25,7 @@ export {
 } from './items.js';
 export type { ChildPointer, Readahead, ReadaheadBlock, ReadaheadOptions } from './readahead.js';
 export { type PathStep, type TreeCursor, type Trees, withTrees } from './trees.js';
+export { type DelayedRef, delayedRefs } from './delayed-refs.js';
+export type { DeviceTraffic, WorkCounts } from '../task/meter.js';
+export { type Costs, measure, type Measurement, type MeasureOptions } from './measure.js';
+export { type BenchmarkOptions, benchmarkQueries, type BenchmarkRow } from './benchmark.js';

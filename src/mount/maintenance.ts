@@ -10,6 +10,7 @@ import { dropRelocationLeftovers } from '../procedures/relocation/leftovers.js';
 import type { Relocator } from '../procedures/relocation/relocator.js';
 import { storedBalance } from '../procedures/stored-balance.js';
 import { OnDemand } from '../task/on-demand.js';
+import { unmetered } from '../task/scheduler.js';
 import type { Task } from '../task/task.js';
 import type { MountQueues } from '../transaction/mount-queues.js';
 import type { SpaceNeed } from '../transaction/space-need.js';
@@ -100,6 +101,6 @@ export class Maintenance {
 
   private inBackground(name: string, task: Task<unknown>): void {
     const { scheduler, background } = this.parts.transactions;
-    scheduler.background(task, (error) => background.report(name, error));
+    scheduler.background(unmetered(task), (error) => background.report(name, error));
   }
 }

@@ -5,6 +5,7 @@ import type { InodeId } from '../files/memory/open-files.js';
 import type { FileServices } from '../files/memory/services.js';
 import type { FileAccess, FileState, Writer } from '../files/state.js';
 import { ViewAccess } from '../files/view-access.js';
+import { unmetered } from '../task/scheduler.js';
 import type { Task } from '../task/task.js';
 import type { Transactions } from '../transaction/transactions.js';
 import { OpenTransactionError } from '../transaction/user-transaction.js';
@@ -43,7 +44,7 @@ export function* closeFile(transactions: Transactions<FileState>, services: File
   // Later writers queue behind this, so a close need not wait, which beside a user transaction could be for ever.
   // A failure leaves an orphan for the next mount.
   transactions.scheduler.background(
-    transactions.write((writer) => deleteUnlinked(writer, id), { patient: true }),
+    unmetered(transactions.write((writer) => deleteUnlinked(writer, id), { patient: true })),
     (error) => transactions.background.report('deleting a closed file that has no name', error),
   );
 }

@@ -81,6 +81,11 @@ export class DelayedRefs {
   /** The heads that wait now, in address order. Each stays queued, and goes on merging, until it is taken. */
   inOrder(): RefHead[] {
     this.crowded = false;
+    return this.list();
+  }
+
+  /** The same, for one who only looks. */
+  list(): RefHead[] {
     return [...this.heads.values()].sort((first, second) => first.address - second.address);
   }
 

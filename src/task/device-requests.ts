@@ -11,7 +11,8 @@ export function isSynchronous(device: BlockDevice): boolean {
 
 /** Fills `into`. It gives the milliseconds for which that left the thread idle. */
 export function* readDevice(device: BlockDevice, into: Uint8Array, offset: number): Task<number> {
-  const { scheduler } = currentFiber();
+  const { scheduler, meter } = currentFiber();
+  meter?.noteRead(device, into.length);
   yield* scheduler.interleave();
   if (scheduler.synchronous) {
     device.readSync?.(into, offset);
@@ -26,7 +27,8 @@ export function* readDevice(device: BlockDevice, into: Uint8Array, offset: numbe
 
 /** See {@link BlockDevice.write}. */
 export function* writeDevice(device: BlockDevice, data: Uint8Array, offset: number): Task<void> {
-  const { scheduler } = currentFiber();
+  const { scheduler, meter } = currentFiber();
+  meter?.noteWrite(device, data.length);
   yield* scheduler.interleave();
   if (!scheduler.synchronous) return yield* awaited(device.write(data, offset));
   device.writeSync?.(data, offset);
@@ -35,7 +37,8 @@ export function* writeDevice(device: BlockDevice, data: Uint8Array, offset: numb
 
 /** See {@link BlockDevice.flush}. */
 export function* flushDevice(device: BlockDevice): Task<void> {
-  const { scheduler } = currentFiber();
+  const { scheduler, meter } = currentFiber();
+  if (meter) meter.trafficOf(device).flushes++;
   yield* scheduler.interleave();
   if (!scheduler.synchronous) return yield* awaited(device.flush());
   device.flushSync?.();
@@ -49,7 +52,8 @@ export function canDiscard(device: BlockDevice, { synchronous } = currentFiber()
 
 /** Does nothing unless {@link canDiscard}. */
 export function* discardOnDevice(device: BlockDevice, offset: number, length: number): Task<void> {
-  const { scheduler } = currentFiber();
+  const { scheduler, meter } = currentFiber();
+  if (meter && canDiscard(device)) meter.trafficOf(device).discards++;
   yield* scheduler.interleave();
   if (scheduler.synchronous) device.discardSync?.(offset, length);
   else yield* awaited(device.discard?.(offset, length));

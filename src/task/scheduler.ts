@@ -3,6 +3,7 @@ import { Breach, BtrfsError } from '../base/errors.js';
 import { host } from '../base/host-globals.js';
 import { Fifo } from './fifo.js';
 import { Future } from './future.js';
+import type { Meter, WorkCounts } from './meter.js';
 import { DONE, type Task, type Wait, type Waiter } from './task.js';
 
 /** Timers may wait for two of these: Node runs an immediate in the same turn as the I/O callback that set it. */
@@ -13,6 +14,8 @@ let running: Fiber<unknown> | undefined = undefined;
 /** A task that has been started. */
 export class Fiber<T> extends Future<T> implements Waiter {
   waitingFor: Wait | undefined = undefined;
+  /** Counts what it does, if it is part of a measurement. */
+  meter: Meter | undefined;
 
   constructor(
     readonly scheduler: Scheduler,
@@ -21,6 +24,7 @@ export class Fiber<T> extends Future<T> implements Waiter {
     public isBlocking: boolean,
   ) {
     super();
+    this.meter = scheduler.meterOfCaller;
   }
 
   wake(): void {
@@ -49,6 +53,23 @@ export class Fiber<T> extends Future<T> implements Waiter {
 export function currentFiber(): Fiber<unknown> {
   if (!running) throw new Breach('code that belongs in a task ran outside of any');
   return running;
+}
+
+/** The meter of the running task, if that is being measured. */
+export function currentMeter(): Meter | undefined {
+  return running?.meter;
+}
+
+/** Raises a count, if the running task is being measured. */
+export function tally(what: keyof WorkCounts, amount = 1): void {
+  const meter = running?.meter;
+  if (meter) meter.counts[what] += amount;
+}
+
+/** For a task that runs by itself and belongs to no measurement, whoever has set it off. */
+export function* unmetered<T>(task: Task<T>): Task<T> {
+  currentFiber().meter = undefined;
+  return yield* task;
 }
 
 /**
@@ -82,6 +103,8 @@ export class Scheduler {
   forceWorkers: (() => boolean) | undefined = undefined;
   /** Gives the work that is overdue as a blocking call ends, since the event loop may never turn again. */
   overdueWork: (() => Task<unknown> | undefined) | undefined = undefined;
+  /** Counts the calls that begin while it is set. */
+  meter: Meter | undefined = undefined;
   private readonly runnable = new Fifo<Fiber<unknown>>();
   private readonly callbacks = new Fifo<() => void>();
   /** Waits that a blocking call ends early only if nothing else can go on. */
@@ -99,6 +122,11 @@ export class Scheduler {
   /** Whether the same calls always run in the same order, which leaves no room for threads or the host's clock. */
   get isSeeded(): boolean {
     return false;
+  }
+
+  /** The meter for work that is asked for now: that of the task that asks, or else that of a new call. */
+  get meterOfCaller(): Meter | undefined {
+    return running?.scheduler === this ? running.meter : this.meter;
   }
 
   /** Runs a task until its first wait, and the rest in the background. Its failure is lost unless someone waits for it. */

@@ -2,7 +2,8 @@ import { AbortError, BtrfsError, ignore } from '../base/errors.js';
 import { host } from '../base/host-globals.js';
 import { Fifo } from './fifo.js';
 import { Future } from './future.js';
-import type { Scheduler } from './scheduler.js';
+import type { Meter } from './meter.js';
+import { type Scheduler, currentFiber } from './scheduler.js';
 import type { Task } from './task.js';
 
 /** How a {@link WorkQueue} starts out. @public */
@@ -44,6 +45,8 @@ export interface ThreadBudget {
 interface Item {
   work(): Task<unknown>;
   complete: ((value: unknown) => Task<unknown>) | undefined;
+  /** That of whoever submitted it, since it is started by whichever item ends. */
+  readonly meter: Meter | undefined;
   /** Of `work` alone. */
   readonly worked: Future<unknown>;
   readonly result: Future<unknown>;
@@ -55,7 +58,8 @@ export function checkLimit(what: string, value: number): number {
   throw new BtrfsError('EINVAL', `${what} must be a whole number of at least 1, not ${value}`);
 }
 
-function* perform({ work }: Item): Task<unknown> {
+function* perform({ work, meter }: Item): Task<unknown> {
+  currentFiber().meter = meter;
   return yield* work();
 }
 
@@ -133,7 +137,7 @@ export class TaskQueue {
   }
 
   private add(work: Item['work'], complete: Item['complete']): Future<unknown> {
-    const item = { work, complete, worked: new Future(), result: new Future() };
+    const item = { work, complete, meter: this.scheduler.meterOfCaller, worked: new Future(), result: new Future() };
     this.unsettled++;
     if (complete) this.ordered.push(item);
     this.waiting.push(item);
@@ -190,7 +194,8 @@ export class TaskQueue {
     this.completing = false;
   }
 
-  private *completeItem({ complete, worked }: Item): Task<unknown> {
+  private *completeItem({ complete, worked, meter }: Item): Task<unknown> {
+    currentFiber().meter = meter;
     return complete && (yield* complete(worked.value));
   }
 

@@ -1,5 +1,5 @@
 import { onBeforeExit } from '#platform';
-import type { Scheduler } from '../task/scheduler.js';
+import { type Scheduler, unmetered } from '../task/scheduler.js';
 import { orElse, type Task } from '../task/task.js';
 import type { BackgroundFailures } from './background-failures.js';
 
@@ -44,7 +44,7 @@ export class AutoCommit {
   }
 
   private timedCommit(): Task<void> {
-    return orElse(this.commitOnce(), (error) => this.failures.report('a timed commit', error));
+    return orElse(unmetered(this.commitOnce()), (error) => this.failures.report('a timed commit', error));
   }
 
   private *commitOnce(): Task<void> {

@@ -90,6 +90,12 @@ export class BlockCache {
     for (const block of this.blocks.values()) if (block.generation > generation) this.delete(block.address);
   }
 
+  /** Drops every block that can be read again. The same work then draws the same victims. */
+  dropClean(): void {
+    for (const block of this.blocks.values()) if (!block.dirty && !block.writing) this.delete(block.address);
+    this.random = 1;
+  }
+
   /** Drops blocks until `size` are left, as far as dirty ones allow. New ones stay until used: they were read ahead. */
   shrinkTo(size: number): void {
     const { list } = this;

@@ -14,7 +14,7 @@ import {
 } from '../format/tree-block.js';
 import { forEachLimited, fork } from '../task/concurrency.js';
 import type { Future } from '../task/future.js';
-import { pace } from '../task/scheduler.js';
+import { pace, currentMeter } from '../task/scheduler.js';
 import { DONE, orElse, ready, type Task } from '../task/task.js';
 import { WrongGeneration } from '../volume/verifier.js';
 import type { Volume } from '../volume/volume.js';
@@ -76,7 +76,9 @@ export class BlockStore {
   /** The block that `pointer` names, if it is in the cache. */
   cachedBlock({ address, generation, level }: BlockPointer): TreeBlock | undefined {
     const block = this.cache.get(address);
-    return block?.generation === generation && block.level === level ? block : undefined;
+    if (block?.generation !== generation || block.level !== level) return undefined;
+    currentMeter()?.noteBlockFound(address);
+    return block;
   }
 
   /** The block that `pointer` names in the tree `treeId`. */
@@ -89,7 +91,9 @@ export class BlockStore {
   cachedChild(parent: TreeBlock, slot: number): TreeBlock | undefined {
     const block = this.cache.get(parent.childAddress(slot));
     const isChild = block?.generation === parent.childGeneration(slot) && block.level === parent.level - 1;
-    return isChild ? checkFirstKey(parent, slot, block) : undefined;
+    if (!isChild) return undefined;
+    currentMeter()?.noteBlockFound(block.address);
+    return checkFirstKey(parent, slot, block);
   }
 
   /** The child of a node, checked against what the node says of it. */
@@ -207,12 +211,15 @@ export class BlockStore {
     const { address } = pointer;
     const loading = this.loading.get(address);
     const shared = yield* loading ? orElse(loading, ignore) : this.fetcher.hurry(address);
-    if (shared instanceof TreeBlock && shared.generation === pointer.generation && shared.level === pointer.level)
+    if (shared instanceof TreeBlock && shared.generation === pointer.generation && shared.level === pointer.level) {
+      currentMeter()?.noteBlockFound(address);
       return shared;
+    }
     const reading = fork(this.read(pointer, treeId));
     this.loading.set(address, reading);
     try {
       const block = yield* reading;
+      currentMeter()?.noteBlockRead(address, false);
       if (this.loading.get(address) === reading) this.admit(block);
       return block;
     } finally {

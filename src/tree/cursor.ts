@@ -1,5 +1,6 @@
 import { corrupt } from '../base/errors.js';
 import { compareStoredKeys, type Key } from '../format/key.js';
+import { tally } from '../task/scheduler.js';
 import { DONE, ready, Ready, type Task } from '../task/task.js';
 import type { TreeBlock } from './block.js';
 import { CursorReadahead, type ReadaheadMode } from './readahead/cursor-readahead.js';
@@ -102,6 +103,7 @@ export class Cursor {
 
   /** Like `seek`, but stops in the block of the given level, or in the top block if the tree is lower than that. */
   seekLevel(key: Key, level: number): Task<boolean> {
+    tally('searches');
     this.shape = -1;
     const top = this.tree.cachedTop();
     return top ? this.descend(top, key, level) : this.descendAfter(this.tree.top(), key, level);

@@ -1,6 +1,7 @@
 import { alignUp, KiB, MiB } from '../../base/size.js';
 import { fork } from '../../task/concurrency.js';
 import type { Future } from '../../task/future.js';
+import { currentMeter } from '../../task/scheduler.js';
 import { orElse, type Task } from '../../task/task.js';
 import type { Inode } from '../inode/inode.js';
 import { ReadPlan } from './read-plan.js';
@@ -70,7 +71,9 @@ export class Stream {
       const into = this.spare?.length === end - start ? this.spare : new Uint8Array(end - start);
       this.spare = undefined;
       const plan = yield* orElse(ReadPlan.make(inode, into, start), () => null);
-      stretches.push({ start, end, bytes: fork(fetchStretch(plan, into)), left: end - start });
+      const bytes = fork(fetchStretch(plan, into));
+      currentMeter()?.include(bytes);
+      stretches.push({ start, end, bytes, left: end - start });
     }
   }
 
@@ -101,6 +104,10 @@ export class Stream {
 /** Notices the files that are read in sequence from a slow device. */
 export class SequentialReads {
   private streams: Stream[] = [];
+
+  clear(): void {
+    this.streams = [];
+  }
 
   /** Under the tree lock: the stream that a read continues, if it does. The caller must `take` at once. */
   follow(inode: Inode, start: number, length: number): Stream | undefined {

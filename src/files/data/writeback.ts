@@ -2,7 +2,7 @@ import { MiB } from '../../base/size.js';
 import { Reservation } from '../../space/reservation.js';
 import { allEnded, fork } from '../../task/concurrency.js';
 import type { Future } from '../../task/future.js';
-import { pace } from '../../task/scheduler.js';
+import { pace, currentMeter } from '../../task/scheduler.js';
 import { DONE, type Task } from '../../task/task.js';
 import type { Turn } from '../../transaction/access.js';
 import { chooseCompression, mayCompress } from '../inode/compression-property.js';
@@ -176,7 +176,9 @@ export class Writeback {
 
   private launch(batch: Batch): void {
     this.compressing = batch.compresses;
-    this.started.push({ batch, written: fork(batch.write()) });
+    const written = fork(batch.write());
+    currentMeter()?.include(written);
+    this.started.push({ batch, written });
   }
 
   /** A small file goes straight into its leaf. Tells whether it did. */

@@ -22,6 +22,10 @@ export class DecodedExtents {
     data.onEnd(() => data.failed && this.forget(address));
   }
 
+  clear(): void {
+    this.entries.clear();
+  }
+
   forget(address: number): void {
     this.entries.delete(address);
   }

@@ -9,7 +9,7 @@ const REMEMBERED_PATHS = 4096;
 export class PathCache {
   /** By the text that led to them. */
   readonly directories = new BoundedMap<string, Entry>(REMEMBERED_PATHS);
-  readonly lookups = new SequentialLookups();
+  lookups = new SequentialLookups();
   private changesSeen = 0;
 
   constructor(
@@ -22,7 +22,9 @@ export class PathCache {
   refresh(): void {
     const { directoryChanges, rightsChanges } = this.subvolumes;
     const changes = this.vouchesForRights ? directoryChanges + rightsChanges : directoryChanges;
-    if (changes !== this.changesSeen) this.directories.clear();
+    if (changes === this.changesSeen) return;
+    this.directories.clear();
+    this.lookups = new SequentialLookups();
     this.changesSeen = changes;
   }
 }

@@ -5,6 +5,7 @@ import type { FileState, Writer } from '../../files/state.js';
 import type { Chunk } from '../../format/chunk.js';
 import { forEachLimited } from '../../task/concurrency.js';
 import { discardOnDevice } from '../../task/device-requests.js';
+import { unmetered } from '../../task/scheduler.js';
 import { orElse, type Task } from '../../task/task.js';
 import type { Transactions } from '../../transaction/transactions.js';
 import { deviceError, type Member } from '../../volume/member.js';
@@ -107,7 +108,7 @@ export class Discarder {
   private schedule(): void {
     const { scheduler } = this.transactions;
     this.cancelTimer ??= scheduler.startTimer(
-      () => scheduler.background(this.onTimer(), this.report),
+      () => scheduler.background(unmetered(this.onTimer()), this.report),
       TURN_MILLISECONDS,
     );
   }

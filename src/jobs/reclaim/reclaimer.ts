@@ -7,6 +7,7 @@ import type { Relocator } from '../../procedures/relocation/relocator.js';
 import { groupOf, shortfallWithout, requiredFreeBytes, usedBytes } from '../../procedures/relocation/group-space.js';
 import type { BlockGroup } from '../../space/block-group.js';
 import type { Space } from '../../space/space.js';
+import { unmetered } from '../../task/scheduler.js';
 import type { TaskQueue } from '../../task/task-queue.js';
 import type { Task } from '../../task/task.js';
 import type { SpaceNeed } from '../../transaction/space-need.js';
@@ -44,7 +45,7 @@ export class Reclaimer {
       this.lastUse.set(chunk, used);
       if (!fell || group.readOnly || !this.isSparse(group) || this.queued.has(chunk)) continue;
       this.queued.add(chunk);
-      const reclaiming = this.queue.submit(() => this.reclaim(chunk));
+      const reclaiming = this.queue.submit(() => unmetered(this.reclaim(chunk)));
       this.transactions.scheduler.background(reclaiming, (error) => this.report(error));
     }
   }

@@ -6,6 +6,7 @@ import { nextSubvolumeId } from '../../files/subvolume/create.js';
 import { isSubvolumeId } from '../../format/constants.js';
 import { TreeDropper } from '../../procedures/drop/tree-dropper.js';
 import { reportProgress } from '../../task/progress.js';
+import { unmetered } from '../../task/scheduler.js';
 import type { TaskQueue } from '../../task/task-queue.js';
 import { orElse, ready, type Task } from '../../task/task.js';
 import type { Turn } from '../../transaction/access.js';
@@ -45,7 +46,7 @@ export class Cleaner {
     this.stopped = false;
     if (this.queue.depth > 1) return;
     this.transactions.scheduler.background(
-      this.queue.submit(() => this.run()),
+      this.queue.submit(() => unmetered(this.run())),
       this.report,
     );
   }
@@ -53,7 +54,7 @@ export class Cleaner {
   /** One step of the background work, if there is any, for a program that may never let the event loop turn. */
   overdueStep(): Task<unknown> | undefined {
     if (this.queue.depth === 0 || this.stopped || this.transactions.openTransaction) return undefined;
-    return orElse(this.takeTurn(), this.report);
+    return unmetered(orElse(this.takeTurn(), this.report));
   }
 
   /** Leaves the rest for later. The progress is in the trees. */

@@ -6,7 +6,7 @@ import type { BlockPointer } from '../../format/tree-block.js';
 import type { ExtentRecord } from '../../space/backrefs/extent-reader.js';
 import { BackrefWalker } from '../../space/backrefs/walker.js';
 import { refCost } from '../../space/costs.js';
-import { pace } from '../../task/scheduler.js';
+import { pace, tally } from '../../task/scheduler.js';
 import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Cursor } from '../../tree/cursor.js';
@@ -89,6 +89,7 @@ export class BlockAncestors {
       parents: [],
       tops: [],
     };
+    tally('backrefsFollowed', record.refs.length);
     for (const { type, holder } of record.refs) {
       if (type === ItemType.SHARED_BLOCK_REF) {
         traced.parents.push(holder);

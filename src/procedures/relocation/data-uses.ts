@@ -8,7 +8,7 @@ import type { ExtentRecord } from '../../space/backrefs/extent-reader.js';
 import { CountedItems } from '../../space/backrefs/file-items.js';
 import { BackrefWalker } from '../../space/backrefs/walker.js';
 import { dataAddressAt } from '../../space/data-address.js';
-import { pace } from '../../task/scheduler.js';
+import { pace, tally } from '../../task/scheduler.js';
 import type { Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Cursor } from '../../tree/cursor.js';
@@ -39,6 +39,7 @@ export function* findDataUses(writer: Writer, records: readonly ExtentRecord[]):
   const leaves = new Set<number>();
   let cursor: Cursor | undefined;
   for (const record of records) {
+    tally('backrefsFollowed', record.refs.length);
     for (const ref of record.refs) {
       if (ref.type === ItemType.SHARED_DATA_REF) {
         leaves.add(ref.holder);

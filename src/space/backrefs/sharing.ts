@@ -8,6 +8,7 @@ import { ItemType } from '../../format/constants.js';
 import { EXTENT_ITEM_SIZE, ExtentField, readInlineRef } from '../../format/extent-item.js';
 import { FileExtentField } from '../../format/file-extent.js';
 import { Header, HeaderFlag } from '../../format/tree-block.js';
+import { tally } from '../../task/scheduler.js';
 import type { Task } from '../../task/task.js';
 import { ADDRESS_UNIT } from '../../tree/block-cache.js';
 import type { TreeBlock } from '../../tree/block.js';
@@ -46,6 +47,8 @@ export class Sharing<Tag> {
   private readonly tags: Tag[] = [];
   /** The extents asked about in pieces that are older than the last snapshot, so that other leaves can matter. */
   private readonly mayBeSnapshotted = new Set<number>();
+  /** The questions since the last `answer`. They are tallied together, which keeps that out of the loop over items. */
+  private asked = 0;
   private lastPartial = 0;
   private ascending = true;
   private streaming = false;
@@ -78,8 +81,8 @@ export class Sharing<Tag> {
       const block = cursor.blocks[level];
       if (block.generation > lastSnapshot && !(block.bytes[Header.FLAGS] & HeaderFlag.RELOC)) continue;
       const shared = this.learned.sharedBlocks.get(block.address);
-      if (shared) return true;
-      if (shared === undefined) return yield* this.learnAndResume(block.address, cursor);
+      tally(shared === undefined ? 'sharednessFound' : 'sharednessRemembered');
+      if (shared ?? (yield* this.learnBlock(block.address))) return true;
     }
     return false;
   }
@@ -88,6 +91,7 @@ export class Sharing<Tag> {
   ask(leaf: TreeBlock, at: number, address: number, tag: Tag): void {
     const { addresses } = this;
     const { view } = leaf;
+    this.asked++;
     if (view.getInt32(at + FileExtentField.LENGTH, true) !== view.getInt32(at + FileExtentField.RAM_BYTES, true)) {
       const shared = this.learned.sharedExtents.get(address);
       if (shared !== undefined) return shared ? this.mark(tag) : undefined;
@@ -110,6 +114,7 @@ export class Sharing<Tag> {
     const { store } = this.tree;
     const { reads } = store;
     let previous = 0;
+    let lookedUp = 0;
     let shared = false;
     for (let i = 0, covered = streaming ? addresses.length : 0; i < addresses.length; i++) {
       const index = order ? order[i] % MAX_QUESTIONS : i;
@@ -120,10 +125,13 @@ export class Sharing<Tag> {
         const found = !this.delayed?.find(address) && (yield* seekExtentItem(cursor, address));
         shared = (found ? this.decideFromItem(address) : undefined) ?? (yield* this.decideFromBackrefs(address));
         previous = address;
+        lookedUp++;
       }
       if (shared) this.mark(tags[index]);
     }
-    addresses.length = tags.length = this.lastPartial = 0;
+    tally('sharednessFound', lookedUp);
+    tally('sharednessRemembered', this.asked - lookedUp);
+    addresses.length = tags.length = this.lastPartial = this.asked = 0;
     this.mayBeSnapshotted.clear();
     this.ascending = true;
   }
@@ -154,9 +162,9 @@ export class Sharing<Tag> {
     return order.sort();
   }
 
-  private *learnAndResume(address: number, cursor: Cursor): Task<boolean> {
+  private *learnBlock(address: number): Task<boolean> {
     const { refs } = yield* blockSharing(this.cursor.tree, this.delayed, address);
-    return this.learned.sharedBlocks.set(address, refs > 1) || (yield* this.leafIsShared(cursor));
+    return this.learned.sharedBlocks.set(address, refs > 1);
   }
 
   /** What the extent item under the cursor settles by itself: one reference, or a first backref that is not all. */
@@ -183,6 +191,7 @@ export class Sharing<Tag> {
     let shared = extent.refs.length > 1;
     if (!shared && ref.count === 1) return false;
     if (!shared && ref.type === ItemType.EXTENT_DATA_REF && this.mayBeSnapshotted.has(address)) {
+      tally('backrefsFollowed');
       const items = new CountedItems(new Cursor(this.tree), extent, ref);
       while (!shared && (yield* items.next())) shared = yield* this.leafIsShared(items.cursor);
     }

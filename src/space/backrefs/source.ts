@@ -93,6 +93,10 @@ export class BackrefSource {
     return this.known;
   }
 
+  forget(): void {
+    this.known = undefined;
+  }
+
   extentTree(): Task<Tree> {
     return this.trees.tree(ObjectId.EXTENT_TREE);
   }

@@ -3,6 +3,7 @@ import { corrupt } from '../../base/errors.js';
 import { isShareableTree, ItemType, ObjectId } from '../../format/constants.js';
 import type { Backref } from '../../format/extent-item.js';
 import { FileExtentField } from '../../format/file-extent.js';
+import { tally } from '../../task/scheduler.js';
 import { ready, type Task } from '../../task/task.js';
 import type { TreeBlock } from '../../tree/block.js';
 import { Cursor } from '../../tree/cursor.js';
@@ -79,6 +80,7 @@ export class BackrefWalker {
     if (extent.level !== DATA_LEVEL)
       return this.source.learned.roots.get(extent.address) ?? (yield* this.climb(extent));
     const lists: (readonly number[])[] = [];
+    tally('backrefsFollowed', extent.refs.length);
     for (const ref of extent.refs) {
       if (ref.type === ItemType.SHARED_DATA_REF) lists.push(yield* this.blockRoots(ref.holder, 0));
       else {
@@ -103,6 +105,7 @@ export class BackrefWalker {
       const reference = referenceAt(leaf, slot, roots);
       if (covers(reference, position)) found.push(reference);
     };
+    tally('backrefsFollowed', extent.refs.length);
     for (const ref of extent.refs) {
       if (ref.type === ItemType.SHARED_DATA_REF) yield* this.addItemsOfLeaf(extent, ref, add);
       else {
@@ -146,6 +149,7 @@ export class BackrefWalker {
   /** Levels rise with each step, so the walk ends whatever the backrefs say. */
   private *climb(block: ExtentRecord): Task<readonly number[]> {
     const lists: (readonly number[])[] = [];
+    tally('backrefsFollowed', block.refs.length);
     for (const ref of block.refs) {
       if (ref.type === ItemType.TREE_BLOCK_REF) lists.push(yield* this.rootsThrough(ref, block));
       // The top block of a relocation tree names itself as its parent.

@@ -3,7 +3,8 @@ import { KiB, MiB } from '../../base/size.js';
 import type { BlockPointer } from '../../format/tree-block.js';
 import { Future } from '../../task/future.js';
 import { InFlight } from '../../task/locks.js';
-import type { Scheduler } from '../../task/scheduler.js';
+import type { Meter } from '../../task/meter.js';
+import { type Scheduler, currentFiber } from '../../task/scheduler.js';
 import type { Task } from '../../task/task.js';
 import type { Member } from '../../volume/member.js';
 import type { Location } from '../../volume/redundancy.js';
@@ -29,6 +30,8 @@ const LARGEST_WINDOW = 8 * MiB;
 const BYTES_PER_MILLISECOND = MiB;
 /** A device that makes a read wait for less than this answers from memory, so there is no wait to hide. */
 const INSTANT_MILLISECONDS = 0.05;
+/** The delay that stands for that of every other device, while it is pinned. */
+const PINNED_MILLISECONDS = 4;
 const MOST_IN_FLIGHT = 32;
 const SPARE_BUFFERS = 8;
 
@@ -38,6 +41,9 @@ export type Receiver = (result: TreeBlock | BtrfsError) => void;
 interface Request extends Wanted, BlockPointer {
   readonly treeId: number;
   readonly receivers: Receiver[];
+  readonly meter: Meter | undefined;
+  /** Made for whoever waits until it has arrived or been dropped. */
+  ended: Future<void> | undefined;
   /** Set while it waits in the zones. */
   queued: boolean;
 }
@@ -51,6 +57,8 @@ export class Fetcher {
   timed = true;
   /** What every request gets while readahead is turned off. */
   private off: AbortError | undefined = undefined;
+  private pinnedDelay: number | undefined = undefined;
+  private wasPinnedSlow = false;
   private readonly requests = new Map<number, Request>();
   private readonly zones: Zones<Request>;
   private readonly reads = new InFlight();
@@ -82,12 +90,25 @@ export class Fetcher {
 
   /** The milliseconds of latency that readahead is to hide. */
   get delay(): number {
-    return this.timed ? this.store.volume.readDelay() : 0;
+    return this.timed ? (this.pinnedDelay ?? this.store.volume.readDelay()) : 0;
+  }
+
+  /**
+   * Takes the clock out of readahead, so that the same work asks for the same blocks. Devices that have once been found
+   * slow stay so, or one near the border would change sides from run to run.
+   */
+  pinDelay(): void {
+    this.wasPinnedSlow ||= this.store.volume.readDelay() >= INSTANT_MILLISECONDS;
+    this.pinnedDelay = this.wasPinnedSlow ? PINNED_MILLISECONDS : 0;
+  }
+
+  unpinDelay(): void {
+    this.pinnedDelay = undefined;
   }
 
   /** Whether a read of this many bytes is known to leave the thread idle, so that reading file data ahead gains. */
   makesWait(length: number): boolean {
-    return !this.off && this.timed && this.store.volume.readDelay(length) >= INSTANT_MILLISECONDS;
+    return !this.off && this.timed && (this.pinnedDelay ?? this.store.volume.readDelay(length)) >= INSTANT_MILLISECONDS;
   }
 
   /** Whether a walk gains from reading ahead. From memory it would only add copying and bookkeeping. */
@@ -128,6 +149,11 @@ export class Fetcher {
     return this.reads.awaitIdle();
   }
 
+  /** Waits for the blocks that have been asked for so far. */
+  *awaitRequested(): Task<void> {
+    for (const ended of Array.from(this.requests.values(), (request) => (request.ended ??= new Future()))) yield* ended;
+  }
+
   /** Asks for the child of a node. Gives it if it is cached already. */
   fetchChild(node: TreeBlock, slot: number): TreeBlock | undefined {
     const address = node.childAddress(slot);
@@ -149,7 +175,11 @@ export class Fetcher {
     if (loading) return receiver && loading.onEnd(() => receiver(loading.outcome as TreeBlock | BtrfsError));
     const places = this.placesOf(address);
     if (places instanceof BtrfsError) return receiver?.(places);
-    const request = { address, generation, level, treeId, places, receivers: receiver ? [receiver] : [], queued: true };
+    const receivers = receiver ? [receiver] : [];
+    const meter = this.scheduler.meterOfCaller;
+    const ended = meter && new Future<void>();
+    if (ended) meter?.include(ended);
+    const request = { address, generation, level, treeId, places, receivers, meter, ended, queued: true };
     this.requests.set(address / ADDRESS_UNIT, request);
     this.zones.add(request);
     this.pumpSoon();
@@ -238,6 +268,7 @@ export class Fetcher {
   }
 
   private *read({ member, offset, blocks }: Run<Request>): Task<void> {
+    currentFiber().meter = blocks[0].meter;
     const { nodeSize } = this.store;
     const length = blocks.length * nodeSize;
     const merged = blocks.length > 1;
@@ -285,6 +316,7 @@ export class Fetcher {
       fault = error as BtrfsError;
     }
     if (!fault && expected) store.admit(block);
+    if (!fault) request.meter?.noteBlockRead(address, true);
     return fault ?? block;
   }
 
@@ -293,6 +325,7 @@ export class Fetcher {
     request.queued = false;
     const key = request.address / ADDRESS_UNIT;
     if (this.requests.get(key) === request) this.requests.delete(key);
+    request.ended?.resolve();
   }
 
   private deliver(request: Request, result: TreeBlock | BtrfsError): void {

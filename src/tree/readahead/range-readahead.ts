@@ -1,8 +1,9 @@
 import { AbortError, type BtrfsError } from '../../base/errors.js';
 import { FIRST_KEY, type Key } from '../../format/key.js';
 import type { BlockPointer } from '../../format/tree-block.js';
-import { InFlight } from '../../task/locks.js';
-import { pace, type Scheduler } from '../../task/scheduler.js';
+import { Future } from '../../task/future.js';
+import type { Meter } from '../../task/meter.js';
+import { pace, type Scheduler, currentFiber } from '../../task/scheduler.js';
 import { ready, type Task } from '../../task/task.js';
 import { TreeBlock } from '../block.js';
 import type { Tree } from '../tree.js';
@@ -55,7 +56,8 @@ export class RangeReadahead {
   private readonly chosen: { target: Target; node: TreeBlock; slots: number[] }[] = [];
   private readonly asked = new Map<Target, Receiver>();
   private readonly children = new Set<RangeReadahead>();
-  private readonly running = new InFlight();
+  private readonly ended = new Future<void>();
+  private readonly meter: Meter | undefined;
   private cancelled: AbortError | undefined;
   private tree!: Tree;
   private advancing = true;
@@ -70,18 +72,19 @@ export class RangeReadahead {
   ) {
     this.cancelled = parent?.cancelled;
     parent?.children.add(this);
-    this.running.enter();
+    this.meter = scheduler.meterOfCaller;
+    this.meter?.include(this.ended);
     // Not at once: the caller must have this object before the first callback.
     scheduler.soon(() => scheduler.background(this.begin(tree), this.fail));
   }
 
   get finished(): boolean {
-    return this.running.idle;
+    return !this.ended.pending;
   }
 
   /** Ends once every callback has been made, those of sub-readaheads too. */
   wait(): Task<void> {
-    return this.running.awaitIdle();
+    return this.ended;
   }
 
   /** Starts a sub-readahead. This one waits for it and aborts it, unless it has finished already. */
@@ -108,6 +111,7 @@ export class RangeReadahead {
   }
 
   private *begin(finding: Task<Tree>): Task<void> {
+    currentFiber().meter = this.meter;
     const tree = yield* finding;
     const { top = tree.item.top, first = FIRST_KEY, limit } = this.options;
     this.tree = tree;
@@ -124,6 +128,7 @@ export class RangeReadahead {
   /** Asks for blocks while there is room. Cached ones arrive at once, and this loop keeps that from recursing. */
   private *advance(): Task<void> {
     const { fetcher, nodeSize } = this.tree.store;
+    currentFiber().meter = this.meter;
     this.advancing = true;
     while (this.asked.size * nodeSize < fetcher.budget) {
       const target = this.nextTarget();
@@ -172,7 +177,7 @@ export class RangeReadahead {
 
   private finishIfDone(): void {
     if (this.finished || this.advancing || this.asked.size + this.chosen.length + this.children.size > 0) return;
-    this.running.leave();
+    this.ended.resolve();
     if (this.parent) this.parent.failure ??= this.failure;
     this.detach();
   }
