@@ -28,12 +28,13 @@ export function* renameAt(
   writer: DataWriter,
   source: Slot,
   target: Slot,
-  permit?: (move: Move) => Task<void>,
+  { permit, directoryOnly }: { permit?: (move: Move) => Task<void>; directoryOnly?: boolean } = {},
 ): Task<void> {
   const { entry } = source;
   if (!entry) throw new BtrfsError('ENOENT');
   if (yield* holds(entry, target.directory)) throw new BtrfsError('EINVAL', 'a directory cannot be moved into itself');
   if (target.entry && (yield* holds(target.entry, source.directory))) throw new BtrfsError('ENOTEMPTY');
+  if (directoryOnly && entry.type !== EntryType.DIRECTORY) throw new BtrfsError('ENOTDIR');
   const from = yield* loadInode(source.directory);
   const other = yield* loadInode(target.directory);
   const move = {

@@ -30,7 +30,7 @@ import {
   writeContents,
 } from '../directory/open.js';
 import { unlinkAt } from '../directory/remove.js';
-import { renameAt } from '../directory/rename.js';
+import { type Move, renameAt } from '../directory/rename.js';
 import { createSymlink, requireSymlinkTarget } from '../directory/symlinks.js';
 import { Inode, type Subvolume } from '../inode/inode.js';
 import { createSnapshotAt, createSubvolumeAt, subvolumeAt } from '../subvolume/create.js';
@@ -120,10 +120,9 @@ export function* rename(writer: Handle<PathState>, oldPath: string, newPath: str
   const target = yield* writer.state.paths.locate(newPath, 'never');
   if (!isSlot(source) || !isSlot(target))
     throw new BtrfsError('EBUSY', "'/', '.' and '..' cannot be renamed or replaced");
-  const isFile = source.entry && source.entry.type !== EntryType.DIRECTORY;
-  if (isFile && (source.slashed || target.slashed)) throw new BtrfsError('ENOTDIR');
   const { caller } = writer.state;
-  yield* renameAt(writer, source, target, caller.isUser ? (move) => permitMove(caller, move) : undefined);
+  const permit = caller.isUser ? (move: Move) => permitMove(caller, move) : undefined;
+  yield* renameAt(writer, source, target, { permit, directoryOnly: source.slashed || target.slashed });
 }
 
 /** The file at a path, or if the mode allows it the name under which it is to be made. It changes nothing. */

@@ -157,10 +157,10 @@ export class Model {
   rename(path, newPath) {
     const [from, to] = [this.#locate(path, 'never'), this.#locate(newPath, 'never')];
     if (isDots(from) || isDots(to)) fail('EBUSY');
-    const node = existing(from);
-    if (to.slashed && !is(node, DIRECTORY)) fail('ENOTDIR');
+    const node = existing({ node: from.node });
     if (to.above.includes(node)) fail('EINVAL');
     if (from.above.includes(to.node)) fail('ENOTEMPTY');
+    if ((from.slashed || to.slashed) && !is(node, DIRECTORY)) fail('ENOTDIR');
     if (node === to.node) return;
     if (to.node && is(node, DIRECTORY) !== is(to.node, DIRECTORY)) fail(is(node, DIRECTORY) ? 'ENOTDIR' : 'EISDIR');
     if (to.node?.entries.size > 0) fail('ENOTEMPTY');
