@@ -3,6 +3,7 @@
 
 const { performance, setTimeout, clearTimeout } = globalThis;
 const dateNow = Date.now;
+const { then } = Promise.prototype;
 
 /** Absent where the host hides it, as a page does that is not isolated. */
 export const SharedMemory: SharedArrayBufferConstructor | undefined = globalThis.SharedArrayBuffer;
@@ -14,6 +15,18 @@ export const HostAtomics = globalThis.Atomics;
 export const HostWeakRef = globalThis.WeakRef;
 /** The host's `Reflect`. */
 export const HostReflect = globalThis.Reflect;
+
+/**
+ * `promise.then`, for what several calls share or none waits for. A sandbox's own `then` drops the callbacks that
+ * outlive its script.
+ */
+export function whenSettled<T>(
+  promise: Promise<T>,
+  onValue: (value: T) => void,
+  onError?: (error: unknown) => void,
+): void {
+  void then.call(promise, onValue, onError);
+}
 
 /** What {@link host.setTimeout} gives. */
 export type Timer = ReturnType<typeof setTimeout>;

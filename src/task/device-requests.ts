@@ -1,6 +1,6 @@
 // Requests to a device, as tasks: inline on a synchronous mount, and overlapped on any other.
 import type { BlockDevice } from '../device/block-device.js';
-import { awaited } from './future.js';
+import { requested } from './future.js';
 import { currentFiber } from './scheduler.js';
 import type { Task } from './task.js';
 
@@ -19,7 +19,7 @@ export function* readDevice(device: BlockDevice, into: Uint8Array, offset: numbe
     yield* scheduler.interleave();
     return 0;
   }
-  const reading = awaited(device.read(into, offset));
+  const reading = requested(() => device.read(into, offset));
   const issued = scheduler.now();
   yield* reading;
   return scheduler.now() - issued;
@@ -30,7 +30,7 @@ export function* writeDevice(device: BlockDevice, data: Uint8Array, offset: numb
   const { scheduler, meter } = currentFiber();
   meter?.noteWrite(device, data.length);
   yield* scheduler.interleave();
-  if (!scheduler.synchronous) return yield* awaited(device.write(data, offset));
+  if (!scheduler.synchronous) return yield* requested(() => device.write(data, offset));
   device.writeSync?.(data, offset);
   yield* scheduler.interleave();
 }
@@ -40,7 +40,7 @@ export function* flushDevice(device: BlockDevice): Task<void> {
   const { scheduler, meter } = currentFiber();
   if (meter) meter.trafficOf(device).flushes++;
   yield* scheduler.interleave();
-  if (!scheduler.synchronous) return yield* awaited(device.flush());
+  if (!scheduler.synchronous) return yield* requested(() => device.flush());
   device.flushSync?.();
   yield* scheduler.interleave();
 }
@@ -56,7 +56,7 @@ export function* discardOnDevice(device: BlockDevice, offset: number, length: nu
   if (meter && canDiscard(device)) meter.trafficOf(device).discards++;
   yield* scheduler.interleave();
   if (scheduler.synchronous) device.discardSync?.(offset, length);
-  else yield* awaited(device.discard?.(offset, length));
+  else yield* requested(() => device.discard?.(offset, length));
 }
 
 /** Whether the running task's mount can change the device's size. */
@@ -67,5 +67,5 @@ export function canResize(device: BlockDevice): boolean {
 /** Does nothing unless {@link canResize}. */
 export function* resizeDevice(device: BlockDevice, size: number): Task<void> {
   if (currentFiber().scheduler.synchronous) device.resizeSync?.(size);
-  else yield* awaited(device.resize?.(size));
+  else yield* requested(() => device.resize?.(size));
 }

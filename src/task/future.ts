@@ -1,3 +1,5 @@
+import { outsideCallersContext } from '#platform';
+import { whenSettled } from '../base/host-globals.js';
 import type { Task, Wait, Waiter } from './task.js';
 
 /** A result that comes later. Unlike other tasks it is under way already, and any number of tasks may wait for it. */
@@ -79,9 +81,15 @@ export class Future<T> implements Task<T>, Wait {
  */
 export function awaited<T>(promise: T | PromiseLike<T>): Future<T> {
   const future = new Future<T>();
-  Promise.resolve(promise).then(
+  whenSettled(
+    Promise.resolve(promise),
     (value) => future.resolve(value),
     (error: unknown) => future.reject(error),
   );
   return future;
+}
+
+/** {@link awaited}, for a request to a device or the host. That may outlive the sandbox of the call that caused it. */
+export function requested<T>(request: () => T | PromiseLike<T>): Future<T> {
+  return awaited(outsideCallersContext(request));
 }

@@ -1,6 +1,6 @@
 import { startIdleTimer, yieldToEventLoop } from '#platform';
 import { Breach, BtrfsError } from '../base/errors.js';
-import { host } from '../base/host-globals.js';
+import { host, whenSettled } from '../base/host-globals.js';
 import { Fifo } from './fifo.js';
 import { Future } from './future.js';
 import type { Meter, WorkCounts } from './meter.js';
@@ -194,7 +194,7 @@ export class Scheduler {
   nextTurn(): Future<void> {
     if (this.turn) return this.turn;
     // A turn that was forced leaves its request behind, which serves the next.
-    if (!this.isTurnRequested) void yieldToEventLoop().then(this.onTurn);
+    if (!this.isTurnRequested) whenSettled(yieldToEventLoop(), this.onTurn);
     this.isTurnRequested = true;
     return (this.turn = new Future());
   }
@@ -242,7 +242,7 @@ export class Scheduler {
   protected drainSoon(): void {
     if (this.isDrainDue) return;
     this.isDrainDue = true;
-    void Promise.resolve().then(this.onDrainDue);
+    whenSettled(Promise.resolve(), this.onDrainDue);
   }
 
   private readonly onDrainDue = (): void => {

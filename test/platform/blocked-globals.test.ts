@@ -48,3 +48,28 @@ itWith('btrfs-progs')(
     expect(result).toEqual({ same: true, warnings: [], refused: 1 });
   },
 );
+
+itWith('btrfs-progs')('ends a commit that outlives its script, though the sandbox then drops callbacks', async () => {
+  const image = tempPath();
+  const script = `
+    import { AsyncLocalStorage } from 'node:async_hooks';
+    import { createImage } from 'btrfs-ts/node';
+    const fs = await createImage(process.argv[1], { size: '64M' });
+    const scripts = new AsyncLocalStorage();
+    const { then } = Promise.prototype;
+    Promise.prototype.then = function (...callbacks) {
+      const script = scripts.getStore();
+      const guarded = (callback) => callback && ((value) => (script?.hasEnded ? undefined : callback(value)));
+      return then.apply(this, callbacks.map(guarded));
+    };
+    const script = { hasEnded: false };
+    await scripts.run(script, async () => {
+      await fs.writeFile('/file', 'x'.repeat(100_000));
+      void fs.sync();
+    });
+    script.hasEnded = true;
+    await fs.unmount();
+    console.log('unmounted', fs.warnings);`;
+  expect(await run(process.execPath, ['--input-type=module', '--eval', script, image])).toBe('unmounted []\n');
+  await btrfsCheck(image);
+});

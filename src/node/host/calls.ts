@@ -4,7 +4,7 @@ import * as fs from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { HostAtomics, SharedMemory } from '../../base/host-globals.js';
-import { awaited } from '../../task/future.js';
+import { requested } from '../../task/future.js';
 import { currentFiber } from '../../task/scheduler.js';
 import type { Task } from '../../task/task.js';
 
@@ -13,7 +13,7 @@ const BIG = { bigint: true } as const;
 
 /** Makes a call in the form that suits the running task. */
 export function* nowOrLater<T>(now: () => T, later: () => Promise<T>): Task<T> {
-  return currentFiber().scheduler.synchronous ? now() : yield* awaited(later());
+  return currentFiber().scheduler.synchronous ? now() : yield* requested(later);
 }
 
 function call<Args extends unknown[], T>(now: (...args: Args) => T, later: (...args: Args) => Promise<T>) {

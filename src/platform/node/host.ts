@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import { Buffer } from 'node:buffer';
 import timers from 'node:timers';
 import { host } from '../../base/host-globals.js';
@@ -25,6 +26,13 @@ export function yieldToEventLoop(): Promise<void> {
       resolve();
     }
   });
+}
+
+const contextAtImport = new AsyncResource('btrfs-ts');
+
+/** Runs `work`, and all that it starts, where no `AsyncLocalStorage` of the caller reaches. */
+export function outsideCallersContext<T>(work: () => T): T {
+  return contextAtImport.runInAsyncScope(work);
 }
 
 /** Runs `callback` once after a delay, without keeping the process alive. Returns a way to cancel it. */

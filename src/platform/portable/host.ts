@@ -60,6 +60,11 @@ export function emitWarning(error: Error): void {
 /** A page has no exit status. */
 export function failProcess(): void {}
 
+/** Runs `work`. Here no context follows a call through its promises. */
+export function outsideCallersContext<T>(work: () => T): T {
+  return work();
+}
+
 /** Whether an `import()` is cheap and sure, and not a download. */
 export const modulesAreLocal: boolean = false;
 

@@ -1,5 +1,6 @@
 import { coreCount, startWorker } from '#platform';
 import { BtrfsError, reasonOf } from '../../base/errors.js';
+import { whenSettled } from '../../base/host-globals.js';
 import { alignUp } from '../../base/size.js';
 import type { StartWorker } from '../../platform/worker-channel.js';
 import { all } from '../concurrency.js';
@@ -7,6 +8,15 @@ import { Fifo } from '../fifo.js';
 import { awaited, Future } from '../future.js';
 import type { Scheduler } from '../scheduler.js';
 import type { Task } from '../task.js';
+import {
+  type ChecksumOptions,
+  type CompressOptions,
+  type CompressResult,
+  type Computation,
+  type ComputationResult,
+  type DecompressOptions,
+  estimateCost,
+} from './computations.js';
 import {
   ARENA_SIZE,
   arenaSpace,
@@ -16,15 +26,6 @@ import {
   type ThreadEvents,
 } from './pool-thread.js';
 import { keepSpare, obtainThread } from './spare-threads.js';
-import {
-  type ChecksumOptions,
-  type CompressOptions,
-  type CompressResult,
-  type DecompressOptions,
-  estimateCost,
-  type Computation,
-  type ComputationResult,
-} from './computations.js';
 
 const MOST_AUTOMATIC_THREADS = 8;
 const MOST_THREADS = 256;
@@ -164,7 +165,7 @@ export class WorkerPool {
     this.resize(0);
     while (this.#waiting.length > 0 || this.#threads.length > 0) yield* (this.#dispatched ??= new Future());
     // Only the event loop can see a thread end.
-    if (!this.#scheduler.synchronous && this.#stopping.size > 0) yield* awaited(Promise.all(this.#stopping));
+    if (!this.#scheduler.synchronous) for (const stopped of [...this.#stopping]) yield* awaited(stopped);
   }
 
   /** The pool's counters now. */
@@ -350,7 +351,8 @@ export class WorkerPool {
   #remove(thread: PoolThread, isSpare = false): void {
     this.#threads.splice(this.#threads.indexOf(thread), 1);
     if (isSpare && keepSpare(thread, this.#start)) return;
-    const stopped: Promise<void> = thread.stop().then(() => void this.#stopping.delete(stopped));
+    const stopped = thread.stop();
     this.#stopping.add(stopped);
+    whenSettled(stopped, () => this.#stopping.delete(stopped));
   }
 }
