@@ -1,4 +1,4 @@
-// The tests whose judges are slow to install or to run: other runtimes, bundlers and releases.
+// The tests whose judges are slow to install or to run: other runtimes, bundlers, clients and releases.
 import { defineConfig } from 'vitest/config';
 import { onTheBuild } from './vitest.config.js';
 

@@ -1,7 +1,8 @@
 // Other runtimes and releases, for test/heavy. `npm ci --prefix test/heavy/runtimes` installs the runtimes.
 import { symlinkSync } from 'node:fs';
+import { createRequire } from 'node:module';
 import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
+import { fileURLToPath, pathToFileURL } from 'node:url';
 import { run } from './commands.js';
 
 const checkout = fileURLToPath(new URL('../..', import.meta.url));
@@ -10,8 +11,17 @@ const installed = (name) => join(checkout, 'test/heavy/runtimes/node_modules/.bi
 /** The paths of the programs. Each is also a judge, as in `itWith(BUN)`. */
 export const NEWEST_NODE = installed('node');
 export const BUN = installed('bun');
+export const DENO = installed('deno');
 export const WORKERD = installed('workerd');
 export const ESBUILD = installed('esbuild');
+
+/** The folder of a package that is installed with the runtimes. It is also a judge, as in `itWith(client('glob'))`. */
+export const client = (name) => join(checkout, 'test/heavy/runtimes/node_modules', name);
+
+/** Loads such a package. */
+export function importClient(name) {
+  return import(pathToFileURL(createRequire(client(name)).resolve(name)).href);
+}
 
 const RELEASES = { '0.1.0': 'a099096' };
 
