@@ -14,6 +14,7 @@ export type { BlockPointer } from '../format/tree-block.js';
 export type { ReadaheadMode } from '../tree/readahead/cursor-readahead.js';
 export type { ThreadBudget, WorkQueueOptions, WorkQueueStats } from '../task/task-queue.js';
 export { WorkQueue } from './work-queue.js';
+export { type WorkerItemOptions, WorkerPool, type WorkerPoolOptions } from './worker-pool.js';
 export {
   decodeBackrefs,
   decodeDirEntries,

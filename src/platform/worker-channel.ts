@@ -12,8 +12,15 @@ export interface WorkerChannel {
   stop(): Promise<void>;
 }
 
-/** Starts the pool's worker, or throws if the host has none. `onDeath` may be called more than once. */
-export type StartWorker = (onMessage: (message: unknown) => void, onDeath: (cause: unknown) => void) => WorkerChannel;
+/**
+ * Starts the pool's worker, or throws if the host has none. `onDeath` may be called more than once. Only a worker that
+ * is to run a user's module needs `withEnvironment`: a copy of the environment variables.
+ */
+export type StartWorker = (
+  onMessage: (message: unknown) => void,
+  onDeath: (cause: unknown) => void,
+  withEnvironment?: boolean,
+) => WorkerChannel;
 
 /** Inside a worker: listens to the thread that started it, and gives the way to answer. */
 export type ConnectToParent = (onMessage: (message: unknown) => void) => Post;

@@ -75,6 +75,20 @@ describeWith('chromium')('in Chromium', () => {
     expect(await page.evaluate(`(async () => {${example}${after}})()`)).toBe('first draft');
   });
 
+  it("runs a page's own module on Web Workers", async () => {
+    const outcomes = await page.evaluate(async () => {
+      const source = `export default (n) => 2 * n;
+        export const close = () => new Promise(() => self.close());
+        export const fail = () => { throw new RangeError('no') };`;
+      const pool = new WorkerPool(URL.createObjectURL(new Blob([source], { type: 'text/javascript' })), { threads: 2 });
+      const failures = ['close', 'fail'].map((name) => outcome(pool.submit(0, { export: name })));
+      const results = await Promise.all([...failures, pool.submit(1), pool.submit(2)]);
+      await pool.close();
+      return results;
+    });
+    expect(outcomes).toEqual(['EIO', 'RangeError: no', 2, 4]);
+  });
+
   it('refuses a second writer, in this tab or another, until the first has gone', async () => {
     const other = await site.open();
     await other.evaluate(async () => void (globalThis.held = await OpfsDevice.create('locked.img', '1M')));

@@ -20,14 +20,14 @@ export const workerAdvice: string =
   "if btrfs-ts is bundled, leave it out of the bundle (esbuild: --external:btrfs-ts; Vite: ssr.external: ['btrfs-ts'])";
 
 /** Starts a worker thread. */
-export const startWorker: StartWorker = (onMessage, onDeath) => {
+export const startWorker: StartWorker = (onMessage, onDeath, withEnvironment) => {
   const { port1: port, port2 } = new MessageChannel();
   const sent = new Int32Array(new SharedArrayBuffer(4));
   // Bundlers look for exactly this form. Through the package's root, it holds from src/ as well as from dist/.
   const worker = new Worker(new URL('../../../dist/task/pool/worker-bundle.js', import.meta.url), {
     // The parent's flags, also those in NODE_OPTIONS, are meant for its own script: --input-type would stop this one.
     execArgv: [],
-    env: {},
+    env: withEnvironment ? { ...process.env, NODE_OPTIONS: '' } : {},
     workerData: { port: port2, sent } satisfies Line,
     transferList: [port2],
   });

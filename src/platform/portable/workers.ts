@@ -29,6 +29,8 @@ export const startWorker: StartWorker = (onMessage, onDeath) => {
 
 /** Connects a Web Worker to its parent. */
 export const connectToParent: ConnectToParent = (onMessage) => {
-  self.onmessage = (event) => onMessage(event.data);
+  self.addEventListener('message', (event) => onMessage(event.data));
+  // The parent would never hear that the worker has closed.
+  self.close = () => self.reportError(new Error('it called close()'));
   return (message, transfer) => self.postMessage(message, { transfer });
 };

@@ -14,7 +14,7 @@ const LONGEST_START = 15_000;
 /** A blocking call would not hear of a worker's death, so after this long it does the work itself. */
 const LONGEST_BLOCKING_WAIT = 2000;
 /** An idle worker holds some 10 MiB. */
-const LONGEST_IDLE = 30_000;
+export const LONGEST_IDLE = 30_000;
 
 /** A computation, its input, and whoever waits for it. */
 export interface PoolItem {

@@ -28,7 +28,8 @@ import {
 import { keepSpare, obtainThread } from './spare-threads.js';
 
 const MOST_AUTOMATIC_THREADS = 8;
-const MOST_THREADS = 256;
+/** A larger setting is a mistake. */
+export const MOST_THREADS = 256;
 /** Enough that a worker has its next batch at hand while the main thread is busy. */
 const BATCHES_FOR_EACH_THREAD = 3;
 const MOST_DEATHS = 3;

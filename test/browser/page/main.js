@@ -1,6 +1,7 @@
 import * as main from 'btrfs-ts';
 import * as browser from 'btrfs-ts/browser';
 import { connect, serve } from 'btrfs-ts/fs';
+import { WorkerPool } from 'btrfs-ts/internals';
 import { conform } from './conform.js';
 
 /** Calls one of the functions of worker.js there. Gives its result, and the worker. */
@@ -23,4 +24,4 @@ const outcome = (promise) =>
     (error) => (error instanceof main.BtrfsError ? error.code : String(error)),
   );
 
-Object.assign(globalThis, main, browser, { connect, serve, conform, inWorker, startInWorker, outcome });
+Object.assign(globalThis, main, browser, { connect, serve, conform, inWorker, startInWorker, outcome, WorkerPool });
