@@ -17,6 +17,7 @@ export function changeHeldRefs(
   count: 1 | -1,
 ): void {
   const { view, bytes } = block;
+  if (block.level === 0 && block.isOpaque) return;
   for (let slot = 0; slot < block.count; slot++) {
     if (block.level > 0) {
       const ref = shared ? sharedRef(false, block.address, count) : treeRef(treeId, count);

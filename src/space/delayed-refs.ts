@@ -45,6 +45,11 @@ export class DelayedRefs {
     return this.heads.size === 0;
   }
 
+  /** How many extents wait, also those whose changes have cancelled. */
+  get extentCount(): number {
+    return this.heads.size;
+  }
+
   /** Whether the queue should be run before the commit. */
   get full(): boolean {
     return this.crowded || Math.max(this.size, this.heads.size) > QUEUE_LIMIT;

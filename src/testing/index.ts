@@ -21,3 +21,18 @@ export {
   type SparseShape,
 } from './shapes.js';
 export { type CrashOptions, type RequestCounts, SimulatedDisk, type SimulatedDiskOptions } from './simulated-disk.js';
+export { Key } from '../format/key.js';
+export { drawTrees } from './picture/draw.js';
+export type { PictureOptions } from './picture/layout.js';
+export { type Arbitraries, arbitraries } from './properties/arbitraries.js';
+export type { Arbitrary, Command, FastCheck } from './properties/fast-check.js';
+export { type TreeCommand, treeCommands, type TreeModel } from './properties/tree-commands.js';
+export { runTreeCommands, type TreeRunOptions } from './properties/tree-run.js';
+export {
+  type TestedVolume,
+  type VolumeCommand,
+  volumeCommands,
+  type VolumeModel,
+} from './properties/volume-commands.js';
+export { runVolumeCommands, type VolumeRunOptions } from './properties/volume-run.js';
+export { ScratchTree, type ScratchTreeOptions, type TreeShape } from './scratch/scratch-tree.js';

@@ -29,14 +29,22 @@ export class BlockCache {
   private arrivals = 0;
   private random = 1;
 
-  constructor(public capacity: number) {}
+  /** Turns an address into a whole number, also where a scratch tree's blocks are smaller than the unit. */
+  private readonly keyScale: number;
+
+  constructor(
+    public capacity: number,
+    nodeSize = ADDRESS_UNIT,
+  ) {
+    this.keyScale = 1 / Math.min(nodeSize, ADDRESS_UNIT);
+  }
 
   get size(): number {
     return this.list.length;
   }
 
   get(address: number): TreeBlock | undefined {
-    const block = this.blocks.get(address / ADDRESS_UNIT);
+    const block = this.blocks.get(address * this.keyScale);
     if (block) {
       block.drawn = 0;
       block.lastUse = this.arrivals;
@@ -47,7 +55,7 @@ export class BlockCache {
 
   /** Like `get`, but it does not count as a use. */
   peek(address: number): TreeBlock | undefined {
-    return this.blocks.get(address / ADDRESS_UNIT);
+    return this.blocks.get(address * this.keyScale);
   }
 
   /** The dirty blocks among `tops`, and all that lie below them. A block that is not dirty has none below it. */
@@ -72,7 +80,7 @@ export class BlockCache {
   add(block: TreeBlock): void {
     this.delete(block.address);
     this.shrinkTo(this.capacity - 1);
-    this.blocks.set(block.address / ADDRESS_UNIT, block);
+    this.blocks.set(block.address * this.keyScale, block);
     block.cacheIndex = this.list.push(block) - 1;
     block.arrival = ++this.arrivals;
   }
@@ -80,7 +88,7 @@ export class BlockCache {
   delete(address: number): void {
     const block = this.peek(address);
     if (!block) return;
-    this.blocks.delete(address / ADDRESS_UNIT);
+    this.blocks.delete(address * this.keyScale);
     const last = this.list.pop() as TreeBlock;
     if (last !== block) this.list[(last.cacheIndex = block.cacheIndex)] = last;
   }

@@ -33,7 +33,7 @@ const WRITES_IN_FLIGHT = 4;
 /** The tree blocks of a volume: reads and checks them, caches them, and writes the dirty ones. */
 export class BlockStore {
   readonly nodeSize: number;
-  readonly cache = new BlockCache(MIN_CACHED_BLOCKS);
+  readonly cache: BlockCache;
   readonly fetcher: Fetcher;
   /** Rises with every change to a tree and never goes back, not even on rollback. Caches compare it. */
   changes = 0;
@@ -43,10 +43,12 @@ export class BlockStore {
   height = 1;
   /** While it is set, dirty blocks stay in memory whatever the budget. */
   keepsDirty = false;
+  /** The trees from this id on have opaque blocks. No volume has such trees: a `ScratchTree` is one. */
+  firstOpaqueTree = Infinity;
   /** Every block carries it. It is learnt from the first block that is read. */
   chunkTreeUuid: Uint8Array | undefined = undefined;
   private readonly dirty = new DirtyBlocks();
-  private readonly guards = new WriteGuards(this.cache);
+  private readonly guards: WriteGuards;
   private readonly loading = new Map<number, Future<TreeBlock>>();
   private readonly spareBuffers: Uint8Array[] = [];
 
@@ -55,6 +57,8 @@ export class BlockStore {
     cacheSize: number,
   ) {
     this.nodeSize = volume.superblock.nodeSize;
+    this.cache = new BlockCache(MIN_CACHED_BLOCKS, this.nodeSize);
+    this.guards = new WriteGuards(this.cache);
     this.fetcher = new Fetcher(this);
     this.resize(cacheSize);
   }
@@ -120,6 +124,7 @@ export class BlockStore {
     bytes[Header.LEVEL] = pointer.level;
     const block = new TreeBlock(bytes);
     block.dirty = true;
+    block.isOpaque = owner >= this.firstOpaqueTree;
     block.changedAt = this.changes;
     this.dirty.add(block);
     if (original?.generation === pointer.generation) this.dirty.redirtiedCount++;

@@ -26,6 +26,8 @@ export class TreeBlock implements BlockPointer {
   changedAt = 0;
   /** On its way to the device, and so not to be dropped from the cache. */
   writing = false;
+  /** Its items mean nothing to btrfs, whatever their types: they have no rules, and refer to no data. */
+  isOpaque = false;
   /** The cache's notes: where it lists the block, when that came and was last used, and its draws since then. */
   cacheIndex = 0;
   arrival = 0;

@@ -49,7 +49,7 @@ function findLeafFault(leaf: TreeBlock, superblock: Superblock): string | undefi
     const at = leaf.dataAt(slot);
     const size = leaf.dataSize(slot);
     if (size < 0 || at + size !== end || at < lowest) return `has the data of slot ${slot} out of place`;
-    const fault = findItemFault(leaf, slot, at, size, superblock);
+    const fault = leaf.isOpaque ? undefined : findItemFault(leaf, slot, at, size, superblock);
     if (fault !== undefined) return `has an item ${leaf.key(slot).toString()} that ${fault}`;
     end = at;
   }

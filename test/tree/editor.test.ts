@@ -1,4 +1,4 @@
-import { checkInvariants } from 'btrfs-ts/testing';
+import { checkInvariants, runTreeCommands, ScratchTree, treeCommands } from 'btrfs-ts/testing';
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { FIRST_KEY, Key, LAST_KEY } from '../../src/format/key.js';
@@ -121,7 +121,24 @@ async function withTree(options, work) {
   expect(await checkInvariants(device)).toEqual([]);
 }
 
-it('behaves as a sorted map, with items of every size', async () => {
+it('behaves as a sorted map, with any keys, among snapshots that come and go', () => {
+  let [tallest, mostShared] = [0, 0];
+  const steps = fc.commands(treeCommands(fc), { maxCommands: 40, size: 'max' });
+  const property = fc.property(steps, fc.constantFrom(512, 1024, 4096), (steps, nodeSize) => {
+    const invariant = (tree) => {
+      if (tallest >= 4 && mostShared >= 100) return;
+      const { height, sharedBlocks } = tree.shape();
+      [tallest, mostShared] = [Math.max(tallest, height), Math.max(mostShared, sharedBlocks)];
+    };
+    runTreeCommands(ScratchTree.create({ nodeSize }), steps, { invariant });
+  });
+  holds(property, 30);
+  expect(tallest).toBeGreaterThanOrEqual(4);
+  expect(mostShared).toBeGreaterThanOrEqual(100);
+});
+
+// What a scratch tree cannot reach: the editor's other calls, walking backwards, and blocks that leave the cache.
+it('splices, inserts batches and deletes ranges, also in a cache that is too small', async () => {
   let tallest = 0;
   const property = fc.asyncProperty(commands, fc.boolean(), (list, smallCache) =>
     withTree(smallCache ? { cacheSize: 0 } : {}, function* (writer, tree) {

@@ -77,8 +77,10 @@ export class Walker<Summary> {
       if (!shared) this.checkOwner(block);
       this.checkPlace(block);
       if (this.counted) this.checkBackrefStyle(block, shared);
-      if (block.level === 0) checkItems(context, block, tree.id);
-      if (block.level === 0 && this.counted) context.recount.heldData(block, shared);
+      if (block.level === 0 && !block.isOpaque) {
+        checkItems(context, block, tree.id);
+        if (this.counted) context.recount.heldData(block, shared);
+      }
       const summary =
         block.level > 0 ? yield* this.node(block, shared, limit, halfDropped) : yield* fold.leaf(block, tree.id);
       const holders = context.sharedBlocks.get(address);

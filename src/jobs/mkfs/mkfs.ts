@@ -117,7 +117,8 @@ export function* eraseVolume(device: BlockDevice): Task<void> {
   yield* flushDevice(device);
 }
 
-function blankSuperblock(layout: VolumeLayout, members: readonly Member[]): Superblock {
+/** The superblock of a volume that has no trees yet. */
+export function blankSuperblock(layout: VolumeLayout, members: readonly Member[]): Superblock {
   const nowhere = { address: 0, generation: 0, level: 0 };
   const backup = { roots: BACKUP_TREES.map(() => nowhere), totalBytes: 0, bytesUsed: 0, deviceCount: 0 };
   return {

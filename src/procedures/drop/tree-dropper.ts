@@ -9,6 +9,9 @@ import type { TreeBlock } from '../../tree/block.js';
 import type { Tree } from '../../tree/tree.js';
 import { DropReadahead } from './drop-readahead.js';
 
+/** What dropping needs of a change. */
+type DropChange = Pick<FileChange, 'space' | 'unlocked'>;
+
 /** A step ends after this many blocks, or once it has queued this many refs. */
 const BLOCKS_PER_STEP = 128;
 const REFS_PER_STEP = 4096;
@@ -21,14 +24,14 @@ export class TreeDropper {
   /** How far the shared subtree at the current place has been converted. Repeating that work would do no harm. */
   private convertedUpTo?: Key;
   private readonly ahead = new DropReadahead();
-  private change!: FileChange;
+  private change!: DropChange;
   private blocksLeft = 0;
   private refLimit = 0;
 
   constructor(readonly tree: Tree) {}
 
   /** Does some of the work. Tells whether the last block has gone. */
-  *step(change: FileChange): Task<boolean> {
+  *step(change: DropChange): Task<boolean> {
     const { tree } = this;
     const { delayed } = change.space;
     this.change = change;
