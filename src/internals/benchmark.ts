@@ -6,7 +6,7 @@ import { host } from '../base/host-globals.js';
 import { type Costs, measure, mountToMeasure } from './measure.js';
 import { chooseAddresses, chooseFiles } from './samples.js';
 
-/** The bounds that keep a benchmark short on a volume of any size. @beta */
+/** The bounds that keep a benchmark short on a volume of any size. @public */
 export interface BenchmarkOptions {
   /** The most files to map; 1,000 by default. They are the largest among twenty times as many names below the path. */
   files?: number;
@@ -16,7 +16,7 @@ export interface BenchmarkOptions {
   seconds?: number;
 }
 
-/** One query, timed once. @beta */
+/** One query, timed once. @public */
 export interface BenchmarkRow extends Costs {
   /** `fiemap`, `backrefs.inodes` or `diskUsage`. */
   query: 'fiemap' | 'owners' | 'usage';
@@ -37,7 +37,7 @@ const MOST_SECONDS = 2_000_000;
 /**
  * Times fiemap, owner look-ups and disk usage of a file or a directory, cold and warm. On a read-only mount it writes
  * nothing. On a writable one it commits first.
- * @beta
+ * @public
  */
 export async function benchmarkQueries(
   fs: FileSystem,

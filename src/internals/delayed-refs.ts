@@ -8,7 +8,7 @@ import type { Backref } from '../format/extent-item.js';
 import { DATA_LEVEL, type RefHead } from '../space/delayed-refs.js';
 import { ready } from '../task/task.js';
 
-/** A change to one owner's references to an extent, which the extent tree has yet to be told. @beta */
+/** A change to one owner's references to an extent, which the extent tree has yet to be told. @public */
 export interface DelayedRef {
   /** The logical address of the data extent or the tree block. */
   address: number;
@@ -46,7 +46,7 @@ function describe({ address, length, level, created }: RefHead, ref: Backref): D
 /**
  * The delayed refs that wait in a volume or a transaction, by address. It runs none of them, and writes no file data
  * back. A confined view is refused with `EPERM`, since they tell of the whole volume.
- * @beta
+ * @public
  */
 export async function delayedRefs(fs: Files): Promise<DelayedRef[]> {
   const { access } = contextOf(fs);

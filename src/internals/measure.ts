@@ -10,7 +10,7 @@ import { unmetered } from '../task/scheduler.js';
 import type { Task } from '../task/task.js';
 import { emptyCaches } from './empty-caches.js';
 
-/** What some work cost. The traffic is the sum over all devices. @beta */
+/** What some work cost. The traffic is the sum over all devices. @public */
 export interface Costs extends WorkCounts, DeviceTraffic {
   /** The time from the start of the work to its end. */
   milliseconds: number;
@@ -20,13 +20,13 @@ export interface Costs extends WorkCounts, DeviceTraffic {
   readahead: boolean;
 }
 
-/** What some work gave, and what it cost. @beta */
+/** What some work gave, and what it cost. @public */
 export interface Measurement<T> extends Costs {
   /** What the work resolved to. */
   result: T;
 }
 
-/** How to measure. @beta */
+/** How to measure. @public */
 export interface MeasureOptions {
   /** First forget all that can be read again: tree blocks, sharedness, paths, decoded extents and file readahead. */
   cold?: boolean;
@@ -51,7 +51,7 @@ export function mountToMeasure(fs: FileSystem): Mount {
  * Counts what the engine does for the calls that begin on a volume while `work` runs, with the readahead and the
  * writeback that they start. Earlier calls and the mount's background jobs are not counted. A volume takes one
  * measurement at a time, and refuses another with `EBUSY`.
- * @beta
+ * @public
  */
 export async function measure<T>(
   fs: FileSystem,

@@ -1,7 +1,7 @@
 import type { BlockDevice } from '../device/block-device.js';
 import type { Future } from './future.js';
 
-/** The requests that one device was given, failed ones included. @beta */
+/** The requests that one device was given, failed ones included. @public */
 export interface DeviceTraffic {
   /** Requests to read. */
   reads: number;
@@ -17,7 +17,7 @@ export interface DeviceTraffic {
   discards: number;
 }
 
-/** What the engine did for some work. @beta */
+/** What the engine did for some work. @public */
 export interface WorkCounts {
   /** Descents from the top of a tree. A seek that stays within the cursor's leaf is none. */
   searches: number;
