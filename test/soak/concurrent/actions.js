@@ -3,7 +3,7 @@
 // `act(actor)` picks arguments that its model says are valid, and makes steps with `actor.do`, which client.js explains.
 // It does nothing if there is no target. `outside` keeps it out of transactions, and `always` in every run.
 
-import { exportTar, importTar } from 'btrfs-ts';
+import { AbortError, exportTar, importTar } from 'btrfs-ts';
 import { toNodeFs } from 'btrfs-ts/fs';
 import { ACCESS_ACL, aclWithMode, decodeAcl, encodeAcl } from '../../../dist/format/acl.js';
 import { parseAcl, resolveAcl } from '../../../dist/jobs/archive/acl-text.js';
@@ -103,13 +103,23 @@ const making = (name, weight, plan) => ({
 });
 
 /** Inline files, which fill a leaf each or nearly. */
-function burst(actor, count) {
-  const paths = Array.from({ length: count }, () => actor.newPath());
+function burst(actor, count, directory) {
+  const paths = Array.from({ length: count }, () => actor.newPath(undefined, directory));
   const changes = paths.map((path) => ({
     loose: [path],
     ...creation(actor, path, actor.pick.bytes(1200 + actor.pick.below(800))),
   }));
   return actor.do(`create ${count} files at once`, ...changes);
+}
+
+/** The first step of a defrag. Unlike most steps of the jobs beside it, this is sure to move data and commit nothing. */
+function ownJobStep(client) {
+  const file = client.writable('file', undefined, ({ data }) => data.length > SECTOR);
+  const stop = new AbortController();
+  const options = { compress: client.pick.one(['lzo', 'zstd:1']), signal: stop.signal, onProgress: () => stop.abort() };
+  const call = () =>
+    client.run.fs.defrag(file.path, options).catch((error) => error instanceof AbortError || Promise.reject(error));
+  return file && client.do(`defrag ${file.path}`, { call });
 }
 
 function purge(actor) {
@@ -430,11 +440,15 @@ export const ACTIONS = {
   /** Leaves that were dirty before a step of a job split and merge straight after it. */
   burstAfterStep: {
     weight: 4,
+    always: true,
     outside: true,
     async act(client) {
-      await burst(client, 1 + client.pick.below(3));
-      await client.run.nextJobStep();
-      await (client.pick.chance(0.6) ? burst(client, 5 + client.pick.below(15)) : purge(client));
+      const directory = client.writable('directory');
+      await burst(client, 1 + client.pick.below(3), directory);
+      await (client.pick.chance(0.5) ? ownJobStep(client) : client.run.nextJobStep());
+      await (client.pick.chance(0.6) ? burst(client, 5 + client.pick.below(15), directory) : purge(client));
+      // A later write could copy the nodes above them, and so hide any damage.
+      if (client.pick.chance(client.run.syncAfterBurst)) await ACTIONS.sync.act(client);
     },
   },
   /** With 4 KiB nodes, this makes a tree three levels deep. */

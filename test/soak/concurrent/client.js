@@ -39,8 +39,7 @@ class Actor {
   }
 
   /** A path that is free. Long names fill leaves quickly. */
-  newPath(beside) {
-    const { path } = this.writable('directory', beside);
+  newPath(beside, { path } = this.writable('directory', beside)) {
     const name = `n${this.client.names++}`;
     return `${path}/${this.pick.chance(0.2) && path.length < 600 ? name.padEnd(200, '-') : name}`;
   }

@@ -63,6 +63,8 @@ class Run {
   constructor(seed, choices) {
     Object.assign(this, { seed, choices, pick: new Picker(seed + 3), apart: new Picker(seed + 5) });
     this.features = chooseFeatures(this.pick, this.apart, choices.features);
+    // Some runs must keep their long stretches without a commit.
+    this.syncAfterBurst = new Picker(seed + 6).one([0, 0.5, 1, 1]);
     this.isSimulated = !choices.newDevices;
     this.synchronous = this.features.has('blockingCalls');
     this.weights = weightsOf(ACTIONS, this.features);
