@@ -15,6 +15,8 @@ export const HostAtomics = globalThis.Atomics;
 export const HostWeakRef = globalThis.WeakRef;
 /** The host's `Reflect`. */
 export const HostReflect = globalThis.Reflect;
+/** The host's `Proxy`. */
+export const HostProxy = globalThis.Proxy;
 
 /**
  * `promise.then`, for what several calls share or none waits for. A sandbox's own `then` drops the callbacks that

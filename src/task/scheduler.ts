@@ -199,6 +199,11 @@ export class Scheduler {
     return (this.turn = new Future());
   }
 
+  /** Whether a blocking call is under way. */
+  get isInBlockingCall(): boolean {
+    return this.blockingCalls > 0;
+  }
+
   /** Wait for this before calling the program's code, which does not expect to run inside one of its own blocking calls. */
   outsideBlockingCalls(): Task<void> {
     return this.blockingCalls === 0 || running?.isBlocking ? DONE : this.outlastBlockingCalls();

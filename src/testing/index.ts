@@ -20,6 +20,15 @@ export {
   type SnapshotsShape,
   type SparseShape,
 } from './shapes.js';
+export { simulate } from './simulate.js';
+export { SimulationError } from './simulation-error.js';
+export type {
+  InvariantContext,
+  SimulationOptions,
+  SimulationRandom,
+  SimulationResult,
+  WorkloadContext,
+} from './simulation-options.js';
 export { type CrashOptions, type RequestCounts, SimulatedDisk, type SimulatedDiskOptions } from './simulated-disk.js';
 export { Key } from '../format/key.js';
 export { drawTrees } from './picture/draw.js';

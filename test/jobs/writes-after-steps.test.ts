@@ -2,7 +2,7 @@ import { check } from 'btrfs-ts';
 import { assertInvariants, checkInvariants, SimulatedDisk } from 'btrfs-ts/testing';
 import { describe, expect, it } from 'vitest';
 import { SeededRandom } from '../../src/base/random.js';
-import { watchCommits } from '../soak/concurrent/cuts.js';
+import { watchCommits } from '../../dist/testing/simulation/cuts.js';
 import { withFile } from '../support/file-tree.js';
 import { disableTreeGuards, writeOnlyRewrittenBlocks } from '../support/sabotage.js';
 import { finish, mountForTest, newVolume, noise } from '../support/volume.js';

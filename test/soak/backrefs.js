@@ -6,7 +6,8 @@ import { formatDevices } from '../../dist/api/images/mkfs.js';
 import { mountOn } from '../../dist/api/mounting.js';
 import { preloadAll } from '../../dist/api/preload-all.js';
 import { SeededScheduler } from '../../dist/task/seeded-scheduler.js';
-import { Picker, repeatable } from './workload.js';
+import { Picker } from '../../dist/testing/simulation/picker.js';
+import { repeatable } from '../../dist/testing/simulation/volume.js';
 
 const SECTOR = 4096;
 const FILES = ['a', 'b', 'c', 'd'];

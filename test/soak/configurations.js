@@ -1,5 +1,5 @@
 import { assertInvariants } from 'btrfs-ts/testing';
-import { membersOf } from './layouts.js';
+import { membersOf } from '../../dist/testing/simulation/layouts.js';
 import { difference, readState } from './state.js';
 import { describeSteps, prepare, runStep, runWorkload } from './workload.js';
 

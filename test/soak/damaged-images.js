@@ -1,7 +1,7 @@
 import { check, exportTar } from 'btrfs-ts';
 import { editable, findBlocks, rewrite } from '../support/damage.js';
 import { succeeds } from './device-failures.js';
-import { copiesOf, membersOf } from './layouts.js';
+import { copiesOf, membersOf } from '../../dist/testing/simulation/layouts.js';
 import { prepare, runWorkload } from './workload.js';
 
 const HEADER_SIZE = 101;

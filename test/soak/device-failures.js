@@ -1,6 +1,6 @@
 import { BtrfsError } from 'btrfs-ts';
 import { PowerSupply } from 'btrfs-ts/testing';
-import { copiesOf } from './layouts.js';
+import { copiesOf } from '../../dist/testing/simulation/layouts.js';
 import { recover } from './power-cuts.js';
 import { judgeRecovery, PROBE } from './state.js';
 import { describeSteps, prepare, runStep, runWorkload } from './workload.js';

@@ -8,7 +8,7 @@ import { runAlone } from '../support/tasks.js';
 import { varyConfiguration } from './configurations.js';
 import { damageImages } from './damaged-images.js';
 import { failDevice } from './device-failures.js';
-import { JOBS } from './jobs.js';
+import { JOBS } from '../../dist/testing/simulation/jobs.js';
 import { killWriters } from './kills.js';
 import { OPERATIONS } from './operations.js';
 import { askLinux, askProgs } from './outside-judges.js';

@@ -6,7 +6,7 @@ import { fileURLToPath } from 'node:url';
 import { createImage, FileDevice, openImage } from 'btrfs-ts/node';
 import { assertInvariants } from 'btrfs-ts/testing';
 import { makeScratch } from '../support/images.js';
-import { Picker } from './workload.js';
+import { Picker } from '../../dist/testing/simulation/picker.js';
 
 const WRITER = fileURLToPath(new URL('killed-writer.js', import.meta.url));
 const RECORD = 3000;

@@ -9,7 +9,7 @@
 //   inPlace           it overwrites committed data, so that it can outlast earlier steps
 // `outside` keeps an operation out of user transactions.
 
-import { JOBS, streamOf } from './jobs.js';
+import { JOBS, streamOf } from '../../dist/testing/simulation/jobs.js';
 
 const SECTOR = 4096;
 

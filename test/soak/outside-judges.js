@@ -4,7 +4,7 @@ import { findSuperblock } from '../../dist/volume/superblock-io.js';
 import { whyMissing } from '../support/availability.js';
 import { btrfsCheck } from '../support/btrfs-progs.js';
 import { withLinuxMount } from '../support/linux.js';
-import { copiesOf } from './layouts.js';
+import { copiesOf } from '../../dist/testing/simulation/layouts.js';
 import { cutPower } from './power-cuts.js';
 import { readLinuxState } from './state.js';
 

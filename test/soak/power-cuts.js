@@ -1,7 +1,7 @@
 import { assertInvariants, CrashRecording } from 'btrfs-ts/testing';
 import { Footprint } from './footprint.js';
-import { Background } from './jobs.js';
-import { copiesOf, membersOf } from './layouts.js';
+import { Background } from './background.js';
+import { copiesOf, membersOf } from '../../dist/testing/simulation/layouts.js';
 import { difference, judgeRecovery, PROBE, readState, withInPlaceDataOf } from './state.js';
 import { describeSteps, isRefusal, prepare, runWorkload } from './workload.js';
 

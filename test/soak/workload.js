@@ -1,14 +1,10 @@
 // A seed gives a volume, and a run of random operations on it.
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { BtrfsError } from 'btrfs-ts';
-import { formatDevices } from '../../dist/api/images/mkfs.js';
-import { mountOn } from '../../dist/api/mounting.js';
-import { preloadAll } from '../../dist/api/preload-all.js';
-import { SeededRandom } from '../../dist/base/random.js';
-import { Scheduler } from '../../dist/task/scheduler.js';
-import { SeededScheduler } from '../../dist/task/seeded-scheduler.js';
-import { Background, JOBS } from './jobs.js';
-import { chooseFormat, LAYOUTS, membersOf, newDisks, SPARES } from './layouts.js';
+import { JOBS } from '../../dist/testing/simulation/jobs.js';
+import { LAYOUTS } from '../../dist/testing/simulation/layouts.js';
+import { Picker } from '../../dist/testing/simulation/picker.js';
+import { prepareVolume } from '../../dist/testing/simulation/volume.js';
+import { Background } from './background.js';
 import { OPERATIONS } from './operations.js';
 import { readState } from './state.js';
 
@@ -17,9 +13,6 @@ const REFUSALS =
   'ENOENT EEXIST ENOTDIR EISDIR ENOTEMPTY EXDEV EINVAL EPERM EACCES EROFS ENOSPC EMLINK ENOTCONN ENXIO ENODATA EDQUOT'.split(
     ' ',
   );
-const NOISE = Buffer.alloc(1 << 21);
-new SeededRandom(1).fill(NOISE);
-const TEXT = Buffer.from(NOISE.map((byte, at) => (at % 16 === 0 ? byte : 97 + (at % 7))));
 
 /** The kinds of run. `largest` bounds one write, and `bulk` the files of `manyFiles`. */
 export const SCENARIOS = {
@@ -63,34 +56,21 @@ export const SCENARIOS = {
   },
 };
 
-/** Makes the random choices of one run. */
-export class Picker extends SeededRandom {
+/** Picks the steps of one run. */
+class StepPicker extends Picker {
   state = new Map();
   /** The paths that were touched last, since faults hide in what is done to one file in a row. */
   #recent = [];
-  #sparesTaken = 0;
   #weights = {};
 
   constructor(seed, scenario, devices) {
-    super(seed);
-    this.devices = devices;
+    super(seed, scenario, devices);
     this.scenario = scenario;
-    this.tight = scenario?.tight;
-    this.bulk = scenario?.bulk;
+    this.bulk = scenario.bulk;
   }
 
   get crowded() {
     return this.state.size > 40 + this.bulk;
-  }
-
-  one(list) {
-    return list[this.below(list.length)];
-  }
-
-  /** One name of `{ name: weight }`. */
-  weighted(weights) {
-    let rest = this.fraction() * Object.values(weights).reduce((sum, weight) => sum + weight);
-    return Object.keys(weights).find((name) => (rest -= weights[name]) < 0);
   }
 
   inode(kind) {
@@ -104,35 +84,10 @@ export class Picker extends SeededRandom {
     return this.one(tops.length > 1 && this.chance(0.7) ? tops.slice(1) : tops);
   }
 
-  /** The index of a blank disk, while there is one. */
-  spare() {
-    return this.#sparesTaken < SPARES ? this.devices + this.#sparesTaken++ : undefined;
-  }
-
-  deviceId() {
-    return 1 + this.below(this.devices + this.#sparesTaken);
-  }
-
   /** Names are few, so that they are used again. Long ones fill leaves quickly. */
   newPath() {
     const name = this.one('abcdefghijklmnop');
     return `${this.inode('directory').path}/${name < 'e' ? name.repeat(240) : name}`;
-  }
-
-  data(largest = this.scenario.largest) {
-    let length = this.below(this.chance(0.35) ? Math.min(largest, 2500) : largest);
-    if (this.chance(0.25)) length -= length % 4096;
-    return this.bytes(length);
-  }
-
-  bytes(length) {
-    const start = this.below(NOISE.length - length);
-    return (this.chance(0.5) ? NOISE : TEXT).subarray(start, start + length);
-  }
-
-  offset(file) {
-    const offset = this.below(Math.min(file.data.length + 9000, 4 * this.scenario.largest));
-    return this.chance(0.5) ? offset - (offset % 4096) : offset;
   }
 
   /** The next step: of the given operation if that has a target, or else of a random one. */
@@ -155,14 +110,6 @@ export class Picker extends SeededRandom {
   }
 }
 
-/** Mount options under which a seed repeats its run. */
-export function repeatable(seed) {
-  const random = new SeededRandom(seed, 1);
-  let time = 1.7e12;
-  const environment = { now: () => time++, fillRandom: (bytes) => random.fill(bytes) };
-  return { environment, threadPool: 0, commitInterval: 0 };
-}
-
 /**
  * A new volume, and the means to run a workload on it. `disks` ends with blank ones. `choices` may fix the `scenario`
  * and `changes` to it, the `layout`, the `format`, the mount `options` and those of the `disks`. They may also
@@ -175,38 +122,10 @@ export async function prepare(seed, choices = {}) {
   const drawn = { scenario: draw(SCENARIOS), layout: draw(LAYOUTS) };
   const scenario = { ...SCENARIOS[choices.scenario ?? drawn.scenario], ...choices.changes };
   const layout = LAYOUTS[choices.layout ?? scenario.layout ?? drawn.layout];
-  const format = { ...chooseFormat(setup, layout, scenario), ...choices.format };
-  const options = {
-    compress: setup.one(['no', 'no', 'no', 'lzo', 'zlib:1', 'zstd:1']),
-    discard: setup.chance(0.3),
-    reclaimThreshold: setup.chance(0.1) ? 50 : 0,
-    autodefrag: setup.chance(0.2),
-    hotTrack: setup.chance(0.2),
-    readPolicy: setup.one(['pid', 'round-robin']),
-    ...(setup.chance(0.3) && { cacheSize: 0, dirtySize: 0 }),
-    ...scenario.options,
-    ...choices.options,
-  };
-  const disks = await (choices.newDisks ?? newDisks)(layout.devices + SPARES, scenario.size, {
-    seed,
-    reorder: setup.chance(0.3),
-    ...choices.disks,
-  });
-  // No seed decides when an import ends.
-  preloadAll();
-  const { environment } = repeatable(seed);
-  await new SeededScheduler(seed).run(formatDevices(disks.slice(0, layout.devices), { ...format, environment }));
-  const open = async (all, more, scheduler = choices.newScheduler?.() ?? new Scheduler()) => {
-    // The disks' clock comes to rest, however many turns the mount takes to begin.
-    await nextTurn();
-    return mountOn(scheduler, await membersOf(all), { ...options, ...repeatable(seed + 1), ...more });
-  };
-  if (scenario.quotas ?? setup.chance(0.2)) {
-    const fs = await open(disks);
-    await fs.quotas.enable();
-    await fs.unmount();
-  }
-  return { disks, open, layout, pick: new Picker(seed + 2, scenario, layout.devices) };
+  const { size, tight, quotas } = scenario;
+  const options = { ...scenario.options, ...choices.options };
+  const { disks, open } = await prepareVolume(seed, { ...choices, layout, size, tight, quotas, options });
+  return { disks, open, layout, pick: new StepPicker(seed + 2, scenario, layout.devices) };
 }
 
 /** Whether an error is one that a sound volume may give. */

@@ -2,7 +2,7 @@ import { MemoryDevice } from 'btrfs-ts';
 import { assertInvariants, checkInvariants, ReferenceVerifier } from 'btrfs-ts/testing';
 import { describe, expect, it } from 'vitest';
 import { contextOf } from '../../src/api/context.js';
-import { membersOf } from '../soak/layouts.js';
+import { membersOf } from '../../dist/testing/simulation/layouts.js';
 import { prepare, runStep } from '../soak/workload.js';
 import { readState } from '../soak/state.js';
 import { seed } from '../support/property.js';

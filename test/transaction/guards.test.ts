@@ -8,7 +8,7 @@ import { BlockAncestors } from '../../src/procedures/relocation/block-ancestors.
 import { SharedBlockReplacer } from '../../src/procedures/relocation/shared-block-replacer.js';
 import { DONE, orElse, ready } from '../../src/task/task.js';
 import { Editor } from '../../src/tree/editor.js';
-import { repeatable } from '../soak/workload.js';
+import { repeatable } from '../../dist/testing/simulation/volume.js';
 import { withFile } from '../support/file-tree.js';
 import { asEditor, asWriter } from '../support/tasks.js';
 import { finish, mountForTest, newVolume, noise } from '../support/volume.js';
