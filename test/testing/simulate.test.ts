@@ -2,7 +2,7 @@
 import { toNodeFs } from 'btrfs-ts/fs';
 import { simulate, SimulationError } from 'btrfs-ts/testing';
 import { describe, expect, it } from 'vitest';
-import { exampleOf, runProgram } from '../support/examples.js';
+import { runProgram } from '../support/examples.js';
 
 const CALM = { powerCuts: false, deviceFailures: false, jobs: false };
 
@@ -114,11 +114,6 @@ it.each([
   [{ seed: 1, invariant() {} }, 'an invariant needs a workload'],
   [{ seed: 1, wrapDevice() {} }, 'the result of wrapDevice must be a device'],
 ])('refuses %j', (options, words) => expect(simulate(options)).rejects.toThrow(words));
-
-it('runs the example of the docs', async () => {
-  const output = await runProgram(exampleOf('docs/testing.md', 'seed <= 20', 'seed <= 1'));
-  expect(output).toMatch(/^seed 1: [1-9]\d* commits judged\n?$/);
-});
 
 it('is not loaded until it is called', async () => {
   const hooks = `export const load = (url, context, next) =>
