@@ -36,8 +36,8 @@ function yieldsOf(checker, type) {
 }
 
 function isTask(checker, type) {
-  // It never waits, so its iterator does not say what it would yield.
-  if (type.symbol?.name === 'Ready' && type.getProperty('next')) return true;
+  // These two are their own iterators, whose types do not say what they yield.
+  if (type.getProperty('next') && (type.symbol?.name === 'Ready' || isWait(type))) return true;
   return yieldsOf(checker, type).some(isWait);
 }
 

@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { HeatMap, MOST_TRACKED } from '../../src/files/inode/heat.js';
+import { HeatMap, MOST_TRACKED } from '../../src/files/memory/heat.js';
 import { MiB } from '../support/churn.js';
 import { withFile, writeAt } from '../support/file-tree.js';
 import { noise, withVolume } from '../support/volume.js';

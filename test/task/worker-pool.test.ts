@@ -238,7 +238,7 @@ it('bundles for the browser with a worker that answers', async () => {
       const event = { data: structuredClone(data, { transfer: options.transfer ?? options }) };
       setImmediate(() => to.onmessage(event));
     };
-    const self = { postMessage: deliver(this) };
+    const self = { postMessage: deliver(this), addEventListener: (_, listener) => (self.onmessage = listener) };
     Object.assign(this, { postMessage: deliver(self), terminate() {} });
     new Function('self', readFileSync(join(outDir, worker), 'utf8'))(self);
   });

@@ -288,11 +288,9 @@ describe('receive', () => {
 
 it('refuses one more copy of a subvolume than the UUID tree can list, and stays writable', async () => {
   const { fs } = await newVolume({ format: { nodeSize: 4096 } });
-  await asEditor(fs, function* (writer) {
+  await asEditor(fs, function* ({ forest }) {
     const uuid = Buffer.from(parentUuid.replaceAll('-', ''), 'hex');
-    yield* writer.change(function* ({ forest }) {
-      for (let id = 1000; id < 1495; id++) yield* indexUuid(forest, uuid, ItemType.UUID_RECEIVED_SUBVOL, id, true);
-    });
+    for (let id = 1000; id < 1495; id++) yield* indexUuid(forest, uuid, ItemType.UUID_RECEIVED_SUBVOL, id, true);
   });
   await fs.mkdir('/last');
   await fs.receive(full, '/last');
