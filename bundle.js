@@ -20,5 +20,9 @@ await build([
     },
   },
   // A worker's 40 modules would double the cost of its start. As CommonJS, the LZO encoder is a tenth slower.
-  { ...common, input: 'dist/task/pool/worker.js', output: { file: 'dist/task/pool/worker-bundle.js', comments: false } },
+  {
+    ...common,
+    input: 'dist/task/pool/worker.js',
+    output: { file: 'dist/task/pool/worker-bundle.js', comments: false },
+  },
 ]);
