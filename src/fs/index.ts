@@ -8,5 +8,5 @@ export type { NodeFs } from '../api/node-fs/types.js';
 export { createMemoryVolume, type MemoryVolumeOptions } from './memory-volume.js';
 export { mkfsSync, mountSync } from './volumes.js';
 export { connect, type ConnectOptions } from './threads/connect.js';
-export type { ThreadPort } from './threads/protocol.js';
 export { type FileServer, serve } from './threads/serve.js';
+export type { ThreadPort } from './threads/thread-port.js';

@@ -12,8 +12,9 @@ import { BtrfsError } from '../../base/errors.js';
 import { checkMilliseconds } from '../../device/requests.js';
 import { Scheduler } from '../../task/scheduler.js';
 import { Connection } from './connection.js';
-import { type ThreadPort, toPort } from './protocol.js';
+import { toPort } from './protocol.js';
 import { RemoteBackend } from './remote-backend.js';
+import type { ThreadPort } from './thread-port.js';
 
 /** How to connect. @public */
 export interface ConnectOptions {

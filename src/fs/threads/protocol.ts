@@ -4,14 +4,7 @@
 import { wrongType } from '../../api/arguments/values.js';
 import type { Lifeline } from '../../platform/lifeline.js';
 import type { Packet } from './packet.js';
-
-/** One end of a `MessageChannel`: Node's or the web's. @public */
-export interface ThreadPort {
-  /** Sends a message to the other end. */
-  postMessage(message: unknown): void;
-  /** Closes both ends. */
-  close(): void;
-}
+import type { ThreadPort } from './thread-port.js';
 
 /** A port as both hosts have it. Only Node's has references, and not every browser's tells when it closes. */
 export type Port = MessagePort & Partial<{ ref(): void; unref(): void; hasRef(): boolean }>;

@@ -1,8 +1,9 @@
 import { isMainThread } from '#platform';
 import { contextOf } from '../../api/context.js';
 import type { Files } from '../../api/files.js';
-import { GREETING, type Greeting, type ThreadPort, toPort } from './protocol.js';
+import { GREETING, type Greeting, toPort } from './protocol.js';
 import { Session } from './session.js';
+import type { ThreadPort } from './thread-port.js';
 
 /** What `serve` gives. @public */
 export interface FileServer extends Disposable {
