@@ -9,7 +9,10 @@ import type { Superblock } from '../format/superblock.js';
 import { checkTrees } from '../jobs/check/check.js';
 import type { CheckOptions } from '../jobs/check/context.js';
 import type { Problem } from '../jobs/check/findings.js';
+import type { Mount } from '../mount/mount.js';
+import { pace } from '../task/scheduler.js';
 import type { Task } from '../task/task.js';
+import type { Forest } from '../transaction/forest.js';
 import { writeIfWritable } from '../transaction/write-if-writable.js';
 import { checkAllocator, checkLiveRules } from './live-rules.js';
 
@@ -28,7 +31,7 @@ export async function checkInvariants(
 ): Promise<Problem[]> {
   if (!(target instanceof Files)) return (await check(target, options)).problems;
   const { mount, access } = wholeContextOf(target);
-  return mount.scheduler.run(checkMounted(access, mount.readOnly, options));
+  return mount.scheduler.run(checkMounted(access, mount, options));
 }
 
 /** Like {@link checkInvariants}, but rejects with `EUCLEAN` and the problems in its message. @public */
@@ -42,9 +45,23 @@ export async function assertInvariants(
   throw new BtrfsError('EUCLEAN', `the volume has ${problems.length} problem(s):${lines.join('')}`);
 }
 
-function* checkMounted(access: FileAccess, readOnly: boolean, options: CheckOptions): Task<Problem[]> {
-  const live = readOnly ? undefined : yield* writeIfWritable(access, (writer) => checkLive(writer, options));
-  return live ?? (yield* access.read(({ forest }) => checkTrees(forest.store, forest.superblock, options)));
+function* checkMounted(access: FileAccess, mount: Mount, options: CheckOptions): Task<Problem[]> {
+  for (;;) {
+    const live = mount.readOnly ? undefined : yield* writeIfWritable(access, (writer) => checkLive(writer, options));
+    if (live) return live;
+    const committed = yield* access.read(({ forest }) => checkWhileReadOnly(forest, mount, options));
+    if (committed) return committed;
+    yield* pace();
+  }
+}
+
+/** Gives nothing if a remount has let writers in, whose new chunks the last commit does not know. */
+function* checkWhileReadOnly(forest: Forest, mount: Mount, options: CheckOptions): Task<Problem[] | undefined> {
+  if (!mount.readOnly) return undefined;
+  const { chunks } = forest.store.volume;
+  const before = chunks.all;
+  const problems = yield* checkTrees(forest.store, forest.superblock, options);
+  return chunks.all === before ? problems : undefined;
 }
 
 function* checkLive(writer: Writer, options: CheckOptions): Task<Problem[]> {

@@ -107,7 +107,7 @@ describe('measure', () => {
     ['slow', 2, {}],
   ])('repeats its counts, and agrees with the device: %s', async (_, slowest, options) => {
     let reads = 0;
-    const device = new CountingDevice(image.clone(), () => slowest && 1 + (reads++ % 3));
+    const device = new CountingDevice(image.clone(), () => slowest && 3 + (reads++ % 3));
     const fs = await mountForTest(device, options);
     const work = async () => {
       await fs.backrefs.inodes((await map(fs, '/snapshot-1/file'))[1000].address);

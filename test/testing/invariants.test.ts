@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { MemoryDevice } from 'btrfs-ts';
 import { assertInvariants, checkInvariants, ReferenceVerifier } from 'btrfs-ts/testing';
 import { describe, expect, it } from 'vitest';
@@ -17,6 +18,17 @@ async function volumeWithFile() {
 }
 
 describe('the invariant checks', () => {
+  it('take no new chunk for damage when a remount lets writers in under them', async () => {
+    const { fs, device } = await volumeWithFile();
+    await fs.remount({ readOnly: true });
+    const read = device.read.bind(device);
+    device.read = (into, offset) => sleep(20).then(() => read(into, offset));
+    const writing = fs.remount({ readOnly: false }).then(() => fs.writeFile('/b', noise(30 << 20)));
+    expect(await checkInvariants(fs, { data: true })).toEqual([]);
+    await writing;
+    await fs.unmount();
+  });
+
   it('accept the first chunk of a profile, whose feature only the next commit declares', async () => {
     const devices = Array.from({ length: 3 }, () => new MemoryDevice('128M'));
     const { fs } = await newVolume({ device: devices });
