@@ -1,4 +1,4 @@
-// The tests whose judges are slow to install or to run: other runtimes, bundlers, clients and releases.
+// The tests whose judges are slow to install or to run: other runtimes, bundlers, clients, releases and Linux at length.
 import { defineConfig } from 'vitest/config';
 import { onTheBuild } from './vitest.config.js';
 

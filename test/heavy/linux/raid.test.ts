@@ -13,9 +13,9 @@ import {
   withDegradedLinuxMounts,
   withLinuxMount,
   withLoopDevices,
-} from '../support/judges.js';
-import { CLEAN, chunksOf, expectFiles, sampleFiles, SHAPES, subsets, writeFiles } from '../support/raid.js';
-import { noise, prose } from '../support/volume.js';
+} from '../../support/judges.js';
+import { CLEAN, chunksOf, expectFiles, sampleFiles, SHAPES, subsets, writeFiles } from '../../support/raid.js';
+import { noise, prose } from '../../support/volume.js';
 
 /** Linux says this of the record that it keeps for a seed device. */
 const SEED_RECORD = { allow: /maj:min changed from 0:0/ };

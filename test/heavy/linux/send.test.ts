@@ -14,9 +14,9 @@ import {
 } from '../../support/judges.js';
 import { runFactor, seed } from '../../support/property.js';
 import { finish, mountForTest, newVolume, noise } from '../../support/volume.js';
-import { applyEdits, chains, DATA_HEAVY, EVERY_KIND, makeChain, RENAME_HEAVY } from './edits.js';
-import { snapshotHardCases } from './hard-cases.js';
-import { describeTree, expectSameSharing } from './trees.js';
+import { applyEdits, chains, DATA_HEAVY, EVERY_KIND, makeChain, RENAME_HEAVY } from '../../jobs/send/edits.js';
+import { snapshotHardCases } from '../../jobs/send/hard-cases.js';
+import { describeTree, expectSameSharing } from '../../jobs/send/trees.js';
 
 const MIXED = [...EVERY_KIND, ...RENAME_HEAVY, ...DATA_HEAVY];
 const FORMATS = [

@@ -1,9 +1,9 @@
 import * as host from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
-import { churn, MiB, newArray, profilesOf, spaceOf } from '../support/churn.js';
-import { listTree, writeAt } from '../support/file-tree.js';
-import { makeSparseFile } from '../support/images.js';
+import { churn, MiB, newArray, profilesOf, spaceOf } from '../../support/churn.js';
+import { listTree, writeAt } from '../../support/file-tree.js';
+import { makeSparseFile } from '../../support/images.js';
 import {
   attempt,
   btrfs,
@@ -14,8 +14,8 @@ import {
   run,
   tempImage,
   withLinuxMount,
-} from '../support/judges.js';
-import { finish, mountForTest, newVolume, noise } from '../support/volume.js';
+} from '../../support/judges.js';
+import { finish, mountForTest, newVolume, noise } from '../../support/volume.js';
 
 /** Linux shows a wrong backref only when it changes or drops it. */
 async function overwriteAndDelete(top) {

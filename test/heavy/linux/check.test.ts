@@ -3,9 +3,9 @@ import { randomBytes } from 'node:crypto';
 import { mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
-import { check } from '../../src/api/images/check.js';
-import { FileDevice } from '../../src/node/file-device.js';
-import { makeSparseFile } from '../support/images.js';
+import { check } from '../../../src/api/images/check.js';
+import { FileDevice } from '../../../src/node/file-device.js';
+import { makeSparseFile } from '../../support/images.js';
 import {
   btrfs,
   describeWithLinux,
@@ -15,7 +15,7 @@ import {
   tempDir,
   tempImage,
   withLinuxMount,
-} from '../support/judges.js';
+} from '../../support/judges.js';
 
 async function expectSound(path) {
   const device = await FileDevice.open(path, { readOnly: true });
