@@ -4,10 +4,10 @@ import { MemoryDevice, mkfs } from 'btrfs-ts';
 import { FileDevice, openImage } from 'btrfs-ts/node';
 import { assertInvariants } from 'btrfs-ts/testing';
 import { describe, expect, it } from 'vitest';
-import { listTree, writeAt } from './support/file-tree.js';
-import { btrfs, btrfsCheck, describeWithLinux, describeWithProgs, itWithLinux } from './support/judges.js';
-import { mkfsBtrfs, run, tempImage, withLinuxMount } from './support/judges.js';
-import { finish, mountForTest, noise, prose } from './support/volume.js';
+import { listTree, writeAt } from '../../support/file-tree.js';
+import { btrfs, btrfsCheck, describeWithLinux, describeWithProgs, itWithLinux } from '../../support/judges.js';
+import { mkfsBtrfs, run, tempImage, withLinuxMount } from '../../support/judges.js';
+import { finish, mountForTest, noise, prose } from '../../support/volume.js';
 
 const MiB = 2 ** 20;
 /** `RUNS=2` takes all of the system's headers. */

@@ -3,11 +3,11 @@ import * as hostFiles from 'node:fs/promises';
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { MemoryDevice } from 'btrfs-ts';
-import { buildIoctls } from '../../bench/support/ioctls.js';
-import { btrfs, describeWith, mkfsBtrfs, run, tempDir, withLinuxMount } from '../support/judges.js';
-import { runFactor, seed } from '../support/property.js';
-import { finish, mountForTest, newVolume, noise } from '../support/volume.js';
-import { apply, deepVolume, FILES, fillDeep, SECTOR, steps } from '../support/query-workload.js';
+import { buildIoctls } from '../../../bench/support/ioctls.js';
+import { btrfs, describeWith, mkfsBtrfs, run, tempDir, withLinuxMount } from '../../support/judges.js';
+import { runFactor, seed } from '../../support/property.js';
+import { finish, mountForTest, newVolume, noise } from '../../support/volume.js';
+import { apply, deepVolume, FILES, fillDeep, SECTOR, steps } from '../../support/query-workload.js';
 
 const RANGES = [{}, { start: 5 * SECTOR + 1, length: 9 * SECTOR }, { start: 45 * SECTOR }, { start: 0, length: 1 }];
 
